@@ -1,0 +1,160 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The one error type of the portable core.
+
+use core::fmt;
+
+/// The result of an operation on a volume.
+pub type Result<T = (), E = Error> = core::result::Result<T, E>;
+
+/// A recorded structure, named in error messages.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum Structure {
+    Anchor,
+    DescriptorSequence,
+    PrimaryVolume,
+    LogicalVolume,
+    Partition,
+    PartitionMap,
+    Integrity,
+    SparingTable,
+    Vat,
+    MetadataFile,
+    FileSet,
+    FileEntry,
+    Allocation,
+    FileIdentifier,
+    Directory,
+    Attribute,
+    Symlink,
+    SpaceBitmap,
+    SpaceTable,
+    IsoVolume,
+    IsoRecord,
+    RockRidge,
+    Zisofs,
+}
+
+impl Structure {
+    /// The error for this structure, found at `block` with the fault `why`.
+    pub fn damaged(self, block: impl Into<u64>, why: &'static str) -> Error {
+        Error::Damaged {
+            what: self,
+            block: u32::try_from(block.into()).unwrap_or(u32::MAX),
+            why,
+        }
+    }
+
+    /// What the standards call it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Anchor => "anchor",
+            Self::DescriptorSequence => "volume descriptor sequence",
+            Self::PrimaryVolume => "primary volume descriptor",
+            Self::LogicalVolume => "logical volume descriptor",
+            Self::Partition => "partition descriptor",
+            Self::PartitionMap => "partition map",
+            Self::Integrity => "integrity descriptor",
+            Self::SparingTable => "sparing table",
+            Self::Vat => "virtual allocation table",
+            Self::MetadataFile => "metadata file",
+            Self::FileSet => "file set descriptor",
+            Self::FileEntry => "file entry",
+            Self::Allocation => "allocation descriptor",
+            Self::FileIdentifier => "file identifier",
+            Self::Directory => "directory",
+            Self::Attribute => "extended attribute",
+            Self::Symlink => "symbolic link",
+            Self::SpaceBitmap => "space bitmap",
+            Self::SpaceTable => "space table",
+            Self::IsoVolume => "ISO 9660 volume descriptor",
+            Self::IsoRecord => "ISO 9660 directory record",
+            Self::RockRidge => "Rock Ridge entry",
+            Self::Zisofs => "zisofs file",
+        }
+    }
+}
+
+/// Why an operation failed. It never holds text from the medium.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Error {
+    /// An allocation failed.
+    NoMemory,
+    /// The caller was killed during a long operation.
+    Interrupted,
+    /// The device failed a transfer at this byte offset.
+    Io(u64),
+    /// This byte offset lies past the end of the device.
+    PastEnd(u64),
+    /// The device holds no volume of this kind.
+    Unrecognised(&'static str),
+    /// A structure breaks the standard.
+    Damaged {
+        /// The structure.
+        what: Structure,
+        /// Its block, or its sector if it lies outside the partitions.
+        block: u32,
+        /// The fault.
+        why: &'static str,
+    },
+    /// The volume or the request needs this feature.
+    Unsupported(&'static str),
+    /// The volume cannot be written, for this reason.
+    ReadOnly(&'static str),
+    /// The request is wrong in this way.
+    Invalid(&'static str),
+    /// The volume is full.
+    NoSpace,
+    /// No such name.
+    NotFound,
+    /// No such attribute or stream.
+    NoAttribute,
+    /// The name is taken.
+    Exists,
+    /// The directory still has entries.
+    NotEmpty,
+    /// The name does not fit its field.
+    NameTooLong,
+    /// The link count is at its limit.
+    TooManyLinks,
+    /// The object would pass a size limit.
+    TooBig,
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match *self {
+            Self::NoMemory => f.write_str("out of memory"),
+            Self::Interrupted => f.write_str("interrupted"),
+            Self::Io(at) => write!(f, "I/O error at byte {at} of the device"),
+            Self::PastEnd(at) => write!(
+                f,
+                "byte {at} is past the end of the device: the image is cut off"
+            ),
+            Self::Unrecognised(why) | Self::Invalid(why) => f.write_str(why),
+            Self::Damaged { what, block, why } => {
+                write!(f, "damaged {} at block {block}: {why}", what.name())
+            }
+            Self::Unsupported(what) => write!(f, "not supported: {what}"),
+            Self::ReadOnly(why) => write!(f, "the volume is read-only: {why}"),
+            Self::NoSpace => f.write_str("no space left on the volume"),
+            Self::NotFound => f.write_str("no such file or directory"),
+            Self::NoAttribute => f.write_str("no such attribute or stream"),
+            Self::Exists => f.write_str("the name exists"),
+            Self::NotEmpty => f.write_str("the directory is not empty"),
+            Self::NameTooLong => f.write_str("the name is too long"),
+            Self::TooManyLinks => f.write_str("too many links"),
+            Self::TooBig => f.write_str("too large"),
+        }
+    }
+}
+
+impl Error {
+    /// Whether the medium is at fault, so that a redundant copy is worth trying.
+    pub fn is_medium_fault(&self) -> bool {
+        matches!(self, Self::Io(_) | Self::PastEnd(_) | Self::Damaged { .. })
+    }
+}
+
+impl core::error::Error for Error {}

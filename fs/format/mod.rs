@@ -1,0 +1,24 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The recorded format: bytes to typed descriptors and back. No I/O.
+//!
+//! Clauses are cited as `4/14.9` (ECMA-167, part 4) and `UDF 2.3.6` (UDF 2.60).
+
+pub mod address;
+pub mod allocation;
+pub mod attribute;
+pub mod bytes;
+pub mod charset;
+pub mod entity;
+pub mod entry;
+pub mod error;
+pub mod file_set;
+pub mod identifier;
+pub mod integrity;
+pub mod name;
+pub mod partition_map;
+pub mod path;
+pub mod space;
+pub mod tag;
+pub mod time;
+pub mod volume;

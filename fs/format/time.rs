@@ -1,0 +1,156 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Timestamps (1/7.3, UDF 2.1.4).
+
+use super::bytes::{recorded, Le16};
+
+/// A point in time, counted from 1970 in UTC.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Time {
+    /// Whole seconds.
+    pub seconds: i64,
+    /// Nanoseconds after them.
+    pub nanos: u32,
+}
+
+/// A date and a time of day in the proleptic Gregorian calendar.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub struct Civil {
+    pub year: i16,
+    pub month: u8,
+    pub day: u8,
+    pub hour: u8,
+    pub minute: u8,
+    pub second: u8,
+}
+
+/// Days from 1 March of the year 0 to 1970. A year that starts in March ends with its leap day.
+const EPOCH_DAY: i64 = 719_468;
+const DAYS_IN_400_YEARS: i64 = 146_097;
+
+// Every operand is at most 16 bits wide or clamped, so the 64-bit sums cannot overflow.
+#[allow(clippy::arithmetic_side_effects)]
+impl Civil {
+    fn days_before_march(year: i64) -> i64 {
+        year * 365 + year.div_euclid(4) - year.div_euclid(100) + year.div_euclid(400)
+    }
+
+    /// Seconds since 1970, if this is the time in a zone `minutes_east` of UTC.
+    pub fn to_seconds(self, minutes_east: i16) -> i64 {
+        let months = i64::from(self.year) * 12 + i64::from(self.month) - 3;
+        let days = Self::days_before_march(months.div_euclid(12))
+            + (153 * months.rem_euclid(12) + 2) / 5
+            + i64::from(self.day)
+            - 1
+            - EPOCH_DAY;
+        let hours = days * 24 + i64::from(self.hour);
+        let minutes = hours * 60 + i64::from(self.minute) - i64::from(minutes_east);
+        minutes * 60 + i64::from(self.second)
+    }
+
+    /// The UTC date of `seconds` since 1970, clamped to the years 1 to 9999.
+    pub fn from_seconds(seconds: i64) -> Self {
+        let seconds = seconds.clamp(Timestamp::MIN_SECONDS, Timestamp::MAX_SECONDS);
+        let days = seconds.div_euclid(86_400) + EPOCH_DAY;
+        let mut year = days * 400 / DAYS_IN_400_YEARS + 1;
+        while Self::days_before_march(year) > days {
+            year -= 1;
+        }
+        let day_of_year = days - Self::days_before_march(year);
+        let month = (5 * day_of_year + 2) / 153;
+        let of_day = seconds.rem_euclid(86_400);
+        Self {
+            year: (year + (month + 2) / 12) as i16,
+            month: ((month + 2) % 12 + 1) as u8,
+            day: (day_of_year - (153 * month + 2) / 5 + 1) as u8,
+            hour: (of_day / 3600) as u8,
+            minute: (of_day / 60 % 60) as u8,
+            second: (of_day % 60) as u8,
+        }
+    }
+}
+
+recorded! {
+    /// A local time with its zone, to the microsecond.
+    pub struct Timestamp [12] {
+        type_and_zone: Le16,
+        year: Le16,
+        month: u8,
+        day: u8,
+        hour: u8,
+        minute: u8,
+        second: u8,
+        centiseconds: u8,
+        hundreds_of_microseconds: u8,
+        microseconds: u8,
+    }
+}
+
+impl Timestamp {
+    /// The first second of the year 1.
+    pub const MIN_SECONDS: i64 = -62_135_596_800;
+    /// The last second of the year 9999.
+    pub const MAX_SECONDS: i64 = 253_402_300_799;
+    /// The finest recorded step.
+    pub const GRANULARITY_NANOS: u32 = 1000;
+
+    const LOCAL: u16 = 1;
+    const NO_ZONE: i16 = -2047;
+
+    /// The zone's minutes east of UTC. An unspecified zone is UTC (UDF 2.1.4.1).
+    pub fn minutes_east(&self) -> i16 {
+        let raw = self.type_and_zone.get();
+        let zone = (raw << 4) as i16 >> 4;
+        if raw >> 12 == Self::LOCAL && zone != Self::NO_ZONE {
+            zone
+        } else {
+            0
+        }
+    }
+}
+
+impl From<Timestamp> for Time {
+    fn from(stamp: Timestamp) -> Self {
+        let civil = Civil {
+            year: stamp.year.get() as i16,
+            month: stamp.month,
+            day: stamp.day,
+            hour: stamp.hour,
+            minute: stamp.minute,
+            second: stamp.second,
+        };
+        let digits = [
+            stamp.centiseconds,
+            stamp.hundreds_of_microseconds,
+            stamp.microseconds,
+        ];
+        // Some writers leave rubbish in the fractions; the seconds are still good.
+        let micros = digits.iter().try_fold(0u32, |sum, &pair| {
+            (pair < 100).then(|| sum.saturating_mul(100).saturating_add(pair.into()))
+        });
+        Self {
+            seconds: civil.to_seconds(stamp.minutes_east()),
+            nanos: micros.unwrap_or(0).saturating_mul(1000),
+        }
+    }
+}
+
+impl From<Time> for Timestamp {
+    fn from(time: Time) -> Self {
+        let civil = Civil::from_seconds(time.seconds);
+        let micros = time.nanos / 1000;
+        Self {
+            type_and_zone: (Self::LOCAL << 12).into(),
+            year: (civil.year as u16).into(),
+            month: civil.month,
+            day: civil.day,
+            hour: civil.hour,
+            minute: civil.minute,
+            second: civil.second,
+            centiseconds: (micros / 10_000 % 100) as u8,
+            hundreds_of_microseconds: (micros / 100 % 100) as u8,
+            microseconds: (micros % 100) as u8,
+        }
+    }
+}

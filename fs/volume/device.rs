@@ -1,0 +1,45 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the core needs from a block device.
+
+use crate::format::address::DeviceOffset;
+use crate::format::error::Result;
+
+/// A cached, byte-addressed view of a block device or an image.
+pub trait BlockDevice: Send + Sync {
+    /// The size in bytes.
+    fn size(&self) -> u64;
+
+    /// The device's own sector size, which need not be the volume's.
+    fn sector_size(&self) -> u32;
+
+    /// Copies `buffer.len()` bytes out of the cache, reading them first if need be.
+    fn read(&self, at: DeviceOffset, buffer: &mut [u8]) -> Result;
+
+    /// Starts to read `len` bytes into the cache, and does not wait.
+    fn prefetch(&self, _at: DeviceOffset, _len: u64) {}
+
+    /// Copies `bytes` into the cache. They may reach the medium at any time from now on.
+    fn write(&self, at: DeviceOffset, bytes: &[u8]) -> Result;
+
+    /// Hands every cached write to the device and waits for it.
+    fn write_back(&self) -> Result;
+
+    /// Makes durable all that the device has been handed.
+    fn flush(&self) -> Result;
+
+    /// Tells the device that a range holds nothing of value.
+    fn discard(&self, _at: DeviceOffset, _len: u64) -> Result {
+        Ok(())
+    }
+
+    /// Where session `number` starts, or the last one. `None` if the device has no sessions.
+    fn session_start(&self, _number: Option<u32>) -> Result<Option<DeviceOffset>> {
+        Ok(None)
+    }
+
+    /// The end of what has been recorded, on media that know it.
+    fn recorded_end(&self) -> Option<DeviceOffset> {
+        None
+    }
+}

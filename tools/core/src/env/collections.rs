@@ -1,0 +1,95 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Collections whose growth can fail.
+
+use super::faults;
+use crate::format::error::{Error, Result};
+use std::collections::BTreeMap;
+
+/// A growable array.
+pub struct Vec<T>(std::vec::Vec<T>);
+
+impl<T> Vec<T> {
+    /// An empty one, which owns no memory.
+    pub const fn new() -> Self {
+        Self(std::vec::Vec::new())
+    }
+
+    /// Makes room for `more` elements, so that adding them cannot fail.
+    pub fn reserve(&mut self, more: usize) -> Result {
+        if self.0.capacity() - self.0.len() < more {
+            faults::allocate()?;
+            self.0.try_reserve(more).map_err(|_| Error::NoMemory)?;
+        }
+        Ok(())
+    }
+
+    /// Appends `value`.
+    pub fn push(&mut self, value: T) -> Result {
+        self.reserve(1)?;
+        self.0.push(value);
+        Ok(())
+    }
+}
+
+impl<T: Clone> Vec<T> {
+    /// Appends a copy of `values`.
+    pub fn extend_from_slice(&mut self, values: &[T]) -> Result {
+        self.reserve(values.len())?;
+        self.0.extend_from_slice(values);
+        Ok(())
+    }
+
+    /// Cuts it to `len` elements, or fills it up with `value`.
+    pub fn resize(&mut self, len: usize, value: T) -> Result {
+        self.reserve(len.saturating_sub(self.len()))?;
+        self.0.resize(len, value);
+        Ok(())
+    }
+}
+
+#[path = "../../../../fs/vec.rs"]
+mod shared;
+
+/// An ordered map.
+pub struct Map<K, V>(BTreeMap<K, V>);
+
+impl<K: Ord, V> Map<K, V> {
+    /// Sets the value of `key`.
+    pub fn insert(&mut self, key: K, value: V) -> Result {
+        faults::allocate()?;
+        self.0.insert(key, value);
+        Ok(())
+    }
+
+    /// The value of `key`.
+    pub fn get(&self, key: &K) -> Option<&V> {
+        self.0.get(key)
+    }
+
+    /// The value of `key`, for changing.
+    pub fn get_mut(&mut self, key: &K) -> Option<&mut V> {
+        self.0.get_mut(key)
+    }
+
+    /// Removes `key` and returns its value.
+    pub fn remove(&mut self, key: &K) -> Option<V> {
+        self.0.remove(key)
+    }
+
+    /// Every pair, in the order of the keys.
+    pub fn iter(&self) -> impl Iterator<Item = (&K, &V)> {
+        self.0.iter()
+    }
+
+    /// Whether it holds nothing.
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+}
+
+impl<K, V> Default for Map<K, V> {
+    fn default() -> Self {
+        Self(BTreeMap::new())
+    }
+}

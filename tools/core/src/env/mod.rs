@@ -1,0 +1,65 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The core's surroundings on the host. `fs/linux/env/` gives the same in the kernel.
+
+mod collections;
+mod faults;
+mod sync;
+
+pub use collections::{Map, Vec};
+pub use faults::fail_allocation;
+pub use sync::{Arc, Mutex, MutexGuard, Rank, ReadGuard, RwLock, WriteGuard};
+
+use crate::format::error::Result;
+use crate::format::time::Time;
+use crate::volume::device::BlockDevice;
+use std::hash::{BuildHasher, RandomState};
+use std::sync::LazyLock;
+use std::time::SystemTime;
+
+/// The device that holds a volume.
+pub type Device = Box<dyn BlockDevice>;
+
+/// An owned value on the heap.
+pub type Boxed<T> = Box<T>;
+
+/// Moves `value` to the heap.
+pub fn boxed<T>(value: T) -> Result<Boxed<T>> {
+    faults::allocate()?;
+    Ok(Box::new(value))
+}
+
+/// Continues the descriptor CRC (3/7.2.6) over `bytes`.
+pub fn crc_itu_t(crc: u16, bytes: &[u8]) -> u16 {
+    static CRC: crc::Crc<u16, crc::Table<16>> =
+        crc::Crc::<u16, crc::Table<16>>::new(&crc::CRC_16_XMODEM);
+    let mut digest = CRC.digest_with_initial(crc);
+    digest.update(bytes);
+    digest.finalize()
+}
+
+/// A hash of `name` under a secret key.
+pub fn hash_name(name: &[u8]) -> u32 {
+    static KEY: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+    KEY.hash_one(name) as u32
+}
+
+/// The current time.
+pub fn now() -> Time {
+    let elapsed = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    Time {
+        seconds: elapsed.as_secs() as i64,
+        nanos: elapsed.subsec_nanos(),
+    }
+}
+
+/// Lets a long loop yield, and fails if its caller has been killed.
+pub fn checkpoint() -> Result {
+    Ok(())
+}
+
+/// Inflates the zlib stream `input` into `output`. `None` if it is damaged or too long.
+pub fn inflate(input: &[u8], output: &mut [u8]) -> Result<Option<usize>> {
+    let input = std::iter::once(input);
+    Ok(miniz_oxide::inflate::decompress_slice_iter_to_slice(output, input, true, false).ok())
+}

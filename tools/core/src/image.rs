@@ -1,0 +1,70 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! An image file or a block device as a [`BlockDevice`].
+
+use crate::format::address::DeviceOffset;
+use crate::format::error::{Error, Result};
+use crate::volume::device::BlockDevice;
+use std::fs::File;
+use std::io::{self, Seek, SeekFrom};
+use std::os::unix::fs::{FileExt, FileTypeExt};
+
+/// An open image. Its size is fixed when it is opened.
+pub struct Image {
+    file: File,
+    size: u64,
+    sector_size: u32,
+}
+
+impl Image {
+    /// Wraps `file`, which must be open for writing if the volume is to be written.
+    pub fn new(mut file: File) -> io::Result<Self> {
+        let size = file.seek(SeekFrom::End(0))?;
+        let sector_size = match file.metadata()?.file_type().is_block_device() {
+            true => rustix::fs::ioctl_blksszget(&file)?,
+            false => 512,
+        };
+        Ok(Self {
+            file,
+            size,
+            sector_size,
+        })
+    }
+
+    fn check(&self, at: DeviceOffset, len: usize) -> Result {
+        match at.plus(len as u64).0 <= self.size {
+            true => Ok(()),
+            false => Err(Error::PastEnd(at.0.max(self.size))),
+        }
+    }
+}
+
+impl BlockDevice for Image {
+    fn size(&self) -> u64 {
+        self.size
+    }
+
+    fn sector_size(&self) -> u32 {
+        self.sector_size
+    }
+
+    fn read(&self, at: DeviceOffset, buffer: &mut [u8]) -> Result {
+        self.check(at, buffer.len())?;
+        let read = self.file.read_exact_at(buffer, at.0);
+        read.map_err(|_| Error::Io(at.0))
+    }
+
+    fn write(&self, at: DeviceOffset, bytes: &[u8]) -> Result {
+        self.check(at, bytes.len())?;
+        let written = self.file.write_all_at(bytes, at.0);
+        written.map_err(|_| Error::Io(at.0))
+    }
+
+    fn write_back(&self) -> Result {
+        Ok(())
+    }
+
+    fn flush(&self) -> Result {
+        self.file.sync_data().map_err(|_| Error::Io(0))
+    }
+}
