@@ -1,0 +1,82 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Opening an image file or a block device.
+
+use super::text::escape_path;
+use anyhow::{anyhow, bail, Context, Result};
+use rustix::fs::{flock, FlockOperation, Mode, OFlags};
+use rustix::io::Errno;
+use std::ffi::OsStr;
+use std::fs::{self, File, Metadata};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::Path;
+use udf_core::image::Image;
+
+/// How a tool uses a volume.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    /// Read it, even while it is mounted.
+    Read,
+    /// Write it. It is refused if it is in use, and a device cannot be mounted while it is open.
+    Exclusive,
+}
+
+/// Opens the image file or block device at `path`.
+pub fn open(path: &Path, access: Access) -> Result<File> {
+    open_unnamed(path, access).with_context(|| escape_path(path))
+}
+
+/// [`open`], as a device for the core.
+pub fn open_image(path: &Path, access: Access) -> Result<Image> {
+    Image::new(open(path, access)?).with_context(|| escape_path(path))
+}
+
+/// Whether `path` is a device that is mounted or otherwise claimed, or backs a loop device.
+pub fn is_in_use(path: &Path) -> bool {
+    fs::metadata(path).is_ok_and(|metadata| match metadata.file_type().is_block_device() {
+        true => {
+            let flags = OFlags::RDONLY | OFlags::EXCL | OFlags::CLOEXEC;
+            rustix::fs::open(path, flags, Mode::empty()).err() == Some(Errno::BUSY)
+        }
+        false => loop_device_of(&metadata).is_some(),
+    })
+}
+
+fn open_unnamed(path: &Path, access: Access) -> Result<File> {
+    let metadata = fs::metadata(path)?;
+    let is_device = metadata.file_type().is_block_device();
+    if !is_device && !metadata.is_file() {
+        bail!("not a block device or a regular file");
+    }
+    if access == Access::Read {
+        return Ok(File::open(path)?);
+    }
+    if let Some(device) = loop_device_of(&metadata) {
+        bail!("the image is mounted or in use as /dev/{device}");
+    }
+    // On a block device, O_EXCL claims it as a mount does.
+    let mut flags = OFlags::RDWR | OFlags::CLOEXEC;
+    flags.set(OFlags::EXCL, is_device);
+    let file = rustix::fs::open(path, flags, Mode::empty()).map_err(|errno| match errno {
+        Errno::BUSY => anyhow!("the device is mounted or in use"),
+        other => std::io::Error::from(other).into(),
+    })?;
+    // udev locks devices while it probes them, so only files are locked.
+    let lock = FlockOperation::NonBlockingLockExclusive;
+    if !is_device && flock(&file, lock) == Err(Errno::WOULDBLOCK) {
+        bail!("the image is in use by another program");
+    }
+    Ok(file.into())
+}
+
+/// The name of a loop device that is backed by the file with `metadata`.
+fn loop_device_of(metadata: &Metadata) -> Option<String> {
+    fs::read_dir("/sys/block").ok()?.find_map(|entry| {
+        let entry = entry.ok()?;
+        let line = fs::read(entry.path().join("loop/backing_file")).ok()?;
+        let backing = fs::metadata(OsStr::from_bytes(line.strip_suffix(b"\n")?)).ok()?;
+        let same = (backing.dev(), backing.ino()) == (metadata.dev(), metadata.ino());
+        same.then(|| entry.file_name().to_string_lossy().into_owned())
+    })
+}

@@ -1,0 +1,7 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What all the tools share.
+
+pub mod cli;
+pub mod device;
+pub mod text;

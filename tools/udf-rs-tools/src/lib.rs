@@ -1,0 +1,8 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The user-space tools of udf_rs. Each program is a thin `main` around one module.
+
+#![forbid(unsafe_code)]
+
+pub mod common;
+pub mod mkfs;

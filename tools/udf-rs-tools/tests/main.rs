@@ -1,0 +1,5 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The integration tests of all the tools, in one program so that they link once.
+
+#![forbid(unsafe_code)]
