@@ -1,0 +1,75 @@
+# SPDX-License-Identifier: GPL-2.0
+
+ifneq ($(KERNELRELEASE),)
+# ---- Read by kbuild ----
+
+ifneq ($(KBUILD_EXTMOD),)
+CONFIG_UDF_RS_FS := m
+endif
+
+obj-$(CONFIG_UDF_RS_FS) += udf_rs.o
+udf_rs-y := rust_udf.o fs/linux/helpers.o
+
+# Only Rust calls the helpers, so they have no prototypes.
+CFLAGS_REMOVE_fs/linux/helpers.o := -Wmissing-prototypes -Wmissing-declarations
+
+# libclang rejects many of GCC's code generation flags. Few of them affect the
+# layout of a type, so name the ones to keep.
+udf-rs-layout-flags := -m32 -m64 -m%-endian -fshort-wchar -funsigned-char -fms-extensions
+udf-rs-clang-flags = $(if $(CONFIG_CC_IS_CLANG), \
+	$(filter-out $(CC_FLAGS_LTO),$(c_flags)), \
+	$(filter-out -m% -f% --param% asan-%,$(c_flags)) \
+	$(filter $(udf-rs-layout-flags),$(c_flags)) --target=$(shell $(CC) -dumpmachine))
+
+udf-rs-kernel-bindings := $(objtree)/rust/bindings/bindings_generated.rs
+
+quiet_cmd_udf_rs_bindgen = BINDGEN $@
+      cmd_udf_rs_bindgen = \
+	$(BINDGEN) $< $(shell grep -Ev '^$(pound)|^$$|-custom' $(srctree)/rust/bindgen_parameters) \
+		--rust-target 1.85 --use-core --with-derive-default --ctypes-prefix ::kernel::ffi \
+		--no-layout-tests --no-debug '.*' --formatter prettyplease -o $@.all \
+		-- $(udf-rs-clang-flags) -w -fno-builtin -D__BINDGEN__ -DMODULE; \
+	$(CONFIG_SHELL) $(src)/scripts/subtract-bindings.sh $@.all $(udf-rs-kernel-bindings) > $@; \
+	rm $@.all
+
+targets += bindings_generated.rs
+$(obj)/bindings_generated.rs: $(src)/fs/linux/helpers.c $(src)/scripts/subtract-bindings.sh \
+		$(udf-rs-kernel-bindings) FORCE
+	$(call if_changed_dep,udf_rs_bindgen)
+
+export UDF_RS_BINDINGS := $(abspath $(obj)/bindings_generated.rs)
+$(obj)/rust_udf.o: $(obj)/bindings_generated.rs
+
+else
+# ---- Read by people ----
+
+# These reach the scripts through the environment, exactly as they were typed.
+parameters := KDIR KERNEL CLIPPY TOOLS IMAGE SECTOR OPTS FS SCRIPT SHARE CPUS MEMORY TIMEOUT \
+	QEMU_ARGS T ROWS
+$(foreach name,$(parameters),$(eval override export $(name) := $$(value $(name))))
+
+.PHONY: all module setup run clean
+
+# A separate output directory keeps the tree clean, which kbuild demands of the
+# builds against the guest kernel.
+all:
+ifeq ($(KDIR),)
+	@CLIPPY= tests/kernel/build-module.sh
+else
+	$(MAKE) -C "$$KDIR" M=$(CURDIR) MO=$(CURDIR)/target/kbuild modules
+	cp target/kbuild/udf_rs.ko .
+endif
+
+module:
+	@tests/kernel/build-module.sh
+
+setup:
+	@tests/kernel/setup.sh
+
+run:
+	@tests/runner/start.sh runner.run
+
+clean:
+	rm -rf target udf_rs.ko
+
+endif

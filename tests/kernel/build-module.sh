@@ -1,0 +1,23 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0
+#
+# Builds udf_rs.ko against the guest kernel and prints its path. The kernel's
+# build directory is linked beside it as "kernel". CLIPPY=1 lints instead.
+set -euo pipefail
+# shellcheck source=tests/kernel/env.sh
+. "$(dirname "$0")/env.sh"
+
+kernel=$("$top/tests/kernel/setup.sh")
+checkout=$(sha256sum <<<"$top")
+output=$cache/module/${checkout:0:12}-${kernel##*/}
+goal=(modules)
+if [[ ${CLIPPY:-} == 1 ]]; then
+	output+=-clippy
+	goal=(CLIPPY=1 KRUSTFLAGS=-Dwarnings rust_udf.o)
+fi
+
+mkdir -p "$output"
+lock "$output/lock"
+ln -sfn "$kernel" "$output/kernel"
+kbuild -C "$kernel" M="$top" MO="$output" "${goal[@]}" >&2
+[[ ${CLIPPY:-} == 1 ]] || echo "$output/udf_rs.ko"

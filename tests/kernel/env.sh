@@ -1,0 +1,32 @@
+# SPDX-License-Identifier: GPL-2.0
+# shellcheck shell=bash disable=SC2034
+# Paths and tools that the set-up scripts share.
+
+top=$(cd "$(dirname "${BASH_SOURCE[0]}")/../.." && pwd -P)
+cache=${XDG_CACHE_HOME:-$HOME/.cache}/udf_rs
+
+# Debian's compiler comes first: it is the one that has the source of `core`.
+export PATH=/usr/bin:/usr/sbin:$cache/bindgen/bin:$PATH
+
+say() {
+	printf 'udf_rs: %s\n' "$*" >&2
+}
+
+die() {
+	say "$@"
+	exit 1
+}
+
+# kbuild takes many settings from the environment, and none of ours are for it.
+kbuild() {
+	env -i PATH="$PATH" LIBCLANG_PATH=/usr/lib/llvm-19/lib \
+		make --no-print-directory -j"$(nproc)" "$@"
+}
+
+# Holds the lock file $1 until the calling shell ends.
+lock() {
+	exec 9>"$1"
+	flock -n 9 && return
+	say "waiting for another build that holds $1"
+	flock 9
+}

@@ -1,0 +1,183 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0
+#
+# Installs and builds whatever the guest kernel needs, and prints its build
+# directory. Each step publishes its result last, so an interrupted run resumes.
+# KERNEL=name adds the fragment name.config to base.config.
+set -euo pipefail
+# shellcheck source=tests/kernel/env.sh
+. "$(dirname "$0")/env.sh"
+
+# The kernel series, and the Debian suite that serves its source.
+series=7.3
+suite=trixie-backports
+bindgen_version=0.73.2
+
+source_dir=$cache/src/linux-source-$series
+fragments=("$top/tests/kernel/base.config")
+if [[ ${KERNEL:-base} != base ]]; then
+	fragments+=("$top/tests/kernel/$KERNEL.config")
+	[[ -f ${fragments[1]} ]] || die "KERNEL=$KERNEL: there is no ${fragments[1]}"
+fi
+
+codename() {
+	sed -n 's/^VERSION_CODENAME=//p' /etc/os-release
+}
+
+wanted_packages() {
+	grep -v '^#\|^$' "$top/tests/kernel/packages.txt"
+	if [[ $(codename) == bookworm ]]; then
+		printf '%s\n' rustc-web cargo-web rust-web-src rust-web-clippy rustfmt-web
+	else
+		printf '%s\n' rustc cargo rust-src rust-clippy rustfmt
+	fi
+}
+
+missing_packages() {
+	wanted_packages | grep -vxFf <(dpkg-query -Wf '${db:Status-Status} ${Package}\n' |
+		sed -n 's/^installed //p') || true
+}
+
+install_packages() (
+	local missing as_root=(env DEBIAN_FRONTEND=noninteractive)
+
+	command -v dpkg-query >/dev/null || die "the set-up needs Debian 12 or 13"
+	[[ $(missing_packages) ]] || return 0
+	lock "$cache/packages.lock"
+	mapfile -t missing < <(missing_packages)
+	((${#missing[@]})) || return 0
+
+	say "installing ${missing[*]}"
+	if ((EUID != 0)); then
+		command -v sudo >/dev/null || die "there is no sudo: install those packages as root"
+		as_root=(sudo "${as_root[@]}")
+	fi
+	"${as_root[@]}" dpkg --configure -a
+	"${as_root[@]}" apt-get update || say "some package lists are out of date; trying anyway"
+	"${as_root[@]}" apt-get install -y --no-install-recommends \
+		-o DPkg::Lock::Timeout=600 -o Acquire::Retries=3 "${missing[@]}"
+)
+
+install_bindgen() (
+	[[ ! -x $cache/bindgen/bin/bindgen ]] || return 0
+	lock "$cache/bindgen.lock"
+	[[ ! -x $cache/bindgen/bin/bindgen ]] || return 0
+
+	say "building bindgen $bindgen_version"
+	MAKEFLAGS='' cargo install --locked --version "$bindgen_version" --root "$cache/bindgen" \
+		--target-dir "$cache/bindgen/build" bindgen-cli
+	rm -rf "$cache/bindgen/build"
+)
+
+# Downloads the source package into the current directory, from the machine's
+# own Debian mirror but with a private apt state: the host's sources stay as they are.
+download_source() {
+	local mirror apt=(apt-get -o Dir::Etc::sourcelist="$PWD/sources.list"
+		-o Dir::Etc::sourceparts="$PWD/empty" -o Dir::State::lists="$PWD/lists"
+		-o Dir::Cache="$PWD/cache" -o APT::Sandbox::User="$(id -un)" -o Acquire::Retries=3)
+
+	# shellcheck disable=SC2016 # apt expands these
+	mirror=$(apt-get indextargets --no-release-info --format '$(RELEASE) $(REPO_URI)' |
+		awk -v release="$(codename)" '!found && ($1 == release || $1 ~ /^(old)*stable$/) &&
+			(found = $2 ~ /debian/) { print $2 }')
+	[[ $mirror ]] || die "apt's sources name no Debian mirror"
+	mkdir -p empty lists/partial cache/archives/partial
+	echo "deb [signed-by=/usr/share/keyrings/debian-archive-keyring.gpg] $mirror $suite main" \
+		>sources.list
+	"${apt[@]}" update --error-on=any
+	"${apt[@]}" download "linux-source-$series" ||
+		die "cannot get linux-source-$series from $suite. If it is no longer served," \
+			"unpack any Linux $series tree as $source_dir, or change the series in $0."
+}
+
+unpack_source() (
+	[[ ! -d $source_dir ]] || return 0
+	lock "$cache/source.lock"
+	[[ ! -d $source_dir ]] || return 0
+
+	say "fetching Linux $series"
+	mkdir -p "$cache/apt"
+	cd "$cache/apt"
+	rm -f linux-source-*.deb
+	download_source
+
+	say "unpacking Linux $series"
+	rm -rf "$source_dir.part"
+	mkdir -p "$source_dir.part"
+	# The largest drivers are half of the tree, and only their Kconfig files are read.
+	dpkg-deb --fsys-tarfile linux-source-*.deb | tar -xO "./usr/src/linux-source-$series.tar.xz" |
+		xz -dT0 | tar -x --no-same-owner --strip-components=1 -C "$source_dir.part" \
+		--exclude='*/drivers/gpu/drm/amd/*.[ch]' --exclude='*/drivers/net/*/*.[ch]' \
+		--exclude='*/drivers/media/*.[ch]' --exclude='*/sound/soc/*.[ch]' \
+		--exclude='*/boot/dts' --exclude='*/Documentation/devicetree' --exclude='*/tools/perf'
+	mv "$source_dir.part" "$source_dir"
+	rm linux-source-*.deb
+)
+
+# The fragments' settings; the last one given for an option wins.
+wanted_options() {
+	grep -hE '^(CONFIG_.*=|# CONFIG_.* is not set)' "${fragments[@]}" | tac |
+		awk -F '[ =]' '!seen[$1 == "#" ? $2 : $1]++' | LC_ALL=C sort
+}
+
+# A kernel is reused for as long as its source, options and compilers stay the same.
+kernel_name() {
+	local version digest
+
+	version=$(awk '/^(VERSION|PATCHLEVEL|SUBLEVEL) =/ { printf "%s%s", dot, $3; dot = "." }' \
+		"$source_dir/Makefile")
+	digest=$({ wanted_options; rustc --version; gcc -dumpfullversion; } | sha256sum)
+	echo "$version-${KERNEL:-base}-${digest:0:12}"
+}
+
+# Kconfig silently drops an option that is unknown or whose dependencies are unmet.
+check_options() {
+	local lost
+
+	lost=$(wanted_options | while read -r option; do
+		case $option in
+		'#'*) name=${option#\# } && grep "^${name%% *}=" "$1" ;;
+		*) grep -qxF "$option" "$1" || echo "$option is missing" ;;
+		esac || true
+	done)
+	[[ -z $lost ]] || die "the kernel configuration is not as asked:"$'\n'"$lost"
+}
+
+show_progress() {
+	local line steps=0
+
+	while IFS= read -r line; do
+		if ((++steps % 50 == 0)); then
+			printf '%5d %s\n' "$steps" "$line"
+		fi
+	done
+}
+
+build_kernel() (
+	local build=(kbuild -C "$source_dir" O="$1")
+
+	[[ ! -e $1/complete ]] || return 0
+	mkdir -p "$1"
+	lock "$1/lock"
+	[[ ! -e $1/complete ]] || return 0
+
+	say "building the guest kernel in $1 (about 1600 steps)"
+	"${build[@]}" -s rustavailable
+	"${build[@]}" -s tinyconfig >/dev/null
+	wanted_options >"$1/wanted.config"
+	(cd "$1" && "$source_dir/scripts/kconfig/merge_config.sh" -m .config wanted.config >/dev/null)
+	"${build[@]}" -s olddefconfig
+	check_options "$1/.config"
+	"${build[@]}" bzImage modules | show_progress
+	touch "$1/complete"
+)
+
+mkdir -p "$cache"
+{
+	install_packages
+	install_bindgen
+	unpack_source
+	kernel_dir=$cache/kernel/$(kernel_name)
+	build_kernel "$kernel_dir"
+} >&2
+echo "$kernel_dir"
