@@ -16,5 +16,6 @@
 #![forbid(unsafe_code)]
 
 pub mod format;
+pub mod iso9660;
 pub mod tree;
 pub mod volume;

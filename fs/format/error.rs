@@ -98,6 +98,8 @@ pub enum Error {
         /// The fault.
         why: &'static str,
     },
+    /// The member of the volume set with this sequence number is needed, and was not given.
+    MissingVolume(u16),
     /// The volume or the request needs this feature.
     Unsupported(&'static str),
     /// The volume cannot be written, for this reason.
@@ -135,6 +137,12 @@ impl fmt::Display for Error {
             Self::Unrecognised(why) | Self::Invalid(why) => f.write_str(why),
             Self::Damaged { what, block, why } => {
                 write!(f, "damaged {} at block {block}: {why}", what.name())
+            }
+            Self::MissingVolume(number) => {
+                write!(
+                    f,
+                    "volume {number} of the set is missing: name it with device="
+                )
             }
             Self::Unsupported(what) => write!(f, "not supported: {what}"),
             Self::ReadOnly(why) => write!(f, "the volume is read-only: {why}"),

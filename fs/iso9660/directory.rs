@@ -1,0 +1,271 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Listing and searching directories (6.8).
+
+use super::layout::RecordHead;
+use super::names::is_legal;
+use super::node::{Body, Node};
+use super::records::{Record, Records};
+use super::rock_ridge::{posix_kind, Entry};
+use super::Iso;
+use crate::env::{Rank, RwLock};
+use crate::format::address::DeviceOffset;
+use crate::format::bytes::clamp_u32;
+use crate::format::error::{Error, Result, Structure};
+use crate::format::name::Name;
+use crate::tree::name_index::NameIndex;
+use crate::tree::stat::{Kind, Listed};
+
+const READ_AHEAD: u64 = 256 << 10;
+/// Spellings of one name that are indexed. Without a limit they would make indexing quadratic.
+const MAX_SPELLINGS: usize = 256;
+/// No path is deeper than this.
+const MAX_DEPTH: usize = 2048;
+
+pub(super) struct Directory {
+    start: DeviceOffset,
+    end: DeviceOffset,
+    pub index: RwLock<Option<Index>>,
+}
+
+/// The positions of a directory's names, under their folded form.
+pub(super) struct Index {
+    names: NameIndex,
+    /// The damage at which indexing stopped. Names before it can still be opened.
+    damage: Option<Error>,
+}
+
+impl Directory {
+    pub fn new(start: DeviceOffset, len: u32) -> Result<Self> {
+        Ok(Self {
+            start,
+            end: start.plus(len),
+            index: RwLock::new(Rank::Node, None)?,
+        })
+    }
+
+    fn of(node: &Node) -> Result<&Self> {
+        match &node.body {
+            Body::Directory(directory) => Ok(directory),
+            _ => Err(Error::Invalid("not a directory")),
+        }
+    }
+}
+
+/// What a record stands for.
+#[derive(Clone, Copy)]
+struct Target {
+    /// The record that is its inode.
+    at: DeviceOffset,
+    kind: Kind,
+}
+
+impl Iso {
+    /// Gives `emit` each name from `position` on, without "." and "..", until it returns false.
+    /// No lock is held meanwhile.
+    pub fn list(
+        &self,
+        directory: &Node,
+        position: u64,
+        emit: &mut dyn FnMut(Listed<'_>) -> bool,
+    ) -> Result {
+        let Directory { start, end, .. } = *Directory::of(directory)?;
+        let mut records = Records::scan(self, start.plus(position), end);
+        // A listing that resumes has asked for its current stretch before.
+        let stretch = position.div_ceil(READ_AHEAD).saturating_mul(READ_AHEAD);
+        let mut fetched = start.plus(stretch);
+        let mut name = Name::default();
+        loop {
+            if (fetched..end).contains(&records.position()) {
+                let len = end.since(fetched).min(READ_AHEAD);
+                self.device.prefetch(fetched, len);
+                fetched = fetched.plus(len);
+            }
+            let Some(record) = records.next()? else {
+                return Ok(());
+            };
+            let position = record.at.since(start);
+            let target = self.resolve(&record, &mut name)?;
+            let mut continued = record.head.has(RecordHead::CONTINUED);
+            while continued {
+                let section = records.next()?;
+                continued = section.is_some_and(|next| next.head.has(RecordHead::CONTINUED));
+            }
+            let Some(target) = target else { continue };
+            let listed = Listed {
+                name: &name,
+                inode: target.at.0,
+                kind: Some(target.kind),
+                position,
+                next: records.position().since(start),
+            };
+            if !emit(listed) {
+                return Ok(());
+            }
+        }
+    }
+
+    /// The inode number of `name`. The exact spelling comes before any that `check=` allows.
+    pub fn lookup(&self, node: &Node, name: &[u8]) -> Result<Option<u64>> {
+        let directory = Directory::of(node)?;
+        let shared = directory.index.read();
+        let found = if let Some(index) = &*shared {
+            let found = self.search(directory, index, name);
+            drop(shared);
+            found?
+        } else {
+            drop(shared);
+            let mut slot = directory.index.write();
+            let index = match slot.take() {
+                Some(index) => index,
+                None => self.build_index(node)?,
+            };
+            self.search(directory, slot.insert(index), name)?
+        };
+        let Some(target) = found else { return Ok(None) };
+        if target.kind == Kind::Directory {
+            self.check_child(directory.start, target.at)?;
+        }
+        Ok(Some(target.at.0))
+    }
+
+    /// The inode number of the directory that holds `directory`. The root holds itself.
+    pub fn parent(&self, directory: &Node) -> Result<u64> {
+        Ok(self.parent_of(Directory::of(directory)?.start)?.0)
+    }
+
+    /// Sets `name` to the name of `record` and returns its target, unless it is not shown.
+    fn resolve(&self, record: &Record<'_>, name: &mut Name) -> Result<Option<Target>> {
+        let head = &record.head;
+        if record.is_self()
+            || record.is_parent()
+            || head.has(RecordHead::HIDDEN) && self.options.hide
+            || head.has(RecordHead::ASSOCIATED) && !self.options.showassoc
+        {
+            return Ok(None);
+        }
+        let is_directory = head.has(RecordHead::DIRECTORY);
+        let mut block = is_directory.then(|| head.data_block());
+        let (mut kind, mut relocated, mut fits) = (Kind::Regular, false, true);
+        name.truncate(0);
+        let walked = self.rock_ridge(record, &mut |entry| {
+            match entry {
+                Entry::Name(part) => fits &= name.push(part).is_ok(),
+                Entry::Posix(body) => kind = Self::file_kind(posix_kind(body)),
+                Entry::Child(child) => block = Some(child.into()),
+                Entry::Relocated => relocated = true,
+                _ => {}
+            }
+            Ok(())
+        });
+        match walked {
+            // The damage is reported when the file is opened; its neighbours stay in reach.
+            Err(Error::Damaged { .. }) => fits = false,
+            other => other?,
+        }
+        if !fits || !is_legal(name) {
+            self.identifier_name(record, name)?;
+        }
+        Ok((!relocated).then(|| Target {
+            at: block.map_or(record.at, |block| self.offset_of(block)),
+            kind: block.map_or(kind, |_| Kind::Directory),
+        }))
+    }
+
+    #[inline(never)]
+    fn build_index(&self, directory: &Node) -> Result<Index> {
+        let mut names = NameIndex::default();
+        let mut inserted = Ok(());
+        let listed = self.list(directory, 0, &mut |listed| {
+            inserted = self.fold(listed.name).and_then(|key| {
+                if names.candidates(&key).nth(MAX_SPELLINGS).is_some() {
+                    return Ok(());
+                }
+                names.insert(&key, clamp_u32(listed.position))
+            });
+            inserted.is_ok()
+        });
+        let damage = match inserted.and(listed) {
+            Err(damage @ Error::Damaged { .. }) => Some(damage),
+            other => other.map(|()| None)?,
+        };
+        Ok(Index { names, damage })
+    }
+
+    #[inline(never)]
+    fn search(
+        &self,
+        directory: &Directory,
+        index: &Index,
+        wanted: &[u8],
+    ) -> Result<Option<Target>> {
+        let key = self.fold(wanted)?;
+        let mut name = Name::default();
+        // Among equals, the first in the directory wins.
+        let mut best: Option<((bool, u32), Target)> = None;
+        for position in index.names.candidates(&key) {
+            let mut records = Records::at(self, directory.start.plus(position));
+            let record = records.expect("it has vanished")?;
+            let Some(target) = self.resolve(&record, &mut name)? else {
+                continue;
+            };
+            let exact = *name == *wanted;
+            let rank = (!exact, position);
+            if (exact || *self.fold(&name)? == *key) && best.is_none_or(|(best, _)| rank < best) {
+                best = Some((rank, target));
+            }
+        }
+        match (best, index.damage) {
+            (None, Some(damage)) => Err(damage),
+            _ => Ok(best.map(|(_, target)| target)),
+        }
+    }
+
+    fn parent_of(&self, directory: DeviceOffset) -> Result<DeviceOffset> {
+        const WHY: &str = "the directory does not start with its own and its parent's record";
+        if directory == self.root {
+            return Ok(directory);
+        }
+        let damaged = |why| self.damaged(Structure::IsoRecord, directory, why);
+        if directory.0 >= self.device.size() {
+            return Err(damaged("the directory is past the end of the device"));
+        }
+        let mut records = Records::at(self, directory);
+        let first = records.expect(WHY)?;
+        if !first.is_self() || first.at != directory {
+            return Err(damaged(WHY));
+        }
+        let second = records.expect(WHY)?;
+        let mut block = second.head.data_block();
+        self.rock_ridge(&second, &mut |entry| {
+            if let Entry::Parent(parent) = entry {
+                block = parent.into();
+            }
+            Ok(())
+        })?;
+        Ok(self.offset_of(block))
+    }
+
+    /// Refuses a `child` that is one of its own ancestors. A wrong parent record alone is borne.
+    #[inline(never)]
+    fn check_child(&self, directory: DeviceOffset, child: DeviceOffset) -> Result {
+        if child != self.root && child != directory && self.parent_of(child)? == directory {
+            return Ok(());
+        }
+        let mut ancestor = directory;
+        for _ in 0..MAX_DEPTH {
+            if child == ancestor || child == self.root {
+                break;
+            }
+            if ancestor == self.root {
+                return Ok(());
+            }
+            ancestor = match self.parent_of(ancestor) {
+                Err(Error::Damaged { .. }) => return Ok(()),
+                parent => parent?,
+            };
+        }
+        let why = "the directories form a loop";
+        Err(self.damaged(Structure::IsoRecord, directory, why))
+    }
+}

@@ -1,0 +1,228 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Files and their attributes.
+//!
+//! An inode number is the device offset of a directory record: a file's first record, or the
+//! record by which a directory describes itself.
+
+use super::directory::Directory;
+use super::layout::{AttributeRecord, RecordHead};
+use super::records::{Record, Records};
+use super::rock_ridge::{apply_posix, apply_times, posix_kind, Entry};
+use super::sections::Sections;
+use super::zisofs::Zisofs;
+use super::Iso;
+use crate::env::Vec;
+use crate::format::address::DeviceOffset;
+use crate::format::error::{Error, Result, Structure};
+use crate::tree::stat::{Kind, Stat};
+use zerocopy::IntoBytes;
+
+/// Everyone may read and execute a file without permissions of its own (9.1.6).
+const DEFAULT_MODE: u16 = 0o555;
+
+/// An open file of any kind.
+pub struct Node {
+    pub(super) stat: Stat,
+    pub(super) body: Body,
+}
+
+pub(super) enum Body {
+    Directory(Directory),
+    Plain(Sections),
+    Compressed(Sections, Zisofs),
+    Link(Vec<u8>),
+    /// A regular file whose content needs this feature.
+    Unsupported(&'static str),
+    Special,
+}
+
+impl Node {
+    /// Gives back the memory that can be rebuilt, unless it is in use.
+    pub fn drop_index(&self) {
+        match &self.body {
+            Body::Directory(directory) => {
+                if let Some(mut index) = directory.index.try_write() {
+                    *index = None;
+                }
+            }
+            Body::Compressed(_, zisofs) => zisofs.drop_cache(),
+            _ => {}
+        }
+    }
+}
+
+/// How Rock Ridge says that the content is recorded.
+#[derive(Clone, Copy)]
+enum Encoding {
+    Plain,
+    Zisofs(u32),
+    Sparse,
+}
+
+impl Iso {
+    /// Opens the file numbered `inode`.
+    pub fn node(&self, inode: u64) -> Result<Node> {
+        let at = DeviceOffset(inode);
+        let mut records = Records::at(self, at);
+        let record = records.expect("there is none")?;
+        let head = record.head;
+        let is_directory = head.has(RecordHead::DIRECTORY);
+        if record.at != at || is_directory != record.is_self() {
+            let why = "it is neither a file's record nor the start of a directory";
+            return Err(self.damaged(Structure::IsoRecord, at, why));
+        }
+        let sections = match is_directory {
+            true => None,
+            false => Some(self.sections(&record)?),
+        };
+        // The last section's extended attributes hold for the whole file (6.4.6).
+        let last = sections.as_ref().map_or(&head, |(_, last)| last);
+        let mut stat = self.recorded_stat(&head, last)?;
+        let encoding = self.apply_rock_ridge(&record, &mut stat)?;
+        self.apply_overrides(&mut stat);
+
+        stat.size = match &sections {
+            Some((sections, _)) => sections.len(),
+            None => head.data_length.get().into(),
+        };
+        stat.allocated = stat.size.saturating_add(511) & !511;
+        let body = match (sections, stat.kind, encoding) {
+            (None, ..) if at.plus(stat.size).0 > self.device.size() => {
+                let why = "the directory reaches past the end of the device";
+                return Err(self.damaged(Structure::IsoRecord, at, why));
+            }
+            (None, ..) => Body::Directory(Directory::new(at, head.data_length.get())?),
+            (Some((sections, _)), Kind::Regular, Encoding::Plain) => Body::Plain(sections),
+            (Some((sections, _)), Kind::Regular, Encoding::Zisofs(size)) => {
+                stat.size = size.into();
+                Body::Compressed(sections, Zisofs::new(at, size)?)
+            }
+            (_, Kind::Regular, Encoding::Sparse) => Body::Unsupported("Rock Ridge sparse files"),
+            (_, Kind::Symlink, _) => {
+                let target = self.link_target(&record)?;
+                stat.size = target.len() as u64;
+                Body::Link(target)
+            }
+            _ => Body::Special,
+        };
+        Ok(Node { stat, body })
+    }
+
+    /// The attributes of `node`, with the mount options applied.
+    pub fn stat(&self, node: &Node) -> Stat {
+        node.stat
+    }
+
+    /// The target of a symbolic link.
+    pub fn read_link(&self, node: &Node) -> Result<Vec<u8>> {
+        match &node.body {
+            Body::Link(target) => Vec::from_slice(target),
+            _ => Err(Error::Invalid("not a symbolic link")),
+        }
+    }
+
+    /// The type of a file that is not flagged as a directory, given what Rock Ridge says.
+    pub(super) fn file_kind(posix: Option<Kind>) -> Kind {
+        let kind = posix.filter(|&kind| kind != Kind::Directory);
+        kind.unwrap_or(Kind::Regular)
+    }
+
+    /// The sections of the file that starts with `first`, and its last record (6.5.1).
+    #[inline(never)]
+    fn sections(&self, first: &Record<'_>) -> Result<(Sections, RecordHead)> {
+        const WHY: &str = "a section of the multi-extent file is missing";
+        let mut sections = Sections::default();
+        let mut head = first.head;
+        sections.push(self, first)?;
+        let mut records = Records::at(self, first.end());
+        while head.has(RecordHead::CONTINUED) {
+            let next = records.expect(WHY)?;
+            if next.identifier != first.identifier {
+                return Err(self.damaged(Structure::IsoRecord, first.at, WHY));
+            }
+            sections.push(self, &next)?;
+            head = next.head;
+        }
+        Ok((sections, head))
+    }
+
+    /// What ECMA-119 alone says of the file with the records `first` to `last`.
+    fn recorded_stat(&self, first: &RecordHead, last: &RecordHead) -> Result<Stat> {
+        let time = first.recorded.time().unwrap_or_default();
+        let kind = match first.has(RecordHead::DIRECTORY) {
+            true => Kind::Directory,
+            false => Kind::Regular,
+        };
+        let mut stat = Stat {
+            kind,
+            mode: self.mode_option(kind).unwrap_or(DEFAULT_MODE),
+            uid: Some(0),
+            gid: Some(0),
+            // For a directory, 1 tells `find` that the count of subdirectories is unknown.
+            links: 1,
+            size: 0,
+            allocated: 0,
+            device: (0, 0),
+            accessed: time,
+            modified: time,
+            changed: time,
+            created: None,
+            generation: 0,
+        };
+        if last.attribute_blocks == 0 {
+            return Ok(stat);
+        }
+        let mut attributes = AttributeRecord::default();
+        let at = self.offset_of(last.extent.get());
+        self.device.read(at, attributes.as_mut_bytes())?;
+        stat.created = attributes.created.time();
+        stat.modified = attributes.modified.time().unwrap_or(time);
+        if last.has(RecordHead::PROTECTED) {
+            stat.mode = attributes.mode();
+            stat.uid = Some(attributes.owner.get().into());
+            stat.gid = Some(attributes.group.get().into());
+        }
+        Ok(stat)
+    }
+
+    fn apply_rock_ridge(&self, record: &Record<'_>, stat: &mut Stat) -> Result<Encoding> {
+        let mut encoding = Encoding::Plain;
+        self.rock_ridge(record, &mut |entry| {
+            match entry {
+                Entry::Posix(body) => {
+                    apply_posix(stat, body);
+                    if stat.kind != Kind::Directory {
+                        stat.kind = Self::file_kind(posix_kind(body));
+                    }
+                }
+                Entry::Times(which, times) => apply_times(stat, which, times),
+                Entry::Device(major, minor) => stat.device = (major, minor),
+                Entry::Zisofs(size) if !self.options.nocompress => {
+                    encoding = Encoding::Zisofs(size);
+                }
+                Entry::Sparse => encoding = Encoding::Sparse,
+                _ => {}
+            }
+            Ok(())
+        })?;
+        Ok(encoding)
+    }
+
+    fn apply_overrides(&self, stat: &mut Stat) {
+        stat.uid = self.options.uid.or(stat.uid);
+        stat.gid = self.options.gid.or(stat.gid);
+        if self.options.overriderockperm {
+            stat.mode = self.mode_option(stat.kind).unwrap_or(stat.mode);
+        }
+    }
+
+    fn mode_option(&self, kind: Kind) -> Option<u16> {
+        let mode = match kind {
+            Kind::Directory => self.options.dmode,
+            Kind::Regular => self.options.mode,
+            _ => None,
+        };
+        mode.map(|mode| mode & 0o777)
+    }
+}
