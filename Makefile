@@ -45,19 +45,16 @@ else
 
 # These reach the scripts through the environment, exactly as they were typed.
 parameters := KDIR KERNEL CLIPPY TOOLS IMAGE SECTOR OPTS FS SCRIPT SHARE CPUS MEMORY TIMEOUT \
-	QEMU_ARGS T ROWS
+	QEMU_ARGS GUESTS T ROWS
 $(foreach name,$(parameters),$(eval override export $(name) := $$(value $(name))))
 
-.PHONY: all module setup run clean
+.PHONY: all module setup run test lint clean
 
-# A separate output directory keeps the tree clean, which kbuild demands of the
-# builds against the guest kernel.
 all:
 ifeq ($(KDIR),)
-	@CLIPPY= tests/kernel/build-module.sh
+	@tests/kernel/build-module.sh
 else
-	$(MAKE) -C "$$KDIR" M=$(CURDIR) MO=$(CURDIR)/target/kbuild modules
-	cp target/kbuild/udf_rs.ko .
+	+@scripts/build-against.sh "$$KDIR"
 endif
 
 module:
@@ -68,6 +65,12 @@ setup:
 
 run:
 	@tests/runner/start.sh runner.run
+
+test:
+	@tests/runner/start.sh runner.suite
+
+lint:
+	@tests/lint.sh
 
 clean:
 	rm -rf target udf_rs.ko

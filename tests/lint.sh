@@ -1,0 +1,66 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0
+#
+# `make lint`: runs every checker, and fails if any of them does.
+# T=name runs one of: rustfmt clippy module shellcheck python docs.
+set -euo pipefail
+# shellcheck source=tests/kernel/env.sh
+. "$(dirname "$0")/kernel/env.sh"
+cd "$top"
+unset MAKEFLAGS
+
+requirements=$top/tests/lint-requirements.txt
+venv=$cache/lint-$(sha256sum <"$requirements" | cut -c -12)
+
+install_python_tools() (
+	lock "$cache/lint.lock"
+	[[ ! -e $venv/complete ]] || return 0
+	say "installing the Python checkers in $venv"
+	python3 -m venv --clear "$venv" &&
+		"$venv/bin/pip" install --quiet --requirement "$requirements" &&
+		touch "$venv/complete"
+)
+
+sources() {
+	find . \( -name target -o -name .git \) -prune -o -type f "$@"
+}
+
+lint_rustfmt() {
+	rustfmt --check --edition 2021 rust_udf.rs && cargo fmt --all --check
+}
+
+lint_clippy() {
+	cargo clippy --workspace --all-targets -- -D warnings
+}
+
+lint_module() {
+	CLIPPY=1 tests/kernel/build-module.sh
+}
+
+lint_shellcheck() {
+	{
+		sources -name '*.sh' -print
+		sources ! -name '*.*' -exec grep -IlE '^#!.*[/ ](ba)?sh$' {} +
+	} | xargs -d '\n' shellcheck --external-sources --source-path=SCRIPTDIR
+}
+
+lint_python() {
+	install_python_tools &&
+		"$venv/bin/ruff" check --no-cache &&
+		"$venv/bin/ruff" format --no-cache --diff --quiet &&
+		sources -name '*.py' -print | MYPYPATH=tests xargs -d '\n' "$venv/bin/mypy" --strict \
+			--explicit-package-bases --cache-dir target/mypy
+}
+
+lint_docs() {
+	install_python_tools &&
+		"$venv/bin/sphinx-build" --quiet --fresh-env --fail-on-warning Documentation target/html
+}
+
+tests/kernel/setup.sh >/dev/null
+failed=()
+for name in ${T:-rustfmt clippy module shellcheck python docs}; do
+	say "lint: $name"
+	"lint_$name" || failed+=("$name")
+done
+((${#failed[@]} == 0)) || die "lint failed: ${failed[*]}"
