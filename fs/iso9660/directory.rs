@@ -11,7 +11,7 @@ use super::Iso;
 use crate::env::{Rank, RwLock};
 use crate::format::address::DeviceOffset;
 use crate::format::bytes::clamp_u32;
-use crate::format::error::{Error, Result, Structure};
+use crate::format::error::{Error, Result};
 use crate::format::name::Name;
 use crate::tree::name_index::NameIndex;
 use crate::tree::stat::{Kind, Listed};
@@ -19,8 +19,6 @@ use crate::tree::stat::{Kind, Listed};
 const READ_AHEAD: u64 = 256 << 10;
 /// Spellings of one name that are indexed. Without a limit they would make indexing quadratic.
 const MAX_SPELLINGS: usize = 256;
-/// No path is deeper than this.
-const MAX_DEPTH: usize = 2048;
 
 pub(super) struct Directory {
     start: DeviceOffset,
@@ -219,53 +217,5 @@ impl Iso {
             (None, Some(damage)) => Err(damage),
             _ => Ok(best.map(|(_, target)| target)),
         }
-    }
-
-    fn parent_of(&self, directory: DeviceOffset) -> Result<DeviceOffset> {
-        const WHY: &str = "the directory does not start with its own and its parent's record";
-        if directory == self.root {
-            return Ok(directory);
-        }
-        let damaged = |why| self.damaged(Structure::IsoRecord, directory, why);
-        if directory.0 >= self.device.size() {
-            return Err(damaged("the directory is past the end of the device"));
-        }
-        let mut records = Records::at(self, directory);
-        let first = records.expect(WHY)?;
-        if !first.is_self() || first.at != directory {
-            return Err(damaged(WHY));
-        }
-        let second = records.expect(WHY)?;
-        let mut block = second.head.data_block();
-        self.rock_ridge(&second, &mut |entry| {
-            if let Entry::Parent(parent) = entry {
-                block = parent.into();
-            }
-            Ok(())
-        })?;
-        Ok(self.offset_of(block))
-    }
-
-    /// Refuses a `child` that is one of its own ancestors. A wrong parent record alone is borne.
-    #[inline(never)]
-    fn check_child(&self, directory: DeviceOffset, child: DeviceOffset) -> Result {
-        if child != self.root && child != directory && self.parent_of(child)? == directory {
-            return Ok(());
-        }
-        let mut ancestor = directory;
-        for _ in 0..MAX_DEPTH {
-            if child == ancestor || child == self.root {
-                break;
-            }
-            if ancestor == self.root {
-                return Ok(());
-            }
-            ancestor = match self.parent_of(ancestor) {
-                Err(Error::Damaged { .. }) => return Ok(()),
-                parent => parent?,
-            };
-        }
-        let why = "the directories form a loop";
-        Err(self.damaged(Structure::IsoRecord, directory, why))
     }
 }

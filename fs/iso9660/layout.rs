@@ -70,8 +70,17 @@ recorded! {
         sequence_number: Both16,
         block_size: Both16,
         path_table_size: Both32,
-        path_tables: [[u8; 4]; 4],
+        path_table: Le32,
+        other_path_tables: [[u8; 4]; 3],
         root: RecordHead,
+    }
+
+    /// The fixed part of a record of a type L path table (9.4).
+    pub struct PathRecord [8] {
+        identifier_length: u8,
+        attribute_blocks: u8,
+        extent: Le32,
+        parent: Le16,
     }
 
     /// The start of an extended attribute record (9.5).

@@ -8,6 +8,7 @@ pub mod layout;
 mod names;
 mod node;
 mod options;
+mod parents;
 mod records;
 mod rock_ridge;
 mod sections;
@@ -22,6 +23,7 @@ use crate::format::address::{BlockSize, DeviceOffset};
 use crate::format::charset::Charset;
 use crate::format::error::{Error, Result, Structure};
 use crate::format::name::Name;
+use core::ops::Range;
 use descriptors::{Described, DescriptorSet};
 use records::Records;
 use volume_set::VolumeSet;
@@ -37,6 +39,7 @@ pub struct Iso {
     block_size: BlockSize,
     blocks: u32,
     root: DeviceOffset,
+    path_table: Range<DeviceOffset>,
     /// If Rock Ridge is in use, the bytes of a system use field that precede it.
     rock_ridge_skip: Option<usize>,
     joliet: bool,
@@ -67,6 +70,7 @@ impl Iso {
             block_size: BlockSize::OPTICAL,
             blocks: 0,
             root: DeviceOffset(0),
+            path_table: Range::default(),
             rock_ridge_skip: None,
             joliet: false,
             map: NameMap::Normal,
@@ -146,6 +150,8 @@ impl Iso {
         self.block_size = described.block_size()?;
         self.blocks = descriptor.blocks.get();
         self.root = self.offset_of(descriptor.root.data_block());
+        let path_table = self.offset_of(descriptor.path_table.get());
+        self.path_table = path_table..path_table.plus(descriptor.path_table_size.get());
         self.joliet = descriptor.is_joliet();
         self.map = self.options.map.unwrap_or(match descriptor.is_enhanced() {
             true => NameMap::Off,

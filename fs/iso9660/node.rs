@@ -32,8 +32,8 @@ pub(super) enum Body {
     Plain(Sections),
     Compressed(Sections, Zisofs),
     Link(Vec<u8>),
-    /// A regular file whose content needs this feature.
-    Unsupported(&'static str),
+    /// A file whose attributes are good and whose content is not, for this reason.
+    Unreadable(Error),
     Special,
 }
 
@@ -98,12 +98,17 @@ impl Iso {
                 stat.size = size.into();
                 Body::Compressed(sections, Zisofs::new(at, size)?)
             }
-            (_, Kind::Regular, Encoding::Sparse) => Body::Unsupported("Rock Ridge sparse files"),
-            (_, Kind::Symlink, _) => {
-                let target = self.link_target(&record)?;
-                stat.size = target.len() as u64;
-                Body::Link(target)
+            (_, Kind::Regular, Encoding::Sparse) => {
+                Body::Unreadable(Error::Unsupported("Rock Ridge sparse files"))
             }
+            (_, Kind::Symlink, _) => match self.link_target(&record) {
+                Ok(target) => {
+                    stat.size = target.len() as u64;
+                    Body::Link(target)
+                }
+                Err(damage @ Error::Damaged { .. }) => Body::Unreadable(damage),
+                Err(error) => return Err(error),
+            },
             _ => Body::Special,
         };
         Ok(Node { stat, body })
@@ -118,6 +123,7 @@ impl Iso {
     pub fn read_link(&self, node: &Node) -> Result<Vec<u8>> {
         match &node.body {
             Body::Link(target) => Vec::from_slice(target),
+            Body::Unreadable(error) => Err(*error),
             _ => Err(Error::Invalid("not a symbolic link")),
         }
     }

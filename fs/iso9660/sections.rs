@@ -154,7 +154,7 @@ impl Iso {
         match &node.body {
             Body::Plain(sections) => sections.read(self, offset, buffer),
             Body::Compressed(sections, zisofs) => zisofs.read(self, sections, offset, buffer),
-            Body::Unsupported(what) => Err(Error::Unsupported(what)),
+            Body::Unreadable(error) => Err(*error),
             _ => Err(Error::Invalid("not a regular file")),
         }
     }
