@@ -1,0 +1,22 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Small volumes with what no mastering program records, written from the standards.
+
+#![forbid(unsafe_code)]
+
+pub mod iso9660;
+
+use std::fs::File;
+
+/// Writes the sample called `name` to the empty `file`. Returns whether there is such a sample.
+pub fn write_sample(name: &str, file: File) -> bool {
+    let mut samples = iso9660::SAMPLES.iter();
+    let sample = samples.find(|(known, _)| *known == name);
+    sample.map(|(_, write)| write(file)).is_some()
+}
+
+/// What `seq FIRST inf | head -c LEN` prints, so that a shell test can check it too.
+pub fn counting(first: u32, len: usize) -> Vec<u8> {
+    let lines = (first..).flat_map(|number| format!("{number}\n").into_bytes());
+    lines.take(len).collect()
+}

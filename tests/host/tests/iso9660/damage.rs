@@ -1,0 +1,123 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Damaged volumes and a lack of memory.
+
+use super::*;
+use std::collections::HashSet;
+use std::os::unix::fs::FileExt;
+use udf_core::env::fail_allocation;
+use udf_core::tree::stat::Kind;
+
+#[test]
+fn each_fault_is_named() {
+    let disc = Disc::sample("iso-damaged");
+    for (path, cause) in [
+        ("cefar", "continuation area is past the end of the device"),
+        ("celoop", "continuation areas form a loop"),
+        ("fardir", "directory is past the end of the device"),
+        ("farfile", "past the end of the device"),
+        ("longdir", "directory reaches past the end of the device"),
+        ("loop/inner/back", "directories form a loop"),
+        ("loop/inner/self", "directories form a loop"),
+        ("loop/inner/top", "directories form a loop"),
+        ("torn/other", "shorter than its fixed part"),
+        ("zpointer", "block pointer is out of range"),
+        ("zstream", "does not inflate"),
+        ("zunended", "section of the multi-extent file is missing"),
+    ] {
+        let error = disc.read(path).unwrap_err().to_string();
+        assert!(error.contains(cause), "{path}: {error}");
+    }
+    assert_eq!(disc.names("").unwrap().len(), 12);
+    assert_eq!([disc.text("good"), disc.text("torn/good")], ["good"; 2]);
+}
+
+#[test]
+fn a_cut_off_file_is_read_as_far_as_it_goes() {
+    let disc = Disc::sample("iso-damaged");
+    let (node, mut buffer) = (disc.node("longfile").unwrap(), [0; 4]);
+    disc.0.read(&node, 0, &mut buffer).unwrap();
+    assert_eq!(&buffer, b"good");
+    let read = disc.0.read(&node, 1 << 20, &mut buffer);
+    assert!(matches!(read, Err(Error::PastEnd(_))));
+}
+
+/// Uses every file of the volume, and returns the errors.
+fn explore(file: &File) -> Vec<Error> {
+    let iso = match Disc::open(file.try_clone().unwrap(), |_| {}) {
+        Ok(Disc(iso)) => iso,
+        Err(error) => return vec![error],
+    };
+    let (mut errors, mut pending, mut seen) = (Vec::new(), vec![iso.root()], HashSet::new());
+    while let Some(inode) = pending.pop() {
+        let visit = iso.node(inode).and_then(|node| match iso.stat(&node).kind {
+            Kind::Directory => {
+                iso.list(&node, 0, &mut |listed| {
+                    assert!(!listed.name.is_empty() && !listed.name.contains(&b'/'));
+                    match iso.lookup(&node, listed.name) {
+                        Ok(found) => pending.extend(seen.insert(found).then(|| found.unwrap())),
+                        Err(error) => errors.push(error),
+                    }
+                    true
+                })?;
+                iso.parent(&node).map(drop)
+            }
+            Kind::Regular => iso.read(&node, 1000, &mut [0; 40_000]),
+            Kind::Symlink => iso.read_link(&node).map(drop),
+            _ => Ok(()),
+        });
+        errors.extend(visit.err());
+    }
+    errors
+}
+
+#[test]
+fn changed_bytes_cause_no_panic() {
+    let samples = [
+        "iso-interleave",
+        "iso-attributes",
+        "iso-sections",
+        "iso-damaged",
+    ];
+    let files = samples.map(sample_file).into_iter();
+    let mut state = 1u64;
+    let mut random = move || {
+        state = state
+            .wrapping_mul(6_364_136_223_846_793_005)
+            .wrapping_add(1);
+        (state >> 33) as usize
+    };
+    for file in files.chain([mastered::small_compressed()]) {
+        let mut original = vec![0; file.metadata().unwrap().len() as usize];
+        file.read_exact_at(&mut original, 0).unwrap();
+        let is_structure = |&at: &usize| !matches!(original[at], 0 | b' ' | b'\n' | b'0'..=b'9');
+        let structures: Vec<_> = (0..original.len() - 4).filter(is_structure).collect();
+        let (baseline, mut noticed) = (explore(&file), 0);
+        for _ in 0..1000 {
+            let places = [(); 3].map(|()| structures[random() % structures.len()] + random() % 4);
+            for at in places {
+                let byte = [0, 1, 0xff, random() as u8][random() % 4];
+                file.write_all_at(&[byte], at as u64).unwrap();
+            }
+            noticed += usize::from(explore(&file) != baseline);
+            for at in places {
+                file.write_all_at(&original[at..=at], at as u64).unwrap();
+            }
+        }
+        assert!(noticed > 20, "the changes miss the structures");
+    }
+}
+
+#[test]
+fn every_failed_allocation_is_reported() {
+    let file = mastered::small_compressed();
+    for nth in 0.. {
+        fail_allocation(Some(nth));
+        let errors = explore(&file);
+        if fail_allocation(None) {
+            assert!(errors.is_empty() && nth > 20);
+            break;
+        }
+        assert_eq!(errors, [Error::NoMemory], "allocation {nth}");
+    }
+}
