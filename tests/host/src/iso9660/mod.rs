@@ -193,8 +193,8 @@ fn damaged(file: File) {
     let area = volume.reserve("", 28).extent;
     let endless = entry("CE", &both32(&[area, 0, 28]));
     volume.write(area, &endless);
-    let (outer, inner) = (volume.directory("LOOP", 1), volume.directory("INNER", 1));
-    volume.fill(&outer, &root, &[inner.clone()]);
+    let (outer, inner) = (volume.directory("LOOP", 1), volume.directory("", 1));
+    volume.fill(&outer, &root, &[inner.named("INNER")]);
     let mut top = root.named("TOP");
     top.system_use.clear();
     volume.fill(
@@ -207,7 +207,7 @@ fn damaged(file: File) {
     long.len = 1 << 30;
     volume.fill(&long, &root, &[]);
     let torn = volume.directory("TORN", 2);
-    volume.fill(&torn, &root, &[good.clone()]);
+    volume.fill(&torn, &root, &[good.named("GOOD.;1")]);
     volume.write(torn.extent + 1, &[20; 20]);
 
     let zisofs = entry("ZF", &[&b"pz\x04\x0f"[..], &both32(&[100])].concat());
