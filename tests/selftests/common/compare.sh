@@ -1,0 +1,31 @@
+# SPDX-License-Identifier: GPL-2.0
+# shellcheck shell=bash
+#
+# Compares what udf_rs shows with what a C driver shows. Source it after lib.sh.
+
+# The C driver to compare with.
+PEER=${PEER:-udf}
+# Arguments for `fsprobe dump`, such as -atime.
+DUMP_FIELDS=()
+
+# dump_image FILE [OPTIONS [SECTOR_SIZE]]: prints the volume's tree as $FS shows it.
+dump_image() {
+	mount_image "$1" "ro${2:+,$2}" "${3:-}"
+	fsprobe dump /mnt "${DUMP_FIELDS[@]}"
+	umount /mnt
+}
+
+# same_files EXPECTED ACTUAL
+same_files() {
+	[[ -s $1 ]] || fail "$1 is empty"
+	[[ $(<"$1") == "$(<"$2")" ]] && return
+	diff -U0 "$1" "$2" | head -n 30 || true
+	return 1
+}
+
+# same_as_c_driver FILE [OPTIONS [SECTOR_SIZE]]: leaves the tree in ./ours.
+same_as_c_driver() {
+	FS=$PEER dump_image "$@" >theirs
+	dump_image "$@" >ours
+	same_files theirs ours
+}
