@@ -4,8 +4,24 @@
 
 #![forbid(unsafe_code)]
 
-use udf_rs_tools::{common::cli, mkfs};
+use std::io::{stdout, Write};
+use std::process::ExitCode;
+use udf_rs_tools::common::cli;
+use udf_rs_tools::mkfs::{self, Options};
 
-fn main() {
-    let _: mkfs::Options = cli::parse(2);
+fn main() -> ExitCode {
+    let options: Options = cli::parse(2);
+    match mkfs::run(&options) {
+        Ok(plan) => {
+            if !options.quiet {
+                // The volume is whole even if nobody reads this.
+                let _ = write!(stdout(), "{plan}");
+            }
+            ExitCode::SUCCESS
+        }
+        Err(error) => {
+            cli::report("mkfs.udf_rs", &error);
+            ExitCode::FAILURE
+        }
+    }
 }

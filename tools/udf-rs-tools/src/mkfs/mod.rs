@@ -1,8 +1,55 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! `mkfs.udf_rs`: formats a volume, and fills it from a folder.
+//!
+//! The options become a [`Recipe`]. With a scan of the folder that gives a [`Plan`], which knows
+//! the address of everything, and so can be streamed to a [`Sink`] in one pass.
 
-/// Make a UDF filesystem
-#[derive(clap::Parser)]
-#[command(name = "mkfs.udf_rs", bin_name = "mkfs.udf_rs", version)]
-pub struct Options {}
+mod boot;
+mod copy;
+mod extents;
+mod files;
+mod identity;
+mod iso;
+mod layout;
+mod maps;
+mod media;
+mod options;
+mod partition;
+mod placement;
+mod plan;
+mod progress;
+mod recipe;
+mod record;
+mod sink;
+mod source;
+mod space;
+mod summary;
+mod target;
+mod video;
+mod volume;
+
+pub use media::{Media, Recording};
+pub use options::Options;
+pub use plan::Plan;
+pub use progress::Progress;
+pub use recipe::{Destination, Recipe};
+pub use sink::Sink;
+
+use anyhow::Result;
+use std::io::{stderr, IsTerminal};
+use target::Target;
+
+/// Makes the volume that `options` describe on an image file or a block device.
+pub fn run(options: &Options) -> Result<Plan> {
+    let target = Target::open(options)?;
+    let plan = target.plan(options)?;
+    if !options.no_write {
+        let mut progress = match options.progress || (!options.quiet && stderr().is_terminal()) {
+            true => Progress::shown(),
+            false => Progress::default(),
+        };
+        target.record(options, &plan, &mut progress)?;
+    }
+    Ok(plan)
+}

@@ -1,0 +1,232 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The file structure (part 4): the file set, entries, directories and content.
+
+use super::copy::Copier;
+use super::extents::{le32, split};
+use super::media::Recording;
+use super::placement::{file_set_blocks, symlink_content, Item, ID_MAP_HEADER};
+use super::plan::Plan;
+use super::sink::Output;
+use super::source::{Kind, NodeId, ROOT};
+use super::volume::CS0_ONLY;
+use anyhow::Result;
+use udf_core::format::address::Address;
+use udf_core::format::allocation::{AllocationForm, ExtentKind, LongAd};
+use udf_core::format::attribute::DeviceSpace;
+use udf_core::format::entity::EntityId;
+use udf_core::format::entry::{file_type, icb_flag, Entry, STRATEGY_LINKED};
+use udf_core::format::file_set::FileSet;
+use udf_core::format::identifier::{characteristic, Identifier};
+use udf_core::format::name::CharSpec;
+use udf_core::format::volume::Terminator;
+use zerocopy::IntoBytes;
+
+impl Plan {
+    pub(super) fn write_structures(&self, out: &mut Output, copier: &mut Copier) -> Result<()> {
+        let size = self.recipe.block_size;
+        self.put(&self.file_set(), &[], self.structure(0).block.into(), out)?;
+        for block in 1..file_set_blocks(&self.recipe) {
+            let location = self.structure(block).block.into();
+            self.put(&Terminator::default(), &[], location, out)?;
+        }
+        for item in &self.placement.items {
+            match *item {
+                Item::Entry(node) => self.write_entry(node, out, copier)?,
+                Item::Listing(node) => out.write(&self.listing(node)?)?,
+            }
+            out.pad(size.get().into())?;
+        }
+        // Entries of an earlier volume must not turn up in the free blocks of a metadata file.
+        out.zeros(size.bytes(self.structure_area_blocks() - self.placement.structure_blocks))
+    }
+
+    fn file_set(&self) -> FileSet {
+        let mut domain = self.recipe.domain();
+        if self.recipe.recording == Recording::Worm && !self.recipe.linked {
+            // Entries that cannot be superseded are write-protected for good (UDF 2.3.2).
+            domain = EntityId::domain(self.recipe.revision, 3);
+        }
+        let streams = self.source.streams.map(|node| self.icb(node, None));
+        FileSet {
+            recorded: self.now.into(),
+            interchange_level: 3.into(),
+            max_interchange_level: 3.into(),
+            charset_list: CS0_ONLY.into(),
+            max_charset_list: CS0_ONLY.into(),
+            label_charset: CharSpec::osta(),
+            label: self.identity.label,
+            charset: CharSpec::osta(),
+            identifier: self.identity.file_set,
+            root: self.icb(ROOT, None),
+            domain,
+            system_streams: streams.unwrap_or_default(),
+            ..Default::default()
+        }
+    }
+
+    pub(super) fn put_entry(
+        &self,
+        entry: &Entry,
+        attributes: &[u8],
+        descriptors: &[u8],
+        at: Address,
+        out: &mut Output,
+    ) -> Result<()> {
+        let mut block = vec![0; self.recipe.block_size.buffer_len()];
+        let stamp = self.recipe.stamp();
+        entry.encode(attributes, descriptors, stamp, at.block.0, &mut block)?;
+        out.write(&block)
+    }
+
+    fn write_entry(&self, id: NodeId, out: &mut Output, copier: &mut Copier) -> Result<()> {
+        let (recipe, size, place) = (
+            &self.recipe,
+            self.recipe.block_size,
+            self.placement.places[id],
+        );
+        let kind = &self.source.nodes[id].kind;
+        let (descriptors, chain) = match (place.form, kind) {
+            (AllocationForm::Embedded, Kind::File(len)) => (copier.read(id, *len)?, Vec::new()),
+            (AllocationForm::Embedded, _) => (self.made_content(id)?, Vec::new()),
+            _ => {
+                let list = split(ExtentKind::Recorded, self.content(id), place.size, size, 1);
+                let at = self.structure(place.entry + recipe.icb_blocks());
+                let blocks = place.chain_blocks(recipe);
+                (place.chain(recipe)).encode(&list.collect::<Vec<_>>(), at, blocks)?
+            }
+        };
+        let device = match *kind {
+            Kind::Device { major, minor, .. } => {
+                Some(DeviceSpace::new(major, minor, recipe.stamp())?)
+            }
+            _ => None,
+        };
+        let attributes = device.as_ref().map_or(&[][..], IntoBytes::as_bytes);
+        self.put_entry(
+            &self.describe(id),
+            attributes,
+            &descriptors,
+            self.entry(id),
+            out,
+        )?;
+        out.zeros(size.bytes(recipe.icb_blocks() - 1))?;
+        out.write(&chain)
+    }
+
+    /// The fixed part of a node's entry.
+    fn describe(&self, id: NodeId) -> Entry {
+        let (node, place) = (&self.source.nodes[id], &self.placement.places[id]);
+        let file_type = match node.kind {
+            Kind::Directory(_) => file_type::DIRECTORY,
+            Kind::Streams(_) => file_type::STREAM_DIRECTORY,
+            Kind::File(_) | Kind::UniqueIdMap | Kind::NonAllocatable => file_type::REGULAR,
+            Kind::Symlink(_) => file_type::SYMLINK,
+            Kind::Device { is_block: true, .. } => file_type::BLOCK_DEVICE,
+            Kind::Device { .. } => file_type::CHARACTER_DEVICE,
+            Kind::Fifo => file_type::FIFO,
+            Kind::Socket => file_type::SOCKET,
+        };
+        // No other time may precede the creation (4/14.17.15).
+        let created = node.modified.min(node.accessed).min(node.changed);
+        let (extended, unique_id) = (self.recipe.extended_entries, self.unique_id(node.link));
+        let mut entry = Entry {
+            uid: node.uid.into(),
+            gid: node.gid.into(),
+            links: node.link_count.into(),
+            size: place.size.into(),
+            object_size: place.size.into(),
+            blocks_recorded: place.blocks(&self.recipe).into(),
+            accessed: node.accessed.into(),
+            modified: node.modified.into(),
+            changed: node.changed.into(),
+            ..Entry::new(file_type, extended, unique_id, created)
+        };
+        entry.set_mode(node.mode);
+        entry.set_form(place.form);
+        let (icb, is_system) = (&mut entry.icb, node.kind == Kind::NonAllocatable);
+        icb.set(icb_flag::STREAM, self.is_stream(id));
+        icb.set(icb_flag::SYSTEM, is_system);
+        if self.recipe.linked {
+            // UDF 6.6
+            icb.strategy = STRATEGY_LINKED.into();
+            icb.strategy_parameter = 1.into();
+            icb.max_entries = 2.into();
+        }
+        entry
+    }
+
+    fn is_stream(&self, node: NodeId) -> bool {
+        let streams = self.source.streams;
+        streams.is_some_and(|streams| streams != node && streams == self.source.parent(node))
+    }
+
+    /// The content of anything but a regular file.
+    fn made_content(&self, node: NodeId) -> Result<Vec<u8>> {
+        match &self.source.nodes[node].kind {
+            Kind::Directory(_) | Kind::Streams(_) => self.listing(node),
+            Kind::Symlink(target) => symlink_content(target),
+            Kind::UniqueIdMap => Ok(self.unique_id_map()),
+            _ => Ok(Vec::new()),
+        }
+    }
+
+    /// The file identifiers of a directory.
+    fn listing(&self, directory: NodeId) -> Result<Vec<u8>> {
+        let (source, size) = (&self.source, self.recipe.block_size);
+        let start = match self.placement.places[directory].form {
+            AllocationForm::Embedded => self.entry(directory),
+            _ => self.content(directory),
+        };
+        let mut bytes = Vec::new();
+        let mut push = |characteristics, icb: LongAd, name: &[u8]| {
+            let at = bytes.len();
+            bytes.resize(at + Identifier::len_at(at as u64, name.len(), size), 0);
+            let location = start.plus(size.blocks_in(at as u64) as u32).block.0;
+            let fid = Identifier::new(characteristics, icb);
+            fid.encode(name, self.recipe.stamp(), location, &mut bytes[at..])
+        };
+        let parent = source.parent(directory);
+        let icb = self.icb(parent, source.nodes[parent].link);
+        push(characteristic::DIRECTORY | characteristic::PARENT, icb, &[])?;
+        for index in source.nodes[directory].children() {
+            let link = &source.links[index];
+            let characteristics = match source.nodes[link.node].kind {
+                _ if self.is_stream(link.node) => characteristic::METADATA,
+                Kind::Directory(_) => characteristic::DIRECTORY,
+                Kind::NonAllocatable => characteristic::HIDDEN,
+                _ => 0,
+            };
+            let icb = self.icb(link.node, Some(index));
+            push(characteristics, icb, &link.recorded()?)?;
+        }
+        Ok(bytes)
+    }
+
+    /// The unique ID mapping in index mode (UDF 3.3.7.1.1).
+    fn unique_id_map(&self) -> Vec<u8> {
+        const INDEX_MODE: u64 = 1;
+        let links = self.source.hierarchy();
+        let mut bytes = EntityId::ours().as_bytes().to_vec();
+        bytes.extend([le32(INDEX_MODE), le32(links.len() as u64)].as_bytes());
+        bytes.resize(ID_MAP_HEADER as usize, 0);
+        for (index, link) in links.iter().enumerate() {
+            let both = [self.entry(link.parent), self.entry(link.node)];
+            bytes.extend(le32(self.unique_id(Some(index))).as_bytes());
+            bytes.extend(both.iter().flat_map(|at| at.block.0.to_le_bytes()));
+            bytes.extend(both.iter().flat_map(|at| at.partition.0.to_le_bytes()));
+        }
+        bytes
+    }
+
+    pub(super) fn write_data(&self, out: &mut Output, copier: &mut Copier) -> Result<()> {
+        for &node in &self.placement.data {
+            out.zeros(self.offset(self.content(node).block.into()) - out.position())?;
+            match self.source.nodes[node].kind {
+                Kind::File(len) => copier.copy(node, len, out)?,
+                _ => out.write(&self.made_content(node)?)?,
+            }
+        }
+        Ok(())
+    }
+}

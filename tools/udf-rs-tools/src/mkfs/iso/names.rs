@@ -1,0 +1,116 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The identifiers of the two ISO 9660 hierarchies. Rock Ridge carries the true names.
+
+use crate::mkfs::source::{Kind, NodeId, Source};
+use std::collections::HashSet;
+
+const EXTENSION_MAX: usize = 8;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Flavour {
+    /// Up to 30 d-characters (7.5.1), with Rock Ridge.
+    Primary,
+    /// Up to 64 units of UTF-16, and only files and directories.
+    Joliet,
+}
+
+/// An identifier, and the link that it stands for.
+pub struct Named {
+    pub identifier: Vec<u8>,
+    pub link: usize,
+}
+
+/// A name in the parts by which it is sorted (9.3).
+struct Parts {
+    stem: String,
+    extension: String,
+}
+
+impl Parts {
+    fn joined(&self) -> String {
+        match self.extension.is_empty() {
+            true => self.stem.clone(),
+            false => format!("{}.{}", self.stem, self.extension),
+        }
+    }
+}
+
+impl Flavour {
+    fn legal(self, character: char) -> char {
+        match (self, character) {
+            (Self::Primary, 'a'..='z' | 'A'..='Z' | '0'..='9') => character.to_ascii_uppercase(),
+            (Self::Primary, _) => '_',
+            (Self::Joliet, '\0'..='\x1f' | '*' | '/' | ':' | ';' | '?' | '\\') => '_',
+            (Self::Joliet, _) => character,
+        }
+    }
+
+    /// The legal form of `text`, cut to `limit` units.
+    pub fn translate(self, text: &str, limit: usize) -> String {
+        let mut units = 0;
+        let legal = text.chars().map(|character| self.legal(character));
+        legal
+            .take_while(|character| {
+                units += character.len_utf16();
+                units <= limit
+            })
+            .collect()
+    }
+
+    pub fn encode(self, text: &str) -> Vec<u8> {
+        match self {
+            Self::Primary => text.into(),
+            Self::Joliet => text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+        }
+    }
+
+    /// The legal form of `name`, with `mark` at the end of its stem.
+    fn parts(self, name: &str, is_directory: bool, mark: &str) -> Parts {
+        let is_extension = |it: &(&str, &str)| (1..=EXTENSION_MAX).contains(&it.1.len());
+        let split = name.rsplit_once('.').filter(is_extension);
+        let (stem, extension) = split.filter(|_| !is_directory).unwrap_or((name, ""));
+        let extension = self.translate(extension, EXTENSION_MAX);
+        let limit = match self {
+            Self::Primary => 30,
+            Self::Joliet => 64 - usize::from(!extension.is_empty()),
+        };
+        let room = limit - extension.encode_utf16().count() - mark.len();
+        let mut stem = self.translate(stem, room) + mark;
+        // Readers drop a final dot.
+        if extension.is_empty() && stem.ends_with('.') {
+            stem.replace_range(stem.len() - 1.., "_");
+        }
+        Parts { stem, extension }
+    }
+
+    /// The identifiers in `directory`: distinct, and in the order in which they are recorded.
+    pub fn listing(self, source: &Source, directory: NodeId) -> Vec<Named> {
+        let mut all = Vec::new();
+        for link in source.nodes[directory].children() {
+            let node = &source.nodes[source.links[link].node];
+            let (name, is_directory) = (&*source.links[link].name, node.is_directory());
+            if self == Self::Primary || is_directory || matches!(node.kind, Kind::File(_)) {
+                all.push((self.parts(name, is_directory, ""), name, is_directory, link));
+            }
+        }
+        // A name that is legal as it stands never gives way to one that was altered.
+        all.sort_by_cached_key(|(parts, name, ..)| parts.joined() != *name);
+        let (mut taken, mut marks) = (HashSet::new(), 0);
+        for (parts, name, is_directory, _) in &mut all {
+            while !taken.insert(parts.joined()) {
+                marks += 1;
+                *parts = self.parts(name, *is_directory, &format!("_{marks}"));
+            }
+        }
+        all.sort_by_cached_key(|(it, ..)| (self.encode(&it.stem), self.encode(&it.extension)));
+        let named = all.into_iter().map(|(parts, _, is_directory, link)| {
+            let identifier = self.encode(&match self {
+                Self::Primary if !is_directory => format!("{}.{};1", parts.stem, parts.extension),
+                _ => parts.joined(),
+            });
+            Named { identifier, link }
+        });
+        named.collect()
+    }
+}

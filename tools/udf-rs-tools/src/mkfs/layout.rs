@@ -1,0 +1,175 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Where each area lies on the volume.
+//!
+//! ```text
+//! boot area, recognition | main sequence, integrity, sparing tables | anchor at 256
+//!   | boot image, ISO 9660 directories, spares | partition
+//!   | sparing tables | anchor at N - 256 | reserve sequence | anchor at N
+//! ```
+//!
+//! A VAT volume has its reserve sequence at the front, and nothing after the partition.
+
+use super::partition::Partition;
+use super::placement::Placement;
+use super::recipe::{Recipe, Sparing};
+use std::ops::Range;
+use udf_core::format::partition_map::{Spare, SparingTable};
+use udf_core::format::volume::{access, RECOGNITION_LEN, RECOGNITION_OFFSET};
+
+pub const FIRST_ANCHOR: u64 = 256;
+/// The sectors of a volume descriptor sequence (UDF 2.2.3.1).
+pub const SEQUENCE_SECTORS: u64 = 16;
+/// Sector numbers are 32 bits wide.
+pub const MAX_SECTORS: u64 = 1 << 32;
+/// Room for three ISO 9660 descriptors, four of ISO/IEC 13346 and the blank after them.
+const RECOGNITION_SLOTS: u64 = 8;
+/// Each change of a WORM volume takes two more integrity descriptors (UDF 2.2.4.6).
+const WORM_INTEGRITY_SECTORS: u64 = 128;
+
+/// What a volume must hold.
+#[derive(Clone, Copy)]
+pub struct Load<'a> {
+    pub recipe: &'a Recipe,
+    pub placement: &'a Placement,
+    pub boot_sectors: u64,
+    pub iso_sectors: u64,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Layout {
+    pub sectors: u64,
+    pub main_sequence: u64,
+    pub reserve_sequence: u64,
+    pub integrity: Range<u64>,
+    pub sparing_tables: Vec<u64>,
+    pub spares: u64,
+    pub spare_packets: u64,
+    pub boot_image: u64,
+    pub iso: u64,
+    pub anchors: Vec<u64>,
+    pub partition_start: u64,
+    pub partition: Partition,
+}
+
+/// Hands out aligned areas from the front, around the first anchor's packet.
+struct Front {
+    next: u64,
+    grain: u64,
+}
+
+impl Front {
+    fn take(&mut self, sectors: u64) -> u64 {
+        let mut start = self.next.next_multiple_of(self.grain);
+        if start <= FIRST_ANCHOR && start + sectors > FIRST_ANCHOR {
+            start = FIRST_ANCHOR + self.grain;
+        }
+        self.next = start + sectors;
+        start
+    }
+}
+
+/// The bytes from one descriptor of the recognition sequence to the next (2/8.3.1).
+pub fn recognition_step(recipe: &Recipe) -> u64 {
+    recipe.block_size.get().max(RECOGNITION_LEN).into()
+}
+
+/// The end in bytes of the room for the recognition sequence.
+pub fn recognition_end(recipe: &Recipe) -> u64 {
+    RECOGNITION_OFFSET + RECOGNITION_SLOTS * recognition_step(recipe)
+}
+
+impl Layout {
+    /// The smallest volume that holds `load`.
+    pub fn fitted(load: Load) -> Self {
+        let mut sectors = 0;
+        loop {
+            // A larger volume has a larger bitmap, so this takes a few rounds.
+            let layout = Self::arrange(load, sectors, false);
+            match layout.partition.shortfall {
+                0 => return layout,
+                _ if sectors > MAX_SECTORS => return layout,
+                missing => sectors = (sectors + missing).next_multiple_of(load.recipe.grain()),
+            }
+        }
+    }
+
+    /// A volume of `sectors` sectors. Its partition has a shortfall if `load` does not fit.
+    pub fn sized(load: Load, sectors: u64) -> Self {
+        let roomy = Self::arrange(load, sectors, true);
+        match roomy.partition.shortfall {
+            0 => roomy,
+            _ => Self::arrange(load, sectors, false),
+        }
+    }
+
+    fn arrange(load: Load, sectors: u64, roomy: bool) -> Self {
+        let (recipe, size, grain) = (load.recipe, load.recipe.block_size, load.recipe.grain());
+        let next = size.blocks_in(recognition_end(recipe)).max(32);
+        let mut front = Front { next, grain };
+        let mut layout = Self {
+            sectors,
+            main_sequence: front.take(SEQUENCE_SECTORS),
+            anchors: vec![FIRST_ANCHOR],
+            ..Self::default()
+        };
+        let mut end = sectors;
+        if recipe.vat.is_some() {
+            layout.reserve_sequence = front.take(SEQUENCE_SECTORS);
+        } else {
+            let last = sectors.saturating_sub(1);
+            let second = last.saturating_sub(FIRST_ANCHOR);
+            layout.anchors.extend([second, last]);
+            end = second / grain * grain;
+            layout.reserve_sequence = end + grain.max(SEQUENCE_SECTORS);
+        }
+        let integrity = match recipe.access {
+            _ if recipe.vat.is_some() => 1,
+            access::WRITE_ONCE => WORM_INTEGRITY_SECTORS,
+            _ => size.blocks_in(8192u32),
+        };
+        let start = front.take(integrity);
+        layout.integrity = start..start + integrity;
+        if let Some(sparing) = recipe.sparing {
+            layout.spare_packets = spare_packets(recipe, sparing, sectors, roomy);
+            let table = size.blocks_for(layout.sparing_table_len());
+            for copy in 0..sparing.tables {
+                if copy % 2 == 0 {
+                    layout.sparing_tables.push(front.take(table));
+                } else {
+                    end = end.saturating_sub(table.next_multiple_of(grain));
+                    layout.sparing_tables.push(end);
+                }
+            }
+        }
+        front.next = front.next.max(FIRST_ANCHOR + 1);
+        layout.boot_image = front.take(load.boot_sectors);
+        layout.iso = front.take(load.iso_sectors);
+        layout.spares = front.take(layout.spare_packets * recipe.packet);
+        layout.partition_start = front.take(0);
+        layout.partition = Partition::arrange(load, layout.partition_start..end, roomy);
+        if let (Some(vat), Some(place)) = (recipe.vat, &layout.partition.vat) {
+            let closing = layout.partition_start + place.entry - FIRST_ANCHOR;
+            layout.anchors.extend(vat.closed.then_some(closing));
+        }
+        layout
+    }
+
+    pub fn sparing_table_len(&self) -> u64 {
+        SparingTable::SIZE as u64 + self.spare_packets * Spare::SIZE as u64
+    }
+
+    /// The sector after the last that is recorded.
+    pub fn recorded_sectors(&self) -> u64 {
+        let vat = self.partition.vat.as_ref();
+        vat.map_or(self.sectors, |vat| self.partition_start + vat.entry + 1)
+    }
+}
+
+/// By default a table fits one block, which is all that Linux's udf driver accepts.
+fn spare_packets(recipe: &Recipe, sparing: Sparing, sectors: u64, roomy: bool) -> u64 {
+    let in_block = (recipe.block_size.buffer_len() - SparingTable::SIZE) / Spare::SIZE;
+    let blocks = if roomy { 1024.min(sectors / 8) } else { 0 };
+    let default = (blocks / recipe.packet).clamp(4, in_block as u64);
+    sparing.packets.map_or(default, u64::from)
+}

@@ -1,0 +1,317 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The command line. Flags that mkudffs also has keep their meaning.
+
+use super::media::Media;
+use clap::{value_parser, Args, Parser, ValueEnum, ValueHint};
+use std::path::PathBuf;
+use udf_core::format::address::BlockSize;
+use udf_core::format::entity::Revision;
+use udf_core::format::entry::{NO_OWNER, STRATEGY_LINKED, STRATEGY_SINGLE};
+
+const NOTES: &str = "\
+If SOURCE_DATE_EPOCH is set, it is the time of recording, no file is dated later, and the same \
+folder and options give the same image.
+
+The exit status is 0 on success, 1 on failure and 2 for a wrong command line.";
+
+/// Make a UDF filesystem
+///
+/// Formats a block device or an image file with any revision of UDF from 1.02 to 2.60, and can
+/// fill it from a folder. The media type picks the defaults; other options override them in any
+/// order.
+#[derive(Clone, Debug, Parser)]
+#[command(name = "mkfs.udf_rs", bin_name = "mkfs.udf_rs", version)]
+#[command(args_override_self = true, after_long_help = NOTES)]
+pub struct Options {
+    /// The block device or image file; a missing image is created
+    #[arg(value_hint = ValueHint::FilePath)]
+    pub device: PathBuf,
+    /// The size of the volume in blocks [default: all of the device, or what --from needs]
+    #[arg(value_parser = value_parser!(u64).range(1..))]
+    pub blocks: Option<u64>,
+    /// Overwrite an existing filesystem
+    #[arg(short, long, short_alias = 'F')]
+    pub force: bool,
+    /// Show what would be made, and write nothing
+    #[arg(short, long)]
+    pub no_write: bool,
+    /// Fail if the image file exists
+    #[arg(long)]
+    pub new_file: bool,
+    /// Print only errors
+    #[arg(short, long)]
+    pub quiet: bool,
+    /// Show progress even if standard error is not a terminal
+    #[arg(long, conflicts_with = "quiet")]
+    pub progress: bool,
+    /// Accepted for mkudffs's sake: text is always UTF-8
+    #[arg(long, alias = "locale", hide = true)]
+    pub utf8: bool,
+    #[command(flatten)]
+    pub names: Names,
+    #[command(flatten)]
+    pub content: Content,
+    #[command(flatten)]
+    pub shape: Shape,
+    #[command(flatten)]
+    pub boot: Boot,
+}
+
+#[derive(Clone, Debug, Args)]
+#[command(next_help_heading = "Names")]
+pub struct Names {
+    /// The label: sets --lvid, and as much of --vid as fits
+    #[arg(short, long, short_alias = 'L', default_value = "LinuxUDF")]
+    pub label: String,
+    /// 16 lower-case hexadecimal digits that start the volume set identifier [default: random]
+    #[arg(short, long, value_parser = uuid)]
+    pub uuid: Option<String>,
+    /// The logical volume identifier
+    #[arg(long, value_name = "TEXT")]
+    pub lvid: Option<String>,
+    /// The volume identifier
+    #[arg(long, value_name = "TEXT")]
+    pub vid: Option<String>,
+    /// The volume set identifier after the UUID
+    #[arg(long, value_name = "TEXT", default_value = "LinuxUDF")]
+    pub vsid: String,
+    /// The whole volume set identifier
+    #[arg(long, value_name = "TEXT", conflicts_with_all = ["uuid", "vsid"])]
+    pub fullvsid: Option<String>,
+    /// The file set identifier
+    #[arg(long, value_name = "TEXT", default_value = "LinuxUDF")]
+    pub fsid: String,
+    /// Who made the volume
+    #[arg(long, value_name = "TEXT")]
+    pub owner: Option<String>,
+    /// The organisation that made the volume
+    #[arg(long, value_name = "TEXT")]
+    pub organization: Option<String>,
+    /// How to reach them
+    #[arg(long, value_name = "TEXT")]
+    pub contact: Option<String>,
+}
+
+#[derive(Clone, Debug, Args)]
+#[command(next_help_heading = "Content")]
+pub struct Content {
+    /// Fill the volume from this folder
+    #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
+    pub from: Option<PathBuf>,
+    /// Record every file as owned by root
+    #[arg(long, requires = "from")]
+    pub all_root: bool,
+    /// Add an ISO 9660 tree with Joliet and Rock Ridge that shares the file data
+    #[arg(long, requires = "from")]
+    pub bridge: bool,
+    /// Master a DVD-Video disc from a folder that holds VIDEO_TS
+    #[arg(long, requires = "from")]
+    pub dvd_video: bool,
+    /// The owner of the root directory, or -1 for none [default: 0, or the folder's]
+    #[arg(long, value_parser = owner, allow_negative_numbers = true)]
+    pub uid: Option<u32>,
+    /// The group of the root directory, or -1 for none [default: 0, or the folder's]
+    #[arg(long, value_parser = owner, allow_negative_numbers = true)]
+    pub gid: Option<u32>,
+    /// The octal mode of the root directory [default: 0755, or the folder's]
+    #[arg(long, value_parser = mode)]
+    pub mode: Option<u16>,
+}
+
+#[derive(Clone, Debug, Args)]
+#[command(next_help_heading = "Layout")]
+pub struct Shape {
+    /// The medium that the volume is for [default: hd]
+    #[arg(short, long, value_name = "TYPE")]
+    pub media_type: Option<Media>,
+    /// 1.02, 1.50, 2.00, 2.01, 2.50 or 2.60 [default: by media type]
+    #[arg(short = 'r', long, value_name = "REVISION", value_parser = revision)]
+    pub udfrev: Option<Revision>,
+    /// 512, 1024, 2048 or 4096 [default: the device's sector size]
+    #[arg(short, long, value_name = "BYTES", value_parser = block_size)]
+    pub blocksize: Option<BlockSize>,
+    /// Mark the volume as write-protected
+    #[arg(long)]
+    pub read_only: bool,
+    /// Whether the metadata partition's mirror has its own blocks (UDF 2.50 and later)
+    #[arg(long, value_name = "MIRROR")]
+    pub metadata: Option<Mirror>,
+    /// Make a sparable partition, with 1 to 4 copies of its table
+    #[arg(long, value_name = "COPIES", value_parser = value_parser!(u8).range(1..=4))]
+    #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "2")]
+    pub spartable: Option<u8>,
+    /// The number of spare packets [default: up to 1024 blocks' worth]
+    #[arg(long, value_name = "PACKETS")]
+    pub sparspace: Option<u16>,
+    /// The packet or ECC block to which structures are aligned [default: by media type]
+    #[arg(long, value_name = "BLOCKS", value_parser = packet)]
+    pub packetlen: Option<u64>,
+    /// Record sequentially, with a virtual allocation table
+    #[arg(long, conflicts_with_all = ["spartable", "pseudo_overwrite"])]
+    pub vat: bool,
+    /// End a VAT volume with a second anchor, as read-only drives need
+    #[arg(long)]
+    pub closed: bool,
+    /// The least that a VAT volume records [default: 300 for cdr]
+    #[arg(long, value_name = "BLOCKS")]
+    pub minblocks: Option<u32>,
+    /// Make a pseudo-overwritable partition for BD-R (UDF 2.60)
+    #[arg(long, visible_alias = "pow", conflicts_with = "spartable")]
+    pub pseudo_overwrite: bool,
+    /// How free space is recorded [default: unallocbitmap]
+    #[arg(long)]
+    pub space: Option<Space>,
+    /// The ICB strategy: 4, or 4096 for WORM media
+    #[arg(long, value_parser = strategy)]
+    pub strategy: Option<u16>,
+    /// How content is described, where the layout leaves a choice [default: inicb]
+    #[arg(long)]
+    pub ad: Option<Descriptors>,
+    /// Use plain file entries from UDF 2.00 on too
+    #[arg(long)]
+    pub noefe: bool,
+}
+
+#[derive(Clone, Debug, Args)]
+#[command(next_help_heading = "Booting")]
+pub struct Boot {
+    /// The first 32 KiB: preserve, erase, mbr or mbr:SECTOR_SIZE [default: mbr on a whole fixed
+    /// disk, else erase]
+    #[arg(long, value_name = "FILL", value_parser = boot_area)]
+    pub bootarea: Option<BootArea>,
+    /// Record this file, and an ISO/IEC 13346 boot descriptor for it
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    pub boot_image: Option<PathBuf>,
+    /// The system that the boot descriptor is for
+    #[arg(long, value_name = "ID", value_parser = entity, requires = "boot_image")]
+    pub boot_architecture: Option<String>,
+    /// The loader that understands the boot image
+    #[arg(long, value_name = "ID", value_parser = entity, requires = "boot_image")]
+    pub boot_id: Option<String>,
+    /// Where in memory the boot image goes [default: 0]
+    #[arg(long, value_name = "ADDRESS", value_parser = address, requires = "boot_image")]
+    pub boot_load: Option<u64>,
+    /// Where it starts to run [default: the load address]
+    #[arg(long, value_name = "ADDRESS", value_parser = address, requires = "boot_image")]
+    pub boot_start: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum Mirror {
+    /// The mirror file describes the same blocks
+    Shared,
+    /// All metadata is recorded twice
+    Duplicate,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+#[value(rename_all = "lower")]
+pub enum Space {
+    UnallocBitmap,
+    UnallocTable,
+    FreedBitmap,
+    FreedTable,
+}
+
+impl Space {
+    pub fn is_table(self) -> bool {
+        matches!(self, Self::UnallocTable | Self::FreedTable)
+    }
+
+    pub fn is_freed(self) -> bool {
+        matches!(self, Self::FreedBitmap | Self::FreedTable)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+#[value(rename_all = "lower")]
+pub enum Descriptors {
+    /// Inside the file entry if it fits, else as short
+    InIcb,
+    /// Short allocation descriptors
+    Short,
+    /// Long allocation descriptors
+    Long,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum BootArea {
+    Preserve,
+    Erase,
+    /// A partition table that counts in sectors of this size, or in the device's.
+    Mbr(Option<BlockSize>),
+}
+
+type Parsed<T> = Result<T, &'static str>;
+
+fn revision(text: &str) -> Parsed<Revision> {
+    use Revision as R;
+    let all = [R::V1_02, R::V1_50, R::V2_00, R::V2_01, R::V2_50, R::V2_60];
+    let bcd = u16::from_str_radix(text.trim_start_matches("0x"), 16).ok();
+    all.into_iter()
+        .find(|revision| revision.to_string() == text || Some(revision.0) == bcd)
+        .ok_or("the revisions are 1.02, 1.50, 2.00, 2.01, 2.50 and 2.60")
+}
+
+fn block_size(text: &str) -> Parsed<BlockSize> {
+    let size = text.parse().ok().and_then(BlockSize::new);
+    size.ok_or("the sizes are 512, 1024, 2048 and 4096")
+}
+
+fn packet(text: &str) -> Parsed<u64> {
+    let valid = |blocks: &u64| blocks.is_power_of_two() && *blocks <= 128;
+    let blocks = text.parse().ok().filter(valid);
+    blocks.ok_or("it must be a power of two up to 128")
+}
+
+fn strategy(text: &str) -> Parsed<u16> {
+    match text.parse() {
+        Ok(strategy @ (STRATEGY_SINGLE | STRATEGY_LINKED)) => Ok(strategy),
+        _ => Err("the strategies are 4 and 4096"),
+    }
+}
+
+fn uuid(text: &str) -> Parsed<String> {
+    let digit = |byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f');
+    let valid = text.len() == 16 && text.bytes().all(digit);
+    let uuid = valid.then(|| text.to_owned());
+    uuid.ok_or("it must be 16 lower-case hexadecimal digits")
+}
+
+fn owner(text: &str) -> Parsed<u32> {
+    match text {
+        "-1" => Ok(NO_OWNER),
+        _ => text.parse().map_err(|_| "it must be a 32-bit number or -1"),
+    }
+}
+
+fn mode(text: &str) -> Parsed<u16> {
+    let mode = u16::from_str_radix(text, 8).ok();
+    let mode = mode.filter(|&mode| mode <= 0o7777);
+    mode.ok_or("it must be an octal number up to 7777")
+}
+
+fn boot_area(text: &str) -> Parsed<BootArea> {
+    match (text, text.strip_prefix("mbr:")) {
+        ("preserve", _) => Ok(BootArea::Preserve),
+        ("erase", _) => Ok(BootArea::Erase),
+        ("mbr", _) => Ok(BootArea::Mbr(None)),
+        (_, Some(size)) => Ok(BootArea::Mbr(Some(block_size(size)?))),
+        _ => Err("the choices are preserve, erase, mbr and mbr:SECTOR_SIZE"),
+    }
+}
+
+fn entity(text: &str) -> Parsed<String> {
+    let valid = text.len() <= 23 && text.bytes().all(|byte| matches!(byte, b' '..=b'~'));
+    let entity = valid.then(|| text.to_owned());
+    entity.ok_or("it must be at most 23 printable ASCII characters")
+}
+
+fn address(text: &str) -> Parsed<u64> {
+    let address = match text.strip_prefix("0x") {
+        Some(digits) => u64::from_str_radix(digits, 16),
+        None => text.parse(),
+    };
+    address.map_err(|_| "it must be a decimal number, or hexadecimal after 0x")
+}

@@ -1,0 +1,258 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Everything about a volume that is settled before its first byte is written.
+
+use super::boot::BootImage;
+use super::identity::{Clock, Identity};
+use super::iso::Bridge;
+use super::layout::{Layout, Load, MAX_SECTORS};
+use super::options::Options;
+use super::partition::virtual_block;
+use super::placement::Placement;
+use super::recipe::{Destination, Recipe};
+use super::source::{Kind, NodeId, Opener, Rules, Source, ROOT};
+use super::video;
+use crate::common::text::human_size;
+use anyhow::{anyhow, ensure, Context, Result};
+use udf_core::format::address::{Address, Block, PartitionRef};
+use udf_core::format::allocation::LongAd;
+use udf_core::format::entity::Revision;
+use udf_core::format::file_set::{NON_ALLOCATABLE_STREAM, UNIQUE_ID_STREAM};
+use udf_core::format::integrity::{Census, FIRST_UNIQUE_ID};
+use udf_core::format::time::Time;
+use udf_core::format::volume::access;
+
+/// The physical or sparable partition, and the virtual or metadata partition on top of it.
+const LOWER: PartitionRef = PartitionRef(0);
+const UPPER: PartitionRef = PartitionRef(1);
+
+/// A volume that is ready to be [recorded](Self::record).
+pub struct Plan {
+    pub recipe: Recipe,
+    pub(super) now: Time,
+    pub(super) identity: Identity,
+    pub(super) source: Source,
+    pub(super) placement: Placement,
+    pub(super) layout: Layout,
+    pub(super) boot_image: Option<BootImage>,
+    pub(super) bridge: Option<Bridge>,
+    /// The size of the sectors in which a partition table counts, unless the user names one.
+    pub(super) device_sector: u32,
+}
+
+/// The address of `block` in the physical or sparable partition.
+pub fn physical(block: u64) -> Address {
+    LOWER.at(Block(block as u32))
+}
+
+impl Plan {
+    /// Scans the folder and lays out the volume. `image` is the device and inode number of a
+    /// file to leave out.
+    pub fn new(
+        options: &Options,
+        recipe: Recipe,
+        destination: &Destination,
+        image: Option<(u64, u64)>,
+    ) -> Result<Self> {
+        let clock = Clock::from_environment()?;
+        let source = gather(options, &recipe, clock, image)?;
+        let pinned = match options.content.dvd_video {
+            true => video::pin_dvd_files(&source)?,
+            false => Vec::new(),
+        };
+        let mut plan = Self {
+            now: clock.now,
+            identity: Identity::new(&options.names, clock, &source)?,
+            placement: Placement::new(&recipe, &source, &pinned)?,
+            layout: Layout::default(),
+            boot_image: BootImage::open(&options.boot)?,
+            bridge: recipe.bridge.then(|| Bridge::new(&source)).transpose()?,
+            device_sector: destination.sector_size.unwrap_or(512),
+            source,
+            recipe,
+        };
+        plan.layout = plan.lay_out(options, destination)?;
+        Ok(plan)
+    }
+
+    fn lay_out(&self, options: &Options, destination: &Destination) -> Result<Layout> {
+        let size = self.recipe.block_size;
+        let load = Load {
+            recipe: &self.recipe,
+            placement: &self.placement,
+            boot_sectors: size.blocks_for(self.boot_image.as_ref().map_or(0, |image| image.len)),
+            iso_sectors: self.bridge.as_ref().map_or(0, |bridge| bridge.sectors),
+        };
+        let least = Layout::fitted(load);
+        let available = destination.size.map(|bytes| size.blocks_in(bytes));
+        let mut sectors = options.blocks.or(available);
+        if sectors.is_none() && self.recipe.vat.is_some() {
+            // The partition spans the disc that the image will be burnt to.
+            let discs = self.recipe.media.profile().capacities.iter();
+            let mut discs = discs.map(|&bytes| size.blocks_in(bytes));
+            sectors = discs.find(|&disc| disc >= least.sectors);
+        }
+        ensure!(
+            sectors.is_some() || options.content.from.is_some(),
+            "a new image needs a block count or --from"
+        );
+        ensure!(
+            sectors.unwrap_or(0).max(least.sectors) <= MAX_SECTORS,
+            "UDF holds at most 2^32 blocks, which is {} at this block size: give a larger \
+             --blocksize or a smaller block count",
+            human_size(size.bytes(MAX_SECTORS))
+        );
+        let Some(sectors) = sectors else {
+            return Ok(least);
+        };
+        let layout = Layout::sized(load, sectors);
+        match layout.partition.shortfall {
+            0 => Ok(layout),
+            missing => Err(self.too_small(sectors, least.sectors, missing)),
+        }
+    }
+
+    /// The refusal, with the first file that there is no room for.
+    fn too_small(&self, sectors: u64, needed: u64, missing: u64) -> anyhow::Error {
+        let size = self.recipe.block_size;
+        let error = anyhow!(
+            "the volume is too small: it has {sectors} blocks ({}) and needs {needed} ({})",
+            human_size(size.bytes(sectors)),
+            human_size(size.bytes(needed))
+        );
+        let room = self.placement.data_blocks.saturating_sub(missing);
+        let left_out = self.placement.data.iter().find(|&&node| {
+            let place = &self.placement.places[node];
+            let is_file = matches!(self.source.nodes[node].kind, Kind::File(_));
+            is_file && place.content + place.blocks(&self.recipe) > room
+        });
+        match left_out {
+            Some(&node) => error.context(format!("no room for {}", self.source.path(node))),
+            None => error,
+        }
+    }
+
+    /// Fails if a file cannot be opened, so that nothing is overwritten in vain.
+    pub fn check_readable(&self) -> Result<()> {
+        let mut opener = Opener::new(&self.source);
+        for (id, node) in self.source.nodes.iter().enumerate() {
+            if matches!(node.kind, Kind::File(1..)) {
+                opener.open(id).with_context(|| self.source.path(id))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The size of the volume in bytes.
+    pub fn size(&self) -> u64 {
+        self.recipe.block_size.bytes(self.layout.sectors)
+    }
+
+    /// The bytes up to the end of the last recorded sector.
+    pub fn recorded_size(&self) -> u64 {
+        self.recipe.block_size.bytes(self.layout.recorded_sectors())
+    }
+
+    /// The byte offset of `block` of the physical partition.
+    pub(super) fn offset(&self, block: u64) -> u64 {
+        let sector = self.layout.partition_start + block;
+        self.recipe.block_size.bytes(sector)
+    }
+
+    /// The address of the descriptor at `block` of the structures.
+    pub(super) fn structure(&self, block: u64) -> Address {
+        match (self.recipe.vat, self.recipe.metadata) {
+            (Some(_), _) => UPPER.at(Block(virtual_block(&self.recipe, block) as u32)),
+            (_, Some(_)) => UPPER.at(Block(block as u32)),
+            _ => physical(self.layout.partition.structures + block),
+        }
+    }
+
+    /// The address of the content of `node`. It is never virtual (UDF 2.3.10).
+    pub(super) fn content(&self, node: NodeId) -> Address {
+        let (block, partition) = (self.placement.places[node].content, &self.layout.partition);
+        match self.source.nodes[node].is_directory() {
+            true if self.recipe.metadata.is_some() => self.structure(block),
+            true => physical(partition.structures + block),
+            false => physical(partition.data + block),
+        }
+    }
+
+    /// The address of the entry of `node`.
+    pub(super) fn entry(&self, node: NodeId) -> Address {
+        self.structure(self.placement.places[node].entry)
+    }
+
+    /// A pointer to the entry of `node`, under the name `link`.
+    pub(super) fn icb(&self, node: NodeId, link: Option<usize>) -> LongAd {
+        let len = self.recipe.block_size.bytes(self.recipe.icb_blocks());
+        LongAd::new(self.entry(node), len as u32, self.unique_id(link))
+    }
+
+    /// Every name has an ID, and a file that of its first. The roots and the system streams
+    /// have 0 (UDF 3.2.1.1).
+    pub(super) fn unique_id(&self, link: Option<usize>) -> u64 {
+        let link = link.filter(|&link| link < self.source.hierarchy().len());
+        link.map_or(0, |link| FIRST_UNIQUE_ID + link as u64)
+    }
+
+    pub(super) fn next_unique_id(&self) -> u64 {
+        FIRST_UNIQUE_ID + self.source.hierarchy().len() as u64
+    }
+
+    pub(super) fn census(&self) -> Census {
+        let (source, revision) = (&self.source, self.recipe.revision);
+        let directories = source.directories.len() - usize::from(source.streams.is_some());
+        Census {
+            files: ((source.hierarchy().len() + 1 - directories) as u32).into(),
+            directories: (directories as u32).into(),
+            // UDF 2: a reader of 2.50 can read all of 2.60.
+            min_read: revision.min(Revision::V2_50).0.into(),
+            min_write: revision.0.into(),
+            max_write: revision.0.into(),
+        }
+    }
+}
+
+/// The folder's files with the owners that the options give, and the files that UDF adds.
+fn gather(
+    options: &Options,
+    recipe: &Recipe,
+    clock: Clock,
+    image: Option<(u64, u64)>,
+) -> Result<Source> {
+    let (content, folder) = (&options.content, options.content.from.as_deref());
+    let has_streams = recipe.revision >= Revision::V2_00;
+    let is_film = folder.is_some_and(|folder| video::is_blu_ray_film(recipe, folder));
+    let rules = Rules {
+        clock,
+        image,
+        split_hard_links: is_film || content.dvd_video,
+        non_allocatable_file: recipe.sparing.is_some() && !has_streams,
+    };
+    let mut source = Source::scan(folder, rules)?;
+    if is_film {
+        video::check_blu_ray_film(&source)?;
+    }
+    if content.all_root {
+        for node in &mut source.nodes {
+            (node.uid, node.gid) = (0, 0);
+        }
+    }
+    let root = &mut source.nodes[ROOT];
+    root.uid = content.uid.unwrap_or(root.uid);
+    root.gid = content.gid.unwrap_or(root.gid);
+    root.mode = content.mode.unwrap_or(root.mode);
+
+    let mut streams = Vec::new();
+    if has_streams && recipe.sparing.is_some() {
+        // UDF 3.3.7.2. It lists nothing, because the spares lie outside the partition.
+        streams.push((NON_ALLOCATABLE_STREAM, Kind::NonAllocatable));
+    }
+    if has_streams && (folder.is_some() || recipe.access == access::READ_ONLY) {
+        // UDF 3.3.7.1
+        streams.push((UNIQUE_ID_STREAM, Kind::UniqueIdMap));
+    }
+    source.add_streams(streams, clock.now)?;
+    Ok(source)
+}

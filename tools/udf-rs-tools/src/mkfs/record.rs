@@ -1,0 +1,143 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Writes the areas of a volume in order.
+
+use super::copy::Copier;
+use super::options::BootArea;
+use super::plan::Plan;
+use super::progress::Progress;
+use super::sink::{Output, Sink};
+use anyhow::Result;
+use udf_core::format::volume::RECOGNITION_OFFSET;
+
+#[derive(Clone, Copy, Debug)]
+enum Area {
+    /// The boot area and the recognition sequence.
+    Recognition,
+    Anchor(u64),
+    Sequence(u64),
+    Integrity,
+    SparingTable(u64),
+    BootImage,
+    IsoDirectories,
+    SpaceSet {
+        block: u64,
+        is_freed: bool,
+    },
+    TableChain,
+    MetadataEntry {
+        is_mirror: bool,
+    },
+    MetadataBitmap(u64),
+    Structures,
+    Data,
+    VatContent,
+    VatEntry,
+}
+
+impl Plan {
+    /// Records the volume.
+    ///
+    /// A VAT volume, and any volume on a sequential sink, goes out in ascending order without
+    /// gaps. Otherwise the anchors and the recognition sequence come last, after a flush, so that
+    /// a volume that is cut off is not recognised.
+    pub fn record(&self, sink: &mut dyn Sink, progress: &mut Progress) -> Result<()> {
+        let ascending = self.recipe.vat.is_some() || sink.is_sequential();
+        let mut out = Output::new(sink, ascending);
+        let mut copier = Copier::new(self, progress);
+        let mut areas = self.areas();
+        areas.sort_by_key(|&(at, _)| at);
+        let (marks, body): (Vec<_>, Vec<_>) = areas.into_iter().partition(|(_, area)| {
+            !ascending && matches!(area, Area::Recognition | Area::Anchor(_))
+        });
+        for (index, (at, area)) in body.into_iter().enumerate() {
+            match index {
+                0 => out.jump(at)?,
+                _ => out.advance(at)?,
+            }
+            self.write_area(area, &mut out, &mut copier)?;
+        }
+        out.flush()?;
+        for (at, area) in marks.into_iter().rev() {
+            out.jump(at)?;
+            self.write_area(area, &mut out, &mut copier)?;
+        }
+        out.flush()
+    }
+
+    /// Each area with its byte offset.
+    fn areas(&self) -> Vec<(u64, Area)> {
+        let (layout, partition) = (&self.layout, &self.layout.partition);
+        let start = match self.recipe.boot_area {
+            BootArea::Preserve => RECOGNITION_OFFSET,
+            _ => 0,
+        };
+        let mut areas = vec![(start, Area::Recognition)];
+        let mut at_sector = |sector, area| areas.push((self.recipe.block_size.bytes(sector), area));
+        for sector in [layout.main_sequence, layout.reserve_sequence] {
+            at_sector(sector, Area::Sequence(sector));
+        }
+        at_sector(layout.integrity.start, Area::Integrity);
+        for &sector in &layout.anchors {
+            at_sector(sector, Area::Anchor(sector));
+        }
+        for &sector in &layout.sparing_tables {
+            at_sector(sector, Area::SparingTable(sector));
+        }
+        at_sector(layout.boot_image, Area::BootImage);
+        at_sector(layout.iso, Area::IsoDirectories);
+
+        let mut at_block = |block: u64, area| at_sector(layout.partition_start + block, area);
+        for (block, is_freed) in [(partition.unallocated, false), (partition.freed, true)] {
+            if let Some(block) = block {
+                at_block(block, Area::SpaceSet { block, is_freed });
+            }
+        }
+        if !partition.table_chain.is_empty() {
+            at_block(partition.table_chain.start, Area::TableChain);
+        }
+        at_block(partition.structures, Area::Structures);
+        if !self.placement.data.is_empty() {
+            at_block(partition.data, Area::Data);
+        }
+        if let Some(metadata) = &partition.metadata {
+            for (block, is_mirror) in [(metadata.entry, false), (metadata.mirror_entry, true)] {
+                at_block(block, Area::MetadataEntry { is_mirror });
+            }
+            if let Some(block) = metadata.bitmap_entry {
+                at_block(block, Area::MetadataBitmap(block));
+            }
+            if metadata.mirror != partition.structures {
+                at_block(metadata.mirror, Area::Structures);
+            }
+        }
+        if let Some(vat) = &partition.vat {
+            if let Some(block) = vat.content {
+                at_block(block, Area::VatContent);
+            }
+            at_block(vat.entry, Area::VatEntry);
+        }
+        areas
+    }
+
+    fn write_area(&self, area: Area, out: &mut Output, copier: &mut Copier) -> Result<()> {
+        match area {
+            Area::Recognition => self.write_recognition(out),
+            Area::Anchor(sector) => self.write_anchor(sector, out),
+            Area::Sequence(sector) => self.write_sequence(sector, out),
+            Area::Integrity => self.write_integrity(out),
+            Area::SparingTable(sector) => self.write_sparing_table(sector, out),
+            Area::BootImage => self.boot_image.iter().try_for_each(|it| it.write(out)),
+            Area::IsoDirectories => self.bridge.iter().try_for_each(|it| it.write(self, out)),
+            Area::SpaceSet { block, is_freed } => self.write_space_set(block, is_freed, out),
+            Area::TableChain => self.write_table_chain(out),
+            Area::MetadataEntry { is_mirror } => self.write_metadata_entry(is_mirror, out),
+            Area::MetadataBitmap(block) => self.write_metadata_bitmap(block, out),
+            Area::Structures => self.write_structures(out, copier),
+            Area::Data => self.write_data(out, copier),
+            Area::VatContent => out.write(&self.vat_content()),
+            Area::VatEntry => self.write_vat_entry(out),
+        }?;
+        out.pad(self.recipe.block_size.get().into())
+    }
+}
