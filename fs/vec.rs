@@ -38,6 +38,28 @@ impl<T> Vec<T> {
         self.0.truncate(len);
     }
 
+    /// Sorts by `key`. A heap sort needs no memory and no recursion, and the kernel's stack is small.
+    pub fn sort_by_key<K: Ord>(&mut self, key: impl Fn(&T) -> K) {
+        let sift = |heap: &mut [T], mut parent: usize| loop {
+            let children = (2 * parent + 1..heap.len()).take(2);
+            let largest = children.max_by_key(|&child| key(&heap[child]));
+            match largest.filter(|&child| key(&heap[child]) > key(&heap[parent])) {
+                Some(child) => heap.swap(core::mem::replace(&mut parent, child), child),
+                None => break,
+            }
+        };
+        if self.is_sorted_by_key(&key) {
+            return;
+        }
+        for parent in (0..self.len() / 2).rev() {
+            sift(self, parent);
+        }
+        for end in (1..self.len()).rev() {
+            self.swap(0, end);
+            sift(&mut self[..end], 0);
+        }
+    }
+
     /// Keeps the elements that `keep` accepts.
     pub fn retain(&mut self, mut keep: impl FnMut(&T) -> bool) {
         self.0.retain(|value| keep(value));

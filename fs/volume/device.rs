@@ -4,6 +4,7 @@
 
 use crate::format::address::DeviceOffset;
 use crate::format::error::Result;
+use core::fmt;
 
 /// A cached, byte-addressed view of a block device or an image.
 pub trait BlockDevice: Send + Sync {
@@ -32,6 +33,9 @@ pub trait BlockDevice: Send + Sync {
     fn discard(&self, _at: DeviceOffset, _len: u64) -> Result {
         Ok(())
     }
+
+    /// Logs something about the volume that its user should know.
+    fn report(&self, _message: fmt::Arguments<'_>) {}
 
     /// Where session `number` starts, or the last one. `None` if the device has no sessions.
     fn session_start(&self, _number: Option<u32>) -> Result<Option<DeviceOffset>> {

@@ -1,5 +1,207 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The volume.
+//! The logical volume: how it is found, and how its blocks map to the medium.
 
+pub mod bitmap;
+pub mod chain;
 pub mod device;
+pub mod extent_map;
+pub mod file_set;
+pub mod integrity;
+mod io;
+mod label;
+pub mod medium;
+pub mod metadata;
+mod metadata_space;
+pub mod partition;
+mod pool;
+pub mod recognition;
+pub mod sequence;
+pub mod space;
+mod space_record;
+pub mod sparable;
+pub mod survey;
+pub mod system_file;
+pub mod vat;
+
+use crate::env::{self, Boxed, Device, Mutex, Rank, Vec};
+use crate::format::address::{Address, BlockSize, PartitionRef, Sector};
+use crate::format::entity::Revision;
+use crate::format::error::{Error, Result};
+use crate::format::tag::Stamp;
+use crate::format::volume::access;
+use file_set::Hierarchy;
+use integrity::Ledger;
+use medium::Medium;
+use partition::Partition;
+use recognition::Recognised;
+use sequence::Descriptors;
+use space::Space;
+
+/// Overrides for what [`Volume::open`] would find by itself.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Options {
+    /// Try only this block size.
+    pub block_size: Option<BlockSize>,
+    /// A session's number in a drive; elsewhere, its first sector. The default is the last.
+    pub session: Option<u32>,
+    /// The last sector of the volume.
+    pub last_sector: Option<u32>,
+    /// The sector of an anchor, tried before the usual ones.
+    pub anchor: Option<u32>,
+    /// The number of a file set. The default is the highest (UDF 2.3.2).
+    pub file_set: Option<u32>,
+    /// Do not ask for a recognition sequence.
+    pub skip_recognition: bool,
+    /// Accept a partition that passes the end of the device, read-only.
+    pub allow_cut_off: bool,
+}
+
+/// An open logical volume.
+pub struct Volume {
+    medium: Medium,
+    recognised: Recognised,
+    descriptors: Boxed<Descriptors>,
+    partitions: Vec<Partition>,
+    hierarchy: Hierarchy,
+    ledger: Mutex<Ledger>,
+    space: Mutex<Option<Boxed<Space>>>,
+    /// The first thing found at opening that forbids writing.
+    obstacle: Option<&'static str>,
+}
+
+impl Volume {
+    /// Opens the volume on `device`. Nothing is written.
+    pub fn open(device: Device, options: &Options) -> Result<Boxed<Self>> {
+        let mut volume = Self::open_partitions(device, options)?;
+        volume.hierarchy = file_set::find(&volume, options.file_set)?;
+        Ok(volume)
+    }
+
+    /// Opens the volume as far as its partitions, without a file set. This is for rescue.
+    pub fn open_partitions(device: Device, options: &Options) -> Result<Boxed<Self>> {
+        let (recognised, descriptors) = recognition::recognise(&device, options)?;
+        let mut volume = env::boxed(Self {
+            medium: Medium::new(device, recognised.block_size),
+            recognised,
+            descriptors,
+            partitions: Vec::new(),
+            hierarchy: Hierarchy::default(),
+            ledger: Mutex::new(Rank::Integrity, Ledger::default())?,
+            space: Mutex::new(Rank::Space, None)?,
+            obstacle: None,
+        })?;
+        volume.load_partitions(options)?;
+        volume.load_integrity()?;
+        Ok(volume)
+    }
+
+    /// The sectors beneath the volume.
+    pub fn medium(&self) -> &Medium {
+        &self.medium
+    }
+
+    /// The size of a block.
+    pub fn block_size(&self) -> BlockSize {
+        self.recognised.block_size
+    }
+
+    /// How the volume was found.
+    pub fn recognised(&self) -> &Recognised {
+        &self.recognised
+    }
+
+    /// The prevailing volume descriptors, as they were at opening.
+    pub fn descriptors(&self) -> &Descriptors {
+        &self.descriptors
+    }
+
+    /// The partitions, in the order of their maps.
+    pub fn partitions(&self) -> &[Partition] {
+        &self.partitions
+    }
+
+    /// The chosen file set.
+    pub fn hierarchy(&self) -> &Hierarchy {
+        &self.hierarchy
+    }
+
+    /// The entry of the root directory.
+    pub fn root(&self) -> Address {
+        self.hierarchy.root
+    }
+
+    /// The revision that the volume follows.
+    pub fn revision(&self) -> Revision {
+        self.descriptors.logical.domain.revision()
+    }
+
+    /// Whether the volume may hold the structures of ECMA-167's third edition (UDF 1.2).
+    pub fn has_streams(&self) -> bool {
+        self.revision() >= Revision::V2_00
+    }
+
+    /// What new descriptors carry in their tags.
+    pub fn stamp(&self) -> Stamp {
+        Stamp {
+            version: if self.has_streams() { 3 } else { 2 },
+            serial: self.recognised.serial,
+        }
+    }
+
+    /// The last sector that the volume may use.
+    pub fn last_sector(&self) -> Sector {
+        self.recognised.last
+    }
+
+    /// Fails with the reason if the volume must not be written.
+    pub fn check_writable(&self) -> Result {
+        let protected =
+            self.descriptors.logical.domain.is_write_protected() || self.hierarchy.write_protected;
+        let reason = if protected {
+            "its write-protect flag is set"
+        } else if Revision(self.ledger().census.min_write.get()) > Revision::V2_60 {
+            "writing it needs a revision after UDF 2.60"
+        } else if self.recognised.bridge {
+            "it also holds an ISO 9660 tree, which a change would damage"
+        } else if !self.hierarchy.is_only {
+            "it holds several file sets"
+        } else if let Some(reason) = self.obstacle {
+            reason
+        } else {
+            return self.data_partition().map(|_| ());
+        };
+        Err(Error::ReadOnly(reason))
+    }
+
+    /// The partition that takes new file content.
+    pub fn data_partition(&self) -> Result<PartitionRef> {
+        let host = self.host_of(self.root().partition)?;
+        let mut reason = "its partition is read-only";
+        let others = self.partition_refs().filter(|&other| other != host);
+        for candidate in [host].into_iter().chain(others) {
+            let Some(descriptor) = self.partition(candidate)?.descriptor() else {
+                continue;
+            };
+            match descriptor.access.get() {
+                access::OVERWRITABLE | access::REWRITABLE if candidate == host => return Ok(host),
+                access::OVERWRITABLE | access::REWRITABLE => {
+                    reason = "its root directory is in a read-only partition"
+                }
+                access::WRITE_ONCE => reason = "its partition is write-once",
+                access::PSEUDO_OVERWRITABLE => reason = "its partition is pseudo-overwritable",
+                _ => {}
+            }
+        }
+        Err(Error::ReadOnly(reason))
+    }
+
+    /// Logs something that the user should know.
+    pub fn report(&self, message: core::fmt::Arguments<'_>) {
+        self.medium.device().report(message);
+    }
+
+    fn forbid_writing(&mut self, reason: &'static str) {
+        self.obstacle.get_or_insert(reason);
+    }
+}

@@ -53,6 +53,9 @@ pub fn now() -> Time {
     }
 }
 
+/// Lets a long loop yield.
+pub fn relax() {}
+
 /// Lets a long loop yield, and fails if its caller has been killed.
 pub fn checkpoint() -> Result {
     Ok(())

@@ -1,0 +1,237 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Sequences of allocation descriptors, and the blocks that they continue in (4/12).
+
+use super::extent_map::{Extent, ExtentMap, State};
+use super::Volume;
+use crate::env::{self, Vec};
+use crate::format::address::{Address, Block, BlockSize, FileBlock, PartitionRef};
+use crate::format::allocation::{Allocation, AllocationExtent, AllocationForm, ExtentKind};
+use crate::format::bytes;
+use crate::format::error::{Error, Result, Structure};
+use crate::format::tag::Descriptor;
+
+/// The most continuation blocks of one file: enough for the most extents, each after a hole.
+const MAX_CONTINUATIONS: usize = 1 << 19;
+
+/// Where a sequence starts.
+#[derive(Clone, Copy)]
+pub struct Head<'a> {
+    /// The entry that holds the first descriptors.
+    pub at: Address,
+    /// The form of all of them.
+    pub form: AllocationForm,
+    /// The first descriptors.
+    pub descriptors: &'a [u8],
+}
+
+impl Volume {
+    /// Shows `visit` each descriptor of a sequence, those of its continuations too.
+    pub fn walk_allocations(
+        &self,
+        head: Head<'_>,
+        visit: &mut dyn FnMut(Allocation) -> Result,
+    ) -> Result {
+        let mut next = visit_list(head.descriptors, head.form, head.at.partition, visit)?;
+        let mut buffer = Vec::new();
+        // Brent's method: a loop comes back to the block seen at the last power of two.
+        let mut landmark = head.at;
+        for step in 1..=MAX_CONTINUATIONS {
+            let Some(at) = next else { return Ok(()) };
+            let damaged = |why| Structure::Allocation.damaged(at.block, why);
+            if at == landmark {
+                return Err(damaged("the continuation extents form a loop"));
+            }
+            if step.is_power_of_two() {
+                landmark = at;
+            }
+            env::checkpoint()?;
+            buffer.resize(self.block_size().buffer_len(), 0)?;
+            let header =
+                self.read_checked(at, &mut buffer, |b| AllocationExtent::parse(b, at.block.0))?;
+            let len = header.descriptors_len.get() as usize;
+            let list = bytes::slice(&buffer, AllocationExtent::SIZE, len)
+                .map_err(|_| damaged("its descriptors pass the end of the block"))?;
+            next = visit_list(list, head.form, at.partition, visit)?;
+        }
+        Err(Error::TooBig)
+    }
+
+    /// Reads the extents of a file of `size` bytes, and the continuation blocks that list them.
+    pub fn read_extent_map(&self, head: Head<'_>, size: u64) -> Result<(ExtentMap, Vec<Address>)> {
+        let block_size = self.block_size();
+        let damaged = |why| Structure::Allocation.damaged(head.at.block, why);
+        let (mut map, mut chain) = (ExtentMap::default(), Vec::new());
+        let (mut start, mut described) = (FileBlock(0), 0u64);
+        self.walk_allocations(head, &mut |allocation| {
+            let len = block_size.blocks_for(allocation.len) as u32;
+            let in_body = described < size;
+            let state = match allocation.kind {
+                ExtentKind::Continuation => return chain.push(allocation.at),
+                ExtentKind::Hole => None,
+                // What lies past the end must never come back when the file grows.
+                ExtentKind::Recorded if in_body => Some(State::Written),
+                _ => Some(State::Unwritten),
+            };
+            if in_body && block_size.remainder(described) != 0 {
+                return Err(damaged("an extent before the last one ends inside a block"));
+            }
+            if let Some(state) = state {
+                let at = allocation.at;
+                let limit = Block(self.partition(at.partition)?.blocks());
+                if limit.since(at.block) < len {
+                    return Err(damaged("an extent lies outside its partition"));
+                }
+                map.set(Extent {
+                    start,
+                    at,
+                    len,
+                    state,
+                })?;
+            }
+            start = start.plus(len);
+            described = described.saturating_add(allocation.len.into());
+            Ok(())
+        })?;
+        let end = block_size.file_block_after(size);
+        if start < end {
+            return Err(damaged("the extents end before the file does"));
+        }
+        if let Ok(extent) = map.from(end) {
+            map.set(Extent {
+                state: State::Unwritten,
+                ..extent
+            })?;
+        }
+        Ok((map, chain))
+    }
+
+    /// The continuation blocks that `count` descriptors need if the entry has `room` bytes.
+    pub fn continuations_for(&self, count: usize, form: AllocationForm, room: usize) -> usize {
+        let in_entry = form.descriptors_in(room);
+        let in_block = form.descriptors_in(self.continuation_room());
+        // Each list but the last gives up one place to point at the next.
+        let rest = count.saturating_sub(in_entry);
+        rest.div_ceil(in_block.saturating_sub(1).max(1))
+    }
+
+    /// Spreads `allocations` over `room` bytes of an entry and the blocks of `chain`.
+    /// Each block goes to `store`; the entry's part is returned.
+    pub fn encode_allocations(
+        &self,
+        allocations: &mut dyn Iterator<Item = Allocation>,
+        (form, room): (AllocationForm, usize),
+        chain: &[Address],
+        store: &mut dyn FnMut(Address, &[u8]) -> Result,
+    ) -> Result<Vec<u8>> {
+        let mut next_blocks = chain.iter();
+        let mut fill = |room: usize| {
+            let next = next_blocks.next().map(|&at| Allocation {
+                kind: ExtentKind::Continuation,
+                len: self.block_size().get(),
+                at,
+            });
+            let places = form.descriptors_in(room).checked_sub(next.is_some().into());
+            let mut list = Vec::new();
+            for allocation in allocations.take(places.ok_or(Error::NoSpace)?).chain(next) {
+                let at = list.len();
+                list.resize(at.saturating_add(form.descriptor_len()), 0)?;
+                form.store(&mut list, at, &allocation)?;
+            }
+            Ok(list)
+        };
+        let head = fill(room)?;
+        for &at in chain {
+            let (list, mut block) = (fill(self.continuation_room())?, self.block_buffer()?);
+            let header = AllocationExtent {
+                descriptors_len: (list.len() as u32).into(),
+                ..AllocationExtent::default()
+            };
+            header.encode(&list, self.stamp(), at.block.0, &mut block)?;
+            store(at, &block)?;
+        }
+        match allocations.next() {
+            None => Ok(head),
+            Some(_) => Err(Error::NoSpace),
+        }
+    }
+
+    fn continuation_room(&self) -> usize {
+        self.block_size()
+            .buffer_len()
+            .saturating_sub(AllocationExtent::SIZE)
+    }
+}
+
+/// Visits one list, and returns the block in which the sequence continues.
+fn visit_list(
+    mut list: &[u8],
+    form: AllocationForm,
+    partition: PartitionRef,
+    visit: &mut dyn FnMut(Allocation) -> Result,
+) -> Result<Option<Address>> {
+    while let Some(allocation) = form.take(&mut list, partition)? {
+        visit(allocation)?;
+        if allocation.kind == ExtentKind::Continuation {
+            return Ok(Some(allocation.at));
+        }
+    }
+    Ok(None)
+}
+
+/// The descriptors of a file: a body of exactly `size` bytes, then a tail of the allocated
+/// blocks that follow it without a gap (4/12.1).
+#[derive(Clone)]
+pub struct Allocations<'a> {
+    map: &'a ExtentMap,
+    size: u64,
+    block_size: BlockSize,
+    longest: u32,
+    next: FileBlock,
+}
+
+impl<'a> Allocations<'a> {
+    /// Describes `map`, in extents as long as the format allows.
+    pub fn new(map: &'a ExtentMap, size: u64, block_size: BlockSize) -> Self {
+        Self {
+            map,
+            size,
+            block_size,
+            longest: block_size.max_extent_blocks(),
+            next: FileBlock(0),
+        }
+    }
+
+    /// Cuts long extents at a multiple of `unit` blocks instead.
+    pub fn in_units_of(mut self, unit: u32) -> Self {
+        let odd = self.longest.checked_rem(unit).unwrap_or(0);
+        self.longest = self.longest.saturating_sub(odd).max(1);
+        self
+    }
+
+    /// Whether every extent has been described, once the iterator has ended.
+    pub fn is_complete(&self) -> bool {
+        self.next >= self.map.end()
+    }
+}
+
+impl Iterator for Allocations<'_> {
+    type Item = Allocation;
+
+    fn next(&mut self) -> Option<Allocation> {
+        let left = self.size.saturating_sub(self.block_size.bytes(self.next));
+        let (kind, blocks, at) = match self.map.from(self.next) {
+            Ok(e) if e.state == State::Written && left > 0 => {
+                (ExtentKind::Recorded, e.len.into(), e.at)
+            }
+            Ok(e) => (ExtentKind::Unrecorded, e.len.into(), e.at),
+            Err(_) if left == 0 => return None,
+            Err(hole) => (ExtentKind::Hole, hole, Address::default()),
+        };
+        let whole = self.block_size.bytes(blocks.min(self.longest.into()));
+        let len = if left > 0 { whole.min(left) } else { whole };
+        self.next = self.next.plus(self.block_size.blocks_for(len));
+        let len = len as u32;
+        Some(Allocation { kind, len, at })
+    }
+}

@@ -1,0 +1,171 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A sorted map from the blocks of a file to the blocks of the volume.
+
+use crate::env::Vec;
+use crate::format::address::{Address, FileBlock};
+use crate::format::bytes::clamp_u32;
+use crate::format::error::{Error, Result};
+
+/// The most extents of one file.
+pub const MAX_EXTENTS: usize = 1 << 22;
+
+/// What the blocks of an extent hold.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum State {
+    /// The file's content.
+    Written,
+    /// Nothing yet. They read as zeros.
+    Unwritten,
+    /// There are no blocks yet, only a promise; the address means nothing.
+    Delayed,
+}
+
+/// Consecutive blocks of a file in consecutive blocks of a partition.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Extent {
+    /// The first block in the file.
+    pub start: FileBlock,
+    /// Where it is.
+    pub at: Address,
+    /// How many blocks; at least one.
+    pub len: u32,
+    /// What they hold.
+    pub state: State,
+}
+
+impl Extent {
+    /// The first block of the file after it.
+    pub fn end(&self) -> FileBlock {
+        self.start.plus(self.len)
+    }
+
+    /// The part from `start` up to `end`, which must overlap it.
+    fn within(&self, start: FileBlock, end: FileBlock) -> Self {
+        let start = start.max(self.start);
+        Self {
+            start,
+            at: self.at.plus(clamp_u32(start.since(self.start))),
+            len: clamp_u32(end.min(self.end()).since(start)),
+            state: self.state,
+        }
+    }
+
+    /// The two as one extent, if `next` continues this one.
+    fn joined(&self, next: &Self) -> Option<Self> {
+        let adjacent = self.state == State::Delayed || self.at.plus(self.len) == next.at;
+        let len = self.len.checked_add(next.len)?;
+        (adjacent && self.state == next.state && self.end() == next.start)
+            .then_some(Self { len, ..*self })
+    }
+}
+
+/// The extents of a file, in order and without overlap. Gaps are holes.
+#[derive(Debug, Default)]
+pub struct ExtentMap {
+    extents: Vec<Extent>,
+    blocks: u64,
+}
+
+impl ExtentMap {
+    /// The end of every file.
+    pub const END: FileBlock = FileBlock(u64::MAX);
+
+    /// All the extents.
+    pub fn all(&self) -> &[Extent] {
+        &self.extents
+    }
+
+    /// The blocks in all of them.
+    pub fn blocks(&self) -> u64 {
+        self.blocks
+    }
+
+    /// The first block after the last extent.
+    pub fn end(&self) -> FileBlock {
+        self.extents.last().map_or(FileBlock(0), Extent::end)
+    }
+
+    /// The rest of the extent that holds `block`, or else the length of the hole there.
+    pub fn from(&self, block: FileBlock) -> Result<Extent, u64> {
+        match self.extents.get(self.index_after(block)) {
+            Some(extent) if extent.start <= block => Ok(extent.within(block, Self::END)),
+            next => Err(next.map_or(Self::END, |next| next.start).since(block)),
+        }
+    }
+
+    /// The last extent that ends at or before `block`.
+    pub fn before(&self, block: FileBlock) -> Option<&Extent> {
+        self.extents.get(self.index_after(block).checked_sub(1)?)
+    }
+
+    /// The parts of the extents that lie from `start` up to `end`.
+    pub fn within(&self, start: FileBlock, end: FileBlock) -> impl Iterator<Item = Extent> + '_ {
+        let rest = self.extents.iter().skip(self.index_after(start));
+        let overlapping = rest.take_while(move |extent| extent.start < end && start < end);
+        overlapping.map(move |extent| extent.within(start, end))
+    }
+
+    /// Makes room, so that the next [`Self::set`] or [`Self::clear`] cannot fail.
+    pub fn reserve(&mut self) -> Result {
+        self.extents.reserve(2)
+    }
+
+    /// Maps `extent`, in place of whatever was there.
+    pub fn set(&mut self, mut extent: Extent) -> Result {
+        if self.extents.len() >= MAX_EXTENTS {
+            return Err(Error::TooBig);
+        }
+        self.extents
+            .reserve(if extent.start < self.end() { 2 } else { 1 })?;
+        self.clear(extent.start, extent.end())?;
+        self.blocks = self.blocks.saturating_add(extent.len.into());
+        let index = self.index_after(extent.start);
+        if let Some(joined) = self.extents.get(index).and_then(|next| extent.joined(next)) {
+            extent = joined;
+            self.extents.remove(index, 1);
+        }
+        let previous = index.checked_sub(1).and_then(|i| self.extents.get_mut(i));
+        match previous.and_then(|previous| Some((previous.joined(&extent)?, previous))) {
+            Some((joined, previous)) => *previous = joined,
+            None => self.extents.insert(index, extent)?,
+        }
+        Ok(())
+    }
+
+    /// Makes a hole from `start` up to `end`. It can fail only in the middle of one extent.
+    pub fn clear(&mut self, start: FileBlock, end: FileBlock) -> Result {
+        let first = self.index_after(start);
+        let (count, removed) = self
+            .within(start, end)
+            .fold((0usize, 0u64), |(count, sum), e| {
+                (count.saturating_add(1), sum.saturating_add(e.len.into()))
+            });
+        let overlapped = self.extents.get(first..first.saturating_add(count));
+        let Some(overlapped @ [head, ..]) = overlapped else {
+            return Ok(());
+        };
+        let head = (head.start < start).then(|| head.within(head.start, start));
+        let tail = overlapped.last().filter(|tail| tail.end() > end);
+        let tail = tail.map(|tail| tail.within(end, Self::END));
+        if let (1, Some(_), Some(tail)) = (count, head, tail) {
+            self.extents.insert(first, tail)?;
+        }
+        let mut index = first;
+        for kept in [head, tail].into_iter().flatten() {
+            if let Some(slot) = self.extents.get_mut(index) {
+                *slot = kept;
+            }
+            index = index.saturating_add(1);
+        }
+        let surplus = first.saturating_add(count).saturating_sub(index);
+        self.extents.remove(index, surplus);
+        self.blocks = self.blocks.saturating_sub(removed);
+        Ok(())
+    }
+
+    /// The index of the first extent that ends after `block`.
+    fn index_after(&self, block: FileBlock) -> usize {
+        self.extents.partition_point(|extent| extent.end() <= block)
+    }
+}

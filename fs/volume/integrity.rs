@@ -1,0 +1,189 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The integrity sequence (3/8.8.2): whether the volume is open, and what it holds.
+
+use super::partition::Partition;
+use super::sequence::read_descriptor;
+use super::Volume;
+use crate::env::{self, MutexGuard, Vec};
+use crate::format::address::Sector;
+use crate::format::allocation::ExtentAd;
+use crate::format::bytes::{self, clamp_u32, Le32};
+use crate::format::entity::{EntityId, Revision};
+use crate::format::error::{Error, Result};
+use crate::format::integrity::{next_unique_id, Census, Integrity, Summary, FIRST_UNIQUE_ID};
+use crate::format::tag::{id, Descriptor};
+
+/// Ends a sequence whose extents loop. A WORM disc adds two for each time it is mounted.
+const MAX_DESCRIPTORS: usize = 1 << 16;
+
+/// The prevailing integrity descriptor, and the changes that it does not have yet.
+#[derive(Default)]
+pub struct Ledger {
+    /// Where the descriptor is, if the volume has a sound one.
+    pub sector: Option<Sector>,
+    /// Whether the medium says that a change is under way.
+    pub open: bool,
+    /// The unique ID of the next new file.
+    pub next_unique_id: u64,
+    /// The counts and revisions.
+    pub census: Census,
+    /// The recorded logical volume identifier.
+    pub label: Vec<u8>,
+    descriptor: Vec<u8>,
+}
+
+impl Ledger {
+    /// Takes a unique ID (UDF 3.2.1.1).
+    pub fn take_unique_id(&mut self) -> u64 {
+        let id = self.next_unique_id.max(FIRST_UNIQUE_ID);
+        self.next_unique_id = next_unique_id(id);
+        id
+    }
+
+    /// Adds `change` to the number of directories, or of other names (UDF 2.2.6.4).
+    pub fn count(&mut self, directory: bool, change: i32) {
+        let field = match directory {
+            true => &mut self.census.directories,
+            false => &mut self.census.files,
+        };
+        *field = field.get().saturating_add_signed(change).into();
+    }
+
+    /// The free blocks of partition `index`, as recorded.
+    pub fn recorded_free(&self, index: usize) -> Option<u32> {
+        let fixed: Integrity = bytes::load(&self.descriptor, 0)?;
+        let free: Le32 = bytes::load(&self.descriptor, fixed.free_offset(index))?;
+        let listed = index < fixed.partitions.get() as usize;
+        (listed && free.get() != Integrity::UNKNOWN).then_some(free.get())
+    }
+
+    /// Adopts the descriptor in `bytes`. Returns where the sequence continues.
+    fn adopt(&mut self, sector: Sector, bytes: &[u8]) -> Option<ExtentAd> {
+        let fixed = Integrity::parse(bytes, clamp_u32(sector.0)).ok()?;
+        let summary: Option<Summary> = bytes::load(bytes, fixed.summary_offset());
+        let whole = fixed.implementation_use_len.get() as usize >= Summary::SIZE
+            && fixed.total_len() <= bytes.len();
+        self.sector = whole.then_some(sector);
+        self.open = fixed.state.get() != Integrity::CLOSED;
+        self.next_unique_id = fixed.next_unique_id.get();
+        self.census = summary.filter(|_| whole).unwrap_or_default().census;
+        Some(fixed.next)
+    }
+}
+
+impl Volume {
+    /// Locks the counts, the label and the state.
+    pub fn ledger(&self) -> MutexGuard<'_, Ledger> {
+        self.ledger.lock()
+    }
+
+    pub(super) fn load_integrity(&mut self) -> Result {
+        let mut ledger = Ledger::default();
+        let sound = self.read_integrity(&mut ledger)?;
+        ledger.label = Vec::from_slice(&self.descriptors.logical.label)?;
+        let mut virtuals = self
+            .partitions
+            .iter()
+            .filter_map(|partition| match partition {
+                Partition::Virtual(vat) => Some(vat),
+                _ => None,
+            });
+        // A VAT takes over from the descriptor, which then stays open (UDF 2.2.11, 6.11.2.1).
+        if let Some(vat) = virtuals.next() {
+            let table = vat.table.read();
+            ledger.open = false;
+            ledger.next_unique_id = next_unique_id(table.entry.unique_id.get());
+            if let Some(header) = &table.header {
+                ledger.census = header.census;
+                ledger.label = Vec::from_slice(&header.label)?;
+            }
+        } else if !sound || ledger.sector.is_none() {
+            self.forbid_writing("its integrity descriptor is damaged; run fsck");
+        }
+        if Revision(ledger.census.min_read.get()) > Revision::V2_60 {
+            return Err(Error::Unsupported("a UDF revision after 2.60"));
+        }
+        *self.ledger() = ledger;
+        Ok(())
+    }
+
+    /// Reads up to the last descriptor of the sequence. Returns whether the sequence ends.
+    fn read_integrity(&self, ledger: &mut Ledger) -> Result<bool> {
+        let (device, size) = (self.medium.device(), self.block_size());
+        let bounds = |extent: ExtentAd| {
+            let start = Sector(extent.location.get().into());
+            (start, start.plus(size.blocks_for(extent.len.get())))
+        };
+        let (mut sector, mut end) = bounds(self.descriptors.logical.integrity);
+        let mut buffer = Vec::new();
+        for _ in 0..MAX_DESCRIPTORS {
+            if sector >= end {
+                return Ok(true);
+            }
+            env::checkpoint()?;
+            let next = match read_descriptor(device, size, sector, &mut buffer) {
+                Ok(Some(Ok(_))) => ledger.adopt(sector, &buffer),
+                Err(error) if !error.is_medium_fault() => return Err(error),
+                _ => None,
+            };
+            let Some(next) = next else { return Ok(true) };
+            core::mem::swap(&mut ledger.descriptor, &mut buffer);
+            match next.len.get() {
+                0 => sector = sector.plus(size.blocks_for(ledger.descriptor.len() as u64)),
+                _ => (sector, end) = bounds(next),
+            }
+        }
+        Ok(false)
+    }
+
+    /// Marks the volume open, durably, unless it is.
+    pub fn mark_open(&self) -> Result {
+        if self.ledger().open {
+            return Ok(());
+        }
+        self.write_integrity(Integrity::OPEN)?;
+        self.medium.barrier()
+    }
+
+    /// Records the free space exactly and then marks the volume closed, durably.
+    /// The caller keeps every change away meanwhile.
+    pub fn mark_closed(&self) -> Result {
+        self.with_space(|space| space.write_all(self))?;
+        self.medium.barrier()?;
+        self.write_integrity(Integrity::CLOSED)?;
+        self.medium.barrier()
+    }
+
+    fn write_integrity(&self, state: u32) -> Result {
+        let pools = self.with_space(|space| Ok(space.totals()))?;
+        let mut ledger = self.ledger();
+        let missing = Error::ReadOnly("it has no integrity descriptor");
+        let sector = ledger.sector.ok_or(missing)?;
+        let mut fixed: Integrity = bytes::load(&ledger.descriptor, 0).ok_or(missing)?;
+        fixed.recorded = env::now().into();
+        fixed.state = state.into();
+        fixed.next_unique_id = ledger.next_unique_id.into();
+        // The revision fields stay: what is written here follows the volume's own revision.
+        let summary = Summary {
+            implementation: EntityId::ours(),
+            census: ledger.census,
+        };
+        let descriptor = &mut ledger.descriptor;
+        bytes::store(descriptor, 0, &fixed)?;
+        bytes::store(descriptor, fixed.summary_offset(), &summary)?;
+        for (partition, free, size) in pools.into_iter().flatten() {
+            if u32::from(partition.0) < fixed.partitions.get() {
+                let index = partition.0.into();
+                bytes::store(descriptor, fixed.free_offset(index), &Le32::from(free))?;
+                bytes::store(descriptor, fixed.size_offset(index), &Le32::from(size))?;
+            }
+        }
+        let whole = bytes::slice_mut(descriptor, 0, fixed.total_len())?;
+        self.stamp()
+            .seal(whole, id::INTEGRITY, clamp_u32(sector.0))?;
+        self.medium.write(sector, descriptor)?;
+        ledger.open = state == Integrity::OPEN;
+        Ok(())
+    }
+}

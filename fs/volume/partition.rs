@@ -1,0 +1,195 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Partitions. Each has one job: to map a run of its blocks to a run of sectors.
+
+use super::metadata::Metadata;
+use super::sparable::Sparable;
+use super::vat::Vat;
+use super::{Options, Volume};
+use crate::env::{self, Boxed};
+use crate::format::address::{Address, Block, PartitionRef, Sector};
+use crate::format::error::{Error, Result, Structure};
+use crate::format::partition_map::PartitionMap;
+use crate::format::volume::{access, PartitionDescriptor};
+
+/// The most partitions, and the most maps, of one volume.
+pub const MAX_PARTITIONS: usize = 64;
+
+/// Consecutive sectors.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Run {
+    /// The first.
+    pub sector: Sector,
+    /// How many; at least one.
+    pub blocks: u32,
+}
+
+/// A range of sectors (3/10.7.2).
+pub struct Physical {
+    /// Its descriptor.
+    pub descriptor: PartitionDescriptor,
+}
+
+impl Physical {
+    /// The first sector.
+    pub fn start(&self) -> Sector {
+        Sector(self.descriptor.start.get().into())
+    }
+
+    /// The length in blocks.
+    pub fn blocks(&self) -> u32 {
+        self.descriptor.len.get()
+    }
+
+    pub(super) fn map(&self, block: Block, blocks: u32) -> Result<Run> {
+        match Block(self.blocks()).since(block) {
+            0 => Err(Structure::Allocation.damaged(block, "the block is outside its partition")),
+            left => Ok(Run {
+                sector: self.start().plus(block.0),
+                blocks: blocks.clamp(1, left),
+            }),
+        }
+    }
+}
+
+/// What one partition map describes.
+#[allow(missing_docs)]
+pub enum Partition {
+    Physical(Boxed<Physical>),
+    Sparable(Boxed<Sparable>),
+    Virtual(Boxed<Vat>),
+    Metadata(Boxed<Metadata>),
+    /// Stands in while the partitions that hold this one's table are loaded.
+    Pending,
+}
+
+impl Partition {
+    /// The range of sectors, for the kinds that are not laid over another partition.
+    pub fn physical(&self) -> Option<&Physical> {
+        match self {
+            Self::Physical(physical) => Some(physical),
+            Self::Sparable(sparable) => Some(&sparable.physical),
+            _ => None,
+        }
+    }
+
+    /// The partition descriptor of those kinds.
+    pub fn descriptor(&self) -> Option<&PartitionDescriptor> {
+        self.physical().map(|physical| &physical.descriptor)
+    }
+
+    /// The length in blocks.
+    pub fn blocks(&self) -> u32 {
+        match self {
+            Self::Virtual(vat) => vat.blocks(),
+            Self::Metadata(metadata) => metadata.blocks(),
+            _ => self.physical().map_or(0, Physical::blocks),
+        }
+    }
+}
+
+impl Volume {
+    /// The partition that `reference` names.
+    pub fn partition(&self, reference: PartitionRef) -> Result<&Partition> {
+        let missing = Structure::PartitionMap.damaged(reference.0, "there is no such partition");
+        self.partitions.get(usize::from(reference.0)).ok_or(missing)
+    }
+
+    /// The reference of each partition.
+    pub fn partition_refs(&self) -> impl Iterator<Item = PartitionRef> {
+        (0..self.partitions.len() as u16).map(PartitionRef)
+    }
+
+    /// The physical or sparable partition whose sectors hold the blocks of `reference`.
+    pub fn host_of(&self, reference: PartitionRef) -> Result<PartitionRef> {
+        Ok(match self.partition(reference)? {
+            Partition::Virtual(vat) => vat.host,
+            Partition::Metadata(metadata) => metadata.host,
+            _ => reference,
+        })
+    }
+
+    /// Where the first of `blocks` blocks from `at` are. The run may be shorter.
+    pub fn map(&self, at: Address, blocks: u32) -> Result<Run> {
+        let (at, blocks) = match self.partition(at.partition)? {
+            Partition::Virtual(vat) => vat.resolve(at.block)?,
+            Partition::Metadata(metadata) => metadata.resolve(at.block, blocks)?,
+            _ => (at, blocks),
+        };
+        match self.partition(at.partition)? {
+            Partition::Physical(physical) => physical.map(at.block, blocks),
+            Partition::Sparable(sparable) => sparable.map(at.block, blocks),
+            _ => Err(Structure::PartitionMap.damaged(at.block, "the partition holds itself")),
+        }
+    }
+
+    pub(super) fn load_partitions(&mut self, options: &Options) -> Result {
+        for index in 0..self.descriptors.maps.len() {
+            let partition = self.load_direct(index, options)?;
+            self.partitions.push(partition)?;
+        }
+        for index in 0..self.descriptors.maps.len() {
+            let partition = match self.descriptors.maps.get(index).copied() {
+                Some(map @ PartitionMap::Virtual(_)) => {
+                    Partition::Virtual(env::boxed(Vat::load(self, self.host_for(&map)?)?)?)
+                }
+                Some(map @ PartitionMap::Metadata(fields)) => {
+                    let metadata = Metadata::load(self, self.host_for(&map)?, &fields)?;
+                    if !metadata.is_whole() {
+                        self.forbid_writing("a copy of its metadata file is damaged; run fsck");
+                    }
+                    Partition::Metadata(metadata)
+                }
+                _ => continue,
+            };
+            if let Some(slot) = self.partitions.get_mut(index) {
+                *slot = partition;
+            }
+        }
+        Ok(())
+    }
+
+    fn load_direct(&mut self, index: usize, options: &Options) -> Result<Partition> {
+        let map = match self.descriptors.maps.get(index) {
+            Some(map @ (PartitionMap::Physical(_) | PartitionMap::Sparable(_))) => *map,
+            _ => return Ok(Partition::Pending),
+        };
+        let Some(&descriptor) = self.descriptors.partition(map.target().1) else {
+            return Ok(Partition::Pending);
+        };
+        let physical = Physical { descriptor };
+        let end = self
+            .block_size()
+            .offset(physical.start().plus(physical.blocks()));
+        let size = self.medium.device().size();
+        // An image of a recordable disc ends where the recording does.
+        let recordable = matches!(
+            descriptor.access.get(),
+            access::WRITE_ONCE | access::PSEUDO_OVERWRITABLE
+        );
+        if end.0 > size && !recordable {
+            if !options.allow_cut_off {
+                return Err(Error::PastEnd(end.0.saturating_sub(1)));
+            }
+            self.forbid_writing("the image is cut off");
+        }
+        Ok(match map {
+            PartitionMap::Sparable(map) => {
+                Partition::Sparable(env::boxed(Sparable::load(self, physical, &map)?)?)
+            }
+            _ => Partition::Physical(env::boxed(physical)?),
+        })
+    }
+
+    /// The partition that a virtual or metadata map is laid over.
+    fn host_for(&self, map: &PartitionMap) -> Result<PartitionRef> {
+        let number = map.target().1;
+        let mut all = self.partition_refs().zip(self.partitions.iter());
+        let host = all.find(|(_, p)| p.descriptor().is_some_and(|d| d.number.get() == number));
+        host.map(|(reference, _)| reference)
+            .ok_or(Structure::PartitionMap.damaged(
+                self.descriptors.logical.tag.location.get(),
+                "no physical map has the partition that it is laid over",
+            ))
+    }
+}

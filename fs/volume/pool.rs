@@ -1,0 +1,190 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The free blocks of one partition, and the choice of which to use.
+//!
+//! Allocation is next-fit. Entries and directories fill windows of their own, so that a walk of
+//! the tree reads few places, and a growing file is left room to go on where it is. Neither
+//! reserves anything: the cursor only steps over them.
+
+use super::bitmap::{Bitmap, Source};
+use super::space_record::Record;
+use super::Volume;
+use crate::format::address::{Address, Block, PartitionRef};
+use crate::format::bytes::clamp_u32;
+use crate::format::error::{Error, Result};
+
+/// Free runs looked at for a longer one before the longest so far is taken.
+const PATIENCE: u32 = 64;
+/// A run of this many bytes is as good as a longer one.
+const LONG_RUN_BYTES: u64 = 4 << 20;
+/// The size of a window for entries and directories.
+const WINDOW_BYTES: u64 = 4 << 20;
+
+/// Where an allocation would like to be.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Hint {
+    /// The block that would continue the file.
+    pub goal: Option<Address>,
+    /// Blocks to leave free after the allocation, for the file to grow into.
+    pub headroom: u32,
+}
+
+/// The free space of a partition.
+pub struct Pool {
+    pub(super) partition: PartitionRef,
+    pub(super) bitmap: Bitmap,
+    pub(super) record: Record,
+    pub(super) free: u32,
+    cursor: Block,
+    window: core::ops::Range<Block>,
+}
+
+impl Pool {
+    pub(super) fn new(partition: PartitionRef, bitmap: Bitmap, record: Record, free: u32) -> Self {
+        Self {
+            partition,
+            bitmap,
+            record,
+            free,
+            cursor: Block(0),
+            window: Block(0)..Block(0),
+        }
+    }
+
+    /// Runs `operation` on the bitmap, with the way to read its unread groups.
+    pub(super) fn with_bitmap<T>(
+        &mut self,
+        volume: &Volume,
+        operation: impl FnOnce(&mut Bitmap, Source<'_>) -> Result<T>,
+    ) -> Result<T> {
+        let record = &self.record;
+        operation(&mut self.bitmap, &|at, bits| {
+            record.read_bits(volume, at, bits)
+        })
+    }
+
+    /// Marks `len` blocks from `start` free or used.
+    pub(super) fn set(&mut self, volume: &Volume, start: Block, len: u32, free: bool) -> Result {
+        let changed = self.with_bitmap(volume, |map, source| map.set(start, len, free, source))?;
+        self.free = match free {
+            true => self.free.saturating_add(changed),
+            false => self.free.saturating_sub(changed),
+        };
+        Ok(())
+    }
+
+    /// The first free run at or after `from`, cut at `longest` blocks.
+    pub(super) fn free_run(
+        &mut self,
+        volume: &Volume,
+        from: Block,
+        longest: u32,
+    ) -> Result<Option<(Block, u32)>> {
+        self.with_bitmap(volume, |map, source| map.run(from, longest, true, source))
+    }
+
+    /// How many blocks from `start` are free, up to `longest`.
+    pub(super) fn free_at(&mut self, volume: &Volume, start: Block, longest: u32) -> Result<u32> {
+        let limit = start.plus(longest).min(Block(self.bitmap.blocks()));
+        let used = self.with_bitmap(volume, |map, source| map.find(start, limit, false, source))?;
+        Ok(used.since(start))
+    }
+
+    /// Takes up to `wanted` consecutive blocks, and at least one.
+    pub(super) fn allocate(
+        &mut self,
+        volume: &Volume,
+        wanted: u32,
+        hint: Hint,
+    ) -> Result<(Address, u32)> {
+        let goal = hint.goal.filter(|goal| goal.partition == self.partition);
+        let at_goal = match goal {
+            Some(goal) => (goal.block, self.free_at(volume, goal.block, wanted)?),
+            None => (Block(0), 0),
+        };
+        let (start, len) = match at_goal {
+            (_, 0) => self.search(volume, wanted)?,
+            run => run,
+        };
+        self.set(volume, start, len, false)?;
+        if at_goal.1 == 0 || (start..=start.plus(len)).contains(&self.cursor) {
+            self.cursor = start.plus(len).plus(hint.headroom.min(self.free / 64));
+        }
+        Ok((self.partition.at(start), len))
+    }
+
+    /// Like [`Self::allocate`], in the current window for entries and directories.
+    pub(super) fn allocate_clustered(
+        &mut self,
+        volume: &Volume,
+        wanted: u32,
+    ) -> Result<(Address, u32)> {
+        let (from, end) = (self.window.start, self.window.end);
+        let mut start =
+            self.with_bitmap(volume, |map, source| map.find(from, end, true, source))?;
+        if start >= end {
+            let window = clamp_u32(volume.block_size().blocks_in(WINDOW_BYTES));
+            let (found, len) = self.search(volume, window.min(self.free / 32).max(wanted))?;
+            (start, self.cursor) = (found, found.plus(len));
+            self.window.end = self.cursor;
+        }
+        let len = self.free_at(volume, start, wanted)?;
+        self.set(volume, start, len, false)?;
+        self.window.start = start.plus(len);
+        Ok((self.partition.at(start), len))
+    }
+
+    /// Takes a multiple of `unit` blocks, up to `wanted`, that starts at a multiple of `alignment`.
+    /// The search starts at `from`.
+    pub(super) fn allocate_aligned(
+        &mut self,
+        volume: &Volume,
+        from: Block,
+        wanted: u32,
+        (unit, alignment): (u32, u32),
+    ) -> Result<(Address, u32)> {
+        for mut next in [from, Block(0)] {
+            let longest = wanted.saturating_add(alignment);
+            while let Some((found, len)) = self.free_run(volume, next, longest)? {
+                next = found.plus(len);
+                let start = Block(
+                    found
+                        .0
+                        .checked_next_multiple_of(alignment)
+                        .unwrap_or(u32::MAX),
+                );
+                let usable = next.since(start).min(wanted);
+                let len = usable.saturating_sub(usable.checked_rem(unit).unwrap_or(0));
+                if len > 0 {
+                    self.set(volume, start, len, false)?;
+                    return Ok((self.partition.at(start), len));
+                }
+            }
+        }
+        Err(Error::NoSpace)
+    }
+
+    /// The first run from the cursor on that is long enough, or the longest of the next few.
+    fn search(&mut self, volume: &Volume, wanted: u32) -> Result<(Block, u32)> {
+        let enough = wanted.min(clamp_u32(volume.block_size().blocks_in(LONG_RUN_BYTES)));
+        let (mut next, mut wrapped) = (self.cursor, false);
+        let mut best = (next, 0);
+        for _ in 0..PATIENCE {
+            match self.free_run(volume, next, wanted)? {
+                Some(run @ (_, len)) if len >= enough => return Ok(run),
+                Some(run @ (start, len)) => {
+                    next = start.plus(len);
+                    best = if len > best.1 { run } else { best };
+                }
+                None if wrapped => break,
+                None => (next, wrapped) = (Block(0), true),
+            }
+        }
+        if best.1 == 0 {
+            // The recorded count was too high; nothing more may be promised from it.
+            self.free = 0;
+            return Err(Error::NoSpace);
+        }
+        Ok(best)
+    }
+}

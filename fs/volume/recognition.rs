@@ -1,0 +1,281 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Finding a volume: its session, recognition sequence, block size and anchor.
+
+use super::sequence::{self, Descriptors};
+use super::Options;
+use crate::env::{Boxed, Device, Vec};
+use crate::format::address::{BlockSize, DeviceOffset, Sector};
+use crate::format::allocation::ExtentAd;
+use crate::format::bytes::{self, clamp_u32};
+use crate::format::error::{Error, Result, Structure};
+use crate::format::partition_map::PartitionMap;
+use crate::format::tag::{Descriptor, Tag};
+use crate::format::volume::{Anchor, Recognition, RECOGNITION_LEN, RECOGNITION_OFFSET};
+use zerocopy::IntoBytes;
+
+/// Where a session's anchor stands, and where an open session may have it (UDF 6.11.3.2).
+const ANCHOR: u64 = 256;
+const OPEN_SESSION_ANCHOR: u64 = 512;
+/// The recognition area ends at the anchor at the latest.
+const MAX_RECOGNITION_DESCRIPTORS: u64 = 512;
+/// How far before its descriptors or its partition a session is taken to start.
+const SESSION_REACH: u64 = 2048;
+
+const NOT_UDF: Error = Error::Unrecognised("not a UDF volume: no recognition sequence");
+
+/// How a volume was found.
+#[derive(Clone, Copy, Debug)]
+pub struct Recognised {
+    /// The size of a sector and of a block.
+    pub block_size: BlockSize,
+    /// The first sector of the session.
+    pub session: Sector,
+    /// The last sector of the volume.
+    pub last: Sector,
+    /// The sector of the anchor in use.
+    pub anchor: Sector,
+    /// The main and the reserve descriptor sequence.
+    pub sequences: [ExtentAd; 2],
+    /// The anchor's tag serial number.
+    pub serial: u16,
+    /// Whether ISO 9660 descriptors share the recognition sequence (UDF 6.11.4).
+    pub bridge: bool,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Signatures {
+    udf: bool,
+    iso: bool,
+}
+
+/// Whether `device` claims to hold a UDF volume.
+pub fn probe(device: &Device, options: &Options) -> Result<bool> {
+    for block_size in block_sizes(device, options) {
+        let session = Search::new(device, block_size, options).session()?;
+        if signatures(device, block_size.offset(session))?.udf {
+            return Ok(true);
+        }
+    }
+    Ok(options.skip_recognition)
+}
+
+/// Finds the volume on `device` and reads its prevailing descriptors.
+pub fn recognise(device: &Device, options: &Options) -> Result<(Recognised, Boxed<Descriptors>)> {
+    // The error of the attempt that got furthest is the one worth showing.
+    let depth = |error: &Error| match error {
+        Error::Unrecognised(_) => 0,
+        Error::Damaged { what, .. } if *what == Structure::Anchor => 1,
+        _ => 2,
+    };
+    let mut failure = NOT_UDF;
+    for block_size in block_sizes(device, options) {
+        match Search::new(device, block_size, options).latest() {
+            Ok(found) => return Ok(found),
+            Err(error @ (Error::NoMemory | Error::Interrupted)) => return Err(error),
+            Err(error) if depth(&error) > depth(&failure) => failure = error,
+            Err(_) => {}
+        }
+    }
+    Err(failure)
+}
+
+/// The device's own sector size first: UDF asks for it, and a stale anchor cannot win over it.
+fn block_sizes(device: &Device, options: &Options) -> impl Iterator<Item = BlockSize> {
+    let (chosen, native) = (options.block_size, BlockSize::new(device.sector_size()));
+    let others = BlockSize::ALL.into_iter();
+    let others = others.filter(move |&size| chosen.is_none() && Some(size) != native);
+    chosen.or(native).into_iter().chain(others)
+}
+
+/// Reads the recognition sequence (2/8.3) of the session that starts at `start`.
+fn signatures(device: &Device, start: DeviceOffset) -> Result<Signatures> {
+    let mut found = Signatures::default();
+    let mut after_gap = false;
+    for index in 0..MAX_RECOGNITION_DESCRIPTORS {
+        let skip = index.saturating_mul(RECOGNITION_LEN.into());
+        let mut header = Recognition::default();
+        match device.read(
+            start.plus(RECOGNITION_OFFSET).plus(skip),
+            header.as_mut_bytes(),
+        ) {
+            Err(Error::PastEnd(_)) => break,
+            Err(Error::Io(_)) if index > 0 => break,
+            result => result?,
+        }
+        match &header.identifier {
+            b"NSR02" | b"NSR03" => return Ok(Signatures { udf: true, ..found }),
+            b"CD001" => found.iso = true,
+            b"BEA01" | b"BOOT2" | b"CDW02" | b"TEA01" => {}
+            // With 4096-byte sectors most systems leave a gap after each one; Windows does not.
+            _ if !after_gap && index > 0 => {
+                after_gap = true;
+                continue;
+            }
+            _ => break,
+        }
+        after_gap = false;
+    }
+    Ok(found)
+}
+
+/// The search at one block size.
+struct Search<'a> {
+    device: &'a Device,
+    block_size: BlockSize,
+    options: &'a Options,
+    last: Sector,
+}
+
+impl<'a> Search<'a> {
+    fn new(device: &'a Device, block_size: BlockSize, options: &'a Options) -> Self {
+        let end = device.recorded_end().map_or(device.size(), |end| end.0);
+        let last = block_size.blocks_in(end).saturating_sub(1);
+        let last = options
+            .last_sector
+            .map_or(last, |chosen| last.min(chosen.into()));
+        Self {
+            device,
+            block_size,
+            options,
+            last: Sector(last.min(u32::MAX.into())),
+        }
+    }
+
+    fn session(&self) -> Result<Sector> {
+        Ok(match self.device.session_start(self.options.session)? {
+            Some(start) => Sector(self.block_size.blocks_in(start)),
+            None => Sector(self.options.session.unwrap_or(0).into()),
+        })
+    }
+
+    /// The volume in the chosen session, or in the last.
+    fn latest(&self) -> Result<(Recognised, Boxed<Descriptors>)> {
+        let first = self.open(self.session()?)?;
+        let chosen = self.options.session.is_some() || self.options.anchor.is_some();
+        if chosen || self.device.session_start(None)?.is_some() {
+            return Ok(first);
+        }
+        match self.later_session(&first.0, &first.1)? {
+            Some(session) => self.open(session),
+            None => Ok(first),
+        }
+    }
+
+    fn open(&self, session: Sector) -> Result<(Recognised, Boxed<Descriptors>)> {
+        let signatures = signatures(self.device, self.block_size.offset(session))?;
+        if !signatures.udf && !self.options.skip_recognition {
+            return Err(NOT_UDF);
+        }
+        let (first, open) = (session.plus(ANCHOR), session.plus(OPEN_SESSION_ANCHOR));
+        let chosen = self.options.anchor.map(|sector| Sector(sector.into()));
+        let places = chosen.into_iter().chain([first]).chain(self.end_anchors());
+        let mut failure = None;
+        for sector in places.chain([open]) {
+            let Some((sequences, serial)) = self.anchor(sector)? else {
+                continue;
+            };
+            let descriptors = match sequence::read(self.device, self.block_size, &sequences) {
+                Err(error) if error.is_medium_fault() => {
+                    failure.get_or_insert(error);
+                    continue;
+                }
+                result => result?,
+            };
+            if ![chosen, Some(first), Some(open)].contains(&Some(sector)) {
+                self.device.report(format_args!(
+                    "no usable anchor at sector {}; using the copy at sector {}",
+                    first.0, sector.0
+                ));
+            }
+            let recognised = Recognised {
+                block_size: self.block_size,
+                session,
+                last: self.last,
+                anchor: sector,
+                sequences,
+                serial,
+                bridge: signatures.iso,
+            };
+            return Ok((recognised, descriptors));
+        }
+        Err(failure.unwrap_or(Structure::Anchor.damaged(
+            first,
+            "no anchor there, at the end or at 512; the image may be cut off",
+        )))
+    }
+
+    /// N and N-256, also for drives that count a CD's run-out or gap sectors into N.
+    fn end_anchors(&self) -> impl Iterator<Item = Sector> {
+        let last = self.last.0;
+        let ends = [0, 1, 2, 150, 152].into_iter();
+        let backs = ends.flat_map(|slack: u64| [slack, slack.saturating_add(ANCHOR)]);
+        backs.filter_map(move |back| last.checked_sub(back).map(Sector))
+    }
+
+    /// The sequences and the serial number of the anchor at `sector`, if there is one.
+    fn anchor(&self, sector: Sector) -> Result<Option<([ExtentAd; 2], u16)>> {
+        let mut block = Vec::filled(self.block_size.buffer_len(), 0)?;
+        match self.device.read(self.block_size.offset(sector), &mut block) {
+            Err(error) if error.is_medium_fault() => return Ok(None),
+            result => result?,
+        }
+        let anchor = Anchor::parse(&block, clamp_u32(sector.0)).ok();
+        Ok(anchor.map(|anchor| ([anchor.main, anchor.reserve], anchor.tag.serial.get())))
+    }
+
+    /// An image has no table of sessions, but its end belongs to the last one: a closing anchor
+    /// names that session's descriptors, and a VAT's tag gives away its partition's start.
+    fn later_session(&self, first: &Recognised, found: &Descriptors) -> Result<Option<Sector>> {
+        let mut inside = None;
+        for sector in self.end_anchors().take(2) {
+            if let Some(([main, _], _)) = self.anchor(sector)? {
+                inside = (main != first.sequences[0]).then_some(main.location.get().into());
+                break;
+            }
+        }
+        let is_virtual = |map: &PartitionMap| matches!(map, PartitionMap::Virtual(_));
+        if inside.is_none() && found.maps.iter().any(is_virtual) {
+            let known = |start: &u64| {
+                found
+                    .partitions
+                    .iter()
+                    .any(|p| *start == p.start.get().into())
+            };
+            inside = self.last_partition_start()?.filter(|start| !known(start));
+        }
+        let Some(inside) = inside else {
+            return Ok(None);
+        };
+        for start in (inside.saturating_sub(SESSION_REACH).max(1)..=inside).rev() {
+            let start = Sector(start);
+            let anchored = self.anchor(start.plus(ANCHOR))?.is_some()
+                || self.anchor(start.plus(OPEN_SESSION_ANCHOR))?.is_some();
+            if anchored && signatures(self.device, self.block_size.offset(start))?.udf {
+                return Ok(Some(start));
+            }
+        }
+        Ok(None)
+    }
+
+    /// The start of the partition that the last recorded sector says it lies in.
+    fn last_partition_start(&self) -> Result<Option<u64>> {
+        let mut start = None;
+        super::vat::scan_back(
+            self.device,
+            self.block_size,
+            Sector(0),
+            self.last,
+            &mut |at, block| {
+                let location = Tag::verify(block, None).map(|tag| tag.location.get());
+                let is_entry = bytes::load::<Tag>(block, 0).is_some_and(|tag| tag.id.get() > 256);
+                start = location
+                    .ok()
+                    .filter(|_| is_entry)
+                    .and_then(|l| at.0.checked_sub(l.into()));
+                Ok(true)
+            },
+        )?;
+        Ok(start)
+    }
+}

@@ -1,0 +1,207 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Volume descriptor sequences and their prevailing descriptors (3/8.4).
+
+use super::partition::MAX_PARTITIONS;
+use crate::env::{self, Boxed, Device, Vec};
+use crate::format::address::{BlockSize, Sector};
+use crate::format::allocation::ExtentAd;
+use crate::format::bytes::{self, clamp_u32};
+use crate::format::entity::{names, EntityId};
+use crate::format::error::{Error, Result, Structure};
+use crate::format::partition_map::PartitionMap;
+use crate::format::tag::{id, Descriptor, Tag};
+use crate::format::volume::{LogicalVolume, PartitionDescriptor, PrimaryVolume, VolumePointer};
+
+/// Ends a sequence whose pointers loop. Real ones hold fewer than twenty.
+const MAX_DESCRIPTORS: usize = 4096;
+
+/// The prevailing descriptors of a volume (3/8.4.3).
+#[derive(Default)]
+pub struct Descriptors {
+    /// The primary volume descriptor.
+    pub primary: PrimaryVolume,
+    /// The logical volume descriptor.
+    pub logical: LogicalVolume,
+    /// Its partition maps.
+    pub maps: Vec<PartitionMap>,
+    /// One descriptor for each partition number.
+    pub partitions: Vec<PartitionDescriptor>,
+}
+
+/// Reads the main sequence, or the reserve if the main one is damaged.
+pub fn read(
+    device: &Device,
+    block_size: BlockSize,
+    [main, reserve]: &[ExtentAd; 2],
+) -> Result<Boxed<Descriptors>> {
+    match read_one(device, block_size, main) {
+        Err(error) if error.is_medium_fault() => {
+            let found = read_one(device, block_size, reserve).map_err(|_| error)?;
+            device.report(format_args!(
+                "{error}; using the reserve descriptor sequence"
+            ));
+            Ok(found)
+        }
+        result => result,
+    }
+}
+
+/// Calls `visit` with the sector, tag and bytes of each checked descriptor of a sequence.
+pub fn walk(
+    device: &Device,
+    block_size: BlockSize,
+    extent: &ExtentAd,
+    visit: &mut dyn FnMut(Sector, &Tag, &mut [u8]) -> Result,
+) -> Result {
+    let bounds = |extent: &ExtentAd| {
+        let start = Sector(extent.location.get().into());
+        (start, start.plus(block_size.blocks_in(extent.len.get())))
+    };
+    let (mut sector, mut end) = bounds(extent);
+    let mut buffer = Vec::new();
+    for _ in 0..MAX_DESCRIPTORS {
+        if sector >= end {
+            return Ok(());
+        }
+        let Some(tag) = read_descriptor(device, block_size, sector, &mut buffer)
+            .and_then(|tag| tag.transpose().map_err(|why| damaged(sector, why)))?
+        else {
+            return Ok(());
+        };
+        match tag.id.get() {
+            id::TERMINATOR => return Ok(()),
+            id::VOLUME_POINTER => {
+                (sector, end) = bounds(&VolumePointer::parse(&buffer, clamp_u32(sector.0))?.next);
+            }
+            _ => {
+                visit(sector, &tag, &mut buffer)?;
+                sector = sector.plus(block_size.blocks_for(buffer.len() as u64));
+            }
+        }
+    }
+    Err(damaged(sector, "the sequence does not end"))
+}
+
+/// Reads the descriptor at `sector`, with all the sectors that its CRC covers, into `buffer`.
+/// Gives `None` for a blank sector, and otherwise the verdict on its tag.
+pub fn read_descriptor(
+    device: &Device,
+    block_size: BlockSize,
+    sector: Sector,
+    buffer: &mut Vec<u8>,
+) -> Result<Option<Result<Tag, &'static str>>> {
+    buffer.resize(block_size.buffer_len(), 0)?;
+    device.read(block_size.offset(sector), buffer)?;
+    if buffer.iter().all(|&byte| byte == 0) {
+        return Ok(None);
+    }
+    if let Ok(tag) = Tag::peek(buffer) {
+        let len = u64::from(tag.crc_len.get()).saturating_add(Tag::SIZE as u64);
+        if len > buffer.len() as u64 {
+            buffer.resize(block_size.bytes(block_size.blocks_for(len)) as usize, 0)?;
+            device.read(block_size.offset(sector), buffer)?;
+        }
+    }
+    Ok(Some(Tag::verify(buffer, Some(clamp_u32(sector.0)))))
+}
+
+fn damaged(sector: impl Into<u64>, why: &'static str) -> Error {
+    Structure::DescriptorSequence.damaged(sector, why)
+}
+
+fn read_one(
+    device: &Device,
+    block_size: BlockSize,
+    extent: &ExtentAd,
+) -> Result<Boxed<Descriptors>> {
+    let mut found = env::boxed(Descriptors::default())?;
+    let mut maps = Vec::new();
+    walk(device, block_size, extent, &mut |sector, tag, bytes| {
+        let location = clamp_u32(sector.0);
+        match tag.id.get() {
+            id::PRIMARY_VOLUME => found.add_primary(bytes, location),
+            id::LOGICAL_VOLUME => found.add_logical(bytes, location, &mut maps),
+            id::PARTITION => found.add_partition(bytes, location),
+            _ => Ok(()),
+        }
+    })?;
+    let start = extent.location.get();
+    if found.logical.tag == Tag::default() {
+        return Err(damaged(start, "it has no logical volume descriptor"));
+    }
+    if found.primary.tag == Tag::default() {
+        return Err(damaged(start, "it has no primary volume descriptor"));
+    }
+    found.check_logical(&maps, block_size)?;
+    Ok(found)
+}
+
+impl Descriptors {
+    /// The descriptor of partition `number`.
+    pub fn partition(&self, number: u16) -> Option<&PartitionDescriptor> {
+        self.partitions.iter().find(|p| p.number.get() == number)
+    }
+
+    fn add_primary(&mut self, bytes: &[u8], location: u32) -> Result {
+        let primary = PrimaryVolume::parse(bytes, location)?;
+        if primary.sequence_number.get() >= self.primary.sequence_number.get() {
+            self.primary = primary;
+        }
+        Ok(())
+    }
+
+    fn add_logical(&mut self, bytes: &[u8], location: u32, maps: &mut Vec<u8>) -> Result {
+        let logical = LogicalVolume::parse(bytes, location)?;
+        if logical.sequence_number.get() >= self.logical.sequence_number.get() {
+            let len = logical.map_table_len.get() as usize;
+            let table = bytes::slice(bytes, LogicalVolume::SIZE, len).map_err(|_| {
+                Structure::LogicalVolume.damaged(location, "its map table is too long")
+            })?;
+            *maps = Vec::from_slice(table)?;
+            self.logical = logical;
+        }
+        Ok(())
+    }
+
+    fn add_partition(&mut self, bytes: &[u8], location: u32) -> Result {
+        let new = PartitionDescriptor::parse(bytes, location)?;
+        let count = self.partitions.len();
+        match self.partitions.iter_mut().find(|p| p.number == new.number) {
+            Some(old) if new.sequence_number.get() >= old.sequence_number.get() => *old = new,
+            Some(_) => {}
+            None if count < MAX_PARTITIONS => self.partitions.push(new)?,
+            None => return Err(Error::Unsupported("more than 64 partitions")),
+        }
+        Ok(())
+    }
+
+    fn check_logical(&mut self, mut table: &[u8], block_size: BlockSize) -> Result {
+        let location = self.logical.tag.location.get();
+        let damaged = |why| Structure::LogicalVolume.damaged(location, why);
+        if self.logical.block_size.get() != block_size.get() {
+            return Err(damaged("its block size is not the size of its sector"));
+        }
+        let domain = &self.logical.domain;
+        if domain.name() != names::DOMAIN && *domain != EntityId::default() {
+            return Err(Error::Unsupported("a domain other than OSTA UDF"));
+        }
+        match self.logical.map_count.get() as usize {
+            0 => return Err(damaged("it has no partition map")),
+            count @ 1..=MAX_PARTITIONS => {
+                for _ in 0..count {
+                    self.maps.push(PartitionMap::take(&mut table, location)?)?;
+                }
+            }
+            _ => return Err(Error::Unsupported("more than 64 partition maps")),
+        }
+        match self
+            .maps
+            .iter()
+            .all(|map| self.partition(map.target().1).is_some())
+        {
+            true => Ok(()),
+            false => Err(damaged("a map names a partition that has no descriptor")),
+        }
+    }
+}

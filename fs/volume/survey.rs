@@ -1,0 +1,155 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Working out the free space of a volume that was left open.
+
+use super::bitmap::{Bitmap, IN_MEMORY};
+use super::partition::Partition;
+use super::pool::Pool;
+use super::{file_set, metadata_space, Volume};
+use crate::env::{self, Vec};
+use crate::format::address::{Address, Block, PartitionRef, Sector};
+use crate::format::bytes::clamp_u32;
+use crate::format::error::{Result, Structure};
+
+/// A count of the blocks in use that starts from nothing, for a volume that was left open.
+pub struct Survey {
+    pools: Vec<(PartitionRef, Bitmap)>,
+}
+
+impl Survey {
+    /// Starts with the blocks that the volume's own structures take.
+    pub fn start(volume: &Volume) -> Result<Self> {
+        let mut survey = Self { pools: Vec::new() };
+        volume.with_space(|space| {
+            let all_free = |pool: &Pool| Bitmap::new(pool.bitmap.blocks(), Some(true));
+            survey
+                .pools
+                .push((space.data.partition, all_free(&space.data)?))?;
+            if let Some(metadata) = &mut space.metadata {
+                metadata.realign(volume)?;
+                survey.add_metadata(volume, metadata.pool.partition)?;
+                metadata.own_blocks(volume, &mut |at, len| survey.mark(at, len).map(drop))?;
+            }
+            let mut pools = [Some(&space.data), space.freed.as_ref()]
+                .into_iter()
+                .flatten();
+            pools.try_for_each(|pool| {
+                pool.record
+                    .own_blocks(&mut |at, len| survey.mark(at, len).map(drop))
+            })
+        })?;
+        let terminator = file_set::walk(volume, &mut |at, _| survey.mark(at, 1).map(drop))?;
+        if let Some(at) = terminator {
+            survey.mark(at, 1)?;
+        }
+        survey.add_spares(volume)?;
+        Ok(survey)
+    }
+
+    /// Counts `len` blocks from `at` as used. Returns whether none of them was yet.
+    pub fn mark(&mut self, at: Address, len: u32) -> Result<bool> {
+        match self
+            .pools
+            .iter_mut()
+            .find(|(partition, _)| *partition == at.partition)
+        {
+            Some((_, bitmap)) => {
+                let inside = Block(bitmap.blocks()).since(at.block).min(len);
+                Ok(bitmap.set(at.block, len, false, IN_MEMORY)? == inside)
+            }
+            None => Ok(true),
+        }
+    }
+
+    /// Counts blocks as used, and fails if they have an owner already.
+    pub fn claim(&mut self, at: Address, len: u32) -> Result {
+        match self.mark(at, len)? {
+            true => Ok(()),
+            false => Err(Structure::Allocation.damaged(at.block, "the block has two owners")),
+        }
+    }
+
+    /// Makes the count the volume's free space, and copies used metadata to a stale mirror.
+    pub fn finish(mut self, volume: &Volume) -> Result {
+        for (partition, bitmap) in self.pools.iter_mut() {
+            if metadata_space::metadata(volume, *partition).is_ok_and(|m| m.is_duplicated()) {
+                refresh_mirror(volume, *partition, bitmap)?;
+            }
+            let free = bitmap.count_free(IN_MEMORY)?;
+            bitmap.mark_all_changed();
+            volume.with_space(|space| {
+                if let Some(pool) = space.pool(*partition) {
+                    (pool.bitmap, pool.free) = (core::mem::take(bitmap), free);
+                }
+                Ok(())
+            })?;
+        }
+        Ok(())
+    }
+
+    /// Only the blocks that the metadata file maps can be free (UDF 2.2.13.2).
+    fn add_metadata(&mut self, volume: &Volume, partition: PartitionRef) -> Result {
+        let files = metadata_space::metadata(volume, partition)?.files.read();
+        let mut bitmap = Bitmap::new(files.blocks, Some(false))?;
+        for extent in files.main.extents.all() {
+            bitmap.set(
+                Block(clamp_u32(extent.start.0)),
+                extent.len,
+                true,
+                IN_MEMORY,
+            )?;
+        }
+        self.pools.push((partition, bitmap))
+    }
+
+    /// Sparing tables and spare packets may lie inside the partition (UDF 2.2.12).
+    fn add_spares(&mut self, volume: &Volume) -> Result {
+        let partition = volume.data_partition()?;
+        let Partition::Sparable(sparable) = volume.partition(partition)? else {
+            return Ok(());
+        };
+        let table_len = clamp_u32(
+            volume
+                .block_size()
+                .blocks_for(sparable.map.table_size.get()),
+        );
+        let tables = sparable
+            .map
+            .tables
+            .iter()
+            .take(sparable.map.table_count.into());
+        let table = sparable.table.read();
+        let spares = table
+            .spares
+            .iter()
+            .map(|spare| (spare.mapped, sparable.packet_len()));
+        for (sector, len) in tables.map(|&sector| (sector, table_len)).chain(spares) {
+            let (sector, start) = (Sector(sector.get().into()), sparable.physical.start());
+            if sector >= start {
+                self.mark(partition.at(Block(clamp_u32(sector.since(start)))), len)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The metadata file is the primary copy (UDF 2.2.13), unless only the mirror can be read.
+fn refresh_mirror(volume: &Volume, partition: PartitionRef, bitmap: &mut Bitmap) -> Result {
+    let (mut main, mut mirror) = (volume.block_buffer()?, volume.block_buffer()?);
+    let mut next = Block(0);
+    while let Some((start, len)) = bitmap.run(next, u32::MAX, false, IN_MEMORY)? {
+        next = start.plus(len);
+        for at in (start.0..next.0).map(|block| partition.at(Block(block))) {
+            env::checkpoint()?;
+            let copy = volume.read_mirror(at, 0, &mut mirror);
+            if volume.read(at, 0, &mut main).is_ok() && (copy.is_err() || *main != *mirror) {
+                if metadata_space::metadata(volume, partition)?.has_fallen_back() {
+                    let why = "it differs from its mirror and one of them is damaged";
+                    return Err(Structure::MetadataFile.damaged(at.block, why));
+                }
+                volume.write(at, &main)?;
+            }
+        }
+    }
+    Ok(())
+}

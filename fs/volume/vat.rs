@@ -1,0 +1,171 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The virtual partition and its allocation table (UDF 2.2.8, 2.2.11; UDF 1.50, 2.2.10).
+
+use super::system_file::SystemFile;
+use super::Volume;
+use crate::env::{self, Device, Rank, RwLock, Vec};
+use crate::format::address::{Address, Block, BlockSize, PartitionRef, Sector};
+use crate::format::bytes::{self, clamp_u32, Le32};
+use crate::format::entity::names;
+use crate::format::entry::{file_type, Entry};
+use crate::format::error::{Error, Result, Structure};
+use crate::format::partition_map::{VatHeader, VatTrailer, NO_BLOCK};
+use zerocopy::IntoBytes;
+
+/// The largest table: 16 million files and directories.
+const MAX_TABLE_BYTES: u64 = 64 << 20;
+/// Sectors read at once in the search for the last table.
+const SCAN_BATCH: u64 = 256;
+/// Unreadable sectors that the search steps over: a drive fails to read blank ones.
+const MAX_UNREADABLE: u32 = 1024;
+/// Entries that claim to be a table and are not, before the search gives up.
+const MAX_FALSE_TABLES: u32 = 16;
+
+/// One state of the virtual partition.
+pub struct Table {
+    /// The block of its entry in the host partition.
+    pub location: Block,
+    /// The block of the table before it.
+    pub previous: Option<Block>,
+    /// Its entry, whose unique ID is the highest in use (UDF 3.2.1.1).
+    pub entry: Entry,
+    /// What it overrides of the volume's descriptors. UDF 1.50 has no such header.
+    pub header: Option<VatHeader>,
+    /// The host block of each virtual block.
+    pub blocks: Vec<Le32>,
+}
+
+/// A partition that gives write-once media blocks which seem rewritable.
+pub struct Vat {
+    /// The partition that holds the blocks.
+    pub host: PartitionRef,
+    /// The last sector that is not blank.
+    pub last_recorded: Sector,
+    /// The current table.
+    pub table: RwLock<Table>,
+}
+
+impl Vat {
+    /// Finds the last complete table, back from the last recorded sector (UDF 6.11.2).
+    pub(super) fn load(volume: &Volume, host: PartitionRef) -> Result<Self> {
+        let start = volume.map(host.at(Block(0)), 1)?.sector;
+        let (mut found, mut last_recorded, mut false_tables) = (None, None, 0u32);
+        let (device, last) = (volume.medium.device(), volume.last_sector());
+        scan_back(
+            device,
+            volume.block_size(),
+            start,
+            last,
+            &mut |sector, bytes| {
+                last_recorded.get_or_insert(sector);
+                let block = Block(clamp_u32(sector.since(start)));
+                let kind = Entry::parse(bytes, block.0).map(|view| view.entry.icb.file_type);
+                if !matches!(kind, Ok(file_type::VAT | file_type::UNSPECIFIED)) {
+                    return Ok(false);
+                }
+                match Table::read(volume, host.at(block)) {
+                    Err(error) if error.is_medium_fault() && false_tables < MAX_FALSE_TABLES => {
+                        volume.report(format_args!("{error}; looking for an earlier table"));
+                        false_tables = false_tables.saturating_add(1);
+                    }
+                    table => found = Some(table?),
+                }
+                Ok(found.is_some())
+            },
+        )?;
+        let missing = Structure::Vat.damaged(last, "none is recorded at or before this sector");
+        Ok(Self {
+            host,
+            last_recorded: last_recorded.unwrap_or(last),
+            table: RwLock::new(Rank::Overlay, found.ok_or(missing)?)?,
+        })
+    }
+
+    pub(super) fn blocks(&self) -> u32 {
+        clamp_u32(self.table.read().blocks.len())
+    }
+
+    pub(super) fn resolve(&self, block: Block) -> Result<(Address, u32)> {
+        let table = self.table.read();
+        match table.blocks.get(block.0 as usize).map(|entry| entry.get()) {
+            None | Some(NO_BLOCK) => Err(Structure::Vat.damaged(block, "the block is not mapped")),
+            Some(mapped) => Ok((self.host.at(Block(mapped)), 1)),
+        }
+    }
+}
+
+impl Table {
+    /// Reads the table whose entry is at `at`.
+    pub fn read(volume: &Volume, at: Address) -> Result<Self> {
+        let damaged = |why| Structure::Vat.damaged(at.block, why);
+        let file = SystemFile::read(volume, at)?;
+        let size = file.entry.size.get();
+        let (header, start, end, previous);
+        if file.entry.icb.file_type == file_type::VAT {
+            let mut fields = VatHeader::default();
+            file.read_at(volume, 0, fields.as_mut_bytes())?;
+            (start, end) = (u64::from(fields.header_len.get()), size);
+            if !(VatHeader::SIZE as u64..=size).contains(&start) {
+                return Err(damaged("wrong header length"));
+            }
+            (header, previous) = (Some(fields), fields.previous.get());
+        } else {
+            let mut trailer = VatTrailer::default();
+            (start, end) = (0, size.saturating_sub(VatTrailer::SIZE as u64));
+            file.read_at(volume, end, trailer.as_mut_bytes())?;
+            if trailer.identifier.name() != names::VAT_150 {
+                return Err(damaged("wrong identifier"));
+            }
+            (header, previous) = (None, trailer.previous.get());
+        }
+        if size > MAX_TABLE_BYTES.min(volume.medium.device().size()) {
+            return Err(damaged("it is larger than the device or than 64 MiB"));
+        }
+        let mut blocks = Vec::filled(
+            bytes::clamp_usize(end.saturating_sub(start) / 4),
+            Le32::default(),
+        )?;
+        file.read_at(volume, start, blocks.as_mut_bytes())?;
+        Ok(Self {
+            location: at.block,
+            previous: (previous != NO_BLOCK).then_some(Block(previous)),
+            entry: file.entry,
+            header,
+            blocks,
+        })
+    }
+}
+
+/// Shows `visit` each recorded sector from `last` back to `first`, until it returns `true`.
+pub(super) fn scan_back(
+    device: &Device,
+    block_size: BlockSize,
+    first: Sector,
+    last: Sector,
+    visit: &mut dyn FnMut(Sector, &[u8]) -> Result<bool>,
+) -> Result {
+    let len = block_size.buffer_len();
+    let blank = Vec::filled(len, 0)?;
+    let mut buffer = Vec::filled(len, 0)?;
+    let mut unreadable = 0u32;
+    for (step, sector) in (first.0..=last.0).rev().map(Sector).enumerate() {
+        // The first sector nearly always ends the search.
+        if step as u64 % SCAN_BATCH == 1 {
+            env::checkpoint()?;
+            let from = Sector(sector.0.saturating_sub(2 * SCAN_BATCH));
+            device.prefetch(block_size.offset(from), block_size.bytes(2 * SCAN_BATCH));
+        }
+        match device.read(block_size.offset(sector), &mut buffer) {
+            Err(Error::Io(_)) if unreadable < MAX_UNREADABLE => {
+                unreadable = unreadable.saturating_add(1);
+                continue;
+            }
+            result => result?,
+        }
+        if *buffer != *blank && visit(sector, &buffer)? {
+            break;
+        }
+    }
+    Ok(())
+}
