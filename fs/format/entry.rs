@@ -195,13 +195,16 @@ impl Entry {
 
     /// Checks the entry of either kind that is recorded in `block` at `location`.
     pub fn parse(block: &[u8], location: u32) -> Result<EntryView<'_>> {
+        Tag::verify(block, Some(location))
+            .map_err(|why| Structure::FileEntry.damaged(location, why))?;
+        Self::split(block, location)
+    }
+
+    /// Like [`Self::parse`], for a private copy whose tag has been checked.
+    pub fn split(block: &[u8], location: u32) -> Result<EntryView<'_>> {
         let damaged = |why| Structure::FileEntry.damaged(location, why);
         let mut entry = Self::default();
-        match Tag::verify(block, Some(location))
-            .map_err(damaged)?
-            .id
-            .get()
-        {
+        match bytes::load::<Tag>(block, 0).unwrap_or_default().id.get() {
             id::EXTENDED_FILE_ENTRY => bytes::copy_padded(entry.as_mut_bytes(), block),
             id::FILE_ENTRY => {
                 for (plain, extended, len) in PLAIN_FIELDS {

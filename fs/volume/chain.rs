@@ -45,7 +45,7 @@ impl Volume {
             if step.is_power_of_two() {
                 landmark = at;
             }
-            env::checkpoint()?;
+            env::relax();
             buffer.resize(self.block_size().buffer_len(), 0)?;
             let header =
                 self.read_checked(at, &mut buffer, |b| AllocationExtent::parse(b, at.block.0))?;

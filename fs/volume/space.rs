@@ -236,6 +236,12 @@ impl Space {
         self.unpromised(volume, Promise::default()).is_none()
     }
 
+    /// Whether the slack is half used up.
+    pub fn is_tight(&self, volume: &Volume) -> bool {
+        self.unpromised(volume, Promise::default())
+            .is_none_or(|free| free < self.slack / 2)
+    }
+
     /// The blocks of the data partition that would be left if `more` were promised too.
     fn unpromised(&self, volume: &Volume, more: Promise) -> Option<u64> {
         let wanted = self.promised.plus(more);
@@ -278,11 +284,6 @@ impl Space {
             Some(pool) => pool.set(volume, at.block, len, true),
             None => Ok(()),
         }
-    }
-
-    /// Whether blocks of `partition` may be overwritten.
-    pub fn manages(&mut self, partition: PartitionRef) -> bool {
-        self.pool(partition).is_some()
     }
 
     /// Whether the block `at` is free.

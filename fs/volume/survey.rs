@@ -9,7 +9,7 @@ use super::{file_set, metadata_space, Volume};
 use crate::env::{self, Vec};
 use crate::format::address::{Address, Block, PartitionRef, Sector};
 use crate::format::bytes::clamp_u32;
-use crate::format::error::{Result, Structure};
+use crate::format::error::{Error, Result, Structure};
 
 /// A count of the blocks in use that starts from nothing, for a volume that was left open.
 pub struct Survey {
@@ -65,22 +65,31 @@ impl Survey {
     pub fn claim(&mut self, at: Address, len: u32) -> Result {
         match self.mark(at, len)? {
             true => Ok(()),
-            false => Err(Structure::Allocation.damaged(at.block, "the block has two owners")),
+            false => Err(Error::ReadOnly("a block has two owners; run fsck")),
         }
     }
 
     /// Makes the count the volume's free space, and copies used metadata to a stale mirror.
-    pub fn finish(mut self, volume: &Volume) -> Result {
+    /// With `keep_used`, blocks that are recorded as used stay so.
+    pub fn finish(&mut self, volume: &Volume, keep_used: bool) -> Result {
         for (partition, bitmap) in self.pools.iter_mut() {
             if metadata_space::metadata(volume, *partition).is_ok_and(|m| m.is_duplicated()) {
                 refresh_mirror(volume, *partition, bitmap)?;
             }
-            let free = bitmap.count_free(IN_MEMORY)?;
-            bitmap.mark_all_changed();
             volume.with_space(|space| {
-                if let Some(pool) = space.pool(*partition) {
-                    (pool.bitmap, pool.free) = (core::mem::take(bitmap), free);
+                let Some(pool) = space.pool(*partition) else {
+                    return Ok(());
+                };
+                let mut next = if keep_used { Block(0) } else { Block(u32::MAX) };
+                while let Some((start, len)) =
+                    pool.with_bitmap(volume, |old, source| old.run(next, u32::MAX, false, source))?
+                {
+                    bitmap.set(start, len, false, IN_MEMORY)?;
+                    next = start.plus(len);
                 }
+                pool.free = bitmap.count_free(IN_MEMORY)?;
+                bitmap.mark_all_changed();
+                pool.bitmap = core::mem::take(bitmap);
                 Ok(())
             })?;
         }

@@ -1,0 +1,178 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Linux's extended attributes as records of a UDF attribute space.
+//!
+//! Each is one or more implementation use attributes named `*Linux udf_rs xattr`, whose use is:
+//! the header checksum (2 bytes), the length of the name (1), zero (1), the name, and a piece of
+//! the value. Pieces stay under 512 bytes, so that none has to be block-aligned (UDF 3.3.4).
+
+use crate::env::Vec;
+use crate::format::address::BlockSize;
+use crate::format::attribute::{
+    attribute_type, records, AttributeHeader, AttributeSpace, UseAttribute,
+};
+use crate::format::bytes::{self, clamp_u32};
+use crate::format::entity::{names, EntityId};
+use crate::format::error::{Error, Result, Structure};
+use crate::format::tag::{id, Stamp};
+use zerocopy::IntoBytes;
+
+const LONGEST_RECORD: usize = 508;
+const PREFIX: usize = UseAttribute::SIZE + 4;
+
+/// The name and the piece of value in `record`, if it is ours. A nameless one is padding.
+fn parse(record: &[u8]) -> Option<(&[u8], &[u8])> {
+    let header: UseAttribute = bytes::load(record, 0)?;
+    if header.header.kind.get() != attribute_type::IMPLEMENTATION_USE
+        || header.identifier.name() != names::XATTR
+    {
+        return None;
+    }
+    match bytes::slice(record, UseAttribute::SIZE, header.use_len.get() as usize).ok()? {
+        [_, _, name_len, _, rest @ ..] => rest.split_at_checked((*name_len).into()),
+        _ => None,
+    }
+}
+
+fn pieces(space: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
+    let ours = records(space)
+        .flatten()
+        .filter_map(|(_, record)| parse(record));
+    ours.filter(|(name, _)| !name.is_empty() && !name.contains(&0))
+}
+
+/// The names in `space`.
+pub(super) fn list(space: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let mut previous = None;
+    pieces(space)
+        .filter_map(move |(name, _)| (previous.replace(name) != Some(name)).then_some(name))
+}
+
+/// The value of `name` in `space`.
+pub(super) fn get(space: &[u8], name: &[u8]) -> Result<Option<Vec<u8>>> {
+    let mut value = None;
+    for (_, piece) in pieces(space).filter(|(found, _)| *found == name) {
+        value
+            .get_or_insert_with(Vec::new)
+            .extend_from_slice(piece)?;
+    }
+    Ok(value)
+}
+
+/// What a space is rewritten for.
+#[derive(Clone, Copy)]
+pub(super) struct Rewrite<'a> {
+    pub(super) name: &'a [u8],
+    pub(super) stamp: Stamp,
+    pub(super) block_size: BlockSize,
+    /// The owner's block, for errors.
+    pub(super) block: u32,
+}
+
+impl Rewrite<'_> {
+    /// `space` with the name set to `value`, or removed. Every other record is kept.
+    pub(super) fn apply(&self, space: &[u8], value: Option<&[u8]>) -> Result<Vec<u8>> {
+        use attribute_type::{APPLICATION_USE, IMPLEMENTATION_USE};
+        let all = records(space);
+        if let Some(Err(why)) = all.clone().find(Result::is_err) {
+            return Err(Structure::Attribute.damaged(self.block, why));
+        }
+        let mut out = Vec::filled(AttributeSpace::SIZE, 0)?;
+        let copy = |out: &mut Vec<u8>, keep: &dyn Fn(u32, &[u8]) -> bool| {
+            let mut kept = all
+                .clone()
+                .flatten()
+                .filter(|&(kind, record)| keep(kind, record));
+            kept.try_for_each(|(_, record)| out.extend_from_slice(record))
+        };
+        copy(&mut out, &|kind, _| kind < IMPLEMENTATION_USE)?;
+
+        let implementation = out.len();
+        let is_kept = |(name, _): (&[u8], &[u8])| !name.is_empty() && name != self.name;
+        copy(&mut out, &|_, record| parse(record).is_some_and(is_kept))?;
+        if let Some(mut value) = value {
+            let longest = LONGEST_RECORD
+                .saturating_sub(PREFIX)
+                .saturating_sub(self.name.len());
+            loop {
+                append(&mut out, self.name, bytes::take(&mut value, longest as u64))?;
+                if value.is_empty() {
+                    break;
+                }
+            }
+        }
+        // The block-aligned records of others must stay so.
+        if all
+            .clone()
+            .flatten()
+            .any(|(_, record)| record.len() >= self.block_size.buffer_len())
+        {
+            self.pad(&mut out, implementation)?;
+        }
+        let is_foreign = |kind, record: &[u8]| {
+            (IMPLEMENTATION_USE..APPLICATION_USE).contains(&kind) && parse(record).is_none()
+        };
+        copy(&mut out, &is_foreign)?;
+
+        let application = out.len();
+        copy(&mut out, &|kind, _| kind >= APPLICATION_USE)?;
+        if out.len() == AttributeSpace::SIZE {
+            return Ok(Vec::new());
+        }
+        let offset = |start: usize, end: usize| {
+            if start < end {
+                clamp_u32(start)
+            } else {
+                AttributeSpace::ABSENT
+            }
+        };
+        let mut header = AttributeSpace {
+            implementation_offset: offset(implementation, application).into(),
+            application_offset: offset(application, out.len()).into(),
+            ..AttributeSpace::default()
+        };
+        self.stamp
+            .seal(header.as_mut_bytes(), id::ATTRIBUTE_HEADER, 0)?;
+        bytes::store(&mut out, 0, &header)?;
+        Ok(out)
+    }
+
+    /// Makes what follows `start` a whole number of blocks long.
+    fn pad(&self, out: &mut Vec<u8>, start: usize) -> Result {
+        while self
+            .block_size
+            .remainder(out.len().saturating_sub(start) as u64)
+            != 0
+        {
+            let used = out.len().saturating_sub(start).saturating_add(PREFIX) as u64;
+            let missing = self
+                .block_size
+                .bytes(self.block_size.blocks_for(used))
+                .saturating_sub(used);
+            append(out, b"", &Vec::filled(missing as usize, 0)?)?;
+        }
+        Ok(())
+    }
+}
+
+fn append(out: &mut Vec<u8>, name: &[u8], piece: &[u8]) -> Result {
+    let name_len = u8::try_from(name.len()).map_err(|_| Error::NameTooLong)?;
+    let use_len = name.len().saturating_add(piece.len()).saturating_add(4);
+    let len = bytes::align4(UseAttribute::SIZE.saturating_add(use_len));
+    let header = UseAttribute {
+        header: AttributeHeader::new(attribute_type::IMPLEMENTATION_USE, len),
+        use_len: clamp_u32(use_len).into(),
+        identifier: EntityId::implementation(names::XATTR),
+    };
+    let end = out.len().saturating_add(len);
+    for part in [
+        header.as_bytes(),
+        &header.checksum().to_le_bytes(),
+        &[name_len, 0],
+        name,
+        piece,
+    ] {
+        out.extend_from_slice(part)?;
+    }
+    out.resize(end, 0)
+}

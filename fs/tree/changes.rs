@@ -1,0 +1,207 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What has changed since the last commit, and the one way to change a node.
+
+use super::content::Content;
+use super::node::{Inner, Node, NodeRef};
+use super::Tree;
+use crate::env::{Map, ReadGuard, Vec, WriteGuard};
+use crate::format::address::Address;
+use crate::format::error::{Error, Result};
+use crate::volume::space::Promise;
+use core::ops::{Deref, DerefMut};
+use core::sync::atomic::Ordering;
+
+/// A commit is due when this much is held in memory.
+const MAX_NODES: usize = 8192;
+const MAX_STAGED_CHUNKS: usize = 2048;
+
+/// Blocks that the medium may still point to.
+#[derive(Clone, Copy)]
+pub(super) struct Freed {
+    pub(super) at: Address,
+    pub(super) len: u32,
+    /// The block holds a file entry, which is erased so that no file handle can revive it.
+    pub(super) is_entry: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Changes {
+    dirty: Map<Address, NodeRef>,
+    dirty_count: usize,
+    pub(super) staged_chunks: usize,
+    /// The nodes of the running commit, whose entries are not in the cache yet.
+    committing: Map<Address, NodeRef>,
+    freed: Vec<Freed>,
+    freed_blocks: u64,
+}
+
+impl Changes {
+    pub(super) fn find(&self, at: Address) -> Option<NodeRef> {
+        self.dirty.get(&at).or(self.committing.get(&at)).cloned()
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.dirty.is_empty() && self.freed.is_empty()
+    }
+
+    pub(super) fn is_large(&self) -> bool {
+        self.dirty_count > MAX_NODES || self.staged_chunks > MAX_STAGED_CHUNKS
+    }
+
+    pub(super) fn freed_blocks(&self) -> u64 {
+        self.freed_blocks
+    }
+
+    pub(super) fn forget(&mut self, at: Address) {
+        if self.dirty.remove(&at).is_some() {
+            self.dirty_count = self.dirty_count.saturating_sub(1);
+        }
+    }
+
+    /// Hands the changed nodes, in the order of their addresses, and the freed blocks to a commit.
+    pub(super) fn begin_commit(&mut self) -> Result<(Vec<NodeRef>, Vec<Freed>)> {
+        let mut nodes = Vec::new();
+        nodes.reserve(self.dirty_count)?;
+        for (_, node) in self.dirty.iter() {
+            nodes.push(node.clone())?;
+        }
+        self.committing = core::mem::take(&mut self.dirty);
+        (self.dirty_count, self.staged_chunks, self.freed_blocks) = (0, 0, 0);
+        Ok((nodes, core::mem::take(&mut self.freed)))
+    }
+
+    pub(super) fn end_commit(&mut self) -> Map<Address, NodeRef> {
+        core::mem::take(&mut self.committing)
+    }
+}
+
+/// A node that is locked for reading, with its content loaded.
+pub(super) type View<'a> = ReadGuard<'a, Inner>;
+
+/// A node that is locked and queued for the next commit.
+///
+/// When it is dropped, the node's promise of space becomes what that commit will need.
+pub(super) struct Edit<'a> {
+    pub(super) tree: &'a Tree,
+    pub(super) node: &'a NodeRef,
+    inner: WriteGuard<'a, Inner>,
+}
+
+impl Tree {
+    /// Locks `node` for reading, with its content loaded.
+    pub(super) fn view<'a>(&self, node: &'a Node) -> Result<View<'a>> {
+        loop {
+            let inner = node.inner.read();
+            if inner.content.is_some() {
+                return Ok(inner);
+            }
+            drop(inner);
+            self.load_content(&mut node.inner.write())?;
+        }
+    }
+
+    /// Starts a change to the fields of the entry of `node`.
+    pub(super) fn edit_entry<'a>(&'a self, node: &'a NodeRef) -> Result<Edit<'a>> {
+        self.check_writable()?;
+        let mut inner = node.inner.write();
+        self.queue(node, &mut inner)?;
+        Ok(Edit {
+            tree: self,
+            node,
+            inner,
+        })
+    }
+
+    /// Starts a change to the content of `node`.
+    pub(super) fn edit<'a>(&'a self, node: &'a NodeRef) -> Result<Edit<'a>> {
+        let mut edit = self.edit_entry(node)?;
+        self.load_content(&mut edit)?;
+        edit.pending.content = true;
+        Ok(edit)
+    }
+
+    pub(super) fn queue(&self, node: &NodeRef, inner: &mut Inner) -> Result {
+        if inner.pending.queued {
+            return Ok(());
+        }
+        let partition = inner.entry_at.partition;
+        if partition != self.volume.root().partition && partition != self.volume.data_partition()? {
+            return Err(Error::ReadOnly("the file is in a read-only partition"));
+        }
+        let mut changes = self.changes.lock();
+        changes.dirty.insert(node.address(), node.clone())?;
+        changes.dirty_count = changes.dirty_count.saturating_add(1);
+        inner.pending.queued = true;
+        Ok(())
+    }
+
+    /// Makes the promise of `inner` what a commit of it would need.
+    pub(super) fn settle(&self, inner: &mut Inner) {
+        let needed = self.space_needed(inner);
+        if needed != inner.promise {
+            let old = core::mem::replace(&mut inner.promise, needed);
+            // A node has a promise only while there is an allocator.
+            let _ = self.volume.with_space(|space| {
+                space.exchange(old, needed);
+                Ok(())
+            });
+        }
+    }
+}
+
+impl Edit<'_> {
+    /// Secures `more` space for this node, or fails with [`Error::NoSpace`].
+    pub(super) fn admit(&mut self, more: Promise) -> Result {
+        let volume = self.tree.volume();
+        volume.with_space(|space| space.admit(volume, more))?;
+        self.promise = self.promise.plus(more);
+        Ok(())
+    }
+
+    /// The content, for a change to the extents or the size.
+    pub(super) fn layout(&mut self) -> Result<&mut Content> {
+        self.layout_changed = true;
+        self.node.invalidate_mappings();
+        self.inner.content_mut()
+    }
+
+    /// Gives up blocks. They are reused once the medium no longer points to them.
+    ///
+    /// A failure leaks them until the next mount, which is better than a half-made change.
+    pub(super) fn free(&self, freed: Freed) {
+        let volume = self.tree.volume();
+        let result = if self.durable {
+            let mut changes = self.tree.changes.lock();
+            if Ok(freed.at.partition) == volume.data_partition() {
+                changes.freed_blocks = changes.freed_blocks.saturating_add(freed.len.into());
+            }
+            changes.freed.push(freed)
+        } else {
+            volume.with_space(|space| space.release(volume, freed.at, freed.len))
+        };
+        if result.is_err() {
+            self.tree.inexact.store(true, Ordering::Relaxed);
+        }
+    }
+}
+
+impl Drop for Edit<'_> {
+    fn drop(&mut self) {
+        self.tree.settle(&mut self.inner);
+    }
+}
+
+impl Deref for Edit<'_> {
+    type Target = Inner;
+
+    fn deref(&self) -> &Inner {
+        &self.inner
+    }
+}
+
+impl DerefMut for Edit<'_> {
+    fn deref_mut(&mut self) -> &mut Inner {
+        &mut self.inner
+    }
+}

@@ -1,0 +1,161 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The commit: how changes reach a medium that has no journal.
+//!
+//! 1. The volume is marked open.
+//! 2. All that nothing recorded points to is written: new entries, directory chunks,
+//!    continuation blocks, and the bitmap with their bits. *Barrier.*
+//! 3. Changed entries are overwritten, each in one block. *Barrier.*
+//! 4. So are the directories that a file has moved out of. *Barrier.*
+//! 5. The blocks that nothing points to any more are freed.
+//!
+//! Any subset of one step leaves a whole tree. Link counts and free space may then be off, and
+//! the next mount that writes works them out again.
+
+use super::changes::Freed;
+use super::node::Node;
+use super::Tree;
+use crate::env::{self, Vec};
+use crate::format::address::Address;
+use crate::format::error::Result;
+use core::sync::atomic::Ordering;
+
+/// New bytes for blocks that the medium points to.
+pub(super) struct Overwrite {
+    pub(super) at: Address,
+    pub(super) bytes: Vec<u8>,
+}
+
+/// What is left to do once every node has had its snapshot.
+#[derive(Default)]
+pub(super) struct Plan {
+    /// Whether an overwrite may point to something that is not durable yet.
+    pub(super) needs_barrier: bool,
+    pub(super) early: Vec<Overwrite>,
+    pub(super) late: Vec<Overwrite>,
+    pub(super) freed: Vec<Freed>,
+}
+
+impl Tree {
+    /// Makes every change durable, and all content that the device has been handed.
+    pub fn commit(&self) -> Result {
+        let _alone = self.committing.lock();
+        self.commit_alone()
+    }
+
+    /// Makes `node` durable, with its name. With `content_only`, its times may wait.
+    pub fn sync(&self, node: &Node, content_only: bool) -> Result {
+        let _alone = self.committing.lock();
+        let pending = node.inner.read().pending;
+        if pending.content || pending.queued && !content_only {
+            return self.commit_alone();
+        }
+        self.check_not_failed()?;
+        self.or_fail(|| self.volume.medium().barrier())
+    }
+
+    /// Whether a commit would write anything.
+    pub fn has_changes(&self) -> bool {
+        !self.changes.lock().is_empty()
+    }
+
+    /// Commits, and marks the volume closed unless it is changing or a deleted file is in use.
+    /// Returns whether it is closed.
+    pub fn close(&self) -> Result<bool> {
+        let _alone = self.committing.lock();
+        self.check_not_failed()?;
+        if self.has_changes() {
+            self.commit_alone()?;
+        }
+        // While this is held no node can start to change.
+        let changes = self.changes.lock();
+        let settled = changes.is_empty() && self.orphans.load(Ordering::Relaxed) == 0;
+        if settled && !self.inexact.load(Ordering::Relaxed) && self.volume.ledger().open {
+            self.or_fail(|| self.volume.mark_closed())?;
+        }
+        Ok(!self.volume.ledger().open)
+    }
+
+    /// Commits if much is held in memory, or if copying more directories could run out of space.
+    pub fn commit_if_due(&self) -> Result {
+        let changes = self.changes.lock();
+        let has_copies = changes.staged_chunks > 0;
+        let large = changes.is_large();
+        drop(changes);
+        if large
+            || has_copies
+                && self
+                    .volume
+                    .with_space(|space| Ok(space.is_tight(&self.volume)))?
+        {
+            self.commit()?;
+        }
+        Ok(())
+    }
+
+    fn commit_alone(&self) -> Result {
+        self.check_not_failed()?;
+        let medium = self.volume.medium();
+        self.or_fail(|| {
+            if !self.has_changes() {
+                return medium.barrier();
+            }
+            self.volume.mark_open()?;
+            let plan = self.take_snapshots()?;
+            self.volume
+                .with_space(|space| space.write_allocations(&self.volume))?;
+            let mut written = plan.needs_barrier;
+            for overwrites in [&plan.early, &plan.late]
+                .into_iter()
+                .filter(|list| !list.is_empty())
+            {
+                if written {
+                    medium.barrier()?;
+                }
+                overwrites
+                    .iter()
+                    .try_for_each(|o| self.volume.write(o.at, &o.bytes))?;
+                written = true;
+            }
+            medium.barrier()?;
+            self.release_blocks(&plan.freed)
+        })
+    }
+
+    fn take_snapshots(&self) -> Result<Plan> {
+        let _exclusive = self.gate.write();
+        *self.moves.lock() = Default::default();
+        let (nodes, freed) = self.changes.lock().begin_commit()?;
+        let mut plan = Plan {
+            freed,
+            ..Plan::default()
+        };
+        for node in nodes.iter() {
+            env::relax();
+            self.snapshot(node, &mut plan)?;
+        }
+        Ok(plan)
+    }
+
+    fn release_blocks(&self, freed: &[Freed]) -> Result {
+        let volume = self.volume();
+        let mut entries = freed.iter().filter(|freed| freed.is_entry).peekable();
+        if entries.peek().is_some() {
+            let blank = volume.block_buffer()?;
+            entries.try_for_each(|entry| volume.write(entry.at, &blank))?;
+            // File content bypasses the cache, and must not be overtaken by these.
+            volume.medium().write_back()?;
+        }
+        let nodes = self.changes.lock().end_commit();
+        drop(nodes);
+        for batch in freed.chunks(256) {
+            env::relax();
+            volume.with_space(|space| {
+                batch
+                    .iter()
+                    .try_for_each(|f| space.release(volume, f.at, f.len))
+            })?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,332 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The content of a node, and the copies in which the filesystem's own content is changed.
+//!
+//! Directories, links, streams and attribute files are never changed where they lie. A changed
+//! chunk is *staged* in memory and goes to new blocks at the commit, so that rewriting the entry
+//! switches from all of the old content to all of the new.
+
+use super::changes::{Edit, Freed};
+use super::directory::Directory;
+use super::node::{Inner, Node};
+use super::Tree;
+use crate::env::{Boxed, Vec};
+use crate::format::address::{Address, FileBlock};
+use crate::format::allocation::{AllocationForm, LongAd};
+use crate::format::bytes::{self, clamp_usize, copy_padded};
+use crate::format::error::{Error, Result};
+use crate::volume::extent_map::ExtentMap;
+use crate::volume::space::{Promise, Usage};
+
+const CHUNK_BITS: u32 = 14;
+/// The unit of copying. Smaller would scatter a directory; larger would slow each `fsync`.
+pub(super) const CHUNK: u64 = 1 << CHUNK_BITS;
+/// Delayed blocks promise a sixteenth more, for their descriptors if they end up scattered.
+const DESCRIPTOR_SHARE: u64 = 16;
+
+/// A changed chunk. Bytes past the end of `bytes` are zeros.
+pub(super) struct Staged {
+    pub(super) offset: u64,
+    pub(super) bytes: Vec<u8>,
+}
+
+#[derive(Default)]
+pub(super) struct Content {
+    pub(super) extents: ExtentMap,
+    /// Blocks that hold a promise of space.
+    pub(super) delayed: ExtentMap,
+    /// The recorded continuation blocks of the descriptors.
+    pub(super) chain: Vec<Address>,
+    /// In order of offset.
+    pub(super) staged: Vec<Staged>,
+    pub(super) directory: Option<Boxed<Directory>>,
+}
+
+/// The first byte of the chunk that holds byte `offset`.
+pub(super) fn chunk_start(offset: u64) -> u64 {
+    offset >> CHUNK_BITS << CHUNK_BITS
+}
+
+/// What `blocks` delayed blocks promise.
+pub(super) fn delayed_promise(blocks: u64) -> Promise {
+    Promise::of(
+        Usage::Data,
+        blocks.saturating_add(blocks / DESCRIPTOR_SHARE),
+    )
+}
+
+impl Content {
+    /// Whether it could all be read again from the medium.
+    pub(super) fn is_recorded(&self) -> bool {
+        self.staged.is_empty() && self.delayed.blocks() == 0
+    }
+
+    fn staged_index(&self, offset: u64) -> Result<usize, usize> {
+        self.staged
+            .binary_search_by_key(&chunk_start(offset), |chunk| chunk.offset)
+    }
+
+    pub(super) fn is_staged(&self, offset: u64) -> bool {
+        self.staged_index(offset).is_ok()
+    }
+}
+
+const NOT_LOADED: Error = Error::Invalid("the content of the file is not loaded");
+
+impl Inner {
+    pub(super) fn content(&self) -> Result<&Content> {
+        self.content.as_deref().ok_or(NOT_LOADED)
+    }
+
+    pub(super) fn content_mut(&mut self) -> Result<&mut Content> {
+        self.content.as_deref_mut().ok_or(NOT_LOADED)
+    }
+
+    /// The partition that its content belongs in (UDF 2.3.10, note 4).
+    pub(super) fn usage(&self) -> Usage {
+        match self.is_directory() {
+            true => Usage::Metadata,
+            false => Usage::Data,
+        }
+    }
+
+    /// Overwrites bytes of chunks that are staged.
+    pub(super) fn write_staged(&mut self, mut offset: u64, mut bytes: &[u8]) -> Result {
+        let content = self.content_mut()?;
+        while !bytes.is_empty() {
+            let index = content.staged_index(offset).ok();
+            let chunk = index
+                .and_then(|index| content.staged.get_mut(index))
+                .ok_or(NOT_LOADED)?;
+            let skip = offset.saturating_sub(chunk.offset);
+            let part = bytes::take(&mut bytes, CHUNK.saturating_sub(skip));
+            let end = (skip as usize).saturating_add(part.len());
+            chunk.bytes.resize(end.max(chunk.bytes.len()), 0)?;
+            bytes::store(&mut chunk.bytes, skip as usize, part)?;
+            offset = offset.saturating_add(part.len() as u64);
+        }
+        Ok(())
+    }
+}
+
+impl Tree {
+    /// Reads the content of `inner` as it is now, with zeros past its end.
+    pub(super) fn read_content(
+        &self,
+        inner: &Inner,
+        mut offset: u64,
+        mut buffer: &mut [u8],
+        from_mirror: bool,
+    ) -> Result {
+        let mut rest = bytes::take_mut(&mut buffer, inner.size().saturating_sub(offset));
+        buffer.fill(0);
+        let from = |bytes: &[u8], skip: u64, to: &mut [u8]| {
+            copy_padded(to, bytes.get(clamp_usize(skip)..).unwrap_or(&[]));
+        };
+        if inner.is_embedded() {
+            from(&inner.body, offset, rest);
+            return Ok(());
+        }
+        let content = inner.content()?;
+        while !rest.is_empty() {
+            let (Ok(index) | Err(index)) = content.staged_index(offset);
+            let (start, chunk) = content
+                .staged
+                .get(index)
+                .map_or((u64::MAX, &[][..]), |c| (c.offset, &*c.bytes));
+            let end = if start <= offset {
+                start.saturating_add(CHUNK)
+            } else {
+                start
+            };
+            let part = bytes::take_mut(&mut rest, end.saturating_sub(offset));
+            match offset.checked_sub(start) {
+                Some(skip) => from(chunk, skip, part),
+                None => self
+                    .volume
+                    .read_extents(&content.extents, offset, part, from_mirror)?,
+            }
+            offset = offset.saturating_add(part.len() as u64);
+        }
+        Ok(())
+    }
+
+    /// All the content of `node`, unless it is longer than `limit`.
+    pub(super) fn read_whole(&self, node: &Node, limit: u64) -> Result<Vec<u8>> {
+        let view = self.view(node)?;
+        if view.size() > limit {
+            return Err(Error::TooBig);
+        }
+        let mut bytes = Vec::filled(view.size() as usize, 0)?;
+        self.read_content(&view, 0, &mut bytes, false)?;
+        Ok(bytes)
+    }
+
+    /// Starts to read `len` bytes of the content from `offset`.
+    pub(super) fn prefetch_content(&self, inner: &Inner, offset: u64, len: u64) {
+        let size = self.volume.block_size();
+        let end = size.file_block_after(offset.saturating_add(len).min(inner.size()));
+        for content in inner.content.iter() {
+            for extent in content.extents.within(size.file_block(offset), end) {
+                self.volume.prefetch(extent.at, extent.len);
+            }
+        }
+    }
+
+    /// The bytes that the entry of `inner` has for content or descriptors.
+    pub(super) fn room(&self, inner: &Inner) -> usize {
+        inner
+            .entry
+            .room(self.volume.block_size(), inner.attributes.len())
+    }
+
+    /// An upper bound on the blocks that writing `inner` out will take.
+    pub(super) fn space_needed(&self, inner: &Inner) -> Promise {
+        let Some(content) = &inner.content else {
+            return Promise::default();
+        };
+        let size = self.volume.block_size();
+        let staged = content.staged.split_last().map_or(0, |(last, whole)| {
+            let tail = inner.size().saturating_sub(last.offset).min(CHUNK);
+            size.blocks_for(
+                CHUNK
+                    .saturating_mul(whole.len() as u64)
+                    .saturating_add(tail),
+            )
+        });
+        let mut continuations = 0;
+        if inner.layout_changed || !content.is_recorded() {
+            // Each piece may bring a hole or a split with it, and long ones are cut.
+            let pieces = content
+                .extents
+                .all()
+                .len()
+                .saturating_add(content.delayed.all().len());
+            let pieces = pieces
+                .saturating_add(content.staged.len())
+                .saturating_mul(2);
+            let count = pieces.saturating_add((inner.size() >> 29) as usize);
+            continuations =
+                self.volume
+                    .continuations_for(count, AllocationForm::Long, self.room(inner));
+        }
+        delayed_promise(content.delayed.blocks())
+            .plus(Promise::of(inner.usage(), staged))
+            .plus(Promise::of(Usage::Metadata, continuations as u64))
+    }
+}
+
+impl Edit<'_> {
+    /// Stages the chunks from byte `start` up to `end`, so that they can be overwritten.
+    pub(super) fn stage(&mut self, start: u64, end: u64) -> Result {
+        if self.is_embedded() {
+            let size = self.size();
+            self.stage_chunk(0, size)?;
+        }
+        for offset in (chunk_start(start)..end).step_by(CHUNK as usize) {
+            self.stage_chunk(offset, end)?;
+        }
+        Ok(())
+    }
+
+    /// Writes to the filesystem's own content, which grows if need be.
+    pub(super) fn write(&mut self, offset: u64, bytes: &[u8]) -> Result {
+        let end = offset.saturating_add(bytes.len() as u64);
+        self.grow(end)?;
+        self.stage(offset, end)?;
+        self.write_staged(offset, bytes)
+    }
+
+    /// Lengthens the filesystem's own content with zeros, to at least `size` bytes.
+    pub(super) fn grow(&mut self, size: u64) -> Result {
+        let old = self.size();
+        if size > old {
+            // The old last block may hold anything after the end.
+            self.stage(old, old.saturating_add(1))?;
+            self.layout()?;
+            self.set_size(size);
+        }
+        Ok(())
+    }
+
+    /// Cuts the content at `size` bytes, and gives up every block after that.
+    pub(super) fn cut(&mut self, size: u64) -> Result {
+        let end = self.tree.volume.block_size().file_block_after(size);
+        self.unmap(end, ExtentMap::END)?;
+        let content = self.layout()?;
+        content.staged.retain(|chunk| chunk.offset < size);
+        if let Some(last) = content.staged.last_mut() {
+            last.bytes
+                .truncate(clamp_usize(size.saturating_sub(last.offset)));
+        }
+        if self.is_embedded() {
+            self.body.truncate(clamp_usize(size));
+        }
+        let size = size.min(self.size());
+        self.set_size(size);
+        Ok(())
+    }
+
+    /// Makes a hole of the blocks from `start` up to `end`.
+    pub(super) fn unmap(&mut self, start: FileBlock, end: FileBlock) -> Result {
+        let content = self.layout()?;
+        if end != ExtentMap::END {
+            content.extents.reserve()?;
+        }
+        content.delayed.clear(start, end)?;
+        for extent in self.content()?.extents.within(start, end) {
+            self.free(Freed {
+                at: extent.at,
+                len: extent.len,
+                is_entry: false,
+            });
+        }
+        self.layout()?.extents.clear(start, end)
+    }
+
+    /// Turns an entry that holds its content into one that has descriptors, and none yet.
+    pub(super) fn stop_embedding(&mut self) -> Result {
+        if self.tree.room(self) < LongAd::SIZE {
+            return Err(Error::Unsupported(
+                "an entry whose attributes leave no room for extents",
+            ));
+        }
+        self.layout()?;
+        let short = self.tree.has_policy(super::policy::SHORT_DESCRIPTORS);
+        self.entry.set_form(if short {
+            AllocationForm::Short
+        } else {
+            AllocationForm::Long
+        });
+        self.body = Vec::new();
+        Ok(())
+    }
+
+    /// Stages one chunk, with room for the bytes before `end`.
+    fn stage_chunk(&mut self, offset: u64, end: u64) -> Result {
+        let len_before = |end: u64| end.saturating_sub(offset).min(CHUNK) as usize;
+        let index = match self.content()?.staged_index(offset) {
+            Ok(index) => index,
+            Err(index) => {
+                let mut bytes = Vec::filled(len_before(self.size()), 0)?;
+                self.tree.read_content(self, offset, &mut bytes, false)?;
+                self.content_mut()?.staged.reserve(1)?;
+                if self.is_embedded() {
+                    self.stop_embedding()?;
+                }
+                self.layout()?
+                    .staged
+                    .insert(index, Staged { offset, bytes })?;
+                let mut changes = self.tree.changes.lock();
+                changes.staged_chunks = changes.staged_chunks.saturating_add(1);
+                index
+            }
+        };
+        match self.content_mut()?.staged.get_mut(index) {
+            Some(chunk) => chunk
+                .bytes
+                .reserve(len_before(end).saturating_sub(chunk.bytes.len())),
+            None => Ok(()),
+        }
+    }
+}

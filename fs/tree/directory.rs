@@ -1,0 +1,342 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The index of a directory, and changes to its identifiers.
+//!
+//! An identifier never moves and never changes its length, so the positions of a listing stay
+//! valid. A deleted one is reused by a name that fits it.
+
+use super::changes::Edit;
+use super::content::{chunk_start, CHUNK};
+use super::listing::{Found, MAX_DIRECTORY_SIZE};
+use super::name_index::NameIndex;
+use super::node::{Inner, NodeRef};
+use super::{policy, Tree};
+use crate::env::{Map, Vec};
+use crate::format::allocation::LongAd;
+use crate::format::bytes::{self, clamp_u32};
+use crate::format::error::{Error, Result, Structure};
+use crate::format::identifier::characteristic::{DELETED, PARENT};
+use crate::format::identifier::Identifier;
+use crate::format::name::{compress, Name};
+use crate::format::tag::id;
+use crate::volume::space::{Promise, Usage};
+use core::sync::atomic::{AtomicBool, Ordering};
+use zerocopy::IntoBytes;
+
+/// Longer deleted identifiers are not reused.
+const LONGEST_SLOT: usize = 384;
+
+#[derive(Default)]
+struct ChunkIndex {
+    /// The first identifier that starts in the chunk.
+    first: Option<u32>,
+    /// Whether its last identifier has its fixed part partly in the next chunk.
+    spills: bool,
+    prefetched: AtomicBool,
+}
+
+#[derive(Default)]
+pub(super) struct Directory {
+    pub(super) names: NameIndex,
+    /// The marks of names whose translation was taken, by position.
+    pub(super) aliases: Map<u32, u64>,
+    pub(super) parent: Option<Found>,
+    /// The first fault met. A damaged directory is not changed.
+    pub(super) damage: Option<Error>,
+    /// Whether `names` includes deleted ones.
+    pub(super) has_deleted: bool,
+    chunks: Vec<ChunkIndex>,
+    /// The positions of deleted identifiers, by a quarter of their length.
+    slots: Vec<Vec<u32>>,
+    listed: AtomicBool,
+}
+
+/// The place that has been made ready for a new name.
+pub(super) struct Vacancy {
+    position: u32,
+    len: usize,
+    reused: bool,
+    recorded_name: Name,
+}
+
+impl Directory {
+    pub(super) fn new(has_deleted: bool) -> Self {
+        Self {
+            has_deleted,
+            ..Self::default()
+        }
+    }
+
+    /// Takes note of the next identifier of the directory, apart from its name.
+    pub(super) fn note(&mut self, found: Found) -> Result {
+        let position = u64::from(found.position);
+        while self.chunk(position).is_none() {
+            self.chunks.push(ChunkIndex::default())?;
+        }
+        if let Some(chunk) = self.chunks.get_mut((position / CHUNK) as usize) {
+            chunk.first.get_or_insert(found.position);
+            chunk.spills = (position % CHUNK).saturating_add(Identifier::SIZE as u64) > CHUNK;
+        }
+        if found.fid.has(DELETED) {
+            self.add_slot(found)?;
+        } else if found.fid.has(PARENT) {
+            self.parent.get_or_insert(found);
+        }
+        Ok(())
+    }
+
+    pub(super) fn first_in_chunk(&self, offset: u64) -> Option<u64> {
+        self.chunk(offset)?.first.map(u64::from)
+    }
+
+    pub(super) fn mark_listed(&self) {
+        self.listed.store(true, Ordering::Relaxed);
+    }
+
+    /// True once for each chunk, after the directory has been listed.
+    pub(super) fn take_prefetch_turn(&self, position: u32) -> bool {
+        let is_first = |chunk: &ChunkIndex| !chunk.prefetched.swap(true, Ordering::Relaxed);
+        self.listed.load(Ordering::Relaxed) && self.chunk(position.into()).is_some_and(is_first)
+    }
+
+    fn chunk(&self, offset: u64) -> Option<&ChunkIndex> {
+        self.chunks.get((offset / CHUNK) as usize)
+    }
+
+    fn add_slot(&mut self, found: Found) -> Result {
+        let len = found.fid.total_len();
+        while len <= LONGEST_SLOT && self.slots.len() <= len / 4 {
+            self.slots.push(Vec::new())?;
+        }
+        self.slots
+            .get_mut(len / 4)
+            .map_or(Ok(()), |slots| slots.push(found.position))
+    }
+
+    /// The position and the length of the shortest slot that fits a name of `name_len` bytes.
+    fn slot_for(&self, name_len: usize) -> Option<(u32, usize)> {
+        let lens = (0..).step_by(4).zip(self.slots.iter());
+        let mut fitting = lens.filter(|&(len, _)| Identifier::can_fill(name_len, len));
+        fitting.find_map(|(len, slots)| Some((*slots.last()?, len)))
+    }
+}
+
+const NOT_INDEXED: Error = Error::Invalid("the directory is not indexed");
+
+impl Inner {
+    pub(super) fn directory(&self) -> Result<&Directory> {
+        self.content()?.directory.as_deref().ok_or(NOT_INDEXED)
+    }
+
+    fn directory_mut(&mut self) -> Result<&mut Directory> {
+        self.content_mut()?
+            .directory
+            .as_deref_mut()
+            .ok_or(NOT_INDEXED)
+    }
+}
+
+impl Tree {
+    /// Starts a change to a directory. Its index stays until the next commit.
+    pub(super) fn edit_directory<'a>(&'a self, node: &'a NodeRef) -> Result<Edit<'a>> {
+        let mut edit = self.edit(node)?;
+        self.index(&mut edit)?;
+        edit.directory()?.damage.map_or(Ok(edit), Err)
+    }
+
+    /// Gives the identifiers of a staged chunk the locations of the blocks they are going to.
+    pub(super) fn relocate_identifiers(&self, inner: &mut Inner, chunk: u64) -> Result {
+        let end = inner.size().min(chunk.saturating_add(CHUNK));
+        let mut position = inner.directory()?.first_in_chunk(chunk).unwrap_or(end);
+        while position < end {
+            let mut fid = Identifier::default();
+            self.read_content(inner, position, fid.as_mut_bytes(), false)?;
+            let block = self.volume.block_size().file_block(position);
+            let extent = inner.content()?.extents.from(block);
+            let location = extent.map_or(inner.entry_at, |extent| extent.at).block.0;
+            if fid.tag.location.get() != location {
+                inner.write_staged(position, fid.tag.relocated(location).as_bytes())?;
+            }
+            position = position.saturating_add(fid.total_len() as u64);
+        }
+        Ok(())
+    }
+}
+
+impl Edit<'_> {
+    /// The identifier of `name`, hidden or not.
+    pub(super) fn find(&self, name: &[u8]) -> Result<Option<Found>> {
+        self.tree.find(self, self.directory()?, name)
+    }
+
+    /// Does all that can fail about adding `name`.
+    pub(super) fn prepare_name(&mut self, name: &[u8]) -> Result<Vacancy> {
+        if self.find(name)?.is_some() {
+            return Err(Error::Exists);
+        }
+        self.prepare(compress(name, self.tree.charset())?)
+    }
+
+    /// Does all that can fail about changing the identifier `found`.
+    pub(super) fn prepare_change(&mut self, found: &Found) -> Result {
+        self.stage_identifier(found.position, found.fid.total_len())
+    }
+
+    /// Records `fid` as the new `name`, in the place that was prepared for it.
+    pub(super) fn add_name(&mut self, vacancy: &Vacancy, name: &[u8], fid: Identifier) -> Result {
+        self.fill(vacancy, fid)?;
+        self.directory_mut()?.names.insert(name, vacancy.position)
+    }
+
+    /// Starts an empty directory with the identifier of its parent.
+    pub(super) fn add_parent(&mut self, characteristics: u8, parent: LongAd) -> Result {
+        let vacancy = self.prepare(Name::default())?;
+        self.fill(&vacancy, Identifier::new(characteristics | PARENT, parent))
+    }
+
+    /// Points the identifier `found` at `icb`, with `characteristics`.
+    pub(super) fn repoint(&mut self, found: &Found, characteristics: u8, icb: LongAd) -> Result {
+        let fid = Identifier {
+            characteristics,
+            icb,
+            ..found.fid
+        };
+        self.prepare_change(found)?;
+        let mut record = Vec::filled(fid.total_len(), 0)?;
+        self.tree
+            .read_content(self, found.position.into(), &mut record, false)?;
+        bytes::store(&mut record, 0, &fid)?;
+        if let (true, Some(compression)) = (fid.has(DELETED), record.get_mut(fid.name_offset())) {
+            // Deleted names are marked, so that they need not be unique (UDF 2.3.4.2.1).
+            if self.tree.volume.has_streams() {
+                *compression = if *compression == 16 { 255 } else { 254 };
+            }
+        }
+        self.tree
+            .volume
+            .stamp()
+            .seal(&mut record, id::FILE_IDENTIFIER, 0)?;
+        self.write(found.position.into(), &record)?;
+        if fid.has(PARENT) {
+            self.directory_mut()?.parent = Some(Found { fid, ..*found });
+        }
+        Ok(())
+    }
+
+    /// Points the parent identifier at `parent`.
+    pub(super) fn set_parent(&mut self, parent: LongAd) -> Result {
+        let found = self.parent_identifier()?;
+        self.repoint(&found, found.fid.characteristics, parent)
+    }
+
+    pub(super) fn parent_identifier(&self) -> Result<Found> {
+        let missing = self.damaged(Structure::Directory, "it has no parent identifier");
+        self.directory()?.parent.ok_or(missing)
+    }
+
+    /// Deletes the identifier `found` of `name`.
+    pub(super) fn remove_name(&mut self, found: &Found, name: &[u8]) -> Result {
+        let keep = self.tree.has_policy(policy::KEEP_DELETED_ICB);
+        let icb = if keep {
+            found.fid.icb
+        } else {
+            LongAd::default()
+        };
+        self.repoint(found, found.fid.characteristics | DELETED, icb)?;
+        let index = self.directory_mut()?;
+        index.names.remove(name, found.position);
+        index.aliases.remove(&found.position);
+        // Without memory for the slot, it is only not reused.
+        let _ = index.add_slot(*found);
+        match index.parent {
+            Some(parent) if index.names.names() == 0 && parent.position == 0 && !keep => {
+                self.empty(parent)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Drops all the deleted identifiers of a directory that has no name left.
+    fn empty(&mut self, parent: Found) -> Result {
+        let mut index = Directory::new(false);
+        // Shrinking can wait for the next time.
+        if index.note(parent).is_err() || self.prepare_change(&parent).is_err() {
+            return Ok(());
+        }
+        *self.directory_mut()? = index;
+        self.cut(parent.fid.total_len() as u64)
+    }
+
+    fn prepare(&mut self, recorded_name: Name) -> Result<Vacancy> {
+        let size = self.tree.volume.block_size();
+        let slot = self.directory()?.slot_for(recorded_name.len());
+        let end = bytes::align4(self.size() as usize) as u64;
+        let (position, len) = slot.unwrap_or((
+            clamp_u32(end),
+            Identifier::len_at(end, recorded_name.len(), size),
+        ));
+        if slot.is_none() {
+            let new_end = end.saturating_add(len as u64);
+            if new_end > MAX_DIRECTORY_SIZE {
+                return Err(Error::NoSpace);
+            }
+            let growth = size
+                .blocks_for(new_end)
+                .saturating_sub(size.blocks_for(end));
+            if growth > 0 || self.is_embedded() {
+                self.admit(Promise::of(Usage::Metadata, growth.max(1)))?;
+            }
+        }
+        self.stage_identifier(position, len)?;
+        let index = self.directory_mut()?;
+        index.names.reserve()?;
+        index.chunks.reserve(1)?;
+        Ok(Vacancy {
+            position,
+            len,
+            reused: slot.is_some(),
+            recorded_name,
+        })
+    }
+
+    fn fill(&mut self, vacancy: &Vacancy, fid: Identifier) -> Result {
+        let mut buffer = [0; LONGEST_SLOT];
+        let record = bytes::slice_mut(&mut buffer, 0, vacancy.len)?;
+        fid.encode(&vacancy.recorded_name, self.tree.volume.stamp(), 0, record)?;
+        self.write(vacancy.position.into(), record)?;
+        let fid = bytes::load(record, 0).unwrap_or(fid);
+        let index = self.directory_mut()?;
+        match index
+            .slots
+            .get_mut(vacancy.len / 4)
+            .filter(|_| vacancy.reused)
+        {
+            Some(slots) => slots.pop().map(drop).ok_or(NOT_INDEXED),
+            None => index.note(Found {
+                position: vacancy.position,
+                fid,
+            }),
+        }
+    }
+
+    /// Stages `len` bytes at `position`, and each later chunk that holds part of a tag which
+    /// moving them will change.
+    fn stage_identifier(&mut self, position: u32, len: usize) -> Result {
+        let (start, mut end) = (
+            u64::from(position),
+            u64::from(position).saturating_add(len as u64),
+        );
+        loop {
+            let last = chunk_start(end.saturating_sub(1));
+            let next = last.saturating_add(CHUNK);
+            let spills = self
+                .directory()?
+                .chunk(last)
+                .is_some_and(|chunk| chunk.spills);
+            if !spills || self.content()?.is_staged(next) {
+                return self.stage(start, end);
+            }
+            end = next.saturating_add(1);
+        }
+    }
+}

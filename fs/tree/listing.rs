@@ -1,0 +1,317 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reading directories: their index, look-ups and listings.
+
+use super::changes::View;
+use super::content::{chunk_start, CHUNK};
+use super::directory::Directory;
+use super::node::{Inner, Node};
+use super::scanner::{Scanner, ONE_IDENTIFIER};
+use super::stat::{Kind, Listed};
+use super::{policy, Tree};
+use crate::env::{self, Boxed, Vec};
+use crate::format::address::Address;
+use crate::format::bytes::{self, clamp_u32};
+use crate::format::error::{Error, Result, Structure};
+use crate::format::identifier::characteristic::{DELETED, DIRECTORY, HIDDEN, PARENT};
+use crate::format::identifier::Identifier;
+use crate::format::name::{Name, Units};
+
+/// The largest directory: positions fit in 31 bits.
+pub(super) const MAX_DIRECTORY_SIZE: u64 = (1 << 31) - 8192;
+/// How much of a directory is read ahead while it is indexed.
+const READ_AHEAD: u64 = 1 << 20;
+/// The bytes of a directory that are listed under one hold of its lock.
+const BATCH: usize = 4096;
+/// Entries this close are read together, with whatever lies between them.
+const PREFETCH_GAP_BYTES: u64 = 64 << 10;
+
+/// A name in a directory.
+#[derive(Clone, Copy)]
+pub(super) struct Found {
+    pub(super) position: u32,
+    pub(super) fid: Identifier,
+}
+
+impl Found {
+    pub(super) fn target(&self) -> Address {
+        self.fid.icb.location.into()
+    }
+}
+
+/// A listed name, kept until the directory's lock is dropped.
+struct Batched {
+    found: Found,
+    name_len: u64,
+}
+
+impl Tree {
+    /// The entry that `name` in `directory` leads to.
+    pub fn lookup(&self, directory: &Node, name: &[u8]) -> Result<Option<Address>> {
+        let view = self.view_directory(directory)?;
+        let index = view.directory()?;
+        let Some(found) = self.find(&view, index, name)? else {
+            // The name may be in the part that cannot be read.
+            return index.damage.map_or(Ok(None), Err);
+        };
+        if index.take_prefetch_turn(found.position) {
+            self.prefetch_entries(&view, found.position)?;
+        }
+        Ok(self.is_shown(&found.fid).then(|| found.target()))
+    }
+
+    /// The entry of the directory that holds `directory`.
+    pub fn parent(&self, directory: &Node) -> Result<Address> {
+        let view = self.view_directory(directory)?;
+        let missing = view.damaged(Structure::Directory, "it has no parent identifier");
+        Ok(view.directory()?.parent.ok_or(missing)?.target())
+    }
+
+    /// Shows `emit` the names from `position` on, until it returns `false`. No lock is held
+    /// meanwhile. A damaged directory gives what can be read, and then its error.
+    pub fn list(
+        &self,
+        directory: &Node,
+        position: u64,
+        emit: &mut dyn FnMut(Listed<'_>) -> bool,
+    ) -> Result {
+        self.scan(directory, position.saturating_mul(4), &mut |found, name| {
+            let next = u64::from(found.position).saturating_add(found.fid.total_len() as u64);
+            Ok(!self.is_shown(&found.fid)
+                || emit(Listed {
+                    name,
+                    inode: self.inode_number(found.target()),
+                    kind: found.fid.has(DIRECTORY).then_some(Kind::Directory),
+                    position: (found.position / 4).into(),
+                    next: next / 4,
+                }))
+        })
+    }
+
+    /// Like [`Self::list`], from a byte position and with the hidden names.
+    pub(super) fn scan(
+        &self,
+        directory: &Node,
+        mut position: u64,
+        visit: &mut dyn FnMut(&Found, &[u8]) -> Result<bool>,
+    ) -> Result {
+        loop {
+            env::checkpoint()?;
+            let (mut batch, mut names) = (Vec::new(), Vec::new());
+            let view = self.view_directory(directory)?;
+            if position >= view.size() {
+                return view.directory()?.damage.map_or(Ok(()), Err);
+            }
+            position = self.gather(&view, position, &mut batch, &mut names)?;
+            drop(view);
+            let mut names = &*names;
+            for Batched { found, name_len } in batch.iter() {
+                if !visit(found, bytes::take(&mut names, *name_len))? {
+                    return Ok(());
+                }
+            }
+        }
+    }
+
+    /// Locks a directory for reading, with its index built.
+    pub(super) fn view_directory<'a>(&self, node: &'a Node) -> Result<View<'a>> {
+        loop {
+            let view = self.view(node)?;
+            if self.is_indexed(&view) {
+                return Ok(view);
+            }
+            drop(view);
+            self.index(&mut node.inner.write())?;
+        }
+    }
+
+    /// Gives a directory its index.
+    pub(super) fn index(&self, inner: &mut Inner) -> Result {
+        self.load_content(inner)?;
+        if !self.is_indexed(inner) {
+            inner.content_mut()?.directory = Some(self.build_index(inner)?);
+        }
+        Ok(())
+    }
+
+    /// The identifier that has the host name `name`, hidden or not.
+    pub(super) fn find(
+        &self,
+        inner: &Inner,
+        index: &Directory,
+        name: &[u8],
+    ) -> Result<Option<Found>> {
+        let mut scanner = Scanner::new(self, inner, ONE_IDENTIFIER);
+        for position in index.names.candidates(name) {
+            let (fid, units) = scanner.read(position.into())?;
+            if *self.host_name(index, position, units) == *name {
+                return Ok(Some(Found { position, fid }));
+            }
+        }
+        Ok(None)
+    }
+
+    fn is_indexed(&self, inner: &Inner) -> bool {
+        let undelete = self.has_policy(policy::UNDELETE);
+        inner
+            .directory()
+            .is_ok_and(|index| index.has_deleted == undelete)
+    }
+
+    fn is_shown(&self, fid: &Identifier) -> bool {
+        !fid.has(HIDDEN) || self.has_policy(policy::UNHIDE)
+    }
+
+    fn host_name(&self, index: &Directory, position: u32, units: Units<'_>) -> Name {
+        match index.aliases.get(&position) {
+            Some(&mark) => units.marked(self.charset(), mark),
+            None => units.translate(self.charset()).0,
+        }
+    }
+
+    /// Collects the names of one batch. Returns where the next one starts.
+    fn gather(
+        &self,
+        inner: &Inner,
+        mut position: u64,
+        batch: &mut Vec<Batched>,
+        names: &mut Vec<u8>,
+    ) -> Result<u64> {
+        let index = inner.directory()?;
+        index.mark_listed();
+        let mut scanner = Scanner::new(self, inner, BATCH + ONE_IDENTIFIER);
+        let end = inner.size().min(position.saturating_add(BATCH as u64));
+        while position < end {
+            let (fid, units) = match scanner.read(position) {
+                // Damage, or a position that the caller made up.
+                Err(error) if error.is_medium_fault() => {
+                    position = scanner.resync(position)?.unwrap_or(inner.size());
+                    continue;
+                }
+                result => result?,
+            };
+            let found = Found {
+                position: clamp_u32(position),
+                fid,
+            };
+            let name = self.host_name(index, found.position, units);
+            // The index has exactly the names that can be opened.
+            if index.names.candidates(&name).any(|at| at == found.position) {
+                names.extend_from_slice(&name)?;
+                batch.push(Batched {
+                    found,
+                    name_len: name.len() as u64,
+                })?;
+            }
+            position = position.saturating_add(fid.total_len() as u64);
+        }
+        Ok(position)
+    }
+
+    fn build_index(&self, inner: &Inner) -> Result<Boxed<Directory>> {
+        if !inner.is_directory() {
+            return Err(Error::Invalid("not a directory"));
+        }
+        let size = inner.size();
+        let staged = !inner.content()?.staged.is_empty();
+        if size > MAX_DIRECTORY_SIZE || size > self.volume.medium().device().size() && !staged {
+            return Err(inner.damaged(
+                Structure::Directory,
+                "it is over 2 GiB or larger than the device",
+            ));
+        }
+        let mut index = env::boxed(Directory::new(self.has_policy(policy::UNDELETE)))?;
+        let mut scanner = Scanner::new(self, inner, CHUNK as usize);
+        let (mut position, mut fetched) = (0, 0);
+        // Recorded names win over translated ones (UDF 4.2.2.1), so those wait.
+        let mut waiting = Vec::new();
+        while position < size {
+            if position >= fetched {
+                env::checkpoint()?;
+                self.prefetch_content(inner, position, 2 * READ_AHEAD);
+                fetched = position.saturating_add(READ_AHEAD);
+            }
+            let (fid, units) = match scanner.read(position) {
+                Err(error) if error.is_medium_fault() => {
+                    index.damage.get_or_insert(error);
+                    position = scanner.resync(position)?.unwrap_or(size);
+                    continue;
+                }
+                result => result?,
+            };
+            let found = Found {
+                position: clamp_u32(position),
+                fid,
+            };
+            index.note(found)?;
+            let undeleted = index.has_deleted && fid.icb.address().is_some();
+            if !fid.has(PARENT) && (!fid.has(DELETED) || undeleted) {
+                let (name, altered) = units.translate(self.charset());
+                if altered || fid.has(DELETED) || self.find(inner, &index, &name)?.is_some() {
+                    waiting.push(found.position)?;
+                } else {
+                    index.names.insert(&name, found.position)?;
+                }
+            }
+            position = position.saturating_add(fid.total_len() as u64);
+        }
+        for &position in waiting.iter() {
+            env::checkpoint()?;
+            self.index_translated(
+                inner,
+                &mut index,
+                position,
+                scanner.read(position.into())?.1,
+            )?;
+        }
+        Ok(index)
+    }
+
+    /// Indexes a name under its translation, or with a mark from its position if that is taken.
+    fn index_translated(
+        &self,
+        inner: &Inner,
+        index: &mut Directory,
+        position: u32,
+        units: Units<'_>,
+    ) -> Result {
+        let mut name = units.translate(self.charset()).0;
+        // Each name that is in the way can block one mark of one position, so this ends.
+        for attempt in 0..=u64::from(u32::MAX) {
+            if self.find(inner, index, &name)?.is_none() {
+                break;
+            }
+            let mark = attempt << 32 | u64::from(position);
+            index.aliases.insert(position, mark)?;
+            name = units.marked(self.charset(), mark);
+        }
+        index.names.insert(&name, position)
+    }
+
+    /// Reads ahead the entries of the chunk around `position`: whoever lists a directory and
+    /// then looks up one name is about to look up the others.
+    pub(super) fn prefetch_entries(&self, inner: &Inner, position: u32) -> Result {
+        let start = chunk_start(position.into());
+        let end = inner.size().min(start.saturating_add(CHUNK));
+        let mut next = inner.directory()?.first_in_chunk(start).unwrap_or(end);
+        let (mut scanner, mut entries) = (Scanner::new(self, inner, CHUNK as usize), Vec::new());
+        while next < end {
+            let Ok((fid, _)) = scanner.read(next) else {
+                break;
+            };
+            if let (false, Some(at)) = (fid.has(PARENT | DELETED), fid.icb.address()) {
+                entries.push(at)?;
+            }
+            next = next.saturating_add(fid.total_len() as u64);
+        }
+        entries.sort_by_key(|&at| at);
+        let gap = clamp_u32(self.volume.block_size().blocks_in(PREFETCH_GAP_BYTES));
+        for run in entries.chunk_by(|&earlier, &later| later <= earlier.plus(gap)) {
+            if let [first, .., last] = run {
+                self.volume
+                    .prefetch(*first, last.block.plus(1u32).since(first.block));
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,288 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Making, naming and deleting files.
+//!
+//! Each change first does all that can fail, and then the rest under [`Tree::or_fail`].
+
+use super::changes::{Edit, Freed};
+use super::listing::Found;
+use super::node::{Inner, Node, NodeRef};
+use super::stat::Kind;
+use super::{icb, Tree};
+use crate::env::{self, Vec};
+use crate::format::allocation::{AllocationForm, LongAd};
+use crate::format::attribute::DeviceSpace;
+use crate::format::entry::{file_type, Entry, STRATEGY_SINGLE};
+use crate::format::error::{Error, Result, Structure};
+use crate::format::identifier::characteristic::DIRECTORY;
+use crate::format::identifier::Identifier;
+use crate::format::path;
+use crate::format::time::Time;
+use crate::volume::space::{Hint, Promise, Usage};
+use core::sync::atomic::Ordering;
+use zerocopy::IntoBytes;
+
+/// One link is kept for a stream directory.
+pub(super) const MAX_LINKS: u16 = u16::MAX - 1;
+
+/// What a new file starts with.
+#[derive(Clone, Copy, Debug)]
+pub struct NewFile<'a> {
+    /// The type.
+    pub kind: Kind,
+    /// The permission bits.
+    pub mode: u16,
+    /// The owner.
+    pub uid: u32,
+    /// The group.
+    pub gid: u32,
+    /// The major and minor number of a device node.
+    pub device: (u32, u32),
+    /// The target of a symbolic link.
+    pub target: &'a [u8],
+    /// All its times.
+    pub now: Time,
+}
+
+impl Tree {
+    /// Makes a file without a name, for [`Self::link`] into `parent` or [`Self::release`].
+    pub fn create(&self, parent: &Node, new: &NewFile<'_>) -> Result<NodeRef> {
+        self.check_writable()?;
+        let file_type = match new.kind {
+            Kind::Regular => file_type::REGULAR,
+            Kind::Directory => file_type::DIRECTORY,
+            Kind::Symlink => file_type::SYMLINK,
+            Kind::BlockDevice => file_type::BLOCK_DEVICE,
+            Kind::CharacterDevice => file_type::CHARACTER_DEVICE,
+            Kind::Fifo => file_type::FIFO,
+            Kind::Socket => file_type::SOCKET,
+        };
+        let unique_id = self.volume.ledger().take_unique_id();
+        let mut entry = Entry::new(file_type, self.volume.has_streams(), unique_id, new.now);
+        (entry.uid, entry.gid) = (new.uid.into(), new.gid.into());
+        entry.set_mode(new.mode);
+        let parent = self.pointer_to(parent);
+        self.create_node(&entry, |node| match new.kind {
+            Kind::Directory => self.edit_directory(node)?.add_parent(DIRECTORY, parent),
+            Kind::Symlink => self
+                .edit(node)?
+                .replace(&path::encode(new.target, self.charset())?),
+            Kind::BlockDevice | Kind::CharacterDevice => {
+                let space = DeviceSpace::new(new.device.0, new.device.1, self.volume.stamp())?;
+                self.edit_entry(node)?.attributes = Vec::from_slice(space.as_bytes())?;
+                Ok(())
+            }
+            _ => Ok(()),
+        })
+    }
+
+    /// Gives `node` the name `name` in `directory`.
+    pub fn link(&self, directory: &NodeRef, name: &[u8], node: &NodeRef, now: Time) -> Result {
+        let _pass = self.enter()?;
+        let (is_directory, is_first, mut icb) = {
+            let edit = self.edit_entry(node)?;
+            if edit.entry.links.get() >= MAX_LINKS || edit.named && edit.is_directory() {
+                return Err(Error::TooManyLinks);
+            }
+            (edit.is_directory(), !edit.named, self.pointer(node, &edit))
+        };
+        {
+            let mut edit = self.edit_directory(directory)?;
+            if is_directory && edit.entry.links.get() >= MAX_LINKS {
+                return Err(Error::TooManyLinks);
+            }
+            let vacancy = edit.prepare_name(name)?;
+            let mut ledger = self.volume.ledger();
+            ledger.count(is_directory, 1);
+            // Only the first name shares the file's unique ID (UDF 3.2.1.1).
+            if !is_first {
+                icb.unique_id = (ledger.take_unique_id() as u32).into();
+            }
+            drop(ledger);
+            let fid = Identifier::new(if is_directory { DIRECTORY } else { 0 }, icb);
+            self.or_fail(|| edit.add_name(&vacancy, name, fid))?;
+            edit.add_links(is_directory.into());
+            edit.mark_modified(now);
+        }
+        let mut edit = self.or_fail(|| self.edit_entry(node))?;
+        edit.gain_name();
+        edit.entry.changed = now.into();
+        Ok(())
+    }
+
+    /// Removes `name`, which leads to `node`, from `directory`. A directory must be empty.
+    /// If that was the last name, the blocks stay until [`Self::release`].
+    pub fn unlink(&self, directory: &NodeRef, name: &[u8], node: &NodeRef, now: Time) -> Result {
+        let _pass = self.enter_when(|| Ok(self.may_lose_name(node)))?;
+        let is_directory = self.prepare_removal(node)?;
+        let mut edit = self.edit_directory(directory)?;
+        let found = edit.find_leading_to(name, node)?;
+        edit.prepare_change(&found)?;
+        self.or_fail(|| {
+            edit.remove_name(&found, name)?;
+            edit.add_links(if is_directory { -1 } else { 0 });
+            edit.mark_modified(now);
+            drop(edit);
+            self.finish_removal(node, now)
+        })
+    }
+
+    /// Says that the caller is done with `node`. If it has no name, its blocks are freed.
+    pub fn release(&self, node: &NodeRef) {
+        if node.inner.read().named {
+            return self.drop_stale_promises(node);
+        }
+        if self.delete_with_streams(node).is_err() {
+            self.inexact.store(true, Ordering::Relaxed);
+        }
+        self.orphans.fetch_sub(1, Ordering::Relaxed);
+    }
+
+    /// Makes a node without a name from `entry`, and has `fill` give it its content.
+    pub(super) fn create_node(
+        &self,
+        entry: &Entry,
+        fill: impl FnOnce(&NodeRef) -> Result,
+    ) -> Result<NodeRef> {
+        let (volume, block) = (self.volume(), Promise::of(Usage::Metadata, 1));
+        self.orphans.fetch_add(1, Ordering::Relaxed);
+        // A volume that is being closed has counted the orphans already; wait for it.
+        drop(self.changes.lock());
+        let node = volume.with_space(|space| {
+            space.admit(volume, block)?;
+            space.exchange(block, Promise::default());
+            let at = space
+                .allocate(volume, Usage::Metadata, 1, Hint::default())?
+                .0;
+            let mut inner = Inner::new(at, *entry, false);
+            inner.entry.set_form(AllocationForm::Embedded);
+            Node::new(at, inner).or_else(|error| space.release(volume, at, 1).and(Err(error)))
+        });
+        let node = node.inspect_err(|_| _ = self.orphans.fetch_sub(1, Ordering::Relaxed))?;
+        fill(&node).inspect_err(|_| self.release(&node))?;
+        Ok(node)
+    }
+
+    /// What an identifier records to point at `node`.
+    pub(super) fn pointer_to(&self, node: &Node) -> LongAd {
+        self.pointer(node, &node.inner.read())
+    }
+
+    fn pointer(&self, node: &Node, inner: &Inner) -> LongAd {
+        let blocks = inner.entry.icb.max_entries.get().clamp(1, 2);
+        let len = self.volume.block_size().bytes(blocks) as u32;
+        LongAd::new(node.address(), len, inner.entry.unique_id.get())
+    }
+
+    /// Does all that can fail about taking a name from `node`. Returns whether it is a directory.
+    pub(super) fn prepare_removal(&self, node: &NodeRef) -> Result<bool> {
+        if node.inner.read().is_directory() {
+            return match self.edit_directory(node)?.directory()?.names.names() {
+                0 => Ok(true),
+                _ => Err(Error::NotEmpty),
+            };
+        }
+        self.edit_entry(node).map(|_| false)
+    }
+
+    pub(super) fn finish_removal(&self, node: &NodeRef, now: Time) -> Result {
+        let mut edit = self.edit_entry(node)?;
+        self.volume.ledger().count(edit.is_directory(), -1);
+        edit.entry.changed = now.into();
+        edit.lose_name();
+        Ok(())
+    }
+
+    /// Frees the blocks of `node` itself.
+    pub(super) fn delete(&self, node: &NodeRef) -> Result {
+        let mut edit = self.edit_entry(node)?;
+        let freed = edit.free_content();
+        // If the content cannot be read, its blocks leak; the entry still goes.
+        edit.content = None;
+        if edit.entry.icb.strategy.get() != STRATEGY_SINGLE {
+            let mut block = self.volume.block_buffer()?;
+            icb::find_entry(&self.volume, node.address(), &mut block, &mut |at, len| {
+                edit.free(Freed {
+                    at,
+                    len,
+                    is_entry: true,
+                });
+                Ok(())
+            })?;
+            return freed;
+        }
+        if !edit.durable {
+            self.changes.lock().forget(node.address());
+        }
+        edit.free(Freed {
+            at: node.address(),
+            len: 1,
+            is_entry: true,
+        });
+        freed
+    }
+
+    /// A write that stopped short can leave a promise behind that no writeback will use.
+    fn drop_stale_promises(&self, node: &Node) {
+        let mut inner = node.inner.write();
+        if let Some(content) = inner.content.as_mut().filter(|c| c.delayed.blocks() > 0) {
+            content.delayed = Default::default();
+            self.settle(&mut inner);
+        }
+    }
+}
+
+impl Edit<'_> {
+    /// The identifier of `name`, which must lead to `node`.
+    pub(super) fn find_leading_to(&self, name: &[u8], node: &Node) -> Result<Found> {
+        let found = self.find(name)?.ok_or(Error::NotFound)?;
+        match found.target() == node.address() {
+            true => Ok(found),
+            false => Err(self.damaged(Structure::Directory, "it changed while it was mounted")),
+        }
+    }
+
+    /// Makes `bytes` all of the filesystem's own content.
+    pub(super) fn replace(&mut self, bytes: &[u8]) -> Result {
+        if bytes.len() > self.tree.room(self) || self.tree.has_policy(super::policy::NO_EMBEDDING) {
+            let blocks = self.tree.volume.block_size().blocks_for(bytes.len() as u64);
+            self.admit(Promise::of(Usage::Data, blocks))?;
+        }
+        self.stage(0, bytes.len() as u64)?;
+        self.tree.or_fail(|| {
+            self.write(0, bytes)?;
+            self.cut(bytes.len() as u64)
+        })
+    }
+
+    pub(super) fn gain_name(&mut self) {
+        self.add_links(1);
+        self.pending.linked = self.named;
+        if !core::mem::replace(&mut self.named, true) {
+            self.pending.content = true;
+            self.tree.orphans.fetch_sub(1, Ordering::Relaxed);
+        }
+    }
+
+    pub(super) fn lose_name(&mut self) {
+        let was_last = self.is_directory() || self.links() <= 1;
+        self.add_links(-1);
+        if was_last && core::mem::replace(&mut self.named, false) {
+            self.tree.orphans.fetch_add(1, Ordering::Relaxed);
+        }
+    }
+
+    fn free_content(&mut self) -> Result {
+        self.tree.load_content(self)?;
+        self.cut(0)?;
+        for &at in self.content()?.chain.iter() {
+            env::relax();
+            self.free(Freed {
+                at,
+                len: 1,
+                is_entry: false,
+            });
+        }
+        Ok(())
+    }
+}

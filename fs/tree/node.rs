@@ -1,0 +1,342 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A file in memory: its entry, and what has changed since that was recorded.
+
+use super::content::Content;
+use super::stat::{Kind, Stat};
+use super::{icb, policy, Tree};
+use crate::env::{self, Arc, Boxed, Rank, RwLock, Vec};
+use crate::format::address::Address;
+use crate::format::allocation::{AllocationForm, ExtentKind};
+use crate::format::attribute;
+use crate::format::entry::{file_type, icb_flag, Entry, NO_OWNER};
+use crate::format::error::{Error, Result, Structure};
+use crate::format::path;
+use crate::format::time::Time;
+use crate::volume::space::Promise;
+use core::sync::atomic::{AtomicU32, Ordering};
+
+/// A reference to a [`Node`].
+pub type NodeRef = Arc<Node>;
+
+/// A file, a directory or a stream.
+pub struct Node {
+    at: Address,
+    sequence: AtomicU32,
+    pub(super) inner: RwLock<Inner>,
+}
+
+pub(super) struct Inner {
+    /// Where the current entry is: the node's address, unless its ICB has several.
+    pub(super) entry_at: Address,
+    pub(super) entry: Entry,
+    /// The embedded extended attribute space.
+    pub(super) attributes: Vec<u8>,
+    /// The embedded content, or else the descriptors as they were last recorded.
+    pub(super) body: Vec<u8>,
+    /// Read when it is first needed.
+    pub(super) content: Option<Boxed<Content>>,
+    pub(super) promise: Promise,
+    /// Whether a directory, or another entry, leads to it.
+    pub(super) named: bool,
+    /// Whether the medium may point to it.
+    pub(super) durable: bool,
+    /// Whether `body` no longer describes the extents.
+    pub(super) layout_changed: bool,
+    pub(super) pending: Pending,
+}
+
+/// What has happened to a node since the last commit.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Pending {
+    /// It is in the set of changed nodes.
+    pub(super) queued: bool,
+    /// More than its times, owner and mode has changed.
+    pub(super) content: bool,
+    /// It got one more name.
+    pub(super) linked: bool,
+    /// A durable file moved into it.
+    pub(super) gained: bool,
+    /// A durable file moved out of it.
+    pub(super) lost: bool,
+}
+
+/// New attributes for a file. `None` keeps what it has.
+#[derive(Clone, Copy, Debug, Default)]
+#[allow(missing_docs)]
+pub struct Update {
+    pub mode: Option<u16>,
+    pub uid: Option<u32>,
+    pub gid: Option<u32>,
+    pub accessed: Option<Time>,
+    pub modified: Option<Time>,
+    pub changed: Option<Time>,
+}
+
+impl Node {
+    pub(super) fn new(at: Address, inner: Inner) -> Result<NodeRef> {
+        Arc::new(Self {
+            at,
+            sequence: AtomicU32::new(0),
+            inner: RwLock::new(Rank::Node, inner)?,
+        })
+    }
+
+    /// The address of its ICB, which identifies it.
+    pub fn address(&self) -> Address {
+        self.at
+    }
+
+    /// A number that changes whenever a mapping of its content may have.
+    pub fn sequence(&self) -> u32 {
+        self.sequence.load(Ordering::Acquire)
+    }
+
+    /// The POSIX link count.
+    pub fn links(&self) -> u32 {
+        self.inner.read().links()
+    }
+
+    /// The size that a commit would record. Content that is not yet written lies beyond it.
+    pub fn size(&self) -> u64 {
+        self.inner.read().size()
+    }
+
+    /// Gives back the extent map and the name index, if that needs no wait and loses nothing.
+    pub fn drop_indexes(&self) -> bool {
+        let Some(mut inner) = self.inner.try_write() else {
+            return false;
+        };
+        let idle = inner.named && !inner.pending.queued && !inner.layout_changed;
+        idle && inner
+            .content
+            .take_if(|content| content.is_recorded())
+            .is_some()
+    }
+
+    pub(super) fn invalidate_mappings(&self) {
+        self.sequence.fetch_add(1, Ordering::Release);
+    }
+}
+
+impl Inner {
+    pub(super) fn new(entry_at: Address, entry: Entry, recorded: bool) -> Self {
+        Self {
+            entry_at,
+            entry,
+            attributes: Vec::new(),
+            body: Vec::new(),
+            content: None,
+            promise: Promise::default(),
+            named: recorded,
+            durable: recorded,
+            layout_changed: false,
+            pending: Pending::default(),
+        }
+    }
+
+    pub(super) fn size(&self) -> u64 {
+        self.entry.size.get()
+    }
+
+    /// Sets the size, and keeps the streams' share of the object size (4/14.17.11).
+    pub(super) fn set_size(&mut self, size: u64) {
+        let streams = self.entry.object_size.get().saturating_sub(self.size());
+        self.entry.object_size = size.saturating_add(streams).into();
+        self.entry.size = size.into();
+    }
+
+    pub(super) fn is_embedded(&self) -> bool {
+        self.entry.form() == AllocationForm::Embedded
+    }
+
+    pub(super) fn is_directory(&self) -> bool {
+        matches!(
+            self.entry.icb.file_type,
+            file_type::DIRECTORY | file_type::STREAM_DIRECTORY
+        )
+    }
+
+    pub(super) fn streams(&self) -> Option<Address> {
+        self.entry.streams.address()
+    }
+
+    /// The recorded count leaves out a directory's `.`, and includes the parent identifier of
+    /// a stream directory (UDF 2.3.6.8, 3.3.5.1).
+    pub(super) fn links(&self) -> u32 {
+        let names = self
+            .entry
+            .links
+            .get()
+            .saturating_sub(self.streams().is_some().into());
+        match self.named {
+            true => u32::from(names.max(1)).saturating_add(self.is_directory().into()),
+            false => 0,
+        }
+    }
+
+    pub(super) fn add_links(&mut self, change: i16) {
+        self.entry.links = self.entry.links.get().saturating_add_signed(change).into();
+    }
+
+    pub(super) fn mark_modified(&mut self, now: Time) {
+        self.entry.modified = now.into();
+        self.entry.changed = self.entry.modified;
+    }
+
+    pub(super) fn damaged(&self, what: Structure, why: &'static str) -> Error {
+        what.damaged(self.entry_at.block, why)
+    }
+
+    fn kind(&self) -> Result<Kind> {
+        Ok(match self.entry.icb.file_type {
+            file_type::UNSPECIFIED | file_type::REGULAR | file_type::REAL_TIME => Kind::Regular,
+            file_type::DIRECTORY => Kind::Directory,
+            file_type::SYMLINK => Kind::Symlink,
+            file_type::BLOCK_DEVICE => Kind::BlockDevice,
+            file_type::CHARACTER_DEVICE => Kind::CharacterDevice,
+            file_type::FIFO => Kind::Fifo,
+            file_type::SOCKET => Kind::Socket,
+            _ => return Err(self.damaged(Structure::FileEntry, "a directory cannot hold its type")),
+        })
+    }
+}
+
+impl Tree {
+    /// The node whose ICB is at `at`. The caller must not hold one for that address already.
+    pub fn open(&self, at: Address) -> Result<NodeRef> {
+        let changed = self.changes.lock().find(at);
+        if let Some(node) = changed {
+            let named = node.inner.read().named;
+            return named.then_some(node).ok_or(Error::NotFound);
+        }
+        let mut block = self.volume.block_buffer()?;
+        let entry_at = icb::find_entry(&self.volume, at, &mut block, &mut |_, _| Ok(()))?;
+        let view = Entry::split(&block, entry_at.block.0)?;
+        let mut inner = Inner::new(entry_at, view.entry, true);
+        inner.attributes = Vec::from_slice(view.attributes)?;
+        inner.body = Vec::from_slice(view.descriptors)?;
+        if inner.is_embedded() {
+            inner.body.truncate(inner.size() as usize);
+        }
+        Node::new(at, inner)
+    }
+
+    /// Like [`Self::open`], for an address out of a file handle: the file may be long gone.
+    pub fn open_handle(&self, at: Address) -> Result<NodeRef> {
+        if self.is_writable()
+            && self
+                .volume
+                .with_space(|space| space.is_free(&self.volume, at))?
+        {
+            return Err(Error::NotFound);
+        }
+        let node = self.open(at)?;
+        let is_stream = node.inner.read().entry.icb.has(icb_flag::STREAM);
+        (!is_stream).then_some(node).ok_or(Error::NotFound)
+    }
+
+    /// The attributes of a file that a directory names.
+    pub fn stat(&self, node: &Node) -> Result<Stat> {
+        let inner = node.inner.read();
+        let (entry, kind) = (&inner.entry, inner.kind()?);
+        if inner.named && entry.links.get() == 0 && !self.has_policy(policy::UNDELETE) {
+            return Err(inner.damaged(Structure::FileEntry, "its link count is zero"));
+        }
+        if inner.size() > super::MAX_FILE_SIZE {
+            return Err(inner.damaged(Structure::FileEntry, "its size is over 16 TiB"));
+        }
+        let device = match kind {
+            Kind::BlockDevice | Kind::CharacterDevice => {
+                attribute::device_numbers(&inner.attributes)
+                    .ok_or(inner.damaged(Structure::Attribute, "the device has no numbers"))?
+            }
+            _ => (0, 0),
+        };
+        let created = match entry.is_extended() {
+            true => Some(entry.created),
+            false => attribute::creation_time(&inner.attributes),
+        };
+        Ok(Stat {
+            kind,
+            mode: entry.mode(),
+            uid: Some(entry.uid.get()).filter(|&id| id != NO_OWNER),
+            gid: Some(entry.gid.get()).filter(|&id| id != NO_OWNER),
+            links: inner.links(),
+            size: inner.size(),
+            allocated: self.allocated_bytes(&inner),
+            device,
+            accessed: entry.accessed.into(),
+            modified: entry.modified.into(),
+            changed: entry.changed.into(),
+            created: created.map(Time::from),
+            generation: entry.unique_id.get() as u32,
+        })
+    }
+
+    /// Changes the attributes of a file.
+    pub fn update(&self, node: &NodeRef, update: &Update) -> Result {
+        let mut edit = self.edit_entry(node)?;
+        let entry = &mut edit.entry;
+        if let Some(mode) = update.mode {
+            entry.set_mode(mode);
+        }
+        entry.uid = update.uid.map_or(entry.uid, Into::into);
+        entry.gid = update.gid.map_or(entry.gid, Into::into);
+        entry.accessed = update.accessed.map_or(entry.accessed, Into::into);
+        entry.modified = update.modified.map_or(entry.modified, Into::into);
+        entry.changed = update.changed.map_or(entry.changed, Into::into);
+        Ok(())
+    }
+
+    /// The target of a symbolic link.
+    pub fn read_link(&self, node: &Node) -> Result<Vec<u8>> {
+        let recorded = self.read_whole(node, path::RECORDED_MAX)?;
+        path::decode(&recorded, self.charset(), node.at.block.0)
+    }
+
+    fn allocated_bytes(&self, inner: &Inner) -> u64 {
+        let size = self.volume.block_size();
+        let blocks = match &inner.content {
+            Some(content) => content
+                .extents
+                .blocks()
+                .saturating_add(content.delayed.blocks()),
+            None => {
+                let (mut list, mut blocks) = (&*inner.body, inner.entry.blocks_recorded.get());
+                while let Ok(Some(next)) =
+                    inner.entry.form().take(&mut list, inner.entry_at.partition)
+                {
+                    if next.kind == ExtentKind::Unrecorded {
+                        blocks = blocks.saturating_add(size.blocks_for(next.len));
+                    }
+                }
+                blocks
+            }
+        };
+        // Archivers take a file without blocks to be one hole, and would skip embedded content.
+        let embedded = inner.is_embedded() && inner.size() > 0;
+        size.bytes(blocks).max(embedded.into())
+    }
+
+    /// Gives `inner` its [`Content`].
+    pub(super) fn load_content(&self, inner: &mut Inner) -> Result {
+        if inner.content.is_some() {
+            return Ok(());
+        }
+        if inner.entry.icb.has(icb_flag::TRANSFORMED) {
+            return Err(Error::Unsupported("transformed content (4/14.6.8)"));
+        }
+        let mut content = env::boxed(Content::default())?;
+        if !inner.is_embedded() {
+            let head = crate::volume::chain::Head {
+                at: inner.entry_at,
+                form: inner.entry.form(),
+                descriptors: &inner.body,
+            };
+            (content.extents, content.chain) = self.volume.read_extent_map(head, inner.size())?;
+        }
+        inner.content = Some(content);
+        Ok(())
+    }
+}
