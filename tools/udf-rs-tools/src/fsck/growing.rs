@@ -1,0 +1,53 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! An image that gets longer when a write-once volume in it is appended to.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+use udf_core::format::address::DeviceOffset;
+use udf_core::format::error::{Error, Result};
+use udf_core::image::Image;
+use udf_core::volume::device::BlockDevice;
+
+/// An image file or a block device. Only the file can grow.
+pub struct Growing {
+    file: File,
+    opened: Image,
+}
+
+impl Growing {
+    pub fn new(file: File) -> io::Result<Self> {
+        let opened = Image::new(file.try_clone()?)?;
+        Ok(Self { file, opened })
+    }
+}
+
+impl BlockDevice for Growing {
+    fn size(&self) -> u64 {
+        let len = self.file.metadata().map_or(0, |metadata| metadata.len());
+        len.max(self.opened.size())
+    }
+
+    fn sector_size(&self) -> u32 {
+        self.opened.sector_size()
+    }
+
+    fn read(&self, at: DeviceOffset, buffer: &mut [u8]) -> Result {
+        let read = self.file.read_exact_at(buffer, at.0);
+        read.or_else(|_| self.opened.read(at, buffer))
+    }
+
+    fn write(&self, at: DeviceOffset, bytes: &[u8]) -> Result {
+        let written = self.file.write_all_at(bytes, at.0);
+        written.map_err(|_| Error::Io(at.0))
+    }
+
+    fn write_back(&self) -> Result {
+        self.opened.write_back()
+    }
+
+    fn flush(&self) -> Result {
+        self.opened.flush()
+    }
+}

@@ -1,0 +1,49 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Checks and repairs a volume.
+//!
+//! ```text
+//! let report = fsck::check(&device)?;
+//! assert!(report.is_clean(), "{report}");          // after an unmount
+//! assert!(report.damage().count() == 0, "{report}"); // after a power cut
+//! ```
+
+pub(crate) mod claims;
+pub mod cli;
+mod finding;
+pub(crate) mod growing;
+pub(crate) mod iso;
+pub(crate) mod plan;
+mod repair;
+pub(crate) mod space;
+pub(crate) mod survey;
+mod system;
+pub(crate) mod tree;
+pub(crate) mod volume;
+
+pub use finding::{Finding, Kind, Place, Report, Severity};
+pub use repair::{repair, Outcome};
+
+use survey::Survey;
+use udf_core::format::error::Result;
+use udf_core::volume::device::BlockDevice;
+use volume::Volume;
+
+/// Checks the UDF volume on `device` and writes nothing. It fails if there is none to check.
+pub fn check(device: &dyn BlockDevice) -> Result<Report> {
+    check_session(device, None)
+}
+
+/// [`check`] for the session that starts at byte `start`, or else the last.
+pub fn check_session(device: &dyn BlockDevice, start: Option<u64>) -> Result<Report> {
+    Ok(survey(device, start, false)?.report)
+}
+
+pub(crate) fn survey(
+    device: &dyn BlockDevice,
+    start: Option<u64>,
+    lost_names: bool,
+) -> Result<Survey<'_>> {
+    let (volume, report) = Volume::open(device, start)?;
+    Survey::run(volume, report, lost_names)
+}

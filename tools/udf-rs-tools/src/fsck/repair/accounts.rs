@@ -1,0 +1,163 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The last step of a repair: the mirror, the free space and the integrity descriptor.
+
+use super::writer::Writer;
+use crate::fsck::space::{Bits, Form};
+use crate::fsck::tree::node::Node;
+use crate::fsck::volume::disk::Side;
+use crate::fsck::{claims, Kind};
+use udf_core::env::now;
+use udf_core::format::address::{Address, Block, PartitionRef};
+use udf_core::format::allocation::{Allocation, AllocationForm, ExtentKind};
+use udf_core::format::bytes::clamp_u32;
+use udf_core::format::entity::EntityId;
+use udf_core::format::entry::{file_type, Entry, IcbTag};
+use udf_core::format::error::{Error, Result};
+use udf_core::format::integrity::{Census, Integrity};
+use udf_core::format::space::{SpaceBitmap, SpaceTable};
+use udf_core::format::tag::Descriptor;
+
+impl Writer<'_> {
+    /// Records what the check has counted, and closes the volume.
+    pub fn settle_accounts(&mut self) -> Result {
+        for &at in &self.survey.unmirrored {
+            self.copy_from(Side::Main, at)?;
+        }
+        let report = &self.survey.report;
+        let counts = [report.files, report.directories].map(|count| clamp_u32(count).into());
+        let count = |census: &mut Census| [census.files, census.directories] = counts;
+        if let Some((_, vat, _)) = self.vat() {
+            if let Some((header, _)) = &mut vat.header {
+                count(&mut header.census);
+            }
+            return Ok(());
+        }
+        // A metadata bitmap may take blocks of the partition that it lies in.
+        let mut order: Vec<_> = (0..self.survey.records.len()).collect();
+        order.sort_by_key(|&index| self.disk().partitions[index].is_direct());
+        for index in order {
+            for set in 0..self.survey.records[index].sets.len() {
+                self.store_set(index, set)?;
+            }
+        }
+        self.barrier()?;
+        if self.disk().header.logical.integrity.len.get() == 0 {
+            return Err(Error::Invalid(
+                "there is no room for an integrity descriptor",
+            ));
+        }
+        let mut integrity = self.survey.volume.integrity.clone();
+        let records = self.survey.records.iter();
+        (integrity.free, integrity.sizes) = records.map(|own| self.survey.extent_of(own)).unzip();
+        integrity.fixed.next_unique_id = self.survey.next_id.into();
+        integrity.summary.implementation = EntityId::ours();
+        count(&mut integrity.summary.census);
+        let medium = &self.disk().medium;
+        let (sector, bytes) = integrity.encode(Integrity::CLOSED, medium, self.stamp())?;
+        medium.write(sector, &bytes)
+    }
+
+    /// What one set should hold. Free blocks of unknown state need erasing, where that applies.
+    fn wanted(&self, index: usize, set: usize) -> Bits {
+        let (survey, record) = (&self.survey, &self.survey.records[index]);
+        let mut bits = record.correct(self.disk(), &survey.claims, survey.is_bridge());
+        let has_freed = record.sets.iter().any(|set| set.is_freed);
+        if let Some(unallocated) = record.sets.iter().find(|set| has_freed && !set.is_freed) {
+            let ready = unallocated
+                .bits
+                .iter()
+                .flat_map(|bits| bits.0.iter().copied());
+            for (byte, ready) in bits.0.iter_mut().zip(ready.chain(std::iter::repeat(0))) {
+                *byte &= if record.sets[set].is_freed {
+                    !ready
+                } else {
+                    ready
+                };
+            }
+        }
+        bits
+    }
+
+    fn store_set(&mut self, index: usize, set: usize) -> Result {
+        let bits = self.wanted(index, set);
+        let record = &self.survey.records[index];
+        let (partition, own) = (record.partition, &record.sets[set]);
+        if own.bits.as_ref() == Some(&bits) && !self.survey.report.has(Kind::SpaceRecord) {
+            return Ok(());
+        }
+        let at = own.at;
+        match own.form.clone() {
+            Form::Bitmap(room) => {
+                let content = self.bitmap(partition, &bits, at)?;
+                if content.len() > (room as usize).next_multiple_of(self.block_len()) {
+                    return Err(Error::Invalid("the space bitmap has too little room"));
+                }
+                self.write(at, &content)
+            }
+            Form::File(node) => {
+                let entry = Entry::new(file_type::METADATA_BITMAP, true, 0, now());
+                let mut node = node.map_or(Node::new(at, entry), |node| *node);
+                let content = self.bitmap(partition, &bits, at)?;
+                match self.overwrite_content(&mut node, content.clone(), &[0]) {
+                    Err(Error::NoSpace) => self.set_content(&mut node, content, &[0])?,
+                    result => result?,
+                }
+                self.store(&mut node)
+            }
+            Form::Table(old) => self.store_table(index, set, at, old),
+        }
+    }
+
+    fn bitmap(&self, partition: PartitionRef, bits: &Bits, at: Address) -> Result<Vec<u8>> {
+        let fixed = SpaceBitmap {
+            bits: self.disk().partition(partition)?.len.into(),
+            bytes: (bits.0.len() as u32).into(),
+            ..SpaceBitmap::default()
+        };
+        let mut out = vec![0; SpaceBitmap::SIZE];
+        fixed.encode(&[], self.stamp(), at.block.0, &mut out)?;
+        out.extend(&bits.0);
+        Ok(out)
+    }
+
+    /// The continuation blocks come out of the free space, which changes the list.
+    fn store_table(&mut self, index: usize, set: usize, at: Address, old: Vec<Address>) -> Result {
+        let (form, room) = (AllocationForm::Short, self.block_len() - SpaceTable::SIZE);
+        for block in old {
+            self.survey.claims.used.remove(claims::span(block, 1));
+        }
+        let mut blocks = Vec::new();
+        let extents = loop {
+            let extents = self.free_extents(at.partition, &self.wanted(index, set))?;
+            let needed = self.continuations_for(form, room, extents.len())?;
+            if needed <= blocks.len() {
+                break extents;
+            }
+            for _ in blocks.len()..needed {
+                blocks.push(self.allocate(at.partition, 1)?.0);
+            }
+        };
+        let field = self.chain(form, room, &extents, &blocks)?;
+        self.barrier()?;
+        let fixed = SpaceTable {
+            icb: IcbTag::new(file_type::SPACE_TABLE),
+            descriptors_len: (field.len() as u32).into(),
+            ..SpaceTable::default()
+        };
+        self.write_descriptor(at, &fixed, &field)
+    }
+
+    fn free_extents(&self, partition: PartitionRef, bits: &Bits) -> Result<Vec<Allocation>> {
+        let most = self.disk().medium.block_size.max_extent_blocks();
+        let runs = bits.runs(0..self.disk().partition(partition)?.len, true);
+        let pieces = runs.flat_map(|run| {
+            let starts = run.clone().step_by(most as usize);
+            starts.map(move |start| Allocation {
+                kind: ExtentKind::Unrecorded,
+                ..self.extent(partition.at(Block(start)), (run.end - start).min(most))
+            })
+        });
+        Ok(pieces.collect())
+    }
+}

@@ -1,0 +1,219 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Records entries, their extents and their content.
+
+use super::writer::Writer;
+use crate::fsck::tree::directory;
+use crate::fsck::tree::node::Node;
+use udf_core::format::address::{Address, PartitionRef};
+use udf_core::format::allocation::{Allocation, AllocationExtent, AllocationForm, ExtentKind};
+use udf_core::format::bytes;
+use udf_core::format::error::{Error, Result};
+use udf_core::format::tag::{Descriptor, Tag};
+
+impl Writer<'_> {
+    /// Records the entry of `node` with its descriptors as they are.
+    pub fn store_entry(&mut self, node: &Node) -> Result {
+        let mut out = self.disk().medium.buffer(1);
+        let (stamp, location) = (self.stamp(), node.at.block.0);
+        let (attributes, descriptors) = (&node.attributes, &node.descriptors);
+        node.entry
+            .encode(attributes, descriptors, stamp, location, &mut out)?;
+        self.write(node.at, &out)
+    }
+
+    /// Records `node` with new descriptors for its extents, after all that they point to.
+    pub fn store(&mut self, node: &mut Node) -> Result {
+        if !node.is_embedded() {
+            self.tidy(node);
+            let partition = node.at.partition;
+            let form = match node.allocated().all(|e| e.at.partition == partition) {
+                true => AllocationForm::Short,
+                false => AllocationForm::Long,
+            };
+            node.entry.set_form(form);
+            let room = node
+                .entry
+                .room(self.disk().medium.block_size, node.attributes.len());
+            let count = self.continuations_for(form, room, node.extents.len())?;
+            let blocks = (0..count).map(|_| Ok(self.allocate(partition, 1)?.0));
+            node.continuations = blocks.collect::<Result<_>>()?;
+            node.descriptors = self.chain(form, room, &node.extents, &node.continuations)?;
+            self.barrier()?;
+        }
+        node.entry.blocks_recorded = node.blocks_recorded(self.disk()).into();
+        if node.entry.streams.address().is_none() {
+            node.entry.object_size = node.entry.size;
+        }
+        self.store_entry(node)
+    }
+
+    /// Makes every extent of the body but the last whole, and drops holes from the tail.
+    fn tidy(&self, node: &mut Node) {
+        let (block_size, mut left) = (self.disk().medium.block_size, node.size());
+        for mut extent in std::mem::take(&mut node.extents) {
+            if extent.kind == ExtentKind::Hole {
+                extent.at = Address::default();
+            }
+            if left == 0 {
+                node.extents
+                    .extend((extent.kind != ExtentKind::Hole).then_some(extent));
+                continue;
+            }
+            let mut len = left.min(block_size.bytes(self.disk().blocks(&extent)));
+            left -= len;
+            // Rounding up can pass the longest length that a descriptor holds.
+            while len > 0 {
+                let part = len.min(block_size.bytes(block_size.max_extent_blocks()));
+                extent.len = part as u32;
+                node.extents.push(extent);
+                extent.at = extent.at.plus(self.disk().blocks(&extent));
+                len -= part;
+            }
+        }
+    }
+
+    /// How many blocks `count` descriptors need beyond `room` bytes.
+    pub fn continuations_for(
+        &self,
+        form: AllocationForm,
+        room: usize,
+        count: usize,
+    ) -> Result<usize> {
+        let first = form.descriptors_in(room);
+        let each = form.descriptors_in(self.block_len() - AllocationExtent::SIZE) - 1;
+        match count.saturating_sub(first) {
+            0 => Ok(0),
+            _ if first == 0 => Err(Error::TooBig),
+            more => Ok(more.div_ceil(each)),
+        }
+    }
+
+    /// Spreads `extents` over `room` bytes and then `blocks`. Returns those bytes.
+    pub fn chain(
+        &mut self,
+        form: AllocationForm,
+        mut room: usize,
+        mut extents: &[Allocation],
+        blocks: &[Address],
+    ) -> Result<Vec<u8>> {
+        let mut head = Vec::new();
+        for index in 0..=blocks.len() {
+            let link = blocks.get(index).map(|&at| Allocation {
+                kind: ExtentKind::Continuation,
+                ..self.extent(at, 1)
+            });
+            let fit = form.descriptors_in(room) - usize::from(link.is_some());
+            let (own, rest) = extents.split_at(fit.min(extents.len()));
+            let mut field = Vec::new();
+            for extent in own.iter().chain(&link) {
+                let at = field.len();
+                field.resize(at + form.descriptor_len(), 0);
+                form.store(&mut field, at, extent)?;
+            }
+            (extents, room) = (rest, self.block_len() - AllocationExtent::SIZE);
+            let Some(at) = index.checked_sub(1).map(|index| blocks[index]) else {
+                head = field;
+                continue;
+            };
+            let fixed = AllocationExtent {
+                descriptors_len: (field.len() as u32).into(),
+                ..AllocationExtent::default()
+            };
+            self.write_descriptor(at, &fixed, &field)?;
+        }
+        Ok(head)
+    }
+
+    /// Records a descriptor of at most one block.
+    pub fn write_descriptor(
+        &mut self,
+        at: Address,
+        fixed: &impl Descriptor,
+        tail: &[u8],
+    ) -> Result {
+        let mut out = self.disk().medium.buffer(1);
+        fixed.encode(tail, self.stamp(), at.block.0, &mut out)?;
+        self.write(at, &out)
+    }
+
+    /// Where the content of `node` belongs (UDF 2.3.10).
+    pub fn content_partition(&self, node: &Node) -> PartitionRef {
+        match (self.disk().vat(), self.disk().metadata()) {
+            (Some((_, vat)), _) => vat.host,
+            (_, Some((_, metadata))) if !node.has_names() => metadata.host,
+            _ => node.at.partition,
+        }
+    }
+
+    /// Gives `node` new content in new blocks, or embedded. Tags start at the offsets `tags`.
+    pub fn set_content(&mut self, node: &mut Node, content: Vec<u8>, tags: &[usize]) -> Result {
+        let block_size = self.disk().medium.block_size;
+        let mut extents = Vec::new();
+        if content.len() > node.entry.room(block_size, node.attributes.len()) {
+            let mut left = block_size.blocks_for(content.len() as u64) as u32;
+            while left > 0 {
+                let (at, count) = self.allocate(self.content_partition(node), left)?;
+                extents.push(self.extent(at, count));
+                left -= count;
+            }
+        }
+        self.fill(node, extents, content, tags)
+    }
+
+    /// Like [`Self::set_content`], but in the blocks that `node` has.
+    pub fn overwrite_content(
+        &mut self,
+        node: &mut Node,
+        content: Vec<u8>,
+        tags: &[usize],
+    ) -> Result {
+        let block_size = self.disk().medium.block_size;
+        let mut left = block_size.blocks_for(content.len() as u64) as u32;
+        let mut extents = Vec::new();
+        for extent in node.allocated() {
+            let count = self.disk().blocks(extent).min(left);
+            extents.extend((count > 0).then(|| self.extent(extent.at, count)));
+            left -= count;
+        }
+        if left > 0 || self.disk().vat().is_some() {
+            return Err(Error::NoSpace);
+        }
+        self.fill(node, extents, content, tags)
+    }
+
+    pub fn extent(&self, at: Address, count: u32) -> Allocation {
+        Allocation {
+            kind: ExtentKind::Recorded,
+            len: self.disk().medium.block_size.bytes(count) as u32,
+            at,
+        }
+    }
+
+    fn fill(
+        &mut self,
+        node: &mut Node,
+        extents: Vec<Allocation>,
+        mut content: Vec<u8>,
+        tags: &[usize],
+    ) -> Result {
+        node.entry.size = (content.len() as u64).into();
+        node.entry.set_form(match extents.is_empty() {
+            true => AllocationForm::Embedded,
+            false => AllocationForm::Long,
+        });
+        node.extents = extents;
+        let blocks = directory::blocks(self.disk(), node);
+        for &offset in tags {
+            let location = blocks[offset / self.block_len()].block.0;
+            let tag = bytes::load::<Tag>(&content, offset).unwrap_or_default();
+            bytes::store(&mut content, offset, &tag.relocated(location))?;
+        }
+        let mut rest = &content[..];
+        for extent in &node.extents {
+            self.write(extent.at, bytes::take(&mut rest, extent.len.into()))?;
+        }
+        node.descriptors = rest.to_vec();
+        Ok(())
+    }
+}

@@ -1,0 +1,55 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Repairs of single entries and of the file set descriptor.
+
+use super::writer::Writer;
+use crate::fsck::plan::Edit;
+use crate::fsck::tree::attributes;
+use crate::fsck::volume::disk::Side;
+use udf_core::format::address::Address;
+use udf_core::format::allocation::LongAd;
+use udf_core::format::entry::file_type;
+use udf_core::format::error::Result;
+use udf_core::format::file_set::FileSet;
+
+impl Writer<'_> {
+    pub fn edit(&mut self, icb: Address, edits: &[Edit]) -> Result {
+        let mut node = self.load(icb)?;
+        let mut new_extents = !node.flaws.is_empty();
+        for &edit in edits {
+            match edit {
+                Edit::Rewrite => {}
+                Edit::RebuildAttributes => {
+                    node.attributes = attributes::rebuilt(&node.attributes, self.stamp())?;
+                }
+                Edit::RebuildAttributeFile => {
+                    let space = node.content(self.disk(), Side::Main)?;
+                    let space = attributes::rebuilt(&space, self.stamp())?;
+                    let tags = &[0][..space.len().min(1)];
+                    self.set_content(&mut node, space, tags)?;
+                    new_extents = true;
+                }
+                Edit::DropAttributeFile => node.entry.attribute_file = LongAd::default(),
+                Edit::DropStreams => node.entry.streams = LongAd::default(),
+                Edit::MakeRegular => node.entry.icb.file_type = file_type::REGULAR,
+                Edit::Links(links) => node.entry.links = links.into(),
+                Edit::FreshUniqueId => node.entry.unique_id = self.fresh_id().into(),
+                Edit::ObjectSize(size) => node.entry.object_size = size.into(),
+                Edit::BlocksRecorded => {
+                    node.entry.blocks_recorded = node.blocks_recorded(self.disk()).into();
+                }
+            }
+        }
+        match new_extents {
+            true => self.store(&mut node),
+            false => self.store_entry(&node),
+        }
+    }
+
+    pub fn store_file_set(&mut self, at: Address, mut set: FileSet) -> Result {
+        if set.root.address().is_none() {
+            set.root = self.make_directory(at.partition, None, 0o755, Vec::new())?;
+        }
+        self.write_descriptor(at, &set, &[])
+    }
+}

@@ -1,0 +1,96 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Repairs of the metadata file and its mirror (UDF 2.2.13).
+
+use super::writer::Writer;
+use crate::fsck::tree::node::Node;
+use crate::fsck::volume::disk::Side;
+use crate::fsck::volume::metadata::Metadata;
+use udf_core::format::allocation::{Allocation, ExtentKind};
+use udf_core::format::error::{Error, Result};
+
+/// The least that the metadata partition grows by, in blocks.
+const GROWTH: u32 = 32;
+
+impl Writer<'_> {
+    /// Makes either copy whole from the other. Returns whether there was anything to do.
+    pub fn restore_metadata(&mut self) -> Result<bool> {
+        let Some((_, metadata)) = self.disk().metadata() else {
+            return Ok(false);
+        };
+        if let Some(side) = metadata.stale {
+            let mut node = metadata.file(side).ok_or(Error::NotFound)?.node.clone();
+            node.at = metadata.entry_address(side);
+            node.entry.icb.file_type = Metadata::TYPES[side as usize];
+            if metadata.is_duplicated() {
+                self.duplicate(&mut node)?;
+            }
+            return self.store(&mut node).map(|()| true);
+        }
+        let damaged = self.disk().from_mirror.take();
+        for &at in &damaged {
+            self.copy_from(Side::Mirror, at)?;
+        }
+        Ok(!damaged.is_empty())
+    }
+
+    fn duplicate(&mut self, node: &mut Node) -> Result {
+        for extent in std::mem::take(&mut node.extents) {
+            if extent.kind == ExtentKind::Hole {
+                node.extents.push(extent);
+                continue;
+            }
+            let mut from = extent.at;
+            for copy in self.allocate_metadata(self.disk().blocks(&extent))? {
+                let count = self.disk().blocks(&copy);
+                self.copy_blocks(from, copy.at, count)?;
+                node.extents.push(copy);
+                from = from.plus(count);
+            }
+        }
+        Ok(())
+    }
+
+    /// Extents of `count` blocks in all that keep to the units of the map.
+    fn allocate_metadata(&mut self, mut count: u32) -> Result<Vec<Allocation>> {
+        let (_, metadata) = self.disk().metadata().ok_or(Error::NotFound)?;
+        let (host, map) = (metadata.host, metadata.map);
+        let alignment = map.alignment_unit.get().max(1).into();
+        let mut extents = Vec::new();
+        while count > 0 {
+            let unit = map.allocation_unit.get().clamp(1, count);
+            let (at, len) = self.allocate_units(host, count, unit, alignment)?;
+            extents.push(self.extent(at, len));
+            count -= len;
+        }
+        Ok(extents)
+    }
+
+    /// Lengthens both files by a quarter. The next round finds their bitmap too short.
+    pub fn grow_metadata(&mut self) -> Result {
+        let (_, metadata) = self.disk().metadata().ok_or(Error::NotFound)?;
+        let unit = metadata.map.allocation_unit.get().max(1);
+        let count = (metadata.len / 4)
+            .max(GROWTH)
+            .checked_next_multiple_of(unit);
+        let (count, is_duplicated) = (count.ok_or(Error::NoSpace)?, metadata.is_duplicated());
+        let files = metadata.files.iter().flatten();
+        let nodes: Vec<_> = files.map(|file| file.node.clone()).collect();
+        let (zeros, mut added) = (self.disk().medium.buffer(1), Vec::new());
+        for mut node in nodes {
+            if added.is_empty() || is_duplicated {
+                added = self.allocate_metadata(count)?;
+                // Whatever the blocks held must not pass for orphans.
+                for extent in &added {
+                    for index in 0..self.disk().blocks(extent) {
+                        self.write(extent.at.plus(index), &zeros)?;
+                    }
+                }
+            }
+            node.extents.extend(&added);
+            node.entry.size = (node.size() + self.disk().medium.block_size.bytes(count)).into();
+            self.store(&mut node)?;
+        }
+        Ok(())
+    }
+}

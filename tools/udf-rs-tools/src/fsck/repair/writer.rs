@@ -1,0 +1,175 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Allocates and writes blocks for a repair, by the check's own accounting.
+
+use crate::fsck::survey::Survey;
+use crate::fsck::tree::node::Node;
+use crate::fsck::volume::disk::{Disk, Mapping, Side};
+use crate::fsck::volume::vat::Vat;
+use crate::fsck::{claims, space};
+use rangemap::RangeSet;
+use udf_core::format::address::{Address, Block, PartitionRef};
+use udf_core::format::entity::{names, EntityId, Revision};
+use udf_core::format::error::{Error, Result};
+use udf_core::format::integrity::next_unique_id;
+use udf_core::format::partition_map::{VatTrailer, NO_BLOCK};
+use udf_core::format::tag::Stamp;
+
+/// One round of changes.
+pub struct Writer<'a> {
+    pub survey: Survey<'a>,
+    /// The blocks that may be taken.
+    pool: RangeSet<u64>,
+    /// Whether an allocation has failed in the metadata partition, which can grow.
+    pub lacks_metadata: bool,
+}
+
+impl<'a> Writer<'a> {
+    pub fn new(mut survey: Survey<'a>) -> Self {
+        survey.next_id = survey.next_id.max(survey.volume.next_unique_id());
+        let (disk, mut pool) = (&survey.volume.disk, RangeSet::new());
+        for (record, own) in survey.records.iter().zip(&disk.partitions) {
+            let mut whole = claims::whole(disk, record.partition);
+            if own.is_direct() {
+                let recorded = disk.medium.end.since(own.start());
+                whole.end = whole.end.min(whole.start + recorded);
+            }
+            let unowned = survey.claims.unowned(&whole);
+            if !(survey.is_bridge() && own.is_direct()) {
+                pool.extend(unowned);
+            } else if let Some(free) = &record.free {
+                let runs = unowned
+                    .iter()
+                    .flat_map(|gap| free.runs(space::blocks(gap), true));
+                pool.extend(runs.map(|run| record.span(run)));
+            }
+        }
+        Self {
+            survey,
+            pool,
+            lacks_metadata: false,
+        }
+    }
+
+    pub fn disk(&self) -> &Disk<'a> {
+        &self.survey.volume.disk
+    }
+
+    pub fn stamp(&self) -> Stamp {
+        self.disk().header.stamp
+    }
+
+    pub fn block_len(&self) -> usize {
+        self.disk().medium.block_size.buffer_len()
+    }
+
+    pub fn fresh_id(&mut self) -> u64 {
+        let id = self.survey.next_id;
+        self.survey.next_id = next_unique_id(id);
+        id
+    }
+
+    pub fn load(&self, icb: Address) -> Result<Node> {
+        let changed = Error::Invalid("the volume changed during the repair");
+        Node::load(self.disk(), icb).map_err(|_| changed)
+    }
+
+    /// The virtual partition of a write-once volume, with its table and its length.
+    pub fn vat(&mut self) -> Option<(PartitionRef, &mut Vat, &mut u32)> {
+        let mut all = (0..).zip(&mut self.survey.volume.disk.partitions);
+        all.find_map(|(index, own)| match &mut own.mapping {
+            Mapping::Virtual(vat) => Some((PartitionRef(index), &mut **vat, &mut own.len)),
+            _ => None,
+        })
+    }
+
+    /// Takes up to `count` blocks in a row.
+    pub fn allocate(&mut self, partition: PartitionRef, count: u32) -> Result<(Address, u32)> {
+        match self.vat() {
+            Some((own, vat, len)) if own == partition => {
+                vat.entries.push(NO_BLOCK);
+                *len += 1;
+                Ok((own.at(Block(*len - 1)), 1))
+            }
+            Some((_, vat, _)) => {
+                let (at, count) = (vat.host.at(Block(vat.next)), count.min(1 << 17));
+                vat.next = vat.next.saturating_add(count);
+                let fits = self.disk().contains(at, count);
+                fits.then_some((at, count)).ok_or(Error::NoSpace)
+            }
+            None => self.allocate_units(partition, count, 1, 1),
+        }
+    }
+
+    /// Takes up to `count` blocks in a row: whole `unit`s, from a multiple of `alignment`.
+    pub fn allocate_units(
+        &mut self,
+        partition: PartitionRef,
+        count: u32,
+        unit: u32,
+        alignment: u32,
+    ) -> Result<(Address, u32)> {
+        let whole = claims::whole(self.disk(), partition);
+        let most = count.min(self.disk().medium.block_size.max_extent_blocks() / unit * unit);
+        let found = claims::within(&self.pool, &whole).find_map(|run| {
+            let run = space::blocks(&run);
+            let start = run.start.checked_next_multiple_of(alignment)?;
+            let len = (run.end.checked_sub(start)? / unit * unit).min(most);
+            (len > 0).then_some((partition.at(Block(start)), len))
+        });
+        let Some((at, len)) = found else {
+            self.lacks_metadata = !self.disk().partition(partition)?.is_direct();
+            return Err(Error::NoSpace);
+        };
+        self.pool.remove(claims::span(at, len));
+        self.survey.claims.used.insert(claims::span(at, len));
+        Ok((at, len))
+    }
+
+    /// Writes whole blocks, padding the last. A virtual block is recorded anew.
+    pub fn write(&mut self, at: Address, bytes: &[u8]) -> Result {
+        let mut padded = self.disk().medium.buffer(bytes.len());
+        padded[..bytes.len()].copy_from_slice(bytes);
+        let host = match self.vat() {
+            Some((own, vat, _)) if own == at.partition => vat.host,
+            _ => return self.disk().overwrite(at, &padded),
+        };
+        for (index, block) in (at.block.0 as usize..).zip(padded.chunks(self.block_len())) {
+            let (fresh, _) = self.allocate(host, 1)?;
+            self.disk().overwrite(fresh, block)?;
+            let entry = self
+                .vat()
+                .and_then(|(_, vat, _)| vat.entries.get_mut(index));
+            *entry.ok_or(Error::NotFound)? = fresh.block.0;
+        }
+        Ok(())
+    }
+
+    pub fn barrier(&self) -> Result {
+        self.disk().medium.barrier()
+    }
+
+    /// Makes the round durable. On a write-once volume that takes a new table, recorded last.
+    pub fn commit(&mut self) -> Result {
+        self.barrier()?;
+        let Some((_, vat)) = self.disk().vat() else {
+            return Ok(());
+        };
+        let content = vat.successor(VatTrailer {
+            identifier: EntityId::udf(names::VAT_150, Revision::V1_50),
+            ..VatTrailer::default()
+        });
+        let (mut node, host) = (vat.node.clone(), vat.host);
+        node.entry.unique_id = self.fresh_id().into();
+        node.entry.modified = udf_core::env::now().into();
+        self.set_content(&mut node, content, &[])?;
+        (node.at, _) = self.allocate(host, 1)?;
+        self.store(&mut node)?;
+        self.barrier()
+    }
+
+    /// Copies a block of the metadata partition from `side` to both sides.
+    pub fn copy_from(&self, side: Side, at: Address) -> Result {
+        self.disk().overwrite(at, &self.disk().block(at, side)?)
+    }
+}

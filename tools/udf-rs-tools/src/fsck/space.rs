@@ -1,0 +1,345 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Space bitmaps and tables (4/10.1, UDF 2.3.7, 2.3.8), held against the blocks in use.
+
+use super::claims::{self, Claims};
+use super::tree::node::{List, Node};
+use super::volume::disk::{cause, Disk, Mapping, Side};
+use super::volume::metadata::Metadata;
+use super::{system, Kind, Report};
+use std::ops::Range;
+use udf_core::format::address::{Address, Block, PartitionRef};
+use udf_core::format::allocation::{AllocationForm, ShortAd};
+use udf_core::format::bytes;
+use udf_core::format::entry::{file_type, STRATEGY_LINKED};
+use udf_core::format::partition_map::NO_BLOCK;
+use udf_core::format::space::{SpaceBitmap, SpaceTable};
+use udf_core::format::tag::{Descriptor, Tag};
+
+/// One bit for each block of a partition. A set bit is a free block.
+#[derive(Clone, Default, PartialEq, Eq)]
+pub struct Bits(pub Vec<u8>);
+
+impl Bits {
+    /// `len` blocks, all allocated.
+    pub fn new(len: u32) -> Self {
+        Self(vec![0; len.div_ceil(8) as usize])
+    }
+
+    fn is_free(&self, block: u32) -> bool {
+        let byte = self.0.get(block as usize / 8);
+        byte.is_some_and(|byte| byte >> (block % 8) & 1 != 0)
+    }
+
+    pub fn set_free(&mut self, mut blocks: Range<u32>) {
+        while let Some(block) = blocks.next() {
+            if block % 8 == 0 && blocks.len() >= 7 {
+                let (first, count) = (block as usize / 8, (blocks.len() + 1) / 8);
+                self.0[first..first + count].fill(0xff);
+                blocks.start = block + count as u32 * 8;
+            } else {
+                self.0[block as usize / 8] |= 1 << (block % 8);
+            }
+        }
+    }
+
+    /// The first block of `blocks` that is `free`, or their end.
+    fn find(&self, mut blocks: Range<u32>, free: bool) -> u32 {
+        let other = if free { 0 } else { 0xff };
+        while !blocks.is_empty() && self.is_free(blocks.start) != free {
+            let skips = self.0.get(blocks.start as usize / 8) == Some(&other);
+            blocks.start = (blocks.start | if skips { 7 } else { 0 }).saturating_add(1);
+        }
+        blocks.start.min(blocks.end)
+    }
+
+    /// The runs of `blocks` that are `free`.
+    pub fn runs(
+        &self,
+        mut blocks: Range<u32>,
+        free: bool,
+    ) -> impl Iterator<Item = Range<u32>> + '_ {
+        std::iter::from_fn(move || {
+            let start = self.find(blocks.clone(), free);
+            blocks.start = self.find(start..blocks.end, !free);
+            (start < blocks.end).then_some(start..blocks.start)
+        })
+    }
+
+    pub fn count_free(&self) -> u32 {
+        self.0.iter().map(|byte| byte.count_ones()).sum()
+    }
+}
+
+/// The blocks with the keys `span`.
+pub fn blocks(span: &Range<u64>) -> Range<u32> {
+    span.start as u32..span.end as u32
+}
+
+/// How a space set is recorded.
+#[derive(Clone)]
+pub enum Form {
+    /// A bitmap with so many bytes of room.
+    Bitmap(u32),
+    /// A table with these continuation blocks.
+    Table(Vec<Address>),
+    /// The metadata bitmap file, if its entry is sound.
+    File(Option<Box<Node>>),
+}
+
+/// One space set.
+pub struct Set {
+    pub at: Address,
+    pub form: Form,
+    /// Whether its blocks must be erased before use (4/10).
+    pub is_freed: bool,
+    /// What it says, if it can be read.
+    pub bits: Option<Bits>,
+}
+
+/// What one partition records of its free space.
+pub struct Record {
+    pub partition: PartitionRef,
+    pub sets: Vec<Set>,
+    /// The union of the sets, if there are any and all can be read.
+    pub free: Option<Bits>,
+}
+
+struct Reader<'a> {
+    disk: &'a Disk<'a>,
+    len: u32,
+    claims: &'a mut Claims,
+    report: &'a mut Report,
+}
+
+impl Reader<'_> {
+    fn bitmap(&mut self, at: Address, room: u32) -> (Form, Result<Bits, String>) {
+        let count = self.disk.medium.block_size.blocks_for(room) as u32;
+        self.claims
+            .claim_system(self.disk, at, count, "space bitmap");
+        let needed = SpaceBitmap::SIZE + self.len.div_ceil(8) as usize;
+        let mut raw = self.disk.medium.buffer(needed.min(room as usize));
+        let read = self.disk.read(at, Side::Main, &mut raw).map_err(cause);
+        (Form::Bitmap(room), read.and_then(|()| self.bits(at, raw)))
+    }
+
+    fn bits(&mut self, at: Address, mut raw: Vec<u8>) -> Result<Bits, String> {
+        let tag = Tag::verify(&raw, None)?;
+        let fixed = SpaceBitmap::parse(&raw, tag.location.get()).map_err(cause)?;
+        if tag.location.get() != at.block.0 {
+            self.report
+                .note(at, "4/7.2.8", "the bitmap's tag names another location");
+        }
+        let (bits, len) = (fixed.bits.get(), fixed.bits.get().min(self.len));
+        if bits < self.len {
+            let message = format!("the bitmap covers {bits} blocks of {}", self.len);
+            self.report
+                .fault(Kind::SpaceRecord, at, "4/14.12.2", message);
+        }
+        let (whole, end) = (len as usize / 8, len.div_ceil(8) as usize);
+        if (fixed.bytes.get() as usize).min(raw.len() - SpaceBitmap::SIZE) < end {
+            return Err("it has fewer bytes than bits".into());
+        }
+        raw.drain(..SpaceBitmap::SIZE);
+        raw.truncate(end);
+        if let Some(last) = raw.get_mut(whole) {
+            *last &= (1 << (len % 8)) - 1;
+        }
+        raw.resize(self.len.div_ceil(8) as usize, 0);
+        Ok(Bits(raw))
+    }
+
+    fn table(&mut self, at: Address) -> (Form, Result<Bits, String>) {
+        let disk = self.disk;
+        self.claims.claim_system(disk, at, 1, "space table");
+        let list = disk.parse(at, |raw| {
+            let table = SpaceTable::parse(raw, at.block.0)?;
+            let field = bytes::slice(raw, SpaceTable::SIZE, table.descriptors_len.get() as usize)?;
+            Ok((table, List::read(disk, at, AllocationForm::Short, field)))
+        });
+        let (table, list) = match list {
+            Ok(both) => both,
+            Err(error) => return (Form::Table(Vec::new()), Err(cause(error))),
+        };
+        if table.icb.strategy.get() == STRATEGY_LINKED {
+            self.claims.set_aside(disk, at.plus(1), 1);
+        }
+        for &block in &list.continuations {
+            self.claims.claim_system(disk, block, 1, "space table");
+        }
+        let bits = self.table_bits(at, &list);
+        (Form::Table(list.continuations), bits)
+    }
+
+    fn table_bits(&mut self, at: Address, list: &List) -> Result<Bits, String> {
+        if let Some(flaw) = &list.flaw {
+            return Err(flaw.message.clone());
+        }
+        let mut extents = list.extents.clone();
+        if !extents.is_sorted_by_key(|extent| extent.at) {
+            self.report
+                .note(at, "UDF 2.3.7.1", "the space table is not in order");
+            extents.sort_by_key(|extent| extent.at);
+        }
+        let (mut bits, mut end) = (Bits::new(self.len), 0);
+        for extent in extents {
+            let (start, count) = (extent.at.block.0, self.disk.blocks(&extent));
+            if start < end || !self.disk.contains(extent.at, count) {
+                return Err("its extents overlap or pass the end of the partition".into());
+            }
+            end = start + count;
+            bits.set_free(start..end);
+        }
+        Ok(bits)
+    }
+
+    fn file(&mut self, at: Address) -> (Form, Result<Bits, String>) {
+        let node = Node::load(self.disk, at).and_then(|node| match node.flaws.first() {
+            Some(flaw) => Err(flaw.message.clone()),
+            None if node.file_type() == file_type::METADATA_BITMAP => Ok(node),
+            None => Err("its entry has the wrong file type".into()),
+        });
+        let node = match node {
+            Ok(node) => node,
+            Err(why) => {
+                self.claims
+                    .claim_system(self.disk, at, 1, "metadata bitmap");
+                return (Form::File(None), Err(why));
+            }
+        };
+        system::claim_file(self.disk, &node, "metadata bitmap", self.claims);
+        let first = node.allocated().next().map_or(at, |extent| extent.at);
+        let content = node.content(self.disk, Side::Main).map_err(cause);
+        let bits = content.and_then(|raw| self.bits(first, raw));
+        (Form::File(Some(node.into())), bits)
+    }
+
+    fn set(&mut self, at: Address, is_freed: bool, read: (Form, Result<Bits, String>)) -> Set {
+        let (form, bits) = read;
+        if let Err(why) = &bits {
+            let (name, clause) = match form {
+                Form::Bitmap(_) => ("space bitmap", "4/14.12"),
+                Form::Table(_) => ("space table", "4/14.11"),
+                Form::File(_) => ("metadata bitmap", "UDF 2.2.13.2"),
+            };
+            let message = format!("{name}: {why}");
+            self.report.fault(Kind::SpaceRecord, at, clause, message);
+        }
+        Set {
+            at,
+            form,
+            is_freed,
+            bits: bits.ok(),
+        }
+    }
+
+    fn sets(&mut self, partition: PartitionRef) -> Vec<Set> {
+        let Ok(own) = self.disk.partition(partition) else {
+            return Vec::new();
+        };
+        let mut sets = Vec::new();
+        match &own.mapping {
+            Mapping::Metadata(metadata) => {
+                let Metadata { host, map, .. } = **metadata;
+                if map.bitmap.get() != NO_BLOCK {
+                    let at = host.at(Block(map.bitmap.get()));
+                    let read = self.file(at);
+                    sets.push(self.set(at, false, read));
+                }
+            }
+            // With a VAT nothing is ever freed. A cut-off image could claim any size.
+            _ if self.disk.vat().is_some() => {}
+            _ if own.start().plus(own.len / 2) > self.disk.medium.end => {}
+            _ => {
+                let header = own.descriptor.header;
+                let all: [(ShortAd, bool, bool); 4] = [
+                    (header.unallocated_bitmap, true, false),
+                    (header.unallocated_table, false, false),
+                    (header.freed_bitmap, true, true),
+                    (header.freed_table, false, true),
+                ];
+                for (extent, is_bitmap, is_freed) in all {
+                    let at = partition.at(Block(extent.block.get()));
+                    let read = match extent.byte_len() {
+                        0 => continue,
+                        room if is_bitmap => self.bitmap(at, room),
+                        _ => self.table(at),
+                    };
+                    sets.push(self.set(at, is_freed, read));
+                }
+            }
+        }
+        sets
+    }
+}
+
+impl Record {
+    /// Reads the space sets of every partition, and claims their blocks.
+    pub fn read_all(disk: &Disk, claims: &mut Claims, report: &mut Report) -> Vec<Self> {
+        let each = disk.each().map(|(partition, own)| {
+            let mut reader = Reader {
+                disk,
+                len: own.len,
+                claims,
+                report,
+            };
+            let sets = reader.sets(partition);
+            let all = sets.iter().map(|set| set.bits.clone());
+            let union = |one: Option<Bits>, other: Option<Bits>| {
+                let pairs = one?.0.into_iter().zip(other?.0);
+                Some(Bits(pairs.map(|(a, b)| a | b).collect()))
+            };
+            Self {
+                partition,
+                free: all.reduce(union).flatten(),
+                sets,
+            }
+        });
+        each.collect()
+    }
+
+    /// The keys of `blocks`.
+    pub fn span(&self, blocks: Range<u32>) -> Range<u64> {
+        claims::span(self.partition.at(Block(blocks.start)), blocks.len() as u32)
+    }
+
+    /// The blocks that are marked allocated and have no owner.
+    pub fn leaked(&self, disk: &Disk, claims: &Claims) -> Vec<Range<u32>> {
+        let Some(free) = &self.free else {
+            return Vec::new();
+        };
+        let unowned = claims.unowned(&claims::whole(disk, self.partition));
+        let runs = unowned.iter().flat_map(|gap| free.runs(blocks(gap), false));
+        runs.collect()
+    }
+
+    /// The blocks in use that are marked free.
+    pub fn used_but_free(&self, disk: &Disk, claims: &Claims) -> Vec<Range<u32>> {
+        let Some(free) = &self.free else {
+            return Vec::new();
+        };
+        let whole = claims::whole(disk, self.partition);
+        let used = claims::within(&claims.used, &whole);
+        used.flat_map(|span| free.runs(blocks(&span), true))
+            .collect()
+    }
+
+    /// What should be marked free. With `keep_leaks`, nothing is that is not now.
+    pub fn correct(&self, disk: &Disk, claims: &Claims, keep_leaks: bool) -> Bits {
+        let whole = claims::whole(disk, self.partition);
+        let mut bits = Bits::new(blocks(&whole).end);
+        for gap in claims.used.gaps(&whole) {
+            let marked = self
+                .free
+                .iter()
+                .flat_map(|free| free.runs(blocks(&gap), true));
+            marked.for_each(|run| bits.set_free(run));
+        }
+        if !keep_leaks {
+            for gap in claims.unowned(&whole) {
+                bits.set_free(blocks(&gap));
+            }
+        }
+        bits
+    }
+}

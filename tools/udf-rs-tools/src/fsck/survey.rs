@@ -1,0 +1,288 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! One pass over a whole volume.
+
+use super::claims::{self, Claims};
+use super::plan::Plan;
+use super::space::{self, Record};
+use super::tree::node::read_around_errors;
+use super::tree::Walk;
+use super::volume::disk::Side;
+use super::volume::Volume;
+use super::{system, Kind, Report, Severity};
+use std::ops::Range;
+use udf_core::env::now;
+use udf_core::format::address::{Address, Block};
+use udf_core::format::entity::EntityId;
+use udf_core::format::entry::file_type;
+use udf_core::format::error::Result;
+use udf_core::format::file_set::FileSet;
+use udf_core::format::integrity::{next_unique_id, Integrity, FIRST_UNIQUE_ID};
+use udf_core::format::name::{store_dstring, CharSpec};
+use udf_core::format::volume::access;
+
+/// All that a check learns.
+pub struct Survey<'a> {
+    pub volume: Volume<'a>,
+    pub report: Report,
+    pub claims: Claims,
+    pub records: Vec<Record>,
+    pub plan: Plan,
+    /// The least unique ID above all that are in use.
+    pub next_id: u64,
+    /// Whether names have been lost, so that orphans were looked for everywhere.
+    pub lost_names: bool,
+    /// The metadata blocks that differ in the mirror.
+    pub unmirrored: Vec<Address>,
+}
+
+impl<'a> Survey<'a> {
+    /// Checks the files and the space of `volume`. `report` has what opening it found.
+    pub fn run(volume: Volume<'a>, mut report: Report, lost_names: bool) -> Result<Self> {
+        let mut claims = Claims::default();
+        system::claim(&volume, &mut claims);
+        let records = Record::read_all(&volume.disk, &mut claims, &mut report);
+        let mut walk = Walk::new(&volume.disk, claims, &mut report);
+        walk.lost_names = lost_names;
+        walk_everything(&volume, &records, &mut walk)?;
+        let Walk {
+            claims,
+            plan,
+            highest_id,
+            lost_names,
+            ..
+        } = walk;
+        let mut this = Self {
+            volume,
+            report,
+            claims,
+            records,
+            plan,
+            next_id: next_unique_id(highest_id).max(FIRST_UNIQUE_ID),
+            lost_names,
+            unmirrored: Vec::new(),
+        };
+        this.check_mirror();
+        this.check_leaks();
+        this.check_counts();
+        this.volume.disk.medium.within_budget()?;
+        Ok(this)
+    }
+
+    /// The ISO 9660 side of a bridge volume may own blocks that the UDF side does not.
+    pub fn is_bridge(&self) -> bool {
+        self.volume.disk.header.recognition.names_iso9660()
+    }
+
+    fn check_mirror(&mut self) {
+        let disk = &self.volume.disk;
+        let restored = disk.from_mirror.borrow();
+        for &at in restored.iter() {
+            let message = "the block is damaged, and its mirror is sound";
+            self.report
+                .fault(Kind::MetadataBlock, at, "UDF 2.2.13", message);
+        }
+        let Some((own, metadata)) = disk.metadata().filter(|(own, _)| disk.is_mirrored(*own))
+        else {
+            return;
+        };
+        let mut used = self.claims.used.clone();
+        for (block, count) in metadata
+            .file(Side::Main)
+            .iter()
+            .flat_map(|file| file.holes(disk))
+        {
+            used.remove(claims::span(own.at(block), count));
+        }
+        let step = disk.medium.block_size.buffer_len();
+        for run in claims::within(&used, &claims::whole(disk, own)).map(|run| space::blocks(&run)) {
+            for first in run.clone().step_by(256) {
+                let (at, count) = (own.at(Block(first)), (run.end - first).min(256));
+                let [main, mirror] = [Side::Main, Side::Mirror].map(|side| {
+                    let mut chunk = vec![0; step * count as usize];
+                    read_around_errors(disk, at, side, &mut chunk);
+                    chunk
+                });
+                let pairs = (0..).zip(main.chunks(step).zip(mirror.chunks(step)));
+                let differing = pairs.filter(|(_, (a, b))| a != b).map(|(i, _)| at.plus(i));
+                self.unmirrored
+                    .extend(differing.filter(|at| !restored.contains(at)));
+            }
+        }
+        for &at in &self.unmirrored {
+            let message = "the mirror differs from the metadata file";
+            self.report.fault(Kind::Mirror, at, "UDF 2.2.13", message);
+        }
+    }
+
+    fn check_leaks(&mut self) {
+        let is_bridge = self.is_bridge();
+        for record in &self.records {
+            for run in record.leaked(&self.volume.disk, &self.claims) {
+                let at = record.partition.at(Block(run.start));
+                let message = format!(
+                    "{} blocks are marked allocated and have no owner",
+                    run.len()
+                );
+                let severity = if is_bridge {
+                    Severity::Note
+                } else {
+                    Severity::Leftover
+                };
+                self.report
+                    .add(Kind::Leaked, severity, at, "4/10.1", message);
+            }
+        }
+    }
+
+    /// What the integrity descriptor should give as the free space and the size of a partition.
+    pub fn extent_of(&self, record: &Record) -> (u32, u32) {
+        let disk = &self.volume.disk;
+        let own = &disk.partitions[usize::from(record.partition.0)];
+        let free = match own.descriptor.access.get() {
+            access::READ_ONLY => 0,
+            _ if record.sets.is_empty() => Integrity::UNKNOWN,
+            _ => record
+                .correct(disk, &self.claims, self.is_bridge())
+                .count_free(),
+        };
+        (free, own.len)
+    }
+
+    fn check_counts(&mut self) {
+        let (volume, place) = (&self.volume, self.volume.counts_place());
+        let mut wrong = Vec::new();
+        if let Some(census) = volume.census() {
+            let files = ("files", census.files.get(), self.report.files);
+            let directories = (
+                "directories",
+                census.directories.get(),
+                self.report.directories,
+            );
+            for (noun, recorded, found) in [files, directories] {
+                if u64::from(recorded) != found {
+                    let message = format!("{recorded} {noun} are recorded, and {found} exist");
+                    wrong.push((Severity::Leftover, "UDF 2.2.6.4", message));
+                }
+            }
+        }
+        let is_kept = !volume.integrity.is_open() && volume.disk.vat().is_none();
+        for (index, record) in self.records.iter().enumerate().filter(|_| is_kept) {
+            let (free, size) = self.extent_of(record);
+            let (integrity, is_counted) = (&volume.integrity, !record.sets.is_empty());
+            let mut compare = |noun, clause, recorded: u32, found, matters: bool| {
+                if recorded != found {
+                    let message =
+                        format!("partition {index}: the {noun} is {recorded}, not {found}");
+                    let matters = matters && recorded != Integrity::UNKNOWN;
+                    let severity = if matters {
+                        Severity::Leftover
+                    } else {
+                        Severity::Note
+                    };
+                    wrong.push((severity, clause, message));
+                }
+            };
+            let reuses = volume.disk.partitions[index].reuses_blocks();
+            compare(
+                "free space",
+                "UDF 2.2.6.2",
+                integrity.free[index],
+                free,
+                is_counted && reuses,
+            );
+            compare("size", "UDF 2.2.6.3", integrity.sizes[index], size, reuses);
+        }
+        for (severity, clause, message) in wrong {
+            self.report
+                .add(Kind::Counts, severity, place.clone(), clause, message);
+        }
+        let next = volume.next_unique_id();
+        if next < self.next_id {
+            let message = format!("the next unique ID is {next}, below {}", self.next_id);
+            self.report
+                .fault(Kind::NextUniqueId, place.clone(), "4/14.15.1", message);
+        }
+        if volume.is_open() {
+            self.report
+                .fault(Kind::Open, place, "3/8.8.2", "the volume was not closed");
+        }
+    }
+}
+
+fn walk_everything(volume: &Volume, records: &[Record], walk: &mut Walk) -> Result {
+    let disk = &volume.disk;
+    for (at, set) in volume.file_sets.prevailing.values() {
+        walk.file_set(*at, set)?;
+    }
+    if let Some(why) = &volume.file_sets.fault {
+        let at = Address::from(disk.header.logical.file_set.location);
+        let message = format!("file set descriptor: {why}");
+        walk.report.fault(Kind::FileSet, at, "4/14.1", message);
+        walk.lost_names = true;
+        let strays = walk.scan(records)?;
+        let set = FileSet {
+            root: walk.find_top(&strays, file_type::DIRECTORY),
+            system_streams: walk.find_top(&strays, file_type::STREAM_DIRECTORY),
+            ..new_file_set(volume)
+        };
+        walk.plan.file_sets.insert(at, set);
+        walk.file_set(at, &set)?;
+    }
+    walk.check_links();
+    let census = volume.census().unwrap_or(volume.integrity.summary.census);
+    let recorded = u64::from(census.files.get()) + u64::from(census.directories.get());
+    walk.lost_names |= recorded > walk.report.files + walk.report.directories;
+
+    // The orphans come after this, so that their faults do not count as damage.
+    system::claim_intruders(volume, &mut walk.claims);
+    let in_tree = used_but_free(volume, records, &walk.claims);
+    let strays = walk.scan(records)?;
+    walk.adopt(strays)?;
+    walk.check_cross_links();
+    let mut in_orphans = match walk.plan.orphans.is_empty() {
+        true => Default::default(),
+        false => used_but_free(volume, records, &walk.claims),
+    };
+    in_tree
+        .iter()
+        .for_each(|run| in_orphans.remove(run.clone()));
+    for (runs, severity) in [
+        (in_tree, Severity::Damage),
+        (in_orphans, Severity::Leftover),
+    ] {
+        for Range { start, end } in runs {
+            let message = format!("{} blocks in use are marked free", end - start);
+            let at = claims::address(start);
+            walk.report
+                .add(Kind::UsedButFree, severity, at, "4/10.1", message);
+        }
+    }
+    Ok(())
+}
+
+fn used_but_free(volume: &Volume, records: &[Record], claims: &Claims) -> rangemap::RangeSet<u64> {
+    let each = records.iter().flat_map(|record| {
+        let runs = record.used_but_free(&volume.disk, claims).into_iter();
+        runs.map(|run| record.span(run))
+    });
+    each.collect()
+}
+
+fn new_file_set(volume: &Volume) -> FileSet {
+    let header = &volume.disk.header;
+    let mut set = FileSet {
+        recorded: now().into(),
+        interchange_level: 3.into(),
+        max_interchange_level: 3.into(),
+        charset_list: 1.into(),
+        max_charset_list: 1.into(),
+        label_charset: CharSpec::osta(),
+        label: header.logical.label,
+        charset: CharSpec::osta(),
+        domain: EntityId::domain(header.revision(), 0),
+        ..FileSet::default()
+    };
+    store_dstring(&mut set.identifier, &volume.label());
+    set
+}

@@ -1,0 +1,88 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The unique ID mapping stream (UDF 3.3.7.1).
+
+use super::names::Link;
+use super::node::Node;
+use super::Walk;
+use crate::fsck::plan::NameEdit;
+use crate::fsck::volume::disk::Side;
+use crate::fsck::Kind;
+use udf_core::format::address::Address;
+use udf_core::format::bytes::{self, Le32};
+use udf_core::format::identifier::Identifier;
+
+const COUNT_OFFSET: usize = 36;
+const HEADER_LEN: usize = 48;
+const ENTRY_LEN: usize = 16;
+
+/// The stream, and how well the names that were met agree with it.
+pub struct IdMap {
+    link: Link,
+    /// The valid entries: each one's unique ID and the rest of it, in order.
+    entries: Vec<(u32, [u8; 12])>,
+    matched: usize,
+    fault: Option<&'static str>,
+}
+
+impl IdMap {
+    fn parse(content: &[u8]) -> Option<Vec<(u32, [u8; 12])>> {
+        let count = bytes::load::<Le32>(content, COUNT_OFFSET)?.get() as usize;
+        let table = bytes::slice(content, HEADER_LEN, count.checked_mul(ENTRY_LEN)?).ok()?;
+        let entry = |raw| Some((bytes::load::<Le32>(raw, 0)?.get(), bytes::load(raw, 4)?));
+        let all = table.chunks(ENTRY_LEN).filter_map(entry);
+        let valid: Vec<_> = all.filter(|(_, rest)| *rest != [0; 12]).collect();
+        valid.is_sorted_by_key(|entry| entry.0).then_some(valid)
+    }
+
+    /// Looks up a name of the directory `parent`.
+    pub fn tick(&mut self, fid: &Identifier, parent: Address) {
+        let object = Address::from(fid.icb.location);
+        let wanted = [
+            &parent.block.0.to_le_bytes()[..],
+            &object.block.0.to_le_bytes(),
+            &parent.partition.0.to_le_bytes(),
+            &object.partition.0.to_le_bytes(),
+        ];
+        let id = fid.icb.unique_id.get();
+        match self.entries.binary_search_by_key(&id, |entry| entry.0) {
+            Ok(index) if self.entries[index].1[..] == wanted.concat() => self.matched += 1,
+            _ => _ = self.fault.get_or_insert("a name is missing from it"),
+        }
+    }
+}
+
+impl Walk<'_> {
+    pub(super) fn load_id_map(&mut self, link: Link) {
+        let Ok(node) = Node::load(self.disk, link.fid.icb.location.into()) else {
+            return;
+        };
+        let content = node.content(self.disk, Side::Main).unwrap_or_default();
+        let entries = IdMap::parse(&content);
+        self.id_map = Some(IdMap {
+            link,
+            fault: entries
+                .is_none()
+                .then_some("it is cut short or out of order"),
+            entries: entries.unwrap_or_default(),
+            matched: 0,
+        });
+    }
+
+    /// A map that is wrong is deleted, as the standard allows.
+    pub(super) fn finish_id_map(&mut self) {
+        let Some(map) = self.id_map.take() else {
+            return;
+        };
+        let surplus = (map.matched < map.entries.len()).then_some("it has names that are gone");
+        if let Some(why) = map.fault.or(surplus) {
+            self.reject(
+                map.link,
+                Kind::UniqueIdMap,
+                "UDF 3.3.7.1",
+                why,
+                NameEdit::Remove,
+            );
+        }
+    }
+}

@@ -1,0 +1,222 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The walk over every file, which counts its links and claims its blocks.
+
+pub mod attributes;
+mod cross_links;
+pub mod directory;
+mod entries;
+mod id_map;
+mod names;
+pub mod node;
+mod orphans;
+mod paths;
+
+use super::claims::Claims;
+use super::plan::{Edit, Plan};
+use super::volume::disk::Disk;
+use super::{Kind, Place, Report, Severity};
+use node::Node;
+use paths::{PathId, Paths};
+use std::collections::{HashMap, HashSet, VecDeque};
+use std::fmt::Display;
+use udf_core::format::address::Address;
+use udf_core::format::allocation::LongAd;
+use udf_core::format::entry::file_type;
+use udf_core::format::error::Result;
+use udf_core::format::file_set::FileSet;
+
+/// What refers to an entry.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Role {
+    File,
+    Directory,
+    Stream,
+    /// A stream directory or an attribute file.
+    Annex,
+}
+
+/// An entry that the walk has met.
+#[derive(Clone, Copy)]
+struct Seen {
+    icb: Address,
+    unique_id: u64,
+    path: PathId,
+    role: Role,
+    recorded_links: u16,
+    /// The identifiers that refer to it, or will once they are repaired.
+    found_links: u32,
+    has_streams: bool,
+    in_orphan: bool,
+}
+
+/// An index into [`Walk::seen`].
+type Index = usize;
+
+/// The state of one walk.
+pub struct Walk<'a> {
+    disk: &'a Disk<'a>,
+    pub report: &'a mut Report,
+    pub claims: Claims,
+    pub plan: Plan,
+    /// The highest unique ID in use.
+    pub highest_id: u64,
+    /// Whether a name or a directory is gone, so that there may be orphans.
+    pub lost_names: bool,
+    seen: Vec<Seen>,
+    indexes: HashMap<Address, u32>,
+    paths: Paths,
+    unique_ids: HashSet<u64>,
+    name_ids: HashSet<u32>,
+    id_map: Option<id_map::IdMap>,
+    /// The directories still to be listed, each with its parent.
+    queue: VecDeque<(Index, Index)>,
+    /// Names of directories that take another for their parent. They come last.
+    doubtful: VecDeque<names::Link>,
+}
+
+impl<'a> Walk<'a> {
+    pub fn new(disk: &'a Disk<'a>, claims: Claims, report: &'a mut Report) -> Self {
+        Self {
+            disk,
+            report,
+            claims,
+            plan: Plan::default(),
+            highest_id: 0,
+            lost_names: false,
+            seen: Vec::new(),
+            indexes: HashMap::new(),
+            paths: Paths::default(),
+            unique_ids: HashSet::new(),
+            name_ids: HashSet::new(),
+            id_map: None,
+            queue: VecDeque::new(),
+            doubtful: VecDeque::new(),
+        }
+    }
+
+    /// Walks the system streams and the hierarchy of the file set that is recorded at `at`.
+    pub fn file_set(&mut self, at: Address, set: &FileSet) -> Result {
+        self.unique_ids.clear();
+        self.name_ids.clear();
+        let mut repaired = *set;
+        if let Some(icb) = set.system_streams.address() {
+            let path = self.paths.join(None, "", b"<system>");
+            match self.load_unseen(icb, file_type::STREAM_DIRECTORY) {
+                Ok(node) => {
+                    let index = self.visit(&node, Role::Annex, path)?;
+                    self.list(&node, index, index)?;
+                }
+                Err(why) => {
+                    let message = format!("system stream directory: {why}");
+                    self.report.fault(Kind::Streams, icb, "4/14.1.18", message);
+                    repaired.system_streams = LongAd::default();
+                }
+            }
+        }
+        let (icb, path) = (set.root.location.into(), self.paths.join(None, "", b""));
+        match self.load_unseen(icb, file_type::DIRECTORY) {
+            Ok(node) => {
+                let index = self.visit(&node, Role::Directory, path)?;
+                self.report.directories += 1;
+                self.queue.push_back((index, index));
+                self.drain()?;
+            }
+            // Write-protected file sets may share a hierarchy (UDF 2.3.2).
+            Err(_)
+                if self
+                    .find(icb)
+                    .is_some_and(|i| self.seen[i].role == Role::Directory) => {}
+            Err(why) => {
+                let (place, message) = (self.place(path, icb), format!("root directory: {why}"));
+                self.report.fault(Kind::Root, place, "4/14.1.15", message);
+                repaired.root = LongAd::default();
+                self.lost_names = true;
+                self.plan.file_sets.insert(at, repaired);
+            }
+        }
+        if repaired != *set {
+            self.plan.file_sets.insert(at, repaired);
+        }
+        self.finish_id_map();
+        Ok(())
+    }
+
+    /// Lists every directory that has been met, and those that they lead to.
+    fn drain(&mut self) -> Result {
+        loop {
+            if let Some((index, parent)) = self.queue.pop_front() {
+                if let Ok(node) = Node::load(self.disk, self.seen[index].icb) {
+                    self.list(&node, index, parent)?;
+                }
+            } else if let Some(link) = self.doubtful.pop_front() {
+                self.follow(link, true)?;
+            } else {
+                return self.disk.medium.within_budget();
+            }
+        }
+    }
+
+    /// Compares each link count with the identifiers that the walk has found (4/14.9.6).
+    pub fn check_links(&mut self) {
+        for index in 0..self.seen.len() {
+            let seen = self.seen[index];
+            let (recorded, found) = (u32::from(seen.recorded_links), seen.found_links);
+            let expected = found.min(u16::MAX.into());
+            if seen.role == Role::Annex || recorded == expected {
+                continue;
+            }
+            let message = format!("the link count is {recorded}, and should be {found}");
+            if seen.has_streams && recorded + 1 == found && recorded > 0 {
+                let (place, kind) = (self.place_of(index), Kind::LinkCountLow);
+                let message = "the link count leaves out the stream directory";
+                self.report
+                    .add(kind, Severity::Note, place, "UDF 3.3.5.1", message);
+                continue;
+            }
+            let kind = match recorded < found {
+                true => Kind::LinkCountLow,
+                false => Kind::LinkCountHigh,
+            };
+            self.fault(kind, index, "4/14.9.6", message);
+            self.plan.edit(seen.icb, Edit::Links(expected as u16));
+        }
+    }
+
+    fn find(&self, icb: Address) -> Option<Index> {
+        self.indexes.get(&icb).map(|&index| index as Index)
+    }
+
+    /// The entry at `icb`, which must be of type `wanted` and have no other owner.
+    fn load_unseen(&self, icb: Address, wanted: u8) -> Result<Node, String> {
+        if self.find(icb).is_some() {
+            return Err("its entry belongs to another file".into());
+        }
+        let node = Node::load(self.disk, icb)?;
+        match node.file_type() {
+            found if found == wanted => Ok(node),
+            found => Err(format!("its entry has file type {found}, not {wanted}")),
+        }
+    }
+
+    fn place(&self, path: PathId, at: Address) -> Place {
+        Place {
+            path: Some(self.paths.show(path)),
+            ..at.into()
+        }
+    }
+
+    fn place_of(&self, index: Index) -> Place {
+        self.place(self.seen[index].path, self.seen[index].icb)
+    }
+
+    fn fault(&mut self, kind: Kind, index: Index, clause: &'static str, message: impl Display) {
+        let place = self.place_of(index);
+        self.report.fault(kind, place, clause, message);
+    }
+
+    fn note(&mut self, index: Index, clause: &'static str, message: impl Display) {
+        let place = self.place_of(index);
+        self.report.note(place, clause, message);
+    }
+}

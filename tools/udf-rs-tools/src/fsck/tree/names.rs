@@ -1,0 +1,291 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The checks of a directory and of each name in it (4/8.6, UDF 2.3.4).
+
+use super::directory::{self, Record};
+use super::node::Node;
+use super::paths::PathId;
+use super::{Index, Role, Walk};
+use crate::fsck::plan::{DirectoryFix, NameEdit};
+use crate::fsck::Kind;
+use std::collections::{BTreeSet, HashMap};
+use udf_core::format::address::Address;
+use udf_core::format::allocation::LongAd;
+use udf_core::format::entity::Revision;
+use udf_core::format::entry::file_type;
+use udf_core::format::error::Result;
+use udf_core::format::file_set::UNIQUE_ID_STREAM;
+use udf_core::format::identifier::{characteristic, Identifier};
+
+/// One name.
+#[derive(Clone, Copy)]
+pub struct Link {
+    pub directory: Index,
+    /// The parent of that directory.
+    pub grandparent: Index,
+    pub position: usize,
+    pub path: PathId,
+    pub fid: Identifier,
+}
+
+impl Walk<'_> {
+    /// Checks a directory or a stream directory. Returns the size of the files in it.
+    pub(super) fn list(&mut self, node: &Node, index: Index, parent: Index) -> Result<u64> {
+        let content = directory::read(self.disk, node)?;
+        let blocks = directory::blocks(self.disk, node);
+        let (mut sound, mut parents, mut total) = (true, Vec::new(), 0u64);
+        let (mut names, mut notes) = (HashMap::new(), BTreeSet::new());
+        if content.len() as u64 != node.size() {
+            self.fault(Kind::Identifier, index, "4/8.6", "the directory has a hole");
+            (sound, self.lost_names) = (false, true);
+        }
+        for record in directory::scan(&content) {
+            let record = match record {
+                Ok(record) => record,
+                Err(gap) => {
+                    let (len, position, why) = (gap.len, gap.position, gap.why);
+                    let message = format!("{len} bytes at offset {position} hold no name: {why}");
+                    self.fault(Kind::Identifier, index, "4/14.4", message);
+                    (sound, self.lost_names) = (false, true);
+                    continue;
+                }
+            };
+            notes.extend(self.deviation(&record, &blocks));
+            if record.is_parent() {
+                parents.push(record.target());
+            } else if record.is_member() {
+                let separator = if node.is_directory() { "/" } else { "" };
+                let base = Some(self.seen[index].path);
+                let link = Link {
+                    directory: index,
+                    grandparent: parent,
+                    position: record.position,
+                    path: self.paths.join(base, separator, &record.host_name()),
+                    fid: record.fid,
+                };
+                if self.check_name(link, &record, &mut names) {
+                    total = total.saturating_add(self.follow(link, false)?);
+                }
+                let is_system = index == parent && !node.is_directory();
+                if is_system && *record.host_name() == *UNIQUE_ID_STREAM {
+                    self.load_id_map(link);
+                }
+            }
+        }
+        for (clause, message) in notes {
+            self.note(index, clause, message);
+        }
+        self.seen[parent].found_links += 1;
+        // An orphan gets its parent when it gets a name.
+        let is_nameless = self.report.in_orphan && index == parent;
+        if parents != [self.seen[parent].icb] && !is_nameless {
+            let message = match parents[..] {
+                [other] => format!("it takes block {} for its parent", other.block.0),
+                _ => format!("it has {} parent identifiers", parents.len()),
+            };
+            self.fault(Kind::ParentLink, index, "4/8.6", message);
+            sound = false;
+        }
+        if !sound {
+            self.fix_directory(index, parent);
+        }
+        Ok(total)
+    }
+
+    fn deviation(
+        &self,
+        record: &Record,
+        blocks: &[Address],
+    ) -> Option<(&'static str, &'static str)> {
+        let (fid, step) = (&record.fid, self.disk.medium.block_size.buffer_len());
+        let block = blocks.get(record.position / step)?.block.0;
+        Some(if fid.tag.location.get() != block {
+            ("4/7.2.8", "an identifier's tag names another location")
+        } else if record.is_parent() && record.position != 0 {
+            ("UDF 2.3.4", "the parent is not the first identifier")
+        } else if fid.total_len() > step {
+            ("UDF 2.3.4", "an identifier is longer than a block")
+        } else if (1..32).contains(&fid.implementation_use_len.get()) {
+            (
+                "UDF 2.3.4.4",
+                "an identifier has a short implementation use",
+            )
+        } else if fid.version.get() != 1 && record.is_member() {
+            ("UDF 2.3.4.1", "a file version is not 1")
+        } else if record.is_member()
+            && record.name.first() == Some(&16)
+            && record.name.len() % 2 == 0
+        {
+            ("UDF 2.1.1", "a 16-bit name has a stray byte")
+        } else {
+            return None;
+        })
+    }
+
+    /// Whether the name stays, if under another spelling.
+    fn check_name(
+        &mut self,
+        link: Link,
+        record: &Record,
+        names: &mut HashMap<Box<[u16]>, Address>,
+    ) -> bool {
+        let Some(units) = record.units() else {
+            let message = "the name is empty or has an unknown compression ID";
+            self.reject(
+                link,
+                Kind::BadName,
+                "UDF 2.3.4.6",
+                message,
+                NameEdit::Rename,
+            );
+            return true;
+        };
+        let key = units.iter().chain([record.fid.version.get()]).collect();
+        let edit = match names.insert(key, record.target()) {
+            None => return true,
+            Some(same) if same == record.target() => NameEdit::Remove,
+            Some(_) => NameEdit::Rename,
+        };
+        let message = "the directory has this name twice";
+        self.reject(link, Kind::DuplicateName, "UDF 2.3.4.6", message, edit);
+        edit != NameEdit::Remove
+    }
+
+    /// Checks what a name leads to, and returns its size if that is new.
+    pub(super) fn follow(&mut self, link: Link, last_resort: bool) -> Result<u64> {
+        let icb = Address::from(link.fid.icb.location);
+        let is_stream = self.seen[link.directory].role == Role::Annex;
+        let (index, size) = match self.find(icb) {
+            Some(index) if self.seen[index].role == Role::File && !is_stream => (index, 0),
+            Some(index) => {
+                let (kind, clause) = match self.seen[index].role {
+                    Role::Directory => (Kind::DirectoryLink, "UDF 2.3.6.8"),
+                    _ => (Kind::DanglingName, "UDF 3.3.5.1"),
+                };
+                let message = format!(
+                    "a second name for {}",
+                    self.paths.show(self.seen[index].path)
+                );
+                self.reject(link, kind, clause, &message, NameEdit::Remove);
+                self.lost_names = true;
+                return Ok(0);
+            }
+            None => {
+                let (node, role) = match self.load_member(link, is_stream) {
+                    Ok(both) => both,
+                    Err(why) => {
+                        let message = format!("the name leads to no file: {why}");
+                        self.reject(
+                            link,
+                            Kind::DanglingName,
+                            "4/14.4.5",
+                            &message,
+                            NameEdit::Remove,
+                        );
+                        self.lost_names = true;
+                        return Ok(0);
+                    }
+                };
+                if role == Role::Directory && !last_resort && self.is_doubtful(link, &node) {
+                    self.doubtful.push_back(link);
+                    return Ok(0);
+                }
+                let index = self.visit(&node, role, link.path)?;
+                if role == Role::Directory {
+                    self.queue.push_back((index, link.directory));
+                }
+                (index, node.size())
+            }
+        };
+        self.count(link, index);
+        Ok(size)
+    }
+
+    fn load_member(&self, link: Link, is_stream: bool) -> Result<(Node, Role), String> {
+        let icb = link.fid.icb.address().ok_or("its ICB is empty")?;
+        let node = Node::load(self.disk, icb)?;
+        let role = match (node.file_type(), is_stream) {
+            (file_type::DIRECTORY, false) => Role::Directory,
+            (
+                file_type::DIRECTORY
+                | file_type::ATTRIBUTES
+                | file_type::STREAM_DIRECTORY
+                | file_type::VAT
+                | file_type::METADATA..=file_type::METADATA_BITMAP,
+                _,
+            ) => return Err(format!("its entry has file type {}", node.file_type())),
+            (_, true) => Role::Stream,
+            (_, false) => Role::File,
+        };
+        Ok((node, role))
+    }
+
+    /// Whether another name has a better right to the directory `node`, if there is one.
+    fn is_doubtful(&self, link: Link, node: &Node) -> bool {
+        let id = link.fid.icb.unique_id.get();
+        directory::parent(self.disk, node) != Some(self.seen[link.directory].icb)
+            || id != 0 && id != node.entry.unique_id.get() as u32
+    }
+
+    fn count(&mut self, link: Link, index: Index) {
+        self.seen[index].found_links += 1;
+        let role = self.seen[index].role;
+        if link.fid.has(characteristic::DIRECTORY) != (role == Role::Directory) {
+            let message = "the name and the entry disagree on whether it is a directory";
+            let edit = NameEdit::FlipDirectoryBit;
+            self.reject(link, Kind::FileType, "4/14.4.3", message, edit);
+        }
+        if role == Role::Stream || self.report.in_orphan {
+            return;
+        }
+        match role {
+            Role::Directory => self.report.directories += 1,
+            _ => self.report.files += 1,
+        }
+        if self.disk.header.revision() >= Revision::V2_00 {
+            let id = link.fid.icb.unique_id.get();
+            self.highest_id = self.highest_id.max(id.into());
+            if !self.name_ids.insert(id) {
+                let message = format!("another identifier has its unique ID, {id}");
+                let place = self.place(link.path, self.seen[index].icb);
+                self.report.note(place, "UDF 3.2.1.1", message);
+            }
+        }
+        if let Some(map) = &mut self.id_map {
+            map.tick(&link.fid, self.seen[link.directory].icb);
+        }
+    }
+
+    pub(super) fn reject(
+        &mut self,
+        link: Link,
+        kind: Kind,
+        clause: &'static str,
+        message: &str,
+        edit: NameEdit,
+    ) {
+        let place = self.place(link.path, link.fid.icb.location.into());
+        self.report.fault(kind, place, clause, message);
+        let fix = self.fix_directory(link.directory, link.grandparent);
+        fix.edits.push((link.position, edit));
+    }
+
+    fn fix_directory(&mut self, index: Index, parent: Index) -> &mut DirectoryFix {
+        let parent = self.seen[parent];
+        // The parent of a stream directory may be a file (UDF 2.3.4.2.2).
+        let characteristics = match parent.role {
+            Role::File => characteristic::PARENT,
+            _ => characteristic::PARENT | characteristic::DIRECTORY,
+        };
+        let icb = LongAd::new(
+            parent.icb,
+            self.disk.medium.block_size.get(),
+            parent.unique_id,
+        );
+        let fix = self.plan.directories.entry(self.seen[index].icb);
+        fix.or_insert_with(|| DirectoryFix {
+            parent: Identifier::new(characteristics, icb),
+            edits: Vec::new(),
+        })
+    }
+}

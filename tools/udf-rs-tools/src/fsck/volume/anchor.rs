@@ -1,0 +1,147 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The anchors (3/10.2, UDF 2.2.3), and what stands in for them when all are gone.
+
+use super::medium::{is_blank, Medium, Patch};
+use super::recognition;
+use super::sequence::Recorded;
+use crate::fsck::{Kind, Report};
+use rangemap::RangeSet;
+use udf_core::format::address::Sector;
+use udf_core::format::allocation::ExtentAd;
+use udf_core::format::tag::{id, Descriptor, Stamp};
+use udf_core::format::volume::Anchor;
+
+/// How far from either end of a volume its descriptors are looked for, in sectors.
+const REACH: u64 = 2048;
+
+fn read(medium: &Medium, sector: u64) -> Option<Anchor> {
+    Recorded::read(medium, Sector(sector)).ok()?.get()
+}
+
+/// The sectors 256, N - 256 and N.
+fn places(medium: &Medium) -> [u64; 3] {
+    let last = medium.end.0.saturating_sub(1);
+    [medium.start.0 + 256, last.saturating_sub(256), last]
+}
+
+/// The anchor at the start of the session. An unclosed disc has it at 512.
+pub fn leading(medium: &Medium) -> Vec<Anchor> {
+    let sectors = [256, 512].into_iter();
+    let found = sectors.filter_map(|sector| read(medium, medium.start.0 + sector));
+    found.collect()
+}
+
+/// The anchors at the end of the medium.
+pub fn trailing(medium: &Medium) -> Vec<Anchor> {
+    let sectors = places(medium).into_iter().skip(1);
+    sectors.filter_map(|sector| read(medium, sector)).collect()
+}
+
+/// An anchor made up from the descriptor sequences that a scan of both ends finds.
+pub fn scanned(medium: &Medium) -> Vec<Anchor> {
+    let head = medium.start.0..(medium.start.0 + REACH).min(medium.end.0);
+    let tail = medium.end.0.saturating_sub(REACH).max(head.end)..medium.end.0;
+    let mut extents = Vec::new();
+    let mut resume = 0;
+    for sector in head.chain(tail) {
+        let tag = Recorded::read(medium, Sector(sector)).map(|recorded| recorded.tag.id.get());
+        let member = matches!(
+            tag,
+            Ok(id::PRIMARY_VOLUME | id::IMPLEMENTATION_USE..=id::UNALLOCATED_SPACE)
+        );
+        if member && sector >= resume {
+            resume = sector + 16;
+            extents.push(ExtentAd {
+                len: (16 * medium.block_size.get()).into(),
+                location: (sector as u32).into(),
+            });
+        }
+    }
+    let anchor = extents.first().map(|&main| Anchor {
+        main,
+        reserve: extents.get(1).copied().unwrap_or(main),
+        ..Anchor::default()
+    });
+    anchor.into_iter().collect()
+}
+
+/// The start of the session that `anchor` belongs to, if it comes after that of `medium`.
+/// An image has no table of contents to say so.
+pub fn later_session(medium: &Medium, anchor: &Anchor) -> Option<Sector> {
+    let inside = u64::from(anchor.main.location.get());
+    let starts = inside.saturating_sub(REACH).max(medium.start.0 + 257)..=inside;
+    starts.rev().map(Sector).find(|&start| {
+        let session = Medium::new(
+            medium.device,
+            medium.block_size,
+            medium.block_size.bytes(start),
+        );
+        !leading(&session).is_empty() && recognition::Sequence::read(&session).names_udf()
+    })
+}
+
+/// The sectors at the usual places that hold a copy of `good`.
+pub fn copies(medium: &Medium, good: &Anchor) -> Vec<u64> {
+    let mut sectors = places(medium).to_vec();
+    sectors.push(medium.start.0 + 512);
+    sectors.sort_unstable();
+    sectors.dedup();
+    sectors.retain(|&sector| is_copy(medium, sector, good));
+    sectors
+}
+
+fn is_copy(medium: &Medium, sector: u64, good: &Anchor) -> bool {
+    read(medium, sector).is_some_and(|anchor| anchor.main.location == good.main.location)
+}
+
+/// Checks that there are enough copies of `good`. `taken` is the rest of the volume.
+pub fn check(
+    medium: &Medium,
+    good: &Anchor,
+    taken: &RangeSet<u64>,
+    sequential: bool,
+    stamp: Stamp,
+    report: &mut Report,
+) -> Vec<Patch> {
+    let [first, late @ ..] = places(medium);
+    let present = copies(medium, good);
+    let mut wanted = Vec::new();
+    if !present.contains(&first) && !(sequential && present.contains(&(first + 256))) {
+        wanted.push(first);
+    }
+    let volume_end = taken.last().map_or(0, |span| span.end);
+    if !sequential && volume_end <= medium.end.0 {
+        let usable = late
+            .into_iter()
+            .filter(|at| *at > first && !taken.contains(at));
+        let absent = usable.filter(|at| !present.contains(at));
+        if late.iter().any(|at| present.contains(at)) {
+            // Two copies are enough, but a third must not be a broken one.
+            let was_anchor = |&at: &u64| medium.sector(Sector(at))[..2] == id::ANCHOR.to_le_bytes();
+            wanted.extend(absent.filter(|&at| was_anchor(&at) && read(medium, at).is_none()));
+        } else if let Some(at) = (volume_end.saturating_sub(257).max(first + 1)..volume_end + REACH)
+            .find(|&at| is_copy(medium, at, good))
+        {
+            let message = "the last anchor is not at the end: the device is longer than the volume";
+            report.note(Sector(at), "UDF 2.2.3", message);
+        } else {
+            // What lies far behind the volume may be somebody else's.
+            let ours = |&at: &u64| at < volume_end + 512 || is_blank(&medium.sector(Sector(at)));
+            let before = wanted.len();
+            wanted.extend(absent.filter(ours));
+            if wanted.len() == before {
+                let message = "there is one anchor, and no room for a second";
+                report.note(Sector(first), "UDF 2.2.3", message);
+            }
+        }
+    }
+    let patches = wanted.into_iter().filter_map(|sector| {
+        let message = "the anchor is missing or damaged";
+        report.fault(Kind::Anchor, Sector(sector), "UDF 2.2.3", message);
+        let mut out = medium.buffer(1);
+        good.encode(&[], stamp, sector as u32, &mut out).ok()?;
+        (!taken.contains(&sector)).then_some((Sector(sector), out))
+    });
+    patches.collect()
+}

@@ -1,0 +1,111 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Finds a volume, however many of its redundant descriptors are gone.
+
+use super::medium::Medium;
+use super::sequence::Sequence;
+use super::{anchor, recognition};
+use udf_core::format::address::{BlockSize, Sector};
+use udf_core::format::bytes;
+use udf_core::format::entity::Revision;
+use udf_core::format::error::{Error, Result};
+use udf_core::format::partition_map::PartitionMap;
+use udf_core::format::tag::Stamp;
+use udf_core::format::volume::{Anchor, LogicalVolume, PartitionDescriptor, PrimaryVolume};
+use udf_core::volume::device::BlockDevice;
+
+/// The structures outside the partitions.
+pub struct Header {
+    pub recognition: recognition::Sequence,
+    pub anchor: Anchor,
+    /// The main and the reserve sequence.
+    pub sequences: [Sequence; 2],
+    /// The best of both.
+    pub prevailing: Sequence,
+    pub primary: PrimaryVolume,
+    pub logical: LogicalVolume,
+    pub stamp: Stamp,
+}
+
+impl Header {
+    /// Finds the volume of the session at byte `start`.
+    pub fn find(device: &dyn BlockDevice, start: u64) -> Result<(Medium<'_>, Self)> {
+        let mut sizes = BlockSize::ALL;
+        // An earlier format with another block size may have left its anchor behind.
+        sizes.sort_by_cached_key(|&size| {
+            let recognition = recognition::Sequence::read(&Medium::new(device, size, start));
+            (!recognition.is_whole(), size.get() != device.sector_size())
+        });
+        for anchors in [anchor::leading, anchor::trailing, anchor::scanned] {
+            for block_size in sizes {
+                let medium = Medium::new(device, block_size, start);
+                let found = anchors(&medium).into_iter().find_map(|anchor| {
+                    Self::read(&medium, anchor, false).or_else(|| Self::read(&medium, anchor, true))
+                });
+                if let Some(header) = found {
+                    return Ok((medium, header));
+                }
+            }
+        }
+        let medium = Medium::new(device, BlockSize::OPTICAL, start);
+        Err(Error::Unrecognised(
+            match recognition::Sequence::read(&medium).names_udf() {
+                true => "both volume descriptor sequences are destroyed",
+                false => "no UDF or ISO 9660 volume was found",
+            },
+        ))
+    }
+
+    fn read(medium: &Medium, anchor: Anchor, salvage: bool) -> Option<Self> {
+        let sequences = [anchor.main, anchor.reserve].map(|at| Sequence::read(medium, at, salvage));
+        let prevailing = Sequence::merged(&sequences);
+        let (primary, _) = prevailing.all::<PrimaryVolume>().next()?;
+        let (logical, _) = prevailing.all::<LogicalVolume>().next()?;
+        prevailing.all::<PartitionDescriptor>().next()?;
+        (logical.block_size.get() == medium.block_size.get()).then(|| Self {
+            recognition: recognition::Sequence::read(medium),
+            anchor,
+            sequences,
+            prevailing,
+            primary,
+            logical,
+            stamp: logical.tag.stamp(),
+        })
+    }
+
+    /// The revision that the logical volume conforms to.
+    pub fn revision(&self) -> Revision {
+        self.logical.domain.revision()
+    }
+
+    /// Where the logical volume descriptor is.
+    pub fn logical_sector(&self) -> Sector {
+        Sector(self.logical.tag.location.get().into())
+    }
+
+    /// The partition maps, each with the descriptor that it names.
+    pub fn maps(&self) -> Result<Vec<(PartitionMap, PartitionDescriptor)>> {
+        let recorded = self.prevailing.all::<LogicalVolume>().next();
+        let mut rest = recorded.map_or(&[][..], |(_, raw)| &raw.bytes[LogicalVolume::SIZE..]);
+        let mut table = bytes::take(&mut rest, self.logical.map_table_len.get().into());
+        if !(1..=64).contains(&self.logical.map_count.get()) {
+            return Err(Error::Invalid("the number of partition maps is absurd"));
+        }
+        let maps = (0..self.logical.map_count.get()).map(|_| {
+            let map = PartitionMap::take(&mut table, self.logical.tag.location.get())?;
+            let (volume, number) = map.target();
+            if self.primary.max_volume_sequence.get() > 1
+                && volume != self.primary.volume_sequence.get()
+            {
+                return Err(Error::Unsupported(
+                    "checking a volume set of several devices",
+                ));
+            }
+            let mut all = self.prevailing.all::<PartitionDescriptor>();
+            let found = all.find(|(descriptor, _)| descriptor.number.get() == number);
+            let missing = Error::Invalid("a partition map names a partition that does not exist");
+            Ok((map, found.ok_or(missing)?.0))
+        });
+        maps.collect()
+    }
+}

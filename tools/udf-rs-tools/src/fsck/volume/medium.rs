@@ -1,0 +1,102 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The device, as sectors of one size.
+
+use std::cell::Cell;
+use std::ops::Range;
+use udf_core::format::address::{BlockSize, Sector};
+use udf_core::format::allocation::ExtentAd;
+use udf_core::format::error::{Error, Result};
+use udf_core::volume::device::BlockDevice;
+
+/// Bytes to write at a sector.
+pub type Patch = (Sector, Vec<u8>);
+
+/// A device and the geometry of the volume on it.
+pub struct Medium<'a> {
+    pub device: &'a dyn BlockDevice,
+    pub block_size: BlockSize,
+    /// The first sector of the session.
+    pub start: Sector,
+    /// The sector after the last that is recorded.
+    pub end: Sector,
+    /// The bytes that may still be read. Structures that share their blocks could otherwise
+    /// make a small volume take any time.
+    budget: Cell<u64>,
+}
+
+impl<'a> Medium<'a> {
+    /// The session at byte `start` of `device`.
+    pub fn new(device: &'a dyn BlockDevice, block_size: BlockSize, start: u64) -> Self {
+        let end = device.recorded_end().map_or(device.size(), |end| end.0);
+        Self {
+            device,
+            block_size,
+            start: Sector(block_size.blocks_in(start)),
+            end: Sector(block_size.blocks_in(end)),
+            budget: Cell::new(end.saturating_mul(16).saturating_add(64 << 20)),
+        }
+    }
+
+    /// Lets any amount be read from now on.
+    pub fn lift_budget(&self) {
+        self.budget.set(u64::MAX);
+    }
+
+    /// Fails once the device has been read many times over.
+    pub fn within_budget(&self) -> Result {
+        match self.budget.get() {
+            0 => Err(Error::Invalid(
+                "the volume's structures overlap so often that it cannot be checked",
+            )),
+            _ => Ok(()),
+        }
+    }
+
+    pub fn read(&self, sector: Sector, buffer: &mut [u8]) -> Result {
+        let left = self.budget.get().saturating_sub(buffer.len() as u64);
+        self.budget.set(left);
+        self.within_budget()?;
+        self.device.read(self.block_size.offset(sector), buffer)
+    }
+
+    pub fn write(&self, sector: Sector, bytes: &[u8]) -> Result {
+        self.device.write(self.block_size.offset(sector), bytes)
+    }
+
+    /// Makes every write so far durable.
+    pub fn barrier(&self) -> Result {
+        self.device.write_back()?;
+        self.device.flush()
+    }
+
+    /// Zeros for `len` bytes, rounded up to whole sectors.
+    pub fn buffer(&self, len: usize) -> Vec<u8> {
+        vec![0; len.next_multiple_of(self.block_size.buffer_len())]
+    }
+
+    /// The sectors that hold `len` bytes from `sector` on. Unreadable ones look unrecorded.
+    pub fn sectors(&self, sector: Sector, len: usize) -> Vec<u8> {
+        let mut bytes = self.buffer(len);
+        if self.read(sector, &mut bytes).is_err() {
+            bytes.fill(0);
+        }
+        bytes
+    }
+
+    /// One sector. An unreadable one looks unrecorded.
+    pub fn sector(&self, sector: Sector) -> Vec<u8> {
+        self.sectors(sector, 1)
+    }
+
+    /// The sectors of `extent`.
+    pub fn span(&self, extent: ExtentAd) -> Range<u64> {
+        let start = u64::from(extent.location.get());
+        start..start + self.block_size.blocks_for(extent.len.get())
+    }
+}
+
+/// Whether nothing is recorded in `bytes`.
+pub fn is_blank(bytes: &[u8]) -> bool {
+    bytes.iter().all(|&byte| byte == 0)
+}

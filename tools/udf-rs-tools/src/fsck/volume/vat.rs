@@ -1,0 +1,128 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The virtual allocation table (UDF 2.2.11; 2.2.10 of UDF 1.50).
+
+use super::anchor;
+use super::disk::{Disk, Side};
+use super::medium::is_blank;
+use crate::fsck::tree::node::Node;
+use crate::fsck::{Kind, Report};
+use udf_core::format::address::{Block, PartitionRef, Sector};
+use udf_core::format::bytes::{self, Le32};
+use udf_core::format::entity::names;
+use udf_core::format::entry::file_type;
+use udf_core::format::error::{Error, Result};
+use udf_core::format::partition_map::{VatHeader, VatTrailer, NO_BLOCK};
+use udf_core::format::tag::Descriptor;
+use udf_core::format::volume::Anchor;
+use zerocopy::IntoBytes;
+
+/// The newest sound table.
+#[derive(Clone)]
+pub struct Vat {
+    /// The partition that holds the blocks.
+    pub host: PartitionRef,
+    pub node: Node,
+    /// The header and its implementation use. UDF 1.50 has none.
+    pub header: Option<(VatHeader, Vec<u8>)>,
+    pub entries: Vec<u32>,
+    /// The first block of the host after all that is recorded.
+    pub next: u32,
+    /// The start of a later session that the search has passed.
+    pub later_session: Option<Sector>,
+}
+
+impl Vat {
+    /// Searches backwards from the end of what is recorded.
+    pub fn find(disk: &Disk, host: PartitionRef, report: &mut Report) -> Result<Self> {
+        let partition = disk.partition(host)?;
+        let recorded = disk.medium.end.since(partition.start());
+        let (mut next, mut stray, mut later_session) = (None, None, None);
+        for block in (0..bytes::clamp_u32(recorded).min(partition.len)).rev() {
+            let at = host.at(Block(block));
+            let raw = disk.block(at, Side::Main).unwrap_or_default();
+            if is_blank(&raw) {
+                continue;
+            }
+            let next = *next.get_or_insert(block + 1);
+            let node = Node::parse(disk, at, &raw).ok();
+            let Some(mut vat) = node.and_then(|node| Self::parse(disk, node, next)) else {
+                match Anchor::parse(&raw, partition.start().plus(block).0 as u32) {
+                    Ok(other) if later_session.is_none() => {
+                        later_session = anchor::later_session(&disk.medium, &other);
+                    }
+                    Ok(_) => {}
+                    Err(_) => _ = stray.get_or_insert(at),
+                }
+                continue;
+            };
+            vat.later_session = later_session;
+            if let Some(stray) = stray.filter(|_| later_session.is_none()) {
+                let message = format!("the last sound table is at block {block}, not at the end");
+                report.fault(Kind::Unfinished, stray, "UDF 2.2.11", message);
+            }
+            vat.drop_bad_entries(report);
+            return Ok(vat);
+        }
+        Err(Error::Invalid("no virtual allocation table is left"))
+    }
+
+    fn parse(disk: &Disk, node: Node, next: u32) -> Option<Self> {
+        let kind = node.entry.icb.file_type;
+        if !matches!(kind, file_type::VAT | file_type::UNSPECIFIED) || !node.flaws.is_empty() {
+            return None;
+        }
+        let content = node.content(disk, Side::Main).ok()?;
+        let (header, table) = if kind == file_type::VAT {
+            let header: VatHeader = bytes::load(&content, 0)?;
+            let (front, table) = content.split_at_checked(header.header_len.get().into())?;
+            let private = front.get(VatHeader::SIZE..)?.to_vec();
+            (Some((header, private)), table)
+        } else {
+            let (table, raw) = content.split_at(content.len().checked_sub(VatTrailer::SIZE)?);
+            let trailer: VatTrailer = bytes::load(raw, 0)?;
+            (trailer.identifier.name() == names::VAT_150).then_some((None, table))?
+        };
+        let entries = table.chunks(4).filter_map(|raw| bytes::load(raw, 0));
+        Some(Self {
+            host: node.at.partition,
+            entries: entries.map(Le32::get).collect(),
+            node,
+            header,
+            next,
+            later_session: None,
+        })
+    }
+
+    fn drop_bad_entries(&mut self, report: &mut Report) {
+        for (index, entry) in self.entries.iter_mut().enumerate() {
+            if *entry != NO_BLOCK && *entry >= self.next {
+                let message = format!("virtual block {index} maps to {entry}, which is unrecorded");
+                report.fault(Kind::Vat, self.node.at, "UDF 2.2.11", message);
+                *entry = NO_BLOCK;
+            }
+        }
+    }
+
+    /// The content of the table that follows this one.
+    pub fn successor(&self, trailer: VatTrailer) -> Vec<u8> {
+        let previous = self.node.at.block.0.into();
+        let table: Vec<u8> = self.entries.iter().flat_map(|e| e.to_le_bytes()).collect();
+        match &self.header {
+            Some((header, private)) => {
+                let header = VatHeader {
+                    previous,
+                    ..*header
+                };
+                [header.as_bytes(), private, &table].concat()
+            }
+            None => {
+                let trailer = VatTrailer {
+                    previous,
+                    ..trailer
+                };
+                [&table, trailer.as_bytes()].concat()
+            }
+        }
+    }
+}
