@@ -144,7 +144,7 @@ impl AllocationForm {
                 Some(ad) if ad.is_transformed() => {
                     return Err(Error::Unsupported("a transformed extent (4/14.14.3)"))
                 }
-                ad => ad.map(|ad| (ad.len_and_kind, ad.location.into())),
+                ad => ad.map(|ad| (ad.informative_len(), ad.location.into())),
             },
             Self::Embedded => None,
         };
@@ -179,6 +179,14 @@ impl AllocationForm {
 }
 
 impl ExtendedAd {
+    /// The length and kind, less the end of a recorded extent that holds no information (4/12).
+    fn informative_len(&self) -> Le32 {
+        match (self.len_and_kind.get(), self.information_len.get()) {
+            (len @ ..=LEN_MASK, information @ 1..) => len.min(information).into(),
+            _ => self.len_and_kind,
+        }
+    }
+
     fn is_transformed(&self) -> bool {
         let recorded = self.len_and_kind.get() >> 30 == 0;
         recorded && self.recorded_len.get() & LEN_MASK != self.information_len.get()

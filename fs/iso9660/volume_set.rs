@@ -51,7 +51,9 @@ impl Iso {
             return Err(Error::Invalid("a device belongs to another volume set"));
         }
         if number > self.set.size {
-            return Err(Error::Invalid("mount the last volume of the set"));
+            return Err(Error::Invalid(
+                "mount the last volume of the set, and name the others with device=",
+            ));
         }
         if number == self.set.own || self.member(Some(number)).is_ok() {
             return Err(Error::Invalid("a volume of the set is given twice"));

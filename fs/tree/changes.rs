@@ -125,6 +125,7 @@ impl Tree {
         if inner.pending.queued {
             return Ok(());
         }
+        inner.check_changeable(node)?;
         let partition = inner.entry_at.partition;
         if partition != self.volume.root().partition && partition != self.volume.data_partition()? {
             return Err(Error::ReadOnly("the file is in a read-only partition"));

@@ -2,6 +2,7 @@
 
 //! ICB hierarchies: finding the entry that is current (4/8.10, UDF 6.6).
 
+use super::icb_walk;
 use crate::env;
 use crate::format::address::Address;
 use crate::format::entry::{Entry, IndirectEntry, STRATEGY_LINKED, STRATEGY_SINGLE};
@@ -25,10 +26,15 @@ pub(super) fn find_entry(
             Entry::parse(bytes, at.block.0).map(|view| view.entry.icb.strategy.get())
         })
     };
-    match strategy_at(root, block)? {
-        STRATEGY_SINGLE => return visit(root, 1).map(|()| root),
-        STRATEGY_LINKED => {}
-        _ => return Err(Error::Unsupported("an ICB strategy other than 4 and 4096")),
+    match strategy_at(root, block) {
+        Ok(STRATEGY_SINGLE) => return visit(root, 1).map(|()| root),
+        Ok(STRATEGY_LINKED) => {}
+        Ok(0..STRATEGY_SINGLE) => return icb_walk::find_newest(volume, root, block, visit),
+        Ok(_) => return Err(Error::Unsupported("a reserved or private ICB strategy")),
+        Err(Error::Damaged { .. }) if icb_walk::is_indirect(volume, root, block) => {
+            return icb_walk::find_newest(volume, root, block, visit);
+        }
+        Err(error) => return Err(error),
     }
     let (mut current, mut landmark) = (root, root);
     for step in 1..=MAX_VERSIONS {

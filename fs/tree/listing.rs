@@ -8,7 +8,7 @@ use super::directory::Directory;
 use super::node::{Inner, Node};
 use super::scanner::{Scanner, ONE_IDENTIFIER};
 use super::stat::{Kind, Listed};
-use super::{policy, Tree};
+use super::{foreign, policy, Tree};
 use crate::env::{self, Boxed, Vec};
 use crate::format::address::Address;
 use crate::format::bytes::{self, clamp_u32};
@@ -16,6 +16,7 @@ use crate::format::error::{Error, Result, Structure};
 use crate::format::identifier::characteristic::{DELETED, DIRECTORY, HIDDEN, PARENT};
 use crate::format::identifier::Identifier;
 use crate::format::name::{Name, Units};
+use core::cmp::Reverse;
 
 /// The largest directory: positions fit in 31 bits.
 pub(super) const MAX_DIRECTORY_SIZE: u64 = (1 << 31) - 8192;
@@ -164,9 +165,15 @@ impl Tree {
 
     fn host_name(&self, index: &Directory, position: u32, units: Units<'_>) -> Name {
         match index.aliases.get(&position) {
-            Some(&mark) => units.marked(self.charset(), mark),
+            Some(&mark) => self.alias(units, mark),
             None => units.translate(self.charset()).0,
         }
+    }
+
+    #[inline(never)]
+    fn alias(&self, units: Units<'_>, mark: u64) -> Name {
+        foreign::with_version(units.translate(self.charset()).0, mark)
+            .unwrap_or_else(|| units.marked(self.charset(), mark))
     }
 
     /// Collects the names of one batch. Returns where the next one starts.
@@ -247,32 +254,37 @@ impl Tree {
             let undeleted = index.has_deleted && fid.icb.address().is_some();
             if !fid.has(PARENT) && (!fid.has(DELETED) || undeleted) {
                 let (name, altered) = units.translate(self.charset());
-                if altered || fid.has(DELETED) || self.find(inner, &index, &name)?.is_some() {
-                    waiting.push(found.position)?;
+                if inner.has_versions() {
+                    waiting.push((Reverse(fid.version.get()), found.position))?;
+                } else if altered || fid.has(DELETED) || self.find(inner, &index, &name)?.is_some()
+                {
+                    waiting.push((Reverse(0), found.position))?;
                 } else {
                     index.names.insert(&name, found.position)?;
                 }
             }
             position = position.saturating_add(fid.total_len() as u64);
         }
-        for &position in waiting.iter() {
+        waiting.sort_by_key(|&newest_first| newest_first);
+        for &(Reverse(version), position) in waiting.iter() {
             env::checkpoint()?;
             self.index_translated(
                 inner,
                 &mut index,
-                position,
+                (position, version),
                 scanner.read(position.into())?.1,
             )?;
         }
         Ok(index)
     }
 
-    /// Indexes a name under its translation, or with a mark from its position if that is taken.
+    /// Indexes a name under its translation, or if that is taken with its version, where it has
+    /// one, or a mark from its position.
     fn index_translated(
         &self,
         inner: &Inner,
         index: &mut Directory,
-        position: u32,
+        (position, version): (u32, u16),
         units: Units<'_>,
     ) -> Result {
         let mut name = units.translate(self.charset()).0;
@@ -281,9 +293,12 @@ impl Tree {
             if self.find(inner, index, &name)?.is_none() {
                 break;
             }
-            let mark = attempt << 32 | u64::from(position);
+            let mark = match (attempt, version) {
+                (0, 1..) => foreign::version_alias(version),
+                _ => attempt << 32 | u64::from(position),
+            };
             index.aliases.insert(position, mark)?;
-            name = units.marked(self.charset(), mark);
+            name = self.alias(units, mark);
         }
         index.names.insert(&name, position)
     }

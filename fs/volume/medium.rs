@@ -2,19 +2,25 @@
 
 //! The sectors of the volume, on their device.
 
-use crate::env::Device;
-use crate::format::address::{BlockSize, Sector};
-use crate::format::error::Result;
+use super::set::{self, Member};
+use crate::env::{Device, Vec};
+use crate::format::address::{BlockSize, DeviceOffset, Sector};
+use crate::format::error::{Error, Result};
 
 /// A device, addressed in the volume's sectors.
 pub struct Medium {
     device: Device,
+    pub(super) members: Vec<Member>,
     block_size: BlockSize,
 }
 
 impl Medium {
     pub(super) fn new(device: Device, block_size: BlockSize) -> Self {
-        Self { device, block_size }
+        Self {
+            device,
+            members: Vec::new(),
+            block_size,
+        }
     }
 
     /// The device.
@@ -24,14 +30,15 @@ impl Medium {
 
     /// Reads from `skip` bytes after the start of `sector`.
     pub fn read(&self, sector: Sector, skip: u64, buffer: &mut [u8]) -> Result {
-        let at = self.block_size.offset(sector).plus(skip);
-        self.device.read(at, buffer)
+        let (device, at) = self.locate(sector)?;
+        device.read(at.plus(skip), buffer)
     }
 
     /// Starts to read `count` sectors.
     pub fn prefetch(&self, sector: Sector, count: u32) {
-        let at = self.block_size.offset(sector);
-        self.device.prefetch(at, self.block_size.bytes(count));
+        if let Ok((device, at)) = self.locate(sector) {
+            device.prefetch(at, self.block_size.bytes(count));
+        }
     }
 
     /// Writes whole sectors through the cache.
@@ -53,6 +60,20 @@ impl Medium {
     /// Whether file content may travel between the page cache and the device by itself.
     /// If not, it all goes through [`Self::read`] and [`Self::write`].
     pub fn is_direct(&self) -> bool {
-        self.block_size.get() >= self.device.sector_size()
+        self.block_size.get() >= self.device.sector_size() && self.members.is_empty()
+    }
+
+    /// The other member of the volume set that has `number`.
+    pub(super) fn member(&self, number: u16) -> Result<&Member> {
+        let found = self.members.iter().find(|member| member.number() == number);
+        found.ok_or(Error::MissingVolume(number))
+    }
+
+    fn locate(&self, sector: Sector) -> Result<(&Device, DeviceOffset)> {
+        let (device, base) = match set::member_of(sector) {
+            0 => (&self.device, Sector(0)),
+            number => (&self.member(number)?.device, set::base(number)),
+        };
+        Ok((device, self.block_size.offset(Sector(sector.since(base)))))
     }
 }

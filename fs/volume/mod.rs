@@ -17,6 +17,7 @@ pub mod partition;
 mod pool;
 pub mod recognition;
 pub mod sequence;
+mod set;
 pub mod space;
 mod space_record;
 pub mod sparable;
@@ -73,13 +74,26 @@ pub struct Volume {
 impl Volume {
     /// Opens the volume on `device`. Nothing is written.
     pub fn open(device: Device, options: &Options) -> Result<Boxed<Self>> {
-        let mut volume = Self::open_partitions(device, options)?;
+        Self::open_set(device, Vec::new(), options)
+    }
+
+    /// Opens the logical volume on `device`, the last of a volume set, and its other `members`.
+    pub fn open_set(
+        device: Device,
+        members: Vec<Device>,
+        options: &Options,
+    ) -> Result<Boxed<Self>> {
+        let mut volume = Self::load(device, members, options)?;
         volume.hierarchy = file_set::find(&volume, options.file_set)?;
         Ok(volume)
     }
 
     /// Opens the volume as far as its partitions, without a file set. This is for rescue.
     pub fn open_partitions(device: Device, options: &Options) -> Result<Boxed<Self>> {
+        Self::load(device, Vec::new(), options)
+    }
+
+    fn load(device: Device, members: Vec<Device>, options: &Options) -> Result<Boxed<Self>> {
         let (recognised, descriptors) = recognition::recognise(&device, options)?;
         let mut volume = env::boxed(Self {
             medium: Medium::new(device, recognised.block_size),
@@ -91,6 +105,7 @@ impl Volume {
             space: Mutex::new(Rank::Space, None)?,
             obstacle: None,
         })?;
+        volume.add_members(members)?;
         volume.load_partitions(options)?;
         volume.load_integrity()?;
         Ok(volume)

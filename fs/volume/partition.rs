@@ -5,7 +5,7 @@
 use super::metadata::Metadata;
 use super::sparable::Sparable;
 use super::vat::Vat;
-use super::{Options, Volume};
+use super::{set, Options, Volume};
 use crate::env::{self, Boxed};
 use crate::format::address::{Address, Block, PartitionRef, Sector};
 use crate::format::error::{Error, Result, Structure};
@@ -28,12 +28,14 @@ pub struct Run {
 pub struct Physical {
     /// Its descriptor.
     pub descriptor: PartitionDescriptor,
+    /// The other member of the volume set that holds it, or 0.
+    pub member: u16,
 }
 
 impl Physical {
     /// The first sector.
     pub fn start(&self) -> Sector {
-        Sector(self.descriptor.start.get().into())
+        set::base(self.member).plus(self.descriptor.start.get())
     }
 
     /// The length in blocks.
@@ -154,14 +156,10 @@ impl Volume {
             Some(map @ (PartitionMap::Physical(_) | PartitionMap::Sparable(_))) => *map,
             _ => return Ok(Partition::Pending),
         };
-        let Some(&descriptor) = self.descriptors.partition(map.target().1) else {
-            return Ok(Partition::Pending);
-        };
-        let physical = Physical { descriptor };
-        let end = self
-            .block_size()
-            .offset(physical.start().plus(physical.blocks()));
-        let size = self.medium.device().size();
+        let (physical, size) = self.locate(&map)?;
+        let descriptor = &physical.descriptor;
+        let end = Sector(descriptor.start.get().into()).plus(physical.blocks());
+        let end = self.block_size().offset(end);
         // An image of a recordable disc ends where the recording does.
         let recordable = matches!(
             descriptor.access.get(),
@@ -183,9 +181,13 @@ impl Volume {
 
     /// The partition that a virtual or metadata map is laid over.
     fn host_for(&self, map: &PartitionMap) -> Result<PartitionRef> {
-        let number = map.target().1;
+        let (member, number) = (self.descriptors.member_for(map), map.target().1);
+        if member != 0 && matches!(map, PartitionMap::Virtual(_)) {
+            return Err(Error::Unsupported("a virtual partition on another volume"));
+        }
+        let is_host = |p: &Physical| (p.member, p.descriptor.number.get()) == (member, number);
         let mut all = self.partition_refs().zip(self.partitions.iter());
-        let host = all.find(|(_, p)| p.descriptor().is_some_and(|d| d.number.get() == number));
+        let host = all.find(|(_, p)| p.physical().is_some_and(is_host));
         host.map(|(reference, _)| reference)
             .ok_or(Structure::PartitionMap.damaged(
                 self.descriptors.logical.tag.location.get(),

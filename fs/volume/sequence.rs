@@ -128,6 +128,9 @@ fn read_one(
     })?;
     let start = extent.location.get();
     if found.logical.tag == Tag::default() {
+        if found.is_early_member() {
+            return Ok(found);
+        }
         return Err(damaged(start, "it has no logical volume descriptor"));
     }
     if found.primary.tag == Tag::default() {
@@ -198,7 +201,7 @@ impl Descriptors {
         match self
             .maps
             .iter()
-            .all(|map| self.partition(map.target().1).is_some())
+            .all(|map| self.member_for(map) != 0 || self.partition(map.target().1).is_some())
         {
             true => Ok(()),
             false => Err(damaged("a map names a partition that has no descriptor")),

@@ -4,13 +4,17 @@
 
 #![forbid(unsafe_code)]
 
+pub mod ecma167;
 pub mod iso9660;
 
 use std::fs::File;
 
+/// The name of a sample, and what writes it.
+pub type Sample = (&'static str, fn(File));
+
 /// Writes the sample called `name` to the empty `file`. Returns whether there is such a sample.
 pub fn write_sample(name: &str, file: File) -> bool {
-    let mut samples = iso9660::SAMPLES.iter();
+    let mut samples = iso9660::SAMPLES.iter().chain(ecma167::SAMPLES);
     let sample = samples.find(|(known, _)| *known == name);
     sample.map(|(_, write)| write(file)).is_some()
 }

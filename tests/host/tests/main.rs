@@ -4,4 +4,5 @@
 
 #![forbid(unsafe_code)]
 
+mod ecma167;
 mod iso9660;

@@ -4,12 +4,9 @@
 
 mod builder;
 
-use crate::counting;
+use crate::{counting, Sample};
 use builder::*;
 use std::fs::File;
-
-/// The name of a sample, and what writes it.
-pub type Sample = (&'static str, fn(File));
 
 pub const SAMPLES: &[Sample] = &[
     ("iso-512", |file| small_blocks(file, 512)),

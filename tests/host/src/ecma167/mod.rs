@@ -1,0 +1,170 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Samples of what ECMA-167 allows beyond the UDF that programs record.
+
+mod builder;
+
+use crate::{counting, Sample};
+use builder::*;
+use std::fs::File;
+
+pub const SAMPLES: &[Sample] = &[
+    ("ecma-strategies", strategies),
+    ("ecma-files", files),
+    ("ecma-file-sets", file_sets),
+    ("ecma-set-1", |file| set_member(file, 1)),
+    ("ecma-set-2", |file| set_member(file, 2)),
+    ("ecma-set-3", |file| set_member(file, 3)),
+];
+
+/// What one block of an ICB holds.
+#[derive(Clone, Copy)]
+enum Slot {
+    /// The version of the file that has this many before it.
+    Version(u32),
+    Indirect(Extent),
+    Terminal,
+}
+
+/// Records `slots` at the start of `icb`. Version N of a file holds "version N".
+fn fill(volume: &Volume, strategy: u16, icb: Extent, slots: &[Slot]) {
+    for (index, slot) in (0..).zip(slots) {
+        let (id, fields) = match *slot {
+            Slot::Version(prior) => (261, embedded(&format!("version {prior}")).u32(16, prior)),
+            Slot::Indirect(next) => (259, icb_tag(3).put(36, &next.long_ad())),
+            Slot::Terminal => (260, icb_tag(11)),
+        };
+        let fields = fields
+            .u16(20, strategy)
+            .u16(24, (icb.len / BLOCK as u32) as u16);
+        volume.record(icb.slot(index), id, fields);
+    }
+}
+
+fn strategies(file: File) {
+    use Slot::{Indirect, Terminal, Version};
+    let mut volume = Volume::new(file, [1, 1]);
+    let [chain, second, array, master, low, high, unused] = [3; 7].map(|n| volume.reserve(n));
+    fill(
+        &volume,
+        1,
+        chain,
+        &[Version(0), Version(1), Indirect(second)],
+    );
+    fill(&volume, 1, second, &[Version(2), Version(3)]);
+    fill(&volume, 0, array, &[Version(0), Terminal, Version(7)]);
+    fill(
+        &volume,
+        2,
+        master,
+        &[Indirect(low), Indirect(high), Indirect(unused)],
+    );
+    fill(&volume, 2, low, &[Version(0), Version(1), Version(2)]);
+    fill(&volume, 2, high, &[Version(3), Version(4)]);
+
+    // The newest version is not the last one that a walk meets.
+    let [tree, left, right, deep] = [3; 4].map(|n| volume.reserve(n));
+    fill(
+        &volume,
+        3,
+        tree,
+        &[Version(0), Indirect(left), Indirect(right)],
+    );
+    fill(&volume, 3, left, &[Version(1), Indirect(deep)]);
+    fill(&volume, 3, right, &[Version(2)]);
+    fill(&volume, 3, deep, &[Version(3), Version(4), Version(5)]);
+
+    let [worm, later, blank, circle, back, private] = [2; 6].map(|n| volume.reserve(n));
+    fill(&volume, 4096, worm, &[Version(0), Indirect(later)]);
+    fill(&volume, 4096, later, &[Version(1), Indirect(blank)]);
+    fill(&volume, 1, circle, &[Version(0), Indirect(back)]);
+    fill(&volume, 1, back, &[Version(1), Indirect(back)]);
+    fill(&volume, 5000, private, &[Version(0)]);
+
+    let names = [
+        "chain", "array", "master", "tree", "worm", "loop", "private",
+    ];
+    let icbs = [chain, array, master, tree, worm, circle, private];
+    let links: Vec<_> = names
+        .into_iter()
+        .zip(icbs)
+        .map(|(name, icb)| (name, 1, icb))
+        .collect();
+    volume.file_set(0, &links);
+    volume.finish();
+}
+
+/// An extended allocation descriptor (4/14.14.3).
+fn extended_ad(extent: Extent, recorded: u32, information: u32) -> Vec<u8> {
+    let fields = Fields::new(20).u32(0, extent.len).u32(4, recorded);
+    fields.u32(8, information).u32(12, extent.block).0
+}
+
+/// File versions, extended descriptors, a record format and transformed content.
+fn files(file: File) {
+    let mut volume = Volume::new(file, [1, 1]);
+    let [root, versions] = [1; 2].map(|n| volume.reserve(n));
+    let [one, ten, two, only] =
+        ["one", "ten", "two", "only"].map(|text| volume.file(embedded(text)));
+    let links = [("a", 1, one), ("a", 10, ten), ("a", 2, two), ("b", 3, only)];
+    volume.directory(versions, root, MULTI_VERSION, &links);
+
+    // The first extent has a block more than it has information.
+    let content = counting(1, 5000);
+    let head = volume.data(&[&content[..BLOCK], &[b'x'; BLOCK]].concat());
+    let tail = volume.data(&content[BLOCK..]);
+    let list = [
+        extended_ad(head, 2048, 2048),
+        extended_ad(tail, tail.len, tail.len),
+    ]
+    .concat();
+    let extended = volume.file(entry(REGULAR, EXTENDED, 5000, &list));
+    let packed = volume.data(b"packed");
+    let packed = volume.file(entry(REGULAR, EXTENDED, 100, &extended_ad(packed, 6, 100)));
+    let transformed = volume.file(embedded("secret").u16(34, EMBEDDED | TRANSFORMED));
+    let records = volume.file(embedded("\x03one\x03two").put(50, &[3, 1]).u32(52, 3));
+
+    let links = [
+        ("versions/", 1, versions),
+        ("extended", 1, extended),
+        ("packed", 1, packed),
+        ("transformed", 1, transformed),
+        ("records", 1, records),
+    ];
+    volume.directory(root, root, 0, &links);
+    volume.file_set_at(0, root);
+    volume.finish();
+}
+
+/// A later descriptor supersedes that of file set 0.
+fn file_sets(file: File) {
+    let mut volume = Volume::new(file, [1, 1]);
+    for (number, name) in [(0, "superseded"), (1, "second"), (0, "first")] {
+        let file = volume.file(embedded(name));
+        volume.file_set(number, &[(name, 1, file)]);
+    }
+    volume.finish();
+}
+
+/// `span` has an extent on each of three volumes, and the entry of `far` is on the first.
+fn set_member(file: File, number: u16) {
+    let mut volume = Volume::new(file, [number, 3]);
+    let content = counting(1, 3 * 4096);
+    let part = volume.data(&content[usize::from(number - 1) * 4096..][..4096]);
+    let own = volume.file(embedded(&format!("volume {number}")));
+    if number == 3 {
+        let parts = (0..3).flat_map(|partition| Extent { partition, ..part }.long_ad());
+        let span = volume.file(entry(
+            REGULAR,
+            LONG,
+            content.len(),
+            &parts.collect::<Vec<_>>(),
+        ));
+        let far = Extent {
+            partition: 0,
+            ..own
+        };
+        volume.file_set(0, &[("span", 1, span), ("far", 1, far), ("near", 1, own)]);
+    }
+    volume.finish();
+}
