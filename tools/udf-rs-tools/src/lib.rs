@@ -7,3 +7,4 @@
 pub mod common;
 pub mod fsck;
 pub mod mkfs;
+pub mod udfctl;

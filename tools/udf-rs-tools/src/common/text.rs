@@ -5,6 +5,7 @@
 use std::fmt::Write;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use udf_core::format::time::{Civil, Time};
 
 /// `bytes` on one line, with backslashes, controls and invalid UTF-8 escaped.
 pub fn escape(bytes: impl AsRef<[u8]>) -> String {
@@ -48,6 +49,13 @@ pub fn human_size(bytes: u64) -> String {
             format!("{:.1} {unit}", bytes as f64 / (1u64 << (10 * power)) as f64)
         }
     }
+}
+
+/// `time` in UTC, such as `2001-09-09T01:46:40Z`.
+pub fn date(time: Time) -> String {
+    let it = Civil::from_seconds(time.seconds);
+    let day = format!("{:04}-{:02}-{:02}", it.year, it.month, it.day);
+    format!("{day}T{:02}:{:02}:{:02}Z", it.hour, it.minute, it.second)
 }
 
 #[cfg(test)]

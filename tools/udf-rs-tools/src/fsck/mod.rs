@@ -22,6 +22,7 @@ pub(crate) mod tree;
 pub(crate) mod volume;
 
 pub use finding::{Finding, Kind, Place, Report, Severity};
+pub(crate) use repair::Writer;
 pub use repair::{repair, Outcome};
 
 use survey::Survey;

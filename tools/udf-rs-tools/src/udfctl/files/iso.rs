@@ -1,0 +1,72 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The files of an ISO 9660 volume, through the driver's reader.
+
+use super::{Files, Footprint, Id, Member, CHUNK};
+use anyhow::{Context, Result};
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use udf_core::iso9660::layout::SECTOR;
+use udf_core::iso9660::Iso;
+use udf_core::tree::stat::{Kind, Place, Stat};
+
+impl Files for Iso {
+    fn root(&self) -> Id {
+        Iso::root(self)
+    }
+
+    fn stat(&self, id: Id) -> Result<Stat> {
+        Ok(Iso::stat(self, &self.node(id)?))
+    }
+
+    fn list(&self, directory: Id, members: &mut Vec<Member>) -> Result<()> {
+        Ok(Iso::list(self, &self.node(directory)?, 0, &mut |member| {
+            members.push((member.name.to_vec(), member.inode));
+            true
+        })?)
+    }
+
+    fn target(&self, link: Id) -> Result<Vec<u8>> {
+        Ok(self.read_link(&self.node(link)?)?.to_vec())
+    }
+
+    fn copy(&self, id: Id, out: &File) -> Result<()> {
+        let node = self.node(id)?;
+        let size = Iso::stat(self, &node).size;
+        let (mut buffer, mut failure) = (vec![0; size.min(CHUNK) as usize], None);
+        for offset in (0..size).step_by(CHUNK as usize) {
+            let chunk = &mut buffer[..CHUNK.min(size - offset) as usize];
+            if self.read(&node, offset, chunk).is_ok() {
+                out.write_all_at(chunk, offset)?;
+                continue;
+            }
+            let offsets = (offset..).step_by(SECTOR as usize);
+            for (offset, sector) in offsets.zip(chunk.chunks_mut(SECTOR as usize)) {
+                match self.read(&node, offset, sector) {
+                    Ok(()) => out.write_all_at(sector, offset)?,
+                    Err(error) => _ = failure.get_or_insert(error),
+                }
+            }
+        }
+        out.set_len(size)?;
+        let whole = failure.map_or(Ok(()), Err);
+        whole.context("what cannot be read is now zeros")
+    }
+
+    fn footprint(&self, id: Id) -> Result<Footprint> {
+        let node = self.node(id)?;
+        let (stat, mut footprint) = (Iso::stat(self, &node), Footprint::default());
+        let mut offset = 0;
+        if stat.kind == Kind::Directory {
+            footprint.content.push(id..id + stat.size);
+        }
+        while stat.kind == Kind::Regular && offset < stat.size.min(self.device().size()) {
+            let mapping = self.map(&node, offset)?;
+            if let Place::Device(at) = mapping.place {
+                footprint.content.push(at.0..at.plus(mapping.len).0);
+            }
+            offset = mapping.offset.saturating_add(mapping.len);
+        }
+        Ok(footprint)
+    }
+}

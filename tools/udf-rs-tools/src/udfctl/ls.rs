@@ -1,0 +1,97 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `udfctl ls`
+
+use super::files::{Extras, Found, Walker};
+use super::source::Source;
+use crate::common::text::{date, escape};
+use anyhow::Result;
+use clap::Args;
+use std::ffi::OsString;
+use std::io::{stdout, BufWriter, Write};
+use udf_core::tree::stat::{Kind, Stat};
+
+/// List files without mounting
+///
+/// Prints one path on each line, with control characters escaped. Damage is reported on
+/// standard error, and the listing goes on.
+#[derive(Args)]
+pub struct Ls {
+    /// Show the mode, owner, group, size and time (UTC) too
+    #[arg(short, long)]
+    long: bool,
+    /// List everything below the directory
+    #[arg(short = 'R', long)]
+    recursive: bool,
+    #[command(flatten)]
+    extras: Extras,
+    #[command(flatten)]
+    source: Source,
+    /// A file or directory on the volume
+    #[arg(default_value = "/")]
+    path: OsString,
+}
+
+impl Ls {
+    pub fn run(&self) -> Result<()> {
+        self.source.read(|opened| {
+            let files = opened.files(self.extras)?;
+            let (mut walker, mut out) = (Walker::new(&*files), BufWriter::new(stdout().lock()));
+            let mut show = |walker: &mut Walker, found: &Found| {
+                Ok(writeln!(out, "{}", self.line(walker, found))?)
+            };
+            let top = walker.find(&self.path)?;
+            if !top.is_directory() {
+                show(&mut walker, &top)?;
+            } else if self.recursive {
+                walker.descend(&top, show)?;
+            } else {
+                for found in walker.enter(&top) {
+                    show(&mut walker, &found)?;
+                }
+            }
+            out.flush()?;
+            walker.finish()
+        })
+    }
+
+    fn line(&self, walker: &mut Walker, found: &Found) -> String {
+        let (stat, mut path) = (&found.stat, format!("/{}", escape(&found.path)));
+        if !self.long {
+            return path;
+        }
+        if stat.kind == Kind::Symlink {
+            let target = walker.check(&found.path, walker.files.target(found.id));
+            path = format!("{path} -> {}", escape(target.unwrap_or_default()));
+        }
+        let [uid, gid] = [stat.uid, stat.gid].map(|id| id.map_or("-".into(), |id| id.to_string()));
+        let size = match (stat.kind, stat.device) {
+            (Kind::BlockDevice | Kind::CharacterDevice, (major, minor)) => {
+                format!("{major},{minor}")
+            }
+            _ => stat.size.to_string(),
+        };
+        let (mode, time) = (mode(stat), date(stat.modified));
+        format!("{mode} {uid:>5} {gid:>5} {size:>12} {time} {path}")
+    }
+}
+
+/// The type and permissions as ls(1) shows them.
+fn mode(stat: &Stat) -> String {
+    let mut text = String::from(match stat.kind {
+        Kind::Regular => '-',
+        Kind::Directory => 'd',
+        Kind::Symlink => 'l',
+        Kind::BlockDevice => 'b',
+        Kind::CharacterDevice => 'c',
+        Kind::Fifo => 'p',
+        Kind::Socket => 's',
+    });
+    for (class, execute) in [(2, b"-xSs"), (1, b"-xSs"), (0, b"-xTt")] {
+        let (bits, special) = (stat.mode >> (3 * class), stat.mode >> (9 + class) & 1);
+        text.push(if bits & 4 != 0 { 'r' } else { '-' });
+        text.push(if bits & 2 != 0 { 'w' } else { '-' });
+        text.push(execute[usize::from(special << 1 | bits & 1)].into());
+    }
+    text
+}

@@ -1,0 +1,43 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `udfctl`: one module for each verb, with its arguments and a `run` method.
+
+mod extract;
+mod files;
+mod info;
+mod label;
+mod ls;
+mod map;
+mod source;
+
+use anyhow::Result;
+use clap::Parser;
+
+const NOTES: &str = "The exit status is 0 on success, 1 if anything failed and 2 for a wrong \
+command line.";
+
+/// Inspect, change and rescue UDF and ISO 9660 volumes
+///
+/// Works on block devices and image files, without root where the file allows. The verbs that
+/// only read get round damage as fsck.udf_rs does, and write nothing to the volume.
+#[derive(Parser)]
+#[command(name = "udfctl", bin_name = "udfctl", version, after_long_help = NOTES)]
+pub enum Verb {
+    Info(info::Info),
+    Label(label::Label),
+    Map(map::Map),
+    Ls(ls::Ls),
+    Extract(extract::Extract),
+}
+
+impl Verb {
+    pub fn run(&self) -> Result<()> {
+        match self {
+            Self::Info(verb) => verb.run(),
+            Self::Label(verb) => verb.run(),
+            Self::Map(verb) => verb.run(),
+            Self::Ls(verb) => verb.run(),
+            Self::Extract(verb) => verb.run(),
+        }
+    }
+}
