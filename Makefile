@@ -45,10 +45,10 @@ else
 
 # These reach the scripts through the environment, exactly as they were typed.
 parameters := KDIR KERNEL CLIPPY TOOLS IMAGE SECTOR OPTS FS SCRIPT SHARE CPUS MEMORY TIMEOUT \
-	QEMU_ARGS GUESTS T ROWS
+	QEMU_ARGS GUESTS T ROWS VOLUMES PEERS PROFILE
 $(foreach name,$(parameters),$(eval override export $(name) := $$(value $(name))))
 
-.PHONY: all module setup run test lint clean
+.PHONY: all module setup run test bench lint clean
 
 all:
 ifeq ($(KDIR),)
@@ -68,6 +68,9 @@ run:
 
 test:
 	@tests/runner/start.sh runner.suite
+
+bench:
+	@tests/runner/start.sh bench
 
 lint:
 	@tests/lint.sh

@@ -1,0 +1,41 @@
+# SPDX-License-Identifier: GPL-2.0
+"""The files that the rows read, the same in every run."""
+
+from pathlib import Path
+from random import Random
+
+PIECE = 4096
+FILES_IN_A_FOLDER = 50
+
+
+def large_file(folder: Path, mebibytes: int) -> None:
+    (folder / "file").write_bytes(Random(0).randbytes(1 << 20) * mebibytes)
+
+
+def fragmented_file(folder: Path, extents: int) -> None:
+    """Pieces of data between holes, which no allocator can join."""
+    piece = Random(0).randbytes(PIECE)
+    with (folder / "file").open("wb") as file:
+        for index in range(0, extents, 2):
+            file.seek(index * PIECE)
+            file.write(piece)
+        file.truncate(extents * PIECE)
+
+
+def large_directory(folder: Path, names: int) -> None:
+    """Empty files, named as fsbench names them."""
+    (folder / "names").mkdir()
+    for index in range(names):
+        (folder / f"names/file-{index:07}.txt").touch()
+
+
+def source_tree(folder: Path, files: int) -> None:
+    """Two levels of folders. Sizes run from 128 bytes to 32 KiB, evenly on a log scale."""
+    random = Random(0)
+    text = random.randbytes(1 << 14).hex().encode()
+    for index in range(files):
+        leaf = index // FILES_IN_A_FOLDER
+        parent = folder / f"tree/part{leaf // 20}/module{leaf}"
+        parent.mkdir(parents=True, exist_ok=True)
+        name = f"{random.getrandbits(24):x}_{index}.c"
+        (parent / name).write_bytes(text[: int(2 ** random.uniform(7, 15))])

@@ -1,0 +1,71 @@
+# SPDX-License-Identifier: GPL-2.0
+"""Samples the guest's call stacks with perf.
+
+The guest's clock counts instructions, so the samples are spread evenly over them.
+"""
+
+import re
+import shutil
+import subprocess
+from bisect import bisect
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+
+from runner.products import RunError
+
+from .volumes import on_host
+
+_PERIOD = 200_000
+_LINES = 50
+
+
+def recording(command: str, folder: Path) -> str:
+    """A script that runs `command`, and leaves in `folder` what `show` needs."""
+    if not shutil.which("perf"):
+        raise RunError("PROFILE needs perf: install linux-perf")
+    options = f"-q -a -g -e cpu-clock:I -c {_PERIOD} -k monotonic -B -N --synth=no -m 4096"
+    return (
+        f"perf record {options} -o perf.data -- {command}"
+        f" && cat /proc/kallsyms >kallsyms && cp perf.data kallsyms {folder}"
+    )
+
+
+def _stacks(folder: Path, marks: list[float]) -> Iterator[list[int]]:
+    """The addresses of each sample between a start and a stop, innermost first."""
+    text = on_host("perf", "script", "-f", "-F", "time,ip", "-i", folder / "perf.data")
+    for time, frames in re.findall(r"^ *(\d+\.\d+): *\n((?:\t.*\n)+)", text, re.MULTILINE):
+        if bisect(marks, float(time)) % 2:
+            yield [int(frame, 16) for frame in frames.split()]
+
+
+def _symbols(folder: Path) -> tuple[list[int], list[str]]:
+    with (folder / "kallsyms").open() as file:
+        text = subprocess.check_output(["c++filt", "--no-verbose"], stdin=file, text=True)
+    found = sorted(re.findall(r"^(\w+) [tTwW] ([^\t\n]+)", text, re.MULTILINE))
+    return [int(address, 16) for address, _ in found], [name for _, name in found]
+
+
+def show(folder: Path, marks: list[float]) -> None:
+    addresses, names = _symbols(folder)
+
+    def name(address: int) -> str:
+        index = bisect(addresses, address) - 1
+        return names[index].replace("udf_rs::", "") if address >> 63 else "(user space)"
+
+    own: Counter[str] = Counter()
+    within: Counter[str] = Counter()
+    callers: dict[str, Counter[str]] = {}
+    for stack in _stacks(folder, marks):
+        innermost, *outer = map(name, stack)
+        own[innermost] += 1
+        within.update({innermost, *outer})
+        callers.setdefault(innermost, Counter()).update(outer[:1])
+    total = own.total()
+    print(f"\n{total} samples. In the function itself, and its most frequent caller:")
+    for function, count in own.most_common(_LINES // 2):
+        caller = "".join(f"  < {name:.60}" for name, _ in callers[function].most_common(1))
+        print(f"{count / total:6.1%}  {function:.100}{caller}")
+    print("\nWith all that it calls:")
+    for function, count in within.most_common(_LINES):
+        print(f"{count / total:6.1%}  {function:.120}")

@@ -1,0 +1,64 @@
+# SPDX-License-Identifier: GPL-2.0
+"""A row of the table: some work, and the targets for it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from .rig import Rig, Sample
+from .subjects import UDF_201, UDF_250, Peer, Subject
+
+
+@dataclass(frozen=True)
+class Device:
+    """Turns what a sample counted into the time that it would take, with nothing overlapping."""
+
+    request: float = 20e-6
+    flush: float = 500e-6
+    bytes_per_second: float = 2e9
+    instructions_per_second: float = 1e9
+
+    def time(self, sample: Sample) -> float:
+        return (
+            sample["instructions"] / self.instructions_per_second
+            + sample["requests"] * self.request
+            + sample["flushes"] * self.flush
+            + sample["bytes"] / self.bytes_per_second
+        )
+
+
+@dataclass(frozen=True)
+class Ratio:
+    """The peer's figure divided by ours, so that more is better."""
+
+    peer: Peer
+    at_least: float | None = None
+    """Without a target, the ratio is only reported."""
+    metric: str = "time"
+    floor: float | None = None
+    """A lower target, for a verdict between met and missed."""
+    largest: int | None = None
+    """For a peer that would take too long: both sides are measured at no more than this size."""
+
+
+@dataclass(frozen=True)
+class Limit:
+    """A figure of ours alone."""
+
+    metric: str
+    at_most: float | None = None
+    at_least: float | None = None
+
+
+@dataclass(frozen=True)
+class Row:
+    name: str
+    title: str
+    """With {} for the size."""
+    size: int
+    """The quick form and the growth target also use a tenth of it."""
+    measure: Callable[[Rig, Subject, int], Sample]
+    targets: tuple[Ratio | Limit, ...]
+    subjects: tuple[Subject, ...] = UDF_201 + UDF_250
+    operations: Callable[[int], int] | None = lambda size: size
+    """How many operations a size stands for, or None for no growth target."""
+    device: Device = Device()

@@ -1,0 +1,104 @@
+# SPDX-License-Identifier: GPL-2.0
+"""Reading and writing the content of files."""
+
+from functools import partial
+
+from ..content import PIECE, fragmented_file, large_file
+from ..rig import Rig, Sample
+from ..row import Limit, Ratio, Row
+from ..steps import START, STOP, SYNC, fio, mount, shell
+from ..subjects import C_UDF, EXT4, RAW, Subject
+from ..volumes import Content, Volume
+
+_APPENDED = [f"/mnt/log{index}" for index in range(4)]
+
+
+def read(rig: Rig, subject: Subject, mebibytes: int, direct: int = 0) -> Sample:
+    job = fio(subject.file, rw="read", bs="1M", size=f"{mebibytes}M", direct=direct)
+    volume = Volume(1024, Content(large_file, mebibytes))
+    return rig.sample(subject, volume, [mount(subject, "ro"), job])
+
+
+def write(rig: Rig, subject: Subject, mebibytes: int, direct: int = 0) -> Sample:
+    job = fio(subject.file, rw="write", bs="1M", size=f"{mebibytes}M", direct=direct, end_fsync=1)
+    return rig.sample(subject, Volume(1024), [mount(subject), job])
+
+
+def _at_random(rig: Rig, subject: Subject, extents: int, rw: str) -> Sample:
+    job = fio(
+        subject.file,
+        rw=rw,
+        bs=PIECE,
+        blockalign=2 * PIECE,
+        size=extents * PIECE,
+        number_ios=extents // 5,
+        norandommap=1,
+        end_fsync=1,
+    )
+    volume = Volume(1024, Content(fragmented_file, extents))
+    return rig.sample(subject, volume, [mount(subject, "noatime"), job])
+
+
+def _fsync(rig: Rig, subject: Subject, writes: int) -> Sample:
+    job = fio(subject.file, rw="write", bs=PIECE, size=writes * PIECE, fsync=1, end_fsync=1)
+    return rig.sample(subject, Volume(1024), [mount(subject), job])
+
+
+def _append(rig: Rig, subject: Subject, appends: int) -> Sample:
+    count = shell(
+        f"""filefrag {" ".join(_APPENDED)} >found
+        while read -r _ count _; do total=$((total + count)); done <found
+        echo "metric extents $total" """
+    )
+    work = ("append", appends, 64 << 10, *_APPENDED)
+    return rig.sample(subject, Volume(1024), [mount(subject), START, work, SYNC, STOP, count])
+
+
+_DIRECT = Ratio(C_UDF, 1.2), Ratio(RAW, 0.95), Ratio(EXT4)
+
+ROWS = [
+    Row(
+        "read",
+        "Cold sequential read of {} MiB",
+        160,
+        read,
+        (Ratio(C_UDF, 2, floor=1.5), Ratio(RAW, 0.85), Ratio(EXT4, 0.95)),
+    ),
+    Row(
+        "write",
+        "Sequential write of {} MiB",
+        160,
+        write,
+        (Ratio(C_UDF, 2), Ratio(RAW, 0.85), Ratio(EXT4, 0.95)),
+    ),
+    Row("read-direct", "O_DIRECT read of {} MiB", 160, partial(read, direct=1), _DIRECT),
+    Row("write-direct", "O_DIRECT write of {} MiB", 160, partial(write, direct=1), _DIRECT),
+    Row(
+        "random-read",
+        "Random 4 KiB reads in a file of {:,} extents",
+        10_000,
+        partial(_at_random, rw="randread"),
+        (Ratio(C_UDF, 10, floor=5), Ratio(EXT4, 0.9)),
+    ),
+    Row(
+        "random-write",
+        "Random 4 KiB writes in a file of {:,} extents",
+        10_000,
+        partial(_at_random, rw="randwrite"),
+        (Ratio(C_UDF, 10, largest=4_000), Ratio(EXT4, 0.9)),
+    ),
+    Row(
+        "fsync",
+        "Append 4 KiB and fsync, {} times",
+        500,
+        _fsync,
+        (Ratio(C_UDF, 1), Ratio(EXT4, 1, "flushes"), Ratio(EXT4)),
+    ),
+    Row(
+        "append",
+        "Append 64 KiB to four files in turn, {} times",
+        120,
+        _append,
+        (Ratio(C_UDF, 10, "extents"), Limit("extents"), Ratio(C_UDF), Ratio(EXT4)),
+    ),
+]

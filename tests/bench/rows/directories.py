@@ -1,0 +1,51 @@
+# SPDX-License-Identifier: GPL-2.0
+"""Many names in one directory."""
+
+from ..content import large_directory
+from ..rig import Rig, Sample
+from ..row import Ratio, Row
+from ..steps import START, STOP, SYNC, mount
+from ..subjects import C_UDF, EXT4, Subject
+from ..volumes import Content, Volume
+
+
+def look_up(rig: Rig, subject: Subject, names: int) -> Sample:
+    volume = Volume(1024, Content(large_directory, names))
+    work = ("look-up", "/mnt/names", names, names // 20)
+    return rig.sample(subject, volume, [mount(subject, "ro"), START, work, STOP])
+
+
+def _create(rig: Rig, subject: Subject, files: int) -> Sample:
+    work = ("create", "/mnt/names", files)
+    return rig.sample(subject, Volume(1024), [mount(subject), START, work, SYNC, STOP])
+
+
+def _create_stat_delete(rig: Rig, subject: Subject, files: int) -> Sample:
+    create, stat, delete = ((verb, "/mnt/names", files) for verb in ("create", "stat", "delete"))
+    steps = [mount(subject), START, create, SYNC, stat, delete, SYNC, STOP]
+    return rig.sample(subject, Volume(1024), steps)
+
+
+ROWS = [
+    Row(
+        "look-up",
+        "Cold look-ups of one in twenty of {:,} names",
+        20_000,
+        look_up,
+        (Ratio(C_UDF, 20), Ratio(EXT4)),
+    ),
+    Row(
+        "create",
+        "Create {:,} files in one directory",
+        20_000,
+        _create,
+        (Ratio(C_UDF, 20, largest=2_000), Ratio(EXT4)),
+    ),
+    Row(
+        "create-delete",
+        "Create, stat and delete {:,} files in one directory",
+        100_000,
+        _create_stat_delete,
+        (Ratio(C_UDF, 50, largest=5_000), Ratio(EXT4, 1)),
+    ),
+]

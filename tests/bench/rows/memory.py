@@ -1,0 +1,90 @@
+# SPDX-License-Identifier: GPL-2.0
+"""Kernel memory, outside the page cache."""
+
+from ..content import PIECE, fragmented_file, large_directory, source_tree
+from ..rig import Rig, Sample
+from ..row import Limit, Ratio, Row
+from ..steps import Step, mount, run, shell
+from ..subjects import C_UDF, EXT4, Subject
+from ..volumes import Content, Volume
+from .space import FIRST_WRITE, huge_volume
+
+_SHRINK = shell("echo 2 >/proc/sys/vm/drop_caches")
+
+
+def _weigh(subject: Subject, name: str) -> Step:
+    return ("memory", subject.device, name)
+
+
+def _growth(rig: Rig, subject: Subject, volume: Volume, *steps: Step) -> float:
+    before, after = _weigh(subject, "before"), _weigh(subject, "after")
+    sample = rig.sample(subject, volume, [_SHRINK, before, *steps, after])
+    return sample["after"] - sample["before"]
+
+
+def _inodes(rig: Rig, subject: Subject, files: int) -> Sample:
+    volume = Volume(1024, Content(source_tree, files))
+    used = _growth(rig, subject, volume, mount(subject, "ro"), run("du", "-s", "/mnt/tree"))
+    return {"bytes_each": used / files}
+
+
+def _index(rig: Rig, subject: Subject, content: Content, path: str, use: Step) -> Sample:
+    # An open file cannot be evicted, so only the shrinker can take its index.
+    steps = [mount(subject, "ro"), _SHRINK, _weigh(subject, "before"), ("hold", path), use]
+    steps += [_weigh(subject, "after"), _SHRINK, _weigh(subject, "shrunk")]
+    sample = rig.sample(subject, Volume(1024, content), steps)
+    return {
+        "bytes_each": (sample["after"] - sample["before"]) / content.size,
+        "bytes_each_after_shrinking": max(sample["shrunk"] - sample["before"], 0) / content.size,
+    }
+
+
+def _names(rig: Rig, subject: Subject, names: int) -> Sample:
+    use = ("look-up", "/mnt/names", names, 10)
+    return _index(rig, subject, Content(large_directory, names), "/mnt/names", use)
+
+
+def _extents(rig: Rig, subject: Subject, extents: int) -> Sample:
+    use = run("dd", "if=/mnt/file", "iflag=direct", f"bs={PIECE}", f"skip={extents - 2}")
+    return _index(rig, subject, Content(fragmented_file, extents), "/mnt/file", use)
+
+
+def _volume(rig: Rig, subject: Subject, gibibytes: int) -> Sample:
+    used = _growth(rig, subject, huge_volume(gibibytes), mount(subject), *FIRST_WRITE)
+    return {"KiB": used / 1024}
+
+
+ROWS = [
+    Row(
+        "memory-inode",
+        "Memory for each of {:,} cached inodes, with its dentry",
+        10_000,
+        _inodes,
+        (Limit("bytes_each"), Ratio(EXT4, 1, "bytes_each"), Ratio(C_UDF, metric="bytes_each")),
+        operations=None,
+    ),
+    Row(
+        "memory-name",
+        "Memory for each of {:,} indexed names",
+        100_000,
+        _names,
+        (Limit("bytes_each", 32), Limit("bytes_each_after_shrinking", 2)),
+        operations=None,
+    ),
+    Row(
+        "memory-extent",
+        "Memory for each of a file's {:,} extents",
+        100_000,
+        _extents,
+        (Limit("bytes_each"), Limit("bytes_each_after_shrinking", 2)),
+        operations=None,
+    ),
+    Row(
+        "memory-volume",
+        "Memory for a mounted volume of {:,} GiB after a write",
+        2048,
+        _volume,
+        (Limit("KiB"),),
+        operations=None,
+    ),
+]

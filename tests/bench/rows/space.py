@@ -1,0 +1,51 @@
+# SPDX-License-Identifier: GPL-2.0
+"""Finding free space on very large and on very full volumes."""
+
+from dataclasses import replace
+
+from ..rig import Rig, Sample
+from ..row import Ratio, Row
+from ..steps import START, STOP, SYNC, mount
+from ..subjects import C_UDF, Peer, Subject
+from ..volumes import Volume
+
+_FRESH = Peer("fresh volume", lambda ours: replace(ours, variant="fresh"))
+
+
+def huge_volume(gibibytes: int) -> Volume:
+    # Blocks are counted in 32 bits, which 2 TiB of 512 bytes would just overflow.
+    return Volume((gibibytes << 10) - 1)
+
+
+FIRST_WRITE = ("statfs",), ("append", 1, 64 << 10, "/mnt/file"), SYNC
+
+
+def _mount(rig: Rig, subject: Subject, gibibytes: int) -> Sample:
+    return rig.sample(subject, huge_volume(gibibytes), [START, mount(subject), *FIRST_WRITE, STOP])
+
+
+def _write_when_full(rig: Rig, subject: Subject, mebibytes: int) -> Sample:
+    history = () if subject.variant == "fresh" else (("age", "/mnt/old", 95),)
+    # A thirty-second of the volume is over half of what is free.
+    work = ("append", mebibytes // 2, 64 << 10, "/mnt/file")
+    steps = [mount(subject), START, work, SYNC, STOP]
+    return rig.sample(subject, Volume(mebibytes, history=history), steps)
+
+
+ROWS = [
+    Row(
+        "mount",
+        "Mount, statfs and first write on {:,} GiB",
+        2048,
+        _mount,
+        (Ratio(C_UDF, 1),),
+        operations=lambda _: 1,
+    ),
+    Row(
+        "aged",
+        "Write on an aged volume of {} MiB that is 95% full",
+        400,
+        _write_when_full,
+        (Ratio(C_UDF, 3), Ratio(_FRESH, 0.8)),
+    ),
+]

@@ -1,0 +1,91 @@
+# SPDX-License-Identifier: GPL-2.0
+"""The tables, in reStructuredText, which also reads well on a terminal."""
+
+from collections import Counter
+from collections.abc import Iterator
+from itertools import groupby
+from statistics import median
+
+from .results import Case, Cell, Line, Result
+
+_MARKS = {"met": " ok", "device": " ok (device)", "floor": " FLOOR", "missed": " MISS", "": ""}
+
+
+def figure(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 100 or value == int(value) else f"{value:#.3g}"
+
+
+def _table(rows: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    rule = ["=" * width for width in widths]
+    return "".join(
+        "  ".join(map(str.ljust, row, widths)).rstrip() + "\n"
+        for row in (rule, rows[0], rule, *rows[1:], rule)
+    )
+
+
+def _label(line: Line) -> str:
+    metric = line.metric.replace("_", " ")
+    label = f"{line.peer}, {metric}" if line.peer else metric
+    return f"{label} at {line.reduced_size:,}" if line.reduced_size else label
+
+
+def _cell(cell: Cell | None) -> str:
+    return figure(cell.value) + _MARKS[cell.verdict] if cell else ""
+
+
+def _volumes(result: Result) -> list[str]:
+    return sorted({volume for line in result.lines for volume in line.cells}, key=_block_order)
+
+
+def _block_order(volume: str) -> tuple[str, int]:
+    return volume.partition("/")[0], len(volume)
+
+
+def ratios(results: list[Result]) -> str:
+    """One table for each run of rows that were measured on the same kinds of volume."""
+    tables = []
+    for volumes, group in groupby(results, _volumes):
+        rows = [["Row", "Measure", "Target", *volumes]]
+        for result in group:
+            for line in result.lines:
+                cells = (_cell(line.cells.get(volume)) for volume in volumes)
+                rows.append([result.name, _label(line), line.target, *cells])
+        if volumes:
+            tables.append(_table(rows))
+    return "\n".join(tables)
+
+
+def titles(results: list[Result]) -> str:
+    return _table([["Row", "Work"], *([result.name, result.title] for result in results)])
+
+
+def spread(case: Case) -> float:
+    """The range of the times, as a share of their median."""
+    times = [sample["time"] for sample in case.samples]
+    return (max(times) - min(times)) / median(times)
+
+
+def _costs(case: Case) -> Iterator[str]:
+    for metric, unit in ("time", 1e-3), ("instructions", 1e6), ("requests", 1), ("flushes", 1):
+        values = [sample[metric] for sample in case.samples if metric in sample]
+        yield figure(median(values) / unit) if values else ""
+        if metric == "time":
+            yield f"{spread(case):.1%}" if len(values) > 1 else "one run"
+
+
+def costs(results: list[Result]) -> str:
+    rows = [["Row", "Subject", "Size", "ms", "Spread", "M instr.", "Requests", "Flushes"]]
+    for result in results:
+        for case in result.cases:
+            if "time" in case.samples[0]:
+                rows.append([result.name, case.subject, f"{case.size:,}", *_costs(case)])
+    return _table(rows) if rows[1:] else ""
+
+
+def tally(results: list[Result]) -> str:
+    verdicts = Counter(
+        cell.verdict for result in results for line in result.lines for cell in line.cells.values()
+    )
+    met = verdicts["met"] + verdicts["device"]
+    return f"{met} targets met, {verdicts['floor']} only at the floor, {verdicts['missed']} missed"
