@@ -12,6 +12,8 @@ pub enum Rank {
     Commit,
     /// Shared by a change to several nodes; exclusive while a commit takes its snapshot.
     Gate,
+    /// The keys, MACs and security streams of one protected file.
+    Guard,
     /// The streams and attribute files of all files.
     Streams,
     /// The record of names that moved between directories since the last commit.

@@ -9,6 +9,9 @@ use core::fmt;
 #[allow(missing_docs)]
 pub mod names {
     pub const DOMAIN: &[u8] = b"*OSTA UDF Compliant";
+    pub const SECURE_DOMAIN: &[u8] = b"*OSTA Secure UDF";
+    pub const SECURE_PARTITION: &[u8] = b"*UDF Secure Partition";
+    pub const SECURE_REQUIREMENT: &[u8] = b"*UDF Secure Requirement";
     pub const LV_INFO: &[u8] = b"*UDF LV Info";
     pub const VIRTUAL_PARTITION: &[u8] = b"*UDF Virtual Partition";
     pub const SPARABLE_PARTITION: &[u8] = b"*UDF Sparable Partition";

@@ -34,6 +34,7 @@ pub enum Structure {
     IsoRecord,
     RockRidge,
     Zisofs,
+    SecurityStream,
 }
 
 impl Structure {
@@ -72,8 +73,24 @@ impl Structure {
             Self::IsoRecord => "ISO 9660 directory record",
             Self::RockRidge => "Rock Ridge entry",
             Self::Zisofs => "zisofs file",
+            Self::SecurityStream => "security stream",
         }
     }
+}
+
+/// Why Secure UDF stands in the way.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Refusal {
+    /// The key is not there (`ENOKEY`).
+    NoKey,
+    /// What is there under the key's name is another key (`EKEYREJECTED`).
+    WrongKey,
+    /// A MAC does not match (`EBADMSG`).
+    Tampered,
+    /// The caller may not do this (`EACCES`).
+    Denied,
+    /// The file is less protected than the directory that it is to go into (`EXDEV`).
+    Weaker,
 }
 
 /// Why an operation failed. It never holds text from the medium.
@@ -106,6 +123,8 @@ pub enum Error {
     ReadOnly(&'static str),
     /// The request is wrong in this way.
     Invalid(&'static str),
+    /// The file or the partition is protected, and this is the reason.
+    Protected(Refusal, &'static str),
     /// The volume is full.
     NoSpace,
     /// No such name.
@@ -134,7 +153,9 @@ impl fmt::Display for Error {
                 f,
                 "byte {at} is past the end of the device: the image is cut off"
             ),
-            Self::Unrecognised(why) | Self::Invalid(why) => f.write_str(why),
+            Self::Unrecognised(why) | Self::Invalid(why) | Self::Protected(_, why) => {
+                f.write_str(why)
+            }
             Self::Damaged { what, block, why } => {
                 write!(f, "damaged {} at block {block}: {why}", what.name())
             }

@@ -18,6 +18,7 @@ pub mod integrity;
 pub mod name;
 pub mod partition_map;
 pub mod path;
+pub mod secure;
 pub mod space;
 pub mod tag;
 pub mod time;

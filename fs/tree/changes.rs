@@ -21,7 +21,8 @@ const MAX_STAGED_CHUNKS: usize = 2048;
 pub(super) struct Freed {
     pub(super) at: Address,
     pub(super) len: u32,
-    /// The block holds a file entry, which is erased so that no file handle can revive it.
+    /// The block holds a file entry, which is erased so that no file handle can revive it,
+    /// or the blocks hold plaintext that must not outlive its encryption.
     pub(super) is_entry: bool,
 }
 
@@ -39,6 +40,10 @@ pub(super) struct Changes {
 impl Changes {
     pub(super) fn find(&self, at: Address) -> Option<NodeRef> {
         self.dirty.get(&at).or(self.committing.get(&at)).cloned()
+    }
+
+    pub(super) fn dirty_nodes(&self) -> impl Iterator<Item = &NodeRef> {
+        self.dirty.iter().map(|(_, node)| node)
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -105,6 +110,10 @@ impl Tree {
     pub(super) fn edit_entry<'a>(&'a self, node: &'a NodeRef) -> Result<Edit<'a>> {
         self.check_writable()?;
         let mut inner = node.inner.write();
+        // Recovery queues a locked node by itself, to put its link count right.
+        if !inner.pending.queued {
+            node.check_unlocked()?;
+        }
         self.queue(node, &mut inner)?;
         Ok(Edit {
             tree: self,

@@ -124,6 +124,7 @@ impl Tree {
 
     fn take_snapshots(&self) -> Result<Plan> {
         let _exclusive = self.gate.write();
+        self.seal_guarded()?;
         *self.moves.lock() = Default::default();
         let (nodes, freed) = self.changes.lock().begin_commit()?;
         let mut plan = Plan {
@@ -142,7 +143,10 @@ impl Tree {
         let mut entries = freed.iter().filter(|freed| freed.is_entry).peekable();
         if entries.peek().is_some() {
             let blank = volume.block_buffer()?;
-            entries.try_for_each(|entry| volume.write(entry.at, &blank))?;
+            for at in entries.flat_map(|freed| (0..freed.len).map(|block| freed.at.plus(block))) {
+                env::relax();
+                volume.write(at, &blank)?;
+            }
             // File content bypasses the cache, and must not be overtaken by these.
             volume.medium().write_back()?;
         }

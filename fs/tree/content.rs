@@ -212,6 +212,7 @@ impl Tree {
         }
         delayed_promise(content.delayed.blocks())
             .plus(Promise::of(inner.usage(), staged))
+            .plus(self.seal_promise(inner))
             .plus(Promise::of(Usage::Metadata, continuations as u64))
     }
 }

@@ -28,11 +28,17 @@ const MAX_HEADROOM_BYTES: u64 = 32 << 20;
 impl Tree {
     /// Where the content at `offset` is. Past the end of the file is a hole.
     pub fn map(&self, node: &Node, offset: u64) -> Result<Mapping> {
+        if node.is_encoded() {
+            return self.map_encoded(node, offset);
+        }
         self.map_in(&*self.view(node)?, offset)
     }
 
     /// Reads through the device's cache, with zeros past the end.
     pub fn read(&self, node: &Node, offset: u64, buffer: &mut [u8]) -> Result {
+        if let Some(guard) = node.encoder()? {
+            return guard.read(self, node, offset, buffer);
+        }
         self.read_content(&*self.view(node)?, offset, buffer, false)
     }
 
@@ -47,6 +53,9 @@ impl Tree {
     /// The mapping says how far the promise goes, and where the present content is.
     pub fn reserve(&self, node: &NodeRef, offset: u64, len: u64) -> Result<Mapping> {
         self.check_writable()?;
+        if node.encoder()?.is_some() {
+            return self.reserve_fresh(node, offset, len);
+        }
         let view = self.view(node)?;
         let mapping = self.map_for_writing(&view, offset)?;
         if !matches!(mapping.place, Place::Hole | Place::Embedded) {
@@ -97,6 +106,7 @@ impl Tree {
         let size = content.len().max(clamp_usize(edit.size()));
         let present = edit.content()?;
         if size > self.room(&edit)
+            || node.is_encoded()
             || present.extents.blocks() > 0
             || present.delayed.end() > FileBlock(1)
             || self.has_policy(policy::NO_EMBEDDING)
@@ -116,6 +126,7 @@ impl Tree {
     /// A hole stays one: nothing was written there.
     pub fn place(&self, node: &NodeRef, offset: u64, size: u64) -> Result<Mapping> {
         self.check_writable()?;
+        node.check_plain()?;
         let mapping = self.map_for_writing(&*self.view(node)?, offset)?;
         if !matches!(mapping.place, Place::Delayed | Place::Embedded) {
             return Ok(mapping);
@@ -133,6 +144,7 @@ impl Tree {
 
     /// Gives the start of a range its blocks at once, for a direct write or `fallocate`.
     pub fn allocate(&self, node: &NodeRef, offset: u64, len: u64) -> Result<Mapping> {
+        node.check_plain()?;
         let mapping = self.reserve(node, offset, len)?;
         match mapping.place {
             Place::Delayed | Place::Embedded => {
@@ -173,6 +185,9 @@ impl Tree {
     /// Writes whole blocks through the device's cache, to a file of `size` bytes.
     /// They must have been reserved; those that were not are skipped.
     pub fn write(&self, node: &NodeRef, mut offset: u64, mut blocks: &[u8], size: u64) -> Result {
+        if let Some(guard) = node.encoder()? {
+            return guard.write(&self.change(node)?, offset, blocks, size);
+        }
         let block_size = self.volume.block_size();
         while !blocks.is_empty() {
             let mapping = self.place(node, offset, size)?;
@@ -195,6 +210,9 @@ impl Tree {
 
     /// Sets the size to `size` and gives up everything after it.
     pub fn truncate(&self, node: &NodeRef, size: u64) -> Result {
+        if let Some(guard) = node.encoder()? {
+            return guard.resize(&self.change(node)?, size, true);
+        }
         self.edit(node)?.cut(size)?;
         self.extend(node, size)
     }
@@ -204,17 +222,14 @@ impl Tree {
         if size > MAX_FILE_SIZE {
             return Err(Error::TooBig);
         }
+        if let Some(guard) = node.encoder()? {
+            return guard.resize(&self.change(node)?, size, false);
+        }
         let mut edit = self.edit(node)?;
         if size <= edit.size() {
             return Ok(());
         }
-        let holes = (size.saturating_sub(edit.size()) >> 29) as usize;
-        let continuations =
-            self.volume
-                .continuations_for(holes, AllocationForm::Long, self.room(&edit));
-        if continuations > 0 {
-            edit.admit(Promise::of(Usage::Metadata, continuations as u64))?;
-        }
+        edit.admit_holes(size)?;
         if edit.is_embedded() && edit.size() > 0 && size <= self.room(&edit) as u64 {
             edit.body.resize(size as usize, 0)?;
         } else {
@@ -228,6 +243,7 @@ impl Tree {
     /// Makes a hole of the whole blocks from byte `start` up to `end`. The caller zeroes the
     /// rest, unless the content is embedded.
     pub fn punch(&self, node: &NodeRef, start: u64, end: u64) -> Result {
+        node.check_plain()?;
         let mut edit = self.edit(node)?;
         if edit.is_embedded() {
             let bytes = edit
@@ -246,7 +262,7 @@ impl Tree {
         edit.unmap(first, last)
     }
 
-    fn map_in(&self, inner: &Inner, offset: u64) -> Result<Mapping> {
+    pub(super) fn map_in(&self, inner: &Inner, offset: u64) -> Result<Mapping> {
         let (size, content) = (self.volume.block_size(), inner.content()?);
         let block = size.file_block(offset);
         let (blocks, place) = match (content.extents.from(block), content.delayed.from(block)) {
@@ -296,8 +312,18 @@ impl Tree {
 }
 
 impl Edit<'_> {
+    /// Promises space to the descriptors of the hole that makes the file `size` bytes long.
+    pub(super) fn admit_holes(&mut self, size: u64) -> Result {
+        let holes = (size.saturating_sub(self.size()) >> 29) as usize;
+        let (volume, room) = (self.tree.volume(), self.tree.room(self));
+        match volume.continuations_for(holes, AllocationForm::Long, room) {
+            0 => Ok(()),
+            count => self.admit(Promise::of(Usage::Metadata, count as u64)),
+        }
+    }
+
     /// Promises space to `len` blocks of a hole, unless the first has a promise.
-    fn delay(&mut self, start: FileBlock, len: u32) -> Result {
+    pub(super) fn delay(&mut self, start: FileBlock, len: u32) -> Result {
         let content = self.content()?;
         if content.delayed.from(start).is_ok() {
             return Ok(());

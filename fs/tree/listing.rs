@@ -49,6 +49,7 @@ struct Batched {
 impl Tree {
     /// The entry that `name` in `directory` leads to.
     pub fn lookup(&self, directory: &Node, name: &[u8]) -> Result<Option<Address>> {
+        directory.check_unlocked()?;
         let view = self.view_directory(directory)?;
         let index = view.directory()?;
         let Some(found) = self.find(&view, index, name)? else {
@@ -76,6 +77,7 @@ impl Tree {
         position: u64,
         emit: &mut dyn FnMut(Listed<'_>) -> bool,
     ) -> Result {
+        directory.check_unlocked()?;
         self.scan(directory, position.saturating_mul(4), &mut |found, name| {
             let next = u64::from(found.position).saturating_add(found.fid.total_len() as u64);
             Ok(!self.is_shown(&found.fid)

@@ -8,12 +8,15 @@
 //! they let one change at a time at the names of a directory.
 
 mod attribute_space;
+mod bound;
 mod changes;
 mod commit;
 mod content;
 mod directory;
 mod file;
 mod foreign;
+mod fresh;
+mod guard;
 mod icb;
 mod icb_walk;
 mod listing;
@@ -29,7 +32,10 @@ pub mod stat;
 mod streams;
 mod xattr;
 
+pub use bound::{Change, StreamKind};
 pub use file::MAX_FILE_SIZE;
+pub use fresh::UNIT;
+pub use guard::{Guard, GuardRef, Protection, MAX_ENCODED_STREAM};
 pub use namespace::NewFile;
 pub use node::{Node, NodeRef, Update};
 pub use recovery::Lend;

@@ -3,6 +3,7 @@
 //! A file in memory: its entry, and what has changed since that was recorded.
 
 use super::content::Content;
+use super::guard::{AtomicProtection, GuardRef, Protection};
 use super::stat::{Kind, Stat};
 use super::{icb, policy, Tree};
 use crate::env::{self, Arc, Boxed, Rank, RwLock, Vec};
@@ -23,6 +24,7 @@ pub type NodeRef = Arc<Node>;
 pub struct Node {
     at: Address,
     sequence: AtomicU32,
+    pub(super) protection: AtomicProtection,
     pub(super) inner: RwLock<Inner>,
 }
 
@@ -41,6 +43,9 @@ pub(super) struct Inner {
     pub(super) named: bool,
     /// Whether the medium may point to it.
     pub(super) durable: bool,
+    /// Whether the medium does not point to its entry after all, only to its blocks.
+    pub(super) moved: bool,
+    pub(super) guard: Option<GuardRef>,
     /// Whether `body` no longer describes the extents.
     pub(super) layout_changed: bool,
     pub(super) pending: Pending,
@@ -78,6 +83,7 @@ impl Node {
         Arc::new(Self {
             at,
             sequence: AtomicU32::new(0),
+            protection: AtomicProtection::default(),
             inner: RwLock::new(Rank::Node, inner)?,
         })
     }
@@ -130,6 +136,8 @@ impl Inner {
             promise: Promise::default(),
             named: recorded,
             durable: recorded,
+            moved: false,
+            guard: None,
             layout_changed: false,
             pending: Pending::default(),
         }
@@ -205,6 +213,13 @@ impl Inner {
 impl Tree {
     /// The node whose ICB is at `at`. The caller must not hold one for that address already.
     pub fn open(&self, at: Address) -> Result<NodeRef> {
+        let node = self.open_entry(at)?;
+        self.lock_if_protected(&node);
+        Ok(node)
+    }
+
+    /// Like [`Self::open`], for what belongs to another file and is protected with it.
+    pub(super) fn open_entry(&self, at: Address) -> Result<NodeRef> {
         let changed = self.changes.lock().find(at);
         if let Some(node) = changed {
             let named = node.inner.read().named;
@@ -276,6 +291,8 @@ impl Tree {
 
     /// Changes the attributes of a file.
     pub fn update(&self, node: &NodeRef, update: &Update) -> Result {
+        // The owner and the mode must not change between a guard's seal and the snapshot.
+        let _pass = (node.protection() != Protection::None).then(|| self.gate.read());
         let mut edit = self.edit_entry(node)?;
         let entry = &mut edit.entry;
         if let Some(mode) = update.mode {
@@ -291,6 +308,7 @@ impl Tree {
 
     /// The target of a symbolic link.
     pub fn read_link(&self, node: &Node) -> Result<Vec<u8>> {
+        node.check_plain()?;
         let recorded = self.read_whole(node, path::RECORDED_MAX)?;
         path::decode(&recorded, self.charset(), node.at.block.0)
     }

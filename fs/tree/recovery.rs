@@ -91,6 +91,7 @@ impl Tree {
     }
 
     fn repair(&self, node: &NodeRef, repair: Repair, damaged: bool) -> Result {
+        self.queue(node, &mut node.inner.write())?;
         match repair {
             Repair::Links(names) => {
                 let mut edit = self.edit_entry(node)?;
@@ -157,7 +158,7 @@ impl<'a> Walk<'a> {
 
     fn read_directory(&mut self, Unread { at, parent }: Unread) -> Result {
         let (tree, mut links) = (self.tree, 1u16);
-        let node = tree.open(at)?;
+        let node = tree.open_entry(at)?;
         tree.prefetch_children(&node)?;
         tree.scan(&node, 0, &mut |found, _| {
             let is_new = self.visit(found.target(), parent.and(Some(at)))?;
@@ -257,7 +258,7 @@ impl<'a> Walk<'a> {
     /// Counts the entry at `at` and its content as used. Returns its node, if it can be read.
     fn claim(&mut self, at: Address) -> Result<Option<NodeRef>> {
         let tree = self.tree;
-        let Some(node) = self.tolerate(tree.open(at))? else {
+        let Some(node) = self.tolerate(tree.open_entry(at))? else {
             // The name stays for fsck, so its block must not go to another file.
             self.survey.mark(at, 1)?;
             return Ok(None);

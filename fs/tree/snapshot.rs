@@ -256,7 +256,7 @@ impl Snapshot<'_> {
             at.block.0,
             &mut bytes,
         )?;
-        if !inner.durable {
+        if core::mem::take(&mut inner.moved) || !inner.durable {
             self.plan.needs_barrier = true;
             return tree.volume.write(at, &bytes);
         }

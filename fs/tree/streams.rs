@@ -32,6 +32,9 @@ impl Tree {
         offset: u64,
         buffer: &mut [u8],
     ) -> Result<(usize, u64)> {
+        if let Some(guard) = owner.encoder()? {
+            return self.read_encoded_stream(&guard, (owner, name), offset, buffer);
+        }
         let _shared = self.streams.read();
         let stream = self.open_stream(owner, name)?.ok_or(Error::NoAttribute)?;
         let view = self.view(&stream)?;
@@ -55,6 +58,9 @@ impl Tree {
         let end = offset.saturating_add(data.len() as u64);
         if end > MAX_FILE_SIZE {
             return Err(Error::TooBig);
+        }
+        if let Some(guard) = owner.encoder()? {
+            return self.write_encoded_stream(&guard, (owner, name), (offset, data), truncate, now);
         }
         let _pass = self.enter()?;
         let _alone = self.streams.write();
@@ -80,7 +86,8 @@ impl Tree {
         let units = recorded.as_deref().ok().and_then(Units::parse);
         let survives = units.is_some_and(|units| *units.translate(self.charset()).0 == *name);
         // OSTA keeps the names that start like its own (UDF 3.3.5.2).
-        let reserved = name.starts_with(b"*UDF") && name != b"*UDF Macintosh Resource Fork";
+        let reserved = name.starts_with(b"*UDF") && name != b"*UDF Macintosh Resource Fork"
+            || name.starts_with(crate::format::secure::stream::OURS);
         self.volume.has_streams() && survives && !reserved
     }
 
@@ -132,7 +139,7 @@ impl Tree {
                 drop(edit);
                 (old_size, stream)
             }
-            None => (0, self.add_stream(owner, name, now, change)?),
+            None => (0, self.add_stream(owner, (name, 0), now, change)?),
         };
         self.or_fail(|| self.resize_object(owner, old_size, stream.size(), now))
     }
@@ -197,7 +204,7 @@ impl Tree {
 
     /// Opens an entry that another points to, and that must be of `file_type`.
     pub(super) fn open_typed(&self, at: Address, file_type: u8) -> Result<NodeRef> {
-        let node = self.open(at)?;
+        let node = self.open_entry(at)?;
         let matches = node.inner.read().entry.icb.file_type == file_type;
         matches
             .then_some(node)
@@ -229,13 +236,13 @@ impl Tree {
         Ok(())
     }
 
-    fn open_stream_directory(&self, owner: &Node) -> Result<Option<NodeRef>> {
+    pub(super) fn open_stream_directory(&self, owner: &Node) -> Result<Option<NodeRef>> {
         let at = owner.inner.read().streams();
         at.map(|at| self.open_typed(at, file_type::STREAM_DIRECTORY))
             .transpose()
     }
 
-    fn open_member(&self, owner: &Node, found: &Found) -> Result<NodeRef> {
+    pub(super) fn open_member(&self, owner: &Node, found: &Found) -> Result<NodeRef> {
         if found.target() == owner.address() {
             return Err(Structure::FileEntry.damaged(owner.address().block, "it is its own stream"));
         }
@@ -270,21 +277,21 @@ impl Tree {
         Ok(size)
     }
 
-    fn add_stream(
+    pub(super) fn add_stream(
         &self,
         owner: &NodeRef,
-        name: &[u8],
+        (name, characteristics): (&[u8], u8),
         now: Time,
         fill: &dyn Fn(&mut Edit<'_>) -> Result,
     ) -> Result<NodeRef> {
-        if !self.is_stream_name(name) {
+        if characteristics & METADATA == 0 && !self.is_stream_name(name) {
             return Err(Error::Invalid(
                 "this volume cannot have a stream of that name",
             ));
         }
         let entry = self.member_entry(owner, file_type::REGULAR, now);
         let stream = self.create_node(&entry, |node| fill(&mut self.edit(node)?))?;
-        let fid = Identifier::new(0, self.pointer_to(&stream));
+        let fid = Identifier::new(characteristics, self.pointer_to(&stream));
         let add = |directory: &NodeRef| {
             let mut edit = self.edit_directory(directory)?;
             let vacancy = edit.prepare_name(name)?;
@@ -339,7 +346,7 @@ impl Tree {
         })
     }
 
-    fn resize_object(&self, owner: &NodeRef, old: u64, new: u64, now: Time) -> Result {
+    pub(super) fn resize_object(&self, owner: &NodeRef, old: u64, new: u64, now: Time) -> Result {
         let mut edit = self.edit_entry(owner)?;
         let others = edit
             .entry

@@ -8,7 +8,7 @@
 use super::attribute_space::{self, Rewrite};
 use super::changes::Edit;
 use super::node::{Node, NodeRef};
-use super::Tree;
+use super::{GuardRef, StreamKind, Tree};
 use crate::env::Vec;
 use crate::format::allocation::LongAd;
 use crate::format::entry::file_type;
@@ -33,9 +33,33 @@ pub enum SetMode {
     Replace,
 }
 
+impl SetMode {
+    fn check(self, exists: bool, value: Option<&[u8]>) -> Result {
+        match (exists, self, value) {
+            (true, Self::Create, _) => Err(Error::Exists),
+            (false, Self::Replace, _) | (false, _, None) => Err(Error::NoAttribute),
+            _ => Ok(()),
+        }
+    }
+}
+
+/// The guard and the stream through which the attribute `name` must go, if `node` is encoded.
+fn encoded_stream<'a>(node: &Node, name: &'a [u8]) -> Result<Option<(GuardRef, &'a [u8])>> {
+    match name.strip_prefix(USER) {
+        Some(stream) => Ok(node.encoder()?.map(|guard| (guard, stream))),
+        None => Ok(None),
+    }
+}
+
 impl Tree {
     /// The value of the attribute `name`.
     pub fn get_xattr(&self, node: &Node, name: &[u8]) -> Result<Vec<u8>> {
+        if let Some((guard, stream)) = encoded_stream(node, name)? {
+            let value = guard.stream(self, node, stream)?;
+            let value = value.ok_or(Error::NoAttribute)?;
+            let fits = value.len() as u64 <= MAX_VALUE;
+            return fits.then_some(value).ok_or(Error::TooBig);
+        }
         let _shared = self.streams.read();
         if let Some(value) = self.get_recorded(node, name)? {
             return Ok(value);
@@ -77,15 +101,16 @@ impl Tree {
         mode: SetMode,
         now: Time,
     ) -> Result {
+        if let Some((guard, stream)) = encoded_stream(node, name)? {
+            let exists = self.find_stream(node, stream, StreamKind::User)?.is_some();
+            mode.check(exists, value)?;
+            return self.set_encoded_stream(&guard, (node, stream), value, now);
+        }
         let _pass = self.enter()?;
         let _alone = self.streams.write();
         let is_record = self.get_recorded(node, name)?.is_some();
         let is_stream = !is_record && self.stream_for(node, name)?.is_some();
-        match (is_record || is_stream, mode, value) {
-            (true, SetMode::Create, _) => return Err(Error::Exists),
-            (false, SetMode::Replace, _) | (false, _, None) => return Err(Error::NoAttribute),
-            _ => {}
-        }
+        mode.check(is_record || is_stream, value)?;
         let stream = name.strip_prefix(USER);
         match (
             stream.filter(|name| is_stream || !is_record && self.is_stream_name(name)),
@@ -110,7 +135,7 @@ impl Tree {
             .map_or(Ok(None), |name| self.open_stream(node, name))
     }
 
-    fn read_attribute_file(&self, owner: &Node) -> Result<Vec<u8>> {
+    pub(super) fn read_attribute_file(&self, owner: &Node) -> Result<Vec<u8>> {
         let file = self.open_attribute_file(owner)?;
         file.map_or(Ok(Vec::new()), |file| {
             self.read_whole(&file, MAX_ATTRIBUTE_FILE)

@@ -7,7 +7,7 @@ use crate::env::{self, Boxed, Device, Vec};
 use crate::format::address::{BlockSize, Sector};
 use crate::format::allocation::ExtentAd;
 use crate::format::bytes::{self, clamp_u32};
-use crate::format::entity::{names, EntityId};
+use crate::format::entity::EntityId;
 use crate::format::error::{Error, Result, Structure};
 use crate::format::partition_map::PartitionMap;
 use crate::format::tag::{id, Descriptor, Tag};
@@ -186,7 +186,7 @@ impl Descriptors {
             return Err(damaged("its block size is not the size of its sector"));
         }
         let domain = &self.logical.domain;
-        if domain.name() != names::DOMAIN && *domain != EntityId::default() {
+        if !domain.is_known_domain() && *domain != EntityId::default() {
             return Err(Error::Unsupported("a domain other than OSTA UDF"));
         }
         match self.logical.map_count.get() as usize {

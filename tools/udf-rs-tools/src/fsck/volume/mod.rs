@@ -130,8 +130,8 @@ impl<'a> Volume<'a> {
             }
         };
         let (logical, primary) = (&header.logical, &header.primary);
-        let is_udf = logical.domain.name() == names::DOMAIN;
-        require(is_udf, "UDF 2.2.4.3", "the domain is not plain UDF");
+        let is_udf = logical.domain.is_known_domain();
+        require(is_udf, "UDF 2.2.4.3", "the domain is not UDF");
         let charsets = [logical.charset, primary.descriptor_charset];
         let is_osta = charsets == [CharSpec::osta(); 2];
         require(is_osta, "UDF 2.1.2", "a character set is not OSTA CS0");

@@ -4,6 +4,7 @@
 
 use super::{Extras, Files, Footprint, Id, Member, CHUNK};
 use crate::fsck::claims::{address, key};
+use crate::fsck::secure::is_protected;
 use crate::fsck::survey::Survey;
 use crate::fsck::tree::directory::{self, Record};
 use crate::fsck::tree::node::{read_around_errors, Node};
@@ -25,6 +26,7 @@ use udf_core::tree::stat::{Kind, Stat};
 const NO_ROOT: Id = u64::MAX;
 /// The directory of the files that have no name.
 const LOST: Id = u64::MAX - 1;
+const PROTECTED: &str = "it is protected by Secure UDF: mount the volume to read it";
 
 pub struct UdfFiles<'a> {
     pub volume: Volume<'a>,
@@ -86,6 +88,8 @@ impl<'a> UdfFiles<'a> {
 
     fn add_streams(&self, (name, id): &Member, members: &mut Vec<Member>) -> Result<()> {
         let owner = self.node(*id).ok();
+        let protected = owner.iter().any(|owner| is_protected(self.disk(), owner));
+        ensure!(!protected, "the streams of a protected file are left out");
         match owner.and_then(|owner| owner.entry.streams.address()) {
             Some(at) => self.names(&self.node(key(at))?, &[name, &b":"[..]].concat(), members),
             None => Ok(()),
@@ -173,6 +177,7 @@ impl Files for UdfFiles<'_> {
 
     fn copy(&self, id: Id, out: &File) -> Result<()> {
         let (node, disk) = (self.node(id)?, self.disk());
+        ensure!(!is_protected(disk, &node), "{PROTECTED}");
         if node.is_embedded() {
             out.write_all_at(&node.content(disk, Side::Main)?, 0)?;
         }

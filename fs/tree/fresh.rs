@@ -1,0 +1,229 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The blocks of encoded content. They are never overwritten and never embedded: each write
+//! goes to fresh blocks, so the medium keeps the content that its MAC is of until the commit.
+
+use super::bound::Change;
+use super::changes::{Edit, Freed};
+use super::content::{delayed_promise, Content};
+use super::node::{Node, NodeRef};
+use super::stat::{Mapping, Place};
+use super::{Tree, MAX_FILE_SIZE};
+use crate::env::Vec;
+use crate::format::address::FileBlock;
+use crate::format::bytes::{self, clamp_u32};
+use crate::format::error::{Error, Result};
+use crate::volume::extent_map::{Extent, ExtentMap, State};
+use crate::volume::space::{Hint, Usage};
+
+/// The bytes of content that are encoded together.
+pub const UNIT: u64 = 4096;
+
+/// The content of a node that has given it up.
+struct Donation {
+    content: Content,
+    embedded: Option<Vec<u8>>,
+    size: u64,
+}
+
+impl Tree {
+    /// Reads encoded content as it is recorded, up to the end of its last block.
+    pub fn read_recorded(&self, node: &Node, offset: u64, buffer: &mut [u8]) -> Result {
+        let view = self.view(node)?;
+        if view.is_embedded() {
+            return self.read_content(&view, offset, buffer, false);
+        }
+        self.volume
+            .read_extents(&view.content()?.extents, offset, buffer, false)
+    }
+
+    /// [`Self::reserve`] for encoded content, which needs new blocks wherever it is written.
+    pub(super) fn reserve_fresh(&self, node: &NodeRef, offset: u64, len: u64) -> Result<Mapping> {
+        if offset >= MAX_FILE_SIZE {
+            return Err(Error::TooBig);
+        }
+        let size = self.volume.block_size();
+        let unit = clamp_u32(size.blocks_in(UNIT));
+        let start = size.file_block(offset & !(UNIT - 1));
+        let units = (offset % UNIT).saturating_add(len).div_ceil(UNIT);
+        let mut edit = self.edit(node)?;
+        let promised = edit.content()?.delayed.from(start);
+        let mut units = clamp_u32(units.clamp(1, 1 << 18));
+        // What a truncation leaves of the promise to a unit is made whole again.
+        if promised.is_ok_and(|extent| extent.len < unit) {
+            edit.content_mut()?.delayed.clear(start, start.plus(unit))?;
+        }
+        match edit.content()?.delayed.from(start) {
+            Ok(extent) => units = units.min(extent.len.checked_div(unit).unwrap_or(1)),
+            Err(_) => {
+                while let Err(error) = edit.delay(start, units.saturating_mul(unit)) {
+                    units /= 2;
+                    if error != Error::NoSpace || units == 0 {
+                        return Err(error);
+                    }
+                }
+            }
+        }
+        Ok(Mapping {
+            offset: size.bytes(start),
+            len: UNIT.saturating_mul(units.into()),
+            place: Place::Encoded,
+        })
+    }
+
+    fn take_content(&self, node: &NodeRef) -> Result<Donation> {
+        let mut edit = self.edit(node)?;
+        let (size, present) = (edit.size(), edit.layout()?);
+        let content = Content {
+            extents: core::mem::take(&mut present.extents),
+            staged: core::mem::take(&mut present.staged),
+            ..Content::default()
+        };
+        let embedded = edit.is_embedded().then(|| core::mem::take(&mut edit.body));
+        edit.set_size(0);
+        Ok(Donation {
+            content,
+            embedded,
+            size,
+        })
+    }
+}
+
+impl Change<'_> {
+    /// Puts whole `blocks` in place of the units from `offset` on, and makes the file at least
+    /// `size` bytes long. A failure changes nothing, or stops all writing.
+    pub fn write_fresh(&self, offset: u64, blocks: &[u8], size: u64) -> Result {
+        let (tree, volume) = (self.tree, self.tree.volume());
+        let block_size = volume.block_size();
+        let (start, len) = (block_size.file_block(offset), blocks.len() as u64);
+        let end = block_size.file_block(offset.saturating_add(len.next_multiple_of(UNIT)));
+        let mut edit = tree.edit(self.owner)?;
+        edit.prepare_fresh()?;
+        let promised = edit.content()?.delayed.within(start, end);
+        let promised: u64 = promised.map(|extent| u64::from(extent.len)).sum();
+        // One unit may come out of the slack, or a full volume could not shorten a file.
+        let missing = block_size.blocks_in(len).saturating_sub(promised);
+        if missing > block_size.blocks_in(UNIT) {
+            edit.admit(delayed_promise(missing))?;
+        }
+
+        let mut fresh = Vec::new();
+        if let Err(error) = edit.store(start, blocks, &mut fresh) {
+            fresh.iter().for_each(|extent| edit.give_up(extent, false));
+            return Err(error);
+        }
+        tree.or_fail(|| {
+            edit.unmap(start, end)?;
+            for &extent in fresh.iter() {
+                edit.layout()?.extents.set(extent)?;
+            }
+            let size = size.max(edit.size());
+            edit.set_size(size);
+            Ok(())
+        })
+    }
+
+    /// Sets the size, and gives up the blocks after it. No content is rewritten.
+    pub fn set_size(&self, size: u64) -> Result {
+        let mut edit = self.tree.edit(self.owner)?;
+        edit.prepare_fresh()?;
+        if size < edit.size() {
+            return edit.cut(size);
+        }
+        edit.admit_holes(size)?;
+        edit.layout()?;
+        edit.set_size(size);
+        Ok(())
+    }
+
+    /// Moves the content of `donor` in place of the file's own. With `wipe`, the old blocks are
+    /// erased after the commit. A failure stops all writing.
+    pub fn adopt(&self, donor: &NodeRef, wipe: bool) -> Result {
+        self.tree.or_fail(|| {
+            let donation = self.tree.take_content(donor)?;
+            self.tree.edit(self.owner)?.receive(donation, wipe)
+        })
+    }
+
+    /// Like [`Self::adopt`], for one of its streams.
+    pub fn adopt_stream(&self, (name, stream): (&[u8], &mut NodeRef), donor: &NodeRef) -> Result {
+        let mut donation = Some(self.tree.or_fail(|| self.tree.take_content(donor))?);
+        self.edit_stream(name, stream, &mut |edit| {
+            donation.take().map_or(Ok(()), |d| edit.receive(d, false))
+        })
+    }
+}
+
+impl Edit<'_> {
+    /// Makes it empty. With `wipe`, its blocks are erased after the commit.
+    pub(super) fn empty_content(&mut self, wipe: bool) -> Result {
+        self.keep_freed_blocks();
+        let extents = core::mem::take(&mut self.layout()?.extents);
+        for extent in extents.all() {
+            self.give_up(extent, wipe && extent.state == State::Written);
+        }
+        self.cut(0)
+    }
+
+    /// Blocks that the device's cache may still have to write must not go to a file whose content
+    /// bypasses it, so from now on the node's are freed only by a commit.
+    fn keep_freed_blocks(&mut self) {
+        self.moved |= !core::mem::replace(&mut self.durable, true);
+    }
+
+    fn prepare_fresh(&mut self) -> Result {
+        self.keep_freed_blocks();
+        match (self.is_embedded(), self.size()) {
+            (false, _) => Ok(()),
+            (true, 0) => self.stop_embedding(),
+            (true, _) => self.move_out(),
+        }
+    }
+
+    fn give_up(&self, &Extent { at, len, .. }: &Extent, wipe: bool) {
+        self.free(Freed {
+            at,
+            len,
+            is_entry: wipe,
+        });
+    }
+
+    /// Writes `blocks` to new extents, which it adds to `fresh` and not to the file.
+    fn store(&self, mut start: FileBlock, mut blocks: &[u8], fresh: &mut Vec<Extent>) -> Result {
+        let (volume, size) = (self.tree.volume(), self.tree.volume.block_size());
+        let mut previous = self.content()?.extents.before(start).copied();
+        while !blocks.is_empty() {
+            let wanted = clamp_u32(size.blocks_for(blocks.len() as u64));
+            let hint = Hint {
+                goal: previous.map(|extent| extent.at.plus(extent.len)),
+                ..Hint::default()
+            };
+            fresh.reserve(1)?;
+            let (at, len) =
+                volume.with_space(|space| space.allocate(volume, Usage::Data, wanted, hint))?;
+            let extent = Extent {
+                start,
+                at,
+                len,
+                state: State::Written,
+            };
+            fresh.push(extent)?;
+            volume.write(at, bytes::take(&mut blocks, size.bytes(len)))?;
+            (start, previous) = (extent.end(), Some(extent));
+        }
+        Ok(())
+    }
+
+    fn receive(&mut self, donation: Donation, wipe: bool) -> Result {
+        self.empty_content(wipe)?;
+        self.prepare_fresh()?;
+        if let Some(bytes) = donation.embedded.filter(|bytes| !bytes.is_empty()) {
+            return self.write(0, &bytes);
+        }
+        let content = self.layout()?;
+        (content.extents, content.staged) = (donation.content.extents, donation.content.staged);
+        content.delayed = ExtentMap::default();
+        self.set_size(donation.size);
+        Ok(())
+    }
+}

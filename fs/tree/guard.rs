@@ -1,0 +1,245 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Protected files (Secure UDF 5.1).
+//!
+//! A protected node is opened *locked*: it can be neither read nor changed. The layer that
+//! understands its protection unlocks it by attaching a [`Guard`]. If that encodes the content,
+//! the tree's calls for content and streams go through it.
+
+use super::bound::Change;
+use super::node::{Node, NodeRef};
+use super::stat::{Mapping, Place};
+use super::Tree;
+use crate::env::{Arc, Boxed, Vec};
+use crate::format::bytes::{self, clamp_usize};
+use crate::format::error::{Error, Refusal, Result};
+use crate::format::identifier::characteristic::METADATA;
+use crate::format::secure::{required_functions, stream};
+use crate::format::time::Time;
+use core::any::Any;
+use core::sync::atomic::{AtomicU8, Ordering};
+
+/// The longest stream of a file whose content is encoded. It is decoded as a whole.
+pub const MAX_ENCODED_STREAM: u64 = 4 << 20;
+
+const LOCKED: Error = Error::Protected(
+    Refusal::Denied,
+    "the file requires Secure UDF functions that have not been applied",
+);
+
+/// What stands between a protected file and its users.
+pub trait Guard: Send + Sync {
+    /// Itself, for the layer that made it.
+    fn as_any(&self) -> &dyn Any;
+    /// As [`Tree::read`].
+    fn read(&self, tree: &Tree, node: &Node, offset: u64, buffer: &mut [u8]) -> Result;
+    /// As [`Tree::write`].
+    fn write(&self, change: &Change<'_>, offset: u64, blocks: &[u8], size: u64) -> Result;
+    /// Makes the file `size` bytes long, or without `shrink` at least that.
+    fn resize(&self, change: &Change<'_>, size: u64, shrink: bool) -> Result;
+    /// All of the user stream `name`, if there is one.
+    fn stream(&self, tree: &Tree, node: &Node, name: &[u8]) -> Result<Option<Vec<u8>>>;
+    /// Sets or removes the user stream `name`.
+    fn set_stream(&self, change: &Change<'_>, name: &[u8], value: Option<&[u8]>) -> Result;
+    /// Brings the file's security streams up to date, just before a commit records it.
+    fn seal(&self, change: &Change<'_>) -> Result;
+}
+
+/// A reference to a [`Guard`].
+pub type GuardRef = Arc<Boxed<dyn Guard>>;
+
+/// How a node is protected.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Protection {
+    /// It is an ordinary file.
+    None,
+    /// It waits for a guard.
+    Locked,
+    /// It has a guard, and its content is recorded as it is.
+    Plain,
+    /// Only its guard can read or write its content.
+    Encoded,
+}
+
+#[derive(Default)]
+pub(super) struct AtomicProtection(AtomicU8);
+
+impl AtomicProtection {
+    pub(super) fn set(&self, protection: Protection) {
+        self.0.store(protection as u8, Ordering::Release);
+    }
+}
+
+impl Node {
+    /// How it is protected.
+    pub fn protection(&self) -> Protection {
+        match self.protection.0.load(Ordering::Acquire) {
+            0 => Protection::None,
+            2 => Protection::Plain,
+            3 => Protection::Encoded,
+            _ => Protection::Locked,
+        }
+    }
+
+    /// Whether its content must never pass between the page cache and the device by itself.
+    pub fn is_encoded(&self) -> bool {
+        matches!(self.protection(), Protection::Locked | Protection::Encoded)
+    }
+
+    /// Its guard.
+    pub fn guard(&self) -> Option<GuardRef> {
+        self.inner.read().guard.clone()
+    }
+
+    /// Unlocks it with `guard`, unless it has one by now. Returns the one that it has.
+    pub fn attach(&self, guard: GuardRef, protection: Protection) -> GuardRef {
+        let mut inner = self.inner.write();
+        if inner.guard.is_none() {
+            self.protection.set(protection);
+        }
+        inner.guard.get_or_insert(guard).clone()
+    }
+
+    pub(super) fn check_unlocked(&self) -> Result {
+        match self.protection() {
+            Protection::Locked => Err(LOCKED),
+            _ => Ok(()),
+        }
+    }
+
+    /// Fails unless its content is recorded as it is.
+    pub(super) fn check_plain(&self) -> Result {
+        match self.encoder()? {
+            Some(_) => Err(Error::Unsupported(
+                "placing or punching the blocks of a protected file",
+            )),
+            None => Ok(()),
+        }
+    }
+
+    /// The guard through which its content must go.
+    pub(super) fn encoder(&self) -> Result<Option<GuardRef>> {
+        match self.is_encoded() {
+            true => self.guard().map(Some).ok_or(LOCKED),
+            false => Ok(None),
+        }
+    }
+}
+
+impl Tree {
+    /// Whether the volume is in the Secure UDF domain.
+    pub fn is_secure(&self) -> bool {
+        self.volume.descriptors().logical.domain.is_secure_domain() && self.volume.has_streams()
+    }
+
+    /// The functions that `node` requires.
+    pub fn required_functions(&self, node: &Node) -> Result<u32> {
+        let embedded = required_functions(&node.inner.read().attributes);
+        Ok(embedded | required_functions(&self.read_attribute_file(node)?))
+    }
+
+    /// Locks `node`, which nobody is using yet, if it is protected or that cannot be told.
+    pub(super) fn lock_if_protected(&self, node: &Node) {
+        if node.protection() != Protection::None {
+            return;
+        }
+        let is_protected = match self.is_secure() {
+            true => self.asks_for_protection(node).unwrap_or(true),
+            false => required_functions(&node.inner.read().attributes) != 0,
+        };
+        if is_protected {
+            node.protection.set(Protection::Locked);
+        }
+    }
+
+    fn asks_for_protection(&self, node: &Node) -> Result<bool> {
+        let mut asks = self.required_functions(node)? != 0;
+        if let (false, Some(directory)) = (asks, self.open_stream_directory(node)?) {
+            self.scan(&directory, 0, &mut |found, name| {
+                asks = found.fid.has(METADATA) && stream::PROTECTIVE.contains(&name);
+                Ok(!asks)
+            })?;
+        }
+        Ok(asks)
+    }
+
+    /// Has the guard of each changed node seal it. The caller keeps every other change out.
+    pub(super) fn seal_guarded(&self) -> Result {
+        if !self.is_secure() {
+            return Ok(());
+        }
+        let mut guarded = Vec::new();
+        for node in self.changes.lock().dirty_nodes() {
+            if node.protection() != Protection::None {
+                guarded.push(node.clone())?;
+            }
+        }
+        for node in guarded.iter().filter(|node| node.links() > 0) {
+            if let Some(guard) = node.guard() {
+                guard.seal(&Change::in_commit(self, node))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// [`Self::map`] for encoded content. Blocks that wait in the page cache are not a hole.
+    pub(super) fn map_encoded(&self, node: &Node, offset: u64) -> Result<Mapping> {
+        node.check_unlocked()?;
+        let mapping = self.map_in(&*self.view(node)?, offset)?;
+        Ok(match mapping.place {
+            Place::Hole | Place::Delayed => mapping,
+            _ => Mapping {
+                place: Place::Encoded,
+                ..mapping
+            },
+        })
+    }
+
+    /// [`Self::read_stream`] through `guard`.
+    pub(super) fn read_encoded_stream(
+        &self,
+        guard: &GuardRef,
+        (owner, name): (&Node, &[u8]),
+        offset: u64,
+        buffer: &mut [u8],
+    ) -> Result<(usize, u64)> {
+        let value = guard.stream(self, owner, name)?.ok_or(Error::NoAttribute)?;
+        let mut rest = value.get(clamp_usize(offset)..).unwrap_or(&[]);
+        let part = bytes::take(&mut rest, buffer.len() as u64);
+        bytes::store(buffer, 0, part)?;
+        Ok((part.len(), value.len() as u64))
+    }
+
+    /// [`Self::write_stream`] through `guard`.
+    pub(super) fn write_encoded_stream(
+        &self,
+        guard: &GuardRef,
+        (owner, name): (&NodeRef, &[u8]),
+        (offset, data): (u64, &[u8]),
+        truncate: bool,
+        now: Time,
+    ) -> Result {
+        let end = offset.saturating_add(data.len() as u64);
+        if end > MAX_ENCODED_STREAM {
+            return Err(Error::TooBig);
+        }
+        let mut value = guard.stream(self, owner, name)?.unwrap_or_default();
+        if truncate || value.len() < end as usize {
+            value.resize(end as usize, 0)?;
+        }
+        bytes::store(&mut value, offset as usize, data)?;
+        self.set_encoded_stream(guard, (owner, name), Some(&value), now)
+    }
+
+    pub(super) fn set_encoded_stream(
+        &self,
+        guard: &GuardRef,
+        (owner, name): (&NodeRef, &[u8]),
+        value: Option<&[u8]>,
+        now: Time,
+    ) -> Result {
+        guard.set_stream(&self.change(owner)?, name, value)?;
+        self.edit_entry(owner)?.entry.changed = now.into();
+        Ok(())
+    }
+}
