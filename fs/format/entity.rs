@@ -18,6 +18,7 @@ pub mod names {
     pub const METADATA_PARTITION: &[u8] = b"*UDF Metadata Partition";
     pub const SPARING_TABLE: &[u8] = b"*UDF Sparing Table";
     pub const VAT_150: &[u8] = b"*UDF Virtual Alloc Tbl";
+    pub const VAT_EXTENSION: &[u8] = b"*UDF VAT LVExtension";
     pub const NSR02: &[u8] = b"+NSR02";
     pub const NSR03: &[u8] = b"+NSR03";
     pub const DEVELOPER: &[u8] = b"*Linux udf_rs";

@@ -2,8 +2,10 @@
 
 //! Partition maps (3/10.7, UDF 2.2.8 to 2.2.10) and the tables behind them.
 
-use super::bytes::{self, recorded, Le16, Le32};
+use super::attribute::{self, UseAttribute};
+use super::bytes::{self, recorded, Le16, Le32, Le64};
 use super::entity::{names, EntityId};
+use super::entry::Entry;
 use super::error::{Error, Result, Structure};
 use super::integrity::Census;
 use super::tag::{descriptors, Tag};
@@ -85,6 +87,16 @@ recorded! {
         identifier: EntityId,
         previous: Le32,
     }
+
+    /// The attribute by which a VAT of UDF 1.50 overrides the label and counts (its erratum 7.1).
+    pub struct VatExtension [194] {
+        header: UseAttribute,
+        checksum: Le16,
+        unique_id: Le64,
+        files: Le32,
+        directories: Le32,
+        label: [u8; 128],
+    }
 }
 
 descriptors! {
@@ -99,6 +111,18 @@ impl Spare {
     pub const AVAILABLE: u32 = 0xffff_ffff;
     /// The `original` of a spare that is itself bad. No value from here on is a block.
     pub const DEFECTIVE: u32 = 0xffff_fff0;
+}
+
+impl VatExtension {
+    /// The one in the `attributes` of the VAT `entry`, unless it was copied from an earlier VAT.
+    pub fn find(attributes: &[u8], entry: &Entry) -> Option<Self> {
+        let all = attribute::records(attributes).flatten();
+        let mut candidates = all.filter_map(|(_, record)| bytes::load::<Self>(record, 0));
+        candidates.find(|found| {
+            found.header.identifier.name() == names::VAT_EXTENSION
+                && found.unique_id == entry.unique_id
+        })
+    }
 }
 
 impl MetadataMap {

@@ -253,6 +253,7 @@ impl Tree {
 
     /// The attributes of a file that a directory names.
     pub fn stat(&self, node: &Node) -> Result<Stat> {
+        let outside = self.attribute_file_for_stat(node)?;
         let inner = node.inner.read();
         let (entry, kind) = (&inner.entry, inner.kind()?);
         if inner.named && entry.links.get() == 0 && !self.has_policy(policy::UNDELETE) {
@@ -264,13 +265,17 @@ impl Tree {
         let device = match kind {
             Kind::BlockDevice | Kind::CharacterDevice => {
                 attribute::device_numbers(&inner.attributes)
+                    .or_else(|| attribute::device_numbers(&outside))
                     .ok_or(inner.damaged(Structure::Attribute, "the device has no numbers"))?
             }
             _ => (0, 0),
         };
+        // Without a creation time, the modification time stands for it (UDF 3.3.4.3.1).
         let created = match entry.is_extended() {
-            true => Some(entry.created),
-            false => attribute::creation_time(&inner.attributes),
+            true => entry.created,
+            false => attribute::creation_time(&inner.attributes)
+                .or_else(|| attribute::creation_time(&outside))
+                .unwrap_or(entry.modified),
         };
         Ok(Stat {
             kind,
@@ -284,7 +289,7 @@ impl Tree {
             accessed: entry.accessed.into(),
             modified: entry.modified.into(),
             changed: entry.changed.into(),
-            created: created.map(Time::from),
+            created: Some(created.into()),
             generation: entry.unique_id.get() as u32,
         })
     }
@@ -311,6 +316,22 @@ impl Tree {
         node.check_plain()?;
         let recorded = self.read_whole(node, path::RECORDED_MAX)?;
         path::decode(&recorded, self.charset(), node.at.block.0)
+    }
+
+    /// The attribute file, if it can be read and may hold a device's numbers or a creation time.
+    fn attribute_file_for_stat(&self, node: &Node) -> Result<Vec<u8>> {
+        let inner = node.inner.read();
+        let is_device = matches!(inner.kind(), Ok(Kind::BlockDevice | Kind::CharacterDevice));
+        if inner.entry.attribute_file.address().is_none() || inner.entry.is_extended() && !is_device
+        {
+            return Ok(Vec::new());
+        }
+        drop(inner);
+        let _shared = self.streams.read();
+        match self.read_attribute_file(node) {
+            Err(error @ (Error::NoMemory | Error::Interrupted)) => Err(error),
+            read => Ok(read.unwrap_or_default()),
+        }
     }
 
     fn allocated_bytes(&self, inner: &Inner) -> u64 {

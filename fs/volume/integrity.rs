@@ -10,8 +10,9 @@ use crate::format::address::Sector;
 use crate::format::allocation::ExtentAd;
 use crate::format::bytes::{self, clamp_u32, Le32};
 use crate::format::entity::{EntityId, Revision};
-use crate::format::error::{Error, Result};
+use crate::format::error::{Error, Result, Structure};
 use crate::format::integrity::{next_unique_id, Census, Integrity, Summary, FIRST_UNIQUE_ID};
+use crate::format::partition_map::VatExtension;
 use crate::format::tag::{id, Descriptor};
 
 /// Ends a sequence whose extents loop. A WORM disc adds two for each time it is mounted.
@@ -97,8 +98,15 @@ impl Volume {
             if let Some(header) = &table.header {
                 ledger.census = header.census;
                 ledger.label = Vec::from_slice(&header.label)?;
+            } else if let Some(extension) = VatExtension::find(&table.attributes, &table.entry) {
+                ledger.census.files = extension.files;
+                ledger.census.directories = extension.directories;
+                ledger.label = Vec::from_slice(&extension.label)?;
             }
         } else if !sound || ledger.sector.is_none() {
+            let sector = self.descriptors.logical.integrity.location.get();
+            let error = Structure::Integrity.damaged(sector, "none is sound and the last");
+            self.report(format_args!("{error}; the volume can only be read"));
             self.forbid_writing("its integrity descriptor is damaged; run fsck");
         }
         if Revision(ledger.census.min_read.get()) > Revision::V2_60 {

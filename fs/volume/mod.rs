@@ -44,7 +44,7 @@ use space::Space;
 pub struct Options {
     /// Try only this block size.
     pub block_size: Option<BlockSize>,
-    /// A session's number in a drive; elsewhere, its first sector. The default is the last.
+    /// The first sector of a session. The default is the last session.
     pub session: Option<u32>,
     /// The last sector of the volume.
     pub last_sector: Option<u32>,

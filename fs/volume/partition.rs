@@ -8,6 +8,7 @@ use super::vat::Vat;
 use super::{set, Options, Volume};
 use crate::env::{self, Boxed};
 use crate::format::address::{Address, Block, PartitionRef, Sector};
+use crate::format::entity::names;
 use crate::format::error::{Error, Result, Structure};
 use crate::format::partition_map::PartitionMap;
 use crate::format::volume::{access, PartitionDescriptor};
@@ -158,6 +159,9 @@ impl Volume {
         };
         let (physical, size) = self.locate(&map)?;
         let descriptor = &physical.descriptor;
+        if ![names::NSR02, names::NSR03].contains(&descriptor.contents.name()) {
+            self.forbid_writing("a partition claims to hold another file system");
+        }
         let end = Sector(descriptor.start.get().into()).plus(physical.blocks());
         let end = self.block_size().offset(end);
         // An image of a recordable disc ends where the recording does.

@@ -43,6 +43,16 @@ pub struct Recognised {
     pub bridge: bool,
 }
 
+impl Recognised {
+    /// Whether the session's own anchor was passed over. An open one's at 512 is no fault.
+    fn is_from_end_anchor(&self) -> bool {
+        !matches!(
+            self.anchor.since(self.session),
+            ANCHOR | OPEN_SESSION_ANCHOR
+        )
+    }
+}
+
 #[derive(Clone, Copy, Default)]
 struct Signatures {
     udf: bool,
@@ -71,7 +81,19 @@ pub fn recognise(device: &Device, options: &Options) -> Result<(Recognised, Boxe
     let mut failure = NOT_UDF;
     for block_size in block_sizes(device, options) {
         match Search::new(device, block_size, options).latest() {
-            Ok(found) => return Ok(found),
+            Ok(found) => {
+                let Recognised {
+                    session, anchor, ..
+                } = found.0;
+                if found.0.is_from_end_anchor() && options.anchor != Some(clamp_u32(anchor.0)) {
+                    device.report(format_args!(
+                        "no usable anchor at sector {}; using the copy at sector {}",
+                        session.plus(ANCHOR).0,
+                        anchor.0
+                    ));
+                }
+                return Ok(found);
+            }
             Err(error @ (Error::NoMemory | Error::Interrupted)) => return Err(error),
             Err(error) if depth(&error) > depth(&failure) => failure = error,
             Err(_) => {}
@@ -143,10 +165,11 @@ impl<'a> Search<'a> {
     }
 
     fn session(&self) -> Result<Sector> {
-        Ok(match self.device.session_start(self.options.session)? {
-            Some(start) => Sector(self.block_size.blocks_in(start)),
-            None => Sector(self.options.session.unwrap_or(0).into()),
-        })
+        if let Some(sector) = self.options.session {
+            return Ok(Sector(sector.into()));
+        }
+        let start = self.device.session_start(None)?.unwrap_or_default();
+        Ok(Sector(self.block_size.blocks_in(start)))
     }
 
     /// The volume in the chosen session, or in the last.
@@ -182,12 +205,6 @@ impl<'a> Search<'a> {
                 }
                 result => result?,
             };
-            if ![chosen, Some(first), Some(open)].contains(&Some(sector)) {
-                self.device.report(format_args!(
-                    "no usable anchor at sector {}; using the copy at sector {}",
-                    first.0, sector.0
-                ));
-            }
             let recognised = Recognised {
                 block_size: self.block_size,
                 session,
@@ -228,9 +245,10 @@ impl<'a> Search<'a> {
     /// names that session's descriptors, and a VAT's tag gives away its partition's start.
     fn later_session(&self, first: &Recognised, found: &Descriptors) -> Result<Option<Sector>> {
         let mut inside = None;
-        for sector in self.end_anchors().take(2) {
+        for sector in self.end_anchors() {
             if let Some(([main, _], _)) = self.anchor(sector)? {
-                inside = (main != first.sequences[0]).then_some(main.location.get().into());
+                let is_other = main != first.sequences[0] || first.is_from_end_anchor();
+                inside = is_other.then_some(main.location.get().into());
                 break;
             }
         }

@@ -6,12 +6,14 @@ use super::partition::MAX_PARTITIONS;
 use crate::env::{self, Boxed, Device, Vec};
 use crate::format::address::{BlockSize, Sector};
 use crate::format::allocation::ExtentAd;
-use crate::format::bytes::{self, clamp_u32};
+use crate::format::bytes::{self, clamp_u32, Le32};
 use crate::format::entity::EntityId;
 use crate::format::error::{Error, Result, Structure};
+use crate::format::integrity::Integrity;
 use crate::format::partition_map::PartitionMap;
 use crate::format::tag::{id, Descriptor, Tag};
 use crate::format::volume::{LogicalVolume, PartitionDescriptor, PrimaryVolume, VolumePointer};
+use core::mem::offset_of;
 
 /// Ends a sequence whose pointers loop. Real ones hold fewer than twenty.
 const MAX_DESCRIPTORS: usize = 4096;
@@ -35,15 +37,25 @@ pub fn read(
     block_size: BlockSize,
     [main, reserve]: &[ExtentAd; 2],
 ) -> Result<Boxed<Descriptors>> {
-    match read_one(device, block_size, main) {
-        Err(error) if error.is_medium_fault() => {
-            let found = read_one(device, block_size, reserve).map_err(|_| error)?;
+    let read = |extent, may_end_unread| read_one(device, block_size, extent, may_end_unread);
+    let error = match read(main, false) {
+        Err(error) if error.is_medium_fault() => error,
+        result => return result,
+    };
+    match (read(reserve, false), error) {
+        (Ok(found), _) => {
             device.report(format_args!(
                 "{error}; using the reserve descriptor sequence"
             ));
             Ok(found)
         }
-        result => result,
+        // An unrecorded sector ends a sequence (3/8.4.2), and a drive fails to read one.
+        (Err(Error::Io(_)), Error::Io(_)) => read(main, true).map_err(|_| error),
+        (Err(other), _) => Err(if other.is_medium_fault() {
+            error
+        } else {
+            other
+        }),
     }
 }
 
@@ -83,7 +95,7 @@ pub fn walk(
     Err(damaged(sector, "the sequence does not end"))
 }
 
-/// Reads the descriptor at `sector`, with all the sectors that its CRC covers, into `buffer`.
+/// Reads the descriptor at `sector`, with all its sectors, into `buffer`.
 /// Gives `None` for a blank sector, and otherwise the verdict on its tag.
 pub fn read_descriptor(
     device: &Device,
@@ -97,13 +109,27 @@ pub fn read_descriptor(
         return Ok(None);
     }
     if let Ok(tag) = Tag::peek(buffer) {
-        let len = u64::from(tag.crc_len.get()).saturating_add(Tag::SIZE as u64);
+        let len = descriptor_len(&tag, buffer) as u64;
         if len > buffer.len() as u64 {
             buffer.resize(block_size.bytes(block_size.blocks_for(len)) as usize, 0)?;
             device.read(block_size.offset(sector), buffer)?;
         }
     }
     Ok(Some(Tag::verify(buffer, Some(clamp_u32(sector.0)))))
+}
+
+/// The CRC may cover less than the descriptor that starts with `first` (UDF 2.2.1.2).
+fn descriptor_len(tag: &Tag, first: &[u8]) -> usize {
+    let field = |at| bytes::load::<Le32>(first, at).map_or(0, |field| field.get() as usize);
+    let declared = match tag.id.get() {
+        id::LOGICAL_VOLUME => {
+            field(offset_of!(LogicalVolume, map_table_len)).saturating_add(LogicalVolume::SIZE)
+        }
+        id::INTEGRITY => bytes::load(first, 0).map_or(0, |fixed: Integrity| fixed.total_len()),
+        _ => 0,
+    };
+    let covered = declared.saturating_sub(Tag::SIZE).min(u16::MAX.into());
+    Tag::SIZE.saturating_add(covered.max(tag.crc_len.get().into()))
 }
 
 fn damaged(sector: impl Into<u64>, why: &'static str) -> Error {
@@ -114,10 +140,11 @@ fn read_one(
     device: &Device,
     block_size: BlockSize,
     extent: &ExtentAd,
+    may_end_unread: bool,
 ) -> Result<Boxed<Descriptors>> {
     let mut found = env::boxed(Descriptors::default())?;
     let mut maps = Vec::new();
-    walk(device, block_size, extent, &mut |sector, tag, bytes| {
+    let walked = walk(device, block_size, extent, &mut |sector, tag, bytes| {
         let location = clamp_u32(sector.0);
         match tag.id.get() {
             id::PRIMARY_VOLUME => found.add_primary(bytes, location),
@@ -125,7 +152,10 @@ fn read_one(
             id::PARTITION => found.add_partition(bytes, location),
             _ => Ok(()),
         }
-    })?;
+    });
+    if !(may_end_unread && matches!(walked, Err(Error::Io(_)))) {
+        walked?;
+    }
     let start = extent.location.get();
     if found.logical.tag == Tag::default() {
         if found.is_early_member() {

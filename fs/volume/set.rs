@@ -2,8 +2,8 @@
 
 //! Logical volumes whose partitions lie on several members of a volume set (3/8.6, 4/8.2).
 //!
-//! The last member describes the logical volume. The sectors of each other member follow at a
-//! base of their own, so that a sector number alone names the device.
+//! The last member describes the logical volume, and in UDF the first does too. The sectors of
+//! each other member follow at a base of their own, so that a sector number names the device.
 
 use super::partition::Physical;
 use super::recognition::recognise;
@@ -49,6 +49,11 @@ impl Descriptors {
             true => number,
             false => 0,
         }
+    }
+
+    /// Whether a partition of the logical volume lies on the other member `number`.
+    fn has_map_on(&self, number: u16) -> bool {
+        self.maps.iter().any(|map| self.member_for(map) == number)
     }
 
     /// Whether a later member of the set has superseded this one.
@@ -103,7 +108,7 @@ impl Volume {
         let number = other.volume_sequence.get();
         let fault = if other.volume_set_id != own.volume_set_id || number == 0 {
             "a device belongs to another volume set"
-        } else if number > own.volume_sequence.get() {
+        } else if number > own.volume_sequence.get() && !self.descriptors.has_map_on(number) {
             MOUNT_LAST
         } else if number == own.volume_sequence.get() || self.medium.member(number).is_ok() {
             "a volume of the set is given twice"

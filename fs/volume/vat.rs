@@ -30,6 +30,8 @@ pub struct Table {
     pub previous: Option<Block>,
     /// Its entry, whose unique ID is the highest in use (UDF 3.2.1.1).
     pub entry: Entry,
+    /// The entry's extended attributes.
+    pub attributes: Vec<u8>,
     /// What it overrides of the volume's descriptors. UDF 1.50 has no such header.
     pub header: Option<VatHeader>,
     /// The host block of each virtual block.
@@ -99,7 +101,7 @@ impl Table {
     /// Reads the table whose entry is at `at`.
     pub fn read(volume: &Volume, at: Address) -> Result<Self> {
         let damaged = |why| Structure::Vat.damaged(at.block, why);
-        let file = SystemFile::read(volume, at)?;
+        let mut file = SystemFile::read(volume, at)?;
         let size = file.entry.size.get();
         let (header, start, end, previous);
         if file.entry.icb.file_type == file_type::VAT {
@@ -131,6 +133,7 @@ impl Table {
             location: at.block,
             previous: (previous != NO_BLOCK).then_some(Block(previous)),
             entry: file.entry,
+            attributes: core::mem::take(&mut file.attributes),
             header,
             blocks,
         })
