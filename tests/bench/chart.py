@@ -61,9 +61,9 @@ def draw(results: list[Result]) -> str:
     for x, colour, name in (560, _BLUE, "as C udf or isofs"), (720, _ORANGE, "as ext4"):
         frame += [_box(x, 35, 12, 12, colour), _text(x + 18, 46, name)]
     for power in range(low, high + 1):
-        x = across(10**power)
-        frame.append(_box(x, _TOP - 6, 1, y - _TOP + 6, "#ddd" if power else "#555"))
-        frame.append(_text(x, y + 14, f"{10**power:g}x", "middle"))
+        place = across(10**power)
+        frame.append(_box(place, _TOP - 6, 1, y - _TOP + 6, "#ddd" if power else "#555"))
+        frame.append(_text(place, y + 14, f"{10**power:g}x", "middle"))
     opening = (
         f'<svg xmlns="http://www.w3.org/2000/svg" width="{_WIDTH}" height="{height}"'
         f' viewBox="0 0 {_WIDTH} {height}" font-family="sans-serif" fill="#222">'

@@ -6,21 +6,27 @@ from functools import partial
 from ..content import PIECE, fragmented_file, large_file
 from ..rig import Rig, Sample
 from ..row import Limit, Ratio, Row
-from ..steps import START, STOP, SYNC, fio, mount, shell
+from ..steps import START, STOP, SYNC, Step, fio, mount, shell
 from ..subjects import C_UDF, EXT4, RAW, Subject
 from ..volumes import Content, Volume
 
 _APPENDED = [f"/mnt/log{index}" for index in range(4)]
 
 
+def _sequential(subject: Subject, mebibytes: int, **options: str | int) -> Step:
+    # A larger direct transfer is split or not, by the luck of where its pages lie.
+    return fio(subject.file, bs="512K", size=f"{mebibytes}M", **options)
+
+
 def read(rig: Rig, subject: Subject, mebibytes: int, direct: int = 0) -> Sample:
-    job = fio(subject.file, rw="read", bs="1M", size=f"{mebibytes}M", direct=direct)
-    volume = Volume(1024, Content(large_file, mebibytes))
+    job = _sequential(subject, mebibytes, rw="read", direct=direct)
+    # The raw device must end where the file would, or its readahead runs on.
+    volume = Volume(mebibytes if subject.fs == "raw" else 1024, Content(large_file, mebibytes))
     return rig.sample(subject, volume, [mount(subject, "ro"), job])
 
 
 def write(rig: Rig, subject: Subject, mebibytes: int, direct: int = 0) -> Sample:
-    job = fio(subject.file, rw="write", bs="1M", size=f"{mebibytes}M", direct=direct, end_fsync=1)
+    job = _sequential(subject, mebibytes, rw="write", direct=direct, end_fsync=1)
     return rig.sample(subject, Volume(1024), [mount(subject), job])
 
 
@@ -36,7 +42,7 @@ def _at_random(rig: Rig, subject: Subject, extents: int, rw: str) -> Sample:
         end_fsync=1,
     )
     volume = Volume(1024, Content(fragmented_file, extents))
-    return rig.sample(subject, volume, [mount(subject, "noatime"), job])
+    return rig.sample(subject, volume, [mount(subject, "ro" if rw == "randread" else ""), job])
 
 
 def _fsync(rig: Rig, subject: Subject, writes: int) -> Sample:
@@ -50,7 +56,7 @@ def _append(rig: Rig, subject: Subject, appends: int) -> Sample:
         while read -r _ count _; do total=$((total + count)); done <found
         echo "metric extents $total" """
     )
-    work = ("append", appends, 64 << 10, *_APPENDED)
+    work: Step = ("append", appends, 64 << 10, *_APPENDED)
     return rig.sample(subject, Volume(1024), [mount(subject), START, work, SYNC, STOP, count])
 
 

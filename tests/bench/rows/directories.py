@@ -46,6 +46,6 @@ ROWS = [
         "Create, stat and delete {:,} files in one directory",
         100_000,
         _create_stat_delete,
-        (Ratio(C_UDF, 50, largest=5_000), Ratio(EXT4, 1)),
+        (Ratio(C_UDF, 50, largest=4_000), Ratio(EXT4, 1)),
     ),
 ]

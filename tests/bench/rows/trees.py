@@ -4,6 +4,7 @@
 import shlex
 from dataclasses import replace
 from functools import partial
+from math import ceil
 from pathlib import Path
 
 from ..content import FILES_IN_A_FOLDER, source_tree
@@ -42,7 +43,8 @@ def _walk(rig: Rig, subject: Subject, files: int) -> Sample:
     if subject.fs != "raw":
         return list_tree(rig, subject, files)
     metadata = (files + files // FILES_IN_A_FOLDER) * (subject.block + _IDENTIFIER_BYTES)
-    return rig.sample(subject, _tree(files), [START, ("read", subject.device, metadata), STOP])
+    volume = Volume(ceil(metadata / 2**20))
+    return rig.sample(subject, volume, [START, ("read", subject.device, metadata), STOP])
 
 
 def _archive(folder: Path, files: int) -> None:
