@@ -233,21 +233,15 @@ impl Edit<'_> {
     /// Writes to the filesystem's own content, which grows if need be.
     pub(super) fn write(&mut self, offset: u64, bytes: &[u8]) -> Result {
         let end = offset.saturating_add(bytes.len() as u64);
-        self.grow(end)?;
-        self.stage(offset, end)?;
-        self.write_staged(offset, bytes)
-    }
-
-    /// Lengthens the filesystem's own content with zeros, to at least `size` bytes.
-    pub(super) fn grow(&mut self, size: u64) -> Result {
         let old = self.size();
-        if size > old {
+        if end > old {
             // The old last block may hold anything after the end.
             self.stage(old, old.saturating_add(1))?;
-            self.layout()?;
-            self.set_size(size);
         }
-        Ok(())
+        self.stage(offset, end)?;
+        self.layout()?;
+        self.set_size(end.max(old));
+        self.write_staged(offset, bytes)
     }
 
     /// Cuts the content at `size` bytes, and gives up every block after that.

@@ -5,6 +5,7 @@
 
 use super::listing::Found;
 use super::node::{Node, NodeRef};
+use super::rename::SPARE_NAME;
 use super::{icb, Tree};
 use crate::env::{self, Map, Vec};
 use crate::format::address::Address;
@@ -23,9 +24,13 @@ pub type Lend<'a> = &'a dyn Fn(Address, &mut dyn FnMut(&NodeRef) -> Result) -> R
 enum Repair {
     /// The number of identifiers that point at the entry, less its stream directory's.
     Links(u16),
+    /// A subdirectory that has only its spare name.
+    OneMoreLink,
     Parent(Address),
-    /// A second name of a directory, by its position.
+    /// A second name of a directory, or a spare name that was not needed, by its position.
     Remove(u32),
+    /// The sum of the sizes of the file's streams.
+    StreamBytes(u64),
 }
 
 /// The names of a file that has, or claims to have, other than one.
@@ -38,8 +43,26 @@ struct Names {
 #[derive(Clone, Copy)]
 struct Unread {
     at: Address,
-    /// `None` for a stream directory.
-    parent: Option<Address>,
+    holder: Holder,
+}
+
+/// What leads to a file.
+#[derive(Clone, Copy)]
+enum Holder {
+    Directory(Address),
+    /// It is the stream directory of a file that counts `bytes` bytes of streams.
+    Owner {
+        at: Address,
+        bytes: u64,
+    },
+    /// It is a stream, or the system stream directory.
+    Other,
+}
+
+/// A name that waits until all the others have been seen.
+struct Spare {
+    directory: Address,
+    found: Found,
 }
 
 struct Walk<'a> {
@@ -48,6 +71,7 @@ struct Walk<'a> {
     /// The entries that have been visited, for each partition.
     visited: Vec<Bitmap>,
     unread: Vec<Unread>,
+    spares: Vec<Spare>,
     names: Map<Address, Names>,
     repairs: Vec<(Address, Repair)>,
     files: u32,
@@ -102,6 +126,12 @@ impl Tree {
                 }
                 Ok(())
             }
+            Repair::OneMoreLink => self.edit_entry(node).map(|mut edit| edit.add_links(1)),
+            Repair::StreamBytes(bytes) => {
+                let mut edit = self.edit_entry(node)?;
+                edit.entry.object_size = edit.size().saturating_add(bytes).into();
+                Ok(())
+            }
             Repair::Parent(parent) => {
                 let parent = self.pointer_to(&*self.open(parent)?);
                 self.edit_directory(node)?.set_parent(parent)
@@ -126,6 +156,7 @@ impl<'a> Walk<'a> {
             survey: Survey::start(&tree.volume)?,
             visited,
             unread: Vec::new(),
+            spares: Vec::new(),
             names: Map::default(),
             repairs: Vec::new(),
             files: 0,
@@ -137,13 +168,19 @@ impl<'a> Walk<'a> {
 
     fn run(&mut self) -> Result {
         let hierarchy = *self.tree.volume.hierarchy();
-        self.visit(hierarchy.root, Some(hierarchy.root))?;
+        self.visit(hierarchy.root, Holder::Directory(hierarchy.root))?;
         if let Some(streams) = hierarchy.system_streams {
-            self.visit(streams, None)?;
+            self.visit(streams, Holder::Other)?;
         }
-        while let Some(directory) = self.unread.pop() {
-            let result = self.read_directory(directory);
-            self.tolerate(result)?;
+        loop {
+            if let Some(directory) = self.unread.pop() {
+                let result = self.read_directory(directory);
+                self.tolerate(result)?;
+            } else if let Some(spare) = self.spares.pop() {
+                self.judge_spare(&spare)?;
+            } else {
+                break;
+            }
         }
         for (&at, names) in self
             .names
@@ -156,18 +193,22 @@ impl<'a> Walk<'a> {
         Ok(())
     }
 
-    fn read_directory(&mut self, Unread { at, parent }: Unread) -> Result {
+    fn read_directory(&mut self, Unread { at, holder }: Unread) -> Result {
         let (tree, mut links) = (self.tree, 1u16);
         let node = tree.open_entry(at)?;
         tree.prefetch_children(&node)?;
-        tree.scan(&node, 0, &mut |found, _| {
-            let is_new = self.visit(found.target(), parent.and(Some(at)))?;
-            if parent.is_some() && self.count(at, found, is_new)? {
+        let Holder::Directory(parent) = holder else {
+            return self.read_streams(&node, holder);
+        };
+        tree.scan(&node, 0, &mut |&found, name| {
+            if name.starts_with(SPARE_NAME.as_bytes()) {
+                let directory = at;
+                self.spares.push(Spare { directory, found })?;
+            } else if self.follow(at, &found)? {
                 links = links.saturating_add(1);
             }
             Ok(true)
         })?;
-        let Some(parent) = parent else { return Ok(()) };
         if node.links() != u32::from(links).saturating_add(1) {
             self.repairs.push((at, Repair::Links(links)))?;
         }
@@ -177,8 +218,40 @@ impl<'a> Walk<'a> {
         Ok(())
     }
 
-    /// Counts one name of `directory`. Returns whether it is a subdirectory's.
-    fn count(&mut self, directory: Address, found: &Found, is_new: bool) -> Result<bool> {
+    fn read_streams(&mut self, directory: &Node, holder: Holder) -> Result {
+        let (tree, mut sum) = (self.tree, 0u64);
+        tree.scan(directory, 0, &mut |found, _| {
+            self.visit(found.target(), Holder::Other)?;
+            let stream = self.tolerate(tree.open(found.target()))?;
+            sum = sum.saturating_add(stream.map_or(0, |stream| stream.size()));
+            Ok(true)
+        })?;
+        match holder {
+            Holder::Owner { at, bytes } if bytes != sum => {
+                self.repairs.push((at, Repair::StreamBytes(sum)))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// A spare name stays only if nothing else leads to its file.
+    fn judge_spare(&mut self, &Spare { directory, found }: &Spare) -> Result {
+        let at = found.target();
+        let visited = self.visited.get_mut(usize::from(at.partition.0));
+        let find = |map: &mut Bitmap| map.find(at.block, at.block.plus(1u32), true, IN_MEMORY);
+        if visited.map(find).transpose()? == Some(at.block) {
+            self.repairs
+                .push((directory, Repair::Remove(found.position)))
+        } else if self.follow(directory, &found)? {
+            self.repairs.push((directory, Repair::OneMoreLink))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Visits and counts one name of `directory`. Returns whether it is a subdirectory's.
+    fn follow(&mut self, directory: Address, found: &Found) -> Result<bool> {
+        let is_new = self.visit(found.target(), Holder::Directory(directory))?;
         self.highest_id = self.highest_id.max(found.fid.icb.unique_id.get().into());
         if found.fid.has(DIRECTORY) {
             match is_new {
@@ -205,42 +278,28 @@ impl<'a> Walk<'a> {
     }
 
     /// Claims the blocks of the file at `at`, unless it has been visited. Returns whether it is new.
-    fn visit(&mut self, at: Address, parent: Option<Address>) -> Result<bool> {
+    fn visit(&mut self, at: Address, holder: Holder) -> Result<bool> {
         if !self.is_first_visit(at)? {
             return Ok(false);
         }
         let Some(node) = self.claim(at)? else {
             return Ok(true);
         };
-        let (links, is_directory, attribute_file, streams) = {
-            let inner = node.inner.read();
-            self.highest_id = self.highest_id.max(inner.entry.unique_id.get());
-            let links = if inner.entry.links.get() == 0 {
-                0
-            } else {
-                inner.links()
-            };
-            (
-                links,
-                inner.is_directory(),
-                inner.entry.attribute_file.address(),
-                inner.streams(),
-            )
-        };
-        if is_directory {
-            self.unread.push(Unread { at, parent })?;
-        } else if links != 1 && parent.is_some() {
-            self.names.insert(
-                at,
-                Names {
-                    recorded: links,
-                    seen: 0,
-                },
-            )?;
+        let inner = node.inner.read();
+        self.highest_id = self.highest_id.max(inner.entry.unique_id.get());
+        let recorded = inner.links().min(inner.entry.links.get().into());
+        if inner.is_directory() {
+            self.unread.push(Unread { at, holder })?;
+        } else if recorded != 1 && matches!(holder, Holder::Directory(_)) {
+            self.names.insert(at, Names { recorded, seen: 0 })?;
         }
+        let bytes = inner.entry.object_size.get().wrapping_sub(inner.size());
+        let holder = Holder::Owner { at, bytes };
+        let (attribute_file, streams) = (inner.entry.attribute_file.address(), inner.streams());
+        drop(inner);
         for at in [attribute_file, streams].into_iter().flatten() {
             if self.is_first_visit(at)? && self.claim(at)?.is_some() && Some(at) == streams {
-                self.unread.push(Unread { at, parent: None })?;
+                self.unread.push(Unread { at, holder })?;
             }
         }
         Ok(true)

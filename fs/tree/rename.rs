@@ -12,6 +12,10 @@ use crate::format::identifier::Identifier;
 use crate::format::name::Name;
 use crate::format::time::Time;
 use core::fmt::Write;
+use core::sync::atomic::Ordering;
+
+/// How the spare name of an exchange starts.
+pub(super) const SPARE_NAME: &str = "udf_rs-rescued-";
 
 /// A name in a directory.
 #[derive(Clone, Copy)]
@@ -119,7 +123,7 @@ impl Tree {
         let mut spare = Name::default();
         if at_stake {
             let id = self.volume.ledger().take_unique_id();
-            write!(spare, "udf_rs-rescued-{id}").map_err(|_| Error::NameTooLong)?;
+            write!(spare, "{SPARE_NAME}{id}").map_err(|_| Error::NameTooLong)?;
             let mut edit = self.edit_directory(to.directory)?;
             let vacancy = edit.prepare_name(&spare)?;
             self.or_fail(|| edit.add_name(&vacancy, &spare, second.fid))?;
@@ -134,12 +138,15 @@ impl Tree {
             }
             self.finish_move(from, node, to, now)?;
             self.finish_move(to, other, from, now)?;
-            drop(pass);
             if at_stake {
+                // No count includes the spare name, so the volume must not close while it exists.
+                self.orphans.fetch_add(1, Ordering::Relaxed);
+                drop(pass);
                 self.commit()?;
                 let mut edit = self.edit_directory(to.directory)?;
                 let found = edit.find_leading_to(&spare, other)?;
                 edit.remove_name(&found, &spare)?;
+                self.orphans.fetch_sub(1, Ordering::Relaxed);
             }
             Ok(())
         })

@@ -170,17 +170,15 @@ impl Pool {
                 extents,
                 stale_header,
             } => {
+                // A block that the bitmap has just gained may be stale in the cache.
+                let always = *stale_header;
                 if *stale_header {
                     write_bitmap_header(volume, extents, self.bitmap.blocks())?;
                     *stale_header = false;
                 }
                 self.bitmap.drain_changes(&mut |offset, bits| {
-                    patch(
-                        volume,
-                        extents,
-                        offset.saturating_add(SpaceBitmap::SIZE as u64),
-                        bits,
-                    )
+                    let offset = offset.saturating_add(SpaceBitmap::SIZE as u64);
+                    patch(volume, extents, (offset, bits), always)
                 })
             }
             Record::Table { emptied: true, .. } => Ok(()),
@@ -275,18 +273,24 @@ fn write_bitmap_header(volume: &Volume, extents: &ExtentMap, blocks: u32) -> Res
     volume
         .stamp()
         .seal(header.as_mut_bytes(), SpaceBitmap::ID, location)?;
-    patch(volume, extents, 0, header.as_bytes())
+    patch(volume, extents, (0, header.as_bytes()), true)
 }
 
-/// Replaces some bytes of the content in `extents`, and writes only the blocks that change.
-fn patch(volume: &Volume, extents: &ExtentMap, mut offset: u64, mut bytes: &[u8]) -> Result {
+/// Replaces some bytes of the content in `extents`, and writes the blocks that change, or with
+/// `always` all of them.
+fn patch(
+    volume: &Volume,
+    extents: &ExtentMap,
+    (mut offset, mut bytes): (u64, &[u8]),
+    always: bool,
+) -> Result {
     let (size, mut block) = (volume.block_size(), volume.block_buffer()?);
     while !bytes.is_empty() {
         let (start, skip) = (size.bytes(size.file_block(offset)), size.remainder(offset));
         let part = bytes::take(&mut bytes, u64::from(size.get()).saturating_sub(skip));
         volume.read_extents(extents, start, &mut block, false)?;
         let target = bytes::slice_mut(&mut block, skip as usize, part.len())?;
-        if target != part {
+        if always || target != part {
             target.copy_from_slice(part);
             volume.write_extents(extents, start, &block)?;
         }

@@ -6,3 +6,4 @@
 
 mod ecma167;
 mod iso9660;
+mod writing;

@@ -1,0 +1,192 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Power cuts at random points of random work, with writes reordered between flushes.
+
+use super::{ballast, for_seeds, Shape, SHAPES};
+use fastrand::Rng;
+use std::rc::Rc;
+use udf_core::tree::stat::Kind;
+use udf_host_tests::writing::model::{Id, Model, Object};
+use udf_host_tests::writing::workload::{Synced, Workload};
+use udf_host_tests::writing::{Disk, Mount, PowerCuts};
+use udf_rs_tools::fsck;
+
+const STEPS: usize = 500;
+const CUTS_PER_SEED: usize = 80;
+const SPARE_NAME: &str = "udf_rs-rescued-";
+
+/// One operation: the device's events during it, and the state after it.
+struct Step {
+    events: std::ops::Range<usize>,
+    synced: Synced,
+    model: Model,
+}
+
+/// What has been promised when the power fails after `cut` events.
+struct Promises<'a> {
+    /// The operations that had started.
+    steps: &'a [Step],
+    cut: usize,
+}
+
+impl Promises<'_> {
+    /// The states of the file since it was last made durable; `None` where it did not exist.
+    fn versions(&self, id: Id) -> Vec<Option<&Rc<Object>>> {
+        let mut versions: Vec<_> = self.since_sync(id).map(|it| it.objects.get(&id)).collect();
+        versions.dedup_by_key(|version| version.map(Rc::as_ptr));
+        versions
+    }
+
+    fn since_sync(&self, id: Id) -> impl Iterator<Item = &Model> {
+        let covers = |step: &Step| {
+            step.events.end <= self.cut && [Synced::All, Synced::File(id)].contains(&step.synced)
+        };
+        let first = self.steps.iter().rposition(covers).unwrap();
+        self.steps[first..].iter().map(|step| &step.model)
+    }
+
+    /// Whatever was synced is there, unless it has been deleted since.
+    fn check_survivors(&self, found: &Model) {
+        for &id in self.steps.last().unwrap().model.objects.keys() {
+            if !found.objects.contains_key(&id) {
+                let had_no_name = self.since_sync(id).any(|it| it.name_count(id) == 0);
+                assert!(had_no_name, "file {id} was synced, and is gone");
+            }
+        }
+    }
+
+    /// Everything that a file shows, it has held since it was last synced.
+    fn check_file(&self, id: Id, found: &Object) {
+        let versions: Vec<_> = self.versions(id).into_iter().flatten().collect();
+        assert!(!versions.is_empty(), "file {id} is back from the dead");
+        let any = |test: &dyn Fn(&Object) -> bool| versions.iter().any(|it| test(it));
+        assert!(any(&|it| (it.kind, it.mode) == (found.kind, found.mode)));
+        let len = found.content.len();
+        assert!(any(&|it| it.content.len() <= len), "file {id} is too short");
+        assert!(any(&|it| it.content.len() >= len), "file {id} is too long");
+        if !any(&|it| it.content == found.content) {
+            assert_eq!(found.kind, Kind::Regular);
+            for (at, byte) in found.content.iter().enumerate() {
+                let held = any(&|it| it.content.get(at).unwrap_or(&0) == byte);
+                assert!(held, "file {id} never had {byte} at {at}");
+            }
+        }
+        for name in found.xattrs.keys().chain(versions[0].xattrs.keys()) {
+            let held = any(&|it| it.xattrs.get(name) == found.xattrs.get(name));
+            assert!(held, "attribute {name} of file {id}");
+        }
+    }
+
+    /// A name leads to a file that it has led to; so a rename leaves the old file or the new.
+    fn check_names(&self, id: Id, found: &Object) {
+        let versions: Vec<_> = self.versions(id).into_iter().flatten().collect();
+        for name in found.names.keys().chain(versions[0].names.keys()) {
+            let target = found.names.get(name);
+            let held = versions.iter().any(|it| it.names.get(name) == target);
+            let excused = name.starts_with(SPARE_NAME);
+            assert!(held || excused, "{name} of {id} leads to {target:?}");
+        }
+    }
+
+    fn check(&self, disk: &Disk) {
+        let crashed = Model::read(&Mount::read_only(disk).unwrap()).unwrap();
+        self.check_survivors(&crashed);
+        for (&id, object) in &crashed.objects {
+            self.check_file(id, object);
+            self.check_names(id, object);
+        }
+        check_recovery(disk, &crashed);
+    }
+}
+
+/// The volume has nothing worse than what the first mount repairs, and that loses no file.
+fn check_recovery(disk: &Disk, crashed: &Model) {
+    use fsck::Kind::{DirectoryLink, LinkCountLow, Open, ParentLink};
+    let report = disk.check();
+    let is_repaired = |kind| matches!(kind, DirectoryLink | LinkCountLow | ParentLink);
+    assert!(report.damage().all(|it| is_repaired(it.kind)), "{report}");
+    assert!(report.is_clean() || report.has(Open), "{report}");
+
+    let mount = Mount::new(disk).unwrap();
+    let recovered = Model::read(&mount).unwrap();
+    mount.unmount().unwrap();
+    disk.assert_clean();
+    assert!(recovered.objects.keys().eq(crashed.objects.keys()));
+    for (id, before) in &crashed.objects {
+        let mut after = Object::clone(&recovered.objects[id]);
+        for (name, target) in &before.names {
+            let is_directory = crashed.objects[target].kind == Kind::Directory;
+            let is_spare = name.starts_with(SPARE_NAME);
+            if crashed.name_count(*target) > 1 && (is_directory || is_spare) {
+                let kept = after.names.insert(name.clone(), *target);
+                assert!(kept.is_none() || !is_spare, "{name} was not needed");
+            }
+        }
+        assert!(after == **before, "recovery changed file {id}");
+    }
+}
+
+/// The power fails again while the volume is being made safe.
+fn interrupt_recovery(disk: &Disk, block_size: usize, rng: &mut Rng) {
+    let image = disk.image();
+    disk.record();
+    drop(Mount::new(disk).unwrap());
+    let cut = rng.usize(..=disk.event_count());
+    let again = Disk::new(PowerCuts::new(image, disk.take_events(), block_size).image_at(cut, rng));
+    let crashed = Model::read(&Mount::read_only(&again).unwrap()).unwrap();
+    let recovered = Model::read(&Mount::read_only(disk).unwrap()).unwrap();
+    assert!(crashed.objects.keys().eq(recovered.objects.keys()));
+    check_recovery(&again, &crashed);
+}
+
+fn record_work(shape: Shape, disk: &Disk, seed: u64) -> (Vec<Step>, usize) {
+    let mount = shape.mount(disk);
+    let mut work = Workload::new(&mount, seed);
+    (work.most_names, work.longest) = (20 + seed as usize % 4 * 30, 20_000);
+    let ballast = (seed % 3 == 0).then(|| ballast(&mount, 150 << 10));
+    let mut steps = vec![Step {
+        events: 0..0,
+        synced: Synced::All,
+        model: work.model.clone(),
+    }];
+    for _ in 0..STEPS {
+        let start = disk.event_count();
+        let synced = work.step(&mount).unwrap();
+        steps.push(Step {
+            events: start..disk.event_count(),
+            synced,
+            model: work.model.clone(),
+        });
+    }
+    let block_size = mount.block_len() as usize;
+    work.close_all(&mount);
+    ballast.into_iter().for_each(|file| mount.close(file));
+    mount.unmount().unwrap();
+    (steps, block_size)
+}
+
+#[test]
+fn a_power_cut_loses_nothing() {
+    const _: () = assert!(SHAPES.len() * CUTS_PER_SEED > 1000);
+    for_seeds(SHAPES.len() as u64, |seed| {
+        let (shape, mut rng) = (Shape::of_seed(seed), Rng::with_seed(seed));
+        let disk = shape.format(4 << 20);
+        let blank = disk.image();
+        disk.record();
+        let (steps, block_size) = record_work(shape, &disk, seed);
+        let count = disk.event_count();
+        let mut replay = PowerCuts::new(blank, disk.take_events(), block_size);
+
+        let mut cuts = rng.choose_multiple(replay.flushes(), CUTS_PER_SEED * 3 / 4);
+        cuts.resize_with(CUTS_PER_SEED, || rng.usize(1..=count));
+        cuts.sort_unstable();
+        for (index, cut) in cuts.into_iter().enumerate() {
+            let started = steps.partition_point(|step| step.events.start <= cut);
+            let (steps, image) = (&steps[..started], replay.image_at(cut, &mut rng));
+            if index % 4 == 0 {
+                interrupt_recovery(&Disk::new(image.clone()), block_size, &mut rng);
+            }
+            Promises { steps, cut }.check(&Disk::new(image));
+        }
+    });
+}
