@@ -132,7 +132,9 @@ impl Mount {
         self.finish_writeback(file)?;
         let allocate = || {
             // A file's tail cannot have a gap.
-            let mut at = range.start.min(if keep_size { file.size() } else { u64::MAX });
+            let mut at = range
+                .start
+                .min(if keep_size { file.size() } else { u64::MAX });
             while at < range.end {
                 let mapping = self.tree.allocate(&file.node, at, range.end - at)?;
                 at = mapping.offset + mapping.len;
@@ -151,7 +153,10 @@ impl Mount {
         self.write_back(file)?;
         self.with_room(|| self.tree.punch(&file.node, range.start, range.end))?;
         self.zero_block(file, range.clone())?;
-        self.zero_block(file, self.block_start(range.end).max(range.start)..range.end)
+        self.zero_block(
+            file,
+            self.block_start(range.end).max(range.start)..range.end,
+        )
     }
 
     /// `fsync`, or with `content_only` `fdatasync`.
@@ -254,6 +259,9 @@ impl Mount {
 fn on_device(mapping: &Mapping) -> DeviceOffset {
     match mapping.place {
         Place::Device(at) | Place::Unwritten(at) => at,
-        place => panic!("written content has no blocks: {place:?} at {}", mapping.offset),
+        place => panic!(
+            "written content has no blocks: {place:?} at {}",
+            mapping.offset
+        ),
     }
 }

@@ -38,7 +38,12 @@ impl Mount {
     pub fn read_only(disk: &Disk) -> Result<Self> {
         disk.drop_cache();
         let mut mount = Self::on_device(Box::new(disk.clone()))?;
-        mount.disk = mount.tree.volume().medium().is_direct().then(|| disk.clone());
+        mount.disk = mount
+            .tree
+            .volume()
+            .medium()
+            .is_direct()
+            .then(|| disk.clone());
         Ok(mount)
     }
 

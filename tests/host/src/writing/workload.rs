@@ -107,7 +107,11 @@ impl Workload {
         let path = self.new_path();
         self.last = format!("create {kind:?} {path}");
         let file = mount.create(&path, kind, target.as_bytes())?;
-        let id = self.add(mount, &file, if kind == Kind::Symlink { &target } else { "" })?;
+        let id = self.add(
+            mount,
+            &file,
+            if kind == Kind::Symlink { &target } else { "" },
+        )?;
         self.bind(&path, Some(id));
         Ok(())
     }
@@ -150,7 +154,9 @@ impl Workload {
             object.names.is_empty() && (object.kind == Kind::Directory) == (kind == Kind::Directory)
         };
         let to = match mode {
-            0 | 1 => self.pick(|_, it| exchange || replaceable(it)).map(|it| it.0),
+            0 | 1 => self
+                .pick(|_, it| exchange || replaceable(it))
+                .map(|it| it.0),
             _ => Some(self.new_path()),
         };
         let within = |inner: &str, outer: &str| inner.starts_with(&format!("{outer}/"));
@@ -253,14 +259,20 @@ impl Workload {
             }
             (1 | 2, Some(mut value)) if name == "user.a" && mount.tree.volume().has_streams() => {
                 let (at, cut) = (self.size(30_000), action == 1);
-                let write = || mount.tree.write_stream(&file.node, b"a", (at, &data), cut, now());
+                let write = || {
+                    mount
+                        .tree
+                        .write_stream(&file.node, b"a", (at, &data), cut, now())
+                };
                 mount.with_room(write)?;
                 overwrite(&mut value, at, &data);
                 value.truncate(if cut { (at + len) as usize } else { usize::MAX });
                 Some(value)
             }
             (3..6, Some(_)) => mount.set_xattr(&file, name, None).map(|()| None)?,
-            _ => mount.set_xattr(&file, name, Some(&data)).map(|()| Some(data))?,
+            _ => mount
+                .set_xattr(&file, name, Some(&data))
+                .map(|()| Some(data))?,
         };
         let xattrs = &mut self.model.edit(id).xattrs;
         xattrs.remove(name);
@@ -327,15 +339,16 @@ impl Workload {
             return Ok(Some(held));
         }
         let named = self.pick(|_, object| wanted(object.kind));
-        named.map(|(path, id)| Ok((id, mount.open(&path)?))).transpose()
+        named
+            .map(|(path, id)| Ok((id, mount.open(&path)?)))
+            .transpose()
     }
 
     /// A name that is free. Half are in the root, so that it spans several chunks.
     fn new_path(&mut self) -> String {
         let in_root = self.rng.bool();
-        let is_parent = |path: &str, it: &Object| {
-            it.kind == Kind::Directory && (path.is_empty() || !in_root)
-        };
+        let is_parent =
+            |path: &str, it: &Object| it.kind == Kind::Directory && (path.is_empty() || !in_root);
         let (directory, _) = self.pick(is_parent).unwrap();
         let filler = match self.rng.u32(..4) {
             0 => "ж".repeat(self.rng.usize(..110)),

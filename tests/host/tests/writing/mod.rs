@@ -34,7 +34,7 @@ const SHAPES: [Shape; 14] = [
     shape("-r 1.50 -b 512 --space unalloctable"),
     shape("-r 2.00 -b 1024 --space freedbitmap --noefe"),
     shape("-r 2.01 -b 2048 --space freedtable --ad long"),
-    shape("-r 2.01 -b 2048 --strategy 4096"),
+    shape("-r 2.01 -b 4096 --noefe"),
     shape("-r 1.50 -m dvdram"),
     Shape {
         policy: policy::SHORT_DESCRIPTORS,

@@ -101,9 +101,15 @@ impl Promises<'_> {
 
 /// The volume has nothing worse than what the first mount repairs, and that loses no file.
 fn check_recovery(disk: &Disk, crashed: &Model) {
-    use fsck::Kind::{DirectoryLink, LinkCountLow, Open, ParentLink};
+    use fsck::Kind::{DirectoryLink, LinkCountLow, MetadataBlock, Open, ParentLink};
     let report = disk.check();
-    let is_repaired = |kind| matches!(kind, DirectoryLink | LinkCountLow | ParentLink);
+    // A new block may be in the mirror alone. No name leads to it, or the mount would say so.
+    let is_repaired = |kind| {
+        matches!(
+            kind,
+            DirectoryLink | LinkCountLow | MetadataBlock | ParentLink
+        )
+    };
     assert!(report.damage().all(|it| is_repaired(it.kind)), "{report}");
     assert!(report.is_clean() || report.has(Open), "{report}");
 
@@ -111,6 +117,7 @@ fn check_recovery(disk: &Disk, crashed: &Model) {
     let recovered = Model::read(&mount).unwrap();
     mount.unmount().unwrap();
     disk.assert_clean();
+    assert!(disk.reports().iter().all(|it| it.contains("left open")));
     assert!(recovered.objects.keys().eq(crashed.objects.keys()));
     for (id, before) in &crashed.objects {
         let mut after = Object::clone(&recovered.objects[id]);
