@@ -9,6 +9,7 @@ pub mod allocation;
 pub mod attribute;
 pub mod bytes;
 pub mod charset;
+pub mod crc;
 pub mod entity;
 pub mod entry;
 pub mod error;

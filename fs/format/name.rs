@@ -4,8 +4,8 @@
 
 use super::bytes::{self, recorded};
 use super::charset::{Charset, MAX_CHARACTER_LEN};
+use super::crc::crc_itu_t;
 use super::error::{Error, Result};
-use crate::env::crc_itu_t;
 use core::fmt::{self, Write};
 use core::ops::Deref;
 

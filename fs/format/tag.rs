@@ -3,8 +3,8 @@
 //! The descriptor tag (3/7.2, 4/7.2), which guards every descriptor.
 
 use super::bytes::{self, recorded, Le16, Le32};
+use super::crc::crc_itu_t;
 use super::error::{Result, Structure};
-use crate::env::crc_itu_t;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 /// Tag identifiers (3/7.2.1, 4/7.2.1, UDF 2.2.12).
