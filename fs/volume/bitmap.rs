@@ -37,6 +37,7 @@ struct Group {
 /// One bit for each block of a partition; a set bit is a free block.
 #[derive(Default)]
 pub struct Bitmap {
+    /// Unread groups at the end are left out, so that mounting a large volume costs no more.
     groups: Vec<Group>,
     len: u64,
     /// No group outside this range has changed.
@@ -50,16 +51,12 @@ impl Bitmap {
             len: len.into(),
             ..Self::default()
         };
-        for index in 0..bitmap.len.div_ceil(GROUP_BITS) as usize {
-            let free = free.map(|free| {
-                if free {
-                    bitmap.group_len(index) as u32
-                } else {
-                    0
-                }
-            });
+        let Some(free) = free else {
+            return Ok(bitmap);
+        };
+        for index in 0..bitmap.group_count() {
             bitmap.groups.push(Group {
-                free,
+                free: Some(u32::from(free) * bitmap.group_len(index) as u32),
                 ..Group::default()
             })?;
         }
@@ -73,7 +70,7 @@ impl Bitmap {
 
     /// Lengthens it to `len` blocks. The new ones are used.
     pub fn grow(&mut self, len: u32, source: Source<'_>) -> Result {
-        if let Some(last) = self.groups.len().checked_sub(1) {
+        if let Some(last) = self.group_count().checked_sub(1) {
             self.load(last, source)?;
             self.expand(last)?;
         }
@@ -175,7 +172,7 @@ impl Bitmap {
 
     /// Counts the free blocks, reading all of the bitmap.
     pub fn count_free(&mut self, source: Source<'_>) -> Result<u32> {
-        for index in 0..self.groups.len() {
+        for index in 0..self.group_count() {
             self.load(index, source)?;
         }
         Ok(self.groups.iter().filter_map(|group| group.free).sum())
@@ -222,6 +219,10 @@ impl Bitmap {
         };
     }
 
+    fn group_count(&self) -> usize {
+        self.len.div_ceil(GROUP_BITS) as usize
+    }
+
     fn group_len(&self, index: usize) -> u64 {
         self.len
             .saturating_sub(index as u64 * GROUP_BITS)
@@ -229,6 +230,9 @@ impl Bitmap {
     }
 
     fn load(&mut self, index: usize, source: Source<'_>) -> Result {
+        while self.groups.len() <= index {
+            self.groups.push(Group::default())?;
+        }
         let len = self.group_len(index);
         let Some(group @ Group { free: None, .. }) = self.groups.get_mut(index) else {
             return Ok(());
@@ -240,10 +244,19 @@ impl Bitmap {
             .split_at_mut(len.div_ceil(8) as usize)
             .0;
         source(index as u64 * GROUP_BITS / 8, recorded)?;
-        for (step, word) in words.iter_mut().enumerate() {
-            *word = u64::from_le(*word) & mask(step as u64, &(0..len));
+        if let Some(last) = words.get_mut((len / 64) as usize) {
+            *last &= mask(len / 64, &(0..len)).to_le();
         }
-        let free = words.iter().map(|word| word.count_ones()).sum();
+        let mut free = 0;
+        for word in words.iter_mut() {
+            *word = u64::from_le(*word);
+            // Most words are uniform, and the kernel is built without a population count.
+            free += match *word {
+                0 => 0,
+                u64::MAX => u64::BITS,
+                mixed => mixed.count_ones(),
+            };
+        }
         if free != 0 && u64::from(free) != len {
             group.words = words;
         }
@@ -257,8 +270,8 @@ impl Bitmap {
         let Some(group) = self.groups.get_mut(index).filter(|g| g.words.is_empty()) else {
             return Ok(());
         };
-        let mut words = Vec::filled((GROUP_BITS / 64) as usize, 0u64)?;
-        for (step, word) in words.iter_mut().enumerate() {
+        let mut words = Vec::filled((GROUP_BITS / 64) as usize, group.word(0, GROUP_BITS))?;
+        for (step, word) in words.iter_mut().enumerate().skip((len / 64) as usize) {
             *word = group.word(step as u64, len);
         }
         group.words = words;
