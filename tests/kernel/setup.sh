@@ -12,6 +12,9 @@ set -euo pipefail
 series=7.3
 suite=trixie-backports
 bindgen_version=0.73.2
+pjdfstest_version=0.2.2
+fsx_version=0.3.2
+quick_build=(--debug --config profile.dev.debug=false)
 
 source_dir=$cache/src/linux-source-$series
 fragments=("$top/tests/kernel/base.config")
@@ -58,15 +61,18 @@ install_packages() (
 		-o DPkg::Lock::Timeout=600 -o Acquire::Retries=3 "${missing[@]}"
 )
 
-install_bindgen() (
-	[[ ! -x $cache/bindgen/bin/bindgen ]] || return 0
-	lock "$cache/bindgen.lock"
-	[[ ! -x $cache/bindgen/bin/bindgen ]] || return 0
+# install_program NAME CRATE VERSION [CARGO_OPTION...]: builds $cache/NAME/bin/NAME.
+install_program() (
+	local root=$cache/$1
 
-	say "building bindgen $bindgen_version"
-	MAKEFLAGS='' cargo install --locked --version "$bindgen_version" --root "$cache/bindgen" \
-		--target-dir "$cache/bindgen/build" bindgen-cli
-	rm -rf "$cache/bindgen/build"
+	[[ ! -x $root/bin/$1 ]] || return 0
+	lock "$root.lock"
+	[[ ! -x $root/bin/$1 ]] || return 0
+
+	say "building $1 $3"
+	MAKEFLAGS='' cargo install --locked --version "$3" --root "$root" \
+		--target-dir "$root/build" "${@:4}" "$2"
+	rm -rf "$root/build"
 )
 
 # Downloads the source package into the current directory, from the machine's
@@ -175,7 +181,9 @@ build_kernel() (
 mkdir -p "$cache"
 {
 	install_packages
-	install_bindgen
+	install_program bindgen bindgen-cli "$bindgen_version"
+	install_program pjdfstest pjdfstest "$pjdfstest_version" "${quick_build[@]}"
+	install_program fsx fsx "$fsx_version" "${quick_build[@]}" --config profile.dev.package.fsx.opt-level=2
 	unpack_source
 	kernel_dir=$cache/kernel/$(kernel_name)
 	build_kernel "$kernel_dir"
