@@ -32,7 +32,7 @@ class Selftest:
         text = path.read_text()
         words = " ".join(re.findall(r"^# needs: (.*)", text, re.MULTILINE)).split()
         needs = {key: value for key, _, value in (word.partition("=") for word in words)}
-        if unknown := needs.keys() - {"cpus", "memory", "disks", "timeout"}:
+        if unknown := needs.keys() - {"cpus", "memory", "disks", "timeout", "append"}:
             raise RunError(f"{path.name} has unknown needs: {', '.join(unknown)}")
         phases = re.findall(r"^(prepare|companion|guest|verify)\(\)", text, re.MULTILINE)
         return cls(path, path.stem, needs, set(phases))
@@ -47,6 +47,7 @@ class Selftest:
 
     def machine(self, data: Path) -> Machine:
         machine = Machine(int(self.needs.get("cpus", 1)), int(self.needs.get("memory", 2048)))
+        machine.kernel_arguments = self.needs.get("append", "")
         for index, disk in enumerate(filter(None, self.needs.get("disks", "").split(","))):
             name, _, sector = disk.partition(":")
             if size := re.fullmatch(r"(\d+)([KMGT])", name):

@@ -3,7 +3,7 @@
 //! Prints a tree as sorted lines of `PATH FIELD=VALUE...`, for comparing with `diff`.
 //!
 //! A file that gives an error is shown as `PATH unreadable`. A listing that contradicts
-//! `stat` is fatal.
+//! `stat` is fatal, unless the field `listed` is taken away.
 
 use crate::directory::{self, Entry};
 use anyhow::{bail, ensure, Context, Result};
@@ -17,7 +17,7 @@ use std::path::Path;
 
 const DEFAULT_FIELDS: &[&str] = &[
     "type", "mode", "uid", "gid", "links", "size", "dirsize", "blocks", "atime", "mtime", "ctime",
-    "device", "target", "same", "crc",
+    "device", "target", "same", "crc", "listed",
 ];
 const OTHER_FIELDS: &[&str] = &["btime"];
 
@@ -88,7 +88,7 @@ impl Dump<'_> {
         };
         writeln!(self.output, "{line}")?;
 
-        if let Some(entry) = listed {
+        if let Some(entry) = listed.filter(|_| self.fields.contains(&"listed")) {
             ensure!(
                 entry.inode == stat.stx_ino
                     && [FileType::Unknown, kind(&stat)].contains(&entry.kind),

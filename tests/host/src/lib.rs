@@ -6,6 +6,7 @@
 
 pub mod ecma167;
 pub mod iso9660;
+pub mod udf;
 pub mod writing;
 
 use std::fs::File;
@@ -15,7 +16,13 @@ pub type Sample = (&'static str, fn(File));
 
 /// Writes the sample called `name` to the empty `file`. Returns whether there is such a sample.
 pub fn write_sample(name: &str, file: File) -> bool {
-    let mut samples = iso9660::SAMPLES.iter().chain(ecma167::SAMPLES);
+    if let Some(case) = udf::CASES.iter().find(|case| case.name == name) {
+        case.write(file);
+        return true;
+    }
+    let mut samples = [iso9660::SAMPLES, ecma167::SAMPLES, udf::SAMPLES]
+        .into_iter()
+        .flatten();
     let sample = samples.find(|(known, _)| *known == name);
     sample.map(|(_, write)| write(file)).is_some()
 }

@@ -6,4 +6,5 @@
 
 mod ecma167;
 mod iso9660;
+mod udf;
 mod writing;

@@ -10,8 +10,11 @@ DUMP_FIELDS=()
 
 # dump_image FILE [OPTIONS [SECTOR_SIZE]]: prints the volume's tree as $FS shows it.
 dump_image() {
+	local fields=("${DUMP_FIELDS[@]}")
+	# The inode numbers that isofs lists are not those that stat gives.
+	[[ $FS != iso9660 ]] || fields+=(-listed)
 	mount_image "$1" "ro${2:+,$2}" "${3:-}"
-	fsprobe dump /mnt "${DUMP_FIELDS[@]}"
+	fsprobe dump /mnt "${fields[@]}"
 	umount /mnt
 }
 

@@ -2,19 +2,26 @@
 
 //! Samples of what ECMA-167 allows beyond the UDF that programs record.
 
-mod builder;
+pub(crate) mod builder;
+pub(crate) mod descriptors;
+pub(crate) mod fields;
+pub(crate) mod partitions;
 
 use crate::{counting, Sample};
-use builder::*;
+use builder::{Plan, Volume, PLAIN};
+use fields::*;
 use std::fs::File;
+
+const BLOCK: usize = PLAIN.block as usize;
 
 pub const SAMPLES: &[Sample] = &[
     ("ecma-strategies", strategies),
     ("ecma-files", files),
     ("ecma-file-sets", file_sets),
-    ("ecma-set-1", |file| set_member(file, 1)),
-    ("ecma-set-2", |file| set_member(file, 2)),
-    ("ecma-set-3", |file| set_member(file, 3)),
+    ("ecma-set-1", |file| set_member(file, 1, false)),
+    ("ecma-set-1-whole", |file| set_member(file, 1, true)),
+    ("ecma-set-2", |file| set_member(file, 2, false)),
+    ("ecma-set-3", |file| set_member(file, 3, false)),
 ];
 
 /// What one block of an ICB holds.
@@ -27,59 +34,59 @@ enum Slot {
 }
 
 /// Records `slots` at the start of `icb`. Version N of a file holds "version N".
-fn fill(volume: &Volume, strategy: u16, icb: Extent, slots: &[Slot]) {
+fn fill(volume: &mut Volume, strategy: u16, icb: Extent, slots: &[Slot]) {
     for (index, slot) in (0..).zip(slots) {
-        let (id, fields) = match *slot {
-            Slot::Version(prior) => (261, embedded(&format!("version {prior}")).u32(16, prior)),
-            Slot::Indirect(next) => (259, icb_tag(3).put(36, &next.long_ad())),
-            Slot::Terminal => (260, icb_tag(11)),
+        let fields = match *slot {
+            Slot::Version(prior) => embedded(&format!("version {prior}")).u32(16, prior),
+            Slot::Indirect(next) => icb_tag(259, 3).put(36, &next.long_ad()),
+            Slot::Terminal => icb_tag(260, 11),
         };
         let fields = fields
             .u16(20, strategy)
             .u16(24, (icb.len / BLOCK as u32) as u16);
-        volume.record(icb.slot(index), id, fields);
+        volume.record(icb.plus(index), fields);
     }
 }
 
 fn strategies(file: File) {
     use Slot::{Indirect, Terminal, Version};
-    let mut volume = Volume::new(file, [1, 1]);
+    let mut volume = Volume::new(file, PLAIN);
     let [chain, second, array, master, low, high, unused] = [3; 7].map(|n| volume.reserve(n));
     fill(
-        &volume,
+        &mut volume,
         1,
         chain,
         &[Version(0), Version(1), Indirect(second)],
     );
-    fill(&volume, 1, second, &[Version(2), Version(3)]);
-    fill(&volume, 0, array, &[Version(0), Terminal, Version(7)]);
+    fill(&mut volume, 1, second, &[Version(2), Version(3)]);
+    fill(&mut volume, 0, array, &[Version(0), Terminal, Version(7)]);
     fill(
-        &volume,
+        &mut volume,
         2,
         master,
         &[Indirect(low), Indirect(high), Indirect(unused)],
     );
-    fill(&volume, 2, low, &[Version(0), Version(1), Version(2)]);
-    fill(&volume, 2, high, &[Version(3), Version(4)]);
+    fill(&mut volume, 2, low, &[Version(0), Version(1), Version(2)]);
+    fill(&mut volume, 2, high, &[Version(3), Version(4)]);
 
     // The newest version is not the last one that a walk meets.
     let [tree, left, right, deep] = [3; 4].map(|n| volume.reserve(n));
     fill(
-        &volume,
+        &mut volume,
         3,
         tree,
         &[Version(0), Indirect(left), Indirect(right)],
     );
-    fill(&volume, 3, left, &[Version(1), Indirect(deep)]);
-    fill(&volume, 3, right, &[Version(2)]);
-    fill(&volume, 3, deep, &[Version(3), Version(4), Version(5)]);
+    fill(&mut volume, 3, left, &[Version(1), Indirect(deep)]);
+    fill(&mut volume, 3, right, &[Version(2)]);
+    fill(&mut volume, 3, deep, &[Version(3), Version(4), Version(5)]);
 
     let [worm, later, blank, circle, back, private] = [2; 6].map(|n| volume.reserve(n));
-    fill(&volume, 4096, worm, &[Version(0), Indirect(later)]);
-    fill(&volume, 4096, later, &[Version(1), Indirect(blank)]);
-    fill(&volume, 1, circle, &[Version(0), Indirect(back)]);
-    fill(&volume, 1, back, &[Version(1), Indirect(back)]);
-    fill(&volume, 5000, private, &[Version(0)]);
+    fill(&mut volume, 4096, worm, &[Version(0), Indirect(later)]);
+    fill(&mut volume, 4096, later, &[Version(1), Indirect(blank)]);
+    fill(&mut volume, 1, circle, &[Version(0), Indirect(back)]);
+    fill(&mut volume, 1, back, &[Version(1), Indirect(back)]);
+    fill(&mut volume, 5000, private, &[Version(0)]);
 
     let names = [
         "chain", "array", "master", "tree", "worm", "loop", "private",
@@ -88,7 +95,7 @@ fn strategies(file: File) {
     let links: Vec<_> = names
         .into_iter()
         .zip(icbs)
-        .map(|(name, icb)| (name, 1, icb))
+        .map(|(name, icb)| link(name, icb))
         .collect();
     volume.file_set(0, &links);
     volume.finish();
@@ -102,11 +109,15 @@ fn extended_ad(extent: Extent, recorded: u32, information: u32) -> Vec<u8> {
 
 /// File versions, extended descriptors, a record format and transformed content.
 fn files(file: File) {
-    let mut volume = Volume::new(file, [1, 1]);
+    let mut volume = Volume::new(file, PLAIN);
     let [root, versions] = [1; 2].map(|n| volume.reserve(n));
     let [one, ten, two, only] =
         ["one", "ten", "two", "only"].map(|text| volume.file(embedded(text)));
     let links = [("a", 1, one), ("a", 10, ten), ("a", 2, two), ("b", 3, only)];
+    let links = links.map(|(name, version, icb)| Link {
+        version,
+        ..link(name, icb)
+    });
     volume.directory(versions, root, MULTI_VERSION, &links);
 
     // The first extent has a block more than it has information.
@@ -125,11 +136,11 @@ fn files(file: File) {
     let records = volume.file(embedded("\x03one\x03two").put(50, &[3, 1]).u32(52, 3));
 
     let links = [
-        ("versions/", 1, versions),
-        ("extended", 1, extended),
-        ("packed", 1, packed),
-        ("transformed", 1, transformed),
-        ("records", 1, records),
+        link("versions/", versions),
+        link("extended", extended),
+        link("packed", packed),
+        link("transformed", transformed),
+        link("records", records),
     ];
     volume.directory(root, root, 0, &links);
     volume.file_set_at(0, root);
@@ -138,33 +149,35 @@ fn files(file: File) {
 
 /// A later descriptor supersedes that of file set 0.
 fn file_sets(file: File) {
-    let mut volume = Volume::new(file, [1, 1]);
+    let mut volume = Volume::new(file, PLAIN);
     for (number, name) in [(0, "superseded"), (1, "second"), (0, "first")] {
         let file = volume.file(embedded(name));
-        volume.file_set(number, &[(name, 1, file)]);
+        volume.file_set(number, &[link(name, file)]);
     }
     volume.finish();
 }
 
 /// `span` has an extent on each of three volumes, and the entry of `far` is on the first.
-fn set_member(file: File, number: u16) {
-    let mut volume = Volume::new(file, [number, 3]);
+/// With `whole`, the first volume describes the logical volume too, as UDF asks (its clause 2).
+fn set_member(file: File, number: u16, whole: bool) {
+    let set = [number, 3];
+    let mut volume = Volume::new(file, Plan { set, ..PLAIN });
     let content = counting(1, 3 * 4096);
     let part = volume.data(&content[usize::from(number - 1) * 4096..][..4096]);
     let own = volume.file(embedded(&format!("volume {number}")));
+    let on = |partition, extent| Extent {
+        partition,
+        ..extent
+    };
     if number == 3 {
-        let parts = (0..3).flat_map(|partition| Extent { partition, ..part }.long_ad());
-        let span = volume.file(entry(
-            REGULAR,
-            LONG,
-            content.len(),
-            &parts.collect::<Vec<_>>(),
-        ));
-        let far = Extent {
-            partition: 0,
-            ..own
-        };
-        volume.file_set(0, &[("span", 1, span), ("far", 1, far), ("near", 1, own)]);
+        let parts = volume.extents(REGULAR, &[0, 1, 2].map(|n| on(n, part)), 3);
+        let span = link("span", volume.file(parts));
+        volume.file_set(0, &[span, link("far", on(0, own)), link("near", own)]);
     }
     volume.finish();
+    if whole {
+        let file_set = on(2, volume.file_set_descriptor(1));
+        let logical = volume.logical_volume().put(248, &file_set.long_ad());
+        volume.record_sector(descriptors::MAIN + descriptors::LOGICAL_DESCRIPTOR, logical);
+    }
 }
