@@ -2,6 +2,7 @@
 /* The C interfaces that udf_rs uses. bindgen reads this through helpers.c. */
 
 #include <linux/backing-dev.h>
+#include <linux/blkdev.h>
 #include <linux/buffer_head.h>
 #include <linux/cdrom.h>
 #include <linux/crc-itu-t.h>
@@ -13,7 +14,9 @@
 #include <linux/fs_context.h>
 #include <linux/fs_parser.h>
 #include <linux/highmem.h>
+#include <linux/highuid.h>
 #include <linux/iomap.h>
+#include <linux/magic.h>
 #include <linux/migrate.h>
 #include <linux/mount.h>
 #include <linux/namei.h>
@@ -21,8 +24,13 @@
 #include <linux/pagemap.h>
 #include <linux/posix_acl.h>
 #include <linux/posix_acl_xattr.h>
+#include <linux/random.h>
+#include <linux/ratelimit.h>
 #include <linux/sched/mm.h>
+#include <linux/sched/signal.h>
+#include <linux/security.h>
 #include <linux/seq_file.h>
+#include <linux/siphash.h>
 #include <linux/statfs.h>
 #include <linux/writeback.h>
 #include <linux/xattr.h>
@@ -30,5 +38,14 @@
 #include <scsi/scsi_device.h>
 
 /* Macros that bindgen cannot evaluate. Rust sees them without the prefix. */
+const blk_mode_t UDF_RS_CONST_BLK_OPEN_READ = BLK_OPEN_READ;
+const blk_opf_t UDF_RS_CONST_REQ_META = REQ_META;
+const fmode_t UDF_RS_CONST_FMODE_CAN_ODIRECT = FMODE_CAN_ODIRECT;
+const fmode_t UDF_RS_CONST_FMODE_WRITE = FMODE_WRITE;
 const gfp_t UDF_RS_CONST_GFP_NOFS = GFP_NOFS;
+const gfp_t UDF_RS_CONST_GFP_BUFFER = GFP_NOFS | __GFP_MOVABLE | __GFP_NOFAIL;
 const loff_t UDF_RS_CONST_MAX_LFS_FILESIZE = MAX_LFS_FILESIZE;
+const slab_flags_t UDF_RS_CONST_SLAB_FOR_INODES = SLAB_RECLAIM_ACCOUNT | SLAB_ACCOUNT;
+const unsigned long UDF_RS_CONST_SB_POSIXACL = SB_POSIXACL;
+const unsigned long UDF_RS_CONST_SB_RDONLY = SB_RDONLY;
+const unsigned long UDF_RS_CONST_SB_SILENT = SB_SILENT;

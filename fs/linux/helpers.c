@@ -3,7 +3,315 @@
 
 #include "bindings.h"
 
+unsigned int udf_rs_helper_bdev_dma_alignment(struct block_device *bdev)
+{
+	return bdev_dma_alignment(bdev);
+}
+
+unsigned int udf_rs_helper_bdev_logical_block_size(struct block_device *bdev)
+{
+	return bdev_logical_block_size(bdev);
+}
+
+unsigned int udf_rs_helper_bdev_max_discard_sectors(struct block_device *bdev)
+{
+	return bdev_max_discard_sectors(bdev);
+}
+
+loff_t udf_rs_helper_bdev_nr_bytes(struct block_device *bdev)
+{
+	return bdev_nr_bytes(bdev);
+}
+
+int udf_rs_helper_bh_read(struct buffer_head *bh, blk_opf_t flags)
+{
+	return bh_read(bh, flags);
+}
+
+struct bio *udf_rs_helper_bio_alloc(struct block_device *bdev, unsigned short vectors,
+				    blk_opf_t operation, gfp_t gfp)
+{
+	return bio_alloc(bdev, vectors, operation, gfp);
+}
+
+void udf_rs_helper_bio_clear_flag(struct bio *bio, unsigned int bit)
+{
+	bio_clear_flag(bio, bit);
+}
+
 void udf_rs_helper_brelse(struct buffer_head *bh)
 {
 	brelse(bh);
+}
+
+void udf_rs_helper_cond_resched(void)
+{
+	cond_resched();
+}
+
+struct user_namespace *udf_rs_helper_current_user_ns(void)
+{
+	return current_user_ns();
+}
+
+bool udf_rs_helper_dir_emit(struct dir_context *context, const char *name, int len, u64 number,
+			    unsigned int type)
+{
+	return dir_emit(context, name, len, number, type);
+}
+
+bool udf_rs_helper_dir_emit_dots(struct file *file, struct dir_context *context)
+{
+	return dir_emit_dots(file, context);
+}
+
+struct cdrom_device_info *udf_rs_helper_disk_to_cdi(struct gendisk *disk)
+{
+	return disk_to_cdi(disk);
+}
+
+int udf_rs_helper_fatal_signal_pending(struct task_struct *task)
+{
+	return fatal_signal_pending(task);
+}
+
+void udf_rs_helper_file_accessed(struct file *file)
+{
+	file_accessed(file);
+}
+
+struct folio *udf_rs_helper_filemap_get_folio(struct address_space *mapping, pgoff_t index)
+{
+	return filemap_get_folio(mapping, index);
+}
+
+bool udf_rs_helper_filemap_range_needs_writeback(struct address_space *mapping, loff_t first,
+						 loff_t last)
+{
+	return filemap_range_needs_writeback(mapping, first, last);
+}
+
+int udf_rs_helper_finish_open_simple(struct file *file, int error)
+{
+	return finish_open_simple(file, error);
+}
+
+loff_t udf_rs_helper_folio_pos(const struct folio *folio)
+{
+	return folio_pos(folio);
+}
+
+void udf_rs_helper_folio_put(struct folio *folio)
+{
+	folio_put(folio);
+}
+
+size_t udf_rs_helper_folio_size(const struct folio *folio)
+{
+	return folio_size(folio);
+}
+
+bool udf_rs_helper_folio_test_uptodate(const struct folio *folio)
+{
+	return folio_test_uptodate(folio);
+}
+
+void udf_rs_helper_folio_wait_locked(struct folio *folio)
+{
+	folio_wait_locked(folio);
+}
+
+ssize_t udf_rs_helper_generic_write_sync(struct kiocb *iocb, ssize_t count)
+{
+	return generic_write_sync(iocb, count);
+}
+
+u32 udf_rs_helper_hsiphash(const void *data, size_t len, const hsiphash_key_t *key)
+{
+	return hsiphash(data, len, key);
+}
+
+gid_t udf_rs_helper_i_gid_read(const struct inode *inode)
+{
+	return i_gid_read(inode);
+}
+
+void udf_rs_helper_i_gid_write(struct inode *inode, gid_t gid)
+{
+	i_gid_write(inode, gid);
+}
+
+loff_t udf_rs_helper_i_size_read(const struct inode *inode)
+{
+	return i_size_read(inode);
+}
+
+void udf_rs_helper_i_size_write(struct inode *inode, loff_t size)
+{
+	i_size_write(inode, size);
+}
+
+uid_t udf_rs_helper_i_uid_read(const struct inode *inode)
+{
+	return i_uid_read(inode);
+}
+
+void udf_rs_helper_i_uid_write(struct inode *inode, uid_t uid)
+{
+	i_uid_write(inode, uid);
+}
+
+struct timespec64 udf_rs_helper_inode_get_ctime(const struct inode *inode)
+{
+	return inode_get_ctime(inode);
+}
+
+void udf_rs_helper_inode_set_cached_link(struct inode *inode, char *link, int len)
+{
+	inode_set_cached_link(inode, link, len);
+}
+
+void udf_rs_helper_cache_no_acl(struct inode *inode)
+{
+	cache_no_acl(inode);
+}
+
+size_t udf_rs_helper_iov_iter_count(const struct iov_iter *iter)
+{
+	return iov_iter_count(iter);
+}
+
+void udf_rs_helper_lock_buffer(struct buffer_head *bh)
+{
+	lock_buffer(bh);
+}
+
+void udf_rs_helper_mapping_set_large_folios(struct address_space *mapping)
+{
+	mapping_set_large_folios(mapping);
+}
+
+unsigned int udf_rs_helper_memalloc_nofs_save(void)
+{
+	return memalloc_nofs_save();
+}
+
+void udf_rs_helper_memalloc_nofs_restore(unsigned int flags)
+{
+	memalloc_nofs_restore(flags);
+}
+
+void udf_rs_helper_memcpy_from_folio(char *to, struct folio *folio, size_t offset, size_t len)
+{
+	memcpy_from_folio(to, folio, offset, len);
+}
+
+void udf_rs_helper_memcpy_to_folio(struct folio *folio, size_t offset, const char *from, size_t len)
+{
+	memcpy_to_folio(folio, offset, from, len);
+}
+
+kgid_t udf_rs_helper_make_kgid(struct user_namespace *ns, gid_t gid)
+{
+	return make_kgid(ns, gid);
+}
+
+kuid_t udf_rs_helper_make_kuid(struct user_namespace *ns, uid_t uid)
+{
+	return make_kuid(ns, uid);
+}
+
+u32 udf_rs_helper_new_encode_dev(dev_t device)
+{
+	return new_encode_dev(device);
+}
+
+void udf_rs_helper_posix_acl_release(struct posix_acl *acl)
+{
+	posix_acl_release(acl);
+}
+
+bool udf_rs_helper_queue_delayed_work(struct workqueue_struct *queue, struct delayed_work *work,
+				      unsigned long delay)
+{
+	return queue_delayed_work(queue, work, delay);
+}
+
+bool udf_rs_helper_queue_work(struct workqueue_struct *queue, struct work_struct *work)
+{
+	return queue_work(queue, work);
+}
+
+void udf_rs_helper_ratelimit_default_init(struct ratelimit_state *state)
+{
+	ratelimit_default_init(state);
+}
+
+void udf_rs_helper_sb_end_pagefault(struct super_block *sb)
+{
+	sb_end_pagefault(sb);
+}
+
+void udf_rs_helper_sb_start_pagefault(struct super_block *sb)
+{
+	sb_start_pagefault(sb);
+}
+
+int udf_rs_helper_security_inode_init_security(struct inode *inode, struct inode *directory,
+					       const struct qstr *name, initxattrs store,
+					       void *data)
+{
+	return security_inode_init_security(inode, directory, name, store, data);
+}
+
+void udf_rs_helper_seq_escape(struct seq_file *file, const char *text, const char *special)
+{
+	seq_escape(file, text, special);
+}
+
+void udf_rs_helper_set_buffer_uptodate(struct buffer_head *bh)
+{
+	set_buffer_uptodate(bh);
+}
+
+void *udf_rs_helper_alloc_inode_sb(struct super_block *sb, struct kmem_cache *cache, gfp_t gfp)
+{
+	return alloc_inode_sb(sb, cache, gfp);
+}
+
+struct workqueue_struct *udf_rs_helper_alloc_named_workqueue(const char *name, unsigned int flags)
+{
+	return alloc_workqueue("udf_rs/%s", flags, 0, name);
+}
+
+const struct qstr *udf_rs_helper_d_name(const struct dentry *dentry)
+{
+	return &dentry->d_name;
+}
+
+void udf_rs_helper_init_delayed_work(struct delayed_work *work, work_func_t function)
+{
+	INIT_DELAYED_WORK(work, function);
+}
+
+void udf_rs_helper_init_work(struct work_struct *work, work_func_t function)
+{
+	INIT_WORK(work, function);
+}
+
+bool udf_rs_helper_inode_is_new(struct inode *inode)
+{
+	return inode_state_read_once(inode) & I_NEW;
+}
+
+void udf_rs_helper_inode_set_ctime_to_ts(struct inode *inode, struct timespec64 time)
+{
+	inode_set_ctime_to_ts(inode, time);
+}
+
+struct kmem_cache *udf_rs_helper_kmem_cache_create(const char *name, unsigned int size,
+						   unsigned int align, slab_flags_t flags,
+						   void (*constructor)(void *))
+{
+	return kmem_cache_create(name, size, align, flags, constructor);
 }

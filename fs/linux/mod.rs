@@ -1,5 +1,87 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Safe wrappers over the C kernel.
+//! Safe wrappers over the C kernel. They hold all of the module's `unsafe`, and no knowledge of
+//! any recorded format.
+//!
+//! Each of the kernel's operation tables is a trait. A [`Driver`] implements them all.
 
+pub(crate) mod acl;
+mod address_space;
 mod bindings;
+pub(crate) mod block;
+mod buffer_cache;
+mod cdrom;
+pub(crate) mod context;
+pub(crate) mod dentry;
+pub(crate) mod directory;
+pub(crate) mod env;
+mod export;
+pub(crate) mod file;
+pub(crate) mod filesystem;
+mod folio;
+pub(crate) mod inode;
+pub(crate) mod inode_cache;
+pub(crate) mod inode_operations;
+pub(crate) mod iomap;
+pub(crate) mod nls;
+pub(crate) mod parameter;
+pub(crate) mod super_block;
+pub(crate) mod super_operations;
+mod timer;
+pub(crate) mod transfer;
+pub(crate) mod writeback;
+pub(crate) mod xattr;
+
+use kernel::prelude::*;
+
+/// The types of a file system.
+pub(crate) trait FileSystem: Sized + 'static {
+    /// The state of one mounted volume.
+    type Data: Send + Sync;
+    /// The state of one inode.
+    type InodeData: Send + Sync;
+}
+
+/// A file system with all its operations.
+pub(crate) trait Driver:
+    context::Operations
+    + super_operations::Operations
+    + inode_operations::Operations
+    + directory::Operations
+    + dentry::Operations
+    + file::Operations
+    + iomap::Operations
+    + writeback::Operations
+    + xattr::Operations
+{
+}
+
+/// A C structure with every field zero, as the base of an initialiser.
+macro_rules! zeroed {
+    () => {
+        // SAFETY: This is used only for bindgen's structures, in which zero is valid everywhere.
+        unsafe { ::core::mem::zeroed() }
+    };
+}
+use zeroed;
+
+/// The count that a C function returned, or its error.
+fn to_count(result: isize) -> Result<usize> {
+    usize::try_from(result).map_err(|_| Error::from_errno(result as c_int))
+}
+
+/// What a C caller expects for `result`: a count or a negative error.
+fn from_count(result: Result<usize>) -> isize {
+    result.map_or_else(|error| error.to_errno() as isize, |count| count as isize)
+}
+
+/// What a C caller expects for `result`: zero or a negative error.
+fn from_status(result: Result) -> c_int {
+    result.map_or_else(Error::to_errno, |()| 0)
+}
+
+/// Whether the caller may administer the system.
+pub(crate) fn is_administrator() -> bool {
+    // SAFETY: It may be called from any task.
+    unsafe { bindings::capable(bindings::CAP_SYS_ADMIN as c_int) }
+}

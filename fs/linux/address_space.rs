@@ -1,0 +1,93 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The page cache of a regular file, and its memory mappings.
+
+use super::inode::Inode;
+use super::{bindings, iomap, writeback, zeroed, Driver};
+use core::ptr::null_mut;
+use kernel::prelude::*;
+
+pub(super) fn table<T: Driver>() -> &'static bindings::address_space_operations {
+    const {
+        &bindings::address_space_operations {
+            read_folio: Some(read_folio::<T>),
+            readahead: Some(readahead::<T>),
+            writepages: Some(writeback::write_pages::<T>),
+            dirty_folio: Some(bindings::iomap_dirty_folio),
+            release_folio: Some(bindings::iomap_release_folio),
+            invalidate_folio: Some(bindings::iomap_invalidate_folio),
+            is_partially_uptodate: Some(bindings::iomap_is_partially_uptodate),
+            error_remove_folio: Some(bindings::generic_error_remove_folio),
+            #[cfg(CONFIG_MIGRATION)]
+            migrate_folio: Some(bindings::filemap_migrate_folio),
+            ..zeroed!()
+        }
+    }
+}
+
+// The kernel calls the following only for a regular file of type `T`, and keeps their arguments
+// alive meanwhile.
+
+unsafe extern "C" fn read_folio<T: Driver>(_file: *mut bindings::file, folio: *mut bindings::folio) -> c_int {
+    let mut context = bindings::iomap_read_folio_ctx {
+        ops: iomap::read_table::<T>(),
+        cur_folio: folio,
+        ..zeroed!()
+    };
+    // SAFETY: See above. The folio is locked, and iomap unlocks it.
+    unsafe { bindings::iomap_read_folio(iomap::table::<T>(), &mut context, null_mut()) };
+    0
+}
+
+unsafe extern "C" fn readahead<T: Driver>(control: *mut kernel::bindings::readahead_control) {
+    let mut context = bindings::iomap_read_folio_ctx {
+        ops: iomap::read_table::<T>(),
+        rac: control.cast(),
+        ..zeroed!()
+    };
+    // SAFETY: See above.
+    unsafe { bindings::iomap_readahead(iomap::table::<T>(), &mut context, null_mut()) };
+}
+
+/// # Safety
+///
+/// The kernel calls this as `mmap_prepare` for a regular file of type `T`.
+pub(super) unsafe extern "C" fn prepare_mapping<T: Driver>(area: *mut bindings::vm_area_desc) -> c_int {
+    let operations: &'static _ = const {
+        &bindings::vm_operations_struct {
+            fault: Some(bindings::filemap_fault),
+            map_pages: Some(bindings::filemap_map_pages),
+            page_mkwrite: Some(make_writable::<T>),
+            ..zeroed!()
+        }
+    };
+    // SAFETY: The description is ours to complete, and the table is static.
+    unsafe {
+        bindings::file_accessed((*area).file);
+        (*area).vm_ops = operations;
+    }
+    0
+}
+
+unsafe extern "C" fn make_writable<T: Driver>(fault: *mut bindings::vm_fault) -> bindings::vm_fault_t {
+    // SAFETY: See above. The locks are those that the VFS asks for, in its order.
+    unsafe {
+        let file = (*(*fault).__bindgen_anon_1.vma).vm_file;
+        let inode = Inode::<T>::from_raw((*file).f_inode);
+        let (sb, lock) = (inode.super_block(), &raw mut (*inode.mapping()).invalidate_lock);
+        let attempt = || {
+            bindings::down_read(lock);
+            let result = bindings::iomap_page_mkwrite(fault, iomap::table::<T>(), null_mut());
+            bindings::up_read(lock);
+            result
+        };
+        bindings::sb_start_pagefault(sb.as_raw());
+        bindings::file_update_time(file);
+        let mut result = attempt();
+        if result == bindings::vm_fault_reason_VM_FAULT_SIGBUS && T::reclaim_space(sb) {
+            result = attempt();
+        }
+        bindings::sb_end_pagefault(sb.as_raw());
+        result
+    }
+}

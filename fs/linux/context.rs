@@ -1,0 +1,145 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The context of a mount or a remount: its options and its log.
+
+use super::inode::InodeRef;
+use super::parameter::{self, Parameter};
+use super::super_block::{NewSuperBlock, SuperBlock};
+use super::{bindings, from_status, zeroed, Driver, FileSystem};
+use core::fmt;
+use kernel::error::{from_result, to_result};
+use kernel::prelude::*;
+
+/// How a file system is mounted and remounted.
+pub(crate) trait Operations: FileSystem {
+    /// The parsed options.
+    type Options: Send + 'static;
+    /// Every option.
+    const PARAMETERS: &'static [Parameter<Self::Options>];
+
+    /// The options before any is parsed: the defaults, or on a remount those of `mounted`.
+    fn initial_options(mounted: Option<&SuperBlock<Self>>) -> Result<Self::Options>;
+
+    /// Opens the volume, and returns its root directory.
+    fn mount<'a>(
+        sb: NewSuperBlock<'a, Self>,
+        options: &Self::Options,
+        context: &Context,
+    ) -> Result<InodeRef<'a, Self>>;
+
+    /// Changes the options of a mounted volume, which has just been synced.
+    fn remount(sb: &SuperBlock<Self>, options: &Self::Options, context: &Context) -> Result;
+}
+
+/// A request to mount or remount.
+///
+/// # Invariants
+///
+/// `raw` is a context on which this task is running an operation.
+pub(crate) struct Context {
+    raw: *mut bindings::fs_context,
+    flags: usize,
+}
+
+impl Context {
+    /// Whether the volume is to be read-only.
+    pub(crate) fn is_read_only(&self) -> bool {
+        self.flags & bindings::SB_RDONLY != 0
+    }
+
+    /// Whether the caller is only trying types, and wants no word about a foreign volume.
+    pub(crate) fn is_silent(&self) -> bool {
+        self.flags & bindings::SB_SILENT != 0
+    }
+
+    /// Tells the caller why it is refused, if it has a log of its own.
+    pub(crate) fn explain(&self, message: fmt::Arguments<'_>) {
+        // SAFETY: The context is valid, and `%pA` takes `fmt::Arguments`.
+        unsafe {
+            let (log, format) = ((*self.raw).log, c"%pA".as_char_ptr());
+            if !log.log.is_null() {
+                bindings::logfc(log.log, log.prefix, b'e', format, &raw const message);
+            }
+        }
+    }
+}
+
+/// # Safety
+///
+/// The kernel calls this for a new context of a file system of type `T`.
+pub(super) unsafe extern "C" fn init<T: Driver>(fc: *mut bindings::fs_context) -> c_int {
+    let operations: &'static _ = const {
+        &bindings::fs_context_operations {
+            free: Some(free::<T>),
+            parse_param: Some(parse_param::<T>),
+            get_tree: Some(get_tree::<T>),
+            reconfigure: Some(reconfigure::<T>),
+            ..zeroed!()
+        }
+    };
+    // SAFETY: The context is ours alone. It has a root only for a remount, and then keeps that
+    // superblock alive.
+    from_result(|| unsafe {
+        let root = (*fc).root;
+        let mounted = (!root.is_null()).then(|| SuperBlock::from_raw((*root).d_sb));
+        let options = KBox::new(T::initial_options(mounted)?, GFP_KERNEL)?;
+        (*fc).fs_private = KBox::into_raw(options).cast();
+        (*fc).ops = operations;
+        Ok(0)
+    })
+}
+
+// The kernel calls the following one at a time, for a context that `init::<T>` has set up. So
+// `fs_private` is a box of `T::Options` that nothing else is using.
+
+unsafe extern "C" fn free<T: Driver>(fc: *mut bindings::fs_context) {
+    // SAFETY: This is the last use of the box.
+    drop(unsafe { KBox::from_raw((*fc).fs_private.cast::<T::Options>()) });
+}
+
+unsafe extern "C" fn parse_param<T: Driver>(
+    fc: *mut bindings::fs_context,
+    parameter: *mut bindings::fs_parameter,
+) -> c_int {
+    // SAFETY: See above.
+    from_status(unsafe {
+        parameter::apply::<T>(&mut *(*fc).fs_private.cast(), &raw mut (*fc).log, parameter)
+    })
+}
+
+unsafe extern "C" fn get_tree<T: Driver>(fc: *mut bindings::fs_context) -> c_int {
+    // SAFETY: See above.
+    unsafe { bindings::get_tree_bdev(fc, Some(fill_super::<T>)) }
+}
+
+unsafe extern "C" fn fill_super<T: Driver>(
+    sb: *mut bindings::super_block,
+    raw: *mut bindings::fs_context,
+) -> c_int {
+    // SAFETY: See above. The superblock is new, has its device, and is locked until this returns.
+    // `d_make_root` takes over the inode's reference even if it fails.
+    from_result(|| unsafe {
+        let flags = (*raw).sb_flags as usize;
+        let options = &*(*raw).fs_private.cast();
+        let root = T::mount(NewSuperBlock::from_raw(sb), options, &Context { raw, flags })?;
+        (*sb).s_root = bindings::d_make_root(root.into_raw());
+        (!(*sb).s_root.is_null()).then_some(0).ok_or(ENOMEM)
+    })
+}
+
+unsafe extern "C" fn reconfigure<T: Driver>(raw: *mut bindings::fs_context) -> c_int {
+    // SAFETY: See above. The context's root keeps the superblock alive, and `s_umount` is held.
+    from_result(|| unsafe {
+        let (sb, mask) = ((*(*raw).root).d_sb, (*raw).sb_flags_mask as usize);
+        let flags = (*sb).s_flags & !mask | (*raw).sb_flags as usize & mask;
+        let context = Context { raw, flags };
+        // A volume that can no longer be written must still be able to become read-only.
+        match to_result(bindings::sync_filesystem(sb)) {
+            Err(error) if !context.is_read_only() => return Err(error),
+            _ => T::remount(SuperBlock::from_raw(sb), &*(*raw).fs_private.cast(), &context)?,
+        }
+        // Support for ACLs is not the caller's to switch.
+        (*raw).sb_flags_mask &= !(bindings::SB_POSIXACL as u32);
+        Ok(0)
+    })
+}

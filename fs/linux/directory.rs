@@ -1,0 +1,301 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the VFS asks of a directory.
+
+use super::acl::Inherited;
+use super::inode::{Inode, InodeRef, Locked};
+use super::inode_cache::{Attributes, Kind, NewInode};
+use super::inode_operations::{self, IdMap};
+use super::super_block::SuperBlock;
+use super::{bindings, dentry, from_status, xattr, Driver, FileSystem};
+use core::ptr::{null, null_mut};
+use kernel::error::to_result;
+use kernel::prelude::*;
+
+/// A file that a user asks for.
+pub(crate) struct Request<'a> {
+    pub(crate) kind: Kind<'a>,
+    /// The permission bits, after the umask or the default ACL.
+    pub(crate) mode: u16,
+    pub(crate) uid: u32,
+    pub(crate) gid: u32,
+}
+
+/// A name in a directory.
+pub(crate) type Entry<'a, T> = (&'a Locked<T>, &'a [u8]);
+
+/// A rename. The VFS has made sure that it is a legal one.
+pub(crate) struct Rename<'a, T> {
+    pub(crate) from: Entry<'a, T>,
+    pub(crate) inode: &'a Inode<T>,
+    pub(crate) to: Entry<'a, T>,
+    /// The file that has the new name now.
+    pub(crate) displaced: Option<&'a Inode<T>>,
+    /// Whether that file gets the old name.
+    pub(crate) exchange: bool,
+}
+
+/// The operations on names.
+pub(crate) trait Operations: FileSystem {
+    /// The file that `name` leads to.
+    fn lookup<'a>(directory: &'a Inode<Self>, name: &[u8]) -> Result<Option<InodeRef<'a, Self>>>;
+
+    /// The directory that holds `directory`.
+    fn parent(directory: &Inode<Self>) -> Result<InodeRef<'_, Self>>;
+
+    /// The file `number`, from a file handle. It may be long gone.
+    fn revive(sb: &SuperBlock<Self>, number: u64) -> Result<InodeRef<'_, Self>>;
+
+    /// Makes a file without a name, and completes `inode` for it.
+    fn create<'a>(
+        directory: &Inode<Self>,
+        inode: Unnamed<'a, Self>,
+        request: &Request<'_>,
+    ) -> Result<Created<'a, Self>>;
+
+    /// Gives `inode` one more name.
+    fn link(entry: Entry<'_, Self>, inode: &Inode<Self>) -> Result;
+
+    /// Takes a name from `inode`, which may be a directory.
+    fn unlink(entry: Entry<'_, Self>, inode: &Inode<Self>) -> Result;
+
+    /// Moves a name.
+    fn rename(rename: &Rename<'_, Self>) -> Result;
+}
+
+/// The inode of a file that is being made.
+pub(crate) struct Unnamed<'a, T>(NewInode<'a, T>);
+
+/// The inode of a new file.
+///
+/// # Invariants
+///
+/// The inode is marked new, and this owns a reference to it.
+pub(crate) struct Created<'a, T: FileSystem>(&'a Inode<T>);
+
+impl<'a, T: Driver> Unnamed<'a, T> {
+    /// Completes the inode. Fails with `EBUSY` if a file in memory has `number`.
+    pub(crate) fn init(mut self, number: u64, data: T::InodeData, with: &Attributes<'_>) -> Result<Created<'a, T>> {
+        self.0.insert(number)?;
+        let raw = self.0.init(data, with)?.into_raw();
+        // SAFETY: The reference passes to the result.
+        Ok(Created(unsafe { Inode::from_raw(raw) }))
+    }
+}
+
+impl<T: FileSystem> Created<'_, T> {
+    fn into_raw(self) -> *mut bindings::inode {
+        core::mem::ManuallyDrop::new(self).0.as_raw()
+    }
+}
+
+impl<T: FileSystem> Drop for Created<'_, T> {
+    fn drop(&mut self) {
+        self.0.set_links(0);
+        // SAFETY: See the invariants.
+        unsafe { bindings::discard_new_inode(self.0.as_raw()) };
+    }
+}
+
+/// Makes a file with what it inherits from `directory`. `name` is null if it is to have none.
+///
+/// # Safety
+///
+/// `name` is null or valid.
+unsafe fn make<'a, T: Driver>(
+    idmap: &IdMap,
+    (directory, name): (&'a Inode<T>, *const bindings::qstr),
+    kind: Kind<'_>,
+    mode: u16,
+) -> Result<Created<'a, T>> {
+    let mut inode = directory.super_block().new_inode()?;
+    let (uid, gid, mut mode) = inode.inherit(idmap, directory, mode);
+    let acls = Inherited::new(directory, &mut mode)?;
+    let request = Request { kind, mode: mode & 0o7777, uid, gid };
+    let created = T::create(directory, Unnamed(inode), &request)?;
+    acls.store(created.0)?;
+    // SAFETY: The caller vouches for the name.
+    unsafe { xattr::label(created.0, directory, name) }?;
+    Ok(created)
+}
+
+/// Makes a file and names it `dentry`.
+///
+/// # Safety
+///
+/// The arguments are those of an operation that makes a file in a directory of type `T`.
+unsafe fn make_named<T: Driver>(
+    idmap: *mut bindings::mnt_idmap,
+    (directory, dentry): (*mut bindings::inode, *mut bindings::dentry),
+    kind: Kind<'_>,
+    mode: u32,
+) -> Result {
+    // SAFETY: The VFS holds the directory's lock, which keeps the negative dentry and its name as
+    // they are. The dentry takes over the new inode's reference.
+    unsafe {
+        let directory = Locked::<T>::from_raw(directory);
+        let place = (&**directory, bindings::d_name(dentry));
+        let created = make(IdMap::from_raw(idmap), place, kind, mode as u16)?;
+        T::link((directory, dentry::name(dentry)), created.0)?;
+        bindings::d_instantiate_new(dentry, created.into_raw());
+    }
+    Ok(())
+}
+
+pub(super) fn inode_table<T: Driver>() -> &'static bindings::inode_operations {
+    const {
+        &bindings::inode_operations {
+            lookup: Some(lookup::<T>),
+            create: Some(create::<T>),
+            mkdir: Some(mkdir::<T>),
+            mknod: Some(mknod::<T>),
+            symlink: Some(symlink::<T>),
+            tmpfile: Some(tmpfile::<T>),
+            link: Some(link::<T>),
+            unlink: Some(unlink::<T>),
+            rmdir: Some(unlink::<T>),
+            rename: Some(rename::<T>),
+            ..inode_operations::common::<T>()
+        }
+    }
+}
+
+// The kernel calls the following only for a directory that has this table, so for inodes of type
+// `T` that have their data. It keeps their arguments alive and the names stable meanwhile, and
+// except for `lookup` and `tmpfile` holds the lock of each directory alone.
+
+unsafe extern "C" fn lookup<T: Driver>(
+    directory: *mut bindings::inode,
+    dentry: *mut bindings::dentry,
+    _flags: c_uint,
+) -> *mut bindings::dentry {
+    // SAFETY: See above. `d_splice_alias` takes over the reference.
+    unsafe {
+        match T::lookup(Inode::from_raw(directory), dentry::name(dentry)) {
+            Ok(found) => bindings::d_splice_alias(found.map_or(null_mut(), InodeRef::into_raw), dentry),
+            Err(error) => error.to_ptr(),
+        }
+    }
+}
+
+unsafe extern "C" fn create<T: Driver>(
+    idmap: *mut bindings::mnt_idmap,
+    directory: *mut bindings::inode,
+    dentry: *mut bindings::dentry,
+    mode: u16,
+) -> c_int {
+    // SAFETY: See above.
+    unsafe { mknod::<T>(idmap, directory, dentry, mode | bindings::S_IFREG as u16, 0) }
+}
+
+unsafe extern "C" fn mkdir<T: Driver>(
+    idmap: *mut bindings::mnt_idmap,
+    directory: *mut bindings::inode,
+    dentry: *mut bindings::dentry,
+    mode: u16,
+) -> *mut bindings::dentry {
+    let mode = u32::from(mode) | bindings::S_IFDIR;
+    // SAFETY: See above.
+    let made = unsafe { make_named::<T>(idmap, (directory, dentry), Kind::Directory, mode) };
+    made.map_or_else(Error::to_ptr, |()| null_mut())
+}
+
+unsafe extern "C" fn mknod<T: Driver>(
+    idmap: *mut bindings::mnt_idmap,
+    directory: *mut bindings::inode,
+    dentry: *mut bindings::dentry,
+    mode: u16,
+    device: bindings::dev_t,
+) -> c_int {
+    let (major, minor) = (device >> bindings::MINORBITS, device & bindings::MINORMASK);
+    let kind = match u32::from(mode) & bindings::S_IFMT {
+        bindings::S_IFREG => Kind::Regular,
+        bindings::S_IFBLK => Kind::BlockDevice(major, minor),
+        bindings::S_IFCHR => Kind::CharacterDevice(major, minor),
+        bindings::S_IFIFO => Kind::Fifo,
+        bindings::S_IFSOCK => Kind::Socket,
+        _ => return EINVAL.to_errno(),
+    };
+    // SAFETY: See above.
+    from_status(unsafe { make_named::<T>(idmap, (directory, dentry), kind, mode.into()) })
+}
+
+unsafe extern "C" fn symlink<T: Driver>(
+    idmap: *mut bindings::mnt_idmap,
+    directory: *mut bindings::inode,
+    dentry: *mut bindings::dentry,
+    target: *const c_char,
+) -> c_int {
+    // SAFETY: See above. The target is a C string.
+    from_status(unsafe {
+        let kind = Kind::Symlink(Some(CStr::from_char_ptr(target).to_bytes()));
+        make_named::<T>(idmap, (directory, dentry), kind, bindings::S_IFLNK | 0o777)
+    })
+}
+
+unsafe extern "C" fn tmpfile<T: Driver>(
+    idmap: *mut bindings::mnt_idmap,
+    directory: *mut bindings::inode,
+    file: *mut bindings::file,
+    mode: u16,
+) -> c_int {
+    // SAFETY: See above. `d_tmpfile` takes over the reference, and takes one link away.
+    let make = || unsafe {
+        let place = (Inode::<T>::from_raw(directory), null());
+        let created = make(IdMap::from_raw(idmap), place, Kind::Regular, mode)?;
+        created.0.set_links(1);
+        let inode = created.into_raw();
+        bindings::d_tmpfile(file, inode);
+        bindings::unlock_new_inode(inode);
+        to_result(bindings::finish_open_simple(file, 0))
+    };
+    from_status(make())
+}
+
+unsafe extern "C" fn link<T: Driver>(
+    old: *mut bindings::dentry,
+    directory: *mut bindings::inode,
+    new: *mut bindings::dentry,
+) -> c_int {
+    // SAFETY: See above. The new dentry gets a reference of its own.
+    from_status(unsafe {
+        let inode = (*old).d_inode;
+        T::link((Locked::from_raw(directory), dentry::name(new)), Inode::from_raw(inode)).map(|()| {
+            bindings::ihold(inode);
+            bindings::d_instantiate(new, inode);
+        })
+    })
+}
+
+unsafe extern "C" fn unlink<T: Driver>(directory: *mut bindings::inode, dentry: *mut bindings::dentry) -> c_int {
+    // SAFETY: See above.
+    from_status(unsafe {
+        T::unlink((Locked::from_raw(directory), dentry::name(dentry)), Inode::from_raw((*dentry).d_inode))
+    })
+}
+
+unsafe extern "C" fn rename<T: Driver>(
+    _idmap: *mut bindings::mnt_idmap,
+    source: *mut bindings::inode,
+    old: *mut bindings::dentry,
+    target: *mut bindings::inode,
+    new: *mut bindings::dentry,
+    flags: c_uint,
+) -> c_int {
+    // The VFS has seen to `RENAME_NOREPLACE`.
+    if flags & !(bindings::RENAME_NOREPLACE | bindings::RENAME_EXCHANGE) != 0 {
+        return EINVAL.to_errno();
+    }
+    // SAFETY: See above.
+    let rename = unsafe {
+        let displaced = (*new).d_inode;
+        Rename {
+            from: (Locked::from_raw(source), dentry::name(old)),
+            inode: Inode::from_raw((*old).d_inode),
+            to: (Locked::from_raw(target), dentry::name(new)),
+            displaced: (!displaced.is_null()).then(|| Inode::from_raw(displaced)),
+            exchange: flags & bindings::RENAME_EXCHANGE != 0,
+        }
+    };
+    from_status(T::rename(&rename))
+}

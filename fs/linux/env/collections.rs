@@ -1,0 +1,101 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Collections whose growth can fail.
+
+use super::allocate;
+use crate::format::error::{Error, Result};
+use kernel::alloc::{flags::GFP_NOWAIT, KVVec};
+use kernel::rbtree::{RBTree, RBTreeNodeReservation};
+
+/// A growable array.
+pub struct Vec<T>(KVVec<T>);
+
+impl<T> Vec<T> {
+    /// An empty one, which owns no memory.
+    pub const fn new() -> Self {
+        Self(KVVec::new())
+    }
+
+    /// Makes room for `more` elements, so that adding them cannot fail.
+    pub fn reserve(&mut self, more: usize) -> Result {
+        match self.0.capacity() - self.0.len() < more {
+            true => self.grow(more),
+            false => Ok(()),
+        }
+    }
+
+    /// Appends `value`.
+    pub fn push(&mut self, value: T) -> Result {
+        self.reserve(1)?;
+        let pushed = self.0.push_within_capacity(value);
+        pushed.map_err(|_| Error::NoMemory)
+    }
+
+    #[inline(never)]
+    fn grow(&mut self, more: usize) -> Result {
+        allocate(|flags| self.0.reserve(more, flags))
+    }
+}
+
+// Once there is room, the kernel's methods do not look at their flags.
+impl<T: Clone> Vec<T> {
+    /// Appends a copy of `values`.
+    pub fn extend_from_slice(&mut self, values: &[T]) -> Result {
+        self.reserve(values.len())?;
+        let extended = self.0.extend_from_slice(values, GFP_NOWAIT);
+        extended.map_err(|_| Error::NoMemory)
+    }
+
+    /// Cuts it to `len` elements, or fills it up with `value`.
+    pub fn resize(&mut self, len: usize, value: T) -> Result {
+        self.reserve(len.saturating_sub(self.len()))?;
+        let resized = self.0.resize(len, value, GFP_NOWAIT);
+        resized.map_err(|_| Error::NoMemory)
+    }
+}
+
+#[path = "../../vec.rs"]
+mod shared;
+
+/// An ordered map.
+pub struct Map<K, V>(RBTree<K, V>);
+
+impl<K: Ord, V> Map<K, V> {
+    /// Sets the value of `key`.
+    pub fn insert(&mut self, key: K, value: V) -> Result {
+        let node = allocate(RBTreeNodeReservation::new)?;
+        self.0.insert(node.into_node(key, value));
+        Ok(())
+    }
+
+    /// The value of `key`.
+    pub fn get(&self, key: &K) -> Option<&V> {
+        self.0.get(key)
+    }
+
+    /// The value of `key`, for changing.
+    pub fn get_mut(&mut self, key: &K) -> Option<&mut V> {
+        self.0.get_mut(key)
+    }
+
+    /// Removes `key` and returns its value.
+    pub fn remove(&mut self, key: &K) -> Option<V> {
+        self.0.remove(key)
+    }
+
+    /// Every pair, in the order of the keys.
+    pub fn iter(&self) -> impl Iterator<Item = (&K, &V)> {
+        self.0.iter()
+    }
+
+    /// Whether it holds nothing.
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+}
+
+impl<K, V> Default for Map<K, V> {
+    fn default() -> Self {
+        Self(RBTree::new())
+    }
+}

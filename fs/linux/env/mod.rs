@@ -1,0 +1,127 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The core's surroundings in the kernel. `tools/core/src/env/` gives the same on the host.
+
+mod collections;
+mod sync;
+
+pub use collections::{Map, Vec};
+pub use sync::{Arc, Mutex, MutexGuard, Rank, ReadGuard, RwLock, WriteGuard};
+
+use super::{bindings, zeroed};
+use crate::format::error::{Error, Result};
+use crate::format::time::Time;
+use crate::volume::device::BlockDevice;
+use core::sync::atomic::{AtomicUsize, Ordering};
+use kernel::alloc::{flags, Flags, KBox};
+
+/// The device that holds a volume.
+pub type Device = KBox<dyn BlockDevice>;
+
+/// An owned value on the heap.
+pub type Boxed<T> = KBox<T>;
+
+static NAME_KEY: [AtomicUsize; 2] = [const { AtomicUsize::new(0) }; 2];
+
+/// Chooses the key of [`hash_name`]. It is called once, before anything is mounted.
+pub(crate) fn init() {
+    for word in &NAME_KEY {
+        // SAFETY: It has no preconditions.
+        word.store(unsafe { bindings::get_random_u64() } as usize, Ordering::Relaxed);
+    }
+}
+
+/// Allocates without letting reclaim into a file system: eviction takes the core's locks.
+fn allocate<T, E>(allocation: impl FnOnce(Flags) -> Result<T, E>) -> Result<T> {
+    // SAFETY: The scope ends below, in the same task.
+    let outer = unsafe { bindings::memalloc_nofs_save() };
+    let result = allocation(flags::GFP_KERNEL | flags::__GFP_NOWARN);
+    // SAFETY: This ends the innermost scope.
+    unsafe { bindings::memalloc_nofs_restore(outer) };
+    result.map_err(|_| Error::NoMemory)
+}
+
+/// Moves `value` to the heap.
+pub fn boxed<T>(value: T) -> Result<Boxed<T>> {
+    Ok(allocate(KBox::<T>::new_uninit)?.write(value))
+}
+
+/// Continues the descriptor CRC (3/7.2.6) over `bytes`.
+pub fn crc_itu_t(crc: u16, bytes: &[u8]) -> u16 {
+    // SAFETY: The pointer and the length are those of a slice.
+    unsafe { bindings::crc_itu_t(crc, bytes.as_ptr(), bytes.len()) }
+}
+
+/// A hash of `name` under a secret key.
+pub fn hash_name(name: &[u8]) -> u32 {
+    let key = bindings::hsiphash_key_t {
+        key: NAME_KEY.each_ref().map(|word| word.load(Ordering::Relaxed)),
+    };
+    // SAFETY: The pointer and the length are those of a slice, and the key outlives the call.
+    unsafe { bindings::hsiphash(name.as_ptr().cast(), name.len(), &key) }
+}
+
+/// The current time.
+pub fn now() -> Time {
+    let mut time = bindings::timespec64::default();
+    // SAFETY: `time` is valid for writing.
+    unsafe { bindings::ktime_get_coarse_real_ts64(&mut time) };
+    time.into()
+}
+
+/// Lets a long loop yield.
+pub fn relax() {
+    // SAFETY: The core runs only in tasks that may sleep.
+    unsafe { bindings::cond_resched() };
+}
+
+/// Lets a long loop yield, and fails if its caller has been killed.
+pub fn checkpoint() -> Result {
+    relax();
+    // SAFETY: The current task is alive.
+    match unsafe { bindings::fatal_signal_pending(bindings::get_current()) } {
+        0 => Ok(()),
+        _ => Err(Error::Interrupted),
+    }
+}
+
+/// Inflates the zlib stream `input` into `output`. `None` if it is damaged or too long.
+pub fn inflate(input: &[u8], output: &mut [u8]) -> Result<Option<usize>> {
+    // SAFETY: It has no preconditions.
+    let size = unsafe { bindings::zlib_inflate_workspacesize() } as usize;
+    let mut workspace = Vec::filled(size.div_ceil(size_of::<u64>()), 0u64)?;
+    let mut stream = bindings::z_stream {
+        next_in: input.as_ptr(),
+        avail_in: input.len(),
+        next_out: output.as_mut_ptr(),
+        avail_out: output.len(),
+        workspace: workspace.as_mut_ptr().cast(),
+        ..zeroed!()
+    };
+    // SAFETY: The stream describes two slices and a workspace of the size that zlib asked for,
+    // and all three outlive it. zlib owns nothing else, so it needs no clean-up.
+    let ended = unsafe {
+        bindings::zlib_inflateInit2(&mut stream, bindings::MAX_WBITS as i32) == 0
+            && bindings::zlib_inflate(&mut stream, bindings::Z_FINISH as i32)
+                == bindings::Z_STREAM_END as i32
+    };
+    Ok(ended.then_some(stream.total_out))
+}
+
+impl From<bindings::timespec64> for Time {
+    fn from(time: bindings::timespec64) -> Self {
+        Self {
+            seconds: time.tv_sec,
+            nanos: time.tv_nsec as u32,
+        }
+    }
+}
+
+impl From<Time> for bindings::timespec64 {
+    fn from(time: Time) -> Self {
+        Self {
+            tv_sec: time.seconds,
+            tv_nsec: time.nanos as isize,
+        }
+    }
+}

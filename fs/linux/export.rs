@@ -1,0 +1,87 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! File handles, for NFS and `open_by_handle_at`.
+//!
+//! A handle is the two halves of an inode number and a generation, and then perhaps the same
+//! for the parent.
+
+use super::inode::{Inode, InodeRef};
+use super::super_block::SuperBlock;
+use super::{bindings, zeroed, Driver};
+use kernel::prelude::*;
+
+type Handle = [u32; 3];
+const WORDS: c_int = 3;
+const ALONE: c_int = bindings::fid_type_FILEID_INO64_GEN as c_int;
+const WITH_PARENT: c_int = bindings::fid_type_FILEID_INO64_GEN_PARENT as c_int;
+
+pub(super) fn table<T: Driver>() -> &'static bindings::export_operations {
+    const {
+        &bindings::export_operations {
+            encode_fh: Some(encode),
+            fh_to_dentry: Some(decode::<T, 0>),
+            fh_to_parent: Some(decode::<T, 1>),
+            get_parent: Some(get_parent::<T>),
+            commit_metadata: Some(commit_metadata::<T>),
+            ..zeroed!()
+        }
+    }
+}
+
+fn to_dentry<T: Driver>(inode: Result<InodeRef<'_, T>>) -> *mut bindings::dentry {
+    // SAFETY: `d_obtain_alias` takes over the reference.
+    inode.map_or_else(Error::to_ptr, |inode| unsafe { bindings::d_obtain_alias(inode.into_raw()) })
+}
+
+// The kernel calls the following only for a superblock of type `T` and its inodes, and keeps
+// their arguments alive meanwhile.
+
+unsafe extern "C" fn encode(
+    inode: *mut bindings::inode,
+    out: *mut u32,
+    words: *mut c_int,
+    parent: *mut bindings::inode,
+) -> c_int {
+    let (kind, count) = if parent.is_null() { (ALONE, 1) } else { (WITH_PARENT, 2) };
+    // SAFETY: See above. `out` has room for as many words as `words` says.
+    unsafe {
+        if words.replace(count * WORDS) < count * WORDS {
+            return bindings::fid_type_FILEID_INVALID as c_int;
+        }
+        for (index, inode) in [inode, parent].into_iter().take(count as usize).enumerate() {
+            let number = (*inode).i_ino;
+            let handle = [number as u32, (number >> 32) as u32, (*inode).i_generation];
+            out.cast::<Handle>().add(index).write(handle);
+        }
+    }
+    kind
+}
+
+unsafe extern "C" fn decode<T: Driver, const INDEX: c_int>(
+    sb: *mut bindings::super_block,
+    handles: *mut bindings::fid,
+    words: c_int,
+    kind: c_int,
+) -> *mut bindings::dentry {
+    if words < (INDEX + 1) * WORDS || !(kind == WITH_PARENT || kind == ALONE && INDEX == 0) {
+        return core::ptr::null_mut();
+    }
+    // SAFETY: See above. The handle has `words` words.
+    let (sb, [low, high, generation]) = unsafe {
+        (SuperBlock::<T>::from_raw(sb), handles.cast::<Handle>().add(INDEX as usize).read())
+    };
+    let inode = T::revive(sb, u64::from(high) << 32 | u64::from(low));
+    // SAFETY: The inode is referenced, and its generation is constant.
+    let is_same = |inode: &InodeRef<'_, T>| unsafe { (*inode.as_raw()).i_generation } == generation;
+    to_dentry(inode.and_then(|inode| Some(inode).filter(is_same).ok_or(ESTALE)))
+}
+
+unsafe extern "C" fn get_parent<T: Driver>(child: *mut bindings::dentry) -> *mut bindings::dentry {
+    // SAFETY: See above.
+    to_dentry(T::parent(unsafe { Inode::from_raw((*child).d_inode) }))
+}
+
+unsafe extern "C" fn commit_metadata<T: Driver>(inode: *mut bindings::inode) -> c_int {
+    // SAFETY: See above.
+    super::from_status(T::fsync(unsafe { Inode::from_raw(inode) }, false))
+}

@@ -1,0 +1,48 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Folios of a page cache.
+
+use super::bindings;
+use kernel::types::Opaque;
+
+/// A folio that belongs to a file or to a device.
+///
+/// Its bytes are only ever copied: a user may have them mapped.
+#[repr(transparent)]
+pub(super) struct Folio(Opaque<bindings::folio>);
+
+impl Folio {
+    /// # Safety
+    ///
+    /// `raw` is a folio of a page cache, and is referenced for `'a`.
+    pub(super) unsafe fn from_raw<'a>(raw: *mut bindings::folio) -> &'a Self {
+        // SAFETY: `Self` is transparent, and the caller keeps the folio alive.
+        unsafe { &*raw.cast() }
+    }
+
+    /// Fills the start of `out` from the file's byte `offset`. Returns how much the folio had.
+    pub(super) fn read(&self, offset: u64, out: &mut [u8]) -> usize {
+        let (skip, len) = self.overlap(offset, out.len());
+        // SAFETY: The range lies inside both the folio and `out`.
+        unsafe { bindings::memcpy_from_folio(out.as_mut_ptr(), self.0.get(), skip, len) };
+        len
+    }
+
+    /// Stores what fits of `bytes` at the file's byte `offset`.
+    pub(super) fn write(&self, offset: u64, bytes: &[u8]) {
+        let (skip, len) = self.overlap(offset, bytes.len());
+        // SAFETY: The range lies inside both the folio and `bytes`.
+        unsafe { bindings::memcpy_to_folio(self.0.get(), skip, bytes.as_ptr(), len) };
+    }
+
+    /// The part of `len` bytes from `offset` that the folio holds, as its own offset and length.
+    fn overlap(&self, offset: u64, len: usize) -> (usize, usize) {
+        let raw = self.0.get();
+        // SAFETY: The folio is referenced, so it is neither split nor freed.
+        let (start, size) = unsafe { (bindings::folio_pos(raw), bindings::folio_size(raw)) };
+        match offset.checked_sub(start as u64) {
+            Some(skip) if skip < size as u64 => (skip as usize, len.min(size - skip as usize)),
+            _ => (0, 0),
+        }
+    }
+}

@@ -1,0 +1,347 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Inodes, their references and their locks.
+
+use super::inode_cache::Slot;
+use super::super_block::SuperBlock;
+use super::{bindings, FileSystem};
+use crate::format::time::Time;
+use core::marker::PhantomData;
+use core::mem::ManuallyDrop;
+use core::ops::{Deref, Range};
+use kernel::error::to_result;
+use kernel::prelude::*;
+use kernel::types::{NotThreadSafe, Opaque};
+
+/// The three times that POSIX gives a file.
+#[derive(Clone, Copy)]
+pub(crate) struct Times {
+    pub(crate) accessed: Time,
+    pub(crate) modified: Time,
+    pub(crate) changed: Time,
+}
+
+/// A file in memory.
+///
+/// As in C, plain fields such as the times are read and written without a common lock. Any value
+/// that such a race gives is a valid one.
+///
+/// # Invariants
+///
+/// It is the first field of a [`Slot<T>`] that has its data.
+#[repr(transparent)]
+pub(crate) struct Inode<T>(Opaque<bindings::inode>, PhantomData<T>);
+
+impl<T: FileSystem> Inode<T> {
+    /// # Safety
+    ///
+    /// `raw` is an inode of type `T` that has its data, and is not destroyed during `'a`.
+    pub(super) unsafe fn from_raw<'a>(raw: *mut bindings::inode) -> &'a Self {
+        // SAFETY: `Self` is transparent, and the caller keeps the inode alive.
+        unsafe { &*raw.cast() }
+    }
+
+    /// # Safety
+    ///
+    /// As for [`Self::from_raw`], but the inode may never have got its data.
+    pub(super) unsafe fn try_from_raw<'a>(raw: *mut bindings::inode) -> Option<&'a Self> {
+        // SAFETY: Every inode of type `T` is in a slot.
+        unsafe { (*raw.cast::<Slot<T>>()).data.is_some().then(|| Self::from_raw(raw)) }
+    }
+
+    pub(super) fn as_raw(&self) -> *mut bindings::inode {
+        self.0.get()
+    }
+
+    pub(super) fn mapping(&self) -> *mut bindings::address_space {
+        // SAFETY: The inode is alive.
+        unsafe { &raw mut (*self.as_raw()).i_data }
+    }
+
+    /// The file system's own state.
+    pub(crate) fn data(&self) -> &T::InodeData {
+        // SAFETY: See the invariants.
+        unsafe { (*self.as_raw().cast::<Slot<T>>()).data.as_ref().unwrap_unchecked() }
+    }
+
+    /// The volume.
+    pub(crate) fn super_block(&self) -> &SuperBlock<T> {
+        // SAFETY: A superblock is set up before its first inode, and outlives its last.
+        unsafe { SuperBlock::from_raw((*self.as_raw()).i_sb) }
+    }
+
+    /// The size of a block in bytes.
+    pub(crate) fn block_size(&self) -> u64 {
+        // SAFETY: The inode is alive, and the field is constant.
+        1 << unsafe { (*self.as_raw()).i_blkbits }
+    }
+
+    /// The size in bytes, with what is only in the page cache.
+    pub(crate) fn size(&self) -> u64 {
+        // SAFETY: The inode is alive.
+        unsafe { bindings::i_size_read(self.as_raw()) as u64 }
+    }
+
+    /// The permission bits.
+    pub(crate) fn mode(&self) -> u16 {
+        // SAFETY: The inode is alive.
+        unsafe { (*self.as_raw()).i_mode & 0o7777 }
+    }
+
+    /// Whether it is a regular file.
+    pub(crate) fn is_regular(&self) -> bool {
+        // SAFETY: The inode is alive, and its type is constant.
+        u32::from(unsafe { (*self.as_raw()).i_mode }) & bindings::S_IFMT == bindings::S_IFREG
+    }
+
+    /// The owner and the group.
+    pub(crate) fn owner(&self) -> (u32, u32) {
+        // SAFETY: The inode is alive.
+        unsafe { (bindings::i_uid_read(self.as_raw()), bindings::i_gid_read(self.as_raw())) }
+    }
+
+    /// The number of names.
+    pub(crate) fn links(&self) -> u32 {
+        // SAFETY: The inode is alive, and both members of the union are this count.
+        unsafe { (*self.as_raw()).__bindgen_anon_1.i_nlink }
+    }
+
+    /// Sets the number of names. The caller keeps other changes to it away.
+    pub(crate) fn set_links(&self, links: u32) {
+        // SAFETY: The inode is alive.
+        unsafe { bindings::set_nlink(self.as_raw(), links) };
+    }
+
+    /// The present, as finely as the volume records it.
+    pub(crate) fn now(&self) -> Time {
+        // SAFETY: The inode is alive.
+        unsafe { bindings::current_time(self.as_raw()) }.into()
+    }
+
+    /// The times.
+    pub(crate) fn times(&self) -> Times {
+        let (raw, time) = (self.as_raw(), |seconds, nanos| Time { seconds, nanos });
+        // SAFETY: The inode is alive.
+        unsafe {
+            Times {
+                accessed: time((*raw).i_atime_sec, (*raw).i_atime_nsec),
+                modified: time((*raw).i_mtime_sec, (*raw).i_mtime_nsec),
+                changed: bindings::inode_get_ctime(raw).into(),
+            }
+        }
+    }
+
+    pub(super) fn set_times(&self, times: &Times) {
+        let (raw, Time { seconds, nanos }) = (self.as_raw(), times.accessed);
+        // SAFETY: The inode is alive.
+        unsafe { ((*raw).i_atime_sec, (*raw).i_atime_nsec) = (seconds, nanos) };
+        self.set_modified(times.modified);
+        self.set_changed(times.changed);
+    }
+
+    /// Sets the time of the last change of content, and so that of attributes too.
+    pub(crate) fn set_modified(&self, time: Time) {
+        let raw = self.as_raw();
+        // SAFETY: The inode is alive.
+        unsafe { ((*raw).i_mtime_sec, (*raw).i_mtime_nsec) = (time.seconds, time.nanos) };
+        self.set_changed(time);
+    }
+
+    /// Sets the time of the last change of attributes.
+    pub(crate) fn set_changed(&self, time: Time) {
+        // SAFETY: The inode is alive.
+        unsafe { bindings::inode_set_ctime_to_ts(self.as_raw(), time.into()) };
+    }
+
+    /// Whether any cached content in `range` is dirty or being written.
+    pub(crate) fn is_dirty(&self, range: Range<u64>) -> bool {
+        let (first, last) = inclusive(&range);
+        // SAFETY: The inode is alive.
+        first <= last && unsafe { bindings::filemap_range_needs_writeback(self.mapping(), first, last) }
+    }
+
+    /// Writes the dirty content in `range`, and waits for it.
+    pub(crate) fn write_and_wait(&self, range: Range<u64>) -> Result {
+        let (first, last) = inclusive(&range);
+        // SAFETY: The inode is alive.
+        to_result(unsafe { bindings::filemap_write_and_wait_range(self.mapping(), first, last) })
+    }
+
+    /// Takes the inode's lock alone.
+    pub(crate) fn lock(&self) -> Guard<'_, Locked<T>> {
+        // SAFETY: The inode is alive, and `Locked` is handed out only while the lock is held.
+        unsafe {
+            let lock = &raw mut (*self.as_raw()).i_rwsem;
+            bindings::down_write(lock);
+            Guard::new(Locked::from_raw(self.as_raw()), lock, bindings::up_write)
+        }
+    }
+
+    /// Takes the inode's lock with other readers.
+    pub(crate) fn lock_shared(&self) -> Guard<'_, Self> {
+        // SAFETY: The inode is alive.
+        unsafe {
+            let lock = &raw mut (*self.as_raw()).i_rwsem;
+            bindings::down_read(lock);
+            Guard::new(self, lock, bindings::up_read)
+        }
+    }
+}
+
+/// The first and the last byte of `range`, as the page cache wants them.
+fn inclusive(range: &Range<u64>) -> (i64, i64) {
+    let offset = |offset: u64| offset.min(i64::MAX as u64) as i64;
+    (offset(range.start), range.end.checked_sub(1).map_or(-1, offset))
+}
+
+/// An inode whose lock this task holds alone.
+#[repr(transparent)]
+pub(crate) struct Locked<T>(Inode<T>);
+
+impl<T: FileSystem> Locked<T> {
+    /// # Safety
+    ///
+    /// As for [`Inode::from_raw`], and this task holds `i_rwsem` for writing during `'a`.
+    pub(super) unsafe fn from_raw<'a>(raw: *mut bindings::inode) -> &'a Self {
+        // SAFETY: `Self` is transparent, and the caller keeps the inode alive.
+        unsafe { &*raw.cast() }
+    }
+
+    /// Sets the permission bits.
+    pub(crate) fn set_mode(&self, mode: u16) {
+        let raw = self.as_raw();
+        // SAFETY: The inode is locked, and keeps its type.
+        unsafe { (*raw).i_mode = (*raw).i_mode & !0o7777 | mode & 0o7777 };
+    }
+
+    /// Sets the size of a file that has no cached content.
+    pub(crate) fn set_size(&self, size: u64) {
+        // SAFETY: The inode is locked.
+        unsafe { bindings::i_size_write(self.as_raw(), inclusive(&(size..size)).0) };
+    }
+
+    /// Fails if the caller may not make the file `size` bytes long.
+    pub(crate) fn check_size(&self, size: u64) -> Result {
+        // SAFETY: The inode is locked.
+        to_result(unsafe { bindings::inode_newsize_ok(self.as_raw(), size.try_into()?) })
+    }
+
+    /// Waits for direct transfers, and keeps faults and reads from filling the page cache.
+    pub(crate) fn quiesce(&self) -> Guard<'_, Quiet<T>> {
+        // SAFETY: The inode is locked, so no new direct transfer starts. `Quiet` is transparent,
+        // and is handed out only while the invalidate lock is held.
+        unsafe {
+            bindings::inode_dio_wait(self.as_raw());
+            let lock = &raw mut (*self.mapping()).invalidate_lock;
+            bindings::down_write(lock);
+            Guard::new(&*self.as_raw().cast(), lock, bindings::up_write)
+        }
+    }
+}
+
+impl<T> Deref for Locked<T> {
+    type Target = Inode<T>;
+
+    fn deref(&self) -> &Inode<T> {
+        &self.0
+    }
+}
+
+/// A locked inode whose page cache only this task can add to.
+#[repr(transparent)]
+pub(crate) struct Quiet<T>(Locked<T>);
+
+impl<T: FileSystem> Quiet<T> {
+    /// Sets the size, and drops the cached content after it.
+    pub(crate) fn resize(&self, size: u64) {
+        // SAFETY: Both locks are held.
+        unsafe { bindings::truncate_setsize(self.as_raw(), inclusive(&(size..size)).0) };
+    }
+
+    /// Drops the cached content in `range`, and zeroes it where it shares a folio.
+    pub(crate) fn drop_cached(&self, range: Range<u64>) {
+        let (first, last) = inclusive(&range);
+        if first <= last {
+            // SAFETY: Both locks are held.
+            unsafe { bindings::truncate_pagecache_range(self.as_raw(), first, last) };
+        }
+    }
+}
+
+impl<T> Deref for Quiet<T> {
+    type Target = Locked<T>;
+
+    fn deref(&self) -> &Locked<T> {
+        &self.0
+    }
+}
+
+type Unlock = unsafe extern "C" fn(*mut bindings::rw_semaphore);
+
+/// Holds one of the locks of an inode.
+///
+/// # Invariants
+///
+/// This task holds `lock`, which lives as long as `value`, in the way that `unlock` undoes.
+pub(crate) struct Guard<'a, V> {
+    value: &'a V,
+    lock: *mut bindings::rw_semaphore,
+    unlock: Unlock,
+    task: NotThreadSafe,
+}
+
+impl<'a, V> Guard<'a, V> {
+    /// # Safety
+    ///
+    /// The arguments meet the invariants.
+    unsafe fn new(value: &'a V, lock: *mut bindings::rw_semaphore, unlock: Unlock) -> Self {
+        Self { value, lock, unlock, task: PhantomData }
+    }
+}
+
+impl<V> Deref for Guard<'_, V> {
+    type Target = V;
+
+    fn deref(&self) -> &V {
+        self.value
+    }
+}
+
+impl<V> Drop for Guard<'_, V> {
+    fn drop(&mut self) {
+        // SAFETY: See the invariants.
+        unsafe { (self.unlock)(self.lock) };
+    }
+}
+
+/// A counted reference to an inode, which cannot outlive the borrow of its superblock.
+pub(crate) struct InodeRef<'a, T: FileSystem>(&'a Inode<T>);
+
+impl<T: FileSystem> InodeRef<'_, T> {
+    /// # Safety
+    ///
+    /// As for [`Inode::from_raw`], and the caller hands over a reference.
+    pub(super) unsafe fn from_raw(raw: *mut bindings::inode) -> Self {
+        // SAFETY: The reference keeps the inode alive.
+        Self(unsafe { Inode::from_raw(raw) })
+    }
+
+    pub(super) fn into_raw(self) -> *mut bindings::inode {
+        ManuallyDrop::new(self).as_raw()
+    }
+}
+
+impl<T: FileSystem> Deref for InodeRef<'_, T> {
+    type Target = Inode<T>;
+
+    fn deref(&self) -> &Inode<T> {
+        self.0
+    }
+}
+
+impl<T: FileSystem> Drop for InodeRef<'_, T> {
+    fn drop(&mut self) {
+        // SAFETY: This gives up the reference that `self` owns.
+        unsafe { bindings::iput(self.as_raw()) };
+    }
+}

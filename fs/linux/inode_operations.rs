@@ -1,0 +1,193 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the VFS asks of an inode of any type.
+
+use super::inode::{Inode, Locked};
+use super::{acl, bindings, from_status, iomap, xattr, zeroed, Driver, FileSystem};
+use crate::format::time::Time;
+use kernel::error::to_result;
+use kernel::prelude::*;
+use kernel::types::Opaque;
+
+/// What `stat` gives and an inode does not hold.
+pub(crate) struct Details {
+    /// The bytes of the volume that the content takes.
+    pub(crate) allocated: u64,
+    /// The time of creation.
+    pub(crate) created: Option<Time>,
+    /// Whether `O_DIRECT` goes straight to the device.
+    pub(crate) is_direct: bool,
+}
+
+/// The operations on attributes.
+pub(crate) trait Operations: FileSystem {
+    /// Completes the answer to `stat`.
+    fn details(inode: &Inode<Self>) -> Result<Details>;
+
+    /// Carries out a change that the caller is allowed to make.
+    fn set_attributes(inode: &Locked<Self>, change: &Change<'_, Self>) -> Result;
+}
+
+/// How a mount maps the IDs of users and groups.
+#[repr(transparent)]
+pub(crate) struct IdMap(Opaque<bindings::mnt_idmap>);
+
+impl IdMap {
+    /// # Safety
+    ///
+    /// `raw` is valid during `'a`.
+    pub(super) unsafe fn from_raw<'a>(raw: *mut bindings::mnt_idmap) -> &'a Self {
+        // SAFETY: `Self` is transparent, and the caller keeps the map alive.
+        unsafe { &*raw.cast() }
+    }
+
+    pub(super) fn as_raw(&self) -> *mut bindings::mnt_idmap {
+        self.0.get()
+    }
+}
+
+/// A change of attributes that `setattr_prepare` has accepted.
+pub(crate) struct Change<'a, T> {
+    idmap: &'a IdMap,
+    inode: &'a Locked<T>,
+    raw: &'a bindings::iattr,
+}
+
+impl<T: FileSystem> Change<'_, T> {
+    /// The new size.
+    pub(crate) fn size(&self) -> Option<u64> {
+        self.has(bindings::ATTR_SIZE).then_some(self.raw.ia_size as u64)
+    }
+
+    /// Whether the permission bits change.
+    pub(crate) fn has_mode(&self) -> bool {
+        self.has(bindings::ATTR_MODE)
+    }
+
+    /// The new owner and the new group, as the volume would record them.
+    pub(crate) fn owner(&self) -> (Option<u32>, Option<u32>) {
+        let idmap = self.idmap.as_raw();
+        // SAFETY: The map and the superblock are alive, and each union holds a plain integer.
+        let (uid, gid) = unsafe {
+            let namespace = (*self.inode.super_block().as_raw()).s_user_ns;
+            (
+                bindings::from_vfsuid(idmap, namespace, self.raw.__bindgen_anon_1.ia_vfsuid).val,
+                bindings::from_vfsgid(idmap, namespace, self.raw.__bindgen_anon_2.ia_vfsgid).val,
+            )
+        };
+        (self.has(bindings::ATTR_UID).then_some(uid), self.has(bindings::ATTR_GID).then_some(gid))
+    }
+
+    /// Copies all but the size into the inode.
+    pub(crate) fn apply(&self) {
+        // SAFETY: The inode is locked.
+        unsafe { bindings::setattr_copy(self.idmap.as_raw(), self.inode.as_raw(), self.raw) };
+    }
+
+    fn has(&self, flag: u32) -> bool {
+        self.raw.ia_valid & flag != 0
+    }
+}
+
+/// The operations that every inode has.
+pub(super) const fn common<T: Driver>() -> bindings::inode_operations {
+    bindings::inode_operations {
+        getattr: Some(getattr::<T>),
+        setattr: Some(setattr::<T>),
+        listxattr: Some(xattr::list::<T>),
+        get_inode_acl: Some(acl::get::<T>),
+        set_acl: Some(acl::set::<T>),
+        ..zeroed!()
+    }
+}
+
+pub(super) fn special_table<T: Driver>() -> &'static bindings::inode_operations {
+    const { &common::<T>() }
+}
+
+pub(super) fn file_table<T: Driver>() -> &'static bindings::inode_operations {
+    const {
+        &bindings::inode_operations {
+            fiemap: Some(iomap::fiemap::<T>),
+            ..common::<T>()
+        }
+    }
+}
+
+pub(super) fn symlink_table<T: Driver>() -> &'static bindings::inode_operations {
+    const {
+        &bindings::inode_operations {
+            get_link: Some(get_link),
+            get_inode_acl: None,
+            set_acl: None,
+            ..common::<T>()
+        }
+    }
+}
+
+// The kernel calls the following only for an inode that has one of these tables, so for one of
+// type `T` that has its data, and it keeps their arguments alive meanwhile.
+
+unsafe extern "C" fn get_link(
+    _dentry: *mut bindings::dentry,
+    inode: *mut bindings::inode,
+    _done: *mut bindings::delayed_call,
+) -> *const c_char {
+    // SAFETY: See above. The link is freed only after a grace period.
+    match unsafe { (*inode).__bindgen_anon_5.i_link } {
+        link if link.is_null() => EUCLEAN.to_ptr(),
+        link => link,
+    }
+}
+
+unsafe extern "C" fn getattr<T: Driver>(
+    idmap: *mut bindings::mnt_idmap,
+    path: *const bindings::path,
+    stat: *mut bindings::kstat,
+    request: u32,
+    _flags: c_uint,
+) -> c_int {
+    // SAFETY: See above. `stat` is ours to fill.
+    let (inode, stat) = unsafe {
+        let raw = (*(*path).dentry).d_inode;
+        bindings::generic_fillattr(idmap, request, raw, stat);
+        (Inode::<T>::from_raw(raw), &mut *stat)
+    };
+    from_status(T::details(inode).map(|details| {
+        stat.blocks = details.allocated.div_ceil(512);
+        // Programs size their buffers by this, and less than a page is slow.
+        stat.blksize = kernel::page::PAGE_SIZE as u32;
+        if let Some(created) = details.created {
+            stat.result_mask |= bindings::STATX_BTIME;
+            stat.btime = created.into();
+        }
+        if request & bindings::STATX_DIOALIGN != 0 && inode.is_regular() {
+            stat.result_mask |= bindings::STATX_DIOALIGN;
+            if details.is_direct {
+                let device = inode.super_block().device();
+                // SAFETY: The superblock keeps its device open.
+                stat.dio_mem_align = unsafe { bindings::bdev_dma_alignment(device) } + 1;
+                stat.dio_offset_align = inode.block_size() as u32;
+            }
+        }
+    }))
+}
+
+unsafe extern "C" fn setattr<T: Driver>(
+    idmap: *mut bindings::mnt_idmap,
+    dentry: *mut bindings::dentry,
+    raw: *mut bindings::iattr,
+) -> c_int {
+    // SAFETY: See above. The VFS holds the inode's lock.
+    let change = || unsafe {
+        to_result(bindings::setattr_prepare(idmap, dentry, raw))?;
+        let inode = Locked::<T>::from_raw((*dentry).d_inode);
+        let change = Change { idmap: IdMap::from_raw(idmap), inode, raw: &*raw };
+        T::set_attributes(inode, &change)?;
+        match change.has_mode() {
+            true => to_result(bindings::posix_acl_chmod(idmap, dentry, inode.mode())),
+            false => Ok(()),
+        }
+    };
+    from_status(change())
+}

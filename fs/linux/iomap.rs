@@ -1,0 +1,264 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! iomap: one mapping function under every path that moves the content of a file.
+
+use super::block::SECTOR_SHIFT;
+use super::folio::Folio;
+use super::inode::{Inode, Locked};
+use super::{bindings, from_status, zeroed, Driver, FileSystem};
+use crate::env::Vec;
+use core::ops::Range;
+use core::ptr::null_mut;
+use kernel::error::{from_result, to_result};
+use kernel::prelude::*;
+
+/// The most that is copied to or from the file system at once.
+pub(super) const MAX_COPY: usize = 128 << 10;
+
+/// What a mapping is wanted for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Intent {
+    /// Filling the page cache.
+    Read,
+    /// Changing the page cache. The answer may not be a hole.
+    Write,
+    /// Zeroing in the page cache. Holes and unwritten blocks are skipped.
+    Zero,
+    /// Telling a user where the content is.
+    Report,
+    /// Reading past the page cache.
+    DirectRead,
+    /// Writing past the page cache. The answer must have blocks.
+    DirectWrite,
+    /// Writing out the page cache. The answer may not be delayed.
+    Writeback,
+}
+
+/// Where a range of a file is. Addresses are in bytes on the superblock's device.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Target {
+    /// Nowhere; it reads as zeros.
+    Hole,
+    /// Nowhere yet, but space is promised.
+    Delayed,
+    /// In blocks that read as zeros until a write to them has completed.
+    Unwritten(u64),
+    /// In these blocks.
+    Mapped(u64),
+    /// The file system moves it itself. A direct transfer stops here.
+    Indirect,
+    /// Among the metadata. Only for [`Intent::Report`].
+    Inline,
+}
+
+/// A range of whole blocks of a file, and where it is.
+pub(crate) struct Mapping {
+    pub(crate) offset: u64,
+    pub(crate) len: u64,
+    pub(crate) target: Target,
+}
+
+/// How the content of a regular file is found.
+pub(crate) trait Operations: FileSystem {
+    /// Where the start of `range` is. The answer may cover more or less of the file.
+    fn map(inode: &Inode<Self>, range: Range<u64>, intent: Intent) -> Result<Mapping>;
+
+    /// A number that changes whenever an earlier mapping may have become wrong.
+    fn sequence(inode: &Inode<Self>) -> u32;
+
+    /// Reads [`Target::Indirect`] content, with zeros past its end.
+    fn fill(inode: &Inode<Self>, offset: u64, buffer: &mut [u8]) -> Result;
+}
+
+/// Asks `T` for the mapping of `range`, and stores it in `out`.
+pub(super) fn map<T: Driver>(inode: &Inode<T>, range: Range<u64>, intent: Intent, out: &mut bindings::iomap) -> Result {
+    // Taken first, so that a change during the call makes the answer stale.
+    let (sequence, start) = (T::sequence(inode), range.start);
+    let Mapping { offset, len, target } = T::map(inode, range, intent)?;
+    let whole = |bytes: u64| bytes & (inode.block_size() - 1) == 0;
+    if offset > start || len <= start - offset || !whole(offset) || !whole(len) {
+        return Err(EIO);
+    }
+    const NOWHERE: u64 = u64::MAX;
+    let (kind, address, flags) = match (target, intent) {
+        (Target::Indirect, Intent::DirectRead | Intent::DirectWrite) => return Err(ENOTBLK),
+        // The page cache has just been written, so the promise is for content still to come.
+        (Target::Delayed, Intent::DirectRead) => (bindings::IOMAP_HOLE, NOWHERE, 0),
+        (Target::Hole, Intent::Write | Intent::DirectWrite)
+        | (Target::Delayed, Intent::DirectWrite | Intent::Writeback) => return Err(EIO),
+        (Target::Hole, _) => (bindings::IOMAP_HOLE, NOWHERE, 0),
+        (Target::Delayed, _) | (Target::Indirect, Intent::Report) => (bindings::IOMAP_DELALLOC, NOWHERE, 0),
+        (Target::Unwritten(address), _) => (bindings::IOMAP_UNWRITTEN, address, 0),
+        (Target::Mapped(address), _) => (bindings::IOMAP_MAPPED, address, 0),
+        (Target::Inline, Intent::Report) => (bindings::IOMAP_INLINE, NOWHERE, 0),
+        (Target::Inline, _) => return Err(EIO),
+        (Target::Indirect, _) => (bindings::IOMAP_MAPPED, NOWHERE, bindings::IOMAP_F_PRIVATE),
+    };
+    out.addr = address;
+    out.offset = offset as i64;
+    out.length = len.min(i64::MAX as u64 - offset);
+    out.type_ = kind as u16;
+    // Every mapping counts as uncommitted, so that a synchronous direct write ends in `fsync`.
+    out.flags = (flags | bindings::IOMAP_F_DIRTY) as u16;
+    out.bdev = inode.super_block().device();
+    out.validity_cookie = sequence.into();
+    Ok(())
+}
+
+pub(super) fn is_indirect(iomap: &bindings::iomap) -> bool {
+    u32::from(iomap.flags) & bindings::IOMAP_F_PRIVATE != 0
+}
+
+pub(super) fn is_current<T: Driver>(inode: &Inode<T>, iomap: &bindings::iomap) -> bool {
+    iomap.validity_cookie == T::sequence(inode).into()
+}
+
+pub(super) fn table<T: Driver>() -> &'static bindings::iomap_ops {
+    const { &bindings::iomap_ops { iomap_begin: Some(begin::<T>), ..zeroed!() } }
+}
+
+pub(super) fn read_table<T: Driver>() -> &'static bindings::iomap_read_ops {
+    const {
+        &bindings::iomap_read_ops {
+            read_folio_range: Some(start_read::<T>),
+            submit_read: Some(submit_read),
+            ..zeroed!()
+        }
+    }
+}
+
+pub(super) fn write_table<T: Driver>() -> &'static bindings::iomap_write_ops {
+    const {
+        &bindings::iomap_write_ops {
+            iomap_valid: Some(valid::<T>),
+            read_folio_range: Some(read_now::<T>),
+            ..zeroed!()
+        }
+    }
+}
+
+impl<T: Driver> Locked<T> {
+    /// Zeroes `range` of a regular file in the page cache. The range may pass the end of the file
+    /// only within its last block. Returns whether anything had to be zeroed.
+    pub(crate) fn zero(&self, range: Range<u64>) -> Result<bool> {
+        let end = range.end.min(self.size().next_multiple_of(self.block_size()));
+        let mut zeroed = false;
+        if range.start < end && self.is_regular() {
+            let (start, len) = (range.start as i64, (end - range.start) as i64);
+            // SAFETY: The inode is a locked regular file of type `T`, and the tables are static.
+            to_result(unsafe {
+                bindings::iomap_zero_range(self.as_raw(), start, len, &mut zeroed, table::<T>(), write_table::<T>(), null_mut())
+            })?;
+        }
+        Ok(zeroed)
+    }
+}
+
+/// Fills `len` bytes of `folio` from the file system.
+fn fill<T: Driver>(inode: &Inode<T>, folio: &Folio, offset: u64, len: usize) -> Result {
+    let mut buffer = Vec::filled(len.min(MAX_COPY), 0).map_err(|_| ENOMEM)?;
+    for done in (0..len).step_by(MAX_COPY) {
+        let part = &mut buffer[..MAX_COPY.min(len - done)];
+        T::fill(inode, offset + done as u64, part)?;
+        folio.write(offset + done as u64, part);
+    }
+    Ok(())
+}
+
+// iomap calls the following only for a regular file of type `T`, and keeps their arguments alive
+// meanwhile. A folio is locked, and the given range of it is not up to date.
+
+unsafe extern "C" fn begin<T: Driver>(
+    inode: *mut bindings::inode,
+    offset: i64,
+    len: i64,
+    flags: c_uint,
+    iomap: *mut bindings::iomap,
+    _source: *mut bindings::iomap,
+) -> c_int {
+    let has = |flag| flags & flag != 0;
+    let intent = match (has(bindings::IOMAP_DIRECT), has(bindings::IOMAP_WRITE)) {
+        // A mapping may need the medium.
+        _ if has(bindings::IOMAP_NOWAIT) => return EAGAIN.to_errno(),
+        _ if has(bindings::IOMAP_REPORT) => Intent::Report,
+        _ if has(bindings::IOMAP_ZERO) => Intent::Zero,
+        (true, true) => Intent::DirectWrite,
+        (true, false) => Intent::DirectRead,
+        (false, true) => Intent::Write,
+        (false, false) => Intent::Read,
+    };
+    let range = offset as u64..(offset as u64).saturating_add(len as u64);
+    // SAFETY: See above. The mapping is ours to fill.
+    from_status(unsafe { map(Inode::<T>::from_raw(inode), range, intent, &mut *iomap) })
+}
+
+unsafe extern "C" fn valid<T: Driver>(inode: *mut bindings::inode, iomap: *const bindings::iomap) -> bool {
+    // SAFETY: See above.
+    unsafe { is_current(Inode::<T>::from_raw(inode), &*iomap) }
+}
+
+unsafe extern "C" fn start_read<T: Driver>(
+    iter: *const bindings::iomap_iter,
+    context: *mut bindings::iomap_read_folio_ctx,
+    len: usize,
+) -> c_int {
+    // SAFETY: See above. iomap is told of each range that it leaves to us exactly once. A failure
+    // is told that way too: returning it would leave the folio's count of pending bytes set.
+    unsafe {
+        if !is_indirect(&(*iter).iomap) {
+            return bindings::iomap_bio_read_folio_range(iter, context, len);
+        }
+        let (folio, offset) = ((*context).cur_folio, (*iter).pos);
+        let inode = Inode::<T>::from_raw((*iter).inode);
+        let status = from_status(fill(inode, Folio::from_raw(folio), offset as u64, len));
+        let skip = (offset - bindings::folio_pos(folio)) as usize;
+        bindings::iomap_finish_folio_read(folio, skip, len, status);
+    }
+    0
+}
+
+unsafe extern "C" fn submit_read(iter: *const bindings::iomap_iter, context: *mut bindings::iomap_read_folio_ctx) {
+    // SAFETY: See above. Only `iomap_bio_read_folio_range` leaves anything to submit, and this is
+    // its counterpart.
+    unsafe {
+        if let Some(submit) = bindings::iomap_bio_read_ops.submit_read {
+            submit(iter, context);
+        }
+    }
+}
+
+unsafe extern "C" fn read_now<T: Driver>(
+    iter: *const bindings::iomap_iter,
+    folio: *mut bindings::folio,
+    offset: i64,
+    len: usize,
+) -> c_int {
+    // SAFETY: See above. The range lies in the folio and in the mapping. An allocation of a bio
+    // that may sleep does not fail, and the bio is done with before it is freed.
+    from_result(|| unsafe {
+        let iomap = &(*iter).iomap;
+        if is_indirect(iomap) {
+            let inode = Inode::<T>::from_raw((*iter).inode);
+            return fill(inode, Folio::from_raw(folio), offset as u64, len).map(|()| 0);
+        }
+        let bio = bindings::bio_alloc(iomap.bdev, 1, bindings::req_op_REQ_OP_READ, bindings::GFP_NOFS);
+        (*bio).bi_iter.bi_sector = iomap.addr.wrapping_add((offset - iomap.offset) as u64) >> SECTOR_SHIFT;
+        bindings::bio_add_folio_nofail(bio, folio, len, (offset - bindings::folio_pos(folio)) as usize);
+        let status = bindings::submit_bio_wait(bio);
+        bindings::bio_put(bio);
+        Ok(status)
+    })
+}
+
+/// # Safety
+///
+/// The kernel calls this as `fiemap` for a regular file of type `T`.
+pub(super) unsafe extern "C" fn fiemap<T: Driver>(
+    inode: *mut bindings::inode,
+    extents: *mut bindings::fiemap_extent_info,
+    start: u64,
+    len: u64,
+) -> c_int {
+    // SAFETY: The arguments are the kernel's own, and the table is static.
+    unsafe { bindings::iomap_fiemap(inode, extents.cast(), start, len, table::<T>()) }
+}

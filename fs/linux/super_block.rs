@@ -1,0 +1,223 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Superblocks: mounted volumes.
+
+use super::block::BlockDevice;
+use super::writeback::Completions;
+use super::{bindings, dentry, export, super_operations, timer, xattr, Driver, FileSystem};
+use core::marker::PhantomData;
+use core::ops::{Deref, RangeInclusive};
+use core::sync::atomic::{AtomicUsize, Ordering};
+use kernel::error::to_result;
+use kernel::prelude::*;
+use kernel::types::{NotThreadSafe, Opaque};
+
+/// What `s_fs_info` points to.
+pub(super) struct Private<T: FileSystem> {
+    pub(super) sb: *mut bindings::super_block,
+    pub(super) timer: Opaque<bindings::delayed_work>,
+    pub(super) completions: Completions,
+    data: T::Data,
+}
+
+/// A mounted volume.
+///
+/// # Invariants
+///
+/// It is on a block device, and `s_fs_info` points to a [`Private<T>`].
+#[repr(transparent)]
+pub(crate) struct SuperBlock<T>(Opaque<bindings::super_block>, PhantomData<T>);
+
+impl<T: FileSystem> SuperBlock<T> {
+    /// # Safety
+    ///
+    /// `raw` has been through [`NewSuperBlock<T>::init`], and is not killed during `'a`.
+    pub(super) unsafe fn from_raw<'a>(raw: *mut bindings::super_block) -> &'a Self {
+        // SAFETY: `Self` is transparent, and the caller keeps the superblock alive.
+        unsafe { &*raw.cast() }
+    }
+
+    pub(super) fn as_raw(&self) -> *mut bindings::super_block {
+        self.0.get()
+    }
+
+    pub(super) fn private(&self) -> &Private<T> {
+        // SAFETY: See the invariants.
+        unsafe { &*(*self.as_raw()).s_fs_info.cast() }
+    }
+
+    pub(super) fn device(&self) -> *mut bindings::block_device {
+        // SAFETY: The field is constant once the superblock is set up.
+        unsafe { (*self.as_raw()).s_bdev }
+    }
+
+    /// The file system's own state.
+    pub(crate) fn data(&self) -> &T::Data {
+        &self.private().data
+    }
+
+    /// Whether the device can discard.
+    pub(crate) fn can_discard(&self) -> bool {
+        // SAFETY: The superblock keeps its device open.
+        unsafe { bindings::bdev_max_discard_sectors(self.device()) > 0 }
+    }
+
+    /// Makes the VFS refuse all writing, at once and without syncing.
+    pub(crate) fn force_read_only(&self) {
+        // SAFETY: The field is aligned, and the kernel reads it without a lock.
+        let flags = unsafe { AtomicUsize::from_ptr(&raw mut (*self.as_raw()).s_flags) };
+        flags.fetch_or(bindings::SB_RDONLY, Ordering::Relaxed);
+    }
+
+    /// Whether it is frozen, so that nothing may be written.
+    pub(crate) fn is_frozen(&self) -> bool {
+        self.freeze_level() == bindings::SB_FREEZE_COMPLETE
+    }
+
+    /// Keeps unmounting, remounting and freezing away, unless one of them is under way.
+    pub(crate) fn try_hold(&self) -> Option<Held<'_, T>> {
+        // SAFETY: The superblock is alive.
+        let taken = unsafe { bindings::down_read_trylock(&raw mut (*self.as_raw()).s_umount) };
+        (taken != 0).then(|| Held(self, PhantomData))
+    }
+
+    fn freeze_level(&self) -> u32 {
+        // SAFETY: The superblock is alive, and the kernel too reads this without a lock.
+        unsafe { (&raw const (*self.as_raw()).s_writers.frozen).read_volatile() }.into()
+    }
+}
+
+/// A superblock whose state cannot change.
+///
+/// # Invariants
+///
+/// This task holds `s_umount` for reading.
+pub(crate) struct Held<'a, T: FileSystem>(&'a SuperBlock<T>, NotThreadSafe);
+
+impl<T: FileSystem> Held<'_, T> {
+    /// Writes the dirty content of every file, and waits for it.
+    pub(crate) fn write_files(&self) {
+        // SAFETY: `s_umount` is held.
+        unsafe { bindings::sync_inodes_sb(self.as_raw()) };
+    }
+
+    pub(super) fn is_freezing(&self) -> bool {
+        self.freeze_level() != bindings::SB_UNFROZEN
+    }
+}
+
+impl<T: FileSystem> Deref for Held<'_, T> {
+    type Target = SuperBlock<T>;
+
+    fn deref(&self) -> &SuperBlock<T> {
+        self.0
+    }
+}
+
+impl<T: FileSystem> Drop for Held<'_, T> {
+    fn drop(&mut self) {
+        // SAFETY: This task holds the lock.
+        unsafe { bindings::up_read(&raw mut (*self.as_raw()).s_umount) };
+    }
+}
+
+/// What the VFS must know about a volume.
+pub(crate) struct Properties {
+    /// The type, as `statfs` gives it.
+    pub(crate) magic: u32,
+    /// The base-two logarithm of the block size, from 9 to 12.
+    pub(crate) block_bits: u8,
+    /// The size of the largest file.
+    pub(crate) max_file_size: u64,
+    /// The seconds that a time can have.
+    pub(crate) seconds: RangeInclusive<i64>,
+    /// The finest step of a time, in nanoseconds.
+    pub(crate) time_step: u32,
+    /// Whether files have extended attributes and ACLs.
+    pub(crate) has_xattrs: bool,
+    /// Whether a name has several spellings; see [`dentry::Operations`].
+    pub(crate) folds_names: bool,
+}
+
+/// A superblock that has a device and nothing else.
+///
+/// # Invariants
+///
+/// Nobody else uses the superblock during `'a`, and its `s_fs_info` is null.
+pub(crate) struct NewSuperBlock<'a, T>(*mut bindings::super_block, PhantomData<&'a T>);
+
+impl<'a, T: Driver> NewSuperBlock<'a, T> {
+    /// # Safety
+    ///
+    /// `raw` is what `get_tree_bdev` passed for a file system of type `T`, and `'a` ends there.
+    pub(super) unsafe fn from_raw(raw: *mut bindings::super_block) -> Self {
+        Self(raw, PhantomData)
+    }
+
+    /// The device.
+    pub(crate) fn device(&self) -> Result<BlockDevice> {
+        // SAFETY: The superblock has opened its device.
+        unsafe { BlockDevice::share((*self.0).s_bdev_file) }
+    }
+
+    /// Gives the superblock its state. The device's cache gets buffers of one block, or of one
+    /// sector if that is larger.
+    pub(crate) fn init(self, data: T::Data, properties: &Properties) -> Result<&'a SuperBlock<T>> {
+        let (sb, block_size) = (self.0, 1u32 << properties.block_bits.clamp(9, 12));
+        // SAFETY: The superblock is ours alone and has opened its device. The box is at its final
+        // address before its works are initialised, and `kill` frees it. All tables are static.
+        unsafe {
+            let buffer_size = block_size.max(bindings::bdev_logical_block_size((*sb).s_bdev));
+            to_result(bindings::set_blocksize((*sb).s_bdev_file, buffer_size as c_int))?;
+            let private = Private::<T> {
+                sb,
+                timer: Opaque::uninit(),
+                completions: Completions::new(CStr::from_char_ptr((*sb).s_id.as_ptr()))?,
+                data,
+            };
+            let private = KBox::into_raw(KBox::new(private, GFP_KERNEL)?);
+            bindings::init_delayed_work((*private).timer.get(), Some(timer::expire::<T>));
+            (*private).completions.init::<T>();
+
+            (*sb).s_fs_info = private.cast();
+            (*sb).s_magic = properties.magic as usize;
+            (*sb).s_blocksize = block_size as usize;
+            (*sb).s_blocksize_bits = block_size.ilog2() as u8;
+            (*sb).s_maxbytes = properties.max_file_size.min(bindings::MAX_LFS_FILESIZE as u64) as i64;
+            (*sb).s_time_min = *properties.seconds.start();
+            (*sb).s_time_max = *properties.seconds.end();
+            (*sb).s_time_gran = properties.time_step;
+            (*sb).s_op = super_operations::table::<T>();
+            (*sb).s_export_op = core::ptr::from_ref(export::table::<T>()).cast();
+            if properties.has_xattrs {
+                (*sb).s_xattr = xattr::handlers::<T>().cast();
+                (*sb).s_flags |= bindings::SB_POSIXACL;
+            }
+            if properties.folds_names {
+                bindings::set_default_d_op(sb, dentry::table::<T>());
+            }
+            Ok(SuperBlock::from_raw(sb))
+        }
+    }
+}
+
+/// # Safety
+///
+/// The kernel calls this when the last user of a superblock of type `T` has gone.
+pub(super) unsafe extern "C" fn kill<T: Driver>(sb: *mut bindings::super_block) {
+    // SAFETY: `s_fs_info` is null or the box that `init` made. Once the timer is disabled and the
+    // VFS has let go, only a path walk under RCU can still fold a name with it.
+    unsafe {
+        let private = (*sb).s_fs_info.cast::<Private<T>>();
+        if private.is_null() {
+            return bindings::kill_block_super(sb);
+        }
+        bindings::disable_delayed_work_sync((*private).timer.get());
+        bindings::kill_block_super(sb);
+        if !(*sb).__s_d_op.is_null() {
+            bindings::synchronize_rcu();
+        }
+        (*private).completions.drain();
+        drop(KBox::from_raw(private));
+    }
+}

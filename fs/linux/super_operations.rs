@@ -1,0 +1,167 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the VFS asks of a mounted volume.
+
+use super::inode::Inode;
+use super::super_block::{Held, SuperBlock};
+use super::{bindings, from_status, inode_cache, zeroed, Driver, FileSystem};
+use kernel::prelude::*;
+use kernel::seq_file::SeqFile;
+
+/// The size and fill of a volume.
+#[derive(Default)]
+pub(crate) struct Usage {
+    /// All the blocks.
+    pub(crate) blocks: u64,
+    /// The unused ones.
+    pub(crate) free: u64,
+    /// Those that new files can have.
+    pub(crate) available: u64,
+    /// The files that exist.
+    pub(crate) files: u64,
+    /// The longest name, in bytes.
+    pub(crate) name_max: u16,
+}
+
+/// The operations on a whole volume.
+pub(crate) trait Operations: FileSystem {
+    /// The VFS has changed the times of `inode`.
+    fn times_changed(inode: &Inode<Self>);
+
+    /// The inode is leaving memory. Its cached content has gone.
+    fn evict(inode: &Inode<Self>);
+
+    /// Makes all durable that has been written.
+    fn sync(sb: &SuperBlock<Self>) -> Result;
+
+    /// Leaves the medium consistent. Nothing is changing.
+    fn freeze(sb: &SuperBlock<Self>) -> Result;
+
+    /// The device has gone.
+    fn shut_down(sb: &SuperBlock<Self>);
+
+    /// The last inode has gone.
+    fn unmount(sb: &SuperBlock<Self>);
+
+    /// The timer of [`SuperBlock::start_timer`] has expired.
+    fn tick(sb: &Held<'_, Self>);
+
+    /// Answers `statfs`. Each available block counts as a file that could be made.
+    fn usage(sb: &SuperBlock<Self>) -> Usage;
+
+    /// Adds the options to a line of `/proc/mounts`.
+    fn show_options(sb: &SuperBlock<Self>, line: &OptionLine<'_>);
+}
+
+/// A line of `/proc/mounts`.
+pub(crate) struct OptionLine<'a>(&'a SeqFile, *mut bindings::seq_file);
+
+impl OptionLine<'_> {
+    /// Adds an option that needs no escaping.
+    pub(crate) fn add(&self, option: core::fmt::Arguments<'_>) {
+        self.0.call_printf(format_args!(",{option}"));
+    }
+
+    /// Adds an option whose value may be any text.
+    pub(crate) fn add_text(&self, name: &str, value: &CStr) {
+        self.add(format_args!("{name}="));
+        let (value, special) = (value.as_char_ptr(), c", \t\n\\".as_char_ptr());
+        // SAFETY: The file is being shown, and both arguments are C strings.
+        unsafe { bindings::seq_escape(self.1, value, special) };
+    }
+}
+
+pub(super) fn table<T: Driver>() -> &'static bindings::super_operations {
+    const {
+        &bindings::super_operations {
+            alloc_inode: Some(inode_cache::allocate::<T>),
+            destroy_inode: Some(inode_cache::destroy::<T>),
+            free_inode: Some(inode_cache::free::<T>),
+            dirty_inode: Some(dirty_inode::<T>),
+            evict_inode: Some(evict_inode::<T>),
+            put_super: Some(put_super::<T>),
+            sync_fs: Some(sync_fs::<T>),
+            freeze_fs: Some(freeze_fs::<T>),
+            statfs: Some(statfs::<T>),
+            show_options: Some(show_options::<T>),
+            shutdown: Some(shutdown::<T>),
+            ..zeroed!()
+        }
+    }
+}
+
+// The kernel calls the following only for a superblock that has this table, so for one of type
+// `T` that is set up, and it keeps their arguments alive meanwhile.
+
+unsafe extern "C" fn dirty_inode<T: Driver>(inode: *mut bindings::inode, _flags: c_int) {
+    // SAFETY: See above.
+    if let Some(inode) = unsafe { Inode::try_from_raw(inode) } {
+        T::times_changed(inode);
+    }
+}
+
+unsafe extern "C" fn evict_inode<T: Driver>(raw: *mut bindings::inode) {
+    // SAFETY: See above. Nobody else can reach the inode any more.
+    unsafe {
+        bindings::truncate_inode_pages_final(&raw mut (*raw).i_data);
+        if let Some(inode) = Inode::try_from_raw(raw) {
+            T::evict(inode);
+        }
+        bindings::clear_inode(raw);
+    }
+}
+
+unsafe extern "C" fn put_super<T: Driver>(sb: *mut bindings::super_block) {
+    // SAFETY: See above.
+    T::unmount(unsafe { SuperBlock::from_raw(sb) });
+}
+
+unsafe extern "C" fn sync_fs<T: Driver>(sb: *mut bindings::super_block, wait: c_int) -> c_int {
+    match wait {
+        // A second call follows once the content of the files is written.
+        0 => 0,
+        // SAFETY: See above.
+        _ => from_status(T::sync(unsafe { SuperBlock::from_raw(sb) })),
+    }
+}
+
+unsafe extern "C" fn freeze_fs<T: Driver>(sb: *mut bindings::super_block) -> c_int {
+    // SAFETY: See above.
+    from_status(T::freeze(unsafe { SuperBlock::from_raw(sb) }))
+}
+
+unsafe extern "C" fn shutdown<T: Driver>(sb: *mut bindings::super_block) {
+    // SAFETY: See above.
+    T::shut_down(unsafe { SuperBlock::from_raw(sb) });
+}
+
+unsafe extern "C" fn statfs<T: Driver>(
+    dentry: *mut bindings::dentry,
+    out: *mut bindings::kstatfs,
+) -> c_int {
+    // SAFETY: See above. `out` is ours to fill.
+    unsafe {
+        let (sb, out) = ((*dentry).d_sb, &mut *out);
+        let usage = T::usage(SuperBlock::from_raw(sb));
+        out.f_type = (*sb).s_magic as isize;
+        out.f_bsize = (*sb).s_blocksize as isize;
+        out.f_blocks = usage.blocks;
+        out.f_bfree = usage.free;
+        out.f_bavail = usage.available;
+        out.f_files = usage.files.saturating_add(usage.available);
+        out.f_ffree = usage.available;
+        out.f_namelen = usage.name_max as isize;
+        out.f_fsid.val = [bindings::new_encode_dev((*sb).s_dev) as c_int, 0];
+    }
+    0
+}
+
+unsafe extern "C" fn show_options<T: Driver>(
+    file: *mut bindings::seq_file,
+    root: *mut bindings::dentry,
+) -> c_int {
+    // SAFETY: See above. Only this task is writing to the file.
+    let (sb, line) = unsafe { (SuperBlock::from_raw((*root).d_sb), SeqFile::from_raw(file)) };
+    T::show_options(sb, &OptionLine(line, file));
+    0
+}

@@ -1,0 +1,39 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A timer for each superblock, whose function may sleep.
+
+use super::bindings;
+use super::super_block::{Private, SuperBlock};
+use super::Driver;
+use kernel::container_of;
+use kernel::prelude::*;
+use kernel::time::{msecs_to_jiffies, Msecs};
+use kernel::types::Opaque;
+
+/// How soon a tick is tried again if it met a mount, a remount or a freeze.
+const RETRY: Msecs = 500;
+
+impl<T: Driver> SuperBlock<T> {
+    /// Has `T::tick` called after `delay`, unless a call is due already.
+    pub(crate) fn start_timer(&self, delay: Msecs) {
+        let (work, delay) = (self.private().timer.get(), msecs_to_jiffies(delay));
+        // SAFETY: The work is initialised, and is disabled before it is freed.
+        unsafe { bindings::queue_delayed_work(bindings::system_dfl_long_wq, work, delay) };
+    }
+}
+
+/// # Safety
+///
+/// `work` is the timer of a superblock of type `T`.
+pub(super) unsafe extern "C" fn expire<T: Driver>(work: *mut bindings::work_struct) {
+    // SAFETY: The work is the first field of the timer. Unmounting waits for this function before
+    // it takes anything apart.
+    let sb = unsafe {
+        let timer = work.cast::<Opaque<bindings::delayed_work>>();
+        SuperBlock::<T>::from_raw((*container_of!(timer, Private<T>, timer)).sb)
+    };
+    match sb.try_hold() {
+        Some(held) if !held.is_freezing() => T::tick(&held),
+        _ => sb.start_timer(RETRY),
+    }
+}

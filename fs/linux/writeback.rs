@@ -1,0 +1,227 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Writing out the page cache, and telling the file system what the device has got.
+
+use super::folio::Folio;
+use super::inode::Inode;
+use super::iomap::{self, Intent, MAX_COPY};
+use super::{bindings, from_count, from_status, to_count, zeroed, Driver, FileSystem};
+use crate::env::Vec;
+use core::ops::Range;
+use core::ptr::{null_mut, NonNull};
+use core::sync::atomic::{AtomicPtr, Ordering};
+use kernel::container_of;
+use kernel::prelude::*;
+use kernel::types::Opaque;
+
+/// How dirty content leaves the page cache.
+pub(crate) trait Operations: FileSystem {
+    /// Offers all the `content` of a file that is shorter than a block. Returns whether the file
+    /// system has kept it, so that nothing is left to write.
+    fn keep_small(inode: &Inode<Self>, content: &[u8]) -> Result<bool>;
+
+    /// Writes whole blocks of [`iomap::Target::Indirect`] content.
+    fn store(inode: &Inode<Self>, offset: u64, blocks: &[u8]) -> Result;
+
+    /// The size as far as the file system knows it. A write past it is completed.
+    fn completed_size(inode: &Inode<Self>) -> u64;
+
+    /// The device has got `range`, which was unwritten or past the completed size.
+    fn complete(inode: &Inode<Self>, range: Range<u64>) -> Result;
+}
+
+/// The finished writes of one volume that wait for a task to complete them.
+///
+/// Each volume has a queue of its own, so that one may lie in a file on another.
+///
+/// # Invariants
+///
+/// `newest` is a list through `io_private`. The work is queued once for each time that the list
+/// stops being empty.
+pub(super) struct Completions {
+    work: Opaque<bindings::work_struct>,
+    newest: AtomicPtr<bindings::iomap_ioend>,
+    queue: NonNull<bindings::workqueue_struct>,
+}
+
+impl Completions {
+    pub(super) fn new(name: &CStr) -> Result<Self> {
+        let flags = bindings::wq_flags_WQ_MEM_RECLAIM | bindings::wq_flags_WQ_PERCPU;
+        // SAFETY: The name is a C string, and is copied.
+        let queue = unsafe { bindings::alloc_named_workqueue(name.as_char_ptr(), flags) };
+        Ok(Self {
+            work: Opaque::uninit(),
+            newest: AtomicPtr::default(),
+            queue: NonNull::new(queue).ok_or(ENOMEM)?,
+        })
+    }
+
+    /// # Safety
+    ///
+    /// `self` belongs to a superblock of type `T`, is not in use yet and will not move.
+    pub(super) unsafe fn init<T: Driver>(&self) {
+        // SAFETY: The work is at its final address.
+        unsafe { bindings::init_work(self.work.get(), Some(complete_all::<T>)) };
+    }
+
+    /// Waits until the work has returned, so that `self` may be freed.
+    pub(super) fn drain(&self) {
+        // SAFETY: The queue is alive.
+        unsafe { bindings::drain_workqueue(self.queue.as_ptr()) };
+    }
+}
+
+impl Drop for Completions {
+    fn drop(&mut self) {
+        // SAFETY: The queue is ours, and this is its last use.
+        unsafe { bindings::destroy_workqueue(self.queue.as_ptr()) };
+    }
+}
+
+/// # Safety
+///
+/// The kernel calls this as `writepages` for a regular file of type `T`.
+pub(super) unsafe extern "C" fn write_pages<T: Driver>(
+    mapping: *mut bindings::address_space,
+    control: *mut bindings::writeback_control,
+) -> c_int {
+    let operations: &'static _ = const {
+        &bindings::iomap_writeback_ops {
+            writeback_range: Some(write_range::<T>),
+            writeback_submit: Some(submit::<T>),
+        }
+    };
+    let mut context = bindings::iomap_writepage_ctx {
+        // SAFETY: The mapping is alive.
+        inode: unsafe { (*mapping).host },
+        wbc: control.cast(),
+        ops: operations,
+        ..zeroed!()
+    };
+    // SAFETY: The context is complete, and outlives the call.
+    unsafe { bindings::iomap_writepages(&mut context) }
+}
+
+/// A copy of `len` bytes of `folio` from the file's byte `offset`. Unlike the folio, it is stable.
+fn copy(folio: &Folio, offset: u64, len: usize) -> Result<Vec<u8>> {
+    let mut bytes = Vec::filled(len, 0).map_err(|_| ENOMEM)?;
+    folio.read(offset, &mut bytes);
+    Ok(bytes)
+}
+
+/// Finds the place of the start of `range`. If the file system takes it instead, returns how much.
+fn prepare<T: Driver>(
+    inode: &Inode<T>,
+    folio: &Folio,
+    range: Range<u64>,
+    cached: &mut bindings::iomap,
+) -> Result<Option<usize>> {
+    let (start, len, size) = (range.start, (range.end - range.start) as usize, inode.size());
+    if start == 0 && size < inode.block_size() && T::keep_small(inode, &copy(folio, 0, size as usize)?)? {
+        return Ok(Some(len));
+    }
+    let left = |iomap: &bindings::iomap| {
+        let skip = start.checked_sub(iomap.offset as u64);
+        skip.map_or(0, |skip| iomap.length.saturating_sub(skip))
+    };
+    // A promise of space does not change the sequence, so a hole is never reused.
+    let is_hole = u32::from(cached.type_) == bindings::IOMAP_HOLE;
+    if is_hole || left(cached) == 0 || !iomap::is_current(inode, cached) {
+        iomap::map(inode, range, Intent::Writeback, cached)?;
+    }
+    if !iomap::is_indirect(cached) {
+        return Ok(None);
+    }
+    let len = left(cached).min(len.min(MAX_COPY) as u64) as usize;
+    T::store(inode, start, &copy(folio, start, len)?).map(|()| Some(len))
+}
+
+// iomap calls the following only with the context that `write_pages::<T>` made, and with a locked
+// folio. An inode outlives the writeback of its folios, and so every ioend.
+
+unsafe extern "C" fn write_range<T: Driver>(
+    context: *mut bindings::iomap_writepage_ctx,
+    folio: *mut bindings::folio,
+    offset: u64,
+    len: c_uint,
+    end: u64,
+) -> isize {
+    // SAFETY: See above. iomap takes a range that is left as a hole to be done with.
+    let write = || unsafe {
+        let (inode, range) = (Inode::<T>::from_raw((*context).inode), offset..offset + u64::from(len));
+        match prepare(inode, Folio::from_raw(folio), range, &mut (*context).iomap)? {
+            Some(taken) => {
+                (*context).iomap.type_ = bindings::IOMAP_HOLE as u16;
+                Ok(taken)
+            }
+            None => to_count(bindings::iomap_add_to_ioend(context, folio, offset as i64, end as i64, len)),
+        }
+    };
+    from_count(write())
+}
+
+unsafe extern "C" fn submit<T: Driver>(context: *mut bindings::iomap_writepage_ctx, error: c_int) -> c_int {
+    // SAFETY: See above. The ioend is ours until it is submitted.
+    unsafe {
+        let ioend = (*context).wb_ctx.cast::<bindings::iomap_ioend>();
+        let is_unwritten = u32::from((*ioend).io_flags) & bindings::IOMAP_IOEND_UNWRITTEN != 0;
+        if is_unwritten || range_of(ioend).end > T::completed_size(Inode::from_raw((*context).inode)) {
+            let bio = &raw mut (*ioend).io_bio;
+            (*bio).bi_end_io = Some(end_bio::<T>);
+            bindings::bio_clear_flag(bio, bindings::BIO_COMPLETE_IN_TASK);
+        }
+        bindings::iomap_ioend_writeback_submit(context, error)
+    }
+}
+
+/// # Safety
+///
+/// `ioend` is valid.
+unsafe fn range_of(ioend: *mut bindings::iomap_ioend) -> Range<u64> {
+    // SAFETY: The caller vouches for it.
+    let (start, len) = unsafe { ((*ioend).io_offset as u64, (*ioend).io_size as u64) };
+    start..start + len
+}
+
+/// This may run in an interrupt.
+unsafe extern "C" fn end_bio<T: Driver>(bio: *mut bindings::bio) {
+    // SAFETY: See above. The bio is that of an ioend, which is ours until it is on the list. From
+    // then on it may be completed and the volume unmounted, unless the list was empty: then
+    // nothing takes it off before the work is queued.
+    unsafe {
+        let ioend = container_of!(bio, bindings::iomap_ioend, io_bio);
+        let completions = &Inode::<T>::from_raw((*ioend).io_inode).super_block().private().completions;
+        let link = |older: *mut bindings::iomap_ioend| {
+            (*ioend).io_private = older.cast();
+            Some(ioend)
+        };
+        if completions.newest.fetch_update(Ordering::AcqRel, Ordering::Relaxed, link) == Ok(null_mut()) {
+            bindings::queue_work(completions.queue.as_ptr(), completions.work.get());
+        }
+    }
+}
+
+unsafe extern "C" fn complete_all<T: Driver>(work: *mut bindings::work_struct) {
+    // SAFETY: The work is that of a `Completions`, which is drained before it is freed. Taking
+    // the list makes its ioends ours, each until it is finished.
+    unsafe {
+        let completions = container_of!(work.cast::<Opaque<bindings::work_struct>>(), Completions, work);
+        let mut newest = (*completions).newest.swap(null_mut(), Ordering::AcqRel);
+        // Oldest first, so that a growing file never has a gap that a commit could record.
+        let mut oldest = null_mut::<bindings::iomap_ioend>();
+        while !newest.is_null() {
+            let older = (&raw mut (*newest).io_private).replace(oldest.cast());
+            (oldest, newest) = (newest, older.cast());
+        }
+        while !oldest.is_null() {
+            let ioend = oldest;
+            oldest = (&raw mut (*ioend).io_private).replace(null_mut()).cast();
+            let mut status = bindings::blk_status_to_errno((*ioend).io_bio.bi_status);
+            if status == 0 {
+                status = from_status(T::complete(Inode::from_raw((*ioend).io_inode), range_of(ioend)));
+            }
+            bindings::iomap_finish_ioends(ioend, status);
+            bindings::cond_resched();
+        }
+    }
+}

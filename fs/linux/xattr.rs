@@ -1,0 +1,174 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Extended attributes.
+
+use super::inode::Inode;
+use super::{bindings, from_status, is_administrator, zeroed, Driver, FileSystem};
+use crate::env::Vec;
+use crate::format::name::Name;
+use core::ptr::{null, null_mut};
+use core::slice;
+use kernel::error::{from_result, to_result};
+use kernel::prelude::*;
+
+const TRUSTED: &CStr = c"trusted.";
+const SECURITY: &CStr = c"security.";
+
+/// Whether the attribute that is set may exist.
+#[derive(Clone, Copy)]
+pub(crate) enum Expect {
+    Either,
+    Absent,
+    Present,
+}
+
+/// The operations on attributes. Names include their prefix.
+pub(crate) trait Operations: FileSystem {
+    /// The value of `name`, or `ENODATA`.
+    fn get_xattr(inode: &Inode<Self>, name: &[u8]) -> Result<Vec<u8>>;
+
+    /// Sets `name` to `value`, or removes it.
+    fn set_xattr(inode: &Inode<Self>, name: &[u8], value: Option<&[u8]>, expect: Expect) -> Result;
+
+    /// Every name, each followed by a NUL, for which `is_shown` holds.
+    fn list_xattrs(inode: &Inode<Self>, is_shown: &dyn Fn(&[u8]) -> bool) -> Result<Vec<u8>>;
+
+    /// Records the permission bits, which an ACL has changed.
+    fn mode_changed(inode: &Inode<Self>) -> Result;
+}
+
+const fn handler<T: Driver>(prefix: &'static CStr) -> bindings::xattr_handler {
+    bindings::xattr_handler {
+        prefix: prefix.as_ptr().cast(),
+        get: Some(get::<T>),
+        set: Some(set::<T>),
+        ..zeroed!()
+    }
+}
+
+/// The handlers of a superblock, ended by null.
+pub(super) fn handlers<T: Driver>() -> *const *const bindings::xattr_handler {
+    let table: &'static [*const bindings::xattr_handler; 4] = const {
+        &[
+            const { &handler::<T>(c"user.") },
+            const { &handler::<T>(TRUSTED) },
+            const { &handler::<T>(SECURITY) },
+            null(),
+        ]
+    };
+    table.as_ptr()
+}
+
+/// Gives a new file the labels that the security modules want.
+///
+/// # Safety
+///
+/// `name` is null or valid.
+pub(super) unsafe fn label<T: Driver>(inode: &Inode<T>, directory: &Inode<T>, name: *const bindings::qstr) -> Result {
+    let (inode, directory) = (inode.as_raw(), directory.as_raw());
+    // SAFETY: Both inodes are alive, and the callback gets an inode of type `T`.
+    to_result(unsafe {
+        bindings::security_inode_init_security(inode, directory, name, Some(store_labels::<T>), null_mut())
+    })
+}
+
+/// The `len` bytes at `start`, which may be null if there are none.
+///
+/// # Safety
+///
+/// The bytes are valid and unchanged during `'a`.
+unsafe fn bytes<'a>(start: *const c_void, len: usize) -> &'a [u8] {
+    match len {
+        0 => &[],
+        // SAFETY: The caller vouches for them.
+        _ => unsafe { slice::from_raw_parts(start.cast(), len) },
+    }
+}
+
+/// Copies `value` to a caller's buffer. An empty buffer only asks for the length.
+///
+/// # Safety
+///
+/// `buffer` has room for `room` bytes.
+unsafe fn hand_over(value: &[u8], buffer: *mut u8, room: usize) -> Result<usize> {
+    if room >= value.len() && room > 0 {
+        // SAFETY: The value fits.
+        unsafe { buffer.copy_from_nonoverlapping(value.as_ptr(), value.len()) };
+    } else if room > 0 {
+        return Err(ERANGE);
+    }
+    Ok(value.len())
+}
+
+// The kernel calls the following only for an inode of type `T` that has its data, and keeps their
+// arguments alive meanwhile. A name is the end of a C string that starts with its handler's prefix.
+
+unsafe extern "C" fn store_labels<T: Driver>(
+    inode: *mut bindings::inode,
+    mut label: *const bindings::xattr,
+    _data: *mut c_void,
+) -> c_int {
+    // SAFETY: See above. A label without a name ends the array.
+    from_result(|| unsafe {
+        while !(*label).name.is_null() {
+            let mut name = Name::from_bytes(SECURITY.to_bytes()).map_err(|_| ERANGE)?;
+            name.push(CStr::from_char_ptr((*label).name).to_bytes()).map_err(|_| ERANGE)?;
+            let value = bytes((*label).value, (*label).value_len);
+            T::set_xattr(Inode::from_raw(inode), &name, Some(value), Expect::Either)?;
+            label = label.add(1);
+        }
+        Ok(0)
+    })
+}
+
+unsafe extern "C" fn get<T: Driver>(
+    handler: *const bindings::xattr_handler,
+    _dentry: *mut bindings::dentry,
+    inode: *mut bindings::inode,
+    name: *const c_char,
+    buffer: *mut c_void,
+    room: usize,
+) -> c_int {
+    // SAFETY: See above.
+    from_result(|| unsafe {
+        let name = CStr::from_char_ptr(bindings::xattr_full_name(handler, name));
+        let value = T::get_xattr(Inode::from_raw(inode), name.to_bytes())?;
+        Ok(hand_over(&value, buffer.cast(), room)?.try_into()?)
+    })
+}
+
+unsafe extern "C" fn set<T: Driver>(
+    handler: *const bindings::xattr_handler,
+    _idmap: *mut bindings::mnt_idmap,
+    _dentry: *mut bindings::dentry,
+    inode: *mut bindings::inode,
+    name: *const c_char,
+    value: *const c_void,
+    len: usize,
+    flags: c_int,
+) -> c_int {
+    let expect = match flags as u32 {
+        0 => Expect::Either,
+        bindings::XATTR_CREATE => Expect::Absent,
+        bindings::XATTR_REPLACE => Expect::Present,
+        _ => return EINVAL.to_errno(),
+    };
+    // SAFETY: See above. A null value asks for a removal.
+    from_status(unsafe {
+        let name = CStr::from_char_ptr(bindings::xattr_full_name(handler, name));
+        let value = (!value.is_null()).then(|| bytes(value, len));
+        T::set_xattr(Inode::from_raw(inode), name.to_bytes(), value, expect)
+    })
+}
+
+/// # Safety
+///
+/// The kernel calls this as `listxattr` for an inode of type `T`.
+pub(super) unsafe extern "C" fn list<T: Driver>(dentry: *mut bindings::dentry, buffer: *mut c_char, room: usize) -> isize {
+    let is_shown = |name: &[u8]| !name.starts_with(TRUSTED.to_bytes()) || is_administrator();
+    // SAFETY: See above.
+    super::from_count(unsafe {
+        T::list_xattrs(Inode::from_raw((*dentry).d_inode), &is_shown)
+            .and_then(|names| hand_over(&names, buffer, room))
+    })
+}
