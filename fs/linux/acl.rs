@@ -10,9 +10,9 @@ use kernel::error::{from_err_ptr, to_result};
 use kernel::prelude::*;
 
 /// The attribute that holds the ACL which decides access.
-pub(crate) const ACCESS: &[u8] = b"system.posix_acl_access";
+const ACCESS: &[u8] = b"system.posix_acl_access";
 /// The attribute that holds the ACL which new files inherit.
-pub(crate) const DEFAULT: &[u8] = b"system.posix_acl_default";
+const DEFAULT: &[u8] = b"system.posix_acl_default";
 
 fn name(kind: u32) -> &'static [u8] {
     match kind {

@@ -23,7 +23,7 @@ pub(crate) trait Operations: FileSystem {
     /// Opens the volume, and returns its root directory.
     fn mount<'a>(
         sb: NewSuperBlock<'a, Self>,
-        options: &Self::Options,
+        options: &mut Self::Options,
         context: &Context,
     ) -> Result<InodeRef<'a, Self>>;
 
@@ -120,7 +120,7 @@ unsafe extern "C" fn fill_super<T: Driver>(
     // `d_make_root` takes over the inode's reference even if it fails.
     from_result(|| unsafe {
         let flags = (*raw).sb_flags as usize;
-        let options = &*(*raw).fs_private.cast();
+        let options = &mut *(*raw).fs_private.cast();
         let root = T::mount(NewSuperBlock::from_raw(sb), options, &Context { raw, flags })?;
         (*sb).s_root = bindings::d_make_root(root.into_raw());
         (!(*sb).s_root.is_null()).then_some(0).ok_or(ENOMEM)

@@ -2,76 +2,56 @@
 
 //! Dentries: names in memory.
 
-use super::super_block::SuperBlock;
-use super::{bindings, zeroed, Driver, FileSystem};
-use crate::format::name::Name;
-use core::slice;
+use super::inode::{Inode, InodeRef};
+use super::{bindings, FileSystem};
+use core::marker::PhantomData;
+use core::ptr::null_mut;
 use kernel::prelude::*;
+use kernel::types::Opaque;
 
-/// The operations of a volume on which a name has several spellings.
-pub(crate) trait Operations: FileSystem {
-    /// The form that `name` shares with its other spellings. This must not sleep.
-    fn fold(data: &Self::Data, name: &[u8]) -> Option<Name>;
-}
-
-/// The name of `dentry`.
+/// A name that an operation of the VFS is working on.
 ///
-/// # Safety
+/// # Invariants
 ///
-/// `dentry` is alive and cannot be renamed during `'a`.
-pub(super) unsafe fn name<'a>(dentry: *const bindings::dentry) -> &'a [u8] {
-    // SAFETY: The name is stable, as the caller has promised.
-    unsafe { bytes(bindings::d_name(dentry)) }
-}
+/// It belongs to a superblock of type `T`. Its name and its inode do not change while borrowed,
+/// except through it.
+#[repr(transparent)]
+pub(super) struct Dentry<T>(Opaque<bindings::dentry>, PhantomData<T>);
 
-/// # Safety
-///
-/// `name` is valid and unchanged during `'a`.
-unsafe fn bytes<'a>(name: *const bindings::qstr) -> &'a [u8] {
-    // SAFETY: A `qstr` has `len` bytes at `name`.
-    unsafe { slice::from_raw_parts((*name).name, (*name).__bindgen_anon_1.__bindgen_anon_1.len as usize) }
-}
+impl<T: FileSystem> Dentry<T> {
+    /// # Safety
+    ///
+    /// `raw` meets the invariants during `'a`.
+    pub(super) unsafe fn from_raw<'a>(raw: *mut bindings::dentry) -> &'a Self {
+        // SAFETY: `Self` is transparent, and the caller keeps the dentry alive.
+        unsafe { &*raw.cast() }
+    }
 
-pub(super) fn table<T: Driver>() -> &'static bindings::dentry_operations {
-    const {
-        &bindings::dentry_operations {
-            d_hash: Some(hash::<T>),
-            d_compare: Some(compare::<T>),
-            ..zeroed!()
+    pub(super) fn raw_name(&self) -> *const bindings::qstr {
+        // SAFETY: The dentry is alive.
+        unsafe { bindings::d_name(self.0.get()) }
+    }
+
+    pub(super) fn name(&self) -> &[u8] {
+        // SAFETY: The name is stable, and has `len` bytes.
+        unsafe {
+            let name = &*self.raw_name();
+            core::slice::from_raw_parts(name.name, name.__bindgen_anon_1.__bindgen_anon_1.len as usize)
         }
     }
-}
 
-// The kernel calls the following for a superblock of type `T`, perhaps only under RCU. Its data
-// outlives a grace period.
-
-unsafe extern "C" fn hash<T: Driver>(parent: *const bindings::dentry, name: *mut bindings::qstr) -> c_int {
-    // SAFETY: See above. The name is the caller's own, and its hash is ours to set.
-    unsafe {
-        let data = SuperBlock::<T>::from_raw((*parent).d_sb).data();
-        let Some(folded) = T::fold(data, bytes(name)) else {
-            return ENAMETOOLONG.to_errno();
-        };
-        (*name).__bindgen_anon_1.__bindgen_anon_1.hash =
-            bindings::full_name_hash(parent.cast(), folded.as_ptr(), folded.len() as u32);
+    /// The file that has the name, or `ENOENT`.
+    pub(super) fn inode(&self) -> Result<&Inode<T>> {
+        // SAFETY: The dentry holds a reference to its inode, which has its data.
+        unsafe {
+            let inode = (*self.0.get()).d_inode;
+            (!inode.is_null()).then(|| Inode::from_raw(inode)).ok_or(ENOENT)
+        }
     }
-    0
-}
 
-unsafe extern "C" fn compare<T: Driver>(
-    dentry: *const bindings::dentry,
-    len: c_uint,
-    known: *const c_char,
-    wanted: *const bindings::qstr,
-) -> c_int {
-    // SAFETY: See above. `known` has `len` bytes. Only a rename could change them, and folding
-    // volumes are read-only, apart from the kernel's moving an alias: it retries after that.
-    let (data, known, wanted) = unsafe {
-        let data = SuperBlock::<T>::from_raw((*dentry).d_sb).data();
-        (data, slice::from_raw_parts(known, len as usize), bytes(wanted))
-    };
-    match (T::fold(data, known), T::fold(data, wanted)) {
-        (Some(known), Some(wanted)) if *known == *wanted => 0,
-        _ => 1,
+    /// Ends a look-up of this name. Returns what `lookup` returns to the VFS.
+    pub(super) fn resolve(&self, found: Option<InodeRef<'_, T>>) -> *mut bindings::dentry {
+        // SAFETY: The dentry is alive, and takes over the reference.
+        unsafe { bindings::d_splice_alias(found.map_or(null_mut(), InodeRef::into_raw), self.0.get()) }
     }
 }

@@ -7,7 +7,8 @@ use super::inode::{Inode, InodeRef, Locked};
 use super::inode_cache::{Attributes, Kind, NewInode};
 use super::inode_operations::{self, IdMap};
 use super::super_block::SuperBlock;
-use super::{bindings, dentry, from_status, xattr, Driver, FileSystem};
+use super::dentry::Dentry;
+use super::{bindings, from_status, xattr, Driver, FileSystem};
 use core::ptr::{null, null_mut};
 use kernel::error::to_result;
 use kernel::prelude::*;
@@ -134,9 +135,10 @@ unsafe fn make_named<T: Driver>(
     // they are. The dentry takes over the new inode's reference.
     unsafe {
         let directory = Locked::<T>::from_raw(directory);
-        let place = (&**directory, bindings::d_name(dentry));
+        let name = Dentry::<T>::from_raw(dentry);
+        let place = (&**directory, name.raw_name());
         let created = make(IdMap::from_raw(idmap), place, kind, mode as u16)?;
-        T::link((directory, dentry::name(dentry)), created.0)?;
+        T::link((directory, name.name()), created.0)?;
         bindings::d_instantiate_new(dentry, created.into_raw());
     }
     Ok(())
@@ -169,13 +171,9 @@ unsafe extern "C" fn lookup<T: Driver>(
     dentry: *mut bindings::dentry,
     _flags: c_uint,
 ) -> *mut bindings::dentry {
-    // SAFETY: See above. `d_splice_alias` takes over the reference.
-    unsafe {
-        match T::lookup(Inode::from_raw(directory), dentry::name(dentry)) {
-            Ok(found) => bindings::d_splice_alias(found.map_or(null_mut(), InodeRef::into_raw), dentry),
-            Err(error) => error.to_ptr(),
-        }
-    }
+    // SAFETY: See above.
+    let (directory, dentry) = unsafe { (Inode::from_raw(directory), Dentry::<T>::from_raw(dentry)) };
+    T::lookup(directory, dentry.name()).map_or_else(Error::to_ptr, |found| dentry.resolve(found))
 }
 
 unsafe extern "C" fn create<T: Driver>(
@@ -260,7 +258,7 @@ unsafe extern "C" fn link<T: Driver>(
     // SAFETY: See above. The new dentry gets a reference of its own.
     from_status(unsafe {
         let inode = (*old).d_inode;
-        T::link((Locked::from_raw(directory), dentry::name(new)), Inode::from_raw(inode)).map(|()| {
+        T::link((Locked::from_raw(directory), Dentry::<T>::from_raw(new).name()), Inode::from_raw(inode)).map(|()| {
             bindings::ihold(inode);
             bindings::d_instantiate(new, inode);
         })
@@ -269,9 +267,8 @@ unsafe extern "C" fn link<T: Driver>(
 
 unsafe extern "C" fn unlink<T: Driver>(directory: *mut bindings::inode, dentry: *mut bindings::dentry) -> c_int {
     // SAFETY: See above.
-    from_status(unsafe {
-        T::unlink((Locked::from_raw(directory), dentry::name(dentry)), Inode::from_raw((*dentry).d_inode))
-    })
+    let (directory, dentry) = unsafe { (Locked::from_raw(directory), Dentry::<T>::from_raw(dentry)) };
+    from_status(dentry.inode().and_then(|inode| T::unlink((directory, dentry.name()), inode)))
 }
 
 unsafe extern "C" fn rename<T: Driver>(
@@ -287,15 +284,16 @@ unsafe extern "C" fn rename<T: Driver>(
         return EINVAL.to_errno();
     }
     // SAFETY: See above.
-    let rename = unsafe {
-        let displaced = (*new).d_inode;
-        Rename {
-            from: (Locked::from_raw(source), dentry::name(old)),
-            inode: Inode::from_raw((*old).d_inode),
-            to: (Locked::from_raw(target), dentry::name(new)),
-            displaced: (!displaced.is_null()).then(|| Inode::from_raw(displaced)),
+    let (source, target) = unsafe { (Locked::from_raw(source), Locked::from_raw(target)) };
+    // SAFETY: See above.
+    let (old, new) = unsafe { (Dentry::<T>::from_raw(old), Dentry::<T>::from_raw(new)) };
+    from_status(old.inode().and_then(|inode| {
+        T::rename(&Rename {
+            from: (source, old.name()),
+            inode,
+            to: (target, new.name()),
+            displaced: new.inode().ok(),
             exchange: flags & bindings::RENAME_EXCHANGE != 0,
-        }
-    };
-    from_status(T::rename(&rename))
+        })
+    }))
 }

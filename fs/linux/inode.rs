@@ -90,14 +90,17 @@ impl<T: FileSystem> Inode<T> {
 
     /// Whether it is a regular file.
     pub(crate) fn is_regular(&self) -> bool {
-        // SAFETY: The inode is alive, and its type is constant.
-        u32::from(unsafe { (*self.as_raw()).i_mode }) & bindings::S_IFMT == bindings::S_IFREG
+        self.type_bits() == bindings::S_IFREG
     }
 
-    /// The owner and the group.
-    pub(crate) fn owner(&self) -> (u32, u32) {
-        // SAFETY: The inode is alive.
-        unsafe { (bindings::i_uid_read(self.as_raw()), bindings::i_gid_read(self.as_raw())) }
+    /// Whether it is a directory.
+    pub(crate) fn is_directory(&self) -> bool {
+        self.type_bits() == bindings::S_IFDIR
+    }
+
+    fn type_bits(&self) -> u32 {
+        // SAFETY: The inode is alive, and its type is constant.
+        u32::from(unsafe { (*self.as_raw()).i_mode }) & bindings::S_IFMT
     }
 
     /// The number of names.

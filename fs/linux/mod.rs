@@ -5,14 +5,14 @@
 //!
 //! Each of the kernel's operation tables is a trait. A [`Driver`] implements them all.
 
-pub(crate) mod acl;
+mod acl;
 mod address_space;
 mod bindings;
 pub(crate) mod block;
 mod buffer_cache;
 mod cdrom;
 pub(crate) mod context;
-pub(crate) mod dentry;
+mod dentry;
 pub(crate) mod directory;
 pub(crate) mod env;
 mod export;
@@ -48,7 +48,6 @@ pub(crate) trait Driver:
     + super_operations::Operations
     + inode_operations::Operations
     + directory::Operations
-    + dentry::Operations
     + file::Operations
     + iomap::Operations
     + writeback::Operations
@@ -78,6 +77,12 @@ fn from_count(result: Result<usize>) -> isize {
 /// What a C caller expects for `result`: zero or a negative error.
 fn from_status(result: Result) -> c_int {
     result.map_or_else(Error::to_errno, |()| 0)
+}
+
+/// Stops the whole system, as the administrator has asked for.
+pub(crate) fn halt(message: core::fmt::Arguments<'_>) -> ! {
+    // SAFETY: `%pA` takes `fmt::Arguments`.
+    unsafe { bindings::panic(c"udf_rs: %pA".as_char_ptr(), &raw const message) }
 }
 
 /// Whether the caller may administer the system.

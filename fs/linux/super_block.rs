@@ -4,7 +4,7 @@
 
 use super::block::BlockDevice;
 use super::writeback::Completions;
-use super::{bindings, dentry, export, super_operations, timer, xattr, Driver, FileSystem};
+use super::{bindings, export, super_operations, timer, xattr, Driver, FileSystem};
 use core::marker::PhantomData;
 use core::ops::{Deref, RangeInclusive};
 use core::sync::atomic::{AtomicUsize, Ordering};
@@ -135,8 +135,6 @@ pub(crate) struct Properties {
     pub(crate) time_step: u32,
     /// Whether files have extended attributes and ACLs.
     pub(crate) has_xattrs: bool,
-    /// Whether a name has several spellings; see [`dentry::Operations`].
-    pub(crate) folds_names: bool,
 }
 
 /// A superblock that has a device and nothing else.
@@ -193,9 +191,6 @@ impl<'a, T: Driver> NewSuperBlock<'a, T> {
                 (*sb).s_xattr = xattr::handlers::<T>().cast();
                 (*sb).s_flags |= bindings::SB_POSIXACL;
             }
-            if properties.folds_names {
-                bindings::set_default_d_op(sb, dentry::table::<T>());
-            }
             Ok(SuperBlock::from_raw(sb))
         }
     }
@@ -206,7 +201,7 @@ impl<'a, T: Driver> NewSuperBlock<'a, T> {
 /// The kernel calls this when the last user of a superblock of type `T` has gone.
 pub(super) unsafe extern "C" fn kill<T: Driver>(sb: *mut bindings::super_block) {
     // SAFETY: `s_fs_info` is null or the box that `init` made. Once the timer is disabled and the
-    // VFS has let go, only a path walk under RCU can still fold a name with it.
+    // VFS has let go, only the end of a completion can still be running.
     unsafe {
         let private = (*sb).s_fs_info.cast::<Private<T>>();
         if private.is_null() {
@@ -214,9 +209,6 @@ pub(super) unsafe extern "C" fn kill<T: Driver>(sb: *mut bindings::super_block) 
         }
         bindings::disable_delayed_work_sync((*private).timer.get());
         bindings::kill_block_super(sb);
-        if !(*sb).__s_d_op.is_null() {
-            bindings::synchronize_rcu();
-        }
         (*private).completions.drain();
         drop(KBox::from_raw(private));
     }

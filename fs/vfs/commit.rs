@@ -1,0 +1,101 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Changing the tree, and when the changes are committed.
+//!
+//! A busy volume commits every few seconds. An idle one writes everything and is marked closed,
+//! so that it can be pulled out.
+
+use super::{SuperBlock, UdfFs};
+use crate::format::error::{self as portable, Error as Cause};
+use crate::linux::super_block::Held;
+use crate::tree::Tree;
+use core::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+use kernel::prelude::*;
+use kernel::time::Msecs;
+
+/// A volume is idle after one whole tick without a change.
+const TICK: Msecs = 2000;
+const TICKS_PER_COMMIT: u32 = 3;
+
+/// What the timer knows.
+#[derive(Default)]
+pub(super) struct Activity {
+    changed: AtomicBool,
+    busy_ticks: AtomicU32,
+}
+
+impl SuperBlock {
+    /// Notes that something has changed which must reach the medium.
+    pub(super) fn touch(&self) {
+        let changed = &self.data().activity.changed;
+        // Looking first keeps the cache line shared between writers.
+        if !changed.load(Ordering::Relaxed) && !changed.swap(true, Ordering::Relaxed) {
+            self.start_timer(TICK);
+        }
+    }
+
+    /// Makes a change that a user has asked for.
+    pub(super) fn change<T>(&self, change: impl FnOnce(&Tree) -> portable::Result<T>) -> Result<T> {
+        if self.data().is_stopping() {
+            return Err(EROFS);
+        }
+        let result = change(self.data().tree()?);
+        self.touch();
+        self.wrote(result)
+    }
+
+    /// Runs `attempt` once more if it lacks space that can be freed. No folio may be locked.
+    pub(super) fn with_space<T>(&self, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
+        match attempt() {
+            Err(error) if error == ENOSPC && self.reclaim_space() => attempt(),
+            result => result,
+        }
+    }
+
+    /// Writeback replaces cautious promises by real blocks, and a commit frees deleted ones.
+    /// Returns whether both were tried.
+    pub(super) fn reclaim_space(&self) -> bool {
+        let Some(tree) = self.data().tree().ok().filter(|tree| tree.is_writable()) else {
+            return false;
+        };
+        if let Some(held) = self.try_hold() {
+            held.write_files();
+        }
+        !tree.has_changes() || self.wrote(tree.commit()).is_ok()
+    }
+
+    /// Runs `write` on a tree that is being written and is not frozen.
+    pub(super) fn make_durable(&self, write: impl FnOnce(&Tree) -> portable::Result) -> Result {
+        match self.data().tree() {
+            Ok(tree) if tree.has_failed() => Err(EIO),
+            Ok(tree) if tree.is_writable() && !self.is_frozen() => self.wrote(write(tree)),
+            _ => Ok(()),
+        }
+    }
+}
+
+pub(super) fn tick(sb: &Held<'_, UdfFs>) {
+    let Activity { changed, busy_ticks } = &sb.data().activity;
+    // Nobody waits for the timer. Its errors are logged, and reach the next `fsync`.
+    let _ = sb.make_durable(|tree| {
+        if sb.data().is_stopping() {
+            sb.write_files();
+            tree.commit()?;
+            return Err(tree.fail(Cause::Invalid("a change met damage; run fsck")));
+        }
+        if !changed.swap(false, Ordering::Relaxed) {
+            busy_ticks.store(0, Ordering::Relaxed);
+            sb.write_files();
+            return tree.close().map(drop);
+        }
+        sb.start_timer(TICK);
+        let ticks = busy_ticks.fetch_add(1, Ordering::Relaxed).wrapping_add(1);
+        match ticks % TICKS_PER_COMMIT == 0 && tree.has_changes() {
+            true => tree.commit(),
+            false => Ok(()),
+        }
+    });
+    if !sb.data().tree().is_ok_and(Tree::is_writable) {
+        changed.store(false, Ordering::Relaxed);
+    }
+}

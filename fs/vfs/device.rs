@@ -1,0 +1,102 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A Linux block device as the core's device.
+
+use crate::env::{self, Device};
+use crate::format::address::{BlockSize, DeviceOffset};
+use crate::format::error::{Error, Result};
+use crate::linux::block;
+use crate::volume::device::BlockDevice;
+use core::fmt;
+
+/// What is read around a block that is not cached: entries and directories lie in clusters, and
+/// this is one ECC block of a Blu-ray disc.
+const CLUSTER: u64 = 64 << 10;
+
+struct Cached {
+    device: block::BlockDevice,
+    size: u64,
+    recorded_end: Option<DeviceOffset>,
+}
+
+/// Wraps `device` for the core.
+pub(super) fn wrap(device: block::BlockDevice) -> Result<Device> {
+    let recorded_end = device.drive().and_then(|drive| drive.recorded_end());
+    Ok(env::boxed(Cached {
+        size: device.size(),
+        recorded_end: recorded_end.map(optical_offset),
+        device,
+    })?)
+}
+
+fn optical_offset(sector: u32) -> DeviceOffset {
+    DeviceOffset(BlockSize::OPTICAL.bytes(sector))
+}
+
+impl Cached {
+    fn check(&self, at: DeviceOffset, len: usize) -> Result {
+        match at.plus(len as u64).0 <= self.size {
+            true => Ok(()),
+            false => Err(Error::PastEnd(at.0.max(self.size))),
+        }
+    }
+}
+
+impl BlockDevice for Cached {
+    fn size(&self) -> u64 {
+        self.size
+    }
+
+    fn sector_size(&self) -> u32 {
+        self.device.sector_size()
+    }
+
+    fn read(&self, at: DeviceOffset, buffer: &mut [u8]) -> Result {
+        self.check(at, buffer.len())?;
+        let read_around = |offset: u64| self.prefetch(DeviceOffset(offset & !(CLUSTER - 1)), CLUSTER);
+        self.device.read(at.0, buffer, read_around).map_err(|_| Error::Io(at.0))
+    }
+
+    fn prefetch(&self, at: DeviceOffset, len: u64) {
+        // A drive takes long to fail on blank sectors.
+        let len = self.recorded_end.map_or(len, |end| len.min(end.since(at)));
+        self.device.read_ahead(at.0, len);
+    }
+
+    fn write(&self, at: DeviceOffset, bytes: &[u8]) -> Result {
+        self.check(at, bytes.len())?;
+        self.device.write(at.0, bytes).map_err(|_| Error::Io(at.0))
+    }
+
+    fn write_back(&self) -> Result {
+        self.device.write_back().map_err(|_| Error::WriteFailed)
+    }
+
+    fn flush(&self) -> Result {
+        self.device.flush().map_err(|_| Error::WriteFailed)
+    }
+
+    fn discard(&self, at: DeviceOffset, len: u64) -> Result {
+        self.device.discard(at.0, len).map_err(|_| Error::Io(at.0))
+    }
+
+    fn report(&self, message: fmt::Arguments<'_>) {
+        self.device.log(message);
+    }
+
+    fn session_start(&self, number: Option<u32>) -> Result<Option<DeviceOffset>> {
+        let Some(drive) = self.device.drive() else {
+            return Ok(None);
+        };
+        let start = match number.map(u8::try_from) {
+            None => Some(drive.last_session().unwrap_or(0)),
+            Some(number) => number.ok().and_then(|number| drive.track_start(number).ok()),
+        };
+        let start = start.ok_or(Error::Invalid("the disc has no session of that number"))?;
+        Ok(Some(optical_offset(start)))
+    }
+
+    fn recorded_end(&self) -> Option<DeviceOffset> {
+        self.recorded_end
+    }
+}

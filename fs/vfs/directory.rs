@@ -1,0 +1,169 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The operations on names.
+
+use super::{inode, Inode, InodeRef, Locked, Node, Object, SuperBlock, UdfFs};
+use crate::format::error::{Error as Cause, Structure};
+use crate::format::name::NAME_MAX;
+use crate::format::time::Time;
+use crate::linux::directory::{self, Created, Entry, Rename, Request, Unnamed};
+use crate::linux::file::Listing;
+use crate::linux::inode_cache::Kind;
+use crate::tree::stat::{self, Listed};
+use crate::tree::{self, Named, NewFile};
+use kernel::prelude::*;
+
+impl directory::Operations for UdfFs {
+    fn lookup<'a>(directory: &'a Inode, name: &[u8]) -> Result<Option<InodeRef<'a>>> {
+        if name.len() > NAME_MAX {
+            return Err(ENAMETOOLONG);
+        }
+        let (sb, mounted) = (directory.super_block(), directory.mounted());
+        let number = mounted.read(match directory.object()? {
+            Object::Udf(tree, node) => tree.lookup(node, name).map(|at| at.map(|at| tree.inode_number(at))),
+            Object::Iso(iso, node) => iso.lookup(node, name),
+        })?;
+        let Some(number) = number else {
+            return Ok(None);
+        };
+        // Only damage leaves a name behind when the last link of its file has gone.
+        let deleted = Structure::Directory.damaged(number, "a name leads to a deleted file");
+        mounted.read(match sb.open_inode(number) {
+            Ok(inode) if inode.links() == 0 => Err(deleted),
+            Err(Cause::NotFound) => Err(deleted),
+            inode => inode.map(Some),
+        })
+    }
+
+    fn parent(directory: &Inode) -> Result<InodeRef<'_>> {
+        let number = match directory.object()? {
+            Object::Udf(tree, node) => tree.parent(node).map(|at| tree.inode_number(at)),
+            Object::Iso(iso, node) => iso.parent(node),
+        };
+        let parent = number.and_then(|number| directory.super_block().open_inode(number));
+        let parent = directory.mounted().read(parent)?;
+        parent.is_directory().then_some(parent).ok_or(EUCLEAN)
+    }
+
+    fn revive(sb: &SuperBlock, number: u64) -> Result<InodeRef<'_>> {
+        sb.find_inode(number, true).map_err(|cause| match cause {
+            Cause::NoMemory | Cause::Interrupted | Cause::Io(_) => cause.into(),
+            _ => ESTALE,
+        })
+    }
+
+    fn create<'a>(directory: &Inode, inode: Unnamed<'a, Self>, request: &Request<'_>) -> Result<Created<'a, Self>> {
+        let (sb, mounted, parent) = (directory.super_block(), directory.mounted(), directory.node()?);
+        let (tree, new) = (mounted.tree()?, new_file(directory, request));
+        let node = sb.with_space(|| sb.change(|tree| tree.create(parent, &new)))?;
+        let complete = || {
+            let description = mounted.read(mounted.describe(Object::Udf(tree, &node)))?;
+            let number = tree.inode_number(node.address());
+            inode.init(number, Node::Udf(node.clone()), &description.attributes())
+        };
+        complete().or_else(|mut error| {
+            if error == EBUSY {
+                let cause = Structure::SpaceBitmap.damaged(node.address().block, "a block in use is marked free");
+                error = sb.wrote(Err::<(), _>(tree.fail(cause))).err().unwrap_or(error);
+            }
+            tree.release(&node);
+            Err(error)
+        })
+    }
+
+    fn link((directory, name): Entry<'_, Self>, inode: &Inode) -> Result {
+        let (sb, now) = (directory.super_block(), directory.now());
+        let (parent, node) = (directory.node()?, inode.node()?);
+        sb.with_space(|| sb.change(|tree| tree.link(parent, name, node, now)))?;
+        directory.names_changed(now)?;
+        inode.links_changed(now)
+    }
+
+    fn unlink((directory, name): Entry<'_, Self>, inode: &Inode) -> Result {
+        let (sb, now) = (directory.super_block(), directory.now());
+        let (parent, node) = (directory.node()?, inode.node()?);
+        sb.with_space(|| sb.change(|tree| tree.unlink(parent, name, node, now)))?;
+        directory.names_changed(now)?;
+        inode.links_changed(now)
+    }
+
+    fn rename(rename: &Rename<'_, Self>) -> Result {
+        let Rename { from, inode, to, displaced, exchange } = *rename;
+        // Programs replace a file this way without `fsync`, and expect the old content or the new.
+        if displaced.is_some() && !exchange && inode.is_dirty(0..u64::MAX) {
+            inode.write_and_wait(0..u64::MAX)?;
+        }
+        let (sb, now) = (inode.super_block(), inode.now());
+        let request = tree::Rename {
+            from: Named { directory: from.0.node()?, name: from.1 },
+            node: inode.node()?,
+            to: Named { directory: to.0.node()?, name: to.1 },
+            displaced: displaced.map(Inode::node).transpose()?,
+            now,
+        };
+        sb.with_space(|| {
+            sb.change(|tree| match exchange {
+                true => tree.exchange(&request),
+                false => tree.rename(&request),
+            })
+        })?;
+        from.0.names_changed(now)?;
+        to.0.names_changed(now)?;
+        displaced.into_iter().chain([inode]).try_for_each(|inode| inode.links_changed(now))
+    }
+}
+
+fn new_file<'a>(directory: &Inode, request: &Request<'a>) -> NewFile<'a> {
+    let (kind, device, target) = match request.kind {
+        Kind::Regular => (stat::Kind::Regular, None, None),
+        Kind::Directory => (stat::Kind::Directory, None, None),
+        Kind::Symlink(target) => (stat::Kind::Symlink, None, target),
+        Kind::BlockDevice(major, minor) => (stat::Kind::BlockDevice, Some((major, minor)), None),
+        Kind::CharacterDevice(major, minor) => (stat::Kind::CharacterDevice, Some((major, minor)), None),
+        Kind::Fifo => (stat::Kind::Fifo, None, None),
+        Kind::Socket => (stat::Kind::Socket, None, None),
+    };
+    let options = directory.mounted().tunable.read();
+    NewFile {
+        kind,
+        mode: request.mode,
+        uid: options.uid.unwrap_or(request.uid),
+        gid: options.gid.unwrap_or(request.gid),
+        device: device.unwrap_or_default(),
+        target: target.unwrap_or_default(),
+        now: directory.now(),
+    }
+}
+
+impl Locked {
+    /// Follows the node of a directory whose names changed at `now`.
+    fn names_changed(&self, now: Time) -> Result {
+        let node = self.node()?;
+        self.set_size(node.size());
+        self.set_links(node.links());
+        self.set_modified(now);
+        Ok(())
+    }
+}
+
+impl Inode {
+    /// Follows the node of a file that gained or lost a name at `now`.
+    fn links_changed(&self, now: Time) -> Result {
+        self.set_links(self.node()?.links());
+        self.set_changed(now);
+        Ok(())
+    }
+
+    /// Adds the names of this directory to `listing`, until it is full.
+    pub(super) fn list(&self, listing: &mut Listing<'_>) -> Result {
+        let position = listing.position();
+        let add = &mut |listed: Listed<'_>| {
+            let kind = listed.kind.map(|kind| inode::kind(kind, (0, 0), None));
+            listing.add(listed.name, listed.inode, kind, listed.position..listed.next)
+        };
+        self.mounted().read(match self.object()? {
+            Object::Udf(tree, node) => tree.list(node, position, add),
+            Object::Iso(iso, node) => iso.list(node, position, add),
+        })
+    }
+}

@@ -1,0 +1,121 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The operations on open files.
+
+use super::{ioctl, Inode, Locked, SuperBlock, UdfFs};
+use crate::linux::file::{self, Allocation, File, Listing};
+use crate::linux::transfer::Transfer;
+use core::ops::Range;
+use kernel::prelude::*;
+
+type Read<'a> = Transfer<'a, UdfFs, false>;
+type Write<'a> = Transfer<'a, UdfFs, true>;
+
+impl file::Operations for UdfFs {
+    fn open(inode: &Inode, _for_writing: bool) -> Result {
+        // A fault in the page cache can only say EIO, and this can say why.
+        inode.locate(0).map(drop)
+    }
+
+    fn read(inode: &Inode, transfer: &mut Read<'_>) -> Result<usize> {
+        let mut done = 0;
+        if transfer.is_direct() && inode.is_direct() {
+            let _shared = inode.lock_shared();
+            done = transfer.read_direct()?;
+            let rest = transfer.range();
+            if rest.is_empty() || rest.start >= inode.size() {
+                return Ok(done);
+            }
+        }
+        transfer.read_cached(done)
+    }
+
+    fn write(inode: &Inode, transfer: &mut Write<'_>) -> Result<usize> {
+        if inode.mounted().is_stopping() {
+            return Err(EROFS);
+        }
+        let locked = inode.lock();
+        transfer.prepare(&locked)?;
+        let range = transfer.range();
+        if range.is_empty() {
+            return Ok(0);
+        }
+        if range.start > locked.size() {
+            locked.zero_tail()?;
+        }
+        let result = locked.write(transfer);
+        if range.end > locked.size() {
+            locked.drop_excess();
+        }
+        drop(locked);
+        match result? {
+            (written, true) => transfer.sync(written),
+            (written, false) => Ok(written),
+        }
+    }
+
+    fn allocate(inode: &Locked, range: Range<u64>, what: Allocation, keep_size: bool) -> Result {
+        inode.allocate(range, what, keep_size)
+    }
+
+    fn fsync(inode: &Inode, data_only: bool) -> Result {
+        match inode.node() {
+            Ok(node) => inode.super_block().make_durable(|tree| tree.sync(node, data_only)),
+            Err(_) => Ok(()),
+        }
+    }
+
+    fn reclaim_space(sb: &SuperBlock) -> bool {
+        sb.reclaim_space()
+    }
+
+    fn list(directory: &Inode, listing: &mut Listing<'_>) -> Result {
+        directory.list(listing)
+    }
+
+    fn ioctl(file: &File<'_, Self>, command: u32, argument: UserPtr) -> Result {
+        ioctl::run(file, command, argument)
+    }
+}
+
+impl Locked {
+    /// Returns how much was written, and whether `O_SYNC` is still to be honoured.
+    fn write(&self, transfer: &mut Write<'_>) -> Result<(usize, bool)> {
+        if !transfer.is_direct() {
+            return Ok((self.write_cached(transfer)?, true));
+        }
+        // Part of a block cannot be written without the rest, which the page cache provides.
+        let Range { start, end } = transfer.range();
+        let mut direct = 0;
+        if self.is_direct() && (start | end) % self.block_size() == 0 {
+            direct = self.write_direct(transfer)?;
+            if transfer.range().is_empty() {
+                return Ok((direct, false));
+            }
+        }
+        let cached = self.write_cached(transfer);
+        Ok((transfer.finish_fallback(direct, cached)?, true))
+    }
+
+    fn write_direct(&self, transfer: &mut Write<'_>) -> Result<usize> {
+        // A direct write that fails has used up its data, so it gets its blocks first.
+        match self.reserve_blocks(transfer.range()) {
+            // The page cache takes as much as there is room for.
+            Err(error) if error == ENOSPC => Ok(0),
+            reserved => reserved.and_then(|()| transfer.write_direct(self)),
+        }
+    }
+
+    /// iomap hides why it stopped short, so it is asked again: a lack of space may be cured.
+    fn write_cached(&self, transfer: &mut Write<'_>) -> Result<usize> {
+        let mut total = 0;
+        while !transfer.range().is_empty() {
+            match self.super_block().with_space(|| transfer.write_cached(self)) {
+                Ok(written @ 1..) => total += written,
+                Err(error) if total == 0 => return Err(error),
+                _ => break,
+            }
+        }
+        Ok(total)
+    }
+}

@@ -1,0 +1,180 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Inodes: making them from nodes, and carrying their attributes both ways.
+
+use super::{Format, Inode, InodeRef, Locked, Mounted, Node, Object, SuperBlock, UdfFs};
+use crate::env::{self, Vec};
+use crate::format::error::{self as portable, Error as Cause, Structure};
+use crate::linux::inode::Times;
+use crate::linux::inode_cache::{Attributes, Kind};
+use crate::linux::inode_operations::{self, Change, Details};
+use crate::tree::stat::{self, Stat};
+use crate::tree::Update;
+use kernel::prelude::*;
+
+/// All that an inode is made from.
+pub(super) struct Description {
+    pub(super) stat: Stat,
+    /// The target of a symbolic link, unless it is damaged.
+    target: Option<Vec<u8>>,
+    may_have_acl: bool,
+}
+
+/// The kernel's form of `kind`.
+pub(super) fn kind(kind: stat::Kind, (major, minor): (u32, u32), target: Option<&[u8]>) -> Kind<'_> {
+    match kind {
+        stat::Kind::Regular => Kind::Regular,
+        stat::Kind::Directory => Kind::Directory,
+        stat::Kind::Symlink => Kind::Symlink(target),
+        stat::Kind::BlockDevice => Kind::BlockDevice(major, minor),
+        stat::Kind::CharacterDevice => Kind::CharacterDevice(major, minor),
+        stat::Kind::Fifo => Kind::Fifo,
+        stat::Kind::Socket => Kind::Socket,
+    }
+}
+
+impl Description {
+    pub(super) fn attributes(&self) -> Attributes<'_> {
+        let (stat, target) = (&self.stat, self.target.as_deref());
+        Attributes {
+            kind: kind(stat.kind, stat.device, target),
+            mode: stat.mode,
+            uid: stat.uid,
+            gid: stat.gid,
+            links: stat.links,
+            size: target.map_or(stat.size, |target| target.len() as u64),
+            times: Times {
+                accessed: stat.accessed,
+                modified: stat.modified,
+                changed: stat.changed,
+            },
+            generation: stat.generation,
+            may_have_acl: self.may_have_acl,
+        }
+    }
+}
+
+impl Object<'_> {
+    fn stat(self) -> portable::Result<Stat> {
+        match self {
+            Self::Udf(tree, node) => tree.stat(node),
+            Self::Iso(iso, node) => Ok(iso.stat(node)),
+        }
+    }
+}
+
+impl Mounted {
+    /// What is recorded about `object`.
+    pub(super) fn describe(&self, object: Object<'_>) -> portable::Result<Description> {
+        let stat = object.stat()?;
+        let target = (stat.kind == stat::Kind::Symlink).then(|| match object {
+            Object::Udf(tree, node) => tree.read_link(node),
+            Object::Iso(iso, node) => iso.read_link(node),
+        });
+        let target = match target.transpose() {
+            // Such a link can still be listed and removed.
+            Err(cause @ (Cause::Damaged { .. } | Cause::NameTooLong | Cause::TooBig)) => {
+                self.device().report(format_args!("{cause}"));
+                None
+            }
+            target => target?,
+        };
+        let may_have_acl = matches!(object, Object::Udf(tree, node) if tree.may_have_xattrs(node));
+        Ok(Description { stat, target, may_have_acl })
+    }
+
+    /// Applies the mount options. The ISO 9660 reader knows all but the mask.
+    fn override_permissions(&self, stat: &mut Stat) {
+        let options = self.tunable.read();
+        if let Format::Udf(_) = self.format {
+            let mode = match stat.kind {
+                stat::Kind::Directory => options.dmode,
+                _ => options.mode,
+            };
+            stat.mode = mode.unwrap_or(stat.mode);
+            (stat.uid, stat.gid) = (options.uid.or(stat.uid), options.gid.or(stat.gid));
+        }
+        stat.mode &= !options.umask;
+    }
+
+    fn open_node(&self, number: u64, from_handle: bool) -> portable::Result<Node> {
+        Ok(match &self.format {
+            Format::Udf(tree) if from_handle => Node::Udf(tree.open_handle(tree.address(number)?)?),
+            Format::Udf(tree) => Node::Udf(tree.open(tree.address(number)?)?),
+            Format::Iso(iso) => Node::Iso(env::boxed(iso.node(number)?)?),
+        })
+    }
+}
+
+impl SuperBlock {
+    /// The inode `number`, which a directory leads to.
+    pub(super) fn open_inode(&self, number: u64) -> portable::Result<InodeRef<'_>> {
+        self.find_inode(number, false)
+    }
+
+    /// The inode `number` of the root directory.
+    pub(super) fn root(&self, number: u64) -> portable::Result<InodeRef<'_>> {
+        let root = self.open_inode(number)?;
+        match root.is_directory() {
+            true => Ok(root),
+            false => Err(Structure::FileSet.damaged(0u32, "its root is not a directory")),
+        }
+    }
+
+    pub(super) fn find_inode(&self, number: u64, from_handle: bool) -> portable::Result<InodeRef<'_>> {
+        let (mounted, mut cause) = (self.data(), Cause::NoMemory);
+        let inode = self.inode(number, |inode| {
+            let mut keep = |error: Cause| {
+                cause = error;
+                Error::from(error)
+            };
+            let node = mounted.open_node(number, from_handle).map_err(&mut keep)?;
+            let mut description = mounted.describe(mounted.object(&node)?).map_err(keep)?;
+            mounted.override_permissions(&mut description.stat);
+            inode.init(node, &description.attributes())
+        });
+        inode.map_err(|_| cause)
+    }
+}
+
+impl Inode {
+    /// Gives the node `update`, and the inode's times.
+    pub(super) fn record(&self, update: Update) -> Result {
+        let (node, times) = (self.node()?, self.times());
+        let update = Update {
+            accessed: Some(times.accessed),
+            modified: Some(times.modified),
+            changed: Some(times.changed),
+            ..update
+        };
+        let result = self.mounted().tree()?.update(node, &update);
+        self.super_block().touch();
+        Ok(result?)
+    }
+}
+
+impl inode_operations::Operations for UdfFs {
+    fn details(inode: &Inode) -> Result<Details> {
+        let Stat { allocated, created, .. } = inode.mounted().read(inode.object()?.stat())?;
+        let is_direct = inode.is_direct();
+        Ok(Details { allocated, created, is_direct })
+    }
+
+    fn set_attributes(inode: &Locked, change: &Change<'_, Self>) -> Result {
+        let (node, (uid, gid)) = (inode.node()?, change.owner());
+        let options = *inode.mounted().tunable.read();
+        let is_overridden = |new: Option<u32>, fixed: Option<u32>| new.zip(fixed).is_some_and(|(new, fixed)| new != fixed);
+        if is_overridden(uid, options.uid) || is_overridden(gid, options.gid) {
+            return Err(EPERM);
+        }
+        // The inode must not change if its node cannot.
+        let sb = inode.super_block();
+        sb.with_space(|| sb.change(|tree| tree.update(node, &Update::default())))?;
+        if let Some(size) = change.size() {
+            inode.truncate(size)?;
+        }
+        change.apply();
+        let mode = change.has_mode().then(|| inode.mode());
+        inode.record(Update { mode, uid, gid, ..Update::default() })
+    }
+}

@@ -1,0 +1,134 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Where the content of a regular file is, for every path that moves it.
+//!
+//! Content is *direct* if it lies on the device as it is, in whole sectors that may be
+//! overwritten. Any other goes through the core and the device's cache.
+
+use super::{Inode, Node, Object, UdfFs};
+use crate::format::error as portable;
+use crate::linux::iomap::{self, Intent, Mapping, Target};
+use crate::linux::writeback;
+use crate::tree::stat::{self, Place};
+use core::ops::Range;
+use kernel::prelude::*;
+
+impl Inode {
+    /// Whether content may travel between the page cache and the device by itself.
+    pub(super) fn is_direct(&self) -> bool {
+        match self.object() {
+            Ok(Object::Udf(tree, node)) => tree.volume().medium().is_direct() && !node.is_encoded(),
+            Ok(Object::Iso(iso, _)) => iso.block_size().get() >= iso.device().sector_size(),
+            Err(_) => false,
+        }
+    }
+
+    /// Where the content at `offset` is now.
+    pub(super) fn locate(&self, offset: u64) -> Result<stat::Mapping> {
+        self.mounted().read(match self.object()? {
+            Object::Udf(tree, node) => tree.map(node, offset),
+            Object::Iso(iso, node) => iso.map(node, offset),
+        })
+    }
+
+    fn reserve(&self, range: &Range<u64>) -> Result<stat::Mapping> {
+        let node = self.node()?;
+        self.super_block().change(|tree| tree.reserve(node, range.start, range.end - range.start))
+    }
+
+    fn map_for_zeroing(&self, range: &Range<u64>) -> Result<stat::Mapping> {
+        let mapping = self.locate(range.start)?;
+        match mapping.place {
+            // The core zeroes its own copy. Leaving it at that needs no space on a full volume.
+            Place::Embedded if !self.is_dirty(0..self.block_size()) => Ok(stat::Mapping { place: Place::Hole, ..mapping }),
+            Place::Embedded | Place::Encoded | Place::Device(_) => self.reserve(range),
+            _ => Ok(mapping),
+        }
+    }
+
+    fn map_for_writeback(&self, range: &Range<u64>) -> Result<stat::Mapping> {
+        match self.is_direct() {
+            true => self.write_out(|tree, node| tree.place(node, range.start, self.size())),
+            false => Ok(stat::Mapping { offset: range.start, len: range.end - range.start, place: Place::Encoded }),
+        }
+    }
+
+    /// Starts to read the part of `range` that the core is about to be asked for.
+    fn prefetch(&self, range: &Range<u64>, mapping: &stat::Mapping) -> Result {
+        let len = range.end.min(mapping.offset.saturating_add(mapping.len)) - range.start;
+        match (self.object()?, mapping.place) {
+            (Object::Udf(tree, node), Place::Device(_) | Place::Encoded) => tree.prefetch(node, range.start, len),
+            (Object::Iso(iso, _), Place::Device(at)) => iso.device().prefetch(at.plus(range.start - mapping.offset), len),
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// Runs a step of writeback. Unlike a new change, it is not refused on a volume that is stopping.
+    fn write_out<T>(&self, step: impl FnOnce(&crate::tree::Tree, &crate::tree::NodeRef) -> portable::Result<T>) -> Result<T> {
+        let result = self.super_block().wrote(step(self.mounted().tree()?, self.node()?));
+        result.map_err(|error| if error == EROFS { EIO } else { error })
+    }
+}
+
+impl iomap::Operations for UdfFs {
+    fn map(inode: &Inode, range: Range<u64>, intent: Intent) -> Result<Mapping> {
+        let mapping = match intent {
+            Intent::Read | Intent::DirectRead | Intent::Report => inode.locate(range.start),
+            Intent::Write => inode.reserve(&range),
+            Intent::Zero => inode.map_for_zeroing(&range),
+            Intent::Writeback => inode.map_for_writeback(&range),
+            Intent::DirectWrite => {
+                let (node, len) = (inode.node()?, range.end - range.start);
+                inode.super_block().change(|tree| tree.allocate(node, range.start, len))
+            }
+        }?;
+        let target = match mapping.place {
+            Place::Hole => Target::Hole,
+            Place::Delayed => Target::Delayed,
+            Place::Unwritten(at) => Target::Unwritten(at.0),
+            Place::Device(at) if intent == Intent::Report || inode.is_direct() => Target::Mapped(at.0),
+            Place::Embedded if intent == Intent::Report => Target::Inline,
+            Place::Device(_) | Place::Embedded | Place::Encoded => Target::Indirect,
+        };
+        if target == Target::Indirect && intent == Intent::Read {
+            inode.prefetch(&range, &mapping)?;
+        }
+        Ok(Mapping { offset: mapping.offset, len: mapping.len, target })
+    }
+
+    fn sequence(inode: &Inode) -> u32 {
+        match inode.data() {
+            Node::Udf(node) => node.sequence(),
+            Node::Iso(_) => 0,
+        }
+    }
+
+    fn fill(inode: &Inode, offset: u64, buffer: &mut [u8]) -> Result {
+        inode.mounted().read(match inode.object()? {
+            Object::Udf(tree, node) => tree.read(node, offset, buffer),
+            Object::Iso(iso, node) => iso.read(node, offset, buffer),
+        })
+    }
+}
+
+impl writeback::Operations for UdfFs {
+    fn keep_small(inode: &Inode, content: &[u8]) -> Result<bool> {
+        inode.write_out(|tree, node| tree.embed(node, content))
+    }
+
+    fn store(inode: &Inode, offset: u64, blocks: &[u8]) -> Result {
+        inode.write_out(|tree, node| tree.write(node, offset, blocks, inode.size()))
+    }
+
+    fn completed_size(inode: &Inode) -> u64 {
+        inode.node().map_or(0, |node| node.size())
+    }
+
+    fn complete(inode: &Inode, range: Range<u64>) -> Result {
+        match range.is_empty() {
+            true => Ok(()),
+            false => inode.write_out(|tree, node| tree.complete(node, range.start, range.end)),
+        }
+    }
+}

@@ -1,0 +1,115 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The file system as Linux sees it: one set of operations over both formats.
+
+#![deny(clippy::expect_used, clippy::indexing_slicing, clippy::panic, clippy::unwrap_used)]
+#![forbid(unsafe_code)]
+
+mod charset;
+mod commit;
+mod device;
+mod directory;
+mod errors;
+mod file;
+mod inode;
+mod ioctl;
+mod mapping;
+mod mount;
+mod options;
+mod resize;
+mod volume;
+mod xattr;
+
+use crate::env::{Boxed, Device, RwLock};
+use crate::iso9660::{self, Iso};
+use crate::linux::{self, FileSystem};
+use crate::tree::{NodeRef, Tree};
+use core::sync::atomic::AtomicBool;
+use kernel::prelude::*;
+
+type Inode = linux::inode::Inode<UdfFs>;
+type InodeRef<'a> = linux::inode::InodeRef<'a, UdfFs>;
+type Locked = linux::inode::Locked<UdfFs>;
+type SuperBlock = linux::super_block::SuperBlock<UdfFs>;
+
+/// The type of file system.
+pub(crate) struct UdfFs;
+
+impl FileSystem for UdfFs {
+    type Data = Mounted;
+    type InodeData = Node;
+}
+
+impl linux::Driver for UdfFs {}
+
+/// One mounted volume.
+pub(crate) struct Mounted {
+    format: Format,
+    fixed: options::Fixed,
+    tunable: RwLock<options::Tunable>,
+    activity: commit::Activity,
+    /// Damage was met: what has been accepted is still written, and nothing new is.
+    stopping: AtomicBool,
+}
+
+/// The side of the volume that is mounted.
+enum Format {
+    Udf(Boxed<Tree>),
+    Iso(Boxed<Iso>),
+}
+
+/// What an inode stands for.
+pub(crate) enum Node {
+    Udf(NodeRef),
+    Iso(Boxed<iso9660::Node>),
+}
+
+/// A file together with the volume that holds it.
+#[derive(Clone, Copy)]
+enum Object<'a> {
+    Udf(&'a Tree, &'a NodeRef),
+    Iso(&'a Iso, &'a iso9660::Node),
+}
+
+impl Mounted {
+    fn device(&self) -> &Device {
+        match &self.format {
+            Format::Udf(tree) => tree.volume().medium().device(),
+            Format::Iso(iso) => iso.device(),
+        }
+    }
+
+    /// The UDF tree, for a change. ISO 9660 is never changed.
+    fn tree(&self) -> Result<&Tree> {
+        match &self.format {
+            Format::Udf(tree) => Ok(tree),
+            Format::Iso(_) => Err(EROFS),
+        }
+    }
+
+    fn object<'a>(&'a self, node: &'a Node) -> Result<Object<'a>> {
+        match (&self.format, node) {
+            (Format::Udf(tree), Node::Udf(node)) => Ok(Object::Udf(tree, node)),
+            (Format::Iso(iso), Node::Iso(node)) => Ok(Object::Iso(iso, node)),
+            _ => Err(EINVAL),
+        }
+    }
+}
+
+impl Inode {
+    fn mounted(&self) -> &Mounted {
+        self.super_block().data()
+    }
+
+    fn object(&self) -> Result<Object<'_>> {
+        self.mounted().object(self.data())
+    }
+
+    /// The UDF node, for a change.
+    fn node(&self) -> Result<&NodeRef> {
+        match self.data() {
+            Node::Udf(node) => Ok(node),
+            Node::Iso(_) => Err(EROFS),
+        }
+    }
+}

@@ -1,0 +1,180 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Mounting and remounting.
+
+use super::options::{self, Options, Side};
+use super::{device, Format, InodeRef, Mounted, SuperBlock, UdfFs};
+use crate::env::{self, Boxed, Device, Rank, RwLock, Vec};
+use crate::format::charset::Charset;
+use crate::format::error::{self as portable, Error as Cause};
+use crate::format::time::Timestamp;
+use crate::iso9660::Iso;
+use crate::linux::block::BlockDevice;
+use crate::linux::context::{self, Context};
+use crate::linux::nls;
+use crate::linux::parameter::Parameter;
+use crate::linux::super_block::{NewSuperBlock, Properties};
+use crate::tree::{policy, Tree, MAX_FILE_SIZE};
+use crate::volume::{recognition, Volume};
+use kernel::prelude::*;
+
+/// What `statfs` gives as the type: the numbers of the C drivers, which programs know.
+const UDF_MAGIC: u32 = 0x1501_3346;
+const ISO_MAGIC: u32 = 0x9660;
+
+impl context::Operations for UdfFs {
+    type Options = Options;
+    const PARAMETERS: &'static [Parameter<Options>] = options::PARAMETERS;
+
+    fn initial_options(mounted: Option<&SuperBlock>) -> Result<Options> {
+        Ok(Options {
+            tunable: mounted.map_or_else(Default::default, |sb| *sb.data().tunable.read()),
+            ..Options::default()
+        })
+    }
+
+    fn mount<'a>(sb: NewSuperBlock<'a, Self>, options: &mut Options, context: &Context) -> Result<InodeRef<'a>> {
+        let (device, log) = (sb.device()?, sb.device()?);
+        let refuse = |cause| refuse(cause, context, &|message| log.log(message));
+        let format = open(device, options).map_err(refuse)?;
+        let (properties, root) = describe(&format);
+        let mounted = Mounted {
+            format,
+            fixed: core::mem::take(&mut options.fixed),
+            tunable: RwLock::new(Rank::Leaf, options.tunable)?,
+            activity: Default::default(),
+            stopping: false.into(),
+        };
+        let sb = sb.init(mounted, &properties)?;
+        let root = sb.root(root).map_err(refuse)?;
+        if !context.is_read_only() {
+            start_writing(sb).map_err(refuse)?;
+        }
+        Ok(root)
+    }
+
+    fn remount(sb: &SuperBlock, options: &Options, context: &Context) -> Result {
+        let mounted = sb.data();
+        let refuse = |cause| refuse(cause, context, &|message| mounted.device().report(message));
+        let Ok(tree) = mounted.tree() else {
+            return match context.is_read_only() {
+                true => Ok(()),
+                false => start_writing(sb).map_err(refuse),
+            };
+        };
+        if context.is_read_only() {
+            // A tree that has failed is as read-only as it will get.
+            let _ = sb.wrote(tree.stop_writing());
+        } else if options.tunable.policy & policy::UNDELETE != 0 {
+            return Err(refuse(Cause::ReadOnly("deleted files are shown")));
+        } else if !tree.is_writable() {
+            start_writing(sb).map_err(refuse)?;
+        }
+        tree.set_policy(options.tunable.policy);
+        *mounted.tunable.write() = options.tunable;
+        Ok(())
+    }
+}
+
+/// Says why a request is refused, and chooses the number that mount(8) acts on.
+fn refuse(cause: Cause, context: &Context, log: &dyn Fn(core::fmt::Arguments<'_>)) -> Error {
+    if !(context.is_silent() && matches!(cause, Cause::Unrecognised(_))) {
+        context.explain(format_args!("{cause}"));
+        log(format_args!("{cause}"));
+    }
+    match cause {
+        // It tries again read-only.
+        Cause::ReadOnly(_) => EACCES,
+        // It goes on to the next type.
+        Cause::Damaged { .. }
+        | Cause::PastEnd(_)
+        | Cause::Unsupported(_)
+        | Cause::MissingVolume(_)
+        | Cause::TooBig => EINVAL,
+        _ => cause.into(),
+    }
+}
+
+#[inline(never)]
+fn open(device: BlockDevice, options: &Options) -> portable::Result<Format> {
+    let device = device::wrap(device)?;
+    let side = match options.fixed.side {
+        Some(side) => side,
+        None => choose_side(&device, options)?,
+    };
+    let mut members = Vec::new();
+    for path in &options.fixed.members {
+        let unusable = Cause::Invalid("device= names something that is not a free block device");
+        members.push(device::wrap(BlockDevice::open(path).map_err(|_| unusable)?)?)?;
+    }
+    let charset = options.fixed.charset.as_deref().map(load_charset).transpose()?;
+    match side {
+        Side::Udf => {
+            let tree = Tree::new(Volume::open_set(device, members, &options.for_udf())?, charset)?;
+            tree.set_policy(options.tunable.policy);
+            Ok(Format::Udf(tree))
+        }
+        Side::Iso => {
+            let mut iso = env::boxed(Iso::open(device, options.for_iso(), charset)?)?;
+            while let Some(member) = members.pop() {
+                iso.add_member(member)?;
+            }
+            Ok(Format::Iso(iso))
+        }
+    }
+}
+
+/// UDF comes first: the ISO 9660 side of a bridge disc may hold only a note.
+fn choose_side(device: &Device, options: &Options) -> portable::Result<Side> {
+    if recognition::probe(device, &options.for_udf())? {
+        Ok(Side::Udf)
+    } else if Iso::probe(device, &options.for_iso())? {
+        Ok(Side::Iso)
+    } else {
+        Err(Cause::Unrecognised("not a UDF volume, nor ISO 9660: no recognition sequence"))
+    }
+}
+
+fn load_charset(name: &CStr) -> portable::Result<Boxed<dyn Charset>> {
+    let unknown = Cause::Invalid("iocharset= names a character set that this kernel lacks");
+    Ok(env::boxed(nls::Table::load(name).ok_or(unknown)?)?)
+}
+
+/// What the VFS must know, and the inode number of the root.
+fn describe(format: &Format) -> (Properties, u64) {
+    let (magic, block_size, root) = match format {
+        Format::Udf(tree) => (UDF_MAGIC, tree.volume().block_size(), tree.inode_number(tree.volume().root())),
+        Format::Iso(iso) => (ISO_MAGIC, iso.block_size(), iso.root()),
+    };
+    let properties = Properties {
+        magic,
+        block_bits: block_size.bits(),
+        max_file_size: MAX_FILE_SIZE,
+        seconds: Timestamp::MIN_SECONDS..=Timestamp::MAX_SECONDS,
+        time_step: Timestamp::GRANULARITY_NANOS,
+        has_xattrs: matches!(format, Format::Udf(_)),
+    };
+    (properties, root)
+}
+
+/// Opens the tree for changes. A volume that was left open is first made safe.
+fn start_writing(sb: &SuperBlock) -> portable::Result {
+    let tree = sb.data().tree().map_err(|_| Cause::ReadOnly("it is ISO 9660"))?;
+    let started = tree.start_writing(&|at, repair| match sb.open_inode(tree.inode_number(at)) {
+        Ok(inode) => {
+            let node = inode.node().map_err(|_| Cause::NotFound)?;
+            repair(node).map(|()| inode.set_links(node.links()))
+        }
+        // The damage that is being repaired may be what keeps it from having an inode.
+        Err(Cause::Damaged { .. }) => repair(&tree.open(at)?),
+        Err(cause) => Err(cause),
+    });
+    started.map_err(|cause| match cause {
+        // What is damaged matters only to a writer, so the volume can still be read.
+        Cause::Damaged { .. } | Cause::PastEnd(_) | Cause::Unsupported(_) => {
+            tree.volume().report(format_args!("{cause}"));
+            Cause::ReadOnly("it could not be made safe to write; run fsck")
+        }
+        _ => cause,
+    })
+}

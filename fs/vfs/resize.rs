@@ -1,0 +1,104 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Changing the size of a regular file, and which of its blocks are allocated.
+
+use super::Locked;
+use crate::env;
+use crate::linux::file::Allocation;
+use crate::tree::stat::Place;
+use core::ops::Range;
+use kernel::prelude::*;
+
+impl Locked {
+    /// Sets the size. Blocks that were allocated ahead stay only if the file grows.
+    pub(super) fn truncate(&self, size: u64) -> Result {
+        let (sb, node, quiet) = (self.super_block(), self.node()?, self.quiesce());
+        if size > self.size() {
+            self.extend(size)?;
+            quiet.resize(size);
+            return Ok(());
+        }
+        // Nothing may be dropped from the page cache for a file whose extents cannot be read.
+        self.locate(0)?;
+        sb.with_space(|| self.zero(size..size.next_multiple_of(self.block_size())))?;
+        quiet.resize(size);
+        sb.change(|tree| tree.truncate(node, size))
+    }
+
+    /// Zeroes the rest of the last block, which is about to become part of the file.
+    pub(super) fn zero_tail(&self) -> Result {
+        let tail = self.size()..self.size().next_multiple_of(self.block_size());
+        let zeroed = self.super_block().with_space(|| self.zero(tail.clone()))?;
+        // The zeros must be on the medium before a larger size is.
+        if zeroed && matches!(self.locate(tail.start)?.place, Place::Device(_)) {
+            self.write_and_wait(tail)?;
+        }
+        Ok(())
+    }
+
+    /// Drops what a write or an allocation that stopped short has left past the end.
+    pub(super) fn drop_excess(&self) {
+        if let (Ok(tree), Ok(node)) = (self.mounted().tree(), self.node()) {
+            // If this fails, the blocks stay with the file until it is truncated.
+            let _ = tree.unreserve(node, self.size());
+        }
+    }
+
+    /// Carries out `fallocate`.
+    pub(super) fn allocate(&self, range: Range<u64>, what: Allocation, keep_size: bool) -> Result {
+        if self.node()?.is_encoded() {
+            return Err(EOPNOTSUPP);
+        }
+        let grows = !keep_size && range.end > self.size();
+        if grows {
+            self.check_size(range.end)?;
+        }
+        let quiet = self.quiesce();
+        if what != Allocation::Reserve {
+            // This also write-protects mapped pages, whose blocks are about to lose their space.
+            self.write_and_wait(range.clone())?;
+            self.zero_edges(&range)?;
+            quiet.drop_cached(range.clone());
+            let node = self.node()?;
+            self.super_block().change(|tree| tree.punch(node, range.start, range.end))?;
+        }
+        if what == Allocation::Punch {
+            return Ok(());
+        }
+        // The blocks past the end of a file follow it without a gap (4/12.1).
+        let start = if grows { range.start } else { range.start.min(self.size()) };
+        let mut result = self.reserve_blocks(start..range.end);
+        if grows {
+            result = result.and_then(|()| self.extend(range.end)).map(|()| quiet.resize(range.end));
+        }
+        result.inspect_err(|_| self.drop_excess())
+    }
+
+    fn extend(&self, size: u64) -> Result {
+        self.zero_tail()?;
+        let (sb, node) = (self.super_block(), self.node()?);
+        sb.with_space(|| sb.change(|tree| tree.extend(node, size)))
+    }
+
+    /// Zeroes the parts of `range` that are not whole blocks.
+    fn zero_edges(&self, range: &Range<u64>) -> Result {
+        let block = self.block_size();
+        let head_end = range.start.next_multiple_of(block).min(range.end);
+        let tail_start = (range.end - range.end % block).max(head_end);
+        self.super_block().with_space(|| {
+            self.zero(range.start..head_end)?;
+            self.zero(tail_start..range.end).map(drop)
+        })
+    }
+
+    /// Gives blocks to the holes in a range.
+    pub(super) fn reserve_blocks(&self, Range { mut start, end }: Range<u64>) -> Result {
+        let (sb, node) = (self.super_block(), self.node()?);
+        while start < end {
+            env::checkpoint()?;
+            let mapping = sb.with_space(|| sb.change(|tree| tree.allocate(node, start, end - start)))?;
+            start = mapping.offset.saturating_add(mapping.len);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,77 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The operations on a whole mounted volume.
+
+use super::{commit, options, Format, Inode, Object, SuperBlock, UdfFs};
+use crate::format::error::Error as Cause;
+use crate::format::name::NAME_MAX;
+use crate::linux::super_block::Held;
+use crate::linux::super_operations::{self, OptionLine, Usage};
+use crate::tree::Tree;
+use kernel::prelude::*;
+
+impl super_operations::Operations for UdfFs {
+    fn times_changed(inode: &Inode) {
+        // The VFS cannot be refused here. A change of more than times is refused by itself.
+        let _ = inode.record(Default::default());
+    }
+
+    fn evict(inode: &Inode) {
+        if let Ok(Object::Udf(tree, node)) = inode.object() {
+            tree.release(node);
+            if inode.links() == 0 {
+                inode.super_block().touch();
+            }
+        }
+    }
+
+    fn sync(sb: &SuperBlock) -> Result {
+        sb.make_durable(Tree::commit)
+    }
+
+    fn freeze(sb: &SuperBlock) -> Result {
+        sb.make_durable(|tree| tree.close().map(drop))
+    }
+
+    fn shut_down(sb: &SuperBlock) {
+        if let Ok(tree) = sb.data().tree() {
+            tree.fail(Cause::Invalid("the device has been shut down"));
+            sb.force_read_only();
+        }
+    }
+
+    fn unmount(sb: &SuperBlock) {
+        // The error is logged, and there is nobody to return it to.
+        let _ = sb.make_durable(Tree::stop_writing);
+    }
+
+    fn tick(sb: &Held<'_, Self>) {
+        commit::tick(sb);
+    }
+
+    fn usage(sb: &SuperBlock) -> Usage {
+        match &sb.data().format {
+            Format::Udf(tree) => {
+                let (capacity, census) = (tree.capacity(), tree.volume().ledger().census);
+                Usage {
+                    blocks: capacity.blocks,
+                    free: capacity.free,
+                    available: capacity.available,
+                    files: u64::from(census.files.get()) + u64::from(census.directories.get()),
+                    // The compression ID takes one byte.
+                    name_max: NAME_MAX as u16 - 1,
+                }
+            }
+            Format::Iso(iso) => Usage {
+                blocks: iso.blocks(),
+                name_max: NAME_MAX as u16,
+                ..Usage::default()
+            },
+        }
+    }
+
+    fn show_options(sb: &SuperBlock, line: &OptionLine<'_>) {
+        let tunable = *sb.data().tunable.read();
+        options::show(&sb.data().fixed, &tunable, line);
+    }
+}

@@ -1,0 +1,81 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Extended attributes, and the windows through which a stream of any size is read and written.
+
+use super::{Inode, Object, UdfFs};
+use crate::env::Vec;
+use crate::linux::xattr::{self, Expect};
+use crate::tree::{SetMode, Update};
+use kernel::prelude::*;
+
+/// Followed by `OFFSET/NAME`. No stream has a slash in its name, so none is hidden by this.
+const WINDOW_PREFIX: &[u8] = b"user.udf_rs.stream/";
+/// The largest value that Linux passes.
+const WINDOW_LEN: usize = 65_536;
+
+/// The offset and the stream that `name` stands for, if it is a window.
+fn window(name: &[u8]) -> Result<Option<(u64, &[u8])>> {
+    let Some(rest) = name.strip_prefix(WINDOW_PREFIX) else {
+        return Ok(None);
+    };
+    let mut parts = rest.splitn(2, |&byte| byte == b'/');
+    let (offset, stream) = parts.next().zip(parts.next()).ok_or(EINVAL)?;
+    let offset = core::str::from_utf8(offset)?.parse().map_err(|_| EINVAL)?;
+    Ok(Some((offset, stream)))
+}
+
+impl xattr::Operations for UdfFs {
+    fn get_xattr(inode: &Inode, name: &[u8]) -> Result<Vec<u8>> {
+        let (mounted, Object::Udf(tree, node)) = (inode.mounted(), inode.object()?) else {
+            return Err(ENODATA);
+        };
+        let Some((offset, stream)) = window(name)? else {
+            let value = mounted.read(tree.get_xattr(node, name));
+            return value.map_err(|error| if error == EFBIG { E2BIG } else { error });
+        };
+        let mut value = Vec::filled(WINDOW_LEN, 0)?;
+        let (len, _) = mounted.read(tree.read_stream(node, stream, offset, &mut value))?;
+        value.truncate(len);
+        Ok(value)
+    }
+
+    fn set_xattr(inode: &Inode, name: &[u8], value: Option<&[u8]>, expect: Expect) -> Result {
+        let (sb, node, now) = (inode.super_block(), inode.node()?, inode.now());
+        let mode = match expect {
+            Expect::Either => SetMode::Any,
+            Expect::Absent => SetMode::Create,
+            Expect::Present => SetMode::Replace,
+        };
+        let window = window(name)?;
+        sb.with_space(|| match (window, value, mode) {
+            (None, ..) => sb.change(|tree| tree.set_xattr(node, name, value, mode, now)),
+            (Some((offset, stream)), Some(data), SetMode::Any) => {
+                sb.change(|tree| tree.write_stream(node, stream, (offset, data), true, now))
+            }
+            _ => Err(EINVAL),
+        })?;
+        inode.set_changed(now);
+        Ok(())
+    }
+
+    fn list_xattrs(inode: &Inode, is_shown: &dyn Fn(&[u8]) -> bool) -> Result<Vec<u8>> {
+        let mut names = Vec::new();
+        let Object::Udf(tree, node) = inode.object()? else {
+            return Ok(names);
+        };
+        let listed = tree.list_xattrs(node, &mut |name| {
+            // A list that is longer than Linux passes is refused, however long it is.
+            if names.len() <= WINDOW_LEN && is_shown(name) {
+                names.extend_from_slice(name)?;
+                names.push(0)?;
+            }
+            Ok(())
+        });
+        inode.mounted().read(listed)?;
+        (names.len() <= WINDOW_LEN).then_some(names).ok_or(E2BIG)
+    }
+
+    fn mode_changed(inode: &Inode) -> Result {
+        inode.record(Update { mode: Some(inode.mode()), ..Update::default() })
+    }
+}
