@@ -102,6 +102,8 @@ pub enum Error {
     Interrupted,
     /// The device failed a transfer at this byte offset.
     Io(u64),
+    /// The device failed to store what it was handed.
+    WriteFailed,
     /// This byte offset lies past the end of the device.
     PastEnd(u64),
     /// The device holds no volume of this kind.
@@ -149,6 +151,7 @@ impl fmt::Display for Error {
             Self::NoMemory => f.write_str("out of memory"),
             Self::Interrupted => f.write_str("interrupted"),
             Self::Io(at) => write!(f, "I/O error at byte {at} of the device"),
+            Self::WriteFailed => f.write_str("the device failed a write or a flush"),
             Self::PastEnd(at) => write!(
                 f,
                 "byte {at} is past the end of the device: the image is cut off"

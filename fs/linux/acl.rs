@@ -36,13 +36,18 @@ impl Inherited {
     pub(super) fn new<T: Driver>(directory: &Inode<T>, mode: &mut u16) -> Result<Self> {
         let (mut access, mut default) = (null_mut(), null_mut());
         // SAFETY: The directory is alive, and the others are valid for writing.
-        to_result(unsafe { bindings::posix_acl_create(directory.as_raw(), mode, &mut default, &mut access) })?;
+        to_result(unsafe {
+            bindings::posix_acl_create(directory.as_raw(), mode, &mut default, &mut access)
+        })?;
         Ok(Self { access, default })
     }
 
     /// Gives them to the new file.
     pub(super) fn store<T: Driver>(&self, inode: &Inode<T>) -> Result {
-        let both = [(bindings::ACL_TYPE_DEFAULT, self.default), (bindings::ACL_TYPE_ACCESS, self.access)];
+        let both = [
+            (bindings::ACL_TYPE_DEFAULT, self.default),
+            (bindings::ACL_TYPE_ACCESS, self.access),
+        ];
         let mut present = both.into_iter().filter(|(_, acl)| !acl.is_null());
         // SAFETY: See the invariants.
         present.try_for_each(|(kind, acl)| unsafe { store(inode, kind, acl) })
@@ -75,7 +80,8 @@ unsafe fn store<T: Driver>(inode: &Inode<T>, kind: u32, acl: *mut bindings::posi
         // SAFETY: The ACL is valid. The result is null, or `len` bytes from `kmalloc`.
         let value = unsafe {
             let namespace = &raw mut bindings::init_user_ns;
-            let value = bindings::posix_acl_to_xattr(namespace.cast(), acl, &mut len, bindings::GFP_KERNEL);
+            let value =
+                bindings::posix_acl_to_xattr(namespace.cast(), acl, &mut len, bindings::GFP_KERNEL);
             if value.is_null() {
                 return Err(ENOMEM);
             }
@@ -91,7 +97,11 @@ unsafe fn store<T: Driver>(inode: &Inode<T>, kind: u32, acl: *mut bindings::posi
 /// # Safety
 ///
 /// The kernel calls this as `get_inode_acl` for an inode of type `T`.
-pub(super) unsafe extern "C" fn get<T: Driver>(inode: *mut bindings::inode, kind: c_int, rcu: bool) -> *mut bindings::posix_acl {
+pub(super) unsafe extern "C" fn get<T: Driver>(
+    inode: *mut bindings::inode,
+    kind: c_int,
+    rcu: bool,
+) -> *mut kernel::bindings::posix_acl {
     if rcu {
         return ECHILD.to_ptr();
     }
@@ -103,14 +113,18 @@ pub(super) unsafe extern "C" fn get<T: Driver>(inode: *mut bindings::inode, kind
             value => value?,
         };
         let namespace = (&raw mut bindings::init_user_ns).cast();
-        let acl = from_err_ptr(bindings::posix_acl_from_xattr(namespace, value.as_ptr().cast(), value.len()))?;
+        let acl = from_err_ptr(bindings::posix_acl_from_xattr(
+            namespace,
+            value.as_ptr().cast(),
+            value.len(),
+        ))?;
         if !acl.is_null() && bindings::posix_acl_valid(namespace, acl) != 0 {
             bindings::posix_acl_release(acl);
             return Err(EUCLEAN);
         }
         Ok(acl)
     };
-    read().unwrap_or_else(Error::to_ptr)
+    read().map_or_else(Error::to_ptr, |acl| acl.cast())
 }
 
 /// # Safety
@@ -119,15 +133,21 @@ pub(super) unsafe extern "C" fn get<T: Driver>(inode: *mut bindings::inode, kind
 pub(super) unsafe extern "C" fn set<T: Driver>(
     idmap: *mut bindings::mnt_idmap,
     dentry: *mut bindings::dentry,
-    mut acl: *mut bindings::posix_acl,
+    acl: *mut kernel::bindings::posix_acl,
     kind: c_int,
 ) -> c_int {
+    let mut acl = acl.cast::<bindings::posix_acl>();
     // SAFETY: The VFS holds the inode's lock and a reference to the ACL, if there is one.
     let mut change = || unsafe {
         let (inode, kind) = (Locked::<T>::from_raw((*dentry).d_inode), kind as u32);
         let mut mode = inode.mode();
         if kind == bindings::ACL_TYPE_ACCESS && !acl.is_null() {
-            to_result(bindings::posix_acl_update_mode(idmap, inode.as_raw(), &mut mode, &mut acl))?;
+            to_result(bindings::posix_acl_update_mode(
+                idmap,
+                inode.as_raw(),
+                &mut mode,
+                &mut acl,
+            ))?;
         }
         store(inode, kind, acl)?;
         if mode & 0o7777 != inode.mode() {

@@ -28,7 +28,10 @@ pub(super) fn table<T: Driver>() -> &'static bindings::address_space_operations 
 // The kernel calls the following only for a regular file of type `T`, and keeps their arguments
 // alive meanwhile.
 
-unsafe extern "C" fn read_folio<T: Driver>(_file: *mut bindings::file, folio: *mut bindings::folio) -> c_int {
+unsafe extern "C" fn read_folio<T: Driver>(
+    _file: *mut bindings::file,
+    folio: *mut bindings::folio,
+) -> c_int {
     let mut context = bindings::iomap_read_folio_ctx {
         ops: iomap::read_table::<T>(),
         cur_folio: folio,
@@ -52,7 +55,9 @@ unsafe extern "C" fn readahead<T: Driver>(control: *mut kernel::bindings::readah
 /// # Safety
 ///
 /// The kernel calls this as `mmap_prepare` for a regular file of type `T`.
-pub(super) unsafe extern "C" fn prepare_mapping<T: Driver>(area: *mut bindings::vm_area_desc) -> c_int {
+pub(super) unsafe extern "C" fn prepare_mapping<T: Driver>(
+    area: *mut bindings::vm_area_desc,
+) -> c_int {
     let operations: &'static _ = const {
         &bindings::vm_operations_struct {
             fault: Some(bindings::filemap_fault),
@@ -69,12 +74,17 @@ pub(super) unsafe extern "C" fn prepare_mapping<T: Driver>(area: *mut bindings::
     0
 }
 
-unsafe extern "C" fn make_writable<T: Driver>(fault: *mut bindings::vm_fault) -> bindings::vm_fault_t {
+unsafe extern "C" fn make_writable<T: Driver>(
+    fault: *mut bindings::vm_fault,
+) -> bindings::vm_fault_t {
     // SAFETY: See above. The locks are those that the VFS asks for, in its order.
     unsafe {
         let file = (*(*fault).__bindgen_anon_1.vma).vm_file;
         let inode = Inode::<T>::from_raw((*file).f_inode);
-        let (sb, lock) = (inode.super_block(), &raw mut (*inode.mapping()).invalidate_lock);
+        let (sb, lock) = (
+            inode.super_block(),
+            &raw mut (*inode.mapping()).invalidate_lock,
+        );
         let attempt = || {
             bindings::down_read(lock);
             let result = bindings::iomap_page_mkwrite(fault, iomap::table::<T>(), null_mut());

@@ -5,7 +5,6 @@
 #include <linux/blkdev.h>
 #include <linux/buffer_head.h>
 #include <linux/cdrom.h>
-#include <linux/crc-itu-t.h>
 #include <linux/exportfs.h>
 #include <linux/falloc.h>
 #include <linux/fiemap.h>

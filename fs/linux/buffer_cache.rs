@@ -27,7 +27,12 @@ impl BufferHead {
         // SAFETY: The device is open. Its exclusive claim keeps the block size as it is.
         let head = unsafe {
             let bits = (*(*device.mapping()).host).i_blkbits;
-            bindings::bdev_getblk(device.as_raw(), offset >> bits, 1 << bits, bindings::GFP_BUFFER)
+            bindings::bdev_getblk(
+                device.as_raw(),
+                offset >> bits,
+                1 << bits,
+                bindings::GFP_BUFFER,
+            )
         };
         NonNull::new(head).map(Self).ok_or(EIO)
     }
@@ -86,7 +91,12 @@ impl Drop for BufferHead {
 impl BlockDevice {
     /// Fills `out` from byte `offset`. `on_miss` gets each offset of which nothing is cached,
     /// before it is read, and may start to read ahead.
-    pub(crate) fn read(&self, mut offset: u64, mut out: &mut [u8], on_miss: impl Fn(u64)) -> Result {
+    pub(crate) fn read(
+        &self,
+        mut offset: u64,
+        mut out: &mut [u8],
+        on_miss: impl Fn(u64),
+    ) -> Result {
         while !out.is_empty() {
             let cached = self.read_folio(offset, out).or_else(|| {
                 on_miss(offset);
@@ -151,7 +161,8 @@ impl BlockDevice {
     fn read_folio(&self, offset: u64, out: &mut [u8]) -> Option<usize> {
         let index = (offset >> PAGE_SHIFT) as usize;
         // SAFETY: The open device keeps its mapping alive.
-        let raw = from_err_ptr(unsafe { bindings::filemap_get_folio(self.mapping(), index) }).ok()?;
+        let raw =
+            from_err_ptr(unsafe { bindings::filemap_get_folio(self.mapping(), index) }).ok()?;
         // SAFETY: The look-up gave a reference, which is held until the end of this block.
         unsafe {
             let folio = Folio::from_raw(raw);

@@ -12,7 +12,10 @@ use kernel::prelude::*;
 /// # Invariants
 ///
 /// The pointer is the drive of the borrowed device, which keeps it registered.
-pub(crate) struct Drive<'a>(*mut bindings::cdrom_device_info, core::marker::PhantomData<&'a ()>);
+pub(crate) struct Drive<'a>(
+    *mut bindings::cdrom_device_info,
+    core::marker::PhantomData<&'a ()>,
+);
 
 impl BlockDevice {
     /// The optical drive that this device is, if it is one.

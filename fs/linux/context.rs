@@ -67,7 +67,8 @@ impl Context {
 /// # Safety
 ///
 /// The kernel calls this for a new context of a file system of type `T`.
-pub(super) unsafe extern "C" fn init<T: Driver>(fc: *mut bindings::fs_context) -> c_int {
+pub(super) unsafe extern "C" fn init<T: Driver>(fc: *mut kernel::bindings::fs_context) -> c_int {
+    let fc = fc.cast::<bindings::fs_context>();
     let operations: &'static _ = const {
         &bindings::fs_context_operations {
             free: Some(free::<T>),
@@ -121,7 +122,11 @@ unsafe extern "C" fn fill_super<T: Driver>(
     from_result(|| unsafe {
         let flags = (*raw).sb_flags as usize;
         let options = &mut *(*raw).fs_private.cast();
-        let root = T::mount(NewSuperBlock::from_raw(sb), options, &Context { raw, flags })?;
+        let root = T::mount(
+            NewSuperBlock::from_raw(sb),
+            options,
+            &Context { raw, flags },
+        )?;
         (*sb).s_root = bindings::d_make_root(root.into_raw());
         (!(*sb).s_root.is_null()).then_some(0).ok_or(ENOMEM)
     })
@@ -136,7 +141,11 @@ unsafe extern "C" fn reconfigure<T: Driver>(raw: *mut bindings::fs_context) -> c
         // A volume that can no longer be written must still be able to become read-only.
         match to_result(bindings::sync_filesystem(sb)) {
             Err(error) if !context.is_read_only() => return Err(error),
-            _ => T::remount(SuperBlock::from_raw(sb), &*(*raw).fs_private.cast(), &context)?,
+            _ => T::remount(
+                SuperBlock::from_raw(sb),
+                &*(*raw).fs_private.cast(),
+                &context,
+            )?,
         }
         // Support for ACLs is not the caller's to switch.
         (*raw).sb_flags_mask &= !(bindings::SB_POSIXACL as u32);

@@ -36,7 +36,10 @@ impl<T: FileSystem> Dentry<T> {
         // SAFETY: The name is stable, and has `len` bytes.
         unsafe {
             let name = &*self.raw_name();
-            core::slice::from_raw_parts(name.name, name.__bindgen_anon_1.__bindgen_anon_1.len as usize)
+            core::slice::from_raw_parts(
+                name.name,
+                name.__bindgen_anon_1.__bindgen_anon_1.len as usize,
+            )
         }
     }
 
@@ -45,13 +48,17 @@ impl<T: FileSystem> Dentry<T> {
         // SAFETY: The dentry holds a reference to its inode, which has its data.
         unsafe {
             let inode = (*self.0.get()).d_inode;
-            (!inode.is_null()).then(|| Inode::from_raw(inode)).ok_or(ENOENT)
+            (!inode.is_null())
+                .then(|| Inode::from_raw(inode))
+                .ok_or(ENOENT)
         }
     }
 
     /// Ends a look-up of this name. Returns what `lookup` returns to the VFS.
     pub(super) fn resolve(&self, found: Option<InodeRef<'_, T>>) -> *mut bindings::dentry {
         // SAFETY: The dentry is alive, and takes over the reference.
-        unsafe { bindings::d_splice_alias(found.map_or(null_mut(), InodeRef::into_raw), self.0.get()) }
+        unsafe {
+            bindings::d_splice_alias(found.map_or(null_mut(), InodeRef::into_raw), self.0.get())
+        }
     }
 }

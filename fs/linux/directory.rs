@@ -3,11 +3,11 @@
 //! What the VFS asks of a directory.
 
 use super::acl::Inherited;
+use super::dentry::Dentry;
 use super::inode::{Inode, InodeRef, Locked};
 use super::inode_cache::{Attributes, Kind, NewInode};
 use super::inode_operations::{self, IdMap};
 use super::super_block::SuperBlock;
-use super::dentry::Dentry;
 use super::{bindings, from_status, xattr, Driver, FileSystem};
 use core::ptr::{null, null_mut};
 use kernel::error::to_result;
@@ -76,7 +76,12 @@ pub(crate) struct Created<'a, T: FileSystem>(&'a Inode<T>);
 
 impl<'a, T: Driver> Unnamed<'a, T> {
     /// Completes the inode. Fails with `EBUSY` if a file in memory has `number`.
-    pub(crate) fn init(mut self, number: u64, data: T::InodeData, with: &Attributes<'_>) -> Result<Created<'a, T>> {
+    pub(crate) fn init(
+        mut self,
+        number: u64,
+        data: T::InodeData,
+        with: &Attributes<'_>,
+    ) -> Result<Created<'a, T>> {
         self.0.insert(number)?;
         let raw = self.0.init(data, with)?.into_raw();
         // SAFETY: The reference passes to the result.
@@ -112,7 +117,12 @@ unsafe fn make<'a, T: Driver>(
     let mut inode = directory.super_block().new_inode()?;
     let (uid, gid, mut mode) = inode.inherit(idmap, directory, mode);
     let acls = Inherited::new(directory, &mut mode)?;
-    let request = Request { kind, mode: mode & 0o7777, uid, gid };
+    let request = Request {
+        kind,
+        mode: mode & 0o7777,
+        uid,
+        gid,
+    };
     let created = T::create(directory, Unnamed(inode), &request)?;
     acls.store(created.0)?;
     // SAFETY: The caller vouches for the name.
@@ -172,7 +182,8 @@ unsafe extern "C" fn lookup<T: Driver>(
     _flags: c_uint,
 ) -> *mut bindings::dentry {
     // SAFETY: See above.
-    let (directory, dentry) = unsafe { (Inode::from_raw(directory), Dentry::<T>::from_raw(dentry)) };
+    let (directory, dentry) =
+        unsafe { (Inode::from_raw(directory), Dentry::<T>::from_raw(dentry)) };
     T::lookup(directory, dentry.name()).map_or_else(Error::to_ptr, |found| dentry.resolve(found))
 }
 
@@ -258,17 +269,32 @@ unsafe extern "C" fn link<T: Driver>(
     // SAFETY: See above. The new dentry gets a reference of its own.
     from_status(unsafe {
         let inode = (*old).d_inode;
-        T::link((Locked::from_raw(directory), Dentry::<T>::from_raw(new).name()), Inode::from_raw(inode)).map(|()| {
+        T::link(
+            (
+                Locked::from_raw(directory),
+                Dentry::<T>::from_raw(new).name(),
+            ),
+            Inode::from_raw(inode),
+        )
+        .map(|()| {
             bindings::ihold(inode);
             bindings::d_instantiate(new, inode);
         })
     })
 }
 
-unsafe extern "C" fn unlink<T: Driver>(directory: *mut bindings::inode, dentry: *mut bindings::dentry) -> c_int {
+unsafe extern "C" fn unlink<T: Driver>(
+    directory: *mut bindings::inode,
+    dentry: *mut bindings::dentry,
+) -> c_int {
     // SAFETY: See above.
-    let (directory, dentry) = unsafe { (Locked::from_raw(directory), Dentry::<T>::from_raw(dentry)) };
-    from_status(dentry.inode().and_then(|inode| T::unlink((directory, dentry.name()), inode)))
+    let (directory, dentry) =
+        unsafe { (Locked::from_raw(directory), Dentry::<T>::from_raw(dentry)) };
+    from_status(
+        dentry
+            .inode()
+            .and_then(|inode| T::unlink((directory, dentry.name()), inode)),
+    )
 }
 
 unsafe extern "C" fn rename<T: Driver>(

@@ -30,7 +30,9 @@ pub(super) fn table<T: Driver>() -> &'static bindings::export_operations {
 
 fn to_dentry<T: Driver>(inode: Result<InodeRef<'_, T>>) -> *mut bindings::dentry {
     // SAFETY: `d_obtain_alias` takes over the reference.
-    inode.map_or_else(Error::to_ptr, |inode| unsafe { bindings::d_obtain_alias(inode.into_raw()) })
+    inode.map_or_else(Error::to_ptr, |inode| unsafe {
+        bindings::d_obtain_alias(inode.into_raw())
+    })
 }
 
 // The kernel calls the following only for a superblock of type `T` and its inodes, and keeps
@@ -42,7 +44,11 @@ unsafe extern "C" fn encode(
     words: *mut c_int,
     parent: *mut bindings::inode,
 ) -> c_int {
-    let (kind, count) = if parent.is_null() { (ALONE, 1) } else { (WITH_PARENT, 2) };
+    let (kind, count) = if parent.is_null() {
+        (ALONE, 1)
+    } else {
+        (WITH_PARENT, 2)
+    };
     // SAFETY: See above. `out` has room for as many words as `words` says.
     unsafe {
         if words.replace(count * WORDS) < count * WORDS {
@@ -68,7 +74,10 @@ unsafe extern "C" fn decode<T: Driver, const INDEX: c_int>(
     }
     // SAFETY: See above. The handle has `words` words.
     let (sb, [low, high, generation]) = unsafe {
-        (SuperBlock::<T>::from_raw(sb), handles.cast::<Handle>().add(INDEX as usize).read())
+        (
+            SuperBlock::<T>::from_raw(sb),
+            handles.cast::<Handle>().add(INDEX as usize).read(),
+        )
     };
     let inode = T::revive(sb, u64::from(high) << 32 | u64::from(low));
     // SAFETY: The inode is referenced, and its generation is constant.

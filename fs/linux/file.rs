@@ -38,7 +38,12 @@ pub(crate) trait Operations: FileSystem {
     fn write(inode: &Inode<Self>, transfer: &mut Transfer<'_, Self, true>) -> Result<usize>;
 
     /// Changes the blocks of `range`. Unless `keep_size`, the file grows to hold it.
-    fn allocate(inode: &Locked<Self>, range: Range<u64>, what: Allocation, keep_size: bool) -> Result;
+    fn allocate(
+        inode: &Locked<Self>,
+        range: Range<u64>,
+        what: Allocation,
+        keep_size: bool,
+    ) -> Result;
 
     /// Makes durable a file whose cached content has been written. With `data_only`, its times
     /// may wait.
@@ -94,13 +99,22 @@ impl Listing<'_> {
     }
 
     /// Adds the name that takes up `positions`. Returns whether there was room.
-    pub(crate) fn add(&mut self, name: &[u8], number: u64, kind: Option<Kind<'_>>, positions: Range<u64>) -> bool {
-        let kind = kind.map_or(bindings::DT_UNKNOWN, |kind| kind.mode_bits() >> bindings::S_DT_SHIFT);
+    pub(crate) fn add(
+        &mut self,
+        name: &[u8],
+        number: u64,
+        kind: Option<Kind<'_>>,
+        positions: Range<u64>,
+    ) -> bool {
+        let kind = kind.map_or(bindings::DT_UNKNOWN, |kind| {
+            kind.mode_bits() >> bindings::S_DT_SHIFT
+        });
         let position = |position: u64| (position as i64).saturating_add(DOTS);
         // SAFETY: See the invariants. The pointer and the length are those of a slice.
         unsafe {
             (*self.0).pos = position(positions.start);
-            let added = bindings::dir_emit(self.0, name.as_ptr(), name.len() as c_int, number, kind);
+            let added =
+                bindings::dir_emit(self.0, name.as_ptr(), name.len() as c_int, number, kind);
             if added {
                 (*self.0).pos = position(positions.end);
             }
@@ -116,7 +130,7 @@ const fn common<T: Driver>() -> bindings::file_operations {
         #[cfg(CONFIG_COMPAT)]
         compat_ioctl: Some(bindings::compat_ptr_ioctl),
         #[cfg(CONFIG_FILE_LOCKING)]
-        setlease: Some(bindings::generic_setlease),
+        setlease: Some(set_lease),
         ..zeroed!()
     }
 }
@@ -153,12 +167,19 @@ pub(super) fn directory_table<T: Driver>() -> &'static bindings::file_operations
 // The kernel calls the following only for a file that has one of these tables, so for one of type
 // `T`, and keeps their arguments alive meanwhile.
 
-unsafe extern "C" fn open<T: Driver>(inode: *mut bindings::inode, file: *mut bindings::file) -> c_int {
+unsafe extern "C" fn open<T: Driver>(
+    inode: *mut bindings::inode,
+    file: *mut bindings::file,
+) -> c_int {
     // SAFETY: See above. Nobody else has the file yet.
     from_status(unsafe {
         (*file).f_mode |= bindings::FMODE_CAN_ODIRECT;
-        to_result(bindings::generic_file_open(inode, file))
-            .and_then(|()| T::open(Inode::from_raw(inode), (*file).f_mode & bindings::FMODE_WRITE != 0))
+        to_result(bindings::generic_file_open(inode, file)).and_then(|()| {
+            T::open(
+                Inode::from_raw(inode),
+                (*file).f_mode & bindings::FMODE_WRITE != 0,
+            )
+        })
     })
 }
 
@@ -179,17 +200,38 @@ unsafe extern "C" fn seek<T: Driver>(file: *mut bindings::file, offset: i64, whe
     }
 }
 
-unsafe extern "C" fn read<T: Driver>(iocb: *mut bindings::kiocb, iter: *mut bindings::iov_iter) -> isize {
+unsafe extern "C" fn read<T: Driver>(
+    iocb: *mut bindings::kiocb,
+    iter: *mut bindings::iov_iter,
+) -> isize {
     // SAFETY: See above.
-    from_count(unsafe { T::read(Inode::from_raw((*(*iocb).ki_filp).f_inode), &mut Transfer::from_raw(iocb, iter)) })
+    from_count(unsafe {
+        T::read(
+            Inode::from_raw((*(*iocb).ki_filp).f_inode),
+            &mut Transfer::from_raw(iocb, iter),
+        )
+    })
 }
 
-unsafe extern "C" fn write<T: Driver>(iocb: *mut bindings::kiocb, iter: *mut bindings::iov_iter) -> isize {
+unsafe extern "C" fn write<T: Driver>(
+    iocb: *mut bindings::kiocb,
+    iter: *mut bindings::iov_iter,
+) -> isize {
     // SAFETY: See above.
-    from_count(unsafe { T::write(Inode::from_raw((*(*iocb).ki_filp).f_inode), &mut Transfer::from_raw(iocb, iter)) })
+    from_count(unsafe {
+        T::write(
+            Inode::from_raw((*(*iocb).ki_filp).f_inode),
+            &mut Transfer::from_raw(iocb, iter),
+        )
+    })
 }
 
-unsafe extern "C" fn fallocate<T: Driver>(file: *mut bindings::file, mode: c_int, offset: i64, len: i64) -> c_long {
+unsafe extern "C" fn fallocate<T: Driver>(
+    file: *mut bindings::file,
+    mode: c_int,
+    offset: i64,
+    len: i64,
+) -> c_long {
     let keep_size = mode as u32 & bindings::FALLOC_FL_KEEP_SIZE != 0;
     let what = match mode as u32 & !bindings::FALLOC_FL_KEEP_SIZE {
         bindings::FALLOC_FL_ALLOCATE_RANGE => Allocation::Reserve,
@@ -201,7 +243,12 @@ unsafe extern "C" fn fallocate<T: Driver>(file: *mut bindings::file, mode: c_int
     let allocate = || unsafe {
         let inode = Inode::<T>::from_raw((*file).f_inode).lock();
         to_result(bindings::file_modified(file))?;
-        T::allocate(&inode, offset as u64..(offset + len) as u64, what, keep_size)?;
+        T::allocate(
+            &inode,
+            offset as u64..(offset + len) as u64,
+            what,
+            keep_size,
+        )?;
         match (*file).f_flags & bindings::O_DSYNC {
             0 => Ok(()),
             _ => to_result(fsync::<T>(file, 0, i64::MAX, 0)),
@@ -210,7 +257,12 @@ unsafe extern "C" fn fallocate<T: Driver>(file: *mut bindings::file, mode: c_int
     from_status(allocate()) as c_long
 }
 
-unsafe extern "C" fn fsync<T: Driver>(file: *mut bindings::file, first: i64, last: i64, data_only: c_int) -> c_int {
+unsafe extern "C" fn fsync<T: Driver>(
+    file: *mut bindings::file,
+    first: i64,
+    last: i64,
+    data_only: c_int,
+) -> c_int {
     // SAFETY: See above.
     from_status(unsafe {
         to_result(bindings::file_write_and_wait_range(file, first, last))
@@ -218,16 +270,41 @@ unsafe extern "C" fn fsync<T: Driver>(file: *mut bindings::file, first: i64, las
     })
 }
 
-unsafe extern "C" fn iterate<T: Driver>(file: *mut bindings::file, context: *mut bindings::dir_context) -> c_int {
+unsafe extern "C" fn iterate<T: Driver>(
+    file: *mut bindings::file,
+    context: *mut bindings::dir_context,
+) -> c_int {
     // SAFETY: See above.
     unsafe {
         match bindings::dir_emit_dots(file, context) {
-            true => from_status(T::list(Inode::from_raw((*file).f_inode), &mut Listing(context, PhantomData))),
+            true => from_status(T::list(
+                Inode::from_raw((*file).f_inode),
+                &mut Listing(context, PhantomData),
+            )),
             false => 0,
         }
     }
 }
 
-unsafe extern "C" fn ioctl<T: Driver>(file: *mut bindings::file, command: c_uint, argument: c_ulong) -> c_long {
-    from_status(T::ioctl(&File(file, PhantomData), command, UserPtr::from_addr(argument))) as c_long
+#[cfg(CONFIG_FILE_LOCKING)]
+unsafe extern "C" fn set_lease(
+    file: *mut bindings::file,
+    kind: c_int,
+    lease: *mut *mut kernel::bindings::file_lease,
+    private: *mut *mut c_void,
+) -> c_int {
+    // SAFETY: The arguments are the kernel's own.
+    unsafe { bindings::generic_setlease(file, kind, lease.cast(), private) }
+}
+
+unsafe extern "C" fn ioctl<T: Driver>(
+    file: *mut bindings::file,
+    command: c_uint,
+    argument: c_ulong,
+) -> c_long {
+    from_status(T::ioctl(
+        &File(file, PhantomData),
+        command,
+        UserPtr::from_addr(argument),
+    )) as c_long
 }

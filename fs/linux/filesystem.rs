@@ -38,7 +38,10 @@ impl<T: Driver> Type<T> {
         name: &'static CStr,
         module: &'static ThisModule,
     ) -> Result<Registration<T>> {
-        if self.registered.swap(true, core::sync::atomic::Ordering::AcqRel) {
+        if self
+            .registered
+            .swap(true, core::sync::atomic::Ordering::AcqRel)
+        {
             return Err(EBUSY);
         }
         // SAFETY: The name is static, and the constructor suits objects of this layout.
@@ -58,7 +61,7 @@ impl<T: Driver> Type<T> {
             name: name.as_char_ptr(),
             fs_flags: (bindings::FS_REQUIRES_DEV | bindings::FS_ALLOW_IDMAP) as c_int,
             init_fs_context: Some(context::init::<T>),
-            parameters: super::parameter::specifications::<T>(),
+            parameters: super::parameter::specifications::<T>().cast(),
             kill_sb: Some(super_block::kill::<T>),
             owner: module.as_ptr(),
             ..zeroed!()

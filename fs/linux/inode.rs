@@ -46,7 +46,12 @@ impl<T: FileSystem> Inode<T> {
     /// As for [`Self::from_raw`], but the inode may never have got its data.
     pub(super) unsafe fn try_from_raw<'a>(raw: *mut bindings::inode) -> Option<&'a Self> {
         // SAFETY: Every inode of type `T` is in a slot.
-        unsafe { (*raw.cast::<Slot<T>>()).data.is_some().then(|| Self::from_raw(raw)) }
+        unsafe {
+            (*raw.cast::<Slot<T>>())
+                .data
+                .is_some()
+                .then(|| Self::from_raw(raw))
+        }
     }
 
     pub(super) fn as_raw(&self) -> *mut bindings::inode {
@@ -61,7 +66,12 @@ impl<T: FileSystem> Inode<T> {
     /// The file system's own state.
     pub(crate) fn data(&self) -> &T::InodeData {
         // SAFETY: See the invariants.
-        unsafe { (*self.as_raw().cast::<Slot<T>>()).data.as_ref().unwrap_unchecked() }
+        unsafe {
+            (*self.as_raw().cast::<Slot<T>>())
+                .data
+                .as_ref()
+                .unwrap_unchecked()
+        }
     }
 
     /// The volume.
@@ -160,7 +170,8 @@ impl<T: FileSystem> Inode<T> {
     pub(crate) fn is_dirty(&self, range: Range<u64>) -> bool {
         let (first, last) = inclusive(&range);
         // SAFETY: The inode is alive.
-        first <= last && unsafe { bindings::filemap_range_needs_writeback(self.mapping(), first, last) }
+        first <= last
+            && unsafe { bindings::filemap_range_needs_writeback(self.mapping(), first, last) }
     }
 
     /// Writes the dirty content in `range`, and waits for it.
@@ -194,7 +205,10 @@ impl<T: FileSystem> Inode<T> {
 /// The first and the last byte of `range`, as the page cache wants them.
 fn inclusive(range: &Range<u64>) -> (i64, i64) {
     let offset = |offset: u64| offset.min(i64::MAX as u64) as i64;
-    (offset(range.start), range.end.checked_sub(1).map_or(-1, offset))
+    (
+        offset(range.start),
+        range.end.checked_sub(1).map_or(-1, offset),
+    )
 }
 
 /// An inode whose lock this task holds alone.
@@ -298,7 +312,12 @@ impl<'a, V> Guard<'a, V> {
     ///
     /// The arguments meet the invariants.
     unsafe fn new(value: &'a V, lock: *mut bindings::rw_semaphore, unlock: Unlock) -> Self {
-        Self { value, lock, unlock, task: PhantomData }
+        Self {
+            value,
+            lock,
+            unlock,
+            task: PhantomData,
+        }
     }
 }
 

@@ -94,7 +94,11 @@ impl<T: Driver> SuperBlock<T> {
                 Err(ENOMEM)
             } else if bindings::inode_is_new(raw) {
                 let sb = PhantomData;
-                let inode = read(NewInode { raw, hashed: true, sb })?;
+                let inode = read(NewInode {
+                    raw,
+                    hashed: true,
+                    sb,
+                })?;
                 bindings::unlock_new_inode(raw);
                 Ok(inode)
             } else {
@@ -108,17 +112,28 @@ impl<T: Driver> SuperBlock<T> {
         // SAFETY: The superblock is alive.
         let raw = unsafe { bindings::new_inode(self.as_raw()) };
         let (hashed, sb) = (false, PhantomData);
-        (!raw.is_null()).then(|| NewInode { raw, hashed, sb }).ok_or(ENOMEM)
+        (!raw.is_null())
+            .then(|| NewInode { raw, hashed, sb })
+            .ok_or(ENOMEM)
     }
 }
 
 impl<'a, T: Driver> NewInode<'a, T> {
     /// The owner, group and mode of a file that the caller makes in `directory` with `mode`.
-    pub(super) fn inherit(&mut self, idmap: &IdMap, directory: &Inode<T>, mode: u16) -> (u32, u32, u16) {
+    pub(super) fn inherit(
+        &mut self,
+        idmap: &IdMap,
+        directory: &Inode<T>,
+        mode: u16,
+    ) -> (u32, u32, u16) {
         // SAFETY: The inode is ours alone, and the others are borrowed.
         unsafe {
             bindings::inode_init_owner(idmap.as_raw(), self.raw, directory.as_raw(), mode);
-            (bindings::i_uid_read(self.raw), bindings::i_gid_read(self.raw), (*self.raw).i_mode)
+            (
+                bindings::i_uid_read(self.raw),
+                bindings::i_gid_read(self.raw),
+                (*self.raw).i_mode,
+            )
         }
     }
 
@@ -224,7 +239,9 @@ pub(super) unsafe extern "C" fn construct<T: Driver>(slot: *mut c_void) {
 /// # Safety
 ///
 /// The kernel calls this for a superblock of type `T`.
-pub(super) unsafe extern "C" fn allocate<T: Driver>(sb: *mut bindings::super_block) -> *mut bindings::inode {
+pub(super) unsafe extern "C" fn allocate<T: Driver>(
+    sb: *mut bindings::super_block,
+) -> *mut bindings::inode {
     // SAFETY: The cache holds `Slot<T>`s, whose first field is the inode.
     unsafe {
         let slot = bindings::alloc_inode_sb(sb, Type::<T>::inode_cache(sb), bindings::GFP_KERNEL);

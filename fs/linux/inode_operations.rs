@@ -56,7 +56,8 @@ pub(crate) struct Change<'a, T> {
 impl<T: FileSystem> Change<'_, T> {
     /// The new size.
     pub(crate) fn size(&self) -> Option<u64> {
-        self.has(bindings::ATTR_SIZE).then_some(self.raw.ia_size as u64)
+        self.has(bindings::ATTR_SIZE)
+            .then_some(self.raw.ia_size as u64)
     }
 
     /// Whether the permission bits change.
@@ -75,7 +76,10 @@ impl<T: FileSystem> Change<'_, T> {
                 bindings::from_vfsgid(idmap, namespace, self.raw.__bindgen_anon_2.ia_vfsgid).val,
             )
         };
-        (self.has(bindings::ATTR_UID).then_some(uid), self.has(bindings::ATTR_GID).then_some(gid))
+        (
+            self.has(bindings::ATTR_UID).then_some(uid),
+            self.has(bindings::ATTR_GID).then_some(gid),
+        )
     }
 
     /// Copies all but the size into the inode.
@@ -182,7 +186,11 @@ unsafe extern "C" fn setattr<T: Driver>(
     let change = || unsafe {
         to_result(bindings::setattr_prepare(idmap, dentry, raw))?;
         let inode = Locked::<T>::from_raw((*dentry).d_inode);
-        let change = Change { idmap: IdMap::from_raw(idmap), inode, raw: &*raw };
+        let change = Change {
+            idmap: IdMap::from_raw(idmap),
+            inode,
+            raw: &*raw,
+        };
         T::set_attributes(inode, &change)?;
         match change.has_mode() {
             true => to_result(bindings::posix_acl_chmod(idmap, dentry, inode.mode())),

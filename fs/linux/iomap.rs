@@ -71,10 +71,19 @@ pub(crate) trait Operations: FileSystem {
 }
 
 /// Asks `T` for the mapping of `range`, and stores it in `out`.
-pub(super) fn map<T: Driver>(inode: &Inode<T>, range: Range<u64>, intent: Intent, out: &mut bindings::iomap) -> Result {
+pub(super) fn map<T: Driver>(
+    inode: &Inode<T>,
+    range: Range<u64>,
+    intent: Intent,
+    out: &mut bindings::iomap,
+) -> Result {
     // Taken first, so that a change during the call makes the answer stale.
     let (sequence, start) = (T::sequence(inode), range.start);
-    let Mapping { offset, len, target } = T::map(inode, range, intent)?;
+    let Mapping {
+        offset,
+        len,
+        target,
+    } = T::map(inode, range, intent)?;
     let whole = |bytes: u64| bytes & (inode.block_size() - 1) == 0;
     if offset > start || len <= start - offset || !whole(offset) || !whole(len) {
         return Err(EIO);
@@ -87,7 +96,9 @@ pub(super) fn map<T: Driver>(inode: &Inode<T>, range: Range<u64>, intent: Intent
         (Target::Hole, Intent::Write | Intent::DirectWrite)
         | (Target::Delayed, Intent::DirectWrite | Intent::Writeback) => return Err(EIO),
         (Target::Hole, _) => (bindings::IOMAP_HOLE, NOWHERE, 0),
-        (Target::Delayed, _) | (Target::Indirect, Intent::Report) => (bindings::IOMAP_DELALLOC, NOWHERE, 0),
+        (Target::Delayed, _) | (Target::Indirect, Intent::Report) => {
+            (bindings::IOMAP_DELALLOC, NOWHERE, 0)
+        }
         (Target::Unwritten(address), _) => (bindings::IOMAP_UNWRITTEN, address, 0),
         (Target::Mapped(address), _) => (bindings::IOMAP_MAPPED, address, 0),
         (Target::Inline, Intent::Report) => (bindings::IOMAP_INLINE, NOWHERE, 0),
@@ -114,7 +125,12 @@ pub(super) fn is_current<T: Driver>(inode: &Inode<T>, iomap: &bindings::iomap) -
 }
 
 pub(super) fn table<T: Driver>() -> &'static bindings::iomap_ops {
-    const { &bindings::iomap_ops { iomap_begin: Some(begin::<T>), ..zeroed!() } }
+    const {
+        &bindings::iomap_ops {
+            iomap_begin: Some(begin::<T>),
+            ..zeroed!()
+        }
+    }
 }
 
 pub(super) fn read_table<T: Driver>() -> &'static bindings::iomap_read_ops {
@@ -141,13 +157,23 @@ impl<T: Driver> Locked<T> {
     /// Zeroes `range` of a regular file in the page cache. The range may pass the end of the file
     /// only within its last block. Returns whether anything had to be zeroed.
     pub(crate) fn zero(&self, range: Range<u64>) -> Result<bool> {
-        let end = range.end.min(self.size().next_multiple_of(self.block_size()));
+        let end = range
+            .end
+            .min(self.size().next_multiple_of(self.block_size()));
         let mut zeroed = false;
         if range.start < end && self.is_regular() {
             let (start, len) = (range.start as i64, (end - range.start) as i64);
             // SAFETY: The inode is a locked regular file of type `T`, and the tables are static.
             to_result(unsafe {
-                bindings::iomap_zero_range(self.as_raw(), start, len, &mut zeroed, table::<T>(), write_table::<T>(), null_mut())
+                bindings::iomap_zero_range(
+                    self.as_raw(),
+                    start,
+                    len,
+                    &mut zeroed,
+                    table::<T>(),
+                    write_table::<T>(),
+                    null_mut(),
+                )
             })?;
         }
         Ok(zeroed)
@@ -192,7 +218,10 @@ unsafe extern "C" fn begin<T: Driver>(
     from_status(unsafe { map(Inode::<T>::from_raw(inode), range, intent, &mut *iomap) })
 }
 
-unsafe extern "C" fn valid<T: Driver>(inode: *mut bindings::inode, iomap: *const bindings::iomap) -> bool {
+unsafe extern "C" fn valid<T: Driver>(
+    inode: *mut bindings::inode,
+    iomap: *const bindings::iomap,
+) -> bool {
     // SAFETY: See above.
     unsafe { is_current(Inode::<T>::from_raw(inode), &*iomap) }
 }
@@ -217,7 +246,10 @@ unsafe extern "C" fn start_read<T: Driver>(
     0
 }
 
-unsafe extern "C" fn submit_read(iter: *const bindings::iomap_iter, context: *mut bindings::iomap_read_folio_ctx) {
+unsafe extern "C" fn submit_read(
+    iter: *const bindings::iomap_iter,
+    context: *mut bindings::iomap_read_folio_ctx,
+) {
     // SAFETY: See above. Only `iomap_bio_read_folio_range` leaves anything to submit, and this is
     // its counterpart.
     unsafe {
@@ -241,9 +273,20 @@ unsafe extern "C" fn read_now<T: Driver>(
             let inode = Inode::<T>::from_raw((*iter).inode);
             return fill(inode, Folio::from_raw(folio), offset as u64, len).map(|()| 0);
         }
-        let bio = bindings::bio_alloc(iomap.bdev, 1, bindings::req_op_REQ_OP_READ, bindings::GFP_NOFS);
-        (*bio).bi_iter.bi_sector = iomap.addr.wrapping_add((offset - iomap.offset) as u64) >> SECTOR_SHIFT;
-        bindings::bio_add_folio_nofail(bio, folio, len, (offset - bindings::folio_pos(folio)) as usize);
+        let bio = bindings::bio_alloc(
+            iomap.bdev,
+            1,
+            bindings::req_op_REQ_OP_READ,
+            bindings::GFP_NOFS,
+        );
+        (*bio).bi_iter.bi_sector =
+            iomap.addr.wrapping_add((offset - iomap.offset) as u64) >> SECTOR_SHIFT;
+        bindings::bio_add_folio_nofail(
+            bio,
+            folio,
+            len,
+            (offset - bindings::folio_pos(folio)) as usize,
+        );
         let status = bindings::submit_bio_wait(bio);
         bindings::bio_put(bio);
         Ok(status)
@@ -255,7 +298,7 @@ unsafe extern "C" fn read_now<T: Driver>(
 /// The kernel calls this as `fiemap` for a regular file of type `T`.
 pub(super) unsafe extern "C" fn fiemap<T: Driver>(
     inode: *mut bindings::inode,
-    extents: *mut bindings::fiemap_extent_info,
+    extents: *mut kernel::bindings::fiemap_extent_info,
     start: u64,
     len: u64,
 ) -> c_int {

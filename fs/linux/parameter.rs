@@ -59,7 +59,9 @@ pub(super) unsafe fn apply<T: Operations>(
     let mut parsed = bindings::fs_parse_result::default();
     // SAFETY: The caller's pointers are valid, and the table is terminated.
     let index = unsafe { bindings::__fs_parse(log, specifications::<T>(), parameter, &mut parsed) };
-    let (name, handler) = T::PARAMETERS.get(super::to_count(index as isize)?).ok_or(EINVAL)?;
+    let (name, handler) = T::PARAMETERS
+        .get(super::to_count(index as isize)?)
+        .ok_or(EINVAL)?;
     let result = match handler {
         Handler::Flag(handle) => {
             handle(options);

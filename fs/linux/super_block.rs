@@ -166,7 +166,10 @@ impl<'a, T: Driver> NewSuperBlock<'a, T> {
         // address before its works are initialised, and `kill` frees it. All tables are static.
         unsafe {
             let buffer_size = block_size.max(bindings::bdev_logical_block_size((*sb).s_bdev));
-            to_result(bindings::set_blocksize((*sb).s_bdev_file, buffer_size as c_int))?;
+            to_result(bindings::set_blocksize(
+                (*sb).s_bdev_file,
+                buffer_size as c_int,
+            ))?;
             let private = Private::<T> {
                 sb,
                 timer: Opaque::uninit(),
@@ -181,7 +184,9 @@ impl<'a, T: Driver> NewSuperBlock<'a, T> {
             (*sb).s_magic = properties.magic as usize;
             (*sb).s_blocksize = block_size as usize;
             (*sb).s_blocksize_bits = block_size.ilog2() as u8;
-            (*sb).s_maxbytes = properties.max_file_size.min(bindings::MAX_LFS_FILESIZE as u64) as i64;
+            (*sb).s_maxbytes = properties
+                .max_file_size
+                .min(bindings::MAX_LFS_FILESIZE as u64) as i64;
             (*sb).s_time_min = *properties.seconds.start();
             (*sb).s_time_max = *properties.seconds.end();
             (*sb).s_time_gran = properties.time_step;

@@ -137,11 +137,11 @@ unsafe extern "C" fn shutdown<T: Driver>(sb: *mut bindings::super_block) {
 
 unsafe extern "C" fn statfs<T: Driver>(
     dentry: *mut bindings::dentry,
-    out: *mut bindings::kstatfs,
+    out: *mut kernel::bindings::kstatfs,
 ) -> c_int {
     // SAFETY: See above. `out` is ours to fill.
     unsafe {
-        let (sb, out) = ((*dentry).d_sb, &mut *out);
+        let (sb, out) = ((*dentry).d_sb, &mut *out.cast::<bindings::kstatfs>());
         let usage = T::usage(SuperBlock::from_raw(sb));
         out.f_type = (*sb).s_magic as isize;
         out.f_bsize = (*sb).s_blocksize as isize;

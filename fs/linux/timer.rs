@@ -6,7 +6,6 @@ use super::bindings;
 use super::super_block::{Private, SuperBlock};
 use super::Driver;
 use kernel::container_of;
-use kernel::prelude::*;
 use kernel::time::{msecs_to_jiffies, Msecs};
 use kernel::types::Opaque;
 

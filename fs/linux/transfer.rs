@@ -24,8 +24,14 @@ impl<T: Driver, const WRITE: bool> Transfer<'_, T, WRITE> {
     /// # Safety
     ///
     /// The arguments meet the invariants.
-    pub(super) unsafe fn from_raw(iocb: *mut bindings::kiocb, iter: *mut bindings::iov_iter) -> Self {
-        Self { raw: Some((iocb, iter)), inode: PhantomData }
+    pub(super) unsafe fn from_raw(
+        iocb: *mut bindings::kiocb,
+        iter: *mut bindings::iov_iter,
+    ) -> Self {
+        Self {
+            raw: Some((iocb, iter)),
+            inode: PhantomData,
+        }
     }
 
     /// The bytes of the file that are still to be moved.
@@ -40,7 +46,9 @@ impl<T: Driver, const WRITE: bool> Transfer<'_, T, WRITE> {
     /// Whether the caller asked for `O_DIRECT`.
     pub(crate) fn is_direct(&self) -> bool {
         // SAFETY: See the invariants.
-        self.raw.is_some_and(|(iocb, _)| unsafe { (*iocb).ki_flags } as u32 & bindings::IOCB_DIRECT != 0)
+        self.raw.is_some_and(
+            |(iocb, _)| unsafe { (*iocb).ki_flags } as u32 & bindings::IOCB_DIRECT != 0,
+        )
     }
 
     fn pointers(&self) -> Result<(*mut bindings::kiocb, *mut bindings::iov_iter)> {
@@ -48,11 +56,26 @@ impl<T: Driver, const WRITE: bool> Transfer<'_, T, WRITE> {
     }
 
     /// Moves as much as can go past the page cache. `EIOCBQUEUED` says that it is under way.
-    fn run_direct(&mut self, operations: Option<&'static bindings::iomap_dio_ops>, flags: u32) -> Result<usize> {
-        let ((iocb, iter), operations) = (self.pointers()?, operations.map_or(null(), core::ptr::from_ref));
+    fn run_direct(
+        &mut self,
+        operations: Option<&'static bindings::iomap_dio_ops>,
+        flags: u32,
+    ) -> Result<usize> {
+        let ((iocb, iter), operations) = (
+            self.pointers()?,
+            operations.map_or(null(), core::ptr::from_ref),
+        );
         // SAFETY: See the invariants. The tables are static.
         let result = to_count(unsafe {
-            bindings::iomap_dio_rw(iocb, iter, iomap::table::<T>(), operations, flags, null_mut(), 0)
+            bindings::iomap_dio_rw(
+                iocb,
+                iter,
+                iomap::table::<T>(),
+                operations,
+                flags,
+                null_mut(),
+                0,
+            )
         });
         match result {
             Err(error) if error == EIOCBQUEUED => self.raw = None,
@@ -97,25 +120,49 @@ impl<T: Driver> Transfer<'_, T, true> {
         let (iocb, iter) = self.locked(inode)?;
         // SAFETY: See the invariants. The inode is locked, and the tables are static.
         to_count(unsafe {
-            bindings::iomap_file_buffered_write(iocb, iter, iomap::table::<T>(), iomap::write_table::<T>(), null_mut())
+            bindings::iomap_file_buffered_write(
+                iocb,
+                iter,
+                iomap::table::<T>(),
+                iomap::write_table::<T>(),
+                null_mut(),
+            )
         })
     }
 
     /// Writes past the page cache, up to the first indirect mapping.
     pub(crate) fn write_direct(&mut self, inode: &Locked<T>) -> Result<usize> {
         self.locked(inode)?;
-        let operations = const { &bindings::iomap_dio_ops { end_io: Some(end_write::<T>), ..zeroed!() } };
+        let operations = const {
+            &bindings::iomap_dio_ops {
+                end_io: Some(end_write::<T>),
+                ..zeroed!()
+            }
+        };
         // The size may change only under the inode's lock.
         let extends = self.range().end > inode.size();
-        self.run_direct(Some(operations), if extends { bindings::IOMAP_DIO_FORCE_WAIT } else { 0 })
+        self.run_direct(
+            Some(operations),
+            if extends {
+                bindings::IOMAP_DIO_FORCE_WAIT
+            } else {
+                0
+            },
+        )
     }
 
     /// Gives `O_DIRECT` its meaning for a write of which `cached` went to the page cache after
     /// `direct` bytes went past it. Returns the total.
-    pub(crate) fn finish_fallback(&mut self, direct: usize, cached: Result<usize>) -> Result<usize> {
+    pub(crate) fn finish_fallback(
+        &mut self,
+        direct: usize,
+        cached: Result<usize>,
+    ) -> Result<usize> {
         let (iocb, iter) = self.pointers()?;
         // SAFETY: See the invariants. The counts only choose the range that is written out.
-        to_count(unsafe { bindings::direct_write_fallback(iocb, iter, direct as isize, from_count(cached)) })
+        to_count(unsafe {
+            bindings::direct_write_fallback(iocb, iter, direct as isize, from_count(cached))
+        })
     }
 
     /// Honours `O_SYNC` for the last `written` bytes, and returns that count.
@@ -134,12 +181,22 @@ impl<T: Driver> Transfer<'_, T, true> {
 
 /// An overwrite of written blocks inside the file may end in an interrupt. Any other write ends in
 /// a task, and one that extends the file in the task that holds its lock.
-unsafe extern "C" fn end_write<T: Driver>(iocb: *mut bindings::kiocb, len: isize, error: c_int, flags: c_uint) -> c_int {
+unsafe extern "C" fn end_write<T: Driver>(
+    iocb: *mut bindings::kiocb,
+    len: isize,
+    error: c_int,
+    flags: c_uint,
+) -> c_int {
     if error != 0 || len <= 0 {
         return error;
     }
     // SAFETY: iomap calls this for a transfer on a regular file of type `T`, which is still open.
-    let (inode, start) = unsafe { (Inode::<T>::from_raw((*(*iocb).ki_filp).f_inode), (*iocb).ki_pos) };
+    let (inode, start) = unsafe {
+        (
+            Inode::<T>::from_raw((*(*iocb).ki_filp).f_inode),
+            (*iocb).ki_pos,
+        )
+    };
     let (old, end) = (inode.size() as i64, start + len as i64);
     if flags & bindings::IOMAP_DIO_UNWRITTEN == 0 && end <= old {
         return 0;

@@ -116,8 +116,15 @@ fn prepare<T: Driver>(
     range: Range<u64>,
     cached: &mut bindings::iomap,
 ) -> Result<Option<usize>> {
-    let (start, len, size) = (range.start, (range.end - range.start) as usize, inode.size());
-    if start == 0 && size < inode.block_size() && T::keep_small(inode, &copy(folio, 0, size as usize)?)? {
+    let (start, len, size) = (
+        range.start,
+        (range.end - range.start) as usize,
+        inode.size(),
+    );
+    if start == 0
+        && size < inode.block_size()
+        && T::keep_small(inode, &copy(folio, 0, size as usize)?)?
+    {
         return Ok(Some(len));
     }
     let left = |iomap: &bindings::iomap| {
@@ -148,24 +155,38 @@ unsafe extern "C" fn write_range<T: Driver>(
 ) -> isize {
     // SAFETY: See above. iomap takes a range that is left as a hole to be done with.
     let write = || unsafe {
-        let (inode, range) = (Inode::<T>::from_raw((*context).inode), offset..offset + u64::from(len));
+        let (inode, range) = (
+            Inode::<T>::from_raw((*context).inode),
+            offset..offset + u64::from(len),
+        );
         match prepare(inode, Folio::from_raw(folio), range, &mut (*context).iomap)? {
             Some(taken) => {
                 (*context).iomap.type_ = bindings::IOMAP_HOLE as u16;
                 Ok(taken)
             }
-            None => to_count(bindings::iomap_add_to_ioend(context, folio, offset as i64, end as i64, len)),
+            None => to_count(bindings::iomap_add_to_ioend(
+                context,
+                folio,
+                offset as i64,
+                end as i64,
+                len,
+            )),
         }
     };
     from_count(write())
 }
 
-unsafe extern "C" fn submit<T: Driver>(context: *mut bindings::iomap_writepage_ctx, error: c_int) -> c_int {
+unsafe extern "C" fn submit<T: Driver>(
+    context: *mut bindings::iomap_writepage_ctx,
+    error: c_int,
+) -> c_int {
     // SAFETY: See above. The ioend is ours until it is submitted.
     unsafe {
         let ioend = (*context).wb_ctx.cast::<bindings::iomap_ioend>();
         let is_unwritten = u32::from((*ioend).io_flags) & bindings::IOMAP_IOEND_UNWRITTEN != 0;
-        if is_unwritten || range_of(ioend).end > T::completed_size(Inode::from_raw((*context).inode)) {
+        if is_unwritten
+            || range_of(ioend).end > T::completed_size(Inode::from_raw((*context).inode))
+        {
             let bio = &raw mut (*ioend).io_bio;
             (*bio).bi_end_io = Some(end_bio::<T>);
             bindings::bio_clear_flag(bio, bindings::BIO_COMPLETE_IN_TASK);
@@ -190,12 +211,19 @@ unsafe extern "C" fn end_bio<T: Driver>(bio: *mut bindings::bio) {
     // nothing takes it off before the work is queued.
     unsafe {
         let ioend = container_of!(bio, bindings::iomap_ioend, io_bio);
-        let completions = &Inode::<T>::from_raw((*ioend).io_inode).super_block().private().completions;
+        let completions = &Inode::<T>::from_raw((*ioend).io_inode)
+            .super_block()
+            .private()
+            .completions;
         let link = |older: *mut bindings::iomap_ioend| {
             (*ioend).io_private = older.cast();
             Some(ioend)
         };
-        if completions.newest.fetch_update(Ordering::AcqRel, Ordering::Relaxed, link) == Ok(null_mut()) {
+        if completions
+            .newest
+            .fetch_update(Ordering::AcqRel, Ordering::Relaxed, link)
+            == Ok(null_mut())
+        {
             bindings::queue_work(completions.queue.as_ptr(), completions.work.get());
         }
     }
@@ -205,7 +233,11 @@ unsafe extern "C" fn complete_all<T: Driver>(work: *mut bindings::work_struct) {
     // SAFETY: The work is that of a `Completions`, which is drained before it is freed. Taking
     // the list makes its ioends ours, each until it is finished.
     unsafe {
-        let completions = container_of!(work.cast::<Opaque<bindings::work_struct>>(), Completions, work);
+        let completions = container_of!(
+            work.cast::<Opaque<bindings::work_struct>>(),
+            Completions,
+            work
+        );
         let mut newest = (*completions).newest.swap(null_mut(), Ordering::AcqRel);
         // Oldest first, so that a growing file never has a gap that a commit could record.
         let mut oldest = null_mut::<bindings::iomap_ioend>();
@@ -218,7 +250,10 @@ unsafe extern "C" fn complete_all<T: Driver>(work: *mut bindings::work_struct) {
             oldest = (&raw mut (*ioend).io_private).replace(null_mut()).cast();
             let mut status = bindings::blk_status_to_errno((*ioend).io_bio.bi_status);
             if status == 0 {
-                status = from_status(T::complete(Inode::from_raw((*ioend).io_inode), range_of(ioend)));
+                status = from_status(T::complete(
+                    Inode::from_raw((*ioend).io_inode),
+                    range_of(ioend),
+                ));
             }
             bindings::iomap_finish_ioends(ioend, status);
             bindings::cond_resched();

@@ -64,11 +64,21 @@ pub(super) fn handlers<T: Driver>() -> *const *const bindings::xattr_handler {
 /// # Safety
 ///
 /// `name` is null or valid.
-pub(super) unsafe fn label<T: Driver>(inode: &Inode<T>, directory: &Inode<T>, name: *const bindings::qstr) -> Result {
+pub(super) unsafe fn label<T: Driver>(
+    inode: &Inode<T>,
+    directory: &Inode<T>,
+    name: *const bindings::qstr,
+) -> Result {
     let (inode, directory) = (inode.as_raw(), directory.as_raw());
     // SAFETY: Both inodes are alive, and the callback gets an inode of type `T`.
     to_result(unsafe {
-        bindings::security_inode_init_security(inode, directory, name, Some(store_labels::<T>), null_mut())
+        bindings::security_inode_init_security(
+            inode,
+            directory,
+            name,
+            Some(store_labels::<T>),
+            null_mut(),
+        )
     })
 }
 
@@ -112,7 +122,8 @@ unsafe extern "C" fn store_labels<T: Driver>(
     from_result(|| unsafe {
         while !(*label).name.is_null() {
             let mut name = Name::from_bytes(SECURITY.to_bytes()).map_err(|_| ERANGE)?;
-            name.push(CStr::from_char_ptr((*label).name).to_bytes()).map_err(|_| ERANGE)?;
+            name.push(CStr::from_char_ptr((*label).name).to_bytes())
+                .map_err(|_| ERANGE)?;
             let value = bytes((*label).value, (*label).value_len);
             T::set_xattr(Inode::from_raw(inode), &name, Some(value), Expect::Either)?;
             label = label.add(1);
@@ -164,7 +175,11 @@ unsafe extern "C" fn set<T: Driver>(
 /// # Safety
 ///
 /// The kernel calls this as `listxattr` for an inode of type `T`.
-pub(super) unsafe extern "C" fn list<T: Driver>(dentry: *mut bindings::dentry, buffer: *mut c_char, room: usize) -> isize {
+pub(super) unsafe extern "C" fn list<T: Driver>(
+    dentry: *mut bindings::dentry,
+    buffer: *mut c_char,
+    room: usize,
+) -> isize {
     let is_shown = |name: &[u8]| !name.starts_with(TRUSTED.to_bytes()) || is_administrator();
     // SAFETY: See above.
     super::from_count(unsafe {

@@ -75,7 +75,10 @@ impl SuperBlock {
 }
 
 pub(super) fn tick(sb: &Held<'_, UdfFs>) {
-    let Activity { changed, busy_ticks } = &sb.data().activity;
+    let Activity {
+        changed,
+        busy_ticks,
+    } = &sb.data().activity;
     // Nobody waits for the timer. Its errors are logged, and reach the next `fsync`.
     let _ = sb.make_durable(|tree| {
         if sb.data().is_stopping() {

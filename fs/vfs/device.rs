@@ -53,8 +53,11 @@ impl BlockDevice for Cached {
 
     fn read(&self, at: DeviceOffset, buffer: &mut [u8]) -> Result {
         self.check(at, buffer.len())?;
-        let read_around = |offset: u64| self.prefetch(DeviceOffset(offset & !(CLUSTER - 1)), CLUSTER);
-        self.device.read(at.0, buffer, read_around).map_err(|_| Error::Io(at.0))
+        let read_around =
+            |offset: u64| self.prefetch(DeviceOffset(offset & !(CLUSTER - 1)), CLUSTER);
+        self.device
+            .read(at.0, buffer, read_around)
+            .map_err(|_| Error::Io(at.0))
     }
 
     fn prefetch(&self, at: DeviceOffset, len: u64) {
@@ -90,7 +93,9 @@ impl BlockDevice for Cached {
         };
         let start = match number.map(u8::try_from) {
             None => Some(drive.last_session().unwrap_or(0)),
-            Some(number) => number.ok().and_then(|number| drive.track_start(number).ok()),
+            Some(number) => number
+                .ok()
+                .and_then(|number| drive.track_start(number).ok()),
         };
         let start = start.ok_or(Error::Invalid("the disc has no session of that number"))?;
         Ok(Some(optical_offset(start)))

@@ -20,7 +20,9 @@ impl directory::Operations for UdfFs {
         }
         let (sb, mounted) = (directory.super_block(), directory.mounted());
         let number = mounted.read(match directory.object()? {
-            Object::Udf(tree, node) => tree.lookup(node, name).map(|at| at.map(|at| tree.inode_number(at))),
+            Object::Udf(tree, node) => tree
+                .lookup(node, name)
+                .map(|at| at.map(|at| tree.inode_number(at))),
             Object::Iso(iso, node) => iso.lookup(node, name),
         })?;
         let Some(number) = number else {
@@ -52,8 +54,16 @@ impl directory::Operations for UdfFs {
         })
     }
 
-    fn create<'a>(directory: &Inode, inode: Unnamed<'a, Self>, request: &Request<'_>) -> Result<Created<'a, Self>> {
-        let (sb, mounted, parent) = (directory.super_block(), directory.mounted(), directory.node()?);
+    fn create<'a>(
+        directory: &Inode,
+        inode: Unnamed<'a, Self>,
+        request: &Request<'_>,
+    ) -> Result<Created<'a, Self>> {
+        let (sb, mounted, parent) = (
+            directory.super_block(),
+            directory.mounted(),
+            directory.node()?,
+        );
         let (tree, new) = (mounted.tree()?, new_file(directory, request));
         let node = sb.with_space(|| sb.change(|tree| tree.create(parent, &new)))?;
         let complete = || {
@@ -63,8 +73,12 @@ impl directory::Operations for UdfFs {
         };
         complete().or_else(|mut error| {
             if error == EBUSY {
-                let cause = Structure::SpaceBitmap.damaged(node.address().block, "a block in use is marked free");
-                error = sb.wrote(Err::<(), _>(tree.fail(cause))).err().unwrap_or(error);
+                let cause = Structure::SpaceBitmap
+                    .damaged(node.address().block, "a block in use is marked free");
+                error = sb
+                    .wrote(Err::<(), _>(tree.fail(cause)))
+                    .err()
+                    .unwrap_or(error);
             }
             tree.release(&node);
             Err(error)
@@ -88,16 +102,28 @@ impl directory::Operations for UdfFs {
     }
 
     fn rename(rename: &Rename<'_, Self>) -> Result {
-        let Rename { from, inode, to, displaced, exchange } = *rename;
+        let Rename {
+            from,
+            inode,
+            to,
+            displaced,
+            exchange,
+        } = *rename;
         // Programs replace a file this way without `fsync`, and expect the old content or the new.
         if displaced.is_some() && !exchange && inode.is_dirty(0..u64::MAX) {
             inode.write_and_wait(0..u64::MAX)?;
         }
         let (sb, now) = (inode.super_block(), inode.now());
         let request = tree::Rename {
-            from: Named { directory: from.0.node()?, name: from.1 },
+            from: Named {
+                directory: from.0.node()?,
+                name: from.1,
+            },
             node: inode.node()?,
-            to: Named { directory: to.0.node()?, name: to.1 },
+            to: Named {
+                directory: to.0.node()?,
+                name: to.1,
+            },
             displaced: displaced.map(Inode::node).transpose()?,
             now,
         };
@@ -109,7 +135,8 @@ impl directory::Operations for UdfFs {
         })?;
         from.0.names_changed(now)?;
         to.0.names_changed(now)?;
-        displaced.into_iter().chain([inode]).try_for_each(|inode| inode.links_changed(now))
+        displaced.map_or(Ok(()), |displaced| displaced.links_changed(now))?;
+        inode.links_changed(now)
     }
 }
 
@@ -119,7 +146,9 @@ fn new_file<'a>(directory: &Inode, request: &Request<'a>) -> NewFile<'a> {
         Kind::Directory => (stat::Kind::Directory, None, None),
         Kind::Symlink(target) => (stat::Kind::Symlink, None, target),
         Kind::BlockDevice(major, minor) => (stat::Kind::BlockDevice, Some((major, minor)), None),
-        Kind::CharacterDevice(major, minor) => (stat::Kind::CharacterDevice, Some((major, minor)), None),
+        Kind::CharacterDevice(major, minor) => {
+            (stat::Kind::CharacterDevice, Some((major, minor)), None)
+        }
         Kind::Fifo => (stat::Kind::Fifo, None, None),
         Kind::Socket => (stat::Kind::Socket, None, None),
     };
@@ -159,7 +188,12 @@ impl Inode {
         let position = listing.position();
         let add = &mut |listed: Listed<'_>| {
             let kind = listed.kind.map(|kind| inode::kind(kind, (0, 0), None));
-            listing.add(listed.name, listed.inode, kind, listed.position..listed.next)
+            listing.add(
+                listed.name,
+                listed.inode,
+                kind,
+                listed.position..listed.next,
+            )
         };
         self.mounted().read(match self.object()? {
             Object::Udf(tree, node) => tree.list(node, position, add),

@@ -60,7 +60,9 @@ impl file::Operations for UdfFs {
 
     fn fsync(inode: &Inode, data_only: bool) -> Result {
         match inode.node() {
-            Ok(node) => inode.super_block().make_durable(|tree| tree.sync(node, data_only)),
+            Ok(node) => inode
+                .super_block()
+                .make_durable(|tree| tree.sync(node, data_only)),
             Err(_) => Ok(()),
         }
     }
@@ -110,7 +112,10 @@ impl Locked {
     fn write_cached(&self, transfer: &mut Write<'_>) -> Result<usize> {
         let mut total = 0;
         while !transfer.range().is_empty() {
-            match self.super_block().with_space(|| transfer.write_cached(self)) {
+            match self
+                .super_block()
+                .with_space(|| transfer.write_cached(self))
+            {
                 Ok(written @ 1..) => total += written,
                 Err(error) if total == 0 => return Err(error),
                 _ => break,

@@ -21,7 +21,11 @@ pub(super) struct Description {
 }
 
 /// The kernel's form of `kind`.
-pub(super) fn kind(kind: stat::Kind, (major, minor): (u32, u32), target: Option<&[u8]>) -> Kind<'_> {
+pub(super) fn kind(
+    kind: stat::Kind,
+    (major, minor): (u32, u32),
+    target: Option<&[u8]>,
+) -> Kind<'_> {
     match kind {
         stat::Kind::Regular => Kind::Regular,
         stat::Kind::Directory => Kind::Directory,
@@ -80,7 +84,11 @@ impl Mounted {
             target => target?,
         };
         let may_have_acl = matches!(object, Object::Udf(tree, node) if tree.may_have_xattrs(node));
-        Ok(Description { stat, target, may_have_acl })
+        Ok(Description {
+            stat,
+            target,
+            may_have_acl,
+        })
     }
 
     /// Applies the mount options. The ISO 9660 reader knows all but the mask.
@@ -121,7 +129,11 @@ impl SuperBlock {
         }
     }
 
-    pub(super) fn find_inode(&self, number: u64, from_handle: bool) -> portable::Result<InodeRef<'_>> {
+    pub(super) fn find_inode(
+        &self,
+        number: u64,
+        from_handle: bool,
+    ) -> portable::Result<InodeRef<'_>> {
         let (mounted, mut cause) = (self.data(), Cause::NoMemory);
         let inode = self.inode(number, |inode| {
             let mut keep = |error: Cause| {
@@ -155,15 +167,23 @@ impl Inode {
 
 impl inode_operations::Operations for UdfFs {
     fn details(inode: &Inode) -> Result<Details> {
-        let Stat { allocated, created, .. } = inode.mounted().read(inode.object()?.stat())?;
+        let Stat {
+            allocated, created, ..
+        } = inode.mounted().read(inode.object()?.stat())?;
         let is_direct = inode.is_direct();
-        Ok(Details { allocated, created, is_direct })
+        Ok(Details {
+            allocated,
+            created,
+            is_direct,
+        })
     }
 
     fn set_attributes(inode: &Locked, change: &Change<'_, Self>) -> Result {
         let (node, (uid, gid)) = (inode.node()?, change.owner());
         let options = *inode.mounted().tunable.read();
-        let is_overridden = |new: Option<u32>, fixed: Option<u32>| new.zip(fixed).is_some_and(|(new, fixed)| new != fixed);
+        let is_overridden = |new: Option<u32>, fixed: Option<u32>| {
+            new.zip(fixed).is_some_and(|(new, fixed)| new != fixed)
+        };
         if is_overridden(uid, options.uid) || is_overridden(gid, options.gid) {
             return Err(EPERM);
         }
@@ -175,6 +195,11 @@ impl inode_operations::Operations for UdfFs {
         }
         change.apply();
         let mode = change.has_mode().then(|| inode.mode());
-        inode.record(Update { mode, uid, gid, ..Update::default() })
+        inode.record(Update {
+            mode,
+            uid,
+            gid,
+            ..Update::default()
+        })
     }
 }

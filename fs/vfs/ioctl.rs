@@ -41,19 +41,25 @@ fn get_label(sb: &SuperBlock, argument: UserPtr) -> Result {
         Format::Udf(tree) => {
             let mut text = Name::default();
             // What does not fit is left out, and never part of a character.
-            let _ = dstring_characters(&tree.volume().ledger().label).try_for_each(|c| text.write_char(c));
+            let _ = dstring_characters(&tree.volume().ledger().label)
+                .try_for_each(|c| text.write_char(c));
             text
         }
         Format::Iso(iso) => iso.label(),
     };
     let mut label: Label = [0; size_of::<Label>()];
     copy_padded(&mut label, &text);
-    UserSlice::new(argument, label.len()).writer().write_slice(&label)
+    UserSlice::new(argument, label.len())
+        .writer()
+        .write_slice(&label)
 }
 
 fn set_label(sb: &SuperBlock, argument: UserPtr) -> Result {
     let mut label: Label = [0; size_of::<Label>()];
-    let text = UserSlice::new(argument, label.len()).reader().strcpy_into_buf(&mut label)?.to_str()?;
+    let text = UserSlice::new(argument, label.len())
+        .reader()
+        .strcpy_into_buf(&mut label)?
+        .to_str()?;
     sb.change(|tree| tree.set_label(text))
 }
 
@@ -73,7 +79,9 @@ fn trim(sb: &SuperBlock, argument: UserPtr) -> Result {
     let end = Block(clamp_u32(size.blocks_in(start.saturating_add(len))));
     // Deleted blocks become free at a commit.
     sb.change(|tree| tree.commit())?;
-    let trimmed = sb.data().read(volume.trim(first, end, clamp_u32(size.blocks_for(shortest)).max(1)))?;
+    let trimmed =
+        sb.data()
+            .read(volume.trim(first, end, clamp_u32(size.blocks_for(shortest)).max(1)))?;
     writer.write_slice([start, size.bytes(trimmed), shortest].as_bytes())
 }
 
@@ -82,7 +90,9 @@ fn shut_down(sb: &SuperBlock, argument: UserPtr) -> Result {
     const WRITE_EVERYTHING: u32 = 0;
     const COMMIT: u32 = 1;
     const WRITE_NOTHING: u32 = 2;
-    let how = UserSlice::new(argument, size_of::<u32>()).reader().read::<u32>()?;
+    let how = UserSlice::new(argument, size_of::<u32>())
+        .reader()
+        .read::<u32>()?;
     if how > WRITE_NOTHING {
         return Err(EINVAL);
     }
@@ -90,7 +100,11 @@ fn shut_down(sb: &SuperBlock, argument: UserPtr) -> Result {
     if how == WRITE_EVERYTHING {
         held.write_files();
     }
-    let synced = if how <= COMMIT { UdfFs::sync(sb) } else { Ok(()) };
+    let synced = if how <= COMMIT {
+        UdfFs::sync(sb)
+    } else {
+        Ok(())
+    };
     UdfFs::shut_down(sb);
     synced
 }

@@ -33,14 +33,18 @@ impl Inode {
 
     fn reserve(&self, range: &Range<u64>) -> Result<stat::Mapping> {
         let node = self.node()?;
-        self.super_block().change(|tree| tree.reserve(node, range.start, range.end - range.start))
+        self.super_block()
+            .change(|tree| tree.reserve(node, range.start, range.end - range.start))
     }
 
     fn map_for_zeroing(&self, range: &Range<u64>) -> Result<stat::Mapping> {
         let mapping = self.locate(range.start)?;
         match mapping.place {
             // The core zeroes its own copy. Leaving it at that needs no space on a full volume.
-            Place::Embedded if !self.is_dirty(0..self.block_size()) => Ok(stat::Mapping { place: Place::Hole, ..mapping }),
+            Place::Embedded if !self.is_dirty(0..self.block_size()) => Ok(stat::Mapping {
+                place: Place::Hole,
+                ..mapping
+            }),
             Place::Embedded | Place::Encoded | Place::Device(_) => self.reserve(range),
             _ => Ok(mapping),
         }
@@ -49,7 +53,11 @@ impl Inode {
     fn map_for_writeback(&self, range: &Range<u64>) -> Result<stat::Mapping> {
         match self.is_direct() {
             true => self.write_out(|tree, node| tree.place(node, range.start, self.size())),
-            false => Ok(stat::Mapping { offset: range.start, len: range.end - range.start, place: Place::Encoded }),
+            false => Ok(stat::Mapping {
+                offset: range.start,
+                len: range.end - range.start,
+                place: Place::Encoded,
+            }),
         }
     }
 
@@ -57,16 +65,25 @@ impl Inode {
     fn prefetch(&self, range: &Range<u64>, mapping: &stat::Mapping) -> Result {
         let len = range.end.min(mapping.offset.saturating_add(mapping.len)) - range.start;
         match (self.object()?, mapping.place) {
-            (Object::Udf(tree, node), Place::Device(_) | Place::Encoded) => tree.prefetch(node, range.start, len),
-            (Object::Iso(iso, _), Place::Device(at)) => iso.device().prefetch(at.plus(range.start - mapping.offset), len),
+            (Object::Udf(tree, node), Place::Device(_) | Place::Encoded) => {
+                tree.prefetch(node, range.start, len)
+            }
+            (Object::Iso(iso, _), Place::Device(at)) => iso
+                .device()
+                .prefetch(at.plus(range.start - mapping.offset), len),
             _ => {}
         }
         Ok(())
     }
 
     /// Runs a step of writeback. Unlike a new change, it is not refused on a volume that is stopping.
-    fn write_out<T>(&self, step: impl FnOnce(&crate::tree::Tree, &crate::tree::NodeRef) -> portable::Result<T>) -> Result<T> {
-        let result = self.super_block().wrote(step(self.mounted().tree()?, self.node()?));
+    fn write_out<T>(
+        &self,
+        step: impl FnOnce(&crate::tree::Tree, &crate::tree::NodeRef) -> portable::Result<T>,
+    ) -> Result<T> {
+        let result = self
+            .super_block()
+            .wrote(step(self.mounted().tree()?, self.node()?));
         result.map_err(|error| if error == EROFS { EIO } else { error })
     }
 }
@@ -80,21 +97,29 @@ impl iomap::Operations for UdfFs {
             Intent::Writeback => inode.map_for_writeback(&range),
             Intent::DirectWrite => {
                 let (node, len) = (inode.node()?, range.end - range.start);
-                inode.super_block().change(|tree| tree.allocate(node, range.start, len))
+                inode
+                    .super_block()
+                    .change(|tree| tree.allocate(node, range.start, len))
             }
         }?;
         let target = match mapping.place {
             Place::Hole => Target::Hole,
             Place::Delayed => Target::Delayed,
             Place::Unwritten(at) => Target::Unwritten(at.0),
-            Place::Device(at) if intent == Intent::Report || inode.is_direct() => Target::Mapped(at.0),
+            Place::Device(at) if intent == Intent::Report || inode.is_direct() => {
+                Target::Mapped(at.0)
+            }
             Place::Embedded if intent == Intent::Report => Target::Inline,
             Place::Device(_) | Place::Embedded | Place::Encoded => Target::Indirect,
         };
         if target == Target::Indirect && intent == Intent::Read {
             inode.prefetch(&range, &mapping)?;
         }
-        Ok(Mapping { offset: mapping.offset, len: mapping.len, target })
+        Ok(Mapping {
+            offset: mapping.offset,
+            len: mapping.len,
+            target,
+        })
     }
 
     fn sequence(inode: &Inode) -> u32 {

@@ -2,7 +2,12 @@
 
 //! The file system as Linux sees it: one set of operations over both formats.
 
-#![deny(clippy::expect_used, clippy::indexing_slicing, clippy::panic, clippy::unwrap_used)]
+#![deny(
+    clippy::expect_used,
+    clippy::indexing_slicing,
+    clippy::panic,
+    clippy::unwrap_used
+)]
 #![forbid(unsafe_code)]
 
 mod charset;

@@ -33,7 +33,11 @@ impl context::Operations for UdfFs {
         })
     }
 
-    fn mount<'a>(sb: NewSuperBlock<'a, Self>, options: &mut Options, context: &Context) -> Result<InodeRef<'a>> {
+    fn mount<'a>(
+        sb: NewSuperBlock<'a, Self>,
+        options: &mut Options,
+        context: &Context,
+    ) -> Result<InodeRef<'a>> {
         let (device, log) = (sb.device()?, sb.device()?);
         let refuse = |cause| refuse(cause, context, &|message| log.log(message));
         let format = open(device, options).map_err(refuse)?;
@@ -105,12 +109,22 @@ fn open(device: BlockDevice, options: &Options) -> portable::Result<Format> {
     let mut members = Vec::new();
     for path in &options.fixed.members {
         let unusable = Cause::Invalid("device= names something that is not a free block device");
-        members.push(device::wrap(BlockDevice::open(path).map_err(|_| unusable)?)?)?;
+        members.push(device::wrap(
+            BlockDevice::open(path).map_err(|_| unusable)?,
+        )?)?;
     }
-    let charset = options.fixed.charset.as_deref().map(load_charset).transpose()?;
+    let charset = options
+        .fixed
+        .charset
+        .as_deref()
+        .map(load_charset)
+        .transpose()?;
     match side {
         Side::Udf => {
-            let tree = Tree::new(Volume::open_set(device, members, &options.for_udf())?, charset)?;
+            let tree = Tree::new(
+                Volume::open_set(device, members, &options.for_udf())?,
+                charset,
+            )?;
             tree.set_policy(options.tunable.policy);
             Ok(Format::Udf(tree))
         }
@@ -131,7 +145,9 @@ fn choose_side(device: &Device, options: &Options) -> portable::Result<Side> {
     } else if Iso::probe(device, &options.for_iso())? {
         Ok(Side::Iso)
     } else {
-        Err(Cause::Unrecognised("not a UDF volume, nor ISO 9660: no recognition sequence"))
+        Err(Cause::Unrecognised(
+            "not a UDF volume, nor ISO 9660: no recognition sequence",
+        ))
     }
 }
 
@@ -143,7 +159,11 @@ fn load_charset(name: &CStr) -> portable::Result<Boxed<dyn Charset>> {
 /// What the VFS must know, and the inode number of the root.
 fn describe(format: &Format) -> (Properties, u64) {
     let (magic, block_size, root) = match format {
-        Format::Udf(tree) => (UDF_MAGIC, tree.volume().block_size(), tree.inode_number(tree.volume().root())),
+        Format::Udf(tree) => (
+            UDF_MAGIC,
+            tree.volume().block_size(),
+            tree.inode_number(tree.volume().root()),
+        ),
         Format::Iso(iso) => (ISO_MAGIC, iso.block_size(), iso.root()),
     };
     let properties = Properties {
@@ -159,7 +179,10 @@ fn describe(format: &Format) -> (Properties, u64) {
 
 /// Opens the tree for changes. A volume that was left open is first made safe.
 fn start_writing(sb: &SuperBlock) -> portable::Result {
-    let tree = sb.data().tree().map_err(|_| Cause::ReadOnly("it is ISO 9660"))?;
+    let tree = sb
+        .data()
+        .tree()
+        .map_err(|_| Cause::ReadOnly("it is ISO 9660"))?;
     let started = tree.start_writing(&|at, repair| match sb.open_inode(tree.inode_number(at)) {
         Ok(inode) => {
             let node = inode.node().map_err(|_| Cause::NotFound)?;

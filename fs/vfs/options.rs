@@ -86,7 +86,10 @@ const CHECKS: Words<Check> = &[
     ("relaxed", Check::Relaxed),
     ("strict", Check::Strict),
 ];
-const DESCRIPTORS: Words<Hierarchy> = &[("primary", Hierarchy::Primary), ("enhanced", Hierarchy::Enhanced)];
+const DESCRIPTORS: Words<Hierarchy> = &[
+    ("primary", Hierarchy::Primary),
+    ("enhanced", Hierarchy::Enhanced),
+];
 
 #[rustfmt::skip]
 pub(super) const PARAMETERS: &[Parameter<Options>] = &[
@@ -147,7 +150,9 @@ fn set_unless_zero(field: &mut Option<u32>, value: u32) -> Result {
 }
 
 fn word<T: Copy>(words: Words<T>, text: &CStr) -> Result<T> {
-    let found = words.iter().find(|(word, _)| word.as_bytes() == text.to_bytes());
+    let found = words
+        .iter()
+        .find(|(word, _)| word.as_bytes() == text.to_bytes());
     found.map(|&(_, value)| value).ok_or(EINVAL)
 }
 
@@ -195,7 +200,8 @@ fn set_iso_block(options: &mut Options, size: u32) -> Result {
 }
 
 fn set_descriptor(options: &mut Options, text: &CStr) -> Result {
-    let hierarchy = word(DESCRIPTORS, text).or_else(|_| decimal(text).map(Hierarchy::Supplementary))?;
+    let hierarchy =
+        word(DESCRIPTORS, text).or_else(|_| decimal(text).map(Hierarchy::Supplementary))?;
     set(&mut options.fixed.iso.descriptor, hierarchy)
 }
 
@@ -210,7 +216,13 @@ impl Options {
 
     /// What the ISO 9660 reader is given.
     pub(super) fn for_iso(&self) -> iso9660::Options {
-        let Tunable { uid, gid, mode, dmode, .. } = self.tunable;
+        let Tunable {
+            uid,
+            gid,
+            mode,
+            dmode,
+            ..
+        } = self.tunable;
         iso9660::Options {
             showassoc: self.fixed.iso.showassoc || self.tunable.has(policy::UNHIDE),
             session: self.fixed.udf.session,
@@ -268,12 +280,22 @@ pub(super) fn show(fixed: &Fixed, tunable: &Tunable, line: &OptionLine<'_>) {
         ("block", iso.block),
         ("descriptor", supplementary),
     ];
-    for (name, number) in numbers.into_iter().filter_map(|(name, number)| Some((name, number?))) {
+    for (name, number) in numbers
+        .into_iter()
+        .filter_map(|(name, number)| Some((name, number?)))
+    {
         line.add(format_args!("{name}={number}"));
     }
     let umask = Some(tunable.umask).filter(|&mask| mask != 0);
-    let modes = [("umask", umask), ("mode", tunable.mode), ("dmode", tunable.dmode)];
-    for (name, mode) in modes.into_iter().filter_map(|(name, mode)| Some((name, mode?))) {
+    let modes = [
+        ("umask", umask),
+        ("mode", tunable.mode),
+        ("dmode", tunable.dmode),
+    ];
+    for (name, mode) in modes
+        .into_iter()
+        .filter_map(|(name, mode)| Some((name, mode?)))
+    {
         line.add(format_args!("{name}=0{mode:o}"));
     }
     let on_error = Some(tunable.on_error).filter(|&what| what != OnError::default());
@@ -288,7 +310,12 @@ pub(super) fn show(fixed: &Fixed, tunable: &Tunable, line: &OptionLine<'_>) {
     line.add_text("iocharset", fixed.charset.as_deref().unwrap_or(c"utf8"));
 }
 
-fn show_word<T: Copy + PartialEq>(line: &OptionLine<'_>, name: &str, words: Words<T>, value: Option<T>) {
+fn show_word<T: Copy + PartialEq>(
+    line: &OptionLine<'_>,
+    name: &str,
+    words: Words<T>,
+    value: Option<T>,
+) {
     if let Some((word, _)) = words.iter().find(|&&(_, meaning)| Some(meaning) == value) {
         line.add(format_args!("{name}={word}"));
     }

@@ -60,16 +60,23 @@ impl Locked {
             self.zero_edges(&range)?;
             quiet.drop_cached(range.clone());
             let node = self.node()?;
-            self.super_block().change(|tree| tree.punch(node, range.start, range.end))?;
+            self.super_block()
+                .change(|tree| tree.punch(node, range.start, range.end))?;
         }
         if what == Allocation::Punch {
             return Ok(());
         }
         // The blocks past the end of a file follow it without a gap (4/12.1).
-        let start = if grows { range.start } else { range.start.min(self.size()) };
+        let start = if grows {
+            range.start
+        } else {
+            range.start.min(self.size())
+        };
         let mut result = self.reserve_blocks(start..range.end);
         if grows {
-            result = result.and_then(|()| self.extend(range.end)).map(|()| quiet.resize(range.end));
+            result = result
+                .and_then(|()| self.extend(range.end))
+                .map(|()| quiet.resize(range.end));
         }
         result.inspect_err(|_| self.drop_excess())
     }
@@ -96,7 +103,8 @@ impl Locked {
         let (sb, node) = (self.super_block(), self.node()?);
         while start < end {
             env::checkpoint()?;
-            let mapping = sb.with_space(|| sb.change(|tree| tree.allocate(node, start, end - start)))?;
+            let mapping =
+                sb.with_space(|| sb.change(|tree| tree.allocate(node, start, end - start)))?;
             start = mapping.offset.saturating_add(mapping.len);
         }
         Ok(())

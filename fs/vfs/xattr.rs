@@ -76,6 +76,9 @@ impl xattr::Operations for UdfFs {
     }
 
     fn mode_changed(inode: &Inode) -> Result {
-        inode.record(Update { mode: Some(inode.mode()), ..Update::default() })
+        inode.record(Update {
+            mode: Some(inode.mode()),
+            ..Update::default()
+        })
     }
 }

@@ -140,7 +140,7 @@ impl Volume {
         let mut space = self.space.lock();
         operation(
             space
-                .as_mut()
+                .as_deref_mut()
                 .ok_or(Error::ReadOnly("it is not open for writing"))?,
         )
     }

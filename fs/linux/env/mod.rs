@@ -27,7 +27,10 @@ static NAME_KEY: [AtomicUsize; 2] = [const { AtomicUsize::new(0) }; 2];
 pub(crate) fn init() {
     for word in &NAME_KEY {
         // SAFETY: It has no preconditions.
-        word.store(unsafe { bindings::get_random_u64() } as usize, Ordering::Relaxed);
+        word.store(
+            unsafe { bindings::get_random_u64() } as usize,
+            Ordering::Relaxed,
+        );
     }
 }
 
@@ -44,12 +47,6 @@ fn allocate<T, E>(allocation: impl FnOnce(Flags) -> Result<T, E>) -> Result<T> {
 /// Moves `value` to the heap.
 pub fn boxed<T>(value: T) -> Result<Boxed<T>> {
     Ok(allocate(KBox::<T>::new_uninit)?.write(value))
-}
-
-/// Continues the descriptor CRC (3/7.2.6) over `bytes`.
-pub fn crc_itu_t(crc: u16, bytes: &[u8]) -> u16 {
-    // SAFETY: The pointer and the length are those of a slice.
-    unsafe { bindings::crc_itu_t(crc, bytes.as_ptr(), bytes.len()) }
 }
 
 /// A hash of `name` under a secret key.

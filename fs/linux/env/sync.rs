@@ -11,6 +11,8 @@ use kernel::prelude::*;
 use kernel::sync::{self, LockClassKey};
 use kernel::types::{NotThreadSafe, Opaque};
 
+// Not every rank is used in every configuration.
+#[allow(dead_code)]
 #[path = "../../rank.rs"]
 mod rank;
 pub use rank::Rank;
@@ -20,7 +22,8 @@ const CLASS_NAME: &CStr = c"udf_rs_core";
 fn class(rank: Rank) -> Pin<&'static LockClassKey> {
     const RANKS: usize = Rank::Leaf as usize + 1;
     // SAFETY: The keys are in static memory, and are never dropped.
-    static CLASSES: [LockClassKey; RANKS] = [const { unsafe { LockClassKey::new_static() } }; RANKS];
+    static CLASSES: [LockClassKey; RANKS] =
+        [const { unsafe { LockClassKey::new_static() } }; RANKS];
     Pin::static_ref(&CLASSES[rank as usize])
 }
 
