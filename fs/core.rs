@@ -15,6 +15,7 @@
 )]
 #![forbid(unsafe_code)]
 
+pub mod drive;
 pub mod format;
 pub mod iso9660;
 pub mod tree;

@@ -23,4 +23,5 @@ pub mod secure;
 pub mod space;
 pub mod tag;
 pub mod time;
+pub mod vat_extension;
 pub mod volume;

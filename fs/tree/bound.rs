@@ -16,7 +16,7 @@ use crate::format::entry::{icb_flag, Entry};
 use crate::format::error::{Error, Result};
 use crate::format::identifier::characteristic::METADATA;
 use crate::format::secure::{required_functions, with_requirement};
-use crate::volume::space::{Hint, Promise, Usage};
+use crate::volume::space::{Promise, Usage};
 
 /// The entries that sealing a file may move: its stream directory and the streams in it.
 const SEALED_ENTRIES: u64 = 6;
@@ -138,8 +138,7 @@ impl Tree {
             return Ok(node.clone());
         }
         let volume = self.volume();
-        let (at, _) = volume
-            .with_space(|space| space.allocate(volume, Usage::Metadata, 1, Hint::default()))?;
+        let at = volume.with_space(|space| self.allocate_icb(space, &mut edit.entry))?;
         edit.free(Freed {
             at: node.address(),
             len: 1,

@@ -139,6 +139,7 @@ impl Tree {
         if partition != self.volume.root().partition && partition != self.volume.data_partition()? {
             return Err(Error::ReadOnly("the file is in a read-only partition"));
         }
+        self.check_recordable(inner)?;
         let mut changes = self.changes.lock();
         changes.dirty.insert(node.address(), node.clone())?;
         changes.dirty_count = changes.dirty_count.saturating_add(1);
@@ -148,7 +149,7 @@ impl Tree {
 
     /// Makes the promise of `inner` what a commit of it would need.
     pub(super) fn settle(&self, inner: &mut Inner) {
-        let needed = self.space_needed(inner);
+        let needed = self.space_needed(inner).plus(self.entry_promise(inner));
         if needed != inner.promise {
             let old = core::mem::replace(&mut inner.promise, needed);
             // A node has a promise only while there is an allocator.

@@ -18,6 +18,8 @@ use super::Tree;
 use crate::env::{self, Vec};
 use crate::format::address::Address;
 use crate::format::error::Result;
+use crate::format::integrity::Census;
+use crate::volume::recording::Scheme;
 use core::sync::atomic::Ordering;
 
 /// New bytes for blocks that the medium points to.
@@ -34,6 +36,8 @@ pub(super) struct Plan {
     pub(super) early: Vec<Overwrite>,
     pub(super) late: Vec<Overwrite>,
     pub(super) freed: Vec<Freed>,
+    /// The counts of files, as of the snapshots.
+    pub(super) census: Census,
 }
 
 impl Tree {
@@ -56,12 +60,20 @@ impl Tree {
 
     /// Whether a commit would write anything.
     pub fn has_changes(&self) -> bool {
-        !self.changes.lock().is_empty()
+        !self.changes.lock().is_empty() || self.volume.is_unsealed()
     }
 
     /// Commits, and marks the volume closed unless it is changing or a deleted file is in use.
     /// Returns whether it is closed.
     pub fn close(&self) -> Result<bool> {
+        // Each closing uses up two sectors of a short sequence there, so it waits for the end.
+        match self.volume.scheme() {
+            Scheme::Worm => self.commit().map(|()| true),
+            _ => self.close_for_good(),
+        }
+    }
+
+    pub(super) fn close_for_good(&self) -> Result<bool> {
         let _alone = self.committing.lock();
         self.check_not_failed()?;
         if self.has_changes() {
@@ -100,6 +112,9 @@ impl Tree {
             if !self.has_changes() {
                 return medium.barrier();
             }
+            if self.volume.scheme().is_atomic() {
+                return self.commit_at_once();
+            }
             self.volume.mark_open()?;
             let plan = self.take_snapshots()?;
             self.volume
@@ -122,13 +137,14 @@ impl Tree {
         })
     }
 
-    fn take_snapshots(&self) -> Result<Plan> {
+    pub(super) fn take_snapshots(&self) -> Result<Plan> {
         let _exclusive = self.gate.write();
         self.seal_guarded()?;
         *self.moves.lock() = Default::default();
         let (nodes, freed) = self.changes.lock().begin_commit()?;
         let mut plan = Plan {
             freed,
+            census: self.volume.ledger().census,
             ..Plan::default()
         };
         for node in nodes.iter() {
@@ -138,9 +154,12 @@ impl Tree {
         Ok(plan)
     }
 
-    fn release_blocks(&self, freed: &[Freed]) -> Result {
+    pub(super) fn release_blocks(&self, freed: &[Freed]) -> Result {
         let volume = self.volume();
-        let mut entries = freed.iter().filter(|freed| freed.is_entry).peekable();
+        let mut entries = freed
+            .iter()
+            .filter(|freed| freed.is_entry && volume.can_erase(freed.at))
+            .peekable();
         if entries.peek().is_some() {
             let blank = volume.block_buffer()?;
             for at in entries.flat_map(|freed| (0..freed.len).map(|block| freed.at.plus(block))) {

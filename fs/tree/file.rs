@@ -56,6 +56,9 @@ impl Tree {
         if node.encoder()?.is_some() {
             return self.reserve_fresh(node, offset, len);
         }
+        if self.is_write_once() {
+            return self.reserve_again(node, offset, len);
+        }
         let view = self.view(node)?;
         let mapping = self.map_for_writing(&view, offset)?;
         if !matches!(mapping.place, Place::Hole | Place::Embedded) {
@@ -147,6 +150,8 @@ impl Tree {
         node.check_plain()?;
         let mapping = self.reserve(node, offset, len)?;
         match mapping.place {
+            // Blocks that are not written at once would be lost there, so the promise must do.
+            _ if self.is_write_once() => Ok(mapping),
             Place::Delayed | Place::Embedded => {
                 self.place(node, offset, offset.saturating_add(len))
             }
@@ -188,6 +193,9 @@ impl Tree {
         if let Some(guard) = node.encoder()? {
             return guard.write(&self.change(node)?, offset, blocks, size);
         }
+        if self.is_write_once() {
+            return self.append(node, offset, blocks, size);
+        }
         let block_size = self.volume.block_size();
         while !blocks.is_empty() {
             let mapping = self.place(node, offset, size)?;
@@ -195,11 +203,12 @@ impl Tree {
             let end = offset.saturating_add(part.len() as u64);
             if mapping.place != Place::Hole {
                 let view = self.view(node)?;
-                self.volume.write_extents(
+                let written = self.volume.write_content(
                     &view.content()?.extents,
                     block_size.bytes(block_size.file_block(offset)),
                     part,
-                )?;
+                );
+                written.map_err(|error| self.fail_if_stopped(error))?;
                 drop(view);
                 self.complete(node, offset, end.min(size))?;
             }
@@ -385,6 +394,9 @@ impl Edit<'_> {
         }
         let (volume, mut block) = (self.tree.volume(), self.tree.volume.block_buffer()?);
         bytes::copy_padded(&mut block, &self.body);
+        if self.tree.is_write_once() {
+            return self.append_first_block(&block);
+        }
         self.delay(FileBlock(0), 1)?;
         self.stop_embedding()?;
         self.tree.or_fail(|| {

@@ -199,8 +199,11 @@ impl Edit<'_> {
                 ..Hint::default()
             };
             fresh.reserve(1)?;
-            let (at, len) =
-                volume.with_space(|space| space.allocate(volume, Usage::Data, wanted, hint))?;
+            let is_appended = self.tree.is_write_once();
+            let (at, len) = match is_appended {
+                true => volume.append(blocks)?,
+                false => volume.with_space(|s| s.allocate(volume, Usage::Data, wanted, hint))?,
+            };
             let extent = Extent {
                 start,
                 at,
@@ -208,7 +211,10 @@ impl Edit<'_> {
                 state: State::Written,
             };
             fresh.push(extent)?;
-            volume.write(at, bytes::take(&mut blocks, size.bytes(len)))?;
+            let part = bytes::take(&mut blocks, size.bytes(len));
+            if !is_appended {
+                volume.write(at, part)?;
+            }
             (start, previous) = (extent.end(), Some(extent));
         }
         Ok(())

@@ -11,7 +11,7 @@ use crate::format::tag::Descriptor;
 use crate::volume::Volume;
 
 /// The most versions of one file on a WORM disc.
-const MAX_VERSIONS: u32 = 1 << 16;
+pub(super) const MAX_VERSIONS: u32 = 1 << 16;
 
 /// Leaves the current entry of the hierarchy at `root` in `block`, and returns its address.
 /// `visit` is shown the start and the length of each ICB.

@@ -12,6 +12,7 @@ mod bound;
 mod changes;
 mod commit;
 mod content;
+mod defects;
 mod directory;
 mod file;
 mod foreign;
@@ -30,6 +31,8 @@ mod scanner;
 mod snapshot;
 pub mod stat;
 mod streams;
+mod versions;
+mod write_once;
 mod xattr;
 
 pub use bound::{Change, StreamKind};
@@ -136,7 +139,10 @@ impl Tree {
 
     /// The size and fill. Blocks that wait for a commit to be freed count as free.
     pub fn capacity(&self) -> Capacity {
-        let waiting = self.changes.lock().freed_blocks();
+        let waiting = match self.is_write_once() {
+            true => 0,
+            false => self.changes.lock().freed_blocks(),
+        };
         let capacity = self.volume.capacity();
         Capacity {
             free: capacity.free.saturating_add(waiting).min(capacity.blocks),
@@ -155,6 +161,7 @@ impl Tree {
             return Err(Error::ReadOnly("deleted files are shown"));
         }
         self.volume.load_space()?;
+        self.withhold_defects()?;
         if self.volume.ledger().open {
             return self.recover(lend);
         }
@@ -167,7 +174,7 @@ impl Tree {
         if !self.writable.load(Ordering::Acquire) {
             return Ok(());
         }
-        let closed = self.close();
+        let closed = self.close_for_good();
         self.writable.store(false, Ordering::Release);
         closed.map(drop)
     }
@@ -204,7 +211,13 @@ impl Tree {
     pub fn set_label(&self, label: &str) -> Result {
         let _alone = self.committing.lock();
         self.check_writable()?;
-        self.volume.set_label(label)
+        if !self.volume.scheme().is_atomic() {
+            return self.volume.set_label(label);
+        }
+        self.volume
+            .check_room(self.volume.entry_cost(true), false)?;
+        self.volume.set_label(label)?;
+        self.or_fail(|| self.commit_at_once())
     }
 
     fn check_not_failed(&self) -> Result {

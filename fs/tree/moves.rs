@@ -25,11 +25,12 @@ impl Tree {
     /// Waits until `ready` holds, with as many commits as that takes.
     pub(super) fn enter_when(&self, mut ready: impl FnMut() -> Result<bool>) -> Result<Pass<'_>> {
         self.check_writable()?;
+        self.check_room_for_names()?;
         self.drop_unique_id_map()?;
         self.commit_if_due()?;
         loop {
             let pass = self.gate.read();
-            if ready()? {
+            if ready()? || self.volume.scheme().is_atomic() {
                 return Ok(pass);
             }
             drop(pass);

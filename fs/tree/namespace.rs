@@ -18,7 +18,7 @@ use crate::format::identifier::characteristic::DIRECTORY;
 use crate::format::identifier::Identifier;
 use crate::format::path;
 use crate::format::time::Time;
-use crate::volume::space::{Hint, Promise, Usage};
+use crate::volume::space::{Promise, Usage};
 use core::sync::atomic::Ordering;
 use zerocopy::IntoBytes;
 
@@ -151,10 +151,9 @@ impl Tree {
         let node = volume.with_space(|space| {
             space.admit(volume, block)?;
             space.exchange(block, Promise::default());
-            let at = space
-                .allocate(volume, Usage::Metadata, 1, Hint::default())?
-                .0;
-            let mut inner = Inner::new(at, *entry, false);
+            let mut inner = Inner::new(Default::default(), *entry, false);
+            let at = self.allocate_icb(space, &mut inner.entry)?;
+            inner.entry_at = at;
             inner.entry.set_form(AllocationForm::Embedded);
             Node::new(at, inner).or_else(|error| space.release(volume, at, 1).and(Err(error)))
         });

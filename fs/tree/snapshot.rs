@@ -17,6 +17,7 @@ use crate::format::entry::{file_type, icb_flag, NO_OWNER};
 use crate::format::error::{Error, Result};
 use crate::volume::chain::Allocations;
 use crate::volume::extent_map::{Extent, ExtentMap, State};
+use crate::volume::recording::Scheme;
 use crate::volume::space::{Hint, Usage};
 
 /// One node's part of a commit.
@@ -125,6 +126,7 @@ impl Snapshot<'_> {
     /// Gives the chunk at `offset` new blocks.
     fn allocate_chunk(&mut self, offset: u64) -> Result {
         let (volume, usage) = (self.tree.volume(), self.inner.usage());
+        let usage = volume.placement(usage);
         let size = volume.block_size();
         let end = size.file_block_after(self.inner.size().min(offset.saturating_add(CHUNK)));
         let mut start = size.file_block(offset);
@@ -239,6 +241,11 @@ impl Snapshot<'_> {
 
     fn record_entry(&mut self) -> Result {
         let (tree, inner) = (self.tree, &mut *self.inner);
+        let is_new = core::mem::take(&mut inner.moved) || !inner.durable;
+        let link = match tree.volume.scheme() {
+            Scheme::Worm if !is_new => tree.start_version(inner)?,
+            _ => None,
+        };
         let entry = &mut inner.entry;
         entry.implementation = EntityId::ours();
         entry.icb.set(icb_flag::SORTED, false);
@@ -256,15 +263,18 @@ impl Snapshot<'_> {
             at.block.0,
             &mut bytes,
         )?;
-        if core::mem::take(&mut inner.moved) || !inner.durable {
+        if is_new || link.is_some() {
             self.plan.needs_barrier = true;
-            return tree.volume.write(at, &bytes);
+            tree.volume.write(at, &bytes)?;
+        }
+        if is_new {
+            return Ok(());
         }
         let list = if self.late {
             &mut self.plan.late
         } else {
             &mut self.plan.early
         };
-        list.push(Overwrite { at, bytes })
+        list.push(link.unwrap_or(Overwrite { at, bytes }))
     }
 }

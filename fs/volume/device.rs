@@ -2,6 +2,7 @@
 
 //! What the core needs from a block device.
 
+use crate::drive::Disc;
 use crate::format::address::DeviceOffset;
 use crate::format::error::Result;
 use core::fmt;
@@ -44,6 +45,32 @@ pub trait BlockDevice: Send + Sync {
 
     /// The end of what has been recorded, on media that know it.
     fn recorded_end(&self) -> Option<DeviceOffset> {
+        None
+    }
+
+    /// Like [`Self::recorded_end`], for session `number` or the last.
+    fn session_end(&self, _number: Option<u32>) -> Option<DeviceOffset> {
+        self.recorded_end()
+    }
+
+    /// Hands `bytes` to the device at once, and waits for it.
+    fn write_through(&self, at: DeviceOffset, bytes: &[u8]) -> Result {
+        self.write(at, bytes)?;
+        self.write_back()
+    }
+
+    /// Reads whole sectors from the medium itself, past every cache.
+    fn read_back(&self, at: DeviceOffset, buffer: &mut [u8]) -> Result {
+        self.read(at, buffer)
+    }
+
+    /// Whether the block layer can carry file content to and from it.
+    fn is_direct(&self) -> bool {
+        true
+    }
+
+    /// The recordable disc that it is, if it is one.
+    fn disc(&self) -> Option<&Disc> {
         None
     }
 }

@@ -3,6 +3,7 @@
 //! The integrity sequence (3/8.8.2): whether the volume is open, and what it holds.
 
 use super::partition::Partition;
+use super::recording::Scheme;
 use super::sequence::read_descriptor;
 use super::Volume;
 use crate::env::{self, MutexGuard, Vec};
@@ -13,7 +14,8 @@ use crate::format::entity::{EntityId, Revision};
 use crate::format::error::{Error, Result, Structure};
 use crate::format::integrity::{next_unique_id, Census, Integrity, Summary, FIRST_UNIQUE_ID};
 use crate::format::partition_map::VatExtension;
-use crate::format::tag::{id, Descriptor};
+use crate::format::tag::{id, Descriptor, Tag};
+use zerocopy::IntoBytes;
 
 /// Ends a sequence whose extents loop. A WORM disc adds two for each time it is mounted.
 const MAX_DESCRIPTORS: usize = 1 << 16;
@@ -57,6 +59,13 @@ impl Ledger {
         let free: Le32 = bytes::load(&self.descriptor, fixed.free_offset(index))?;
         let listed = index < fixed.partitions.get() as usize;
         (listed && free.get() != Integrity::UNKNOWN).then_some(free.get())
+    }
+
+    /// Whether this implementation recorded the descriptor.
+    pub(super) fn is_ours(&self) -> bool {
+        let fixed: Integrity = bytes::load(&self.descriptor, 0).unwrap_or_default();
+        let summary = bytes::load::<Summary>(&self.descriptor, fixed.summary_offset());
+        summary.is_some_and(|summary| summary.implementation.name() == EntityId::ours().name())
     }
 
     /// Adopts the descriptor in `bytes`. Returns where the sequence continues.
@@ -147,7 +156,7 @@ impl Volume {
 
     /// Marks the volume open, durably, unless it is.
     pub fn mark_open(&self) -> Result {
-        if self.ledger().open {
+        if self.ledger().open || self.scheme == Scheme::Vat {
             return Ok(());
         }
         self.write_integrity(Integrity::OPEN)?;
@@ -157,17 +166,43 @@ impl Volume {
     /// Records the free space exactly and then marks the volume closed, durably.
     /// The caller keeps every change away meanwhile.
     pub fn mark_closed(&self) -> Result {
+        // With no room to open it again, a WORM volume is more use left open.
+        if self.scheme == Scheme::Worm && self.next_integrity_sector(&self.ledger(), 1).is_none() {
+            return Ok(());
+        }
         self.with_space(|space| space.write_all(self))?;
         self.medium.barrier()?;
         self.write_integrity(Integrity::CLOSED)?;
         self.medium.barrier()
     }
 
+    /// On a WORM medium, where the next descriptor goes if `more` can still follow it.
+    pub(super) fn next_integrity_sector(&self, ledger: &Ledger, more: u64) -> Option<Sector> {
+        let (size, extent) = (self.block_size(), self.descriptors.logical.integrity);
+        let fixed: Integrity = bytes::load(&ledger.descriptor, 0)?;
+        let len = size.blocks_for(ledger.descriptor.len() as u64);
+        let (start, next) = (
+            Sector(extent.location.get().into()),
+            ledger.sector?.plus(len),
+        );
+        let end = next.plus(len.saturating_mul(more.saturating_add(1)));
+        let fits = next > start && end <= start.plus(size.blocks_in(extent.len.get()));
+        // A blank sector ends the sequence; so may a terminator, which cannot be replaced.
+        let mut tag = Tag::default();
+        let read = self.medium.read(next, 0, tag.as_mut_bytes());
+        let is_blank = matches!(read, Ok(()) | Err(Error::Io(_))) && tag == Tag::default();
+        (fits && is_blank && fixed.next.len.get() == 0).then_some(next)
+    }
+
     fn write_integrity(&self, state: u32) -> Result {
         let pools = self.with_space(|space| Ok(space.totals()))?;
         let mut ledger = self.ledger();
         let missing = Error::ReadOnly("it has no integrity descriptor");
-        let sector = ledger.sector.ok_or(missing)?;
+        let sector = match self.scheme {
+            Scheme::Worm => self.next_integrity_sector(&ledger, 0),
+            _ => ledger.sector,
+        };
+        let sector = sector.ok_or(missing)?;
         let mut fixed: Integrity = bytes::load(&ledger.descriptor, 0).ok_or(missing)?;
         fixed.recorded = env::now().into();
         fixed.state = state.into();
@@ -191,6 +226,7 @@ impl Volume {
         self.stamp()
             .seal(whole, id::INTEGRITY, clamp_u32(sector.0))?;
         self.medium.write(sector, descriptor)?;
+        ledger.sector = Some(sector);
         ledger.open = state == Integrity::OPEN;
         Ok(())
     }

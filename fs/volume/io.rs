@@ -111,12 +111,20 @@ impl Volume {
 
     /// Writes whole blocks from `at` through the cache, and to the metadata mirror as well.
     pub fn write(&self, at: Address, bytes: &[u8]) -> Result {
-        self.write_one_copy(at, bytes)?;
+        self.write_as(at, bytes, false)
+    }
+
+    fn write_as(&self, at: Address, bytes: &[u8], is_content: bool) -> Result {
+        if self.write_elsewhere(at, bytes)? {
+            return Ok(());
+        }
+        self.write_one_copy(at, bytes, is_content)?;
         let (mut at, mut rest) = (at, bytes);
         while let (false, Some((copy, blocks))) = (rest.is_empty(), self.mirror_of(at, u32::MAX)) {
             self.write_one_copy(
                 copy,
                 bytes::take(&mut rest, self.block_size().bytes(blocks)),
+                is_content,
             )?;
             at = at.plus(blocks);
         }
@@ -124,24 +132,40 @@ impl Volume {
     }
 
     /// Writes whole blocks from byte `offset` of the content that `extents` describe.
-    pub fn write_extents(&self, extents: &ExtentMap, offset: u64, mut bytes: &[u8]) -> Result {
+    pub fn write_extents(&self, extents: &ExtentMap, offset: u64, bytes: &[u8]) -> Result {
+        self.write_extents_as(extents, offset, bytes, false)
+    }
+
+    /// Like [`Self::write_extents`], for the content of a regular file.
+    pub fn write_content(&self, extents: &ExtentMap, offset: u64, bytes: &[u8]) -> Result {
+        self.write_extents_as(extents, offset, bytes, true)
+    }
+
+    fn write_extents_as(
+        &self,
+        extents: &ExtentMap,
+        offset: u64,
+        mut bytes: &[u8],
+        is_content: bool,
+    ) -> Result {
         let size = self.block_size();
         let mut block = size.file_block(offset);
         while !bytes.is_empty() {
             let hole = Structure::Allocation.damaged(block, "the content has a hole");
             let extent = extents.from(block).map_err(|_| hole)?;
-            self.write(extent.at, bytes::take(&mut bytes, size.bytes(extent.len)))?;
+            let part = bytes::take(&mut bytes, size.bytes(extent.len));
+            self.write_as(extent.at, part, is_content)?;
             block = extent.end();
         }
         Ok(())
     }
 
-    fn write_one_copy(&self, mut at: Address, mut bytes: &[u8]) -> Result {
+    fn write_one_copy(&self, mut at: Address, mut bytes: &[u8], is_content: bool) -> Result {
         let size = self.block_size();
         while !bytes.is_empty() {
             let run = self.map(at, clamp_u32(size.blocks_for(bytes.len() as u64)))?;
-            self.medium
-                .write(run.sector, bytes::take(&mut bytes, size.bytes(run.blocks)))?;
+            let part = bytes::take(&mut bytes, size.bytes(run.blocks));
+            self.medium.write_as(run.sector, part, is_content)?;
             at = at.plus(run.blocks);
         }
         Ok(())

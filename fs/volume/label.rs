@@ -2,6 +2,7 @@
 
 //! Changing the label, which several descriptors repeat (UDF 2.2.4, 2.2.7, 2.3.2).
 
+use super::recording::Scheme;
 use super::{sequence, Volume};
 use crate::env::Vec;
 use crate::format::bytes;
@@ -12,6 +13,7 @@ use crate::format::name::store_dstring;
 use crate::format::tag::{id, Tag};
 use crate::format::volume::{LogicalVolume, LvInfo, PrimaryVolume};
 use core::mem::offset_of;
+use core::sync::atomic::Ordering;
 
 impl Volume {
     /// Records `label` as the logical volume identifier, and what fits of it as the volume
@@ -23,6 +25,16 @@ impl Volume {
         }
         store_dstring(&mut short, label);
         let copy = Vec::from_slice(&long)?;
+        match self.scheme {
+            Scheme::Worm => return Err(Error::Unsupported("changing the label of a WORM volume")),
+            // The next table takes it, and overrules the descriptors (UDF 2.2.11).
+            Scheme::Vat => {
+                self.ledger().label = copy;
+                self.unsealed.store(true, Ordering::Relaxed);
+                return Ok(());
+            }
+            _ => {}
+        }
 
         for extent in &self.recognised.sequences {
             let (device, size) = (self.medium.device(), self.block_size());

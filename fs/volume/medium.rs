@@ -2,8 +2,9 @@
 
 //! The sectors of the volume, on their device.
 
+use super::recording::{Recorder, Sectors};
 use super::set::{self, Member};
-use crate::env::{Device, Vec};
+use crate::env::{Boxed, Device, Vec};
 use crate::format::address::{BlockSize, DeviceOffset, Sector};
 use crate::format::error::{Error, Result};
 
@@ -12,6 +13,9 @@ pub struct Medium {
     device: Device,
     pub(super) members: Vec<Member>,
     block_size: BlockSize,
+    /// Takes the writes, unless the device can overwrite any sector by itself.
+    pub(super) recorder: Option<Boxed<Recorder>>,
+    pub(super) is_write_once: bool,
 }
 
 impl Medium {
@@ -20,6 +24,8 @@ impl Medium {
             device,
             members: Vec::new(),
             block_size,
+            recorder: None,
+            is_write_once: false,
         }
     }
 
@@ -30,6 +36,9 @@ impl Medium {
 
     /// Reads from `skip` bytes after the start of `sector`.
     pub fn read(&self, sector: Sector, skip: u64, buffer: &mut [u8]) -> Result {
+        if let Some(recorder) = &self.recorder {
+            return recorder.read(self.sectors(), sector, skip, buffer);
+        }
         let (device, at) = self.locate(sector)?;
         device.read(at.plus(skip), buffer)
     }
@@ -43,7 +52,15 @@ impl Medium {
 
     /// Writes whole sectors through the cache.
     pub fn write(&self, sector: Sector, bytes: &[u8]) -> Result {
-        self.device.write(self.block_size.offset(sector), bytes)
+        self.write_as(sector, bytes, false)
+    }
+
+    /// Like [`Self::write`]. With `is_content` they are a file's, and need not be read back.
+    pub(super) fn write_as(&self, sector: Sector, bytes: &[u8], is_content: bool) -> Result {
+        match &self.recorder {
+            Some(recorder) => recorder.write(self.sectors(), sector, bytes, is_content),
+            None => self.device.write(self.block_size.offset(sector), bytes),
+        }
     }
 
     /// Hands every write to the device and waits for it.
@@ -53,6 +70,9 @@ impl Medium {
 
     /// Makes every earlier write durable before any later one starts.
     pub fn barrier(&self) -> Result {
+        if let Some(recorder) = &self.recorder {
+            return recorder.barrier(self.sectors());
+        }
         self.write_back()?;
         self.device.flush()
     }
@@ -60,7 +80,18 @@ impl Medium {
     /// Whether file content may travel between the page cache and the device by itself.
     /// If not, it all goes through [`Self::read`] and [`Self::write`].
     pub fn is_direct(&self) -> bool {
-        self.block_size.get() >= self.device.sector_size() && self.members.is_empty()
+        self.block_size.get() >= self.device.sector_size()
+            && self.members.is_empty()
+            && self.device.is_direct()
+            && self.recorder.is_none()
+            && !self.is_write_once
+    }
+
+    pub(super) fn sectors(&self) -> Sectors<'_> {
+        Sectors {
+            device: &self.device,
+            size: self.block_size,
+        }
     }
 
     /// The other member of the volume set that has `number`.

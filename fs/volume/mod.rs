@@ -16,6 +16,7 @@ mod metadata_space;
 pub mod partition;
 mod pool;
 pub mod recognition;
+pub mod recording;
 pub mod sequence;
 mod set;
 pub mod space;
@@ -31,11 +32,13 @@ use crate::format::entity::Revision;
 use crate::format::error::{Error, Result};
 use crate::format::tag::Stamp;
 use crate::format::volume::access;
+use core::sync::atomic::AtomicBool;
 use file_set::Hierarchy;
 use integrity::Ledger;
 use medium::Medium;
 use partition::Partition;
 use recognition::Recognised;
+use recording::Scheme;
 use sequence::Descriptors;
 use space::Space;
 
@@ -52,6 +55,8 @@ pub struct Options {
     pub anchor: Option<u32>,
     /// The number of a file set. The default is the highest (UDF 2.3.2).
     pub file_set: Option<u32>,
+    /// The number of the VAT to show, from 1 for the oldest. The default is the last.
+    pub generation: Option<u32>,
     /// Do not ask for a recognition sequence.
     pub skip_recognition: bool,
     /// Accept a partition that passes the end of the device, read-only.
@@ -69,6 +74,9 @@ pub struct Volume {
     space: Mutex<Option<Boxed<Space>>>,
     /// The first thing found at opening that forbids writing.
     obstacle: Option<&'static str>,
+    scheme: Scheme,
+    /// Whether a write-once medium has had something appended that does not count yet.
+    unsealed: AtomicBool,
 }
 
 impl Volume {
@@ -85,6 +93,7 @@ impl Volume {
     ) -> Result<Boxed<Self>> {
         let mut volume = Self::load(device, members, options)?;
         volume.hierarchy = file_set::find(&volume, options.file_set)?;
+        volume.choose_scheme(options)?;
         Ok(volume)
     }
 
@@ -104,9 +113,14 @@ impl Volume {
             ledger: Mutex::new(Rank::Integrity, Ledger::default())?,
             space: Mutex::new(Rank::Space, None)?,
             obstacle: None,
+            scheme: Scheme::default(),
+            unsealed: AtomicBool::new(false),
         })?;
         volume.add_members(members)?;
         volume.load_partitions(options)?;
+        if let Some(number) = options.generation {
+            volume.rewind(number)?;
+        }
         volume.load_integrity()?;
         Ok(volume)
     }
@@ -192,6 +206,9 @@ impl Volume {
     /// The partition that takes new file content.
     pub fn data_partition(&self) -> Result<PartitionRef> {
         let host = self.host_of(self.root().partition)?;
+        if self.scheme.is_write_once() {
+            return Ok(host);
+        }
         let mut reason = "its partition is read-only";
         let others = self.partition_refs().filter(|&other| other != host);
         for candidate in [host].into_iter().chain(others) {

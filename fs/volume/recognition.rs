@@ -151,7 +151,8 @@ struct Search<'a> {
 
 impl<'a> Search<'a> {
     fn new(device: &'a Device, block_size: BlockSize, options: &'a Options) -> Self {
-        let end = device.recorded_end().map_or(device.size(), |end| end.0);
+        let end = device.session_end(options.session);
+        let end = end.map_or(device.size(), |end| end.0);
         let last = block_size.blocks_in(end).saturating_sub(1);
         let last = options
             .last_sector

@@ -2,11 +2,14 @@
 
 //! The volume's free space: what is promised, what is handed out and what comes back.
 
+use super::bitmap::Bitmap;
 use super::metadata_space::MetadataSpace;
 use super::partition::Partition;
 use super::pool::Pool;
+use super::recording::Appender;
+use super::space_record::Record;
 use super::Volume;
-use crate::env;
+use crate::env::{self, Boxed};
 use crate::format::address::{Address, Block, PartitionRef};
 use crate::format::error::{Error, Result};
 
@@ -82,7 +85,9 @@ pub struct Space {
     /// A freed-space set beside the unallocated one (UDF 2.3.3). No medium in use today needs
     /// an erase pass, so its blocks move to the other set and it stays empty.
     pub(super) freed: Option<Pool>,
-    promised: Promise,
+    /// Stands in for all of those on write-once media, where `data` is empty.
+    pub(super) appender: Option<Boxed<Appender>>,
+    pub(super) promised: Promise,
     slack: u64,
 }
 
@@ -91,6 +96,10 @@ impl Volume {
     pub fn load_space(&self) -> Result {
         self.check_writable()?;
         let partition = self.data_partition()?;
+        if self.scheme.is_write_once() {
+            return self.load_blank_space(partition);
+        }
+        self.start_overwriting()?;
         let missing = Error::ReadOnly("it keeps no record of its free space");
         let header = self
             .partition(partition)?
@@ -129,6 +138,29 @@ impl Volume {
             data,
             metadata,
             freed,
+            appender: None,
+            promised: Promise::default(),
+        })?;
+        *self.space.lock() = Some(space);
+        Ok(())
+    }
+
+    fn load_blank_space(&self, partition: PartitionRef) -> Result {
+        // After a remount, the medium may not show all that has been handed out.
+        if self.space.lock().is_some() {
+            return Ok(());
+        }
+        let appender = env::boxed(Appender::load(self)?)?;
+        let record = Record::Bitmap {
+            extents: Default::default(),
+            stale_header: false,
+        };
+        let space = env::boxed(Space {
+            slack: appender.slack(self),
+            data: Pool::new(partition, Bitmap::default(), record, 0),
+            metadata: None,
+            freed: None,
+            appender: Some(appender),
             promised: Promise::default(),
         })?;
         *self.space.lock() = Some(space);
@@ -157,6 +189,13 @@ impl Volume {
                 blocks,
                 free,
                 available,
+            };
+        }
+        if let Some(free) = self.sectors_after_vat() {
+            return Capacity {
+                blocks,
+                free,
+                available: free,
             };
         }
         let ledger = self.ledger();
@@ -233,7 +272,7 @@ impl Space {
 
     /// Whether more is promised than there is, as after deletions on a full volume.
     pub fn is_overcommitted(&self, volume: &Volume) -> bool {
-        self.unpromised(volume, Promise::default()).is_none()
+        self.appender.is_none() && self.unpromised(volume, Promise::default()).is_none()
     }
 
     /// Whether the slack is half used up.
@@ -245,6 +284,9 @@ impl Space {
     /// The blocks of the data partition that would be left if `more` were promised too.
     fn unpromised(&self, volume: &Volume, more: Promise) -> Option<u64> {
         let wanted = self.promised.plus(more);
+        if let Some(appender) = &self.appender {
+            return appender.left_after(volume, wanted);
+        }
         let for_metadata = self.metadata.as_ref().map_or(wanted.metadata, |metadata| {
             let growth = wanted.metadata.saturating_sub(metadata.pool.free.into());
             growth.saturating_mul(metadata.copies(volume))
@@ -260,6 +302,9 @@ impl Space {
         wanted: u32,
         hint: Hint,
     ) -> Result<(Address, u32)> {
+        if let Some(appender) = &mut self.appender {
+            return appender.allocate(volume, usage, wanted);
+        }
         match (usage, &mut self.metadata) {
             (Usage::Data, _) => self.data.allocate(volume, wanted, hint),
             (Usage::Metadata, None) => self.data.allocate_clustered(volume, wanted),
@@ -280,6 +325,9 @@ impl Space {
 
     /// Frees blocks that nothing on the medium points to. Those of other partitions stay.
     pub fn release(&mut self, volume: &Volume, at: Address, len: u32) -> Result {
+        if let Some(appender) = &mut self.appender {
+            return appender.release(volume, at, len);
+        }
         match self.pool(at.partition) {
             Some(pool) => pool.set(volume, at.block, len, true),
             None => Ok(()),
@@ -309,6 +357,9 @@ impl Space {
 
     /// The partition, free blocks and size of each pool.
     pub(super) fn totals(&self) -> [Option<(PartitionRef, u32, u32)>; 2] {
+        if let Some(appender) = &self.appender {
+            return appender.totals();
+        }
         let total = |pool: &Pool| (pool.partition, pool.free, pool.bitmap.blocks());
         [
             Some(total(&self.data)),
@@ -318,9 +369,8 @@ impl Space {
 
     fn pools(&mut self) -> impl Iterator<Item = &mut Pool> {
         let metadata = self.metadata.as_mut().map(|metadata| &mut metadata.pool);
-        [Some(&mut self.data), metadata, self.freed.as_mut()]
-            .into_iter()
-            .flatten()
+        let data = self.appender.is_none().then_some(&mut self.data);
+        [data, metadata, self.freed.as_mut()].into_iter().flatten()
     }
 
     pub(super) fn pool(&mut self, partition: PartitionRef) -> Option<&mut Pool> {

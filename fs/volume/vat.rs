@@ -4,17 +4,19 @@
 
 use super::system_file::SystemFile;
 use super::Volume;
-use crate::env::{self, Device, Rank, RwLock, Vec};
+use crate::env::{self, Boxed, Device, Rank, RwLock, Vec};
 use crate::format::address::{Address, Block, BlockSize, PartitionRef, Sector};
 use crate::format::bytes::{self, clamp_u32, Le32};
 use crate::format::entity::names;
 use crate::format::entry::{file_type, Entry};
 use crate::format::error::{Error, Result, Structure};
 use crate::format::partition_map::{VatHeader, VatTrailer, NO_BLOCK};
+use crate::format::vat_extension::VatExtension;
+use core::ops::Range;
 use zerocopy::IntoBytes;
 
 /// The largest table: 16 million files and directories.
-const MAX_TABLE_BYTES: u64 = 64 << 20;
+pub(super) const MAX_TABLE_BYTES: u64 = 64 << 20;
 /// Sectors read at once in the search for the last table.
 const SCAN_BATCH: u64 = 256;
 /// Unreadable sectors that the search steps over: a drive fails to read blank ones.
@@ -32,7 +34,7 @@ pub struct Table {
     pub entry: Entry,
     /// The entry's extended attributes.
     pub attributes: Vec<u8>,
-    /// What it overrides of the volume's descriptors. UDF 1.50 has no such header.
+    /// What it overrides of the volume's descriptors. UDF 1.50 may have it in an attribute.
     pub header: Option<VatHeader>,
     /// The host block of each virtual block.
     pub blocks: Vec<Le32>,
@@ -100,6 +102,18 @@ impl Vat {
 impl Table {
     /// Reads the table whose entry is at `at`.
     pub fn read(volume: &Volume, at: Address) -> Result<Self> {
+        let (mut table, file, entries) = Self::read_frame(volume, at)?;
+        let count = entries.end.saturating_sub(entries.start) / 4;
+        table.blocks = Vec::filled(bytes::clamp_usize(count), Le32::default())?;
+        file.read_at(volume, entries.start, table.blocks.as_mut_bytes())?;
+        Ok(table)
+    }
+
+    /// Reads all of that table but its entries. Also returns its file, and where they are in it.
+    pub(super) fn read_frame(
+        volume: &Volume,
+        at: Address,
+    ) -> Result<(Self, Boxed<SystemFile>, Range<u64>)> {
         let damaged = |why| Structure::Vat.damaged(at.block, why);
         let mut file = SystemFile::read(volume, at)?;
         let size = file.entry.size.get();
@@ -119,24 +133,21 @@ impl Table {
             if trailer.identifier.name() != names::VAT_150 {
                 return Err(damaged("wrong identifier"));
             }
-            (header, previous) = (None, trailer.previous.get());
+            header = VatExtension::header(&file.entry, &file.attributes);
+            previous = trailer.previous.get();
         }
         if size > MAX_TABLE_BYTES.min(volume.medium.device().size()) {
             return Err(damaged("it is larger than the device or than 64 MiB"));
         }
-        let mut blocks = Vec::filled(
-            bytes::clamp_usize(end.saturating_sub(start) / 4),
-            Le32::default(),
-        )?;
-        file.read_at(volume, start, blocks.as_mut_bytes())?;
-        Ok(Self {
+        let table = Self {
             location: at.block,
             previous: (previous != NO_BLOCK).then_some(Block(previous)),
             entry: file.entry,
             attributes: core::mem::take(&mut file.attributes),
             header,
-            blocks,
-        })
+            blocks: Vec::new(),
+        };
+        Ok((table, file, start..end))
     }
 }
 

@@ -1,0 +1,197 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Files on media where no block is written twice.
+//!
+//! Changed content always goes to new blocks, and so needs a promise of space even where the
+//! file has blocks already. An entry needs one too.
+
+use super::changes::Edit;
+use super::node::{Inner, NodeRef};
+use super::stat::{Mapping, Place};
+use super::{Tree, MAX_FILE_SIZE};
+use crate::format::address::FileBlock;
+use crate::format::bytes::{self, clamp_u32};
+use crate::format::entry::icb_flag;
+use crate::format::error::{Error, Result};
+use crate::volume::extent_map::{Extent, State};
+use crate::volume::recording::Scheme;
+use crate::volume::space::{Promise, Usage};
+
+impl Tree {
+    /// Whether the volume is changed without writing any block twice.
+    pub fn is_write_once(&self) -> bool {
+        self.volume.scheme().is_write_once()
+    }
+
+    /// Commits, and records the end of a session (UDF 6.11.2.2).
+    pub fn end_session(&self) -> Result {
+        self.commit()?;
+        let _alone = self.committing.lock();
+        self.or_fail(|| self.volume.end_session())
+    }
+
+    /// Stops all writing if `error` has made the medium stop.
+    pub(super) fn fail_if_stopped(&self, error: Error) -> Error {
+        match self.volume.has_stopped() {
+            true => self.fail(error),
+            false => error,
+        }
+    }
+
+    /// Fails unless the entry of `inner` can be recorded once more.
+    pub(super) fn check_recordable(&self, inner: &Inner) -> Result {
+        let scheme = self.volume.scheme();
+        if !scheme.is_write_once() || !inner.named {
+            return Ok(());
+        }
+        if scheme == Scheme::Worm && inner.durable {
+            self.next_version(inner)?;
+        } else if inner.entry_at.partition != self.volume.root().partition {
+            return Err(Error::ReadOnly("the file's entry cannot be recorded again"));
+        }
+        let cost = self.volume.entry_cost(inner.durable);
+        self.volume.check_room(cost, has_promise(inner))
+    }
+
+    /// Fails if a change to names could not be completed. A commit may settle promises first.
+    pub(super) fn check_room_for_names(&self) -> Result {
+        let is_tight = || {
+            self.volume
+                .with_space(|space| Ok(space.is_tight(&self.volume)))
+        };
+        if self.is_write_once() && is_tight()? {
+            if self.has_changes() {
+                self.commit()?;
+            }
+            return (!is_tight()?).then_some(()).ok_or(Error::NoSpace);
+        }
+        Ok(())
+    }
+
+    /// What recording the entry of `inner` will take.
+    pub(super) fn entry_promise(&self, inner: &Inner) -> Promise {
+        let is_due = inner.named && (inner.pending.queued || has_promise(inner));
+        let cost = self.volume.entry_cost(inner.durable);
+        Promise::of(Usage::Metadata, if is_due { cost } else { 0 })
+    }
+
+    /// [`Self::reserve`], whatever the range holds now.
+    pub(super) fn reserve_again(&self, node: &NodeRef, offset: u64, len: u64) -> Result<Mapping> {
+        if offset >= MAX_FILE_SIZE {
+            return Err(Error::TooBig);
+        }
+        let size = self.volume.block_size();
+        let (mut edit, start) = (self.edit(node)?, size.file_block(offset));
+        if edit.is_embedded() && edit.size() > 0 {
+            edit.delay(FileBlock(0), 1)?;
+        }
+        let mapping = self.map_in(&edit, offset)?;
+        let wanted = size.blocks_for(size.remainder(offset).saturating_add(len));
+        let wanted = wanted.min(size.blocks_in(mapping.len));
+        let mut blocks = match edit.content()?.delayed.from(start) {
+            Ok(promised) => clamp_u32(wanted.min(promised.len.into())),
+            Err(gap) => clamp_u32(wanted.min(gap)),
+        }
+        .max(1);
+        while let Err(error) = edit.delay(start, blocks) {
+            blocks /= 2;
+            if error != Error::NoSpace || blocks == 0 {
+                return Err(error);
+            }
+        }
+        Ok(Mapping {
+            len: size.bytes(blocks),
+            place: match mapping.place {
+                Place::Hole => Place::Delayed,
+                place => place,
+            },
+            ..mapping
+        })
+    }
+
+    /// [`Self::write`], to new blocks.
+    pub(super) fn append(
+        &self,
+        node: &NodeRef,
+        mut offset: u64,
+        mut blocks: &[u8],
+        size: u64,
+    ) -> Result {
+        let block_size = self.volume.block_size();
+        let in_file = block_size.file_block_after(size);
+        let in_file = in_file.since(block_size.file_block(offset));
+        blocks = bytes::take(&mut blocks, block_size.bytes(in_file));
+        while !blocks.is_empty() {
+            let mut edit = self.edit(node)?;
+            let mapping = self.map_in(&edit, offset)?;
+            let mut len = mapping.len.min(blocks.len() as u64);
+            if mapping.place != Place::Hole {
+                let start = block_size.file_block(offset);
+                if start > FileBlock(0) {
+                    edit.move_out()?;
+                }
+                let count = edit.append(start, bytes::take(&mut &*blocks, len))?;
+                len = block_size.bytes(count);
+                let end = offset.saturating_add(len).min(size).max(edit.size());
+                edit.set_size(end);
+            }
+            bytes::take(&mut blocks, len);
+            offset = offset.saturating_add(len);
+        }
+        Ok(())
+    }
+
+    /// The commit of a volume where one write makes all of it count.
+    pub(super) fn commit_at_once(&self) -> Result {
+        self.volume.mark_open()?;
+        let plan = self.take_snapshots()?;
+        for overwrite in plan.early.iter().chain(plan.late.iter()) {
+            self.volume.write(overwrite.at, &overwrite.bytes)?;
+        }
+        self.release_blocks(&plan.freed)?;
+        self.volume.seal(plan.census)
+    }
+}
+
+fn has_promise(inner: &Inner) -> bool {
+    let content = inner.content.as_ref();
+    content.is_some_and(|content| content.delayed.blocks() > 0)
+}
+
+impl Edit<'_> {
+    /// Moves embedded content to a block. The page cache may still hold a change to it.
+    pub(super) fn append_first_block(&mut self, block: &[u8]) -> Result {
+        let promised = self.content()?.delayed.from(FileBlock(0));
+        if promised.is_err() {
+            self.admit(Promise::of(Usage::Data, 1))?;
+        }
+        self.append(FileBlock(0), block)?;
+        let delayed = &mut self.content_mut()?.delayed;
+        promised.map_or(Ok(()), |extent| delayed.set(extent))
+    }
+
+    /// Makes at least the first of `blocks` the content at `start`, and returns how many.
+    /// Embedded content must be all within them.
+    fn append(&mut self, start: FileBlock, blocks: &[u8]) -> Result<u32> {
+        let content = self.layout()?;
+        content.extents.reserve()?;
+        content.delayed.reserve()?;
+        let appended = self.tree.volume.append(blocks);
+        let (at, len) = appended.map_err(|error| self.tree.fail_if_stopped(error))?;
+        if self.is_embedded() {
+            self.stop_embedding()?;
+        }
+        let content = self.layout()?;
+        content.extents.set(Extent {
+            start,
+            at,
+            len,
+            state: State::Written,
+        })?;
+        content.delayed.clear(start, start.plus(len))?;
+        self.entry
+            .icb
+            .set(icb_flag::CONTIGUOUS | icb_flag::NON_RELOCATABLE, false);
+        Ok(len)
+    }
+}

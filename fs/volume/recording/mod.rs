@@ -1,0 +1,321 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Recording on media that cannot simply be overwritten a sector at a time.
+//!
+//! The [`Recorder`] lies between the volume's sectors and the device. It gathers overwrites into
+//! whole packets and new blocks into long appends, and shows both to readers meanwhile.
+//! On write-once media an [`Appender`] takes the place of the record of free space.
+
+mod appender;
+mod history;
+mod log;
+mod metadata_writer;
+mod packets;
+mod session;
+mod sparing;
+mod vat_writer;
+mod worm;
+
+pub(super) use appender::Appender;
+pub use history::Generation;
+
+use super::partition::Partition;
+use super::{Options, Volume};
+use crate::drive::Method;
+use crate::env::{self, Boxed, Device, Rank, RwLock};
+use crate::format::address::{BlockSize, Sector};
+use crate::format::bytes::{self, clamp_u32};
+use crate::format::error::{Error, Result};
+use crate::format::volume::access;
+use log::Log;
+use packets::Packets;
+
+/// What stands for an ECC block on a device that has none: the largest that a disc has.
+const IMAGE_PACKET_BYTES: u64 = 64 << 10;
+
+/// How a volume is changed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Scheme {
+    /// Any sector is overwritten by itself.
+    #[default]
+    InPlace,
+    /// Whole packets are overwritten, and bad ones may be spared (UDF 2.2.12).
+    Packets,
+    /// Everything is appended, and a new VAT makes it count (UDF 6.11.2).
+    Vat,
+    /// Everything is appended, and overwriting the metadata file's entry makes it count (UDF 6.15).
+    PseudoOverwrite,
+    /// Each sector is written once, and entries are linked to their next version (UDF 6.6).
+    Worm,
+}
+
+impl Scheme {
+    /// Whether a block can never be used again.
+    pub fn is_write_once(self) -> bool {
+        !matches!(self, Self::InPlace | Self::Packets)
+    }
+
+    /// Whether one write makes a whole commit count, so that the rest need no order.
+    pub fn is_atomic(self) -> bool {
+        matches!(self, Self::Vat | Self::PseudoOverwrite)
+    }
+}
+
+/// What is read back from a sparable partition after it is written.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Verify {
+    /// Nothing.
+    None,
+    /// Each packet that may hold more than file content.
+    #[default]
+    Metadata,
+    /// Every packet.
+    All,
+}
+
+/// A device, addressed in the volume's sectors.
+#[derive(Clone, Copy)]
+pub(super) struct Sectors<'a> {
+    pub(super) device: &'a Device,
+    pub(super) size: BlockSize,
+}
+
+impl Sectors<'_> {
+    fn read(self, sector: Sector, buffer: &mut [u8]) -> Result {
+        self.device.read(self.size.offset(sector), buffer)
+    }
+
+    fn write(self, sector: Sector, bytes: &[u8]) -> Result {
+        self.device.write_through(self.size.offset(sector), bytes)
+    }
+
+    fn count(self, bytes: &[u8]) -> u64 {
+        self.size.blocks_in(bytes.len() as u64)
+    }
+
+    fn len(self, sectors: u64) -> usize {
+        bytes::clamp_usize(self.size.bytes(sectors))
+    }
+
+    pub(super) fn end(self) -> Sector {
+        Sector(self.size.blocks_in(self.device.size()))
+    }
+}
+
+/// Where the bytes from some sector on are.
+enum Source<'a> {
+    Memory(&'a [u8]),
+    /// At this sector, for this many.
+    Device(Sector, u64),
+}
+
+struct Buffers {
+    packets: Packets,
+    log: Log,
+    /// The first failed write. Nothing more is written, and what is in memory stays readable.
+    failure: Option<Error>,
+}
+
+/// The writes that the device does not have yet.
+pub(super) struct Recorder {
+    buffers: RwLock<Buffers>,
+    /// Only a new table may end the recording, so no other barrier records anything.
+    has_vat: bool,
+}
+
+impl Recorder {
+    pub(super) fn read(
+        &self,
+        to: Sectors<'_>,
+        sector: Sector,
+        skip: u64,
+        mut buffer: &mut [u8],
+    ) -> Result {
+        // A read in the middle of an append would also make a drive end the packet.
+        let buffers = self.buffers.read();
+        let (mut sector, mut skip) = (
+            sector.plus(to.size.blocks_in(skip)),
+            to.size.remainder(skip),
+        );
+        while !buffer.is_empty() {
+            let source = match buffers.log.find(to, sector) {
+                Source::Device(_, count) => buffers.packets.find(to, sector, count),
+                source => source,
+            };
+            let count = match source {
+                Source::Memory(bytes) => to.count(bytes),
+                Source::Device(_, count) => count,
+            };
+            let part = bytes::take_mut(&mut buffer, to.size.bytes(count).saturating_sub(skip));
+            match source {
+                Source::Memory(bytes) => {
+                    part.copy_from_slice(bytes::slice(bytes, skip as usize, part.len())?)
+                }
+                Source::Device(at, _) => to.device.read(to.size.offset(at).plus(skip), part)?,
+            }
+            (sector, skip) = (sector.plus(count), 0);
+        }
+        Ok(())
+    }
+
+    /// Fills sectors that were set aside at the end of a track, or else overwrites.
+    pub(super) fn write(
+        &self,
+        to: Sectors<'_>,
+        sector: Sector,
+        bytes: &[u8],
+        is_content: bool,
+    ) -> Result {
+        self.change(|buffers| match buffers.log.fill(to, sector, bytes) {
+            true => Ok(()),
+            false if self.has_vat => Err(Error::Invalid("a recorded sector cannot be written")),
+            false => buffers.packets.write(to, sector, bytes, is_content),
+        })
+    }
+
+    /// Makes every earlier write durable.
+    pub(super) fn barrier(&self, to: Sectors<'_>) -> Result {
+        self.change(|buffers| {
+            if self.has_vat {
+                return Ok(());
+            }
+            // A pseudo-overwrite may take sectors from any track (UDF 6.15.1).
+            buffers.log.record_all(to)?;
+            if buffers.packets.record(to)? {
+                buffers.log.ask_drive(to)?;
+            }
+            Ok(())
+        })
+    }
+
+    fn with_log<T>(&self, operation: impl FnOnce(&mut Log) -> Result<T>) -> Result<T> {
+        self.change(|buffers| operation(&mut buffers.log))
+    }
+
+    fn change<T>(&self, operation: impl FnOnce(&mut Buffers) -> Result<T>) -> Result<T> {
+        let mut buffers = self.buffers.write();
+        buffers.failure.map_or(Ok(()), Err)?;
+        operation(&mut buffers).inspect_err(|error| {
+            buffers.failure = Some(*error).filter(Error::is_medium_fault);
+        })
+    }
+}
+
+impl Volume {
+    /// How the volume is changed. One that cannot be changed says [`Scheme::InPlace`].
+    pub fn scheme(&self) -> Scheme {
+        self.scheme
+    }
+
+    /// Whether a write has failed for good, so that no more is recorded.
+    pub fn has_stopped(&self) -> bool {
+        let recorder = self.recorder();
+        recorder.is_ok_and(|recorder| recorder.buffers.read().failure.is_some())
+    }
+
+    /// Sets what is read back from a sparable partition.
+    pub fn set_verify(&self, verify: Verify) {
+        if let Some(recorder) = &self.medium.recorder {
+            recorder.buffers.write().packets.verify = verify;
+        }
+    }
+
+    /// Works out how the volume would be written, or that it cannot be.
+    pub(super) fn choose_scheme(&mut self, options: &Options) -> Result {
+        match self.make_recorder(options) {
+            Ok((scheme, recorder)) => (self.scheme, self.medium.recorder) = (scheme, recorder),
+            Err(Error::ReadOnly(reason)) => self.forbid_writing(reason),
+            Err(error) => return Err(error),
+        }
+        self.medium.is_write_once = self.scheme.is_write_once();
+        Ok(())
+    }
+
+    fn make_recorder(&self, options: &Options) -> Result<(Scheme, Option<Boxed<Recorder>>)> {
+        self.obstacle.map(Error::ReadOnly).map_or(Ok(()), Err)?;
+        let entries = self.root().partition;
+        let host = self.partition(self.host_of(entries)?)?;
+        let disc = self.medium.device().disc().map(|disc| disc.status());
+        let access = host.descriptor().map(|descriptor| descriptor.access.get());
+        let scheme = match (access, self.partition(entries)?) {
+            (Some(access::READ_ONLY), _) => return Ok((Scheme::InPlace, None)),
+            (_, Partition::Virtual(_)) => Scheme::Vat,
+            _ if self.vat().is_some() => {
+                return Err(Error::ReadOnly("its root directory is not in the VAT"));
+            }
+            (Some(access::PSEUDO_OVERWRITABLE), Partition::Metadata(_)) => Scheme::PseudoOverwrite,
+            (Some(access::WRITE_ONCE), Partition::Physical(_)) => Scheme::Worm,
+            (Some(access::OVERWRITABLE | access::REWRITABLE), _)
+                if disc.is_some() || matches!(host, Partition::Sparable(_)) =>
+            {
+                Scheme::Packets
+            }
+            _ => return Ok((Scheme::InPlace, None)),
+        };
+        self.check_scheme(scheme, host, options)?;
+        if scheme == Scheme::Worm {
+            return Ok((scheme, None));
+        }
+        let image_packet = clamp_u32(self.block_size().blocks_in(IMAGE_PACKET_BYTES));
+        let packet = disc.map_or(image_packet, |status| status.packet);
+        let packets = match host {
+            Partition::Sparable(sparable) => Packets::spared(self, sparable)?,
+            _ => Packets::new(packet, Sector(0))?,
+        };
+        let link = match disc.map(|status| status.method) {
+            Some(Ok(Method::Sequential { link })) => link,
+            _ => 0,
+        };
+        let buffers = Buffers {
+            packets,
+            log: Log::new(packet, link),
+            failure: None,
+        };
+        let recorder = Recorder {
+            buffers: RwLock::new(Rank::Medium, buffers)?,
+            has_vat: scheme == Scheme::Vat,
+        };
+        Ok((scheme, Some(env::boxed(recorder)?)))
+    }
+
+    fn check_scheme(&self, scheme: Scheme, host: &Partition, options: &Options) -> Result {
+        let (device, size) = (self.medium.device(), self.block_size());
+        let is_spared = matches!(host, Partition::Sparable(_));
+        let end = device.recorded_end().map_or(device.size(), |end| end.0);
+        let is_latest = options.generation.is_none()
+            && self.last_sector().plus(1u32).0 >= size.blocks_in(end)
+            && self.vat().is_none_or(|vat| {
+                let found = self.map(vat.host.at(vat.table.read().location), 1);
+                options.session.is_none() || found.is_ok_and(|run| run.sector == vat.last_recorded)
+            });
+        let reason = match device.disc().map(|disc| disc.status().method) {
+            _ if scheme.is_write_once() && !is_latest => "an earlier state of the disc is shown",
+            _ if scheme.is_write_once() && is_spared => "it is both sparable and write-once",
+            _ if scheme.is_write_once() && size.get() < device.sector_size() => {
+                "its blocks are smaller than the sectors of a write-once device"
+            }
+            None => return Ok(()),
+            Some(Err(reason)) => reason,
+            Some(_) if size != BlockSize::OPTICAL => "its blocks are not the disc's sectors",
+            Some(Ok(method)) => match (scheme, method) {
+                (Scheme::Vat, Method::Sequential { .. })
+                | (Scheme::Packets, Method::Overwrite)
+                | (Scheme::PseudoOverwrite, Method::PseudoOverwrite) => return Ok(()),
+                _ => "it was formatted for another kind of disc",
+            },
+        };
+        Err(Error::ReadOnly(reason))
+    }
+
+    fn recorder(&self) -> Result<&Recorder> {
+        let missing = Error::Invalid("the medium has no recorder");
+        self.medium.recorder.as_deref().ok_or(missing)
+    }
+}
+
+/// How far `sector` is past the last multiple of `unit` sectors from `origin`.
+fn misalignment(sector: Sector, origin: Sector, unit: u32) -> u64 {
+    let rest = |sector: Sector| sector.0.checked_rem(unit.into()).unwrap_or(0);
+    let ahead = rest(sector).saturating_add(unit.into());
+    rest(Sector(ahead.saturating_sub(rest(origin))))
+}

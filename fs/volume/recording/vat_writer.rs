@@ -1,0 +1,339 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Changing the virtual partition, and recording its table (UDF 2.2.11; UDF 1.50, 2.2.10).
+
+use super::appender::Host;
+use super::log::Role;
+use super::session::CLOSING_SECTORS;
+use crate::env::{self, Vec};
+use crate::format::address::{Address, Block, Sector};
+use crate::format::allocation::{Allocation, AllocationForm, ExtentKind};
+use crate::format::bytes::{self, clamp_u32, clamp_usize, Le32};
+use crate::format::entity::{names, EntityId};
+use crate::format::entry::{file_type, Entry};
+use crate::format::error::{Error, Result};
+use crate::format::integrity::Census;
+use crate::format::partition_map::{VatHeader, VatTrailer, NO_BLOCK};
+use crate::format::vat_extension::VatExtension;
+use crate::volume::partition::Partition;
+use crate::volume::vat::{Table, Vat, MAX_TABLE_BYTES};
+use crate::volume::Volume;
+use core::sync::atomic::Ordering;
+use zerocopy::IntoBytes;
+
+/// Lower virtual blocks are not used again: a DVD-R keeps them for recorders (UDF 6.12.3).
+const FIRST_REUSABLE: usize = 256;
+
+/// What a VAT needs in order to change.
+pub(super) struct VatWriter {
+    /// Virtual blocks that map to nothing, and that no new file has taken.
+    unused: Vec<Block>,
+    /// Where each block of the table's own file is recorded, unless it has changed since.
+    places: Vec<Option<Block>>,
+    /// Whether the table starts with a header, as it does from UDF 2.00 on.
+    has_header: bool,
+    /// The sectors that ending a packet may lose.
+    pub(super) loss: u64,
+}
+
+/// What a table's file holds before and after its entries.
+struct Frame {
+    header: VatHeader,
+    trailer: VatTrailer,
+}
+
+impl Volume {
+    /// The virtual partition, if there is one.
+    pub fn vat(&self) -> Option<&Vat> {
+        self.partitions
+            .iter()
+            .find_map(|partition| match partition {
+                Partition::Virtual(vat) => Some(&**vat),
+                _ => None,
+            })
+    }
+
+    /// The room that a volume with a VAT has left. Its integrity descriptor cannot tell.
+    pub(in super::super) fn sectors_after_vat(&self) -> Option<u64> {
+        let vat = self.vat()?;
+        let host = self.partition(vat.host).ok()?.physical()?;
+        let end = host.start().plus(host.blocks());
+        let room = end
+            .min(self.medium.sectors().end())
+            .since(vat.last_recorded.plus(1u32));
+        Some(if self.scheme.is_write_once() { room } else { 0 })
+    }
+
+    pub(super) fn need_vat(&self) -> Result<&Vat> {
+        self.vat().ok_or(Error::Invalid("the volume has no VAT"))
+    }
+}
+
+impl VatWriter {
+    pub(super) fn load(volume: &Volume, host: Host) -> Result<Self> {
+        let vat = volume.need_vat()?;
+        volume.open_log(host, &|| Ok(vat.last_recorded.plus(1u32)))?;
+        let table = vat.table.read();
+        let (location, mut unused) = (table.location, Vec::new());
+        for (block, mapped) in table.blocks.iter().enumerate().skip(FIRST_REUSABLE).rev() {
+            if mapped.get() == NO_BLOCK {
+                unused.push(Block(clamp_u32(block)))?;
+            }
+        }
+        let has_header = table.entry.icb.file_type == file_type::VAT;
+        drop(table);
+        let this = Self {
+            unused,
+            places: Vec::new(),
+            has_header,
+            loss: volume.recorder()?.with_log(|log| Ok(log.loss()))?,
+        };
+        volume.open_session(host, location)?;
+        if volume.blank_sectors() < this.commit_cost(volume) {
+            return Err(Error::ReadOnly("there is no room after its last VAT"));
+        }
+        // Other systems look for the table only in the last sector.
+        if host.sector(location) != vat.last_recorded {
+            volume.report(format_args!(
+                "the last recording was cut off; going on from the VAT at sector {}",
+                host.sector(location).0
+            ));
+            volume.unsealed.store(true, Ordering::Relaxed);
+        }
+        Ok(this)
+    }
+
+    /// Room for one more commit, and then for closing the session (UDF 6.11.2.2).
+    pub(super) fn reserve(&self, volume: &Volume) -> u64 {
+        let tables = self.commit_cost(volume).saturating_mul(3);
+        tables.saturating_add(CLOSING_SECTORS)
+    }
+
+    pub(super) fn allocate(&mut self, volume: &Volume) -> Result<Address> {
+        let partition = volume.root().partition;
+        if let Some(block) = self.unused.pop() {
+            return Ok(partition.at(block));
+        }
+        let blocks = &mut volume.need_vat()?.table.write().blocks;
+        let block = Block(clamp_u32(blocks.len()));
+        if self.file_len(block.0.saturating_add(1)) > MAX_TABLE_BYTES {
+            return Err(Error::NoSpace);
+        }
+        blocks.push(NO_BLOCK.into())?;
+        self.mark_changed(volume, block);
+        Ok(partition.at(block))
+    }
+
+    pub(super) fn release(&mut self, volume: &Volume, block: Block) -> Result {
+        self.set(volume, block, NO_BLOCK)?;
+        match block.0 as usize >= FIRST_REUSABLE {
+            true => self.unused.push(block),
+            false => Ok(()),
+        }
+    }
+
+    /// Appends `bytes`, and maps the virtual blocks from `first` on to them.
+    pub(super) fn write(
+        &mut self,
+        volume: &Volume,
+        host: Host,
+        first: Block,
+        bytes: &[u8],
+    ) -> Result {
+        let (to, recorder) = (volume.medium.sectors(), volume.recorder()?);
+        for (index, bytes) in (0u32..).zip(bytes.chunks(to.len(1))) {
+            let run = recorder.with_log(|log| log.append(to, bytes))?;
+            self.set(volume, first.plus(index), host.address(run.sector).block.0)?;
+        }
+        Ok(())
+    }
+
+    /// Records the table. With `ends_session`, an anchor goes 256 sectors before its entry.
+    pub(super) fn seal(
+        &mut self,
+        volume: &Volume,
+        host: Host,
+        census: Census,
+        ends_session: bool,
+    ) -> Result {
+        let vat = volume.need_vat()?;
+        let mut entry = env::boxed(Entry::default())?;
+        let frame = self.describe(volume, census, &mut entry)?;
+        let mut attributes = Vec::new();
+        if !self.has_header {
+            let extension = VatExtension::new(&entry, &frame.header, volume.stamp())?;
+            attributes.extend_from_slice(extension.as_bytes())?;
+        }
+        let room = entry.room(volume.block_size(), attributes.len());
+        let table = vat.table.read();
+        let body = self.record_content(volume, host, (&frame, &table), &mut entry, room)?;
+        drop(table);
+
+        let (to, mut location) = (volume.medium.sectors(), Block(0));
+        let count = if ends_session { CLOSING_SECTORS } else { 1 };
+        volume.recorder()?.with_log(|log| {
+            log.finish_with(to, count, &mut |first, bytes| {
+                let mut sectors = bytes.chunks_mut(to.len(1));
+                let last = sectors.next_back().ok_or(Error::NoSpace)?;
+                if let Some(anchor) = sectors.next() {
+                    volume.encode_anchor(first, anchor)?;
+                }
+                location = host.address(first.plus(count.saturating_sub(1))).block;
+                entry.encode(&attributes, &body, volume.stamp(), location.0, last)
+            })
+        })?;
+        let mut table = vat.table.write();
+        table.previous = Some(core::mem::replace(&mut table.location, location));
+        (table.entry, table.header) = (*entry, Some(frame.header));
+        Ok(())
+    }
+
+    /// Makes `entry` that of the next table, apart from its content.
+    fn describe(&self, volume: &Volume, census: Census, entry: &mut Entry) -> Result<Frame> {
+        let mut ledger = volume.ledger();
+        let table = volume.need_vat()?.table.read();
+        let (kind, previous) = (table.entry.icb.file_type, table.location.0.into());
+        *entry = Entry::new(
+            kind,
+            volume.has_streams(),
+            ledger.take_unique_id(),
+            env::now(),
+        );
+        entry.size = self.file_len(clamp_u32(table.blocks.len())).into();
+        entry.object_size = entry.size;
+        let mut frame = Frame {
+            header: VatHeader {
+                header_len: (VatHeader::SIZE as u16).into(),
+                previous,
+                census,
+                ..VatHeader::default()
+            },
+            trailer: VatTrailer {
+                identifier: EntityId::udf(names::VAT_150, volume.revision()),
+                previous,
+            },
+        };
+        bytes::copy_padded(&mut frame.header.label, &ledger.label);
+        Ok(frame)
+    }
+
+    /// Appends what has changed of the table's file. Returns what its entry has to hold.
+    fn record_content(
+        &mut self,
+        volume: &Volume,
+        host: Host,
+        (frame, table): (&Frame, &Table),
+        entry: &mut Entry,
+        room: usize,
+    ) -> Result<Vec<u8>> {
+        let (to, len) = (volume.medium.sectors(), entry.size.get());
+        let parts = match self.has_header {
+            true => [frame.header.as_bytes(), table.blocks.as_bytes()],
+            false => [table.blocks.as_bytes(), frame.trailer.as_bytes()],
+        };
+        if len <= room as u64 {
+            let mut body = Vec::filled(len as usize, 0)?;
+            copy_from(parts, 0, &mut body);
+            entry.set_form(AllocationForm::Embedded);
+            return Ok(body);
+        }
+        let blocks = to.size.blocks_for(len);
+        entry.blocks_recorded = blocks.into();
+        self.places.resize(clamp_usize(blocks), None)?;
+        // The header or the trailer names the table before, and a trailer may span two blocks.
+        let trailer = to
+            .size
+            .blocks_in(len.saturating_sub(VatTrailer::SIZE as u64));
+        let changed = if self.has_header {
+            0..1
+        } else {
+            trailer..blocks
+        };
+        changed.for_each(|index| self.forget(index));
+
+        let (form, recorder) = (AllocationForm::Short, volume.recorder()?);
+        // Each block that is appended may become an extent of its own.
+        let changes = self.places.iter().filter(|place| place.is_none()).count();
+        if self.runs().count().saturating_add(changes) > form.descriptors_in(room) {
+            self.places.fill(None);
+        }
+        let mut block = volume.block_buffer()?;
+        for (index, place) in (0u64..).zip(self.places.iter_mut()) {
+            if place.is_none() {
+                copy_from(parts, to.size.bytes(index), &mut block);
+                let sector = recorder
+                    .with_log(|log| log.append_whole(to, Role::Data, &block, (Sector(0), 1)))?;
+                *place = Some(host.address(sector).block);
+            }
+        }
+        let (mut body, mut left) = (Vec::new(), len);
+        for (first, blocks) in self.runs() {
+            let allocation = Allocation {
+                kind: ExtentKind::Recorded,
+                len: clamp_u32(left.min(to.size.bytes(blocks))),
+                at: host.partition.at(first),
+            };
+            let at = body.len();
+            body.resize(at.saturating_add(form.descriptor_len()), 0)?;
+            form.store(&mut body, at, &allocation)?;
+            left = left.saturating_sub(allocation.len.into());
+        }
+        entry.set_form(form);
+        Ok(body)
+    }
+
+    /// The runs of consecutive blocks in which the unchanged parts of the file lie.
+    fn runs(&self) -> impl Iterator<Item = (Block, u32)> + '_ {
+        let follows = |a: &Option<Block>, b: &Option<Block>| a.map(|a| a.plus(1u32)) == *b;
+        let runs = self.places.chunk_by(follows);
+        runs.filter_map(|run| Some(((*run.first()?)?, clamp_u32(run.len()))))
+    }
+
+    fn set(&mut self, volume: &Volume, block: Block, mapped: u32) -> Result {
+        let mut table = volume.need_vat()?.table.write();
+        let outside = Error::Invalid("the virtual block is not in the table");
+        *table.blocks.get_mut(block.0 as usize).ok_or(outside)? = mapped.into();
+        self.mark_changed(volume, block);
+        Ok(())
+    }
+
+    fn mark_changed(&mut self, volume: &Volume, block: Block) {
+        let start = if self.has_header { VatHeader::SIZE } else { 0 };
+        let offset = entries_len(block.0).saturating_add(start as u64);
+        self.forget(volume.block_size().blocks_in(offset));
+    }
+
+    fn forget(&mut self, index: u64) {
+        if let Some(place) = self.places.get_mut(clamp_usize(index)) {
+            *place = None;
+        }
+    }
+
+    fn file_len(&self, entries: u32) -> u64 {
+        let frame = match self.has_header {
+            true => VatHeader::SIZE,
+            false => VatTrailer::SIZE,
+        };
+        entries_len(entries).saturating_add(frame as u64)
+    }
+
+    /// The most sectors that recording the table takes.
+    fn commit_cost(&self, volume: &Volume) -> u64 {
+        let len = self.file_len(volume.vat().map_or(0, Vat::blocks));
+        let blocks = volume.block_size().blocks_for(len);
+        blocks.saturating_add(self.loss)
+    }
+}
+
+fn entries_len(entries: u32) -> u64 {
+    u64::from(entries).saturating_mul(size_of::<Le32>() as u64)
+}
+
+/// Fills `out` from byte `offset` of `parts`, taken as one, and with zeros after them.
+fn copy_from(parts: [&[u8]; 2], mut offset: u64, mut out: &mut [u8]) {
+    for mut part in parts {
+        offset = offset.saturating_sub(bytes::take(&mut part, offset).len() as u64);
+        bytes::copy_padded(bytes::take_mut(&mut out, part.len() as u64), part);
+    }
+    out.fill(0);
+}
