@@ -18,9 +18,13 @@ die() {
 }
 
 # kbuild takes many settings from the environment, and none of ours are for it.
+# A line "# make: NAME=VALUE" in the fragment that KERNEL names is one.
 kbuild() {
+	local settings
+
+	mapfile -t settings < <(sed -n 's/^# make: //p' "$top/tests/kernel/${KERNEL:-base}.config")
 	env -i PATH="$PATH" LIBCLANG_PATH=/usr/lib/llvm-19/lib \
-		make --no-print-directory -j"$(nproc)" "$@"
+		make --no-print-directory -j"$(nproc)" "${settings[@]}" "$@"
 }
 
 # Holds the lock file $1 until the calling shell ends.
