@@ -125,6 +125,7 @@ pub fn take<'a>(bytes: &mut &'a [u8], len: u64) -> &'a [u8] {
 }
 
 /// Takes up to `len` bytes off the front of `bytes`, for writing.
+#[allow(clippy::mut_mut)] // The outer reference is what lets the slice shrink.
 pub fn take_mut<'a>(bytes: &mut &'a mut [u8], len: u64) -> &'a mut [u8] {
     let len = clamp_usize(len).min(bytes.len());
     let (front, rest) = core::mem::take(bytes).split_at_mut(len);

@@ -28,6 +28,9 @@ pub(super) fn table<T: Driver>() -> &'static bindings::address_space_operations 
 // The kernel calls the following only for a regular file of type `T`, and keeps their arguments
 // alive meanwhile.
 
+/// # Safety
+///
+/// The kernel calls this as `read_folio`, as said above.
 unsafe extern "C" fn read_folio<T: Driver>(
     _file: *mut bindings::file,
     folio: *mut bindings::folio,
@@ -42,6 +45,9 @@ unsafe extern "C" fn read_folio<T: Driver>(
     0
 }
 
+/// # Safety
+///
+/// The kernel calls this as `readahead`, as said above.
 unsafe extern "C" fn readahead<T: Driver>(control: *mut kernel::bindings::readahead_control) {
     let mut context = bindings::iomap_read_folio_ctx {
         ops: iomap::read_table::<T>(),
@@ -74,6 +80,9 @@ pub(super) unsafe extern "C" fn prepare_mapping<T: Driver>(
     0
 }
 
+/// # Safety
+///
+/// The kernel calls this as `page_mkwrite`, as said above.
 unsafe extern "C" fn make_writable<T: Driver>(
     fault: *mut bindings::vm_fault,
 ) -> bindings::vm_fault_t {

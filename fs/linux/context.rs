@@ -93,11 +93,17 @@ pub(super) unsafe extern "C" fn init<T: Driver>(fc: *mut kernel::bindings::fs_co
 // The kernel calls the following one at a time, for a context that `init::<T>` has set up. So
 // `fs_private` is a box of `T::Options` that nothing else is using.
 
+/// # Safety
+///
+/// The kernel calls this as `free`, as said above.
 unsafe extern "C" fn free<T: Driver>(fc: *mut bindings::fs_context) {
     // SAFETY: This is the last use of the box.
     drop(unsafe { KBox::from_raw((*fc).fs_private.cast::<T::Options>()) });
 }
 
+/// # Safety
+///
+/// The kernel calls this as `parse_param`, as said above.
 unsafe extern "C" fn parse_param<T: Driver>(
     fc: *mut bindings::fs_context,
     parameter: *mut bindings::fs_parameter,
@@ -108,11 +114,17 @@ unsafe extern "C" fn parse_param<T: Driver>(
     })
 }
 
+/// # Safety
+///
+/// The kernel calls this as `get_tree`, as said above.
 unsafe extern "C" fn get_tree<T: Driver>(fc: *mut bindings::fs_context) -> c_int {
     // SAFETY: See above.
     unsafe { bindings::get_tree_bdev(fc, Some(fill_super::<T>)) }
 }
 
+/// # Safety
+///
+/// The kernel calls this as `fill_super`, as said above.
 unsafe extern "C" fn fill_super<T: Driver>(
     sb: *mut bindings::super_block,
     raw: *mut bindings::fs_context,
@@ -132,6 +144,9 @@ unsafe extern "C" fn fill_super<T: Driver>(
     })
 }
 
+/// # Safety
+///
+/// The kernel calls this as `reconfigure`, as said above.
 unsafe extern "C" fn reconfigure<T: Driver>(raw: *mut bindings::fs_context) -> c_int {
     // SAFETY: See above. The context's root keeps the superblock alive, and `s_umount` is held.
     from_result(|| unsafe {

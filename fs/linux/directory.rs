@@ -176,6 +176,9 @@ pub(super) fn inode_table<T: Driver>() -> &'static bindings::inode_operations {
 // `T` that have their data. It keeps their arguments alive and the names stable meanwhile, and
 // except for `lookup` and `tmpfile` holds the lock of each directory alone.
 
+/// # Safety
+///
+/// The kernel calls this as `lookup`, as said above.
 unsafe extern "C" fn lookup<T: Driver>(
     directory: *mut bindings::inode,
     dentry: *mut bindings::dentry,
@@ -187,6 +190,9 @@ unsafe extern "C" fn lookup<T: Driver>(
     T::lookup(directory, dentry.name()).map_or_else(Error::to_ptr, |found| dentry.resolve(found))
 }
 
+/// # Safety
+///
+/// The kernel calls this as `create`, as said above.
 unsafe extern "C" fn create<T: Driver>(
     idmap: *mut bindings::mnt_idmap,
     directory: *mut bindings::inode,
@@ -197,6 +203,9 @@ unsafe extern "C" fn create<T: Driver>(
     unsafe { mknod::<T>(idmap, directory, dentry, mode | bindings::S_IFREG as u16, 0) }
 }
 
+/// # Safety
+///
+/// The kernel calls this as `mkdir`, as said above.
 unsafe extern "C" fn mkdir<T: Driver>(
     idmap: *mut bindings::mnt_idmap,
     directory: *mut bindings::inode,
@@ -209,6 +218,9 @@ unsafe extern "C" fn mkdir<T: Driver>(
     made.map_or_else(Error::to_ptr, |()| null_mut())
 }
 
+/// # Safety
+///
+/// The kernel calls this as `mknod`, as said above.
 unsafe extern "C" fn mknod<T: Driver>(
     idmap: *mut bindings::mnt_idmap,
     directory: *mut bindings::inode,
@@ -229,6 +241,9 @@ unsafe extern "C" fn mknod<T: Driver>(
     from_status(unsafe { make_named::<T>(idmap, (directory, dentry), kind, mode.into()) })
 }
 
+/// # Safety
+///
+/// The kernel calls this as `symlink`, as said above.
 unsafe extern "C" fn symlink<T: Driver>(
     idmap: *mut bindings::mnt_idmap,
     directory: *mut bindings::inode,
@@ -242,6 +257,9 @@ unsafe extern "C" fn symlink<T: Driver>(
     })
 }
 
+/// # Safety
+///
+/// The kernel calls this as `tmpfile`, as said above.
 unsafe extern "C" fn tmpfile<T: Driver>(
     idmap: *mut bindings::mnt_idmap,
     directory: *mut bindings::inode,
@@ -261,6 +279,9 @@ unsafe extern "C" fn tmpfile<T: Driver>(
     from_status(make())
 }
 
+/// # Safety
+///
+/// The kernel calls this as `link`, as said above.
 unsafe extern "C" fn link<T: Driver>(
     old: *mut bindings::dentry,
     directory: *mut bindings::inode,
@@ -283,6 +304,9 @@ unsafe extern "C" fn link<T: Driver>(
     })
 }
 
+/// # Safety
+///
+/// The kernel calls this as `unlink` or `rmdir`, as said above.
 unsafe extern "C" fn unlink<T: Driver>(
     directory: *mut bindings::inode,
     dentry: *mut bindings::dentry,
@@ -297,6 +321,9 @@ unsafe extern "C" fn unlink<T: Driver>(
     )
 }
 
+/// # Safety
+///
+/// The kernel calls this as `rename`, as said above.
 unsafe extern "C" fn rename<T: Driver>(
     _idmap: *mut bindings::mnt_idmap,
     source: *mut bindings::inode,

@@ -38,6 +38,9 @@ fn to_dentry<T: Driver>(inode: Result<InodeRef<'_, T>>) -> *mut bindings::dentry
 // The kernel calls the following only for a superblock of type `T` and its inodes, and keeps
 // their arguments alive meanwhile.
 
+/// # Safety
+///
+/// The kernel calls this as `encode_fh`, as said above.
 unsafe extern "C" fn encode(
     inode: *mut bindings::inode,
     out: *mut u32,
@@ -63,6 +66,9 @@ unsafe extern "C" fn encode(
     kind
 }
 
+/// # Safety
+///
+/// The kernel calls this as `fh_to_dentry` or `fh_to_parent`, as said above.
 unsafe extern "C" fn decode<T: Driver, const INDEX: c_int>(
     sb: *mut bindings::super_block,
     handles: *mut bindings::fid,
@@ -85,11 +91,17 @@ unsafe extern "C" fn decode<T: Driver, const INDEX: c_int>(
     to_dentry(inode.and_then(|inode| Some(inode).filter(is_same).ok_or(ESTALE)))
 }
 
+/// # Safety
+///
+/// The kernel calls this as `get_parent`, as said above.
 unsafe extern "C" fn get_parent<T: Driver>(child: *mut bindings::dentry) -> *mut bindings::dentry {
     // SAFETY: See above.
     to_dentry(T::parent(unsafe { Inode::from_raw((*child).d_inode) }))
 }
 
+/// # Safety
+///
+/// The kernel calls this as `commit_metadata`, as said above.
 unsafe extern "C" fn commit_metadata<T: Driver>(inode: *mut bindings::inode) -> c_int {
     // SAFETY: See above.
     super::from_status(T::fsync(unsafe { Inode::from_raw(inode) }, false))

@@ -167,6 +167,9 @@ pub(super) fn directory_table<T: Driver>() -> &'static bindings::file_operations
 // The kernel calls the following only for a file that has one of these tables, so for one of type
 // `T`, and keeps their arguments alive meanwhile.
 
+/// # Safety
+///
+/// The kernel calls this as `open`, as said above.
 unsafe extern "C" fn open<T: Driver>(
     inode: *mut bindings::inode,
     file: *mut bindings::file,
@@ -183,6 +186,9 @@ unsafe extern "C" fn open<T: Driver>(
     })
 }
 
+/// # Safety
+///
+/// The kernel calls this as `llseek`, as said above.
 unsafe extern "C" fn seek<T: Driver>(file: *mut bindings::file, offset: i64, whence: c_int) -> i64 {
     // SAFETY: See above.
     unsafe {
@@ -200,6 +206,9 @@ unsafe extern "C" fn seek<T: Driver>(file: *mut bindings::file, offset: i64, whe
     }
 }
 
+/// # Safety
+///
+/// The kernel calls this as `read_iter`, as said above.
 unsafe extern "C" fn read<T: Driver>(
     iocb: *mut bindings::kiocb,
     iter: *mut bindings::iov_iter,
@@ -213,6 +222,9 @@ unsafe extern "C" fn read<T: Driver>(
     })
 }
 
+/// # Safety
+///
+/// The kernel calls this as `write_iter`, as said above.
 unsafe extern "C" fn write<T: Driver>(
     iocb: *mut bindings::kiocb,
     iter: *mut bindings::iov_iter,
@@ -226,6 +238,9 @@ unsafe extern "C" fn write<T: Driver>(
     })
 }
 
+/// # Safety
+///
+/// The kernel calls this as `fallocate`, as said above.
 unsafe extern "C" fn fallocate<T: Driver>(
     file: *mut bindings::file,
     mode: c_int,
@@ -257,6 +272,9 @@ unsafe extern "C" fn fallocate<T: Driver>(
     from_status(allocate()) as c_long
 }
 
+/// # Safety
+///
+/// The kernel calls this as `fsync`, as said above.
 unsafe extern "C" fn fsync<T: Driver>(
     file: *mut bindings::file,
     first: i64,
@@ -270,6 +288,9 @@ unsafe extern "C" fn fsync<T: Driver>(
     })
 }
 
+/// # Safety
+///
+/// The kernel calls this as `iterate_shared`, as said above.
 unsafe extern "C" fn iterate<T: Driver>(
     file: *mut bindings::file,
     context: *mut bindings::dir_context,
@@ -286,6 +307,9 @@ unsafe extern "C" fn iterate<T: Driver>(
     }
 }
 
+/// # Safety
+///
+/// The kernel calls this as `setlease`, as said above.
 #[cfg(CONFIG_FILE_LOCKING)]
 unsafe extern "C" fn set_lease(
     file: *mut bindings::file,
@@ -297,6 +321,9 @@ unsafe extern "C" fn set_lease(
     unsafe { bindings::generic_setlease(file, kind, lease.cast(), private) }
 }
 
+/// # Safety
+///
+/// The kernel calls this as `unlocked_ioctl`, as said above.
 unsafe extern "C" fn ioctl<T: Driver>(
     file: *mut bindings::file,
     command: c_uint,

@@ -67,44 +67,48 @@ pub(crate) struct Attributes<'a> {
     pub(crate) may_have_acl: bool,
 }
 
+/// Something that owns the attributes of an inode.
+pub(crate) trait Describe {
+    /// The attributes.
+    fn attributes(&self) -> Attributes<'_>;
+}
+
 /// An inode that has no attributes yet.
 ///
 /// # Invariants
 ///
 /// This is the only usable reference to an inode of type `T` without data. If `hashed`, the inode
 /// is marked new, and others wait for it.
-pub(crate) struct NewInode<'a, T> {
+pub(super) struct NewInode<'a, T> {
     raw: *mut bindings::inode,
     hashed: bool,
     sb: PhantomData<&'a SuperBlock<T>>,
 }
 
 impl<T: Driver> SuperBlock<T> {
-    /// The inode `number`. If it is not in memory, `read` makes it.
-    pub(crate) fn inode<'a>(
-        &'a self,
+    /// The inode `number`. If it is not in memory, `read` says what it is.
+    pub(crate) fn inode<D: Describe>(
+        &self,
         number: u64,
-        read: impl FnOnce(NewInode<'a, T>) -> Result<InodeRef<'a, T>>,
-    ) -> Result<InodeRef<'a, T>> {
-        // SAFETY: The superblock is alive. An inode that is not new has been given its data, for
-        // one that failed is unhashed. Either way the reference is ours.
-        unsafe {
-            let raw = bindings::iget_locked(self.as_raw(), number);
-            if raw.is_null() {
-                Err(ENOMEM)
-            } else if bindings::inode_is_new(raw) {
-                let sb = PhantomData;
-                let inode = read(NewInode {
-                    raw,
-                    hashed: true,
-                    sb,
-                })?;
-                bindings::unlock_new_inode(raw);
-                Ok(inode)
-            } else {
-                Ok(InodeRef::from_raw(raw))
-            }
+        read: impl FnOnce() -> Result<(T::InodeData, D)>,
+    ) -> Result<InodeRef<'_, T>> {
+        // SAFETY: The superblock is alive.
+        let raw = unsafe { bindings::iget_locked(self.as_raw(), number) };
+        if raw.is_null() {
+            return Err(ENOMEM);
         }
+        // SAFETY: The reference is ours.
+        if !unsafe { bindings::inode_is_new(raw) } {
+            // SAFETY: An inode that never got its data is unhashed, so this one has it.
+            return Ok(unsafe { InodeRef::from_raw(raw) });
+        }
+        let (hashed, sb) = (true, PhantomData);
+        let new = NewInode { raw, hashed, sb };
+        let (data, description) = read()?;
+        let inode = new.init(data, &description.attributes())?;
+        // SAFETY: The inode is marked new, and is complete.
+        unsafe { bindings::unlock_new_inode(inode.as_raw()) };
+        Ok(inode)
     }
 
     /// An inode for a file that is about to be made.
@@ -152,7 +156,7 @@ impl<'a, T: Driver> NewInode<'a, T> {
     }
 
     /// Completes the inode. It stays marked new.
-    pub(crate) fn init(self, data: T::InodeData, with: &Attributes<'_>) -> Result<InodeRef<'a, T>> {
+    pub(super) fn init(self, data: T::InodeData, with: &Attributes<'_>) -> Result<InodeRef<'a, T>> {
         let mut link = KVec::new();
         if let Kind::Symlink(Some(target)) = with.kind {
             link = KVec::with_capacity(target.len() + 1, GFP_KERNEL)?;

@@ -132,6 +132,9 @@ pub(super) fn symlink_table<T: Driver>() -> &'static bindings::inode_operations 
 // The kernel calls the following only for an inode that has one of these tables, so for one of
 // type `T` that has its data, and it keeps their arguments alive meanwhile.
 
+/// # Safety
+///
+/// The kernel calls this as `get_link`, as said above.
 unsafe extern "C" fn get_link(
     _dentry: *mut bindings::dentry,
     inode: *mut bindings::inode,
@@ -144,6 +147,9 @@ unsafe extern "C" fn get_link(
     }
 }
 
+/// # Safety
+///
+/// The kernel calls this as `getattr`, as said above.
 unsafe extern "C" fn getattr<T: Driver>(
     idmap: *mut bindings::mnt_idmap,
     path: *const bindings::path,
@@ -177,6 +183,9 @@ unsafe extern "C" fn getattr<T: Driver>(
     }))
 }
 
+/// # Safety
+///
+/// The kernel calls this as `setattr`, as said above.
 unsafe extern "C" fn setattr<T: Driver>(
     idmap: *mut bindings::mnt_idmap,
     dentry: *mut bindings::dentry,

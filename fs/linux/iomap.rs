@@ -194,6 +194,9 @@ fn fill<T: Driver>(inode: &Inode<T>, folio: &Folio, offset: u64, len: usize) -> 
 // iomap calls the following only for a regular file of type `T`, and keeps their arguments alive
 // meanwhile. A folio is locked, and the given range of it is not up to date.
 
+/// # Safety
+///
+/// The kernel calls this as `iomap_begin`, as said above.
 unsafe extern "C" fn begin<T: Driver>(
     inode: *mut bindings::inode,
     offset: i64,
@@ -218,6 +221,9 @@ unsafe extern "C" fn begin<T: Driver>(
     from_status(unsafe { map(Inode::<T>::from_raw(inode), range, intent, &mut *iomap) })
 }
 
+/// # Safety
+///
+/// The kernel calls this as `iomap_valid`, as said above.
 unsafe extern "C" fn valid<T: Driver>(
     inode: *mut bindings::inode,
     iomap: *const bindings::iomap,
@@ -226,6 +232,9 @@ unsafe extern "C" fn valid<T: Driver>(
     unsafe { is_current(Inode::<T>::from_raw(inode), &*iomap) }
 }
 
+/// # Safety
+///
+/// The kernel calls this as `read_folio_range`, as said above.
 unsafe extern "C" fn start_read<T: Driver>(
     iter: *const bindings::iomap_iter,
     context: *mut bindings::iomap_read_folio_ctx,
@@ -246,6 +255,9 @@ unsafe extern "C" fn start_read<T: Driver>(
     0
 }
 
+/// # Safety
+///
+/// The kernel calls this as `submit_read`, as said above.
 unsafe extern "C" fn submit_read(
     iter: *const bindings::iomap_iter,
     context: *mut bindings::iomap_read_folio_ctx,
@@ -259,6 +271,9 @@ unsafe extern "C" fn submit_read(
     }
 }
 
+/// # Safety
+///
+/// The kernel calls this as `read_folio_range`, as said above.
 unsafe extern "C" fn read_now<T: Driver>(
     iter: *const bindings::iomap_iter,
     folio: *mut bindings::folio,

@@ -31,7 +31,7 @@ pub(super) fn specifications<T: Operations>() -> *const bindings::fs_parameter_s
             let mut index = 0;
             while index < T::PARAMETERS.len() {
                 let (name, handler) = &T::PARAMETERS[index];
-                table[index].name = name.as_ptr().cast();
+                table[index].name = name.to_bytes_with_nul().as_ptr();
                 table[index].opt = index as u8;
                 table[index].type_ = match handler {
                     Handler::Flag(_) => None,

@@ -93,6 +93,9 @@ pub(super) fn table<T: Driver>() -> &'static bindings::super_operations {
 // The kernel calls the following only for a superblock that has this table, so for one of type
 // `T` that is set up, and it keeps their arguments alive meanwhile.
 
+/// # Safety
+///
+/// The kernel calls this as `dirty_inode`, as said above.
 unsafe extern "C" fn dirty_inode<T: Driver>(inode: *mut bindings::inode, _flags: c_int) {
     // SAFETY: See above.
     if let Some(inode) = unsafe { Inode::try_from_raw(inode) } {
@@ -100,6 +103,9 @@ unsafe extern "C" fn dirty_inode<T: Driver>(inode: *mut bindings::inode, _flags:
     }
 }
 
+/// # Safety
+///
+/// The kernel calls this as `evict_inode`, as said above.
 unsafe extern "C" fn evict_inode<T: Driver>(raw: *mut bindings::inode) {
     // SAFETY: See above. Nobody else can reach the inode any more.
     unsafe {
@@ -111,11 +117,17 @@ unsafe extern "C" fn evict_inode<T: Driver>(raw: *mut bindings::inode) {
     }
 }
 
+/// # Safety
+///
+/// The kernel calls this as `put_super`, as said above.
 unsafe extern "C" fn put_super<T: Driver>(sb: *mut bindings::super_block) {
     // SAFETY: See above.
     T::unmount(unsafe { SuperBlock::from_raw(sb) });
 }
 
+/// # Safety
+///
+/// The kernel calls this as `sync_fs`, as said above.
 unsafe extern "C" fn sync_fs<T: Driver>(sb: *mut bindings::super_block, wait: c_int) -> c_int {
     match wait {
         // A second call follows once the content of the files is written.
@@ -125,16 +137,25 @@ unsafe extern "C" fn sync_fs<T: Driver>(sb: *mut bindings::super_block, wait: c_
     }
 }
 
+/// # Safety
+///
+/// The kernel calls this as `freeze_fs`, as said above.
 unsafe extern "C" fn freeze_fs<T: Driver>(sb: *mut bindings::super_block) -> c_int {
     // SAFETY: See above.
     from_status(T::freeze(unsafe { SuperBlock::from_raw(sb) }))
 }
 
+/// # Safety
+///
+/// The kernel calls this as `shutdown`, as said above.
 unsafe extern "C" fn shutdown<T: Driver>(sb: *mut bindings::super_block) {
     // SAFETY: See above.
     T::shut_down(unsafe { SuperBlock::from_raw(sb) });
 }
 
+/// # Safety
+///
+/// The kernel calls this as `statfs`, as said above.
 unsafe extern "C" fn statfs<T: Driver>(
     dentry: *mut bindings::dentry,
     out: *mut kernel::bindings::kstatfs,
@@ -156,6 +177,9 @@ unsafe extern "C" fn statfs<T: Driver>(
     0
 }
 
+/// # Safety
+///
+/// The kernel calls this as `show_options`, as said above.
 unsafe extern "C" fn show_options<T: Driver>(
     file: *mut bindings::seq_file,
     root: *mut bindings::dentry,

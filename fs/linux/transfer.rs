@@ -181,6 +181,10 @@ impl<T: Driver> Transfer<'_, T, true> {
 
 /// An overwrite of written blocks inside the file may end in an interrupt. Any other write ends in
 /// a task, and one that extends the file in the task that holds its lock.
+///
+/// # Safety
+///
+/// The kernel calls this as `end_io` for a file of type `T`.
 unsafe extern "C" fn end_write<T: Driver>(
     iocb: *mut bindings::kiocb,
     len: isize,

@@ -146,6 +146,9 @@ fn prepare<T: Driver>(
 // iomap calls the following only with the context that `write_pages::<T>` made, and with a locked
 // folio. An inode outlives the writeback of its folios, and so every ioend.
 
+/// # Safety
+///
+/// The kernel calls this as `writeback_range`, as said above.
 unsafe extern "C" fn write_range<T: Driver>(
     context: *mut bindings::iomap_writepage_ctx,
     folio: *mut bindings::folio,
@@ -176,6 +179,9 @@ unsafe extern "C" fn write_range<T: Driver>(
     from_count(write())
 }
 
+/// # Safety
+///
+/// The kernel calls this as `writeback_submit`, as said above.
 unsafe extern "C" fn submit<T: Driver>(
     context: *mut bindings::iomap_writepage_ctx,
     error: c_int,
@@ -205,6 +211,10 @@ unsafe fn range_of(ioend: *mut bindings::iomap_ioend) -> Range<u64> {
 }
 
 /// This may run in an interrupt.
+///
+/// # Safety
+///
+/// The kernel calls this as `bi_end_io`, as said above.
 unsafe extern "C" fn end_bio<T: Driver>(bio: *mut bindings::bio) {
     // SAFETY: See above. The bio is that of an ioend, which is ours until it is on the list. From
     // then on it may be completed and the volume unmounted, unless the list was empty: then
@@ -229,6 +239,9 @@ unsafe extern "C" fn end_bio<T: Driver>(bio: *mut bindings::bio) {
     }
 }
 
+/// # Safety
+///
+/// The kernel calls this as `work_func_t`, as said above.
 unsafe extern "C" fn complete_all<T: Driver>(work: *mut bindings::work_struct) {
     // SAFETY: The work is that of a `Completions`, which is drained before it is freed. Taking
     // the list makes its ioends ours, each until it is finished.

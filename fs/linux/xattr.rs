@@ -39,7 +39,7 @@ pub(crate) trait Operations: FileSystem {
 
 const fn handler<T: Driver>(prefix: &'static CStr) -> bindings::xattr_handler {
     bindings::xattr_handler {
-        prefix: prefix.as_ptr().cast(),
+        prefix: prefix.to_bytes_with_nul().as_ptr(),
         get: Some(get::<T>),
         set: Some(set::<T>),
         ..zeroed!()
@@ -113,6 +113,9 @@ unsafe fn hand_over(value: &[u8], buffer: *mut u8, room: usize) -> Result<usize>
 // The kernel calls the following only for an inode of type `T` that has its data, and keeps their
 // arguments alive meanwhile. A name is the end of a C string that starts with its handler's prefix.
 
+/// # Safety
+///
+/// The kernel calls this as `initxattrs`, as said above.
 unsafe extern "C" fn store_labels<T: Driver>(
     inode: *mut bindings::inode,
     mut label: *const bindings::xattr,
@@ -132,6 +135,9 @@ unsafe extern "C" fn store_labels<T: Driver>(
     })
 }
 
+/// # Safety
+///
+/// The kernel calls this as `get`, as said above.
 unsafe extern "C" fn get<T: Driver>(
     handler: *const bindings::xattr_handler,
     _dentry: *mut bindings::dentry,
@@ -148,6 +154,9 @@ unsafe extern "C" fn get<T: Driver>(
     })
 }
 
+/// # Safety
+///
+/// The kernel calls this as `set`, as said above.
 unsafe extern "C" fn set<T: Driver>(
     handler: *const bindings::xattr_handler,
     _idmap: *mut bindings::mnt_idmap,

@@ -8,7 +8,7 @@ use crate::format::name::NAME_MAX;
 use crate::format::time::Time;
 use crate::linux::directory::{self, Created, Entry, Rename, Request, Unnamed};
 use crate::linux::file::Listing;
-use crate::linux::inode_cache::Kind;
+use crate::linux::inode_cache::{Describe, Kind};
 use crate::tree::stat::{self, Listed};
 use crate::tree::{self, Named, NewFile};
 use kernel::prelude::*;
@@ -71,7 +71,7 @@ impl directory::Operations for UdfFs {
             let number = tree.inode_number(node.address());
             inode.init(number, Node::Udf(node.clone()), &description.attributes())
         };
-        complete().or_else(|mut error| {
+        complete().map_err(|mut error| {
             if error == EBUSY {
                 let cause = Structure::SpaceBitmap
                     .damaged(node.address().block, "a block in use is marked free");
@@ -81,7 +81,7 @@ impl directory::Operations for UdfFs {
                     .unwrap_or(error);
             }
             tree.release(&node);
-            Err(error)
+            error
         })
     }
 

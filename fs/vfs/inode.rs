@@ -6,7 +6,7 @@ use super::{Format, Inode, InodeRef, Locked, Mounted, Node, Object, SuperBlock, 
 use crate::env::{self, Vec};
 use crate::format::error::{self as portable, Error as Cause, Structure};
 use crate::linux::inode::Times;
-use crate::linux::inode_cache::{Attributes, Kind};
+use crate::linux::inode_cache::{Attributes, Describe, Kind};
 use crate::linux::inode_operations::{self, Change, Details};
 use crate::tree::stat::{self, Stat};
 use crate::tree::Update;
@@ -37,8 +37,8 @@ pub(super) fn kind(
     }
 }
 
-impl Description {
-    pub(super) fn attributes(&self) -> Attributes<'_> {
+impl Describe for Description {
+    fn attributes(&self) -> Attributes<'_> {
         let (stat, target) = (&self.stat, self.target.as_deref());
         Attributes {
             kind: kind(stat.kind, stat.device, target),
@@ -135,7 +135,7 @@ impl SuperBlock {
         from_handle: bool,
     ) -> portable::Result<InodeRef<'_>> {
         let (mounted, mut cause) = (self.data(), Cause::NoMemory);
-        let inode = self.inode(number, |inode| {
+        let inode = self.inode(number, || {
             let mut keep = |error: Cause| {
                 cause = error;
                 Error::from(error)
@@ -143,7 +143,7 @@ impl SuperBlock {
             let node = mounted.open_node(number, from_handle).map_err(&mut keep)?;
             let mut description = mounted.describe(mounted.object(&node)?).map_err(keep)?;
             mounted.override_permissions(&mut description.stat);
-            inode.init(node, &description.attributes())
+            Ok((node, description))
         });
         inode.map_err(|_| cause)
     }

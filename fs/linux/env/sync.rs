@@ -21,9 +21,10 @@ const CLASS_NAME: &CStr = c"udf_rs_core";
 
 fn class(rank: Rank) -> Pin<&'static LockClassKey> {
     const RANKS: usize = Rank::Leaf as usize + 1;
-    // SAFETY: The keys are in static memory, and are never dropped.
-    static CLASSES: [LockClassKey; RANKS] =
-        [const { unsafe { LockClassKey::new_static() } }; RANKS];
+    static CLASSES: [LockClassKey; RANKS] = [const {
+        // SAFETY: The keys are in static memory, and are never dropped.
+        unsafe { LockClassKey::new_static() }
+    }; RANKS];
     Pin::static_ref(&CLASSES[rank as usize])
 }
 
