@@ -30,7 +30,12 @@ pub mod status {
 /// have lost their names go to /lost+found. ISO 9660 volumes are checked and never changed.
 /// Without -n, -p or -y it asks before it repairs, and only checks if there is no terminal.
 #[derive(Parser)]
-#[command(name = "fsck.udf_rs", bin_name = "fsck.udf_rs", version)]
+#[command(
+    name = "fsck.udf_rs",
+    bin_name = "fsck.udf_rs",
+    version,
+    args_override_self = true
+)]
 #[command(
     after_long_help = "The exit status is the sum of: 1, errors were corrected; \
     4, errors are left; 8, the check or the repair failed; 16, wrong usage."

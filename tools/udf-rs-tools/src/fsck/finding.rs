@@ -259,7 +259,10 @@ impl Report {
 
     /// Whether an unattended repair may go ahead.
     pub fn is_safe_to_repair(&self) -> bool {
-        self.damage().all(|finding| finding.kind.is_lossless())
+        // A rename that was cut off leaves a directory with both its names.
+        let is_cut_off = |kind| kind == Kind::DirectoryLink && self.has(Kind::Open);
+        self.damage()
+            .all(|finding| finding.kind.is_lossless() || is_cut_off(finding.kind))
     }
 
     /// How many findings there are, notes aside.

@@ -197,11 +197,9 @@ impl Checker {
             self.report.directories += u64::from(is_default);
             let above = record(iso, inode + u64::from(head.length)).data_block();
             if !iso.uses_rock_ridge() && iso.block_size().bytes(above) != parent {
-                self.fault(
-                    place.clone(),
-                    "ECMA-119 6.8.2.2",
-                    "the parent's record is wrong",
-                );
+                // xorriso 1.5 gives each Joliet directory as its own parent. Readers cope.
+                let message = "the parent's record is wrong";
+                self.report.note(place.clone(), "ECMA-119 6.8.2.2", message);
             }
             let start =
                 (path.len().saturating_sub(SHOWN_PATH)..).find(|&at| path.is_char_boundary(at));

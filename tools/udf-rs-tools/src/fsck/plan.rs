@@ -18,6 +18,8 @@ pub enum Edit {
     DropAttributeFile,
     DropStreams,
     MakeRegular,
+    /// Marks it as deleted before its name goes, so that it does not come back as an orphan.
+    Discard,
     Links(u16),
     FreshUniqueId,
     ObjectSize(u64),

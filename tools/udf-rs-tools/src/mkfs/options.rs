@@ -36,7 +36,7 @@ pub struct Options {
     /// Show what would be made, and write nothing
     #[arg(short, long)]
     pub no_write: bool,
-    /// Fail if the image file exists
+    /// Fail if the image file exists, and end the image of a VAT volume at its last sector
     #[arg(long)]
     pub new_file: bool,
     /// Print only errors

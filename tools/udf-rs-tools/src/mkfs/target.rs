@@ -139,6 +139,8 @@ impl Target {
         let name = escape_path(&self.path);
         let len = match (options.blocks, self.destination.size) {
             _ if self.is_refitted(options, &plan.recipe) => plan.size(),
+            // As with mkudffs, a new file ends at the VAT.
+            _ if options.new_file => plan.recorded_size(),
             (None, None) => plan.recorded_size(),
             (_, size) => plan.size().max(size.unwrap_or(0)),
         };

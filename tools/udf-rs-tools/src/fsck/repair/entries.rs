@@ -32,6 +32,7 @@ impl Writer<'_> {
                 Edit::DropAttributeFile => node.entry.attribute_file = LongAd::default(),
                 Edit::DropStreams => node.entry.streams = LongAd::default(),
                 Edit::MakeRegular => node.entry.icb.file_type = file_type::REGULAR,
+                Edit::Discard => node.entry.links = 0.into(),
                 Edit::Links(links) => node.entry.links = links.into(),
                 Edit::FreshUniqueId => node.entry.unique_id = self.fresh_id().into(),
                 Edit::ObjectSize(size) => node.entry.object_size = size.into(),

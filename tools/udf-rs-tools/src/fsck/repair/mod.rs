@@ -57,6 +57,15 @@ pub fn repair(device: &dyn BlockDevice, start: Option<u64>) -> Result<Outcome> {
             break;
         }
     }
+    if current
+        .report
+        .faults()
+        .any(|fault| fault.kind != Kind::Boot)
+    {
+        error.get_or_insert(Error::Invalid(
+            "it can do no more: copy the files with udfctl extract",
+        ));
+    }
     Ok(Outcome {
         before,
         after: current.report,

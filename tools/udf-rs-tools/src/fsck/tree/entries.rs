@@ -127,10 +127,14 @@ impl Walk<'_> {
             },
             file_type::BLOCK_DEVICE | file_type::CHARACTER_DEVICE => {
                 let may_have = node.entry.attribute_file.address().is_some();
-                if !may_have && attribute::device_numbers(&node.attributes).is_none() {
-                    self.note(index, "UDF 3.3.4.4", "the device has no numbers");
+                if may_have || attribute::device_numbers(&node.attributes).is_some() {
+                    return;
                 }
-                return;
+                (
+                    Kind::FileType,
+                    "UDF 3.3.4.4",
+                    "the device has no numbers".into(),
+                )
             }
             file_type::UNSPECIFIED => return self.note(index, "UDF 2.3.5.2", "file type 0"),
             file_type::DIRECTORY | file_type::REGULAR | file_type::REAL_TIME => return,

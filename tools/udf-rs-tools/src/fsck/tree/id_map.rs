@@ -5,7 +5,7 @@
 use super::names::Link;
 use super::node::Node;
 use super::Walk;
-use crate::fsck::plan::NameEdit;
+use crate::fsck::plan::{Edit, NameEdit};
 use crate::fsck::volume::disk::Side;
 use crate::fsck::Kind;
 use udf_core::format::address::Address;
@@ -76,6 +76,11 @@ impl Walk<'_> {
         };
         let surplus = (map.matched < map.entries.len()).then_some("it has names that are gone");
         if let Some(why) = map.fault.or(surplus) {
+            let icb = map.link.fid.icb.location.into();
+            let seen = self.find(icb).map(|index| self.seen[index]);
+            if seen.is_some_and(|it| it.path == map.link.path && it.recorded_links != 0) {
+                self.plan.edit(icb, Edit::Discard);
+            }
             self.reject(
                 map.link,
                 Kind::UniqueIdMap,

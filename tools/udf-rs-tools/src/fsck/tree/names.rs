@@ -16,6 +16,7 @@ use udf_core::format::entry::file_type;
 use udf_core::format::error::Result;
 use udf_core::format::file_set::UNIQUE_ID_STREAM;
 use udf_core::format::identifier::{characteristic, Identifier};
+use udf_core::format::name::Units;
 
 /// One name.
 #[derive(Clone, Copy)]
@@ -51,6 +52,11 @@ impl Walk<'_> {
                 }
             };
             notes.extend(self.deviation(&record, &blocks));
+            if !record.is_member() && Units::parse(record.name).is_none() {
+                let message = "a parent or a deleted name has an unknown compression ID";
+                self.fault(Kind::BadName, index, "UDF 2.1.1", message);
+                sound = false;
+            }
             if record.is_parent() {
                 parents.push(record.target());
             } else if record.is_member() {

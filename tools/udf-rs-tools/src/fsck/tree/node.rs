@@ -90,7 +90,12 @@ impl Node {
         let tag = Tag::peek(&raw).ok()?;
         let resealed = tag.stamp().seal(&mut raw, tag.id.get(), tag.location.get());
         let mut node = resealed.and_then(|()| Self::parse(disk, at, &raw)).ok()?;
-        let strategy = node.entry.icb.strategy.get();
+        let strategy = Entry::split(&raw, at.block.0)
+            .ok()?
+            .entry
+            .icb
+            .strategy
+            .get();
         node.flaw(Kind::Entry, "4/7.2.6", "the entry's CRC is wrong");
         let plausible = matches!(strategy, STRATEGY_SINGLE | STRATEGY_LINKED);
         (plausible && node.flaws.iter().all(|f| f.kind != Kind::Unsupported)).then_some(node)
@@ -104,9 +109,15 @@ impl Node {
         node.attributes = view.attributes.to_vec();
         node.descriptors = view.descriptors.to_vec();
         let strategy = view.entry.icb.strategy.get();
-        if !matches!(strategy, STRATEGY_SINGLE | STRATEGY_LINKED) {
-            let message = format!("ICB strategy {strategy}");
-            node.flaw(Kind::Unsupported, "UDF 2.3.5.1", message);
+        let message = || format!("ICB strategy {strategy}");
+        match strategy {
+            STRATEGY_SINGLE | STRATEGY_LINKED => {}
+            // 4/14.6.2 defines these, though UDF does not allow them.
+            1..=3 => node.flaw(Kind::Unsupported, "UDF 2.3.5.1", message()),
+            _ => {
+                node.flaw(Kind::Entry, "4/14.6.2", message());
+                node.entry.icb.strategy = STRATEGY_SINGLE.into();
+            }
         }
         if !node.is_embedded() {
             let list = List::read(disk, at, view.entry.form(), view.descriptors);
@@ -133,7 +144,8 @@ impl Node {
         let (mut offset, mut end, mut recorded_end) = (0, 0, 0);
         let (mut outside, mut ragged) = (None, false);
         for extent in &mut extents {
-            if extent.kind != ExtentKind::Hole && !disk.contains(extent.at, disk.blocks(extent)) {
+            if extent.kind != ExtentKind::Hole && !disk.has_recorded(extent.at, disk.blocks(extent))
+            {
                 outside.get_or_insert(extent.at.block.0);
                 extent.kind = ExtentKind::Hole;
             }

@@ -171,6 +171,12 @@ impl<'a> Disk<'a> {
             .is_ok_and(|own| end <= own.len.into())
     }
 
+    /// [`Self::contains`], and on a write-once volume also before the end of the recording.
+    pub fn has_recorded(&self, at: Address, count: u32) -> bool {
+        let vat = self.vat().filter(|(_, vat)| vat.host == at.partition);
+        self.contains(at, count) && vat.is_none_or(|(_, vat)| at.plus(count).block.0 <= vat.next)
+    }
+
     /// The sector of a block, and how many blocks lie in a row from there.
     pub fn locate(&self, at: Address, side: Side) -> Result<(Sector, u32)> {
         let (partition, block) = (self.partition(at.partition)?, at.block.0);

@@ -66,6 +66,8 @@ impl<'a> Volume<'a> {
 
     fn open_session(device: &'a dyn BlockDevice, start: u64, report: &mut Report) -> Result<Self> {
         let (medium, header) = Header::find(device, start)?;
+        // The number of maps sizes the tables of a new integrity descriptor.
+        header.maps()?;
         let mut patches = Vec::new();
         for (sequence, name) in header.sequences.iter().zip(["main", "reserve"]) {
             let good = &header.prevailing;

@@ -32,7 +32,11 @@ impl Recorded {
             id::UNALLOCATED_SPACE => UnallocatedSpace::SIZE + ExtentAd::SIZE * count(20) as usize,
             _ => 0,
         };
-        let len = len.max(Tag::SIZE + usize::from(tag.crc_len.get()));
+        let covered = Tag::SIZE + usize::from(tag.crc_len.get());
+        if len > covered.next_multiple_of(bytes.len()) && tag.crc_len.get() != 0 {
+            return Err("it is longer than its tag says");
+        }
+        let len = len.max(covered);
         if len > bytes.len() {
             bytes = medium.sectors(sector, len);
         }

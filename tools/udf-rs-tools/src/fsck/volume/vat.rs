@@ -2,18 +2,19 @@
 
 //! The virtual allocation table (UDF 2.2.11; 2.2.10 of UDF 1.50).
 
-use super::anchor;
 use super::disk::{Disk, Side};
 use super::medium::is_blank;
+use super::{anchor, integrity};
 use crate::fsck::tree::node::Node;
 use crate::fsck::{Kind, Report};
+use udf_core::env::now;
 use udf_core::format::address::{Block, PartitionRef, Sector};
 use udf_core::format::bytes::{self, Le32};
-use udf_core::format::entity::names;
-use udf_core::format::entry::file_type;
+use udf_core::format::entity::{names, Revision};
+use udf_core::format::entry::{file_type, Entry};
 use udf_core::format::error::{Error, Result};
 use udf_core::format::partition_map::{VatHeader, VatTrailer, NO_BLOCK};
-use udf_core::format::tag::Descriptor;
+use udf_core::format::tag::{id, Descriptor, Tag};
 use udf_core::format::volume::Anchor;
 use zerocopy::IntoBytes;
 
@@ -22,6 +23,7 @@ use zerocopy::IntoBytes;
 pub struct Vat {
     /// The partition that holds the blocks.
     pub host: PartitionRef,
+    /// Its entry, which is at `NO_BLOCK` if the table had to be rebuilt.
     pub node: Node,
     /// The header and its implementation use. UDF 1.50 has none.
     pub header: Option<(VatHeader, Vec<u8>)>,
@@ -64,7 +66,67 @@ impl Vat {
             vat.drop_bad_entries(report);
             return Ok(vat);
         }
-        Err(Error::Invalid("no virtual allocation table is left"))
+        let gone =
+            Error::Invalid("no virtual allocation table is left, and nothing to rebuild it from");
+        let vat = Self::rebuilt(disk, host, next.unwrap_or(0)).ok_or(gone)?;
+        let (at, message) = (host.at(Block(vat.next - 1)), "there is no sound table");
+        report.fault(Kind::Vat, at, "UDF 2.2.11", message);
+        Ok(vat)
+    }
+
+    /// A table made from the tags of the blocks before `next`. Each names its virtual block, and
+    /// the last that was recorded prevails.
+    fn rebuilt(disk: &Disk, host: PartitionRef, next: u32) -> Option<Self> {
+        let mut entries = Vec::new();
+        for block in 0..next {
+            let raw = disk
+                .block(host.at(Block(block)), Side::Main)
+                .unwrap_or_default();
+            let Ok(tag) = Tag::verify(&raw, None) else {
+                continue;
+            };
+            let is_virtual = match tag.id.get() {
+                id::FILE_SET | id::ALLOCATION_EXTENT => true,
+                id::FILE_IDENTIFIER => tag.location.get() != block,
+                _ => Entry::split(&raw, block).is_ok_and(|view| {
+                    !matches!(
+                        view.entry.icb.file_type,
+                        file_type::VAT | file_type::UNSPECIFIED
+                    )
+                }),
+            };
+            // A few virtual blocks may be reserved (UDF 6.12.3). No others are without a block.
+            let index = tag.location.get() as usize;
+            if is_virtual && index < next as usize + 256 {
+                entries.resize(entries.len().max(index + 1), NO_BLOCK);
+                entries[index] = block;
+            }
+        }
+        let has_header = disk.header.revision() >= Revision::V2_00;
+        let header = VatHeader {
+            header_len: (VatHeader::SIZE as u16).into(),
+            label: disk.header.logical.label,
+            census: integrity::Record::new(Sector(0), &disk.header)
+                .summary
+                .census,
+            ..VatHeader::default()
+        };
+        let kind = if has_header {
+            file_type::VAT
+        } else {
+            file_type::UNSPECIFIED
+        };
+        (!entries.is_empty()).then(|| Self {
+            host,
+            node: Node::new(
+                host.at(Block(NO_BLOCK)),
+                Entry::new(kind, has_header, 0, now()),
+            ),
+            header: has_header.then_some((header, Vec::new())),
+            entries,
+            next,
+            later_session: None,
+        })
     }
 
     fn parse(disk: &Disk, node: Node, next: u32) -> Option<Self> {

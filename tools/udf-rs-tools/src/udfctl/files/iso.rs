@@ -2,7 +2,7 @@
 
 //! The files of an ISO 9660 volume, through the driver's reader.
 
-use super::{Files, Footprint, Id, Member, CHUNK};
+use super::{write_sparse, Files, Footprint, Id, Member, CHUNK};
 use anyhow::{Context, Result};
 use std::fs::File;
 use std::os::unix::fs::FileExt;
@@ -37,7 +37,7 @@ impl Files for Iso {
         for offset in (0..size).step_by(CHUNK as usize) {
             let chunk = &mut buffer[..CHUNK.min(size - offset) as usize];
             if self.read(&node, offset, chunk).is_ok() {
-                out.write_all_at(chunk, offset)?;
+                write_sparse(out, chunk, offset)?;
                 continue;
             }
             let offsets = (offset..).step_by(SECTOR as usize);

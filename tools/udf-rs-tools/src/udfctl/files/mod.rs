@@ -17,6 +17,7 @@ use std::ffi::OsStr;
 use std::fs::File;
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::FileExt;
 use udf_core::tree::stat::{Kind, Stat};
 
 /// The most content that is read at once.
@@ -63,6 +64,14 @@ impl<'a> Opened<'a> {
             Self::Udf(volume, _) => Box::new(UdfFiles::new(*volume, extras)?),
             Self::Iso(iso) => iso,
         })
+    }
+}
+
+/// Leaves a hole in `out` in place of a chunk of zeros.
+fn write_sparse(out: &File, chunk: &[u8], offset: u64) -> std::io::Result<()> {
+    match chunk.chunks(4096).all(|part| *part == [0; 4096]) {
+        true => Ok(()),
+        false => out.write_all_at(chunk, offset),
     }
 }
 

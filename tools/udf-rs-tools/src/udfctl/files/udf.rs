@@ -2,7 +2,7 @@
 
 //! The files of a UDF volume, through the checker's reader, which goes on past damage.
 
-use super::{Extras, Files, Footprint, Id, Member, CHUNK};
+use super::{write_sparse, Extras, Files, Footprint, Id, Member, CHUNK};
 use crate::fsck::claims::{address, key};
 use crate::fsck::secure::is_protected;
 use crate::fsck::survey::Survey;
@@ -19,6 +19,7 @@ use udf_core::env::now;
 use udf_core::format::address::Address;
 use udf_core::format::charset::Utf8;
 use udf_core::format::entry::{file_type, Entry, NO_OWNER};
+use udf_core::format::identifier::characteristic;
 use udf_core::format::{attribute, path};
 use udf_core::tree::stat::{Kind, Stat};
 
@@ -79,11 +80,19 @@ impl<'a> UdfFiles<'a> {
         let content = directory::read(self.disk(), node)?;
         let records = directory::scan(&content).flatten();
         let member = |it: Record| ([prefix, &it.host_name()].concat(), key(it.target()));
-        members.extend(records.filter(Record::is_member).map(member));
+        let is_shown = |it: &Record| it.is_member() && !self.is_bookkeeping(node, it);
+        members.extend(records.filter(is_shown).map(member));
         if let Some(gap) = directory::scan(&content).find_map(Result::err) {
             bail!("names are lost at byte {}: {}", gap.position, gap.why);
         }
         check_whole(node)
+    }
+
+    /// UDF 1.50 lists unusable blocks in a hidden file of the root (its 2.3.13).
+    fn is_bookkeeping(&self, directory: &Node, record: &Record) -> bool {
+        key(directory.icb) == self.root
+            && record.fid.has(characteristic::HIDDEN)
+            && record.host_name().starts_with(b"Non-Allocatable ")
     }
 
     fn add_streams(&self, (name, id): &Member, members: &mut Vec<Member>) -> Result<()> {
@@ -190,9 +199,7 @@ impl Files for UdfFiles<'_> {
                     .at
                     .plus(disk.medium.block_size.blocks_in(done) as u32);
                 unreadable += read_around_errors(disk, at, Side::Main, chunk);
-                if chunk.iter().any(|&byte| byte != 0) {
-                    out.write_all_at(chunk, offset + done)?;
-                }
+                write_sparse(out, chunk, offset + done)?;
             }
         }
         out.set_len(node.size())?;
