@@ -3,3 +3,9 @@
 //! The integration tests of all the tools, in one program so that they link once.
 
 #![forbid(unsafe_code)]
+
+mod fsck;
+mod manual;
+mod mkfs;
+mod support;
+mod udfctl;

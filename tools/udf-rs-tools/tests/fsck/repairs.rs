@@ -1,0 +1,133 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Plants each kind of damage in each layout, and repairs it: whole, and cut off at every write.
+
+use super::catalogue::{self, has::*, Damage};
+use crate::support::memory::{apply, Memory, Write};
+use crate::support::surgery::Image;
+use crate::support::{Scratch, Snapshot, DIRECTORY};
+use udf_rs_tools::fsck::{check, repair};
+
+/// Repairs `device`, and holds what the driver then reads against the files before the damage.
+fn mend(device: &Memory, damage: &Damage, original: &Snapshot) -> Result<(), String> {
+    let outcome = repair(device, None).map_err(|error| error.to_string())?;
+    let again = check(device).map_err(|error| error.to_string())?;
+    if outcome.error.is_some() || !again.is_clean() {
+        return Err(format!("{:?}, and left:\n{again}", outcome.error));
+    }
+    let found = device.snapshot();
+    let found = found.map_err(|error| format!("the driver says: {error}"))?;
+    for (path, content) in original {
+        let has_moved = || content == DIRECTORY || found.values().any(|it| it == content);
+        let is_kept = found.get(path) == Some(content)
+            || path == damage.destroyed
+            || path.starts_with(damage.moved) && has_moved();
+        if !is_kept {
+            return Err(format!("{path} is lost"));
+        }
+    }
+    Ok(())
+}
+
+/// What a power cut can leave of `writes`: each start of them, and each one without the others.
+fn cuts(writes: &[Write]) -> impl Iterator<Item = &[Write]> {
+    let starts = (1..=writes.len()).map(|count| &writes[..count]);
+    starts.chain(writes.chunks(1).skip(1))
+}
+
+fn survive(sound: &Image, damage: &Damage, original: &Snapshot) -> Result<(), String> {
+    let mut image = sound.clone();
+    (damage.plant)(&mut image);
+    let device = Memory::new(image.bytes.clone());
+    let report = check(&device).map_err(|error| error.to_string())?;
+    assert!(device.bytes() == image.bytes, "a check wrote");
+    if !report.has(damage.kind) {
+        return Err(format!("no {:?} among:\n{report}", damage.kind));
+    }
+    for finding in report.faults() {
+        let place = finding.place.to_string();
+        assert!(place != "volume" && !finding.clause.is_empty(), "{finding}");
+    }
+    mend(&device, damage, original)?;
+
+    for (epoch, writes) in device.epochs().iter().enumerate() {
+        let sectors = writes.iter().flat_map(|(at, bytes)| {
+            let offsets = (*at..).step_by(image.block);
+            offsets.zip(bytes.chunks(image.block).map(<[u8]>::to_vec))
+        });
+        let sectors: Vec<_> = sectors.collect();
+        for done in cuts(&sectors) {
+            let mut bytes = image.bytes.clone();
+            done.iter().for_each(|write| apply(&mut bytes, write));
+            let last = done.last().unwrap().0 / image.block;
+            mend(&Memory::new(bytes), damage, original).map_err(|why| {
+                format!(
+                    "cut after flush {epoch} and {} writes to sector {last}: {why}",
+                    done.len()
+                )
+            })?;
+        }
+        writes.iter().for_each(|it| apply(&mut image.bytes, it));
+    }
+    Ok(())
+}
+
+fn survive_all(options: &str, features: u8) {
+    let scratch = Scratch::with_sample();
+    let (sound, original) = (Image::make(&scratch, options), scratch.snapshot("src"));
+    let all = catalogue::all().into_iter();
+    let failures = all.filter(|it| it.needs & !features == 0).filter_map(|it| {
+        let why = survive(&sound, &it, &original).err()?;
+        Some(format!("{}: {why}\n", it.name))
+    });
+    let failures: String = failures.collect();
+    assert!(failures.is_empty(), "{failures}");
+}
+
+#[test]
+fn bitmap() {
+    survive_all("1000", IN_PLACE | BITMAP | STREAMS);
+}
+
+#[test]
+fn table_1_02() {
+    survive_all("1000 -r 1.02 --space unalloctable", IN_PLACE | TABLE);
+}
+
+#[test]
+fn sparable() {
+    survive_all("1400 -m cdrw -b 512", IN_PLACE | BITMAP | SPARING | STREAMS);
+}
+
+#[test]
+fn metadata() {
+    survive_all("1000 -r 2.50", IN_PLACE | BITMAP | METADATA | STREAMS);
+}
+
+#[test]
+fn mirror() {
+    let features = IN_PLACE | BITMAP | METADATA | MIRROR | STREAMS;
+    survive_all("1200 -r 2.60 --metadata duplicate", features);
+}
+
+#[test]
+fn vat() {
+    survive_all("-m cdr -b 1024", VAT | STREAMS);
+}
+
+#[test]
+fn vat_1_50() {
+    survive_all("-m dvdr -r 1.50 -b 512", VAT);
+}
+
+#[test]
+fn cross_linked_data_is_copied() {
+    let scratch = Scratch::with_sample();
+    let mut image = Image::make(&scratch, "1000");
+    let mut all = catalogue::all().into_iter();
+    (all.find(|it| it.name == "cross-linked data").unwrap().plant)(&mut image);
+    let device = Memory::new(image.bytes);
+    assert!(repair(&device, None).unwrap().after.is_clean());
+    let (found, alpha) = (device.snapshot().unwrap(), scratch.read("src/alpha"));
+    assert!(found["/alpha"] == alpha && found["/beta"] == alpha);
+}

@@ -1,0 +1,10 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `mkfs.udf_rs`
+
+mod bridge;
+mod flags;
+mod folder;
+mod layouts;
+mod refusals;
+mod video;
