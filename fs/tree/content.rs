@@ -35,6 +35,8 @@ pub(super) struct Content {
     pub(super) extents: ExtentMap,
     /// Blocks that hold a promise of space.
     pub(super) delayed: ExtentMap,
+    /// Unwritten blocks that are about to be written, which may split their extents.
+    pub(super) filling: ExtentMap,
     /// The recorded continuation blocks of the descriptors.
     pub(super) chain: Vec<Address>,
     /// In order of offset.
@@ -58,7 +60,7 @@ pub(super) fn delayed_promise(blocks: u64) -> Promise {
 impl Content {
     /// Whether it could all be read again from the medium.
     pub(super) fn is_recorded(&self) -> bool {
-        self.staged.is_empty() && self.delayed.blocks() == 0
+        self.staged.is_empty() && self.delayed.blocks() == 0 && self.filling.blocks() == 0
     }
 
     fn staged_index(&self, offset: u64) -> Result<usize, usize> {
@@ -194,30 +196,44 @@ impl Tree {
                     .saturating_add(tail),
             )
         });
-        let mut continuations = 0;
-        if inner.layout_changed || !content.is_recorded() {
-            // Each piece may bring a hole or a split with it, and long ones are cut.
-            let pieces = content
-                .extents
-                .all()
-                .len()
-                .saturating_add(content.delayed.all().len());
-            let pieces = pieces
-                .saturating_add(content.staged.len())
-                .saturating_mul(2);
-            let count = pieces.saturating_add((inner.size() >> 29) as usize);
-            continuations =
-                self.volume
-                    .continuations_for(count, AllocationForm::Long, self.room(inner));
-        }
+        let continuations = match inner.layout_changed || !content.is_recorded() {
+            true => self.continuations_needed(inner, content, 0),
+            false => 0,
+        };
         delayed_promise(content.delayed.blocks())
             .plus(Promise::of(inner.usage(), staged))
             .plus(self.seal_promise(inner))
-            .plus(Promise::of(Usage::Metadata, continuations as u64))
+            .plus(Promise::of(Usage::Metadata, continuations))
+    }
+
+    /// An upper bound on the continuation blocks of `content`, with `more` pieces than it has.
+    fn continuations_needed(&self, inner: &Inner, content: &Content, more: usize) -> u64 {
+        let maps = [&content.extents, &content.delayed, &content.filling];
+        let pieces = maps.iter().map(|map| map.all().len());
+        let pieces: usize = pieces.chain([content.staged.len(), more]).sum();
+        // Each piece may bring a hole or a split with it, and long ones are cut.
+        let count = pieces
+            .saturating_mul(2)
+            .saturating_add((inner.size() >> 29) as usize);
+        let room = self.room(inner);
+        self.volume
+            .continuations_for(count, AllocationForm::Long, room) as u64
     }
 }
 
 impl Edit<'_> {
+    /// Secures space for a new list of a regular file's descriptors, with one more extent.
+    pub(super) fn admit_extent(&mut self) -> Result {
+        let needed = self.tree.continuations_needed(self, self.content()?, 1);
+        let missing = needed.saturating_sub(self.promise.metadata);
+        if missing > 0 {
+            let (volume, more) = (self.tree.volume(), Promise::of(Usage::Metadata, missing));
+            volume.with_space(|space| space.borrow(volume, more))?;
+            self.promise = self.promise.plus(more);
+        }
+        Ok(())
+    }
+
     /// Stages the chunks from byte `start` up to `end`, so that they can be overwritten.
     pub(super) fn stage(&mut self, start: u64, end: u64) -> Result {
         if self.is_embedded() {
@@ -268,6 +284,7 @@ impl Edit<'_> {
         if end != ExtentMap::END {
             content.extents.reserve()?;
         }
+        content.filling.clear(start, end)?;
         content.delayed.clear(start, end)?;
         for extent in self.content()?.extents.within(start, end) {
             self.free(Freed {
@@ -277,6 +294,15 @@ impl Edit<'_> {
             });
         }
         self.layout()?.extents.clear(start, end)
+    }
+
+    /// Gives up the blocks past `size` bytes that follow a gap: a file's tail has none (4/12.1).
+    pub(super) fn unmap_after_gap(&mut self, size: u64) -> Result {
+        let mut end = self.tree.volume.block_size().file_block_after(size);
+        while let Ok(extent) = self.content()?.extents.from(end) {
+            end = extent.end();
+        }
+        self.unmap(end, ExtentMap::END)
     }
 
     /// Turns an entry that holds its content into one that has descriptors, and none yet.

@@ -12,7 +12,7 @@ use super::node::{Inner, Node, NodeRef};
 use super::stat::{Mapping, Place};
 use super::{policy, Tree};
 use crate::env::Vec;
-use crate::format::address::{Address, FileBlock};
+use crate::format::address::FileBlock;
 use crate::format::allocation::AllocationForm;
 use crate::format::bytes::{self, clamp_u32, clamp_usize};
 use crate::format::entry::icb_flag;
@@ -52,6 +52,24 @@ impl Tree {
     /// Promises space to the start of a range that is about to be written in the page cache.
     /// The mapping says how far the promise goes, and where the present content is.
     pub fn reserve(&self, node: &NodeRef, offset: u64, len: u64) -> Result<Mapping> {
+        let mapping = self.reserve_blocks(node, offset, len)?;
+        if let Place::Unwritten(_) = mapping.place {
+            let size = self.volume.block_size();
+            let (start, end) = (
+                size.file_block(offset),
+                size.file_block_after(offset.saturating_add(len)),
+            );
+            let len = clamp_u32(end.since(start).min(size.blocks_in(mapping.len))).max(1);
+            let mut edit = self.edit(node)?;
+            edit.admit_extent()?;
+            edit.content_mut()?
+                .filling
+                .set(Extent::delayed(start, len))?;
+        }
+        Ok(mapping)
+    }
+
+    fn reserve_blocks(&self, node: &NodeRef, offset: u64, len: u64) -> Result<Mapping> {
         self.check_writable()?;
         if node.encoder()?.is_some() {
             return self.reserve_fresh(node, offset, len);
@@ -94,13 +112,10 @@ impl Tree {
     /// Drops what a failed write left past the end of a file of `size` bytes: its promises,
     /// and the blocks after a gap, which a file's tail cannot describe (4/12.1).
     pub fn unreserve(&self, node: &NodeRef, size: u64) -> Result {
-        let mut end = self.volume.block_size().file_block_after(size);
+        let end = self.volume.block_size().file_block_after(size);
         let mut edit = self.edit(node)?;
         edit.layout()?.delayed.clear(end, ExtentMap::END)?;
-        while let Ok(extent) = edit.content()?.extents.from(end) {
-            end = extent.end();
-        }
-        edit.unmap(end, ExtentMap::END)
+        edit.unmap_after_gap(size)
     }
 
     /// Keeps all of a small file's `content` in its entry. Returns whether it could.
@@ -148,13 +163,14 @@ impl Tree {
     /// Gives the start of a range its blocks at once, for a direct write or `fallocate`.
     pub fn allocate(&self, node: &NodeRef, offset: u64, len: u64) -> Result<Mapping> {
         node.check_plain()?;
-        let mapping = self.reserve(node, offset, len)?;
+        let mapping = self.reserve_blocks(node, offset, len)?;
         match mapping.place {
             // Blocks that are not written at once would be lost there, so the promise must do.
             _ if self.is_write_once() => Ok(mapping),
             Place::Delayed | Place::Embedded => {
                 self.place(node, offset, offset.saturating_add(len))
             }
+            Place::Unwritten(_) => self.edit(node)?.admit_extent().map(|()| mapping),
             _ => Ok(mapping),
         }
     }
@@ -164,6 +180,8 @@ impl Tree {
         let size = self.volume.block_size();
         let (mut next, last) = (size.file_block(offset), size.file_block_after(end));
         let mut edit = self.edit(node)?;
+        // Without memory to split the range, it only promises too much.
+        let _ = edit.content_mut()?.filling.clear(next, last);
         loop {
             let is_unwritten = |extent: &Extent| extent.state == State::Unwritten;
             let Some(extent) = edit
@@ -250,7 +268,7 @@ impl Tree {
     }
 
     /// Makes a hole of the whole blocks from byte `start` up to `end`. The caller zeroes the
-    /// rest, unless the content is embedded.
+    /// rest, unless the content is embedded, and calls [`Self::unreserve`] for a hole past the end.
     pub fn punch(&self, node: &NodeRef, start: u64, end: u64) -> Result {
         node.check_plain()?;
         let mut edit = self.edit(node)?;
@@ -263,10 +281,16 @@ impl Tree {
             bytes.for_each(|byte| *byte = 0);
         }
         let size = self.volume.block_size();
-        let (first, mut last) = (size.file_block_after(start), size.file_block(end));
-        // A file's tail cannot have a hole (4/12.1), so the blocks after one go as well.
-        if last > size.file_block_after(edit.size()) && edit.content()?.delayed.end() <= last {
-            last = ExtentMap::END;
+        let (first, last) = (size.file_block_after(start), size.file_block(end));
+        let splits = |extent: Extent| extent.end() > last && first < last;
+        if edit
+            .content()?
+            .extents
+            .from(FileBlock(first.0.saturating_sub(1)))
+            .is_ok_and(splits)
+            && first.0 > 0
+        {
+            edit.admit_extent()?;
         }
         edit.unmap(first, last)
     }
@@ -340,14 +364,9 @@ impl Edit<'_> {
         if content.extents.all().len() >= MAX_EXTENTS / 2 {
             return Err(Error::TooBig);
         }
+        self.admit_extent()?;
         self.admit(delayed_promise(len.into()))?;
-        let (at, state) = (Address::default(), State::Delayed);
-        self.content_mut()?.delayed.set(Extent {
-            start,
-            at,
-            len,
-            state,
-        })
+        self.content_mut()?.delayed.set(Extent::delayed(start, len))
     }
 
     /// Turns up to `wanted` delayed blocks from `start` into one unwritten extent.

@@ -130,7 +130,7 @@ impl Tree {
     /// Says that the caller is done with `node`. If it has no name, its blocks are freed.
     pub fn release(&self, node: &NodeRef) {
         if node.inner.read().named {
-            return self.drop_stale_promises(node);
+            return self.drop_leftovers(node);
         }
         if self.delete_with_streams(node).is_err() {
             self.inexact.store(true, Ordering::Relaxed);
@@ -221,12 +221,27 @@ impl Tree {
         freed
     }
 
-    /// A write that stopped short can leave a promise behind that no writeback will use.
-    fn drop_stale_promises(&self, node: &Node) {
+    /// A write that stopped short can leave promises behind that no writeback will use, and
+    /// blocks that the entry cannot describe.
+    fn drop_leftovers(&self, node: &NodeRef) {
         let mut inner = node.inner.write();
-        if let Some(content) = inner.content.as_mut().filter(|c| c.delayed.blocks() > 0) {
-            content.delayed = Default::default();
-            self.settle(&mut inner);
+        let (end, queued) = (
+            self.volume.block_size().file_block_after(inner.size()),
+            inner.pending.queued,
+        );
+        let Some(content) = &mut inner.content else {
+            return;
+        };
+        let has_tail = queued && content.extents.end() > end;
+        (content.delayed, content.filling) = Default::default();
+        self.settle(&mut inner);
+        let size = inner.size();
+        drop(inner);
+        if has_tail {
+            // If this fails, the volume stays open and the next mount frees them.
+            let _ = self
+                .edit(node)
+                .and_then(|mut edit| edit.unmap_after_gap(size));
         }
     }
 }
@@ -255,7 +270,9 @@ impl Edit<'_> {
     }
 
     pub(super) fn gain_name(&mut self) {
-        self.add_links(1);
+        // Some writers leave the stream directory out of the count, against UDF 3.3.5.1.
+        let is_short = self.named && self.streams().is_some() && self.entry.links.get() == 1;
+        self.add_links(if is_short { 2 } else { 1 });
         self.pending.linked = self.named;
         if !core::mem::replace(&mut self.named, true) {
             self.pending.content = true;

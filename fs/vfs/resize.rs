@@ -59,11 +59,13 @@ impl Locked {
             self.write_and_wait(range.clone())?;
             self.zero_edges(&range)?;
             quiet.drop_cached(range.clone());
-            let node = self.node()?;
-            self.super_block()
-                .change(|tree| tree.punch(node, range.start, range.end))?;
+            let (sb, node) = (self.super_block(), self.node()?);
+            sb.with_space(|| sb.change(|tree| tree.punch(node, range.start, range.end)))?;
         }
         if what == Allocation::Punch {
+            if range.end > self.size() {
+                self.drop_excess();
+            }
             return Ok(());
         }
         // The blocks past the end of a file follow it without a gap (4/12.1).

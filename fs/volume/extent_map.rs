@@ -35,6 +35,17 @@ pub struct Extent {
 }
 
 impl Extent {
+    /// `len` blocks from `start` that have no place.
+    pub fn delayed(start: FileBlock, len: u32) -> Self {
+        let (at, state) = (Address::default(), State::Delayed);
+        Self {
+            start,
+            at,
+            len,
+            state,
+        }
+    }
+
     /// The first block of the file after it.
     pub fn end(&self) -> FileBlock {
         self.start.plus(self.len)

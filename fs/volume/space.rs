@@ -242,13 +242,23 @@ impl Volume {
 impl Space {
     /// Promises `more`, if that leaves the slack untouched.
     pub fn admit(&mut self, volume: &Volume, more: Promise) -> Result {
+        self.admit_leaving(volume, more, self.slack)
+    }
+
+    /// Like [`Self::admit`], for what a user has been promised already. It may take a quarter of
+    /// the slack.
+    pub fn borrow(&mut self, volume: &Volume, more: Promise) -> Result {
+        self.admit_leaving(volume, more, self.slack.saturating_sub(self.slack / 4))
+    }
+
+    fn admit_leaving(&mut self, volume: &Volume, more: Promise, slack: u64) -> Result {
         let wanted = self.promised.plus(more);
         while let Some(metadata) = &mut self.metadata {
-            if u64::from(metadata.pool.free) >= wanted.metadata.saturating_add(self.slack / 2) {
+            if u64::from(metadata.pool.free) >= wanted.metadata.saturating_add(slack / 2) {
                 break;
             }
             let budget = u64::from(self.data.free).saturating_sub(wanted.data);
-            let budget = budget.saturating_sub(self.slack);
+            let budget = budget.saturating_sub(slack);
             match metadata.grow(volume, &mut self.data, budget, false) {
                 // Content needs no metadata block for now.
                 Err(Error::NoSpace) if more.metadata == 0 => break,
@@ -257,7 +267,7 @@ impl Space {
         }
         if self
             .unpromised(volume, more)
-            .is_none_or(|free| free < self.slack)
+            .is_none_or(|free| free < slack)
         {
             return Err(Error::NoSpace);
         }

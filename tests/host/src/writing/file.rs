@@ -152,6 +152,7 @@ impl Mount {
     pub fn punch(&self, file: &File, range: Range<u64>) -> Result {
         self.write_back(file)?;
         self.with_room(|| self.tree.punch(&file.node, range.start, range.end))?;
+        self.tree.unreserve(&file.node, file.size())?;
         self.zero_block(file, range.clone())?;
         self.zero_block(
             file,
