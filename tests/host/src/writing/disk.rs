@@ -33,6 +33,7 @@ struct State {
     reports: Vec<String>,
     /// How many more writes and flushes succeed.
     life: Option<u64>,
+    has_failed: bool,
 }
 
 /// A handle to a disk. Clones share it.
@@ -99,8 +100,11 @@ impl Disk {
     }
 
     /// Makes every write and flush fail after `count` more, or none.
-    pub fn fail_after(&self, count: Option<u64>) {
-        self.state().life = count;
+    /// Returns whether the failure asked for before is still to come.
+    pub fn fail_after(&self, count: Option<u64>) -> bool {
+        let mut state = self.state();
+        state.life = count;
+        !std::mem::take(&mut state.has_failed)
     }
 
     /// Forgets the cache, written back or not.
@@ -140,6 +144,22 @@ impl Disk {
         assert!(report.is_clean(), "{report}");
     }
 
+    /// Panics unless the volume is sound, or open with nothing worse than a power cut may leave.
+    #[track_caller]
+    pub fn assert_recoverable(&self) {
+        use fsck::Kind::{DirectoryLink, LinkCountLow, MetadataBlock, Open, ParentLink};
+        let report = self.check();
+        // A new block that no name leads to may be in the mirror alone.
+        let is_expected = |kind| {
+            matches!(
+                kind,
+                DirectoryLink | LinkCountLow | MetadataBlock | ParentLink
+            )
+        };
+        assert!(report.damage().all(|it| is_expected(it.kind)), "{report}");
+        assert!(report.is_clean() || report.has(Open), "{report}");
+    }
+
     fn state(&self) -> MutexGuard<'_, State> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -155,6 +175,7 @@ impl State {
 
     fn note(&mut self, event: impl FnOnce() -> Event) -> Result {
         if let Some(life) = &mut self.life {
+            self.has_failed |= *life == 0;
             *life = life.checked_sub(1).ok_or(Error::Io(0))?;
         }
         if let Some(events) = &mut self.events {

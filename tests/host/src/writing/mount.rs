@@ -5,7 +5,7 @@
 use super::file::{File, Inode};
 use super::Disk;
 use std::cell::RefCell;
-use std::collections::BTreeMap;
+use std::collections::btree_map::{BTreeMap, Entry};
 use std::rc::Rc;
 use udf_core::env::{now, Device};
 use udf_core::format::address::Address;
@@ -98,7 +98,7 @@ impl Mount {
         }
         let node = self.tree.open(at)?;
         let kind = self.tree.stat(&node)?.kind;
-        Ok(self.remember(Inode::new(node, kind)))
+        self.remember(Inode::new(node, kind))
     }
 
     /// The file at `path`.
@@ -146,7 +146,7 @@ impl Mount {
             now: now(),
         };
         let node = self.with_room(|| self.tree.create(&directory.node, &new))?;
-        Ok(self.remember(Inode::new(node, kind)))
+        self.remember(Inode::new(node, kind))
     }
 
     /// Makes a file of any kind.
@@ -237,12 +237,10 @@ impl Mount {
         names.into_iter().map(with_value).collect()
     }
 
-    /// Runs `operation`, and again after a commit if it finds the volume full.
+    /// Runs `operation`, and again after a sync if it finds the volume full.
     pub(super) fn with_room<T>(&self, operation: impl Fn() -> Result<T>) -> Result<T> {
         match operation() {
-            Err(Error::NoSpace) if self.tree.has_changes() => {
-                self.tree.commit().and_then(|()| operation())
-            }
+            Err(Error::NoSpace) => self.sync().and_then(|()| operation()),
             result => result,
         }
     }
@@ -252,12 +250,11 @@ impl Mount {
         Ok((self.open(directory)?, name.as_bytes()))
     }
 
-    fn remember(&self, inode: Inode) -> File {
-        let file = Rc::new(inode);
-        let mut inodes = self.inodes.borrow_mut();
-        let other = inodes.insert(file.node.address(), file.clone());
-        assert!(other.is_none(), "two files have one entry");
-        file
+    fn remember(&self, inode: Inode) -> Result<File> {
+        match self.inodes.borrow_mut().entry(inode.node.address()) {
+            Entry::Vacant(slot) => Ok(slot.insert(Rc::new(inode)).clone()),
+            Entry::Occupied(_) => Err(Error::Invalid("two files have one entry")),
+        }
     }
 
     fn cached(&self) -> Vec<File> {

@@ -2,8 +2,12 @@
 
 //! The write path.
 
+mod failures;
+mod mutation;
+mod others;
 mod power_cuts;
 mod random;
+mod space;
 
 use udf_core::tree::{policy, stat::Kind};
 use udf_host_tests::writing::{Disk, File, Mount};

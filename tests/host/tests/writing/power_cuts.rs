@@ -9,7 +9,6 @@ use udf_core::tree::stat::Kind;
 use udf_host_tests::writing::model::{Id, Model, Object};
 use udf_host_tests::writing::workload::{Synced, Workload};
 use udf_host_tests::writing::{Disk, Mount, PowerCuts};
-use udf_rs_tools::fsck;
 
 const STEPS: usize = 500;
 const CUTS_PER_SEED: usize = 80;
@@ -101,22 +100,12 @@ impl Promises<'_> {
 
 /// The volume has nothing worse than what the first mount repairs, and that loses no file.
 fn check_recovery(disk: &Disk, crashed: &Model) {
-    use fsck::Kind::{DirectoryLink, LinkCountLow, MetadataBlock, Open, ParentLink};
-    let report = disk.check();
-    // A new block may be in the mirror alone. No name leads to it, or the mount would say so.
-    let is_repaired = |kind| {
-        matches!(
-            kind,
-            DirectoryLink | LinkCountLow | MetadataBlock | ParentLink
-        )
-    };
-    assert!(report.damage().all(|it| is_repaired(it.kind)), "{report}");
-    assert!(report.is_clean() || report.has(Open), "{report}");
-
+    disk.assert_recoverable();
     let mount = Mount::new(disk).unwrap();
     let recovered = Model::read(&mount).unwrap();
     mount.unmount().unwrap();
     disk.assert_clean();
+    // In particular, no block had to come from the mirror.
     assert!(disk.reports().iter().all(|it| it.contains("left open")));
     assert!(recovered.objects.keys().eq(crashed.objects.keys()));
     for (id, before) in &crashed.objects {

@@ -1,0 +1,35 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Workloads for the selftests that write, through system calls.
+
+#![forbid(unsafe_code)]
+
+mod content;
+mod crash;
+mod replay;
+mod stress;
+
+use anyhow::{bail, Result};
+use std::path::Path;
+
+const USAGE: &str = "usage: writeload content FILE SEED STEPS
+       writeload stress DIR THREADS STEPS
+       writeload crash DIR DM_NAME ROUNDS
+       writeload replay IMAGE LOG [MARK]";
+
+fn main() -> Result<()> {
+    let arguments: Vec<String> = std::env::args().skip(1).collect();
+    let arguments: Vec<&str> = arguments.iter().map(String::as_str).collect();
+    match arguments[..] {
+        ["content", file, seed, steps] => {
+            content::run(Path::new(file), seed.parse()?, steps.parse()?)
+        }
+        ["stress", root, threads, steps] => {
+            stress::run(Path::new(root), threads.parse()?, steps.parse()?)
+        }
+        ["crash", root, device, rounds] => crash::run(Path::new(root), device, rounds.parse()?),
+        ["replay", image, log] => replay::check_every_cut(Path::new(image), Path::new(log)),
+        ["replay", image, log, mark] => replay::up_to(Path::new(image), Path::new(log), mark),
+        _ => bail!(USAGE),
+    }
+}

@@ -1,0 +1,113 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Threads that fight over a few names, while each checks a file of its own.
+
+use crate::content::Exerciser;
+use anyhow::{Context, Result};
+use fastrand::Rng;
+use rustix::fs::{self, FallocateFlags, Mode, OFlags, RenameFlags, XattrFlags, CWD};
+use rustix::io::{pread, pwrite, Errno};
+use std::path::{Path, PathBuf};
+
+/// What losing a race, or picking the wrong kind of file, may give.
+const HARMLESS: [Errno; 9] = [
+    Errno::NOENT,
+    Errno::EXIST,
+    Errno::NOTDIR,
+    Errno::ISDIR,
+    Errno::NOTEMPTY,
+    Errno::INVAL,
+    Errno::PERM,
+    Errno::LOOP,
+    Errno::NODATA,
+];
+const ACTIONS: u32 = 20;
+static DATA: [u8; 40_000] = [0x5a; 40_000];
+
+pub fn run(root: &Path, threads: u64, steps: u32) -> Result<()> {
+    let successes = std::thread::scope(|scope| {
+        let spawn = |seed| scope.spawn(move || work(root, seed, steps));
+        let workers: Vec<_> = (0..threads).map(spawn).collect();
+        let results = workers.into_iter().map(|worker| worker.join().unwrap());
+        results.sum::<Result<u32>>()
+    })?;
+    println!("{successes}");
+    Ok(())
+}
+
+/// Returns how many operations on shared names succeeded.
+fn work(root: &Path, seed: u64, steps: u32) -> Result<u32> {
+    let mut own = Exerciser::new(&root.join(format!("own{seed}")), seed)?;
+    let (mut rng, mut successes) = (Rng::with_seed(seed), 0);
+    for step in 0..steps {
+        let (action, paths) = (rng.u32(..ACTIONS), [(); 2].map(|()| pick(root, &mut rng)));
+        match act(action, &paths, &mut rng) {
+            Ok(()) => successes += 1,
+            Err(errno) if HARMLESS.contains(&errno) => {}
+            Err(errno) => Err(errno).with_context(|| format!("action {action} on {paths:?}"))?,
+        }
+        if step % 4 == 0 {
+            own.step()
+                .with_context(|| format!("thread {seed}, step {step}"))?;
+        }
+    }
+    own.verify().map(|()| successes)
+}
+
+/// Names that start with `d` are made as directories, though an exchange may change that.
+fn pick(root: &Path, rng: &mut Rng) -> PathBuf {
+    let mut path = root.to_owned();
+    for _ in 0..rng.u32(..3) {
+        path.push(format!("d{}", rng.u32(..2)));
+    }
+    path.join(format!("f{}", rng.u32(..4)))
+}
+
+fn act(action: u32, [path, other]: &[PathBuf; 2], rng: &mut Rng) -> rustix::io::Result<()> {
+    let [directory, other_directory] =
+        &[path, other].map(|it| it.with_file_name(format!("d{}", rng.u32(..3))));
+    let open = |flags| fs::open(path, OFlags::RDWR | flags, Mode::RWXU);
+    let (at, len) = (
+        rng.u64(..100_000) >> rng.u32(..10),
+        1 + (rng.usize(..DATA.len()) >> rng.u32(..10)),
+    );
+    let name = ["user.a", "user.b", "trusted.c"][rng.usize(..3)];
+    let exchange = |a, b| fs::renameat_with(CWD, a, CWD, b, RenameFlags::EXCHANGE);
+    match action {
+        0..4 => pwrite(open(OFlags::CREATE)?, &DATA[..len], at).map(drop),
+        4 => pread(open(OFlags::empty())?, &mut vec![0; len][..], at).map(drop),
+        5 => fs::ftruncate(open(OFlags::empty())?, at),
+        6 => {
+            let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+            let flags = [FallocateFlags::empty(), FallocateFlags::KEEP_SIZE, punch];
+            fs::fallocate(
+                open(OFlags::empty())?,
+                flags[rng.usize(..3)],
+                at,
+                len as u64,
+            )
+        }
+        7 => fs::fsync(open(OFlags::empty())?),
+        8 => fs::unlink(path),
+        9 => fs::link(path, other),
+        10 => fs::rename(path, other),
+        11 => exchange(path, other),
+        12 => fs::mkdir(directory, Mode::RWXU),
+        13 => fs::rmdir(directory),
+        14 if rng.bool() => fs::rename(directory, other_directory),
+        14 => exchange(directory, other_directory),
+        15 => fs::setxattr(path, name, &DATA[..len], XattrFlags::empty()),
+        16 => fs::getxattr(path, name, &mut vec![0; DATA.len()][..])
+            .and_then(|_| fs::removexattr(other, name)),
+        17 => fs::symlink("f0", path),
+        18 => {
+            let file = open(OFlags::CREATE)?;
+            fs::unlink(path)?;
+            pwrite(file, &DATA[..len], at).map(drop)
+        }
+        _ => {
+            let listing = fs::Dir::new(fs::open(directory, OFlags::DIRECTORY, Mode::empty())?)?;
+            listing.into_iter().try_for_each(|entry| entry.map(drop))
+        }
+    }
+}

@@ -1,0 +1,240 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What other systems leave on a volume, and what they must find there afterwards.
+
+use super::{Shape, SHAPES};
+use udf_core::format::address::Address;
+use udf_core::format::attribute::{attribute_type, AttributeSpace};
+use udf_core::format::bytes;
+use udf_core::format::entry::Entry;
+use udf_core::format::error::Error;
+use udf_core::format::integrity::{Census, Integrity, Summary};
+use udf_core::format::tag::{id, Tag};
+use udf_core::volume::{Options, Volume};
+use udf_host_tests::counting;
+use udf_host_tests::writing::workload::Workload;
+use udf_host_tests::writing::{Disk, Mount};
+use udf_rs_tools::fsck;
+
+fn open(disk: &Disk) -> Box<Volume> {
+    Volume::open(Box::new(disk.clone()), &Options::default()).unwrap()
+}
+
+/// Rewrites the entry at `at`, with its attribute space.
+fn edit_entry(disk: &Disk, at: Address, edit: impl FnOnce(&mut Entry, &mut Vec<u8>)) {
+    let volume = open(disk);
+    let [mut old, mut new] = [(); 2].map(|()| volume.block_buffer().unwrap());
+    volume.read(at, 0, &mut old).unwrap();
+    let view = Entry::parse(&old, at.block.0).unwrap();
+    let (mut entry, mut attributes) = (view.entry, view.attributes.to_vec());
+    edit(&mut entry, &mut attributes);
+    let encoded = entry.encode(
+        &attributes,
+        view.descriptors,
+        volume.stamp(),
+        at.block.0,
+        &mut new,
+    );
+    encoded.and_then(|()| volume.write(at, &new)).unwrap();
+    volume.medium().barrier().unwrap();
+}
+
+fn edit_integrity(disk: &Disk, edit: impl FnOnce(&mut Integrity, &mut Census)) {
+    let volume = open(disk);
+    let (sector, mut block) = (
+        volume.ledger().sector.unwrap(),
+        volume.block_buffer().unwrap(),
+    );
+    volume.medium().read(sector, 0, &mut block).unwrap();
+    let mut fixed: Integrity = bytes::load(&block, 0).unwrap();
+    let mut summary: Summary = bytes::load(&block, fixed.summary_offset()).unwrap();
+    edit(&mut fixed, &mut summary.census);
+    bytes::store(&mut block, 0, &fixed).unwrap();
+    bytes::store(&mut block, fixed.summary_offset(), &summary).unwrap();
+    let whole = &mut block[..fixed.total_len()];
+    volume
+        .stamp()
+        .seal(whole, id::INTEGRITY, sector.0 as u32)
+        .unwrap();
+    volume.medium().write(sector, &block).unwrap();
+    volume.medium().barrier().unwrap();
+}
+
+/// A volume with one file, and where its entry is.
+fn with_file(shape: Shape, stream: Option<&[u8]>) -> (Disk, Address) {
+    let disk = shape.format(4 << 20);
+    let mount = shape.mount(&disk);
+    mount.put("file", &counting(1, 9000)).unwrap();
+    let at = mount.open("file").unwrap().node.address();
+    if stream.is_some() {
+        mount
+            .set_xattr(&mount.inode(at).unwrap(), "user.s", stream)
+            .unwrap();
+    }
+    mount.unmount().unwrap();
+    (disk, at)
+}
+
+fn work_on(mount: Mount) {
+    let mut work = Workload::new(&mount, 1);
+    (0..300).for_each(|_| _ = work.step(&mount).unwrap());
+    work.close_all(&mount);
+    mount.unmount().unwrap();
+}
+
+#[test]
+fn unknown_attributes_survive_every_rewrite() {
+    let record = |kind: u32, fill: u8| {
+        let header = [kind, 1, 60, 12].map(u32::to_le_bytes);
+        [
+            header.as_flattened(),
+            &[0],
+            b"*Another system",
+            &[0; 16],
+            &[fill; 12],
+        ]
+        .concat()
+    };
+    let kinds = [
+        attribute_type::IMPLEMENTATION_USE,
+        attribute_type::APPLICATION_USE,
+    ];
+    let records = [record(kinds[0], 0xa1), record(kinds[1], 0xa2)];
+    for shape in [SHAPES[0], SHAPES[7], SHAPES[3]] {
+        let (disk, at) = with_file(shape, None);
+        edit_entry(&disk, at, |entry, space| {
+            *space = [
+                &[0; 16],
+                [24u32, 84].map(u32::to_le_bytes).as_flattened(),
+                &records.concat(),
+            ]
+            .concat();
+            let header = &mut space[..AttributeSpace::SIZE];
+            entry
+                .tag
+                .stamp()
+                .seal(header, id::ATTRIBUTE_HEADER, 0)
+                .unwrap();
+        });
+        let mount = shape.mount(&disk);
+        let file = mount.open("file").unwrap();
+        for (name, len) in [("user.a", 20), ("trusted.b", 10), ("trusted.c", 9000)] {
+            mount.set_xattr(&file, name, Some(&vec![7; len])).unwrap();
+        }
+        mount.set_xattr(&file, "trusted.b", None).unwrap();
+        mount.truncate(&file, 0).unwrap();
+        mount.write_all(&file, 0, b"small").unwrap();
+        drop(file);
+        mount.unmount().unwrap();
+        disk.assert_clean();
+        edit_entry(&disk, at, |_, space| {
+            assert!(space.ends_with(&records.concat()))
+        });
+    }
+}
+
+#[test]
+fn a_link_count_that_leaves_out_the_stream_directory_loses_no_file() {
+    let (disk, at) = with_file(SHAPES[1], Some(b"stream"));
+    edit_entry(&disk, at, |entry, _| entry.links = 1.into());
+    let mount = Mount::new(&disk).unwrap();
+    mount.link(&mount.open("file").unwrap(), "twin").unwrap();
+    mount.remove("file").unwrap();
+    mount.unmount().unwrap();
+    disk.assert_clean();
+    assert!(Mount::read_only(&disk).unwrap().get("twin").unwrap() == counting(1, 9000));
+}
+
+#[test]
+fn a_volume_left_open_is_not_trusted() {
+    for shape in [SHAPES[0], SHAPES[2], SHAPES[6]] {
+        let (disk, _) = with_file(shape, None);
+        let mount = shape.mount(&disk);
+        let file = mount.open("file").unwrap();
+        let volume = mount.tree.volume();
+        // The other system had not yet recorded that the file's blocks are taken.
+        volume
+            .with_space(|space| space.release(volume, file.node.address(), 1))
+            .unwrap();
+        volume.mark_closed().unwrap();
+        edit_integrity(&disk, |fixed, census| {
+            (fixed.state, fixed.next_unique_id) = (Integrity::OPEN.into(), 16.into());
+            census.files = 0.into();
+        });
+        assert!(disk.check().has(fsck::Kind::UsedButFree));
+
+        let untouched = disk.image();
+        Mount::read_only(&disk).unwrap().unmount().unwrap();
+        assert!(disk.image() == untouched);
+        let mount = Mount::new(&disk).unwrap();
+        disk.assert_clean();
+        mount.put("other", &[0; 50_000]).unwrap();
+        assert!(mount.get("file").unwrap() == counting(1, 9000));
+        mount.unmount().unwrap();
+        disk.assert_clean();
+    }
+}
+
+#[test]
+fn a_volume_that_forbids_writing_is_left_alone() {
+    let later = SHAPES[1].format(2 << 20);
+    edit_integrity(&later, |_, census| census.min_write = 0x270.into());
+    for (disk, reason) in [
+        (later, "revision after UDF 2.60"),
+        (Disk::format("--read-only", 2 << 20), "write-protect"),
+        (Disk::format("-m dvd", 2 << 20), "read-only"),
+    ] {
+        let image = disk.image();
+        let mount = Mount::read_only(&disk).unwrap();
+        let refusal = mount.start_writing().unwrap_err();
+        assert!(refusal.to_string().contains(reason), "{refusal}");
+        assert!(matches!(mount.mkdir("new"), Err(Error::ReadOnly(_))));
+        mount.unmount().unwrap();
+        assert!(disk.image() == image);
+    }
+}
+
+#[test]
+fn a_1x_volume_gets_no_2x_structure() {
+    for shape in [SHAPES[0], SHAPES[6]] {
+        let disk = shape.format(4 << 20);
+        work_on(shape.mount(&disk));
+        let image = disk.image();
+        let tags = (0..image.len())
+            .step_by(4)
+            .filter_map(|at| Tag::verify(&image[at..], None).ok());
+        let tags: Vec<Tag> = tags.collect();
+        assert!(tags.len() > 100);
+        for tag in tags {
+            assert!(
+                tag.version.get() == 2 && tag.id.get() != id::EXTENDED_FILE_ENTRY,
+                "{tag:?}"
+            );
+        }
+    }
+}
+
+/// macOS gives 2.60 in the logical volume descriptor and 2.50 in the integrity descriptor.
+#[test]
+fn revision_fields_that_disagree_are_both_kept() {
+    let disk = SHAPES[4].format(8 << 20);
+    edit_integrity(&disk, |_, it| {
+        [it.min_read, it.min_write, it.max_write] = [0x250.into(); 3]
+    });
+    work_on(Mount::new(&disk).unwrap());
+    disk.assert_clean();
+    let volume = open(&disk);
+    let it = volume.ledger().census;
+    assert_eq!([it.min_read, it.min_write, it.max_write], [0x250.into(); 3]);
+    assert_eq!(volume.revision().0, 0x260);
+}
+
+/// Without these bits Windows shows a file as read-only (UDF 3.3.3.3).
+#[test]
+fn the_delete_and_attribute_bits_are_set() {
+    let (disk, at) = with_file(SHAPES[1], None);
+    // Five bits a class: delete, attribute, read, write, execute.
+    edit_entry(&disk, at, |entry, _| {
+        assert_eq!(entry.permissions.get(), 0b11111_00101_00101)
+    });
+}
