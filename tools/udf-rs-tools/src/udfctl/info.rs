@@ -2,6 +2,7 @@
 
 //! `udfctl info`
 
+use super::iso_info;
 use super::source::{Opened, Source};
 use crate::common::text::{date, escape};
 use crate::fsck::volume::disk::{Mapping, Partition};
@@ -26,6 +27,9 @@ pub struct Info {
     /// Print one JSON object
     #[arg(long)]
     json: bool,
+    /// For ISO 9660, also list the path table of each descriptor
+    #[arg(long)]
+    path_tables: bool,
     #[command(flatten)]
     source: Source,
 }
@@ -39,7 +43,7 @@ impl Info {
             Opened::Udf(volume, report) => {
                 Ok([identity(&volume), state(&volume, &report)].concat())
             }
-            Opened::Iso(iso) => iso9660(&iso),
+            Opened::Iso(iso) => iso9660(&iso, self.path_tables),
         })?;
         let mut out = stdout().lock();
         if self.json {
@@ -192,9 +196,13 @@ fn boot(boot: &Boot) -> Value {
     })
 }
 
-fn iso9660(iso: &Iso) -> Result<Facts> {
+fn iso9660(iso: &Iso, with_paths: bool) -> Result<Facts> {
     let set = DescriptorSet::read(iso.device(), iso.options())?;
     let main = set.main()?.descriptor;
+    let descriptors = set
+        .0
+        .iter()
+        .map(|it| iso_info::describe(iso, it, with_paths));
     Ok(vec![
         ("format", json!("iso9660")),
         ("label", json!(String::from_utf8_lossy(&iso.label()))),
@@ -212,5 +220,6 @@ fn iso9660(iso: &Iso) -> Result<Facts> {
             "enhanced",
             json!(set.0.iter().any(|it| it.descriptor.is_enhanced())),
         ),
+        ("descriptor", descriptors.collect::<Result<_>>()?),
     ])
 }

@@ -5,6 +5,7 @@
 mod extract;
 mod files;
 mod info;
+mod iso_info;
 mod label;
 mod ls;
 mod map;
