@@ -2,7 +2,7 @@
 
 //! Listing and searching directories (6.8).
 
-use super::layout::RecordHead;
+use super::layout::{RecordHead, SECTOR};
 use super::names::is_legal;
 use super::node::{Body, Node};
 use super::records::{Record, Records};
@@ -15,6 +15,7 @@ use crate::format::error::{Error, Result};
 use crate::format::name::Name;
 use crate::tree::name_index::NameIndex;
 use crate::tree::stat::{Kind, Listed};
+use core::ops::Range;
 
 const READ_AHEAD: u64 = 256 << 10;
 /// Spellings of one name that are indexed. Without a limit they would make indexing quadratic.
@@ -68,7 +69,7 @@ impl Iso {
         emit: &mut dyn FnMut(Listed<'_>) -> bool,
     ) -> Result {
         let Directory { start, end, .. } = *Directory::of(directory)?;
-        let mut records = Records::scan(self, start.plus(position), end);
+        let mut records = self.resume(start..end, start.plus(position))?;
         // A listing that resumes has asked for its current stretch before.
         let stretch = position.div_ceil(READ_AHEAD).saturating_mul(READ_AHEAD);
         let mut fetched = start.plus(stretch);
@@ -130,6 +131,26 @@ impl Iso {
     /// The inode number of the directory that holds `directory`. The root holds itself.
     pub fn parent(&self, directory: &Node) -> Result<u64> {
         Ok(self.parent_of(Directory::of(directory)?.start)?.0)
+    }
+
+    /// A cursor on the first record of `directory` at or after `wanted`, which a caller of
+    /// `lseek` may have made up.
+    fn resume(&self, directory: Range<DeviceOffset>, wanted: DeviceOffset) -> Result<Records<'_>> {
+        let walk = |from: DeviceOffset| {
+            let mut records = Records::scan(self, from, directory.end);
+            while records.position() < wanted && records.next()?.is_some() {}
+            Ok(records)
+        };
+        if wanted == directory.start || wanted >= directory.end {
+            return walk(wanted);
+        }
+        // A sector starts with a record (6.8.1.1), except on discs that break the rule.
+        let sector = DeviceOffset(wanted.0.saturating_sub(1) & !(SECTOR - 1));
+        match walk(sector.max(directory.start)) {
+            Ok(records) if records.position() == wanted => Ok(records),
+            Ok(_) | Err(Error::Damaged { .. }) => walk(directory.start),
+            Err(error) => Err(error),
+        }
     }
 
     /// Sets `name` to the name of `record` and returns its target, unless it is not shown.
