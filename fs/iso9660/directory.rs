@@ -69,7 +69,7 @@ impl Iso {
         emit: &mut dyn FnMut(Listed<'_>) -> bool,
     ) -> Result {
         let Directory { start, end, .. } = *Directory::of(directory)?;
-        let mut records = self.resume(start..end, start.plus(position))?;
+        let mut records = Records::scan(self, self.resume(start..end, start.plus(position))?, end);
         // A listing that resumes has asked for its current stretch before.
         let stretch = position.div_ceil(READ_AHEAD).saturating_mul(READ_AHEAD);
         let mut fetched = start.plus(stretch);
@@ -133,21 +133,28 @@ impl Iso {
         Ok(self.parent_of(Directory::of(directory)?.start)?.0)
     }
 
-    /// A cursor on the first record of `directory` at or after `wanted`, which a caller of
-    /// `lseek` may have made up.
-    fn resume(&self, directory: Range<DeviceOffset>, wanted: DeviceOffset) -> Result<Records<'_>> {
+    /// Where to search for the first record of `directory` at or after `wanted`, which a caller
+    /// of `lseek` may have made up.
+    #[inline(never)]
+    fn resume(&self, directory: Range<DeviceOffset>, wanted: DeviceOffset) -> Result<DeviceOffset> {
+        // The first border of a record, from `wanted` on.
         let walk = |from: DeviceOffset| {
             let mut records = Records::scan(self, from, directory.end);
-            while records.position() < wanted && records.next()?.is_some() {}
-            Ok(records)
+            while records.position() < wanted {
+                match records.next()? {
+                    Some(record) if record.at >= wanted => return Ok(record.at),
+                    Some(_) => {}
+                    None => return Ok(directory.end),
+                }
+            }
+            Ok(records.position())
         };
-        if wanted == directory.start || wanted >= directory.end {
-            return walk(wanted);
+        if wanted >= directory.end {
+            return Ok(wanted);
         }
         // A sector starts with a record (6.8.1.1), except on discs that break the rule.
-        let sector = DeviceOffset(wanted.0.saturating_sub(1) & !(SECTOR - 1));
-        match walk(sector.max(directory.start)) {
-            Ok(records) if records.position() == wanted => Ok(records),
+        match walk(DeviceOffset(wanted.0 & !(SECTOR - 1)).max(directory.start)) {
+            Ok(border) if border == wanted => Ok(border),
             Ok(_) | Err(Error::Damaged { .. }) => walk(directory.start),
             Err(error) => Err(error),
         }

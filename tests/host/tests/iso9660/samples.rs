@@ -28,6 +28,27 @@ fn small_blocks() {
 }
 
 #[test]
+fn any_position_resumes_at_the_next_name() {
+    let disc = Disc::sample("iso-512");
+    let directory = disc.node("sub").unwrap();
+    let from = |position| {
+        let mut positions = Vec::new();
+        let listed = disc.0.list(&directory, position, &mut |listed| {
+            positions.push(listed.position);
+            true
+        });
+        listed.map(|()| positions).unwrap()
+    };
+    let all = from(0);
+    for position in 0..7000 {
+        assert_eq!(
+            from(position),
+            all[all.partition_point(|&at| at < position)..]
+        );
+    }
+}
+
+#[test]
 fn interleave() {
     let disc = Disc::sample("iso-interleave");
     assert!(disc.read("audio") == Ok(counting(1, 30_000)));
