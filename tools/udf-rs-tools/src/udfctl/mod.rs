@@ -10,6 +10,7 @@ mod label;
 mod ls;
 mod map;
 mod source;
+mod stream;
 
 use anyhow::Result;
 use clap::Parser;
@@ -29,6 +30,7 @@ pub enum Verb {
     Map(map::Map),
     Ls(ls::Ls),
     Extract(extract::Extract),
+    Stream(stream::Stream),
 }
 
 impl Verb {
@@ -39,6 +41,7 @@ impl Verb {
             Self::Map(verb) => verb.run(),
             Self::Ls(verb) => verb.run(),
             Self::Extract(verb) => verb.run(),
+            Self::Stream(verb) => verb.run(),
         }
     }
 }
