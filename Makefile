@@ -45,10 +45,10 @@ else
 
 # These reach the scripts through the environment, exactly as they were typed.
 parameters := KDIR KERNEL CLIPPY TOOLS IMAGE SECTOR OPTS FS SCRIPT SHARE CPUS MEMORY TIMEOUT \
-	QEMU_ARGS GUESTS T ROWS VOLUMES PEERS PROFILE
+	DESTDIR PREFIX QEMU_ARGS GUESTS T ROWS VOLUMES PEERS PROFILE
 $(foreach name,$(parameters),$(eval override export $(name) := $$(value $(name))))
 
-.PHONY: all module setup run test bench lint clean
+.PHONY: all module setup run test bench lint install clean
 
 all:
 ifeq ($(KDIR),)
@@ -74,6 +74,9 @@ bench:
 
 lint:
 	@tests/lint.sh
+
+install:
+	@scripts/install-tools.sh
 
 clean:
 	rm -rf target udf_rs.ko

@@ -5,7 +5,7 @@
 #![forbid(unsafe_code)]
 
 mod fsck;
-mod manual;
+mod install;
 mod mkfs;
 mod support;
 mod udfctl;
