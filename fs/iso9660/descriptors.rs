@@ -10,6 +10,7 @@ use crate::format::error::{Error, Result, Structure};
 use zerocopy::IntoBytes;
 
 const SYSTEM_AREA_SECTORS: u64 = 16;
+const MAX_SESSIONS: u32 = 99;
 /// The standard sets no limit. Real sets have fewer than ten.
 const MAX_DESCRIPTORS: u64 = 128;
 
@@ -90,6 +91,11 @@ impl DescriptorSet {
 fn session_sector(device: &env::Device, options: &Options) -> Result<u64> {
     if let Some(sector) = options.sbsector {
         return Ok(sector.into());
+    }
+    if options.session >= Some(MAX_SESSIONS) {
+        return Err(Error::Invalid(
+            "session= is above 98, the last that a disc can have",
+        ));
     }
     // Drives count sessions from 1.
     let number = options.session.map(|session| session.saturating_add(1));

@@ -14,6 +14,9 @@ use crate::format::tag::Descriptor;
 /// The most continuation blocks of one file: enough for the most extents, each after a hole.
 const MAX_CONTINUATIONS: usize = 1 << 19;
 
+/// What a CRC can cover.
+const MAX_CONTINUATION_LEN: u32 = 64 << 10;
+
 /// Where a sequence starts.
 #[derive(Clone, Copy)]
 pub struct Head<'a> {
@@ -37,7 +40,9 @@ impl Volume {
         // Brent's method: a loop comes back to the block seen at the last power of two.
         let mut landmark = head.at;
         for step in 1..=MAX_CONTINUATIONS {
-            let Some(at) = next else { return Ok(()) };
+            let Some(Allocation { at, len, .. }) = next else {
+                return Ok(());
+            };
             let damaged = |why| Structure::Allocation.damaged(at.block, why);
             if at == landmark {
                 return Err(damaged("the continuation extents form a loop"));
@@ -46,7 +51,11 @@ impl Volume {
                 landmark = at;
             }
             env::relax();
-            buffer.resize(self.block_size().buffer_len(), 0)?;
+            if len > MAX_CONTINUATION_LEN {
+                return Err(Error::Unsupported("a continuation extent over 64 KiB"));
+            }
+            // UDF allows one block (UDF 2.3.11), and ECMA-167 more.
+            buffer.resize(self.block_size().buffer_len().max(len as usize), 0)?;
             let header =
                 self.read_checked(at, &mut buffer, |b| AllocationExtent::parse(b, at.block.0))?;
             let len = header.descriptors_len.get() as usize;
@@ -163,17 +172,17 @@ impl Volume {
     }
 }
 
-/// Visits one list, and returns the block in which the sequence continues.
+/// Visits one list, and returns the extent in which the sequence continues.
 fn visit_list(
     mut list: &[u8],
     form: AllocationForm,
     partition: PartitionRef,
     visit: &mut dyn FnMut(Allocation) -> Result,
-) -> Result<Option<Address>> {
+) -> Result<Option<Allocation>> {
     while let Some(allocation) = form.take(&mut list, partition)? {
         visit(allocation)?;
         if allocation.kind == ExtentKind::Continuation {
-            return Ok(Some(allocation.at));
+            return Ok(Some(allocation));
         }
     }
     Ok(None)

@@ -63,11 +63,11 @@ struct Signatures {
 pub fn probe(device: &Device, options: &Options) -> Result<bool> {
     for block_size in block_sizes(device, options) {
         let session = Search::new(device, block_size, options).session()?;
-        if signatures(device, block_size.offset(session))?.udf {
+        if signatures(device, block_size, session)?.udf {
             return Ok(true);
         }
     }
-    Ok(options.skip_recognition)
+    Ok(options.skip_recognition || has_large_blocks(device))
 }
 
 /// Finds the volume on `device` and reads its prevailing descriptors.
@@ -99,7 +99,24 @@ pub fn recognise(device: &Device, options: &Options) -> Result<(Recognised, Boxe
             Err(_) => {}
         }
     }
+    if failure == NOT_UDF && has_large_blocks(device) {
+        return Err(Error::Unsupported("blocks of more than 4096 bytes"));
+    }
     Err(failure)
+}
+
+/// Whether the recognition sequence is spread over sectors of 8 to 32 KiB.
+fn has_large_blocks(device: &Device) -> bool {
+    let identifier = |skip: u64| {
+        let mut header = Recognition::default();
+        let read = device.read(
+            DeviceOffset(RECOGNITION_OFFSET).plus(skip),
+            header.as_mut_bytes(),
+        );
+        read.map(|()| header.identifier).unwrap_or_default()
+    };
+    let is_nsr = |skip| matches!(&identifier(skip), b"NSR02" | b"NSR03");
+    identifier(0) == *b"BEA01" && [8 << 10, 16 << 10, 32 << 10].into_iter().any(is_nsr)
 }
 
 /// The device's own sector size first: UDF asks for it, and a stale anchor cannot win over it.
@@ -110,8 +127,9 @@ fn block_sizes(device: &Device, options: &Options) -> impl Iterator<Item = Block
     chosen.or(native).into_iter().chain(others)
 }
 
-/// Reads the recognition sequence (2/8.3) of the session that starts at `start`.
-fn signatures(device: &Device, start: DeviceOffset) -> Result<Signatures> {
+/// Reads the recognition sequence (2/8.3) of the session that starts at `session`.
+fn signatures(device: &Device, block_size: BlockSize, session: Sector) -> Result<Signatures> {
+    let start = block_size.offset(session);
     let mut found = Signatures::default();
     let mut after_gap = false;
     for index in 0..MAX_RECOGNITION_DESCRIPTORS {
@@ -130,7 +148,8 @@ fn signatures(device: &Device, start: DeviceOffset) -> Result<Signatures> {
             b"CD001" => found.iso = true,
             b"BEA01" | b"BOOT2" | b"CDW02" | b"TEA01" => {}
             // With 4096-byte sectors most systems leave a gap after each one; Windows does not.
-            _ if !after_gap && index > 0 => {
+            // At other sizes a gap must end it, or what is left of an earlier format would win.
+            _ if !after_gap && index > 0 && block_size.get() > RECOGNITION_LEN => {
                 after_gap = true;
                 continue;
             }
@@ -187,7 +206,7 @@ impl<'a> Search<'a> {
     }
 
     fn open(&self, session: Sector) -> Result<(Recognised, Boxed<Descriptors>)> {
-        let signatures = signatures(self.device, self.block_size.offset(session))?;
+        let signatures = signatures(self.device, self.block_size, session)?;
         if !signatures.udf && !self.options.skip_recognition {
             return Err(NOT_UDF);
         }
@@ -270,7 +289,7 @@ impl<'a> Search<'a> {
             let start = Sector(start);
             let anchored = self.anchor(start.plus(ANCHOR))?.is_some()
                 || self.anchor(start.plus(OPEN_SESSION_ANCHOR))?.is_some();
-            if anchored && signatures(self.device, self.block_size.offset(start))?.udf {
+            if anchored && signatures(self.device, self.block_size, start)?.udf {
                 return Ok(Some(start));
             }
         }

@@ -10,10 +10,14 @@ DUMP_FIELDS=()
 
 # dump_image FILE [OPTIONS [SECTOR_SIZE]]: prints the volume's tree as $FS shows it.
 dump_image() {
-	local fields=("${DUMP_FIELDS[@]}")
-	# The inode numbers that isofs lists are not those that stat gives.
-	[[ $FS != iso9660 ]] || fields+=(-listed)
-	mount_image "$1" "ro${2:+,$2}" "${3:-}"
+	local fields=("${DUMP_FIELDS[@]}") options=ro
+	if [[ $FS == iso9660 ]]; then
+		# The inode numbers that isofs lists are not those that stat gives, and its default
+		# character set depends on the kernel's configuration.
+		fields+=(-listed)
+		options+=,iocharset=utf8
+	fi
+	mount_image "$1" "$options${2:+,$2}" "${3:-}"
 	fsprobe dump /mnt "${fields[@]}"
 	umount /mnt
 }

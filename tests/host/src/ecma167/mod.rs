@@ -135,7 +135,20 @@ fn files(file: File) {
     let transformed = volume.file(embedded("secret").u16(34, EMBEDDED | TRANSFORMED));
     let records = volume.file(embedded("\x03one\x03two").put(50, &[3, 1]).u32(52, 3));
 
+    // One continuation extent of two blocks lists 300 holes and then the content.
+    let (more, end) = (volume.reserve(2), volume.data(b"end"));
+    let list = [Extent::hole(2048).short_ad().repeat(300), end.short_ad()].concat();
+    volume.record(
+        more,
+        Fields::tagged(258, 24)
+            .u32(20, list.len() as u32)
+            .put(24, &list),
+    );
+    let list = more.with_len(CONTINUATION | more.len).short_ad();
+    let continued = volume.file(entry(REGULAR, SHORT, 300 * BLOCK + 3, &list));
+
     let links = [
+        link("continued", continued),
         link("versions/", versions),
         link("extended", extended),
         link("packed", packed),

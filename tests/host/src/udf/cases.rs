@@ -105,6 +105,7 @@ pub const CASES: &[Case] = &[
     // Recognition and anchors.
     case("udf-windows-4096", plan(0x201, 4096, Overlay::None), Mounts,
         |v, _| v.recognition(&["BEA01", "NSR03", "TEA01"], 2048)),
+    case("udf-reformatted", plan(0x201, 512, Overlay::None), Mounts, reformat),
     case("udf-boot-descriptor", PLAIN, Mounts,
         |v, _| v.recognition(&["CDW02", "BEA01", "BOOT2", "NSR03", "TEA01"], 2048)),
     case("udf-bridge", PLAIN, Mounts,
@@ -257,6 +258,14 @@ fn later_session(volume: &mut Volume, at: &Landmarks) {
     });
     populate(&mut later);
     later.finish();
+}
+
+/// An empty volume survives beneath one with larger blocks, but for its recognition sequence.
+fn reformat(volume: &mut Volume, at: &Landmarks) {
+    empty_root(volume, at);
+    let mut larger = volume.another(plan(0x201, 4096, Overlay::None));
+    populate(&mut larger);
+    larger.finish();
 }
 
 /// The anchor at 512 leads to a sequence with a wrong partition (UDF 6.11.2).
