@@ -4,22 +4,11 @@
 from pathlib import Path
 from random import Random
 
-PIECE = 4096
 FILES_IN_A_FOLDER = 50
 
 
 def large_file(folder: Path, mebibytes: int) -> None:
     (folder / "file").write_bytes(Random(0).randbytes(1 << 20) * mebibytes)
-
-
-def fragmented_file(folder: Path, extents: int) -> None:
-    """Pieces of data between holes, which no allocator can join."""
-    piece = Random(0).randbytes(PIECE)
-    with (folder / "file").open("wb") as file:
-        for index in range(0, extents, 2):
-            file.seek(index * PIECE)
-            file.write(piece)
-        file.truncate(extents * PIECE)
 
 
 def large_directory(folder: Path, names: int) -> None:

@@ -16,7 +16,7 @@ from runner.products import RunError
 
 from .volumes import on_host
 
-_PERIOD = 200_000
+_PERIOD = 100_000
 _LINES = 50
 
 
@@ -43,7 +43,9 @@ def _symbols(folder: Path) -> tuple[list[int], list[str]]:
     with (folder / "kallsyms").open() as file:
         text = subprocess.check_output(["c++filt", "--no-verbose"], stdin=file, text=True)
     found = sorted(re.findall(r"^(\w+) [tTwW] ([^\t\n]+)", text, re.MULTILINE))
-    return [int(address, 16) for address, _ in found], [name for _, name in found]
+    # Module paths would crowd out the names.
+    names = [re.sub(r"\b(rust_udf|core|kernel)::([a-z_0-9]+::)*", "", name) for _, name in found]
+    return [int(address, 16) for address, _ in found], names
 
 
 def show(folder: Path, marks: list[float]) -> None:
@@ -51,7 +53,7 @@ def show(folder: Path, marks: list[float]) -> None:
 
     def name(address: int) -> str:
         index = bisect(addresses, address) - 1
-        return names[index].replace("udf_rs::", "") if address >> 63 else "(user space)"
+        return names[index] if address >> 63 else "(user space)"
 
     own: Counter[str] = Counter()
     within: Counter[str] = Counter()

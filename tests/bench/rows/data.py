@@ -3,13 +3,14 @@
 
 from functools import partial
 
-from ..content import PIECE, fragmented_file, large_file
+from ..content import large_file
 from ..rig import Rig, Sample
 from ..row import Limit, Ratio, Row
 from ..steps import START, STOP, SYNC, Step, fio, mount, shell
 from ..subjects import C_UDF, EXT4, RAW, Subject
 from ..volumes import Content, Volume
 
+PIECE = 4096
 _APPENDED = [f"/mnt/log{index}" for index in range(4)]
 
 
@@ -30,6 +31,10 @@ def write(rig: Rig, subject: Subject, mebibytes: int, direct: int = 0) -> Sample
     return rig.sample(subject, Volume(1024), [mount(subject), job])
 
 
+def fragmented(extents: int) -> Volume:
+    return Volume(1024, history=(("scatter", "/mnt/file", extents, PIECE),))
+
+
 def _at_random(rig: Rig, subject: Subject, extents: int, rw: str) -> Sample:
     job = fio(
         subject.file,
@@ -41,13 +46,15 @@ def _at_random(rig: Rig, subject: Subject, extents: int, rw: str) -> Sample:
         norandommap=1,
         end_fsync=1,
     )
-    volume = Volume(1024, Content(fragmented_file, extents))
-    return rig.sample(subject, volume, [mount(subject, "ro" if rw == "randread" else ""), job])
+    options = "ro" if rw == "randread" else ""
+    return rig.sample(subject, fragmented(extents), [mount(subject, options), job])
 
 
-def _fsync(rig: Rig, subject: Subject, writes: int) -> Sample:
+def _fsync(rig: Rig, subject: Subject, writes: int, overwrite: bool) -> Sample:
     job = fio(subject.file, rw="write", bs=PIECE, size=writes * PIECE, fsync=1, end_fsync=1)
-    return rig.sample(subject, Volume(1024), [mount(subject), job])
+    # What a volume's first write costs is in the row "mount".
+    first: Step = ("append", writes if overwrite else 1, PIECE, subject.file)
+    return rig.sample(subject, Volume(1024), [mount(subject), first, SYNC, job])
 
 
 def _append(rig: Rig, subject: Subject, appends: int) -> Sample:
@@ -60,6 +67,7 @@ def _append(rig: Rig, subject: Subject, appends: int) -> Sample:
     return rig.sample(subject, Volume(1024), [mount(subject), START, work, SYNC, STOP, count])
 
 
+_FSYNC = Ratio(C_UDF, 1), Ratio(EXT4, 1, "flushes"), Ratio(EXT4)
 _DIRECT = Ratio(C_UDF, 1.2), Ratio(RAW, 0.95), Ratio(EXT4)
 
 ROWS = [
@@ -94,11 +102,18 @@ ROWS = [
         (Ratio(C_UDF, 10, largest=4_000), Ratio(EXT4, 0.9)),
     ),
     Row(
-        "fsync",
+        "fsync-append",
         "Append 4 KiB and fsync, {} times",
         500,
-        _fsync,
-        (Ratio(C_UDF, 1), Ratio(EXT4, 1, "flushes"), Ratio(EXT4)),
+        partial(_fsync, overwrite=False),
+        _FSYNC,
+    ),
+    Row(
+        "fsync-overwrite",
+        "Overwrite 4 KiB and fsync, {} times",
+        500,
+        partial(_fsync, overwrite=True),
+        _FSYNC,
     ),
     Row(
         "append",

@@ -1,12 +1,13 @@
 # SPDX-License-Identifier: GPL-2.0
 """Kernel memory, outside the page cache."""
 
-from ..content import PIECE, fragmented_file, large_directory, source_tree
+from ..content import large_directory, source_tree
 from ..rig import Rig, Sample
 from ..row import Limit, Ratio, Row
 from ..steps import Step, mount, run, shell
 from ..subjects import C_UDF, EXT4, Subject
 from ..volumes import Content, Volume
+from .data import PIECE, fragmented
 from .space import FIRST_WRITE, huge_volume
 
 _SHRINK = shell("echo 2 >/proc/sys/vm/drop_caches")
@@ -18,7 +19,7 @@ def _weigh(subject: Subject, name: str) -> Step:
 
 def _growth(rig: Rig, subject: Subject, volume: Volume, *steps: Step) -> float:
     before, after = _weigh(subject, "before"), _weigh(subject, "after")
-    sample = rig.sample(subject, volume, [_SHRINK, before, *steps, after])
+    sample = rig.sample(subject, volume, [before, *steps, after])
     return sample["after"] - sample["before"]
 
 
@@ -28,25 +29,26 @@ def _inodes(rig: Rig, subject: Subject, files: int) -> Sample:
     return {"bytes_each": used / files}
 
 
-def _index(rig: Rig, subject: Subject, content: Content, path: str, use: Step) -> Sample:
+def _index(rig: Rig, subject: Subject, volume: Volume, size: int, path: str, use: Step) -> Sample:
     # An open file cannot be evicted, so only the shrinker can take its index.
     steps = [mount(subject, "ro"), _SHRINK, _weigh(subject, "before"), ("hold", path), use]
     steps += [_weigh(subject, "after"), _SHRINK, _weigh(subject, "shrunk")]
-    sample = rig.sample(subject, Volume(1024, content), steps)
+    sample = rig.sample(subject, volume, steps)
     return {
-        "bytes_each": (sample["after"] - sample["before"]) / content.size,
-        "bytes_each_after_shrinking": max(sample["shrunk"] - sample["before"], 0) / content.size,
+        "bytes_each": (sample["after"] - sample["before"]) / size,
+        "bytes_each_after_shrinking": max(sample["shrunk"] - sample["before"], 0) / size,
     }
 
 
 def _names(rig: Rig, subject: Subject, names: int) -> Sample:
     use = ("look-up", "/mnt/names", names, 10)
-    return _index(rig, subject, Content(large_directory, names), "/mnt/names", use)
+    volume = Volume(1024, Content(large_directory, names))
+    return _index(rig, subject, volume, names, "/mnt/names", use)
 
 
 def _extents(rig: Rig, subject: Subject, extents: int) -> Sample:
     use = run("dd", "if=/mnt/file", "iflag=direct", f"bs={PIECE}", f"skip={extents - 2}")
-    return _index(rig, subject, Content(fragmented_file, extents), "/mnt/file", use)
+    return _index(rig, subject, fragmented(extents), extents, "/mnt/file", use)
 
 
 def _volume(rig: Rig, subject: Subject, gibibytes: int) -> Sample:
@@ -74,7 +76,7 @@ ROWS = [
     Row(
         "memory-extent",
         "Memory for each of a file's {:,} extents",
-        100_000,
+        40_000,
         _extents,
         (Limit("bytes_each"), Limit("bytes_each_after_shrinking", 2)),
         operations=None,

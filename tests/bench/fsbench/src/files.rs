@@ -5,6 +5,7 @@
 use anyhow::Result;
 use std::fs::{self, File};
 use std::io::{Read, Write};
+use std::os::unix::fs::FileExt;
 
 const MIB: usize = 1 << 20;
 
@@ -26,6 +27,15 @@ pub fn append(paths: &[&str], times: usize, bytes: usize) -> Result<()> {
         }
     }
     Ok(())
+}
+
+/// Writes `piece` bytes, leaves a hole as long, and so on. No allocator can join such extents.
+pub fn scatter(path: &str, extents: u64, piece: u64) -> Result<()> {
+    let (file, data) = (File::create(path)?, vec![0xa5; piece as usize]);
+    for index in (0..extents).step_by(2) {
+        file.write_all_at(&data, index * piece)?;
+    }
+    Ok(file.set_len(extents * piece)?)
 }
 
 /// Three times over: fills the volume with files of 4 to 512 KiB, then deletes some at random.

@@ -27,6 +27,7 @@ const USAGE: &str = "usage: fsbench STEP [--then STEP]...
   look-up DIR N COUNT            stat COUNT of them at random
   read FILE BYTES
   append TIMES BYTES FILE...     write to the files in turn
+  scatter FILE EXTENTS BYTES     pieces of data between holes
   age DIR PERCENT                create and delete files, and leave the volume this full
   hold FILE                      keep it open
   memory DEVICE NAME             print the kernel's memory as a metric";
@@ -62,6 +63,9 @@ impl Workload {
             ["read", path, bytes] => files::read(path, bytes.parse()?)?,
             ["append", times, bytes, ref paths @ ..] => {
                 files::append(paths, times.parse()?, bytes.parse()?)?
+            }
+            ["scatter", path, extents, bytes] => {
+                files::scatter(path, extents.parse()?, bytes.parse()?)?
             }
             ["age", folder, percent] => files::age(folder, percent.parse()?)?,
             ["hold", path] => self.held.push(File::open(path)?),

@@ -2,19 +2,31 @@
 
 //! Weighs the kernel's allocations.
 
-use anyhow::{Context, Result};
+use anyhow::{bail, Context, Result};
 use rustix::fs::{fadvise, Advice};
 use std::fs::{self, File};
-use std::time::Duration;
 
 const PAGE: i64 = 4096;
+const STEADY: u64 = 8192;
 
 /// Bytes in live slab objects, in allocations too large for a slab, and in vmalloc.
 pub fn in_use(device: &str) -> Result<i64> {
     // Cached blocks of the device carry buffer heads, which belong to the page cache.
     fadvise(File::open(device)?, 0, None, Advice::DontNeed)?;
+    let mut earlier = weigh()?;
+    for _ in 0..20 {
+        let now = weigh()?;
+        if now.abs_diff(earlier) < STEADY {
+            return Ok(now);
+        }
+        earlier = now;
+    }
+    bail!("it does not settle")
+}
+
+fn weigh() -> Result<i64> {
     // Much is freed only after an RCU grace period.
-    std::thread::sleep(Duration::from_millis(200));
+    fs::write("/sys/module/rcutree/parameters/do_rcu_barrier", "1")?;
     // Free objects that a CPU keeps at hand would count as live.
     for cache in fs::read_dir("/sys/kernel/slab")? {
         let cache = cache?;
