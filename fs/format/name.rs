@@ -131,17 +131,25 @@ impl<'a> Units<'a> {
     /// The name that the host sees, and whether it had to be altered to be legal there.
     pub fn translate(self, charset: &dyn Charset) -> (Name, bool) {
         let mut name = Name::default();
+        let altered = self.translate_into(charset, &mut name);
+        (name, altered)
+    }
+
+    /// Like [`Self::translate`], for a loop that keeps one buffer.
+    pub fn translate_into(self, charset: &dyn Charset, name: &mut Name) -> bool {
+        name.truncate(0);
         let plain = |byte: &u8| matches!(byte, 1..=b'.' | b'0'..=0x7f);
         let exact = if !self.wide && charset.keeps_ascii() && self.bytes.iter().all(plain) {
             name.push(self.bytes).is_ok()
         } else {
-            append_legal(&mut name, self.characters(), charset, NAME_MAX)
+            append_legal(name, self.characters(), charset, NAME_MAX)
         };
-        if exact && !matches!(&*name, b"" | b"." | b"..") {
-            return (name, false);
+        if exact && !matches!(&**name, b"" | b"." | b"..") {
+            return false;
         }
         let crc = |crc, unit: u16| crc_itu_t(crc, &unit.to_be_bytes());
-        (self.marked(charset, self.iter().fold(0, crc).into()), true)
+        *name = self.marked(charset, self.iter().fold(0, crc).into());
+        true
     }
 
     /// The name with `#` and `mark` in hexadecimal before its extension, cut to fit.

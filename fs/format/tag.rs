@@ -48,16 +48,14 @@ recorded! {
 
 impl Tag {
     /// The tag at the start of `bytes`, if its own checksum holds. The body is not checked.
+    #[inline]
     pub fn peek(bytes: &[u8]) -> Result<Self, &'static str> {
         let tag: Self = bytes::load(bytes, 0).ok_or("the tag is cut short")?;
-        if tag == Self::default() {
-            Err("the block is blank")
-        } else if tag.checksum != tag.sum() {
-            Err("wrong tag checksum")
-        } else if !matches!(tag.version.get(), 2 | 3) {
-            Err("unknown descriptor version")
-        } else {
-            Ok(tag)
+        match tag.version.get() {
+            _ if tag.checksum != tag.sum() => Err("wrong tag checksum"),
+            2 | 3 => Ok(tag),
+            _ if tag == Self::default() => Err("the block is blank"),
+            _ => Err("unknown descriptor version"),
         }
     }
 
@@ -91,7 +89,12 @@ impl Tag {
     }
 
     fn sum(&self) -> u8 {
-        let all = self.as_bytes().iter().copied().fold(0, u8::wrapping_add);
+        // Four sums of 16 bits side by side, which the product gathers in its top quarter.
+        const EVERY_OTHER: u64 = 0x00ff_00ff_00ff_00ff;
+        let words: [u64; 2] = zerocopy::transmute!(*self);
+        let lanes = words.iter().flat_map(|&word| [word, word >> 8]);
+        let sums = lanes.fold(0, |sums: u64, lane| sums.wrapping_add(lane & EVERY_OTHER));
+        let all = (sums.wrapping_mul(0x0001_0001_0001_0001) >> 48) as u8;
         all.wrapping_sub(self.checksum)
     }
 }

@@ -26,24 +26,25 @@ pub struct Civil {
 }
 
 /// Days from 1 March of the year 0 to 1970. A year that starts in March ends with its leap day.
-const EPOCH_DAY: i64 = 719_468;
-const DAYS_IN_400_YEARS: i64 = 146_097;
+const EPOCH_DAY: u32 = 719_468;
+const DAYS_IN_400_YEARS: u32 = 146_097;
+/// Whole cycles of the calendar that make every year positive: unsigned division is far cheaper.
+const CYCLES_ADDED: u32 = 83;
 
-// Every operand is at most 16 bits wide or clamped, so the 64-bit sums cannot overflow.
+// Every operand is at most 16 bits wide or clamped, so the sums cannot overflow.
 #[allow(clippy::arithmetic_side_effects)]
 impl Civil {
-    fn days_before_march(year: i64) -> i64 {
-        year * 365 + year.div_euclid(4) - year.div_euclid(100) + year.div_euclid(400)
+    fn days_before_march(year: u32) -> u32 {
+        year * 365 + year / 4 - year / 100 + year / 400
     }
 
     /// Seconds since 1970, if this is the time in a zone `minutes_east` of UTC.
     pub fn to_seconds(self, minutes_east: i16) -> i64 {
-        let months = i64::from(self.year) * 12 + i64::from(self.month) - 3;
-        let days = Self::days_before_march(months.div_euclid(12))
-            + (153 * months.rem_euclid(12) + 2) / 5
-            + i64::from(self.day)
-            - 1
-            - EPOCH_DAY;
+        let year = (CYCLES_ADDED * 400).wrapping_add_signed(self.year.into());
+        let months = year * 12 + u32::from(self.month) - 3;
+        let days = Self::days_before_march(months / 12) + (153 * (months % 12) + 2) / 5;
+        let epoch = CYCLES_ADDED * DAYS_IN_400_YEARS + EPOCH_DAY;
+        let days = i64::from(days) + i64::from(self.day) - 1 - i64::from(epoch);
         let hours = days * 24 + i64::from(self.hour);
         let minutes = hours * 60 + i64::from(self.minute) - i64::from(minutes_east);
         minutes * 60 + i64::from(self.second)
@@ -52,14 +53,14 @@ impl Civil {
     /// The UTC date of `seconds` since 1970, clamped to the years 1 to 9999.
     pub fn from_seconds(seconds: i64) -> Self {
         let seconds = seconds.clamp(Timestamp::MIN_SECONDS, Timestamp::MAX_SECONDS);
-        let days = seconds.div_euclid(86_400) + EPOCH_DAY;
+        let seconds = (seconds + i64::from(EPOCH_DAY) * 86_400) as u64;
+        let (days, of_day) = ((seconds / 86_400) as u32, (seconds % 86_400) as u32);
         let mut year = days * 400 / DAYS_IN_400_YEARS + 1;
         while Self::days_before_march(year) > days {
             year -= 1;
         }
         let day_of_year = days - Self::days_before_march(year);
         let month = (5 * day_of_year + 2) / 153;
-        let of_day = seconds.rem_euclid(86_400);
         Self {
             year: (year + (month + 2) / 12) as i16,
             month: ((month + 2) % 12 + 1) as u8,
@@ -127,7 +128,7 @@ impl From<Timestamp> for Time {
         ];
         // Some writers leave rubbish in the fractions; the seconds are still good.
         let micros = digits.iter().try_fold(0u32, |sum, &pair| {
-            (pair < 100).then(|| sum.saturating_mul(100).saturating_add(pair.into()))
+            (pair < 100).then(|| sum.wrapping_mul(100).wrapping_add(pair.into()))
         });
         Self {
             seconds: civil.to_seconds(stamp.minutes_east()),

@@ -147,7 +147,9 @@ impl Tree {
         let mut scanner = Scanner::new(self, inner, ONE_IDENTIFIER);
         for position in index.names.candidates(name) {
             let (fid, units) = scanner.read(position.into())?;
-            if *self.host_name(index, position, units) == *name {
+            let mut candidate = Name::default();
+            self.host_name(index, position, units, &mut candidate);
+            if *candidate == *name {
                 return Ok(Some(Found { position, fid }));
             }
         }
@@ -165,10 +167,10 @@ impl Tree {
         !fid.has(HIDDEN) || self.has_policy(policy::UNHIDE)
     }
 
-    fn host_name(&self, index: &Directory, position: u32, units: Units<'_>) -> Name {
+    fn host_name(&self, index: &Directory, position: u32, units: Units<'_>, name: &mut Name) {
         match index.aliases.get(&position) {
-            Some(&mark) => self.alias(units, mark),
-            None => units.translate(self.charset()).0,
+            Some(&mark) => *name = self.alias(units, mark),
+            None => _ = units.translate_into(self.charset(), name),
         }
     }
 
@@ -190,6 +192,10 @@ impl Tree {
         index.mark_listed();
         let mut scanner = Scanner::new(self, inner, BATCH + ONE_IDENTIFIER);
         let end = inner.size().min(position.saturating_add(BATCH as u64));
+        let mut name = Name::default();
+        let len = bytes::clamp_usize(end.saturating_sub(position));
+        batch.reserve(len / Identifier::MIN_LEN)?;
+        names.reserve(len / 2)?;
         while position < end {
             let (fid, units) = match scanner.read(position) {
                 // Damage, or a position that the caller made up.
@@ -203,7 +209,7 @@ impl Tree {
                 position: clamp_u32(position),
                 fid,
             };
-            let name = self.host_name(index, found.position, units);
+            self.host_name(index, found.position, units, &mut name);
             // The index has exactly the names that can be opened.
             if index.names.candidates(&name).any(|at| at == found.position) {
                 names.extend_from_slice(&name)?;
@@ -233,7 +239,7 @@ impl Tree {
         let mut scanner = Scanner::new(self, inner, CHUNK as usize);
         let (mut position, mut fetched) = (0, 0);
         // Recorded names win over translated ones (UDF 4.2.2.1), so those wait.
-        let mut waiting = Vec::new();
+        let (mut waiting, mut name) = (Vec::new(), Name::default());
         while position < size {
             if position >= fetched {
                 env::checkpoint()?;
@@ -255,14 +261,16 @@ impl Tree {
             index.note(found)?;
             let undeleted = index.has_deleted && fid.icb.address().is_some();
             if !fid.has(PARENT) && (!fid.has(DELETED) || undeleted) {
-                let (name, altered) = units.translate(self.charset());
+                let altered = units.translate_into(self.charset(), &mut name);
                 if inner.has_versions() {
                     waiting.push((Reverse(fid.version.get()), found.position))?;
-                } else if altered || fid.has(DELETED) || self.find(inner, &index, &name)?.is_some()
-                {
+                } else if altered || fid.has(DELETED) {
                     waiting.push((Reverse(0), found.position))?;
-                } else {
-                    index.names.insert(&name, found.position)?;
+                } else if !index.names.insert_if_new(&name, found.position)? {
+                    match self.find(inner, &index, &name)? {
+                        Some(_) => waiting.push((Reverse(0), found.position))?,
+                        None => index.names.insert(&name, found.position)?,
+                    }
                 }
             }
             position = position.saturating_add(fid.total_len() as u64);

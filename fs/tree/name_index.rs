@@ -65,6 +65,18 @@ impl NameIndex {
         Ok(())
     }
 
+    /// Like [`Self::insert`], unless `name` has a candidate. Returns whether it was recorded.
+    pub fn insert_if_new(&mut self, name: &[u8], position: u32) -> Result<bool> {
+        self.reserve()?;
+        let hash = hash(name);
+        if self.cluster(hash).any(|(_, slot)| slot.hash == hash) {
+            return Ok(false);
+        }
+        self.place(Slot { hash, position });
+        self.len = self.len.saturating_add(1);
+        Ok(true)
+    }
+
     /// Forgets that `name` stands at `position`.
     pub fn remove(&mut self, name: &[u8], position: u32) {
         let found = self
