@@ -17,7 +17,7 @@ from runner.products import RunError
 from .volumes import on_host
 
 _PERIOD = 100_000
-_LINES = 50
+_LINES = 70
 
 
 def recording(command: str, folder: Path) -> str:
@@ -44,7 +44,7 @@ def _symbols(folder: Path) -> tuple[list[int], list[str]]:
         text = subprocess.check_output(["c++filt", "--no-verbose"], stdin=file, text=True)
     found = sorted(re.findall(r"^(\w+) [tTwW] ([^\t\n]+)", text, re.MULTILINE))
     # Module paths would crowd out the names.
-    names = [re.sub(r"\b(rust_udf|core|kernel)::([a-z_0-9]+::)*", "", name) for _, name in found]
+    names = [re.sub(r"\b(rust_udf|core|kernel)::([a-z_0-9]+::(?!<))*", "", name) for _, name in found]
     return [int(address, 16) for address, _ in found], names
 
 
