@@ -38,17 +38,18 @@ pub(super) enum Body {
 }
 
 impl Node {
-    /// Gives back the memory that can be rebuilt, unless it is in use.
-    pub fn drop_index(&self) {
+    /// Gives back the memory that can be rebuilt, unless it is in use. Returns whether that
+    /// was a directory's index.
+    pub fn drop_index(&self) -> bool {
         match &self.body {
             Body::Directory(directory) => {
-                if let Some(mut index) = directory.index.try_write() {
-                    *index = None;
-                }
+                let index = directory.index.try_write();
+                return index.is_some_and(|mut index| index.take().is_some());
             }
             Body::Compressed(_, zisofs) => zisofs.drop_cache(),
             _ => {}
         }
+        false
     }
 }
 

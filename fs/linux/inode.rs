@@ -80,6 +80,12 @@ impl<T: FileSystem> Inode<T> {
         unsafe { SuperBlock::from_raw((*self.as_raw()).i_sb) }
     }
 
+    /// The inode number.
+    pub(crate) fn number(&self) -> u64 {
+        // SAFETY: The inode is alive, and the field is constant once it has its data.
+        unsafe { (*self.as_raw()).i_ino }
+    }
+
     /// The size of a block in bytes.
     pub(crate) fn block_size(&self) -> u64 {
         // SAFETY: The inode is alive, and the field is constant.

@@ -31,6 +31,12 @@ pub(crate) trait Operations: FileSystem {
     /// The inode is leaving memory. Its cached content has gone.
     fn evict(inode: &Inode<Self>);
 
+    /// How much [`Self::shrink`] could free, in objects of about an inode's size. It may not sleep.
+    fn cached_objects(sb: &SuperBlock<Self>) -> usize;
+
+    /// Memory is short: considers `count` of those objects, and returns how many it freed.
+    fn shrink(sb: &SuperBlock<Self>, count: usize) -> usize;
+
     /// Makes all durable that has been written.
     fn sync(sb: &SuperBlock<Self>) -> Result;
 
@@ -79,6 +85,8 @@ pub(super) fn table<T: Driver>() -> &'static bindings::super_operations {
             free_inode: Some(inode_cache::free::<T>),
             dirty_inode: Some(dirty_inode::<T>),
             evict_inode: Some(evict_inode::<T>),
+            nr_cached_objects: Some(nr_cached_objects::<T>),
+            free_cached_objects: Some(free_cached_objects::<T>),
             put_super: Some(put_super::<T>),
             sync_fs: Some(sync_fs::<T>),
             freeze_fs: Some(freeze_fs::<T>),
@@ -115,6 +123,29 @@ unsafe extern "C" fn evict_inode<T: Driver>(raw: *mut bindings::inode) {
         }
         bindings::clear_inode(raw);
     }
+}
+
+/// # Safety
+///
+/// The kernel calls this as `nr_cached_objects`, as said above.
+unsafe extern "C" fn nr_cached_objects<T: Driver>(
+    sb: *mut bindings::super_block,
+    _control: *mut bindings::shrink_control,
+) -> c_long {
+    // SAFETY: See above. The shrinker is unregistered before the superblock is killed.
+    T::cached_objects(unsafe { SuperBlock::from_raw(sb) }) as c_long
+}
+
+/// # Safety
+///
+/// The kernel calls this as `free_cached_objects`, as said above.
+unsafe extern "C" fn free_cached_objects<T: Driver>(
+    sb: *mut bindings::super_block,
+    control: *mut bindings::shrink_control,
+) -> c_long {
+    // SAFETY: See above.
+    let (sb, count) = unsafe { (SuperBlock::from_raw(sb), (*control).nr_to_scan) };
+    T::shrink(sb, count) as c_long
 }
 
 /// # Safety

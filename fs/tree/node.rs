@@ -108,6 +108,12 @@ impl Node {
         self.inner.read().size()
     }
 
+    /// How many extents [`Self::drop_indexes`] would give back.
+    pub fn extents_in_memory(&self) -> usize {
+        let inner = self.inner.read();
+        inner.content().map_or(0, |c| c.extents.all().len())
+    }
+
     /// Gives back the extent map and the name index, if that needs no wait and loses nothing.
     pub fn drop_indexes(&self) -> bool {
         let Some(mut inner) = self.inner.try_write() else {

@@ -25,6 +25,7 @@ impl directory::Operations for UdfFs {
                 .map(|at| at.map(|at| tree.inode_number(at))),
             Object::Iso(iso, node) => iso.lookup(node, name),
         })?;
+        directory.offer_index();
         let Some(number) = number else {
             return Ok(None);
         };
@@ -185,6 +186,7 @@ impl Inode {
 
     /// Adds the names of this directory to `listing`, until it is full.
     pub(super) fn list(&self, listing: &mut Listing<'_>) -> Result {
+        self.offer_index();
         let position = listing.position();
         let add = &mut |listed: Listed<'_>| {
             let kind = listed.kind.map(|kind| inode::kind(kind, (0, 0), None));

@@ -14,7 +14,9 @@ type Write<'a> = Transfer<'a, UdfFs, true>;
 impl file::Operations for UdfFs {
     fn open(inode: &Inode, _for_writing: bool) -> Result {
         // A fault in the page cache can only say EIO, and this can say why.
-        inode.locate(0).map(drop)
+        inode.locate(0)?;
+        inode.offer_index();
+        Ok(())
     }
 
     fn read(inode: &Inode, transfer: &mut Read<'_>) -> Result<usize> {

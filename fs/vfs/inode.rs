@@ -3,7 +3,7 @@
 //! Inodes: making them from nodes, and carrying their attributes both ways.
 
 use super::{Format, Inode, InodeRef, Locked, Mounted, Node, Object, SuperBlock, UdfFs};
-use crate::env::{self, Vec};
+use crate::env::{Arc, Vec};
 use crate::format::error::{self as portable, Error as Cause, Structure};
 use crate::linux::inode::Times;
 use crate::linux::inode_cache::{Attributes, Describe, Kind};
@@ -109,7 +109,7 @@ impl Mounted {
         Ok(match &self.format {
             Format::Udf(tree) if from_handle => Node::Udf(tree.open_handle(tree.address(number)?)?),
             Format::Udf(tree) => Node::Udf(tree.open(tree.address(number)?)?),
-            Format::Iso(iso) => Node::Iso(env::boxed(iso.node(number)?)?),
+            Format::Iso(iso) => Node::Iso(Arc::new(iso.node(number)?)?),
         })
     }
 }

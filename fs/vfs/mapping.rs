@@ -151,6 +151,7 @@ impl writeback::Operations for UdfFs {
     }
 
     fn complete(inode: &Inode, range: Range<u64>) -> Result {
+        inode.offer_index();
         match range.is_empty() {
             true => Ok(()),
             false => inode.write_out(|tree, node| tree.complete(node, range.start, range.end)),

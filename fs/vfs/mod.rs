@@ -22,10 +22,11 @@ mod mapping;
 mod mount;
 mod options;
 mod resize;
+mod shrinker;
 mod volume;
 mod xattr;
 
-use crate::env::{Boxed, Device, RwLock};
+use crate::env::{Arc, Boxed, Device, RwLock};
 use crate::iso9660::{self, Iso};
 use crate::linux::{self, FileSystem};
 use crate::tree::{NodeRef, Tree};
@@ -53,6 +54,7 @@ pub(crate) struct Mounted {
     fixed: options::Fixed,
     tunable: RwLock<options::Tunable>,
     activity: commit::Activity,
+    large_indexes: shrinker::LargeIndexes,
     /// Damage was met: what has been accepted is still written, and nothing new is.
     stopping: AtomicBool,
 }
@@ -64,9 +66,10 @@ enum Format {
 }
 
 /// What an inode stands for.
+#[derive(Clone)]
 pub(crate) enum Node {
     Udf(NodeRef),
-    Iso(Boxed<iso9660::Node>),
+    Iso(Arc<iso9660::Node>),
 }
 
 /// A file together with the volume that holds it.

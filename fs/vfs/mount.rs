@@ -3,6 +3,7 @@
 //! Mounting and remounting.
 
 use super::options::{self, Options, Side};
+use super::shrinker::LargeIndexes;
 use super::{device, Format, InodeRef, Mounted, SuperBlock, UdfFs};
 use crate::env::{self, Boxed, Device, Rank, RwLock, Vec};
 use crate::format::charset::Charset;
@@ -47,6 +48,7 @@ impl context::Operations for UdfFs {
             fixed: core::mem::take(&mut options.fixed),
             tunable: RwLock::new(Rank::Leaf, options.tunable)?,
             activity: Default::default(),
+            large_indexes: LargeIndexes::new()?,
             stopping: false.into(),
         };
         let sb = sb.init(mounted, &properties)?;

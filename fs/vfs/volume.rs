@@ -17,12 +17,21 @@ impl super_operations::Operations for UdfFs {
     }
 
     fn evict(inode: &Inode) {
+        inode.withdraw_index();
         if let Ok(Object::Udf(tree, node)) = inode.object() {
             tree.release(node);
             if inode.links() == 0 {
                 inode.super_block().touch();
             }
         }
+    }
+
+    fn cached_objects(sb: &SuperBlock) -> usize {
+        sb.data().large_indexes.weight()
+    }
+
+    fn shrink(sb: &SuperBlock, count: usize) -> usize {
+        sb.data().large_indexes.scan(count)
     }
 
     fn sync(sb: &SuperBlock) -> Result {
