@@ -2,6 +2,7 @@
 
 //! Reading UDF.
 
+mod arithmetic;
 mod damage;
 mod files;
 mod volumes;
