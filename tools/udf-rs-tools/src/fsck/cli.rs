@@ -123,6 +123,7 @@ impl Options {
             outcome.after.absorb(&iso_report);
             verdict.left = Some(outcome.after);
             if let Some(error) = outcome.error {
+                verdict.advice = Some("udfctl extract can copy the files out");
                 return Err(error).context("the repair stopped").with_context(name);
             }
         } else if repairable && device::is_in_use(path) {

@@ -7,3 +7,4 @@ mod command;
 mod foreign;
 mod random;
 mod repairs;
+mod streams;

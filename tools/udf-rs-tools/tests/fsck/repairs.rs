@@ -111,6 +111,16 @@ fn mirror() {
 }
 
 #[test]
+fn rewritable() {
+    survive_all("1000 -m mo -b 512", IN_PLACE | BITMAP | STREAMS);
+}
+
+#[test]
+fn read_only() {
+    survive_all("1200 -m bdrom -b 512 --ad inicb", MIRROR | STREAMS);
+}
+
+#[test]
 fn vat() {
     survive_all("-m cdr -b 1024", VAT | STREAMS);
 }

@@ -2,6 +2,7 @@
 
 //! `--bridge`
 
+use crate::support::surgery::Image;
 use crate::support::{content, Scratch};
 
 #[test]
@@ -33,6 +34,19 @@ fn other_readers_find_the_same_files_on_both_sides() {
         "xorriso -abort_on WARNING -osirrox on -indev stdio:v.img -extract / out",
     );
     scratch.assert_reads_back("udfctl extract --format iso9660 v.img out");
+}
+
+#[test]
+fn a_repair_of_the_udf_side_leaves_the_other_whole() {
+    let scratch = Scratch::with_sample();
+    // Any block may be the other side's, so there is none for lost+found.
+    for (name, status, text) in [("alpha", 1, "repaired"), ("inner", 12, "no space")] {
+        let mut image = Image::make(&scratch, "--bridge 1000");
+        image.wipe(image.entries(name));
+        scratch.write("v.img", image.bytes);
+        scratch.expect("fsck.udf_rs -y v.img", status, text);
+        scratch.assert_reads_back("xorriso -osirrox on -indev stdio:v.img -extract / out");
+    }
 }
 
 #[test]

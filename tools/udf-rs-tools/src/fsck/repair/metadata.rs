@@ -12,6 +12,13 @@ use udf_core::format::error::{Error, Result};
 /// The least that the metadata partition grows by, in blocks.
 const GROWTH: u32 = 32;
 
+fn growth(metadata: &Metadata) -> Option<u32> {
+    let unit = metadata.map.allocation_unit.get().max(1);
+    (metadata.len / 4)
+        .max(GROWTH)
+        .checked_next_multiple_of(unit)
+}
+
 impl Writer<'_> {
     /// Makes either copy whole from the other. Returns whether there was anything to do.
     pub fn restore_metadata(&mut self) -> Result<bool> {
@@ -66,14 +73,23 @@ impl Writer<'_> {
         Ok(extents)
     }
 
+    /// Whether the metadata partition is full, and [`Self::grow_metadata`] is sure of its blocks.
+    pub fn should_grow_metadata(&self) -> bool {
+        let metadata = self.disk().metadata().filter(|_| self.lacks_metadata);
+        metadata.is_some_and(|(_, metadata)| {
+            let slack = u64::from(metadata.map.alignment_unit.get());
+            let room = self.longest_free_run(metadata.host);
+            growth(metadata).is_some_and(|count| room >= 2 * (u64::from(count) + slack))
+        })
+    }
+
     /// Lengthens both files by a quarter. The next round finds their bitmap too short.
     pub fn grow_metadata(&mut self) -> Result {
         let (_, metadata) = self.disk().metadata().ok_or(Error::NotFound)?;
-        let unit = metadata.map.allocation_unit.get().max(1);
-        let count = (metadata.len / 4)
-            .max(GROWTH)
-            .checked_next_multiple_of(unit);
-        let (count, is_duplicated) = (count.ok_or(Error::NoSpace)?, metadata.is_duplicated());
+        let (count, is_duplicated) = (
+            growth(metadata).ok_or(Error::NoSpace)?,
+            metadata.is_duplicated(),
+        );
         let files = metadata.files.iter().flatten();
         let nodes: Vec<_> = files.map(|file| file.node.clone()).collect();
         let (zeros, mut added) = (self.disk().medium.buffer(1), Vec::new());

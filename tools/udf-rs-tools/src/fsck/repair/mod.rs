@@ -62,9 +62,7 @@ pub fn repair(device: &dyn BlockDevice, start: Option<u64>) -> Result<Outcome> {
         .faults()
         .any(|fault| fault.kind != Kind::Boot)
     {
-        error.get_or_insert(Error::Invalid(
-            "it can do no more: copy the files with udfctl extract",
-        ));
+        error.get_or_insert(Error::Invalid("it makes no more progress"));
     }
     Ok(Outcome {
         before,

@@ -184,7 +184,9 @@ impl Writer<'_> {
         }
         // In place only on a full volume: a cut there sends names to lost+found.
         match self.set_content(node, content.clone(), &tags) {
-            Err(Error::NoSpace) => self.overwrite_content(node, content, &tags)?,
+            Err(Error::NoSpace) if !self.should_grow_metadata() => {
+                self.overwrite_content(node, content, &tags)?
+            }
             result => result?,
         }
         self.store(node)

@@ -126,6 +126,12 @@ impl<'a> Writer<'a> {
         Ok((at, len))
     }
 
+    pub fn longest_free_run(&self, partition: PartitionRef) -> u64 {
+        let whole = claims::whole(self.disk(), partition);
+        let runs = claims::within(&self.pool, &whole);
+        runs.map(|run| run.end - run.start).max().unwrap_or(0)
+    }
+
     /// Writes whole blocks, padding the last. A virtual block is recorded anew.
     pub fn write(&mut self, at: Address, bytes: &[u8]) -> Result {
         let mut padded = self.disk().medium.buffer(bytes.len());

@@ -77,9 +77,13 @@ impl Walk<'_> {
         let surplus = (map.matched < map.entries.len()).then_some("it has names that are gone");
         if let Some(why) = map.fault.or(surplus) {
             let icb = map.link.fid.icb.location.into();
-            let seen = self.find(icb).map(|index| self.seen[index]);
-            if seen.is_some_and(|it| it.path == map.link.path && it.recorded_links != 0) {
-                self.plan.edit(icb, Edit::Discard);
+            let own = self
+                .find(icb)
+                .filter(|&it| self.seen[it].path == map.link.path);
+            match own.map(|index| &mut self.seen[index]) {
+                Some(seen) if seen.recorded_links == 0 => seen.found_links = 0,
+                Some(_) => self.plan.edit(icb, Edit::Discard),
+                None => {}
             }
             self.reject(
                 map.link,
