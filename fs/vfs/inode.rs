@@ -191,7 +191,12 @@ impl inode_operations::Operations for UdfFs {
         let sb = inode.super_block();
         sb.with_space(|| sb.change(|tree| tree.update(node, &Update::default())))?;
         if let Some(size) = change.size() {
+            let is_new = size != inode.size();
             inode.truncate(size)?;
+            // Unlike ftruncate(2), truncate(2) leaves the times to the file system.
+            if is_new {
+                inode.set_modified(inode.now());
+            }
         }
         change.apply();
         let mode = change.has_mode().then(|| inode.mode());
