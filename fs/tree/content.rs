@@ -222,9 +222,9 @@ impl Tree {
 }
 
 impl Edit<'_> {
-    /// Secures space for a new list of a regular file's descriptors, with one more extent.
-    pub(super) fn admit_extent(&mut self) -> Result {
-        let needed = self.tree.continuations_needed(self, self.content()?, 1);
+    /// Secures space for a new list of a regular file's descriptors, with `more` extents.
+    pub(super) fn admit_extents(&mut self, more: usize) -> Result {
+        let needed = self.tree.continuations_needed(self, self.content()?, more);
         let missing = needed.saturating_sub(self.promise.metadata);
         if missing > 0 {
             let (volume, more) = (self.tree.volume(), Promise::of(Usage::Metadata, missing));
@@ -302,7 +302,10 @@ impl Edit<'_> {
         while let Ok(extent) = self.content()?.extents.from(end) {
             end = extent.end();
         }
-        self.unmap(end, ExtentMap::END)
+        match self.content()?.extents.end() > end {
+            true => self.unmap(end, ExtentMap::END),
+            false => Ok(()),
+        }
     }
 
     /// Turns an entry that holds its content into one that has descriptors, and none yet.

@@ -61,7 +61,7 @@ impl Tree {
             );
             let len = clamp_u32(end.since(start).min(size.blocks_in(mapping.len))).max(1);
             let mut edit = self.edit(node)?;
-            edit.admit_extent()?;
+            edit.admit_extents(1)?;
             edit.content_mut()?
                 .filling
                 .set(Extent::delayed(start, len))?;
@@ -114,7 +114,9 @@ impl Tree {
     pub fn unreserve(&self, node: &NodeRef, size: u64) -> Result {
         let end = self.volume.block_size().file_block_after(size);
         let mut edit = self.edit(node)?;
-        edit.layout()?.delayed.clear(end, ExtentMap::END)?;
+        // The descriptors stay as they are: a full volume may have no room to copy them.
+        node.invalidate_mappings();
+        edit.content_mut()?.delayed.clear(end, ExtentMap::END)?;
         edit.unmap_after_gap(size)
     }
 
@@ -170,7 +172,7 @@ impl Tree {
             Place::Delayed | Place::Embedded => {
                 self.place(node, offset, offset.saturating_add(len))
             }
-            Place::Unwritten(_) => self.edit(node)?.admit_extent().map(|()| mapping),
+            Place::Unwritten(_) => self.edit(node)?.admit_extents(1).map(|()| mapping),
             _ => Ok(mapping),
         }
     }
@@ -256,6 +258,7 @@ impl Tree {
         if size <= edit.size() {
             return Ok(());
         }
+        edit.admit_extents(0)?;
         edit.admit_holes(size)?;
         if edit.is_embedded() && edit.size() > 0 && size <= self.room(&edit) as u64 {
             edit.body.resize(size as usize, 0)?;
@@ -290,7 +293,7 @@ impl Tree {
             .is_ok_and(splits)
             && first.0 > 0
         {
-            edit.admit_extent()?;
+            edit.admit_extents(1)?;
         }
         edit.unmap(first, last)
     }
@@ -364,7 +367,7 @@ impl Edit<'_> {
         if content.extents.all().len() >= MAX_EXTENTS / 2 {
             return Err(Error::TooBig);
         }
-        self.admit_extent()?;
+        self.admit_extents(1)?;
         self.admit(delayed_promise(len.into()))?;
         self.content_mut()?.delayed.set(Extent::delayed(start, len))
     }

@@ -132,6 +132,26 @@ fn holes_can_be_punched_on_a_full_volume() {
     }
 }
 
+/// There is no room to copy the file's descriptors, and overwriting them would not be safe.
+#[test]
+fn a_refused_change_leaves_the_descriptors_alone() {
+    let disk = SHAPES[1].format(16 << 20);
+    let mount = SHAPES[1].mount(&disk);
+    let file = mount.create("file", Kind::Regular, b"").unwrap();
+    for at in (0..12 << 20).step_by(1024) {
+        mount.write_all(&file, at, b"x").unwrap();
+    }
+    fill_up(&mount);
+    disk.record();
+    let end = file.size() + 4096;
+    assert_eq!(mount.write(&file, end, &[1; 8192]), Err(Error::NoSpace));
+    assert_eq!(mount.truncate(&file, end), Err(Error::NoSpace));
+    mount.sync().unwrap();
+    assert!(disk.event_count() < 50);
+    drop(file);
+    finish(mount, &disk);
+}
+
 /// A file's tail cannot have a gap, so the entry cannot describe these blocks.
 #[test]
 fn blocks_after_a_gap_go_with_the_inode() {
@@ -140,6 +160,19 @@ fn blocks_after_a_gap_go_with_the_inode() {
     let file = mount.create("file", Kind::Regular, b"").unwrap();
     mount.tree.allocate(&file.node, 100_000, 4096).unwrap();
     assert!(!mount.tree.close().unwrap());
+    drop(file);
+    finish(mount, &disk);
+}
+
+#[test]
+fn the_link_count_has_a_limit() {
+    let disk = SHAPES[1].format(8 << 20);
+    let mount = SHAPES[1].mount(&disk);
+    let file = mount.create("0", Kind::Regular, b"").unwrap();
+    (1..65_534).for_each(|name| mount.link(&file, &name.to_string()).unwrap());
+    assert_eq!(mount.link(&file, "last"), Err(Error::TooManyLinks));
+    mount.set_xattr(&file, "user.stream", Some(b"")).unwrap();
+    assert_eq!(file.node.links(), 65_534);
     drop(file);
     finish(mount, &disk);
 }
