@@ -5,6 +5,13 @@ ifneq ($(KERNELRELEASE),)
 
 ifneq ($(KBUILD_EXTMOD),)
 CONFIG_UDF_RS_FS := m
+# Secure UDF is built if the kernel has what it needs, unless SECURE=n is given.
+ifneq ($(and $(CONFIG_KEYS),$(CONFIG_CRYPTO_SKCIPHER),$(CONFIG_CRYPTO_LIB_SHA256)),)
+ifneq ($(SECURE),n)
+ccflags-y += -DCONFIG_UDF_RS_FS_SECURE
+rustflags-y += --cfg CONFIG_UDF_RS_FS_SECURE
+endif
+endif
 endif
 
 obj-$(CONFIG_UDF_RS_FS) += udf_rs.o
@@ -45,7 +52,7 @@ else
 
 # These reach the scripts through the environment, exactly as they were typed.
 parameters := KDIR KERNEL CLIPPY TOOLS IMAGE SECTOR OPTS FS SCRIPT SHARE CPUS MEMORY TIMEOUT \
-	DESTDIR PREFIX QEMU_ARGS GUESTS T ROWS VOLUMES PEERS PROFILE
+	DESTDIR PREFIX SECURE QEMU_ARGS GUESTS T ROWS VOLUMES PEERS PROFILE
 $(foreach name,$(parameters),$(eval override export $(name) := $$(value $(name))))
 
 .PHONY: all module setup run test bench lint install clean

@@ -18,5 +18,6 @@
 pub mod drive;
 pub mod format;
 pub mod iso9660;
+pub mod secure;
 pub mod tree;
 pub mod volume;

@@ -17,6 +17,7 @@ pub mod file_set;
 pub mod identifier;
 pub mod integrity;
 pub mod name;
+pub mod package;
 pub mod partition_map;
 pub mod path;
 pub mod secure;

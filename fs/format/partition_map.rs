@@ -156,11 +156,27 @@ impl PartitionMap {
                 names::VIRTUAL_PARTITION => bytes::load(map, 0).map(Self::Virtual),
                 names::SPARABLE_PARTITION => bytes::load(map, 0).map(Self::Sparable),
                 names::METADATA_PARTITION => bytes::load(map, 0).map(Self::Metadata),
+                names::SECURE_PARTITION => bytes::load(map, 0).map(|header: MapHeader| {
+                    let MapHeader {
+                        volume, partition, ..
+                    } = header;
+                    Self::Physical(PhysicalMap {
+                        kind,
+                        len,
+                        volume,
+                        partition,
+                    })
+                }),
                 _ => return Err(Error::Unsupported("a type 2 partition map of unknown kind")),
             },
             _ => return Err(Error::Unsupported("a partition map of unknown type")),
         }
         .ok_or(short)
+    }
+
+    /// Whether it is that of a secure partition, whose blocks lie as a physical one's do.
+    pub fn is_secure(&self) -> bool {
+        matches!(self, Self::Physical(map) if map.kind == 2)
     }
 
     /// The volume sequence number and the partition number that the map names.

@@ -51,6 +51,12 @@ pub mod function {
     pub const UNKNOWN: u32 = 1 << 31;
 }
 
+/// The length of a user's key, and of those that follow from it.
+pub const KEY_LEN: usize = 32;
+
+/// What the description of a key in the kernel's keyring has before a colon and its [`KeyId`].
+pub const KEY_PREFIX: &str = "udf_rs";
+
 /// The type of ID that is a POSIX user or group (S 5.5.10.5).
 pub const POSIX_ID: u32 = 1;
 
@@ -138,7 +144,15 @@ impl fmt::Display for KeyId {
     }
 }
 
-/// What an [`Encspec`] can name.
+/// Which way a cipher works.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum Direction {
+    Encrypt,
+    Decrypt,
+}
+
+/// What an [`Encspec`] can name. The numbers are those of a seal and of a policy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[allow(missing_docs)]
 pub enum Algorithm {
@@ -147,6 +161,8 @@ pub enum Algorithm {
     Aes256Xts = 3,
     HmacSha256 = 4,
 }
+
+const UNKNOWN_ALGORITHM: Error = Error::Unsupported("an unknown Secure UDF algorithm");
 
 impl Algorithm {
     /// Every one.
@@ -159,6 +175,29 @@ impl Algorithm {
     /// The sub type of both the algorithm and the key that stands for this format: `udfr`.
     const SUBTYPE: u32 = u32::from_le_bytes(*b"udfr");
     const USER_KEY: u32 = 4;
+
+    /// The number of `algorithm`, or 0 for none.
+    pub fn code(algorithm: Option<Self>) -> u8 {
+        algorithm.map_or(0, |algorithm| algorithm as u8)
+    }
+
+    /// The reverse of [`Self::code`].
+    pub fn from_code(code: u8) -> Result<Option<Self>> {
+        match Self::ALL.into_iter().find(|&known| known as u8 == code) {
+            None if code != 0 => Err(UNKNOWN_ALGORITHM),
+            found => Ok(found),
+        }
+    }
+
+    /// The length of its key.
+    pub fn key_len(self) -> usize {
+        match self {
+            Self::Des => 8,
+            Self::TripleDes => 24,
+            Self::Aes256Xts => 64,
+            Self::HmacSha256 => KEY_LEN,
+        }
+    }
 
     /// The specification that names it, and that is `len` bytes long.
     pub fn encspec(self, len: usize) -> Encspec {
@@ -185,7 +224,7 @@ impl Algorithm {
         let fields = |e: &Encspec| (e.kind, e.algorithm, e.algorithm_subtype);
         let named = |known: &Self| fields(&known.encspec(0)) == fields(encspec);
         match Self::ALL.into_iter().find(named) {
-            None => Err(Error::Unsupported("an unknown Secure UDF algorithm")),
+            None => Err(UNKNOWN_ALGORITHM),
             Some(_) if encspec.key_type.get() != Self::USER_KEY => {
                 Err(Error::Unsupported("a key that is not a user's"))
             }

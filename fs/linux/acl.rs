@@ -50,7 +50,7 @@ impl Inherited {
         ];
         let mut present = both.into_iter().filter(|(_, acl)| !acl.is_null());
         // SAFETY: See the invariants.
-        present.try_for_each(|(kind, acl)| unsafe { store(inode, kind, acl) })
+        present.try_for_each(|(kind, acl)| unsafe { store(inode, kind, acl, inode.mode()) })
     }
 }
 
@@ -64,14 +64,35 @@ impl Drop for Inherited {
     }
 }
 
+/// Records the ACL of `kind`, which goes with `mode`, or removes it.
+fn record<T: Driver>(inode: &Inode<T>, kind: u32, value: Option<&[u8]>, mode: u16) -> Result {
+    let mode = (kind == bindings::ACL_TYPE_ACCESS).then_some(mode & 0o7777);
+    match T::may_guard(inode.super_block()) {
+        true => T::set_acl(inode, value, mode),
+        false => T::set_xattr(inode, name(kind), value, Expect::Either),
+    }
+}
+
+fn recorded<T: Driver>(inode: &Inode<T>, kind: u32) -> Result<crate::env::Vec<u8>> {
+    match T::may_guard(inode.super_block()) {
+        true => T::get_acl(inode, kind != bindings::ACL_TYPE_ACCESS),
+        false => T::get_xattr(inode, name(kind)),
+    }
+}
+
 /// Records and caches the ACL of `kind`.
 ///
 /// # Safety
 ///
 /// `acl` is valid, or null to remove it.
-unsafe fn store<T: Driver>(inode: &Inode<T>, kind: u32, acl: *mut bindings::posix_acl) -> Result {
+unsafe fn store<T: Driver>(
+    inode: &Inode<T>,
+    kind: u32,
+    acl: *mut bindings::posix_acl,
+    mode: u16,
+) -> Result {
     if acl.is_null() {
-        match T::set_xattr(inode, name(kind), None, Expect::Either) {
+        match record(inode, kind, None, mode) {
             Err(error) if error != ENODATA => return Err(error),
             _ => {}
         }
@@ -87,7 +108,7 @@ unsafe fn store<T: Driver>(inode: &Inode<T>, kind: u32, acl: *mut bindings::posi
             }
             KVec::<u8>::from_raw_parts(value.cast(), len, len)
         };
-        T::set_xattr(inode, name(kind), Some(&value), Expect::Either)?;
+        record(inode, kind, Some(&value), mode)?;
     }
     // SAFETY: The inode is alive, and the cache takes a reference of its own.
     unsafe { bindings::set_cached_acl(inode.as_raw(), kind as c_int, acl) };
@@ -108,7 +129,7 @@ pub(super) unsafe extern "C" fn get<T: Driver>(
     // SAFETY: Outside RCU the caller keeps the inode alive. The parser is given a slice, and the
     // reference that it returns is either handed on or given up.
     let read = || unsafe {
-        let value = match T::get_xattr(Inode::from_raw(inode), name(kind as u32)) {
+        let value = match recorded::<T>(Inode::from_raw(inode), kind as u32) {
             Err(error) if error == ENODATA => return Ok(null_mut()),
             value => value?,
         };
@@ -149,7 +170,7 @@ pub(super) unsafe extern "C" fn set<T: Driver>(
                 &mut acl,
             ))?;
         }
-        store(inode, kind, acl)?;
+        store(inode, kind, acl, mode)?;
         if mode & 0o7777 != inode.mode() {
             inode.set_mode(mode);
             inode.set_changed(inode.now());

@@ -74,6 +74,9 @@ pub(super) unsafe extern "C" fn prepare_mapping<T: Driver>(
     };
     // SAFETY: The description is ours to complete, and the table is static.
     unsafe {
+        if let Err(error) = super::guard::readmit::<T>((*area).file) {
+            return error.to_errno();
+        }
         bindings::file_accessed((*area).file);
         (*area).vm_ops = operations;
     }

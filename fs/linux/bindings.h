@@ -1,6 +1,13 @@
 /* SPDX-License-Identifier: GPL-2.0 */
 /* The C interfaces that udf_rs uses. bindgen reads this through helpers.c. */
 
+#ifdef CONFIG_UDF_RS_FS_SECURE
+#include <crypto/sha2.h>
+#include <crypto/skcipher.h>
+#include <crypto/utils.h>
+#include <keys/user-type.h>
+#include <linux/scatterlist.h>
+#endif
 #include <linux/backing-dev.h>
 #include <linux/blkdev.h>
 #include <linux/buffer_head.h>
@@ -40,6 +47,7 @@
 const blk_mode_t UDF_RS_CONST_BLK_OPEN_READ = BLK_OPEN_READ;
 const blk_opf_t UDF_RS_CONST_REQ_META = REQ_META;
 const fmode_t UDF_RS_CONST_FMODE_CAN_ODIRECT = FMODE_CAN_ODIRECT;
+const fmode_t UDF_RS_CONST_FMODE_READ = FMODE_READ;
 const fmode_t UDF_RS_CONST_FMODE_WRITE = FMODE_WRITE;
 const gfp_t UDF_RS_CONST_GFP_NOFS = GFP_NOFS;
 const gfp_t UDF_RS_CONST_GFP_BUFFER = GFP_NOFS | __GFP_MOVABLE | __GFP_NOFAIL;

@@ -158,6 +158,7 @@ pub(super) fn inode_table<T: Driver>() -> &'static bindings::inode_operations {
     const {
         &bindings::inode_operations {
             lookup: Some(lookup::<T>),
+            permission: Some(super::guard::permission::<T>),
             create: Some(create::<T>),
             mkdir: Some(mkdir::<T>),
             mknod: Some(mknod::<T>),

@@ -6,7 +6,9 @@ use super::inode::{Inode, Locked};
 use super::inode_cache::Kind;
 use super::super_block::SuperBlock;
 use super::transfer::Transfer;
-use super::{address_space, bindings, from_count, from_status, iomap, zeroed, Driver, FileSystem};
+use super::{
+    address_space, bindings, from_count, from_status, guard, iomap, zeroed, Driver, FileSystem,
+};
 use core::marker::PhantomData;
 use core::ops::Range;
 use kernel::error::to_result;
@@ -29,7 +31,7 @@ pub(crate) enum Allocation {
 /// The operations on open files.
 pub(crate) trait Operations: FileSystem {
     /// May refuse to open a regular file.
-    fn open(inode: &Inode<Self>, for_writing: bool) -> Result;
+    fn open(inode: &Inode<Self>, for_reading: bool, for_writing: bool) -> Result;
 
     /// Reads from a regular file.
     fn read(inode: &Inode<Self>, transfer: &mut Transfer<'_, Self, false>) -> Result<usize>;
@@ -143,7 +145,7 @@ pub(super) fn regular_table<T: Driver>() -> &'static bindings::file_operations {
             read_iter: Some(read::<T>),
             write_iter: Some(write::<T>),
             mmap_prepare: Some(address_space::prepare_mapping::<T>),
-            splice_read: Some(bindings::filemap_splice_read),
+            splice_read: Some(guard::splice_read::<T>),
             splice_write: Some(bindings::iter_file_splice_write),
             fallocate: Some(fallocate::<T>),
             #[cfg(CONFIG_TRANSPARENT_HUGEPAGE)]
@@ -180,6 +182,7 @@ unsafe extern "C" fn open<T: Driver>(
         to_result(bindings::generic_file_open(inode, file)).and_then(|()| {
             T::open(
                 Inode::from_raw(inode),
+                (*file).f_mode & bindings::FMODE_READ != 0,
                 (*file).f_mode & bindings::FMODE_WRITE != 0,
             )
         })
@@ -215,10 +218,12 @@ unsafe extern "C" fn read<T: Driver>(
 ) -> isize {
     // SAFETY: See above.
     from_count(unsafe {
-        T::read(
-            Inode::from_raw((*(*iocb).ki_filp).f_inode),
-            &mut Transfer::from_raw(iocb, iter),
-        )
+        guard::readmit::<T>((*iocb).ki_filp).and_then(|()| {
+            T::read(
+                Inode::from_raw((*(*iocb).ki_filp).f_inode),
+                &mut Transfer::from_raw(iocb, iter),
+            )
+        })
     })
 }
 
@@ -231,10 +236,12 @@ unsafe extern "C" fn write<T: Driver>(
 ) -> isize {
     // SAFETY: See above.
     from_count(unsafe {
-        T::write(
-            Inode::from_raw((*(*iocb).ki_filp).f_inode),
-            &mut Transfer::from_raw(iocb, iter),
-        )
+        guard::readmit::<T>((*iocb).ki_filp).and_then(|()| {
+            T::write(
+                Inode::from_raw((*(*iocb).ki_filp).f_inode),
+                &mut Transfer::from_raw(iocb, iter),
+            )
+        })
     })
 }
 
@@ -256,6 +263,7 @@ unsafe extern "C" fn fallocate<T: Driver>(
     };
     // SAFETY: See above. The VFS has checked the range, and the inode is locked for `file_modified`.
     let allocate = || unsafe {
+        guard::readmit::<T>(file)?;
         let inode = Inode::<T>::from_raw((*file).f_inode).lock();
         to_result(bindings::file_modified(file))?;
         T::allocate(
@@ -297,6 +305,9 @@ unsafe extern "C" fn iterate<T: Driver>(
 ) -> c_int {
     // SAFETY: See above.
     unsafe {
+        if let Err(error) = guard::readmit::<T>(file) {
+            return error.to_errno();
+        }
         match bindings::dir_emit_dots(file, context) {
             true => from_status(T::list(
                 Inode::from_raw((*file).f_inode),

@@ -315,3 +315,96 @@ struct kmem_cache *udf_rs_helper_kmem_cache_create(const char *name, unsigned in
 {
 	return kmem_cache_create(name, size, align, flags, constructor);
 }
+
+kuid_t udf_rs_helper_current_fsuid(void)
+{
+	return current_fsuid();
+}
+
+const struct cred *udf_rs_helper_override_creds(const struct cred *cred)
+{
+	return override_creds(cred);
+}
+
+void udf_rs_helper_revert_creds(const struct cred *cred)
+{
+	revert_creds(cred);
+}
+
+void udf_rs_helper_sb_start_intwrite(struct super_block *sb)
+{
+	sb_start_intwrite(sb);
+}
+
+void udf_rs_helper_sb_end_intwrite(struct super_block *sb)
+{
+	sb_end_intwrite(sb);
+}
+
+void udf_rs_helper_inode_set_dontcache(struct inode *inode)
+{
+	guard(spinlock)(&inode->i_lock);
+	inode_state_set(inode, I_DONTCACHE);
+}
+
+#ifdef CONFIG_UDF_RS_FS_SECURE
+void udf_rs_helper_crypto_free_sync_skcipher(struct crypto_sync_skcipher *tfm)
+{
+	crypto_free_sync_skcipher(tfm);
+}
+
+int udf_rs_helper_crypto_memneq(const void *one, const void *other, size_t len)
+{
+	return crypto_memneq(one, other, len);
+}
+
+int udf_rs_helper_get_random_bytes_wait(void *buffer, size_t len)
+{
+	return get_random_bytes_wait(buffer, len);
+}
+
+void udf_rs_helper_hmac_sha256_init(struct hmac_sha256_ctx *context,
+				    const struct hmac_sha256_key *key)
+{
+	hmac_sha256_init(context, key);
+}
+
+void udf_rs_helper_hmac_sha256_update(struct hmac_sha256_ctx *context, const u8 *data, size_t len)
+{
+	hmac_sha256_update(context, data, len);
+}
+
+void udf_rs_helper_memzero_explicit(void *start, size_t len)
+{
+	memzero_explicit(start, len);
+}
+
+void udf_rs_helper_sg_set_page(struct scatterlist *entry, struct page *page, unsigned int len,
+			       unsigned int offset)
+{
+	sg_set_page(entry, page, len, offset);
+}
+
+void udf_rs_helper_skcipher_request_set_crypt(struct skcipher_request *request,
+					      struct scatterlist *from, struct scatterlist *to,
+					      unsigned int len, void *iv)
+{
+	skcipher_request_set_crypt(request, from, to, len, iv);
+}
+
+void udf_rs_helper_skcipher_request_set_sync_tfm(struct skcipher_request *request,
+						 struct crypto_sync_skcipher *tfm)
+{
+	skcipher_request_set_sync_tfm(request, tfm);
+}
+
+const struct user_key_payload *udf_rs_helper_user_key_payload_locked(const struct key *key)
+{
+	return user_key_payload_locked(key);
+}
+
+struct page *udf_rs_helper_virt_to_page(const void *address)
+{
+	return virt_to_page(address);
+}
+#endif

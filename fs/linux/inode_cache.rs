@@ -181,6 +181,9 @@ impl<'a, T: Driver> NewInode<'a, T> {
                 bindings::cache_no_acl(raw);
             }
             let inode = InodeRef::from_raw(raw);
+            if !T::may_guard(inode.super_block()) {
+                (*raw).i_opflags |= bindings::IOP_FASTPERM as u16;
+            }
             inode.set_links(with.links);
             inode.set_times(&with.times);
             Ok(inode)

@@ -19,6 +19,7 @@ mod export;
 pub(crate) mod file;
 pub(crate) mod filesystem;
 mod folio;
+pub(crate) mod guard;
 pub(crate) mod inode;
 pub(crate) mod inode_cache;
 pub(crate) mod inode_operations;
@@ -49,6 +50,7 @@ pub(crate) trait Driver:
     + inode_operations::Operations
     + directory::Operations
     + file::Operations
+    + guard::Operations
     + iomap::Operations
     + writeback::Operations
     + xattr::Operations

@@ -196,6 +196,10 @@ impl<'a, T: Driver> NewSuperBlock<'a, T> {
                 (*sb).s_xattr = xattr::handlers::<T>().cast();
                 (*sb).s_flags |= bindings::SB_POSIXACL;
             }
+            // Most operations are not told of a mount's ID map, and a guard must know its user.
+            if T::may_guard(SuperBlock::from_raw(sb)) {
+                (*sb).s_iflags |= bindings::SB_I_NOIDMAP as c_ulong;
+            }
             Ok(SuperBlock::from_raw(sb))
         }
     }

@@ -48,11 +48,12 @@ const fn handler<T: Driver>(prefix: &'static CStr) -> bindings::xattr_handler {
 
 /// The handlers of a superblock, ended by null.
 pub(super) fn handlers<T: Driver>() -> *const *const bindings::xattr_handler {
-    let table: &'static [*const bindings::xattr_handler; 4] = const {
+    let table: &'static [*const bindings::xattr_handler; 5] = const {
         &[
             const { &handler::<T>(c"user.") },
             const { &handler::<T>(TRUSTED) },
             const { &handler::<T>(SECURITY) },
+            const { &super::guard::handler::<T>() },
             null(),
         ]
     };
@@ -87,7 +88,7 @@ pub(super) unsafe fn label<T: Driver>(
 /// # Safety
 ///
 /// The bytes are valid and unchanged during `'a`.
-unsafe fn bytes<'a>(start: *const c_void, len: usize) -> &'a [u8] {
+pub(super) unsafe fn bytes<'a>(start: *const c_void, len: usize) -> &'a [u8] {
     match len {
         0 => &[],
         // SAFETY: The caller vouches for them.
@@ -100,7 +101,7 @@ unsafe fn bytes<'a>(start: *const c_void, len: usize) -> &'a [u8] {
 /// # Safety
 ///
 /// `buffer` has room for `room` bytes.
-unsafe fn hand_over(value: &[u8], buffer: *mut u8, room: usize) -> Result<usize> {
+pub(super) unsafe fn hand_over(value: &[u8], buffer: *mut u8, room: usize) -> Result<usize> {
     if room >= value.len() && room > 0 {
         // SAFETY: The value fits.
         unsafe { buffer.copy_from_nonoverlapping(value.as_ptr(), value.len()) };

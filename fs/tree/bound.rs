@@ -12,7 +12,7 @@ use super::moves::Pass;
 use super::node::{Inner, Node, NodeRef};
 use super::Tree;
 use crate::env::{self, Vec};
-use crate::format::entry::{icb_flag, Entry};
+use crate::format::entry::{file_type, icb_flag, Entry};
 use crate::format::error::{Error, Result};
 use crate::format::identifier::characteristic::METADATA;
 use crate::format::secure::{required_functions, with_requirement};
@@ -68,6 +68,12 @@ impl Tree {
         Ok(names)
     }
 
+    /// The system stream `name` of the file set.
+    pub fn volume_stream(&self, name: &[u8]) -> Result<Option<NodeRef>> {
+        let _shared = self.streams.read();
+        self.find_volume_stream(name)
+    }
+
     /// Shows `update` the system stream `name` of the file set, if there is one and it is no
     /// longer than `limit`. If that returns `true`, what it left is the new content.
     pub fn update_volume_stream(
@@ -76,18 +82,8 @@ impl Tree {
         limit: u64,
         update: &mut dyn FnMut(&mut Vec<u8>) -> Result<bool>,
     ) -> Result {
-        let Some(at) = self.volume.hierarchy().system_streams else {
-            return Ok(());
-        };
         let _alone = self.streams.write();
-        let directory = self.open_typed(at, crate::format::entry::file_type::STREAM_DIRECTORY)?;
-        let found = self.find_in(
-            Some(directory.clone()),
-            &directory,
-            name,
-            StreamKind::System,
-        );
-        let Some(stream) = found? else {
+        let Some(stream) = self.find_volume_stream(name)? else {
             return Ok(());
         };
         let mut content = self.read_whole(&stream, limit)?;
@@ -95,6 +91,19 @@ impl Tree {
             true => self.edit(&stream)?.replace(&content),
             false => Ok(()),
         }
+    }
+
+    fn find_volume_stream(&self, name: &[u8]) -> Result<Option<NodeRef>> {
+        let Some(at) = self.volume.hierarchy().system_streams else {
+            return Ok(None);
+        };
+        let directory = self.open_typed(at, file_type::STREAM_DIRECTORY)?;
+        self.find_in(
+            Some(directory.clone()),
+            &directory,
+            name,
+            StreamKind::System,
+        )
     }
 
     fn find_in(

@@ -71,8 +71,9 @@ impl Tree {
 
     fn reserve_blocks(&self, node: &NodeRef, offset: u64, len: u64) -> Result<Mapping> {
         self.check_writable()?;
-        if node.encoder()?.is_some() {
-            return self.reserve_fresh(node, offset, len);
+        if let Some(guard) = node.encoder()? {
+            let room = guard.max_size().saturating_sub(offset);
+            return self.reserve_fresh(node, offset, len.min(room));
         }
         if self.is_write_once() {
             return self.reserve_again(node, offset, len);

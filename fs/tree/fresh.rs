@@ -8,7 +8,7 @@ use super::changes::{Edit, Freed};
 use super::content::{delayed_promise, Content};
 use super::node::{Node, NodeRef};
 use super::stat::{Mapping, Place};
-use super::{Tree, MAX_FILE_SIZE};
+use super::Tree;
 use crate::env::Vec;
 use crate::format::address::FileBlock;
 use crate::format::bytes::{self, clamp_u32};
@@ -39,7 +39,7 @@ impl Tree {
 
     /// [`Self::reserve`] for encoded content, which needs new blocks wherever it is written.
     pub(super) fn reserve_fresh(&self, node: &NodeRef, offset: u64, len: u64) -> Result<Mapping> {
-        if offset >= MAX_FILE_SIZE {
+        if len == 0 {
             return Err(Error::TooBig);
         }
         let size = self.volume.block_size();

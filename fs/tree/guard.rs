@@ -9,11 +9,12 @@
 use super::bound::Change;
 use super::node::{Node, NodeRef};
 use super::stat::{Mapping, Place};
-use super::Tree;
+use super::{Tree, MAX_FILE_SIZE, UNIT};
 use crate::env::{Arc, Boxed, Vec};
 use crate::format::bytes::{self, clamp_usize};
 use crate::format::error::{Error, Refusal, Result};
 use crate::format::identifier::characteristic::METADATA;
+use crate::format::name::{compress, Name};
 use crate::format::secure::{required_functions, stream};
 use crate::format::time::Time;
 use core::any::Any;
@@ -31,6 +32,8 @@ const LOCKED: Error = Error::Protected(
 pub trait Guard: Send + Sync {
     /// Itself, for the layer that made it.
     fn as_any(&self) -> &dyn Any;
+    /// The longest that the file can be.
+    fn max_size(&self) -> u64;
     /// As [`Tree::read`].
     fn read(&self, tree: &Tree, node: &Node, offset: u64, buffer: &mut [u8]) -> Result;
     /// As [`Tree::write`].
@@ -182,17 +185,24 @@ impl Tree {
         Ok(())
     }
 
-    /// [`Self::map`] for encoded content. Blocks that wait in the page cache are not a hole.
+    /// [`Self::map`] for encoded content. Only its guard can vouch that a hole is one.
     pub(super) fn map_encoded(&self, node: &Node, offset: u64) -> Result<Mapping> {
         node.check_unlocked()?;
-        let mapping = self.map_in(&*self.view(node)?, offset)?;
-        Ok(match mapping.place {
-            Place::Hole | Place::Delayed => mapping,
-            _ => Mapping {
-                place: Place::Encoded,
-                ..mapping
-            },
+        Ok(Mapping {
+            offset: offset & !(UNIT - 1),
+            len: MAX_FILE_SIZE,
+            place: Place::Encoded,
         })
+    }
+
+    /// Where the content at `offset` is recorded, encoded or not.
+    pub fn map_recorded(&self, node: &Node, offset: u64) -> Result<Mapping> {
+        self.map_in(&*self.view(node)?, offset)
+    }
+
+    /// The recorded form of the name of a file or a stream.
+    pub fn recorded_name(&self, name: &[u8]) -> Result<Name> {
+        compress(name, self.charset())
     }
 
     /// [`Self::read_stream`] through `guard`.

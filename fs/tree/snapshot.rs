@@ -249,10 +249,12 @@ impl Snapshot<'_> {
         let entry = &mut inner.entry;
         entry.implementation = EntityId::ours();
         entry.icb.set(icb_flag::SORTED, false);
-        if tree.has_policy(policy::FORGET_UID) {
+        // The access rules and the seal of a protected file rest on its owner.
+        let may_forget = inner.guard.is_none();
+        if may_forget && tree.has_policy(policy::FORGET_UID) {
             entry.uid = NO_OWNER.into();
         }
-        if tree.has_policy(policy::FORGET_GID) {
+        if may_forget && tree.has_policy(policy::FORGET_GID) {
             entry.gid = NO_OWNER.into();
         }
         let (at, mut bytes) = (inner.entry_at, tree.volume.block_buffer()?);

@@ -9,6 +9,7 @@ use crate::format::time::Time;
 use crate::linux::directory::{self, Created, Entry, Rename, Request, Unnamed};
 use crate::linux::file::Listing;
 use crate::linux::inode_cache::{Describe, Kind};
+use crate::secure::log::action;
 use crate::tree::stat::{self, Listed};
 use crate::tree::{self, Named, NewFile};
 use kernel::prelude::*;
@@ -31,11 +32,12 @@ impl directory::Operations for UdfFs {
         };
         // Only damage leaves a name behind when the last link of its file has gone.
         let deleted = Structure::Directory.damaged(number, "a name leads to a deleted file");
-        mounted.read(match sb.open_inode(number) {
+        let inode = mounted.read(match sb.open_inode(number) {
             Ok(inode) if inode.links() == 0 => Err(deleted),
             Err(Cause::NotFound) => Err(deleted),
-            inode => inode.map(Some),
-        })
+            inode => inode,
+        })?;
+        directory.check_member(&inode).map(|()| Some(inode))
     }
 
     fn parent(directory: &Inode) -> Result<InodeRef<'_>> {
@@ -68,6 +70,7 @@ impl directory::Operations for UdfFs {
         let (tree, new) = (mounted.tree()?, new_file(directory, request));
         let node = sb.with_space(|| sb.change(|tree| tree.create(parent, &new)))?;
         let complete = || {
+            sb.with_space(|| directory.pass_on(&node))?;
             let description = mounted.read(mounted.describe(Object::Udf(tree, &node)))?;
             let number = tree.inode_number(node.address());
             inode.init(number, Node::Udf(node.clone()), &description.attributes())
@@ -89,6 +92,9 @@ impl directory::Operations for UdfFs {
     fn link((directory, name): Entry<'_, Self>, inode: &Inode) -> Result {
         let (sb, now) = (directory.super_block(), directory.now());
         let (parent, node) = (directory.node()?, inode.node()?);
+        inode.allow(0, &[])?;
+        directory.allow_member(inode)?;
+        directory.log(action::WRITE, name)?;
         sb.with_space(|| sb.change(|tree| tree.link(parent, name, node, now)))?;
         directory.names_changed(now)?;
         inode.links_changed(now)
@@ -97,6 +103,8 @@ impl directory::Operations for UdfFs {
     fn unlink((directory, name): Entry<'_, Self>, inode: &Inode) -> Result {
         let (sb, now) = (directory.super_block(), directory.now());
         let (parent, node) = (directory.node()?, inode.node()?);
+        inode.allow_unlinking()?;
+        directory.log(action::REMOVE, name)?;
         sb.with_space(|| sb.change(|tree| tree.unlink(parent, name, node, now)))?;
         directory.names_changed(now)?;
         inode.links_changed(now)
@@ -110,6 +118,7 @@ impl directory::Operations for UdfFs {
             displaced,
             exchange,
         } = *rename;
+        allow_rename(rename)?;
         // Programs replace a file this way without `fsync`, and expect the old content or the new.
         if displaced.is_some() && !exchange && inode.is_dirty(0..u64::MAX) {
             inode.write_and_wait(0..u64::MAX)?;
@@ -139,6 +148,22 @@ impl directory::Operations for UdfFs {
         displaced.map_or(Ok(()), |displaced| displaced.links_changed(now))?;
         inode.links_changed(now)
     }
+}
+
+/// A file that moves loses a name and gains one. Each directory logs its side.
+fn allow_rename(rename: &Rename<'_, UdfFs>) -> Result {
+    let (from, to) = (rename.from, rename.to);
+    rename.inode.allow_unlinking()?;
+    to.0.allow_member(rename.inode)?;
+    if let Some(displaced) = rename.displaced {
+        displaced.allow_unlinking()?;
+        match rename.exchange {
+            true => from.0.allow_member(displaced)?,
+            false => to.0.log(action::REMOVE, to.1)?,
+        }
+    }
+    from.0.log(action::RENAME, from.1)?;
+    to.0.log(action::RENAME, to.1)
 }
 
 fn new_file<'a>(directory: &Inode, request: &Request<'a>) -> NewFile<'a> {

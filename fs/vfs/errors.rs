@@ -46,7 +46,6 @@ impl Mounted {
     #[cold]
     fn log(&self, cause: Cause) -> Error {
         let is_obscure = match cause {
-            Cause::Protected(refusal, _) => refusal != Refusal::Denied,
             Cause::MissingVolume(_) | Cause::Unsupported(_) => true,
             _ => cause.is_medium_fault(),
         };

@@ -5,6 +5,7 @@
 use super::{ioctl, Inode, Locked, SuperBlock, UdfFs};
 use crate::linux::file::{self, Allocation, File, Listing};
 use crate::linux::transfer::Transfer;
+use crate::secure::log::action;
 use core::ops::Range;
 use kernel::prelude::*;
 
@@ -12,7 +13,12 @@ type Read<'a> = Transfer<'a, UdfFs, false>;
 type Write<'a> = Transfer<'a, UdfFs, true>;
 
 impl file::Operations for UdfFs {
-    fn open(inode: &Inode, _for_writing: bool) -> Result {
+    fn open(inode: &Inode, for_reading: bool, for_writing: bool) -> Result {
+        let if_so = |is_so: bool, action: u32| if is_so { action } else { 0 };
+        inode.allow(
+            if_so(for_reading, action::READ) | if_so(for_writing, action::WRITE),
+            &[],
+        )?;
         // A fault in the page cache can only say EIO, and this can say why.
         inode.locate(0)?;
         inode.offer_index();
@@ -74,6 +80,9 @@ impl file::Operations for UdfFs {
     }
 
     fn list(directory: &Inode, listing: &mut Listing<'_>) -> Result {
+        if listing.position() == 0 {
+            directory.log(action::READ, &[])?;
+        }
         directory.list(listing)
     }
 

@@ -8,8 +8,9 @@ use crate::format::error::{self as portable, Error as Cause, Structure};
 use crate::linux::inode::Times;
 use crate::linux::inode_cache::{Attributes, Describe, Kind};
 use crate::linux::inode_operations::{self, Change, Details};
+use crate::secure::{self, log::action};
 use crate::tree::stat::{self, Stat};
-use crate::tree::Update;
+use crate::tree::{Protection, Update};
 use kernel::prelude::*;
 
 /// All that an inode is made from.
@@ -142,7 +143,14 @@ impl SuperBlock {
             };
             let node = mounted.open_node(number, from_handle).map_err(&mut keep)?;
             let mut description = mounted.describe(mounted.object(&node)?).map_err(keep)?;
-            mounted.override_permissions(&mut description.stat);
+            let stat = &mut description.stat;
+            match mounted.object(&node)? {
+                // No mount option may give anybody more than a protected file does.
+                Object::Udf(tree, node) if node.protection() != Protection::None => {
+                    stat.mode = secure::mode(tree, node).unwrap_or(stat.mode);
+                }
+                _ => mounted.override_permissions(stat),
+            }
             Ok((node, description))
         });
         inode.map_err(|_| cause)
@@ -167,6 +175,7 @@ impl Inode {
 
 impl inode_operations::Operations for UdfFs {
     fn details(inode: &Inode) -> Result<Details> {
+        inode.log(action::READ_ATTRIBUTES, &[])?;
         let Stat {
             allocated, created, ..
         } = inode.mounted().read(inode.object()?.stat())?;
@@ -187,6 +196,12 @@ impl inode_operations::Operations for UdfFs {
         if is_overridden(uid, options.uid) || is_overridden(gid, options.gid) {
             return Err(EPERM);
         }
+        inode.allow(
+            change
+                .size()
+                .map_or(action::WRITE_ATTRIBUTES, |_| action::TRUNCATE),
+            &[],
+        )?;
         // The inode must not change if its node cannot.
         let sb = inode.super_block();
         sb.with_space(|| sb.change(|tree| tree.update(node, &Update::default())))?;

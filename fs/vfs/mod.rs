@@ -22,6 +22,7 @@ mod mapping;
 mod mount;
 mod options;
 mod resize;
+mod secure;
 mod shrinker;
 mod volume;
 mod xattr;

@@ -5,6 +5,7 @@
 use super::{Inode, Object, UdfFs};
 use crate::env::Vec;
 use crate::linux::xattr::{self, Expect};
+use crate::secure::log::action;
 use crate::tree::{SetMode, Update};
 use kernel::prelude::*;
 
@@ -24,11 +25,24 @@ fn window(name: &[u8]) -> Result<Option<(u64, &[u8])>> {
     Ok(Some((offset, stream)))
 }
 
+/// The stream that `name` stands for, if the file is guarded and it is a user's attribute.
+fn guarded_stream<'a>(inode: &Inode, name: &'a [u8]) -> Result<Option<&'a [u8]>> {
+    Ok(match inode.is_guarded() {
+        true => window(name)?
+            .map(|(_, stream)| stream)
+            .or(name.strip_prefix(b"user.")),
+        false => None,
+    })
+}
+
 impl xattr::Operations for UdfFs {
     fn get_xattr(inode: &Inode, name: &[u8]) -> Result<Vec<u8>> {
         let (mounted, Object::Udf(tree, node)) = (inode.mounted(), inode.object()?) else {
             return Err(ENODATA);
         };
+        if let Some(stream) = guarded_stream(inode, name)? {
+            inode.allow_reading(stream)?;
+        }
         let Some((offset, stream)) = window(name)? else {
             let value = mounted.read(tree.get_xattr(node, name));
             return value.map_err(|error| if error == EFBIG { E2BIG } else { error });
@@ -46,6 +60,10 @@ impl xattr::Operations for UdfFs {
             Expect::Absent => SetMode::Create,
             Expect::Present => SetMode::Replace,
         };
+        match guarded_stream(inode, name)? {
+            Some(stream) => inode.allow_writing(stream, value.is_none())?,
+            None => inode.allow(action::WRITE_ATTRIBUTES, &[])?,
+        }
         let window = window(name)?;
         sb.with_space(|| match (window, value, mode) {
             (None, ..) => sb.change(|tree| tree.set_xattr(node, name, value, mode, now)),

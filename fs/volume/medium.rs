@@ -3,6 +3,7 @@
 //! The sectors of the volume, on their device.
 
 use super::recording::{Recorder, Sectors};
+use super::secure_partition::SecurePartition;
 use super::set::{self, Member};
 use crate::env::{Boxed, Device, Vec};
 use crate::format::address::{BlockSize, DeviceOffset, Sector};
@@ -16,6 +17,8 @@ pub struct Medium {
     /// Takes the writes, unless the device can overwrite any sector by itself.
     pub(super) recorder: Option<Boxed<Recorder>>,
     pub(super) is_write_once: bool,
+    /// The range of the device that is encrypted. It never has a recorder or other members.
+    pub(super) secure: Option<Boxed<SecurePartition>>,
 }
 
 impl Medium {
@@ -26,6 +29,7 @@ impl Medium {
             block_size,
             recorder: None,
             is_write_once: false,
+            secure: None,
         }
     }
 
@@ -40,7 +44,10 @@ impl Medium {
             return recorder.read(self.sectors(), sector, skip, buffer);
         }
         let (device, at) = self.locate(sector)?;
-        device.read(at.plus(skip), buffer)
+        match &self.secure {
+            Some(secure) => secure.read(&**device, at.plus(skip), buffer),
+            None => device.read(at.plus(skip), buffer),
+        }
     }
 
     /// Starts to read `count` sectors.
@@ -57,6 +64,9 @@ impl Medium {
 
     /// Like [`Self::write`]. With `is_content` they are a file's, and need not be read back.
     pub(super) fn write_as(&self, sector: Sector, bytes: &[u8], is_content: bool) -> Result {
+        if let Some(secure) = &self.secure {
+            return secure.write(&*self.device, self.block_size.offset(sector), bytes);
+        }
         match &self.recorder {
             Some(recorder) => recorder.write(self.sectors(), sector, bytes, is_content),
             None => self.device.write(self.block_size.offset(sector), bytes),
@@ -85,6 +95,7 @@ impl Medium {
             && self.device.is_direct()
             && self.recorder.is_none()
             && !self.is_write_once
+            && self.secure.is_none()
     }
 
     pub(super) fn sectors(&self) -> Sectors<'_> {

@@ -175,6 +175,7 @@ impl Volume {
             }
             self.forbid_writing("the image is cut off");
         }
+        self.open_secure(&map, &physical.descriptor)?;
         Ok(match map {
             PartitionMap::Sparable(map) => {
                 Partition::Sparable(env::boxed(Sparable::load(self, physical, &map)?)?)

@@ -3,6 +3,7 @@
 #
 # Builds udf_rs.ko against the guest kernel and prints its path. The kernel's
 # build directory is linked beside it as "kernel". CLIPPY=1 lints instead.
+# SECURE=n leaves Secure UDF out.
 set -euo pipefail
 # shellcheck source=tests/kernel/env.sh
 . "$(dirname "$0")/env.sh"
@@ -10,6 +11,7 @@ set -euo pipefail
 kernel=$("$top/tests/kernel/setup.sh")
 checkout=$(sha256sum <<<"$top")
 output=$cache/module/${checkout:0:12}-${kernel##*/}
+[[ ${SECURE:-} != n ]] || output+=-plain
 goal=(modules)
 if [[ ${CLIPPY:-} == 1 ]]; then
 	output+=-clippy
@@ -19,5 +21,5 @@ fi
 mkdir -p "$output"
 lock "$output/lock"
 ln -sfn "$kernel" "$output/kernel"
-kbuild -C "$kernel" M="$top" MO="$output" "${goal[@]}" >&2
+kbuild -C "$kernel" M="$top" MO="$output" SECURE="${SECURE:-}" "${goal[@]}" >&2
 [[ ${CLIPPY:-} == 1 ]] || echo "$output/udf_rs.ko"

@@ -83,6 +83,7 @@ def build(directory: Path) -> Products:
         name = re.sub(r"^(mkfs|fsck|mount)[-_]udf[-_]rs$", r"\1.udf_rs", program.name)
         shutil.copy(program, binaries / name)
     os.environ["PATH"] = f"{binaries}:{os.environ['PATH']}"
+    os.environ["CHECKOUT"] = str(TOP)
     return products
 
 

@@ -3,6 +3,8 @@
 //! The core's surroundings in the kernel. `tools/core/src/env/` gives the same on the host.
 
 mod collections;
+#[cfg_attr(not(CONFIG_UDF_RS_FS_SECURE), path = "no_crypto.rs")]
+pub mod crypto;
 mod sync;
 
 pub use collections::{Map, Vec};

@@ -7,4 +7,5 @@
 pub mod common;
 pub mod fsck;
 pub mod mkfs;
+pub mod secure;
 pub mod udfctl;

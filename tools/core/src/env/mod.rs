@@ -3,6 +3,7 @@
 //! The core's surroundings on the host. `fs/linux/env/` gives the same in the kernel.
 
 mod collections;
+pub mod crypto;
 mod faults;
 mod sync;
 

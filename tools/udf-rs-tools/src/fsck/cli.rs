@@ -5,9 +5,10 @@
 use super::growing::Growing;
 use super::iso::Format;
 use super::volume::Volume;
-use super::{check_session, iso, repair, Finding, Report};
+use super::{check_session, iso, repair, secure, Finding, Report};
 use crate::common::device::{self, Access};
 use crate::common::text::escape_path;
+use crate::secure::keys::KeySource;
 use anyhow::{Context, Result};
 use clap::Parser;
 use serde_json::{json, Value};
@@ -62,6 +63,8 @@ pub struct Options {
     /// The image file or block device
     #[arg(value_hint = clap::ValueHint::FilePath)]
     device: PathBuf,
+    #[command(flatten)]
+    key: KeySource,
 }
 
 /// What a run came to.
@@ -98,6 +101,11 @@ impl Options {
         let start = self.session_start.map(|sector| u64::from(sector) * 2048);
         let image = device::open_image(path, Access::Read)?;
         let format = Format::of(&image, start);
+        let _key = secure::unlock_partition(&image, start, &self.key)?;
+        if let Some(report) = secure::check_locked(&image, start) {
+            verdict.found = report;
+            return Ok(());
+        }
         if format != Format::Iso9660 {
             if self.preen && !self.force {
                 let (volume, report) = Volume::open(&image, start).with_context(name)?;
@@ -117,10 +125,13 @@ impl Options {
         if !repairable && !verdict.found.is_clean() && !self.no {
             verdict.advice = Some("ISO 9660 is not repaired: copy the files with udfctl extract");
         }
+        let security = || secure::check_path(path, start, &self.key).with_context(name);
+        verdict.found.absorb(&security()?);
         if repairable && self.consents(verdict)? {
             let image = Growing::new(device::open(path, Access::Exclusive)?)?;
             let mut outcome = repair(&image, start).with_context(name)?;
             outcome.after.absorb(&iso_report);
+            outcome.after.absorb(&security()?);
             verdict.left = Some(outcome.after);
             if let Some(error) = outcome.error {
                 verdict.advice = Some("udfctl extract can copy the files out");

@@ -145,6 +145,10 @@ kinds! {
     Counts "counts" Leftover true;
     /// The volume was not closed.
     Open "open" Leftover true;
+    /// A security stream is damaged.
+    Security "security" Damage false;
+    /// A protected file does not match its MAC.
+    Altered "altered" Damage false;
     /// An ISO 9660 structure is damaged.
     Iso9660 "iso9660" Damage false;
     /// Any other harmless departure from the standard.

@@ -15,7 +15,7 @@ pub(crate) mod growing;
 pub(crate) mod iso;
 pub(crate) mod plan;
 mod repair;
-pub(crate) mod secure;
+pub mod secure;
 pub(crate) mod space;
 pub(crate) mod survey;
 mod system;

@@ -4,9 +4,28 @@
 
 use super::tree::directory;
 use super::tree::node::Node;
-use super::volume::disk::{Disk, Side};
+use super::volume::disk::{cause, Disk, Side};
+use super::volume::header::Header;
+use super::volume::Volume;
+use super::{Kind, Place, Report};
+use crate::common::device::{open_image, Access};
+use crate::common::text::escape;
+use crate::secure::keys::{KeySource, Lent};
+use std::collections::HashSet;
+use std::path::Path;
+use udf_core::format::address::Address;
+use udf_core::format::error::Error;
 use udf_core::format::identifier::characteristic::METADATA;
-use udf_core::format::secure::{required_functions, stream};
+use udf_core::format::secure::{required_functions, stream, KeyId};
+use udf_core::format::volume::PartitionDescriptor;
+use udf_core::secure::verify;
+use udf_core::tree::Tree;
+use udf_core::volume::secure_partition::encryption;
+use udf_core::volume::{self, device::BlockDevice};
+
+const LONGEST_PATH: usize = 4096;
+/// The most keys that one passphrase is tried for. Each try takes long, by design.
+const MOST_KEYS: usize = 64;
 
 /// Whether the content of `node` may only be handed out by an implementation of Secure UDF.
 pub fn is_protected(disk: &Disk, node: &Node) -> bool {
@@ -28,4 +47,155 @@ pub fn is_protected(disk: &Disk, node: &Node) -> bool {
                     .address()
                     .and_then(member)
                     .is_some_and(has_protective))
+}
+
+/// The key of the encrypted partition of the session at byte `start`, if it has one.
+pub fn partition_key(device: &dyn BlockDevice, start: Option<u64>) -> Option<KeyId> {
+    let (_, header) = Header::find(device, start.unwrap_or(0)).ok()?;
+    let mut partitions = header.prevailing.all::<PartitionDescriptor>();
+    partitions.find_map(|(descriptor, _)| Some(encryption(&descriptor).ok()??.1.source.key))
+}
+
+/// Lends the core the key of the volume's encrypted partition, if the user has said where it is.
+pub fn unlock_partition(
+    device: &dyn BlockDevice,
+    start: Option<u64>,
+    source: &KeySource,
+) -> anyhow::Result<Option<Lent>> {
+    let id = source
+        .is_given()
+        .then(|| partition_key(device, start))
+        .flatten();
+    id.map(|id| Ok(source.obtain(&id)?.lend())).transpose()
+}
+
+/// The protected files of `volume`, with their paths.
+fn protected_files(volume: &Volume) -> Vec<(Address, String)> {
+    let disk = &volume.disk;
+    let root = volume
+        .file_sets
+        .default_set()
+        .map(|(_, set)| (set.root.location.into(), String::new()));
+    let (mut unread, mut seen, mut found) = (Vec::from_iter(root), HashSet::new(), Vec::new());
+    while let Some((at, path)) = unread.pop() {
+        let Some(node) = seen.insert(at).then(|| Node::load(disk, at).ok()).flatten() else {
+            continue;
+        };
+        if node.is_directory() {
+            let content = directory::read(disk, &node).unwrap_or_default();
+            let members = directory::scan(&content)
+                .flatten()
+                .filter(|it| it.is_member());
+            // A hostile volume could otherwise make every path as long as it is deep.
+            let folder = if path.len() < LONGEST_PATH {
+                &path
+            } else {
+                "..."
+            };
+            unread.extend(members.map(|it| {
+                (
+                    it.target(),
+                    format!("{folder}/{}", escape(&*it.host_name())),
+                )
+            }));
+        }
+        if is_protected(disk, &node) {
+            found.push((at, if path.is_empty() { "/".into() } else { path }));
+        }
+    }
+    found
+}
+
+/// Checks the security streams of each protected file of the session at byte `start` of `device`,
+/// which is also `tree`, and the MACs of those whose key is lent or follows from `source`. Nothing of this can be repaired.
+pub fn check(
+    device: &dyn BlockDevice,
+    start: Option<u64>,
+    tree: &Tree,
+    source: &KeySource,
+) -> anyhow::Result<Report> {
+    let volume = &Volume::open(device, start)?.0;
+    volume.disk.medium.lift_budget();
+    let (mut report, mut lent, mut unchecked) =
+        (Report::default(), Vec::new(), Vec::<(KeyId, u64)>::new());
+    for (at, path) in protected_files(volume) {
+        let check = || tree.open(at).and_then(|node| verify(tree, &node));
+        let mut result = check();
+        if let (Ok(Some(id)), true) = (result, source.is_given()) {
+            let is_new =
+                unchecked.len() < MOST_KEYS && !unchecked.iter().any(|(other, _)| *other == id);
+            if let Some(key) = is_new.then(|| source.try_for(&id)).transpose()?.flatten() {
+                lent.push(key.lend());
+                result = check();
+            }
+        }
+        let place = Place {
+            path: Some(path),
+            ..at.into()
+        };
+        match result {
+            Ok(None) => {}
+            Ok(Some(id)) => match unchecked.iter_mut().find(|(other, _)| *other == id) {
+                Some((_, count)) => *count += 1,
+                None => unchecked.push((id, 1)),
+            },
+            Err(error @ Error::Unsupported(_)) => report.note(place, "Secure UDF 5.1", error),
+            Err(error @ Error::Protected(..)) => {
+                report.fault(Kind::Altered, place, "Secure UDF 5.4", error)
+            }
+            Err(error) => report.fault(Kind::Security, place, "Secure UDF 5", cause(error)),
+        }
+    }
+    let has_partition_key = volume.disk.medium.secure.is_some();
+    if let (Some((id, _)), true) = (
+        unchecked.first(),
+        source.is_given() && lent.is_empty() && !has_partition_key,
+    ) {
+        return Err(source.wrong(id));
+    }
+    for (id, count) in unchecked {
+        let message = format!("the MACs of {count} files are not checked: they need key {id}");
+        report.note(Place::default(), "Secure UDF 5.4", message);
+    }
+    Ok(report)
+}
+
+/// [`check`] for the volume at `path`. Nothing is found on one that is not of Secure UDF.
+pub(super) fn check_path(
+    path: &Path,
+    start: Option<u64>,
+    source: &KeySource,
+) -> anyhow::Result<Report> {
+    let image = open_image(path, Access::Read)?;
+    let header = Header::find(&image, start.unwrap_or(0)).ok();
+    let Some((medium, _)) = header.filter(|(_, header)| header.logical.domain.is_secure_domain())
+    else {
+        return Ok(Report::default());
+    };
+    let options = volume::Options {
+        session: start.map(|_| medium.start.0 as u32),
+        ..Default::default()
+    };
+    let again = Box::new(open_image(path, Access::Read)?);
+    match volume::Volume::open(again, &options).and_then(|volume| Tree::new(volume, None)) {
+        Ok(tree) => check(&image, start, &tree, source),
+        Err(error) => {
+            let (mut report, message) = (
+                Report::default(),
+                format!("protected files cannot be checked: {error}"),
+            );
+            report.fault(Kind::Security, Place::default(), "Secure UDF 5", message);
+            Ok(report)
+        }
+    }
+}
+
+/// What can be checked of a volume whose partition is encrypted under a key that is not there.
+pub(super) fn check_locked(device: &dyn BlockDevice, start: Option<u64>) -> Option<Report> {
+    let id = partition_key(device, start)?;
+    let (volume, mut report) = Volume::open(device, start).ok()?;
+    volume.disk.medium.locked?;
+    let message = format!("only the volume structures are checked: the partition needs key {id}");
+    report.note(Place::default(), "Secure UDF 3.3", message);
+    Some(report)
 }

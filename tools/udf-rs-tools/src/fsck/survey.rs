@@ -39,6 +39,7 @@ pub struct Survey<'a> {
 impl<'a> Survey<'a> {
     /// Checks the files and the space of `volume`. `report` has what opening it found.
     pub fn run(volume: Volume<'a>, mut report: Report, lost_names: bool) -> Result<Self> {
+        volume.disk.medium.locked.map_or(Ok(()), Err)?;
         let mut claims = Claims::default();
         system::claim(&volume, &mut claims);
         let records = Record::read_all(&volume.disk, &mut claims, &mut report);
@@ -280,7 +281,10 @@ fn new_file_set(volume: &Volume) -> FileSet {
         label_charset: CharSpec::osta(),
         label: header.logical.label,
         charset: CharSpec::osta(),
-        domain: EntityId::domain(header.revision(), 0),
+        domain: match header.logical.domain.is_secure_domain() {
+            true => EntityId::secure_domain(header.revision(), 0),
+            false => EntityId::domain(header.revision(), 0),
+        },
         ..FileSet::default()
     };
     store_dstring(&mut set.identifier, &volume.label());

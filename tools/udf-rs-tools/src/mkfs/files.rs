@@ -20,6 +20,7 @@ use udf_core::format::file_set::FileSet;
 use udf_core::format::identifier::{characteristic, Identifier};
 use udf_core::format::name::CharSpec;
 use udf_core::format::volume::Terminator;
+use udf_core::secure::users;
 use zerocopy::IntoBytes;
 
 impl Plan {
@@ -45,7 +46,7 @@ impl Plan {
         let mut domain = self.recipe.domain();
         if self.recipe.recording == Recording::Worm && !self.recipe.linked {
             // Entries that cannot be superseded are write-protected for good (UDF 2.3.2).
-            domain = EntityId::domain(self.recipe.revision, 3);
+            domain = self.recipe.domain_with(3);
         }
         let streams = self.source.streams.map(|node| self.icb(node, None));
         FileSet {
@@ -120,7 +121,9 @@ impl Plan {
         let file_type = match node.kind {
             Kind::Directory(_) => file_type::DIRECTORY,
             Kind::Streams(_) => file_type::STREAM_DIRECTORY,
-            Kind::File(_) | Kind::UniqueIdMap | Kind::NonAllocatable => file_type::REGULAR,
+            Kind::File(_) | Kind::UniqueIdMap | Kind::Users | Kind::NonAllocatable => {
+                file_type::REGULAR
+            }
             Kind::Symlink(_) => file_type::SYMLINK,
             Kind::Device { is_block: true, .. } => file_type::BLOCK_DEVICE,
             Kind::Device { .. } => file_type::CHARACTER_DEVICE,
@@ -167,6 +170,7 @@ impl Plan {
             Kind::Directory(_) | Kind::Streams(_) => self.listing(node),
             Kind::Symlink(target) => symlink_content(target),
             Kind::UniqueIdMap => Ok(self.unique_id_map()),
+            Kind::Users => Ok(users::empty_stream().as_bytes().to_vec()),
             _ => Ok(Vec::new()),
         }
     }

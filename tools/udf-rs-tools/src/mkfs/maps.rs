@@ -42,6 +42,9 @@ impl Plan {
                 tables: std::array::from_fn(table),
             };
             maps.push(map.as_bytes().to_vec());
+        } else if self.encryption.is_some() {
+            // Secure UDF 3.2
+            maps.push([header(names::SECURE_PARTITION).as_bytes(), &[0; 24]].concat());
         } else {
             let map = PhysicalMap {
                 kind: 1,

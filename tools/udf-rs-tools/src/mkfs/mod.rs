@@ -21,6 +21,7 @@ mod plan;
 mod progress;
 mod recipe;
 mod record;
+mod secure;
 mod sink;
 mod source;
 mod space;

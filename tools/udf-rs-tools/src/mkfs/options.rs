@@ -3,6 +3,7 @@
 //! The command line. Flags that mkudffs also has keep their meaning.
 
 use super::media::Media;
+use super::secure::Security;
 use clap::{value_parser, Args, Parser, ValueEnum, ValueHint};
 use std::path::PathBuf;
 use udf_core::format::address::BlockSize;
@@ -56,6 +57,8 @@ pub struct Options {
     pub shape: Shape,
     #[command(flatten)]
     pub boot: Boot,
+    #[command(flatten)]
+    pub security: Security,
 }
 
 #[derive(Clone, Debug, Args)]

@@ -172,6 +172,7 @@ fn measure(recipe: &Recipe, source: &Source, node: &Node) -> Result<Place> {
         Kind::File(size) => *size,
         Kind::Symlink(target) => symlink_content(target)?.len() as u64,
         Kind::UniqueIdMap => ID_MAP_HEADER + ID_MAP_ENTRY * source.hierarchy().len() as u64,
+        Kind::Users => udf_core::format::secure::StreamHeader::SIZE as u64,
         Kind::Device { .. } | Kind::Fifo | Kind::Socket | Kind::NonAllocatable => 0,
     };
     let may_embed = match node.kind {

@@ -10,6 +10,7 @@ use super::options::Options;
 use super::partition::virtual_block;
 use super::placement::Placement;
 use super::recipe::{Destination, Recipe};
+use super::secure::Encryption;
 use super::source::{Kind, NodeId, Opener, Rules, Source, ROOT};
 use super::video;
 use crate::common::text::human_size;
@@ -19,6 +20,7 @@ use udf_core::format::allocation::LongAd;
 use udf_core::format::entity::Revision;
 use udf_core::format::file_set::{NON_ALLOCATABLE_STREAM, UNIQUE_ID_STREAM};
 use udf_core::format::integrity::{Census, FIRST_UNIQUE_ID};
+use udf_core::format::secure::stream;
 use udf_core::format::time::Time;
 use udf_core::format::volume::access;
 
@@ -36,6 +38,7 @@ pub struct Plan {
     pub(super) layout: Layout,
     pub(super) boot_image: Option<BootImage>,
     pub(super) bridge: Option<Bridge>,
+    pub(super) encryption: Option<Encryption>,
     /// The size of the sectors in which a partition table counts, unless the user names one.
     pub(super) device_sector: u32,
 }
@@ -67,11 +70,13 @@ impl Plan {
             layout: Layout::default(),
             boot_image: BootImage::open(&options.boot)?,
             bridge: recipe.bridge.then(|| Bridge::new(&source)).transpose()?,
+            encryption: None,
             device_sector: destination.sector_size.unwrap_or(512),
             source,
             recipe,
         };
         plan.layout = plan.lay_out(options, destination)?;
+        plan.encryption = options.security.encryption()?;
         Ok(plan)
     }
 
@@ -252,6 +257,9 @@ fn gather(
     if has_streams && (folder.is_some() || recipe.access == access::READ_ONLY) {
         // UDF 3.3.7.1
         streams.push((UNIQUE_ID_STREAM, Kind::UniqueIdMap));
+    }
+    if recipe.secure {
+        streams.push((stream::USERS, Kind::Users));
     }
     source.add_streams(streams, clock.now)?;
     Ok(source)

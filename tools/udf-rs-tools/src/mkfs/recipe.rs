@@ -57,6 +57,8 @@ pub struct Recipe {
     pub descriptors: Descriptors,
     pub extended_entries: bool,
     pub bridge: bool,
+    /// Whether it is in the Secure UDF domain.
+    pub secure: bool,
     pub boot_area: BootArea,
 }
 
@@ -74,6 +76,7 @@ impl Recipe {
         let recording = recording(options, profile.recording, bridge)?;
         let revision = shape.udfrev.unwrap_or(match () {
             () if dvd_video => Revision::V1_02,
+            () if options.security.is_secure() => Revision::V2_01,
             () if shape.pseudo_overwrite => Revision::V2_60,
             () if shape.metadata.is_some() => Revision::V2_50,
             () => profile.revision,
@@ -129,11 +132,13 @@ impl Recipe {
             },
             extended_entries: revision >= Revision::V2_00 && !shape.noefe,
             bridge,
+            secure: options.security.is_secure(),
             boot_area: match options.boot.bootarea {
                 None if media == Media::Hd && destination.is_fixed_disk => BootArea::Mbr(None),
                 area => area.unwrap_or(BootArea::Erase),
             },
         };
+        options.security.check(&recipe)?;
         recipe.check(options)?;
         Ok(recipe)
     }
@@ -190,7 +195,15 @@ impl Recipe {
     }
 
     pub fn domain(&self) -> EntityId {
-        EntityId::domain(self.revision, if self.write_protected { 2 } else { 0 })
+        self.domain_with(if self.write_protected { 2 } else { 0 })
+    }
+
+    /// The domain with the write-protect `flags`.
+    pub fn domain_with(&self, flags: u8) -> EntityId {
+        match self.secure {
+            true => EntityId::secure_domain(self.revision, flags),
+            false => EntityId::domain(self.revision, flags),
+        }
     }
 
     /// The blocks to which areas are aligned: a packet, and at least the 4 KiB of a modern disk.

@@ -42,6 +42,14 @@ impl Plan {
     /// gaps. Otherwise the anchors and the recognition sequence come last, after a flush, so that
     /// a volume that is cut off is not recognised.
     pub fn record(&self, sink: &mut dyn Sink, progress: &mut Progress) -> Result<()> {
+        let Some(encryption) = &self.encryption else {
+            return self.record_areas(sink, progress);
+        };
+        let mut sink = encryption.wrap(sink, &self.partition_descriptor(), &self.recipe)?;
+        self.record_areas(&mut sink, progress)
+    }
+
+    fn record_areas(&self, sink: &mut dyn Sink, progress: &mut Progress) -> Result<()> {
         let ascending = self.recipe.vat.is_some() || sink.is_sequential();
         let mut out = Output::new(sink, ascending);
         let mut copier = Copier::new(self, progress);

@@ -42,6 +42,7 @@ pub enum Kind {
     /// The system stream directory (UDF 3.3.7).
     Streams(Range<usize>),
     UniqueIdMap,
+    Users,
     NonAllocatable,
 }
 

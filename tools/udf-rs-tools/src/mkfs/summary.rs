@@ -35,6 +35,8 @@ impl Plan {
             space,
             metadata,
             recipe.write_protected.then_some("write-protected"),
+            recipe.secure.then_some("Secure UDF"),
+            self.encryption.as_ref().map(|_| "encrypted"),
             recipe.bridge.then_some("ISO 9660 bridge"),
             matches!(recipe.boot_area, BootArea::Mbr(_)).then_some("MBR"),
         ];
@@ -53,6 +55,9 @@ impl fmt::Display for Plan {
         writeln!(f, "blocks={}", self.layout.sectors)?;
         writeln!(f, "udfrev={}", self.recipe.revision)?;
         writeln!(f, "layout={}", self.layout_words().join(", "))?;
+        if let Some(encryption) = &self.encryption {
+            writeln!(f, "key={}", encryption.source.key)?;
+        }
         if self.recipe.vat.is_some() {
             writeln!(f, "vatblock={}", self.layout.recorded_sectors() - 1)?;
         }

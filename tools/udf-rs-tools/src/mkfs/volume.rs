@@ -103,7 +103,7 @@ impl Plan {
         }
     }
 
-    fn partition_descriptor(&self) -> PartitionDescriptor {
+    pub(super) fn partition_descriptor(&self) -> PartitionDescriptor {
         let (partition, size) = (&self.layout.partition, self.recipe.block_size);
         let pointer = |block: Option<u64>, len| ShortAd {
             len_and_kind: le32(block.map_or(0, |_| len)),
@@ -122,7 +122,7 @@ impl Plan {
             true => names::NSR03,
             false => names::NSR02,
         };
-        PartitionDescriptor {
+        let mut descriptor = PartitionDescriptor {
             sequence_number: 3.into(),
             // Its space is allocated (3/10.5.3).
             flags: 1.into(),
@@ -133,7 +133,11 @@ impl Plan {
             len: le32(partition.blocks),
             implementation: EntityId::ours(),
             ..Default::default()
+        };
+        if let Some(encryption) = &self.encryption {
+            encryption.describe(&mut descriptor);
         }
+        descriptor
     }
 
     fn logical_volume(&self, maps: &[Vec<u8>]) -> LogicalVolume {

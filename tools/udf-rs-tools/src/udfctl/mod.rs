@@ -9,6 +9,7 @@ mod iso_info;
 mod label;
 mod ls;
 mod map;
+mod secure;
 mod source;
 mod stream;
 
@@ -31,6 +32,15 @@ pub enum Verb {
     Ls(ls::Ls),
     Extract(extract::Extract),
     Stream(stream::Stream),
+    Key(secure::key::Key),
+    Protect(secure::protect::Protect),
+    Unprotect(secure::protect::Unprotect),
+    Rule(secure::rule::Rule),
+    Status(secure::status::Status),
+    Log(secure::log::Log),
+    Export(secure::export::Export),
+    Import(secure::import::Import),
+    Discard(secure::protect::Discard),
 }
 
 impl Verb {
@@ -42,6 +52,15 @@ impl Verb {
             Self::Ls(verb) => verb.run(),
             Self::Extract(verb) => verb.run(),
             Self::Stream(verb) => verb.run(),
+            Self::Key(verb) => verb.run(),
+            Self::Protect(verb) => verb.run(),
+            Self::Unprotect(verb) => verb.run(),
+            Self::Rule(verb) => verb.run(),
+            Self::Status(verb) => verb.run(),
+            Self::Log(verb) => verb.run(),
+            Self::Export(verb) => verb.run(),
+            Self::Import(verb) => verb.run(),
+            Self::Discard(verb) => verb.run(),
         }
     }
 }

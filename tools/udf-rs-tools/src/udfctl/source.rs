@@ -5,8 +5,10 @@
 use crate::common::device::{open_image, Access};
 use crate::common::text::escape_path;
 use crate::fsck::iso::{self, Format};
+use crate::fsck::secure::unlock_partition;
 use crate::fsck::volume::Volume;
 use crate::fsck::Report;
+use crate::secure::keys::KeySource;
 use anyhow::{Context, Result};
 use clap::{Args, ValueEnum, ValueHint};
 use std::path::PathBuf;
@@ -30,6 +32,8 @@ pub struct Source {
     /// The image file or block device
     #[arg(value_hint = ValueHint::FilePath)]
     pub device: PathBuf,
+    #[command(flatten)]
+    key: KeySource,
 }
 
 /// A volume that is open for reading.
@@ -43,6 +47,8 @@ impl Source {
     /// Opens the volume and gives it to `work`.
     pub fn read<T>(&self, work: impl FnOnce(Opened) -> Result<T>) -> Result<T> {
         let image = open_image(&self.device, Access::Read)?;
+        let start = self.session_start.map(|sector| u64::from(sector) * 2048);
+        let _key = unlock_partition(&image, start, &self.key)?;
         let opened = self.open(&image);
         work(opened.with_context(|| escape_path(&self.device))?)
     }

@@ -13,11 +13,16 @@ use std::collections::BTreeSet;
 use udf_core::format::address::{Address, Block, PartitionRef, Sector};
 use udf_core::format::allocation::Allocation;
 use udf_core::format::bytes;
-use udf_core::format::error::{Error, Result};
+use udf_core::format::error::{Error, Refusal, Result};
 use udf_core::format::partition_map::{PartitionMap, NO_BLOCK};
 use udf_core::format::volume::{access, PartitionDescriptor};
+use udf_core::volume::secure_partition::{check_maps, SecurePartition};
 
 const OUTSIDE: Error = Error::Invalid("the block lies outside its partition");
+const LOCKED: Error = Error::Protected(
+    Refusal::NoKey,
+    "the partition is encrypted: give its passphrase or key file",
+);
 
 /// Which copy of a metadata partition is meant. Other partitions have one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -86,7 +91,16 @@ impl<'a> Disk<'a> {
             partitions: Vec::new(),
             from_mirror: RefCell::default(),
         };
+        check_maps(
+            maps.iter().map(|(map, _)| map),
+            disk.header.logical.tag.location.get(),
+        )?;
         for (map, descriptor) in &maps {
+            let medium = &mut disk.medium;
+            match SecurePartition::open(map, descriptor, medium.block_size, medium.device) {
+                Err(Error::Protected(Refusal::NoKey, _)) => medium.locked = Some(LOCKED),
+                secure => medium.secure = secure?.or(medium.secure.take()),
+            }
             let (len, stamp) = (descriptor.len.get(), disk.header.stamp);
             let mapping = match map {
                 PartitionMap::Sparable(map) => Mapping::Sparable(Sparing::read(
@@ -179,6 +193,7 @@ impl<'a> Disk<'a> {
 
     /// The sector of a block, and how many blocks lie in a row from there.
     pub fn locate(&self, at: Address, side: Side) -> Result<(Sector, u32)> {
+        self.medium.locked.map_or(Ok(()), Err)?;
         let (partition, block) = (self.partition(at.partition)?, at.block.0);
         let left = partition.len.checked_sub(block).filter(|&left| left > 0);
         let left = left.ok_or(OUTSIDE)?;

@@ -8,6 +8,7 @@ use udf_core::format::address::{BlockSize, Sector};
 use udf_core::format::allocation::ExtentAd;
 use udf_core::format::error::{Error, Result};
 use udf_core::volume::device::BlockDevice;
+use udf_core::volume::secure_partition::SecurePartition;
 
 /// Bytes to write at a sector.
 pub type Patch = (Sector, Vec<u8>);
@@ -20,6 +21,10 @@ pub struct Medium<'a> {
     pub start: Sector,
     /// The sector after the last that is recorded.
     pub end: Sector,
+    /// The partition that is encrypted.
+    pub secure: Option<Box<SecurePartition>>,
+    /// Why such a partition cannot be read, if its key is not there.
+    pub locked: Option<Error>,
     /// The bytes that may still be read. Structures that share their blocks could otherwise
     /// make a small volume take any time.
     budget: Cell<u64>,
@@ -34,6 +39,8 @@ impl<'a> Medium<'a> {
             block_size,
             start: Sector(block_size.blocks_in(start)),
             end: Sector(block_size.blocks_in(end)),
+            secure: None,
+            locked: None,
             budget: Cell::new(end.saturating_mul(16).saturating_add(64 << 20)),
         }
     }
@@ -57,11 +64,19 @@ impl<'a> Medium<'a> {
         let left = self.budget.get().saturating_sub(buffer.len() as u64);
         self.budget.set(left);
         self.within_budget()?;
-        self.device.read(self.block_size.offset(sector), buffer)
+        let at = self.block_size.offset(sector);
+        match &self.secure {
+            Some(secure) => secure.read(self.device, at, buffer),
+            None => self.device.read(at, buffer),
+        }
     }
 
     pub fn write(&self, sector: Sector, bytes: &[u8]) -> Result {
-        self.device.write(self.block_size.offset(sector), bytes)
+        let at = self.block_size.offset(sector);
+        match &self.secure {
+            Some(secure) => secure.write(self.device, at, bytes),
+            None => self.device.write(at, bytes),
+        }
     }
 
     /// Makes every write so far durable.

@@ -1,0 +1,220 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Ciphers from the kernel's crypto API, and keys from its keyrings.
+
+use super::{allocate, bindings, zeroed};
+use crate::format::error::{Error, Refusal, Result};
+use crate::format::secure::{Algorithm, Direction, KeyId, KEY_LEN, KEY_PREFIX};
+use core::fmt::Write;
+use core::mem::MaybeUninit;
+use core::ptr::{null, null_mut, NonNull};
+use kernel::error::code::{EKEYEXPIRED, EKEYREVOKED, ENOMEM};
+use kernel::error::from_err_ptr;
+use kernel::page::PAGE_SIZE;
+use kernel::str::{CStrExt, Formatter};
+
+/// Whether Secure UDF is built in.
+pub const ENABLED: bool = true;
+
+/// What `SYNC_SKCIPHER_REQUEST_ON_STACK` declares.
+#[repr(C)]
+struct Request {
+    request: bindings::skcipher_request,
+    context: [u8; bindings::MAX_SYNC_SKCIPHER_REQSIZE as usize],
+}
+
+/// A cipher with its key, which is wiped when it is dropped.
+///
+/// # Invariants
+///
+/// This owns the transform.
+pub struct Cipher(NonNull<bindings::crypto_sync_skcipher>);
+
+// SAFETY: A transform belongs to no task.
+unsafe impl Send for Cipher {}
+// SAFETY: Once it has its key, any number of requests may use a transform at once.
+unsafe impl Sync for Cipher {}
+
+impl Cipher {
+    /// `algorithm` under `key`.
+    pub fn new(algorithm: Algorithm, key: &[u8]) -> Result<Self> {
+        let name = match algorithm {
+            Algorithm::Des => c"cbc(des)",
+            Algorithm::TripleDes => c"cbc(des3_ede)",
+            Algorithm::Aes256Xts => c"xts(aes)",
+            Algorithm::HmacSha256 => return Err(Error::Invalid("a MAC is not a cipher")),
+        };
+        let missing = Error::Unsupported("a cipher that this kernel lacks or forbids");
+        let keyed = || {
+            // SAFETY: The name is a C string.
+            let made = unsafe { bindings::crypto_alloc_sync_skcipher(name.as_char_ptr(), 0, 0) };
+            let made = from_err_ptr(made).map_err(|error| match error == ENOMEM {
+                true => Error::NoMemory,
+                false => missing,
+            })?;
+            let this = Self(NonNull::new(made).ok_or(missing)?);
+            // SAFETY: Nobody else has the transform yet, and the key is a slice.
+            let status = unsafe {
+                bindings::crypto_skcipher_setkey(
+                    &raw mut (*made).base,
+                    key.as_ptr(),
+                    key.len() as u32,
+                )
+            };
+            (status == 0).then_some(this).ok_or(missing)
+        };
+        allocate(|_| Ok::<_, Error>(keyed()))?
+    }
+
+    /// Encrypts or decrypts `data`, which is whole cipher blocks and at most 4096 bytes.
+    /// DES takes the first half of `iv`.
+    #[inline(never)]
+    pub fn apply(&self, direction: Direction, mut iv: [u8; 16], data: &mut [u8]) -> Result {
+        let failed = Error::Invalid("the length does not suit the cipher");
+        let len = data.len() as u32;
+        // Memory from `vmalloc` is contiguous only within a page.
+        let in_page = PAGE_SIZE - data.as_ptr() as usize % PAGE_SIZE;
+        let (first, second) = data.split_at_mut(in_page.min(data.len()));
+        if first.is_empty() || second.len() > PAGE_SIZE {
+            return Err(failed);
+        }
+        let mut list: [bindings::scatterlist; 2] = zeroed!();
+        let mut storage = MaybeUninit::<Request>::zeroed();
+        let (list, request) = (list.as_mut_ptr(), storage.as_mut_ptr().cast());
+        // SAFETY: Each entry of the list is a part of `data` within one page. The request has the
+        // room that a synchronous transform may need, and is done with when the call returns.
+        let status = unsafe {
+            bindings::sg_init_table(list, 1 + u32::from(!second.is_empty()));
+            for (index, part) in [first, second]
+                .into_iter()
+                .enumerate()
+                .filter(|(_, part)| !part.is_empty())
+            {
+                let (start, len) = (part.as_mut_ptr().cast(), part.len() as u32);
+                let page = match bindings::is_vmalloc_addr(start) {
+                    true => bindings::vmalloc_to_page(start),
+                    false => bindings::virt_to_page(start),
+                };
+                bindings::sg_set_page(
+                    list.add(index),
+                    page,
+                    len,
+                    (start as usize % PAGE_SIZE) as u32,
+                );
+            }
+            bindings::skcipher_request_set_sync_tfm(request, self.0.as_ptr());
+            bindings::skcipher_request_set_crypt(request, list, list, len, iv.as_mut_ptr().cast());
+            match direction {
+                Direction::Encrypt => bindings::crypto_skcipher_encrypt(request),
+                Direction::Decrypt => bindings::crypto_skcipher_decrypt(request),
+            }
+        };
+        (status == 0).then_some(()).ok_or(failed)
+    }
+}
+
+impl Drop for Cipher {
+    fn drop(&mut self) {
+        // SAFETY: The transform is ours, and this is its last use.
+        unsafe { bindings::crypto_free_sync_skcipher(self.0.as_ptr()) };
+    }
+}
+
+/// HMAC-SHA-256 with its key, which is wiped when it is dropped.
+pub struct Hmac(bindings::hmac_sha256_key);
+
+impl Hmac {
+    /// The MAC under `key`.
+    pub fn new(key: &[u8; KEY_LEN]) -> Self {
+        let mut this = Self(zeroed!());
+        // SAFETY: Both arguments are valid for their lengths.
+        unsafe { bindings::hmac_sha256_preparekey(&mut this.0, key.as_ptr(), key.len()) };
+        this
+    }
+
+    /// The MAC of all the `parts` in a row.
+    #[inline(never)]
+    pub fn of(&self, parts: &[&[u8]]) -> [u8; 32] {
+        let (mut context, mut mac) = (MaybeUninit::uninit(), [0; 32]);
+        // SAFETY: The first call initialises the context and the last wipes it. Each part is a
+        // slice, and `mac` has the length of a digest.
+        unsafe {
+            bindings::hmac_sha256_init(context.as_mut_ptr(), &self.0);
+            for part in parts {
+                bindings::hmac_sha256_update(context.as_mut_ptr(), part.as_ptr(), part.len());
+            }
+            bindings::hmac_sha256_final(context.as_mut_ptr(), mac.as_mut_ptr());
+        }
+        mac
+    }
+}
+
+impl Drop for Hmac {
+    fn drop(&mut self) {
+        // SAFETY: The key is plain integers.
+        unsafe { bindings::memzero_explicit((&raw mut self.0).cast(), size_of_val(&self.0)) };
+    }
+}
+
+/// Compares in a time that does not tell where the difference is.
+pub fn equal(one: &[u8], other: &[u8]) -> bool {
+    // SAFETY: Both slices have that length.
+    let differ = || unsafe {
+        bindings::crypto_memneq(one.as_ptr().cast(), other.as_ptr().cast(), one.len())
+    };
+    one.len() == other.len() && differ() == 0
+}
+
+/// Fills `bytes` with what nobody can predict.
+pub fn random(bytes: &mut [u8]) -> Result {
+    // SAFETY: The core runs in a task that may sleep, and the buffer is a slice.
+    let status = unsafe { bindings::get_random_bytes_wait(bytes.as_mut_ptr().cast(), bytes.len()) };
+    (status == 0).then_some(()).ok_or(Error::Interrupted)
+}
+
+/// Zeroes `secret` in a way that is not optimised out.
+pub fn wipe(secret: &mut [u8]) {
+    // SAFETY: It is a slice.
+    unsafe { bindings::memzero_explicit(secret.as_mut_ptr().cast(), secret.len()) };
+}
+
+/// Copies the `logon` key `id` from the calling task's keyrings to `key`.
+pub fn find_key(id: &KeyId, key: &mut [u8; KEY_LEN]) -> Result {
+    // One byte stays zero, and ends the string.
+    let mut description = [0; KEY_PREFIX.len() + 2 * KeyId::SIZE + 2];
+    write!(Formatter::new(&mut description), "{KEY_PREFIX}:{id}")
+        .map_err(|_| Error::NameTooLong)?;
+    let missing = |why| Error::Protected(Refusal::NoKey, why);
+    // SAFETY: The type is static and the description is a C string. With no callout, nothing is
+    // asked of user space.
+    let found = from_err_ptr(unsafe {
+        let logon = (&raw mut bindings::key_type_logon).cast();
+        bindings::request_key_tag(logon, description.as_ptr(), null_mut(), null())
+    });
+    let found = found.map_err(|error| match error {
+        _ if error == ENOMEM => Error::NoMemory,
+        _ if error == EKEYEXPIRED || error == EKEYREVOKED => {
+            missing("the key has expired or been revoked")
+        }
+        _ => missing("the key is not in the keyring"),
+    })?;
+    // SAFETY: The reference to the key is ours until it is put. Under the semaphore its payload
+    // is null, if it has been revoked, or has `datalen` bytes.
+    unsafe {
+        bindings::down_read(&raw mut (*found).sem);
+        let copied = match bindings::user_key_payload_locked(found) {
+            payload if payload.is_null() => Err(missing("the key has been revoked")),
+            payload if usize::from((*payload).datalen) != KEY_LEN => {
+                Err(Error::Protected(Refusal::WrongKey, "wrong key"))
+            }
+            payload => {
+                key.as_mut_ptr()
+                    .copy_from_nonoverlapping((&raw const (*payload).data).cast(), KEY_LEN);
+                Ok(())
+            }
+        };
+        bindings::up_read(&raw mut (*found).sem);
+        bindings::key_put(found);
+        copied
+    }
+}

@@ -1,0 +1,335 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The requests with which `udfctl` works on a mounted volume.
+//!
+//! They travel as extended attributes named [`PREFIX`] and a request, because a file that is
+//! locked cannot be opened for an ioctl. None is listed.
+
+use super::access::{self, class, permission, List};
+use super::file::{peek, Guarded};
+use super::log::{action, record_len};
+use super::permit::record;
+use super::state::{count_licenses, has_body, is_directory, read_whole, State};
+use super::{check_stream, denied, records, set_policy, users, Caller, Policy, Source};
+use crate::env::Vec;
+use crate::format::bytes::{self, clamp_usize, recorded, Le32};
+use crate::format::error::{Error, Result};
+use crate::format::secure::{stream, AccessRule, LogRecord};
+use crate::tree::{Node, NodeRef, Protection, StreamKind, Tree};
+use core::ffi::CStr;
+use core::fmt::{self, Write};
+use zerocopy::IntoBytes;
+
+/// What the name of each request starts with.
+pub const PREFIX: &CStr = c"system.udf_rs.";
+/// The most that one request reads.
+pub const WINDOW: u64 = 64 << 10;
+
+/// The requests.
+pub mod request {
+    /// Get: a [`super::Status`], then the reason why the caller is refused the file, if any.
+    /// Set: a [`super::Policy`].
+    pub const POLICY: &str = "policy";
+    /// Get `stream/OFFSET/NAME`: a window of a security stream.
+    pub const STREAM: &str = "stream/";
+    /// Get `export/OFFSET/NAME`: a window of a user stream, or without a name of the default
+    /// stream, checked and as it is recorded.
+    pub const EXPORT: &str = "export/";
+    /// Get: nothing, if the access log is sound. Set: records to add to it.
+    pub const LOG: &str = "log";
+    /// Set: an access rule, then the name of its stream. Of a rule for the file itself only the
+    /// permission to delete is taken. [`super::NO_RULE`] removes a rule for a stream.
+    pub const RULE: &str = "rule";
+    /// Set: the licence stream, once.
+    pub const LICENSE: &str = "license";
+    /// Set: logs that the file has been imported.
+    pub const IMPORTED: &str = "imported";
+    /// Get: nothing. The kernel drops the keys and content that it holds of unused files below.
+    pub const FORGET: &str = "forget";
+    /// Set: gives the file up, so that it can be deleted although it cannot be unlocked.
+    pub const DISCARD: &str = "discard";
+}
+
+/// The permissions that remove a rule.
+pub const NO_RULE: u32 = u32::MAX;
+
+const ADMIN_ONLY: Error = denied("only an administrator may do that");
+const OWNER_ONLY: Error = denied("only the owner of the file may do that");
+const MALFORMED: Error = Error::Invalid("the request is malformed");
+
+recorded! {
+    /// How a file is protected.
+    pub struct Status [56] {
+        policy: Policy,
+        functions: Le32,
+        licenses: Le32,
+    }
+}
+
+struct Text(Vec<u8>);
+
+impl Write for Text {
+    fn write_str(&mut self, text: &str) -> fmt::Result {
+        self.0
+            .extend_from_slice(text.as_bytes())
+            .map_err(|_| fmt::Error)
+    }
+}
+
+/// Whether `request` may change how the file's content is recorded, or whether it can be read.
+pub fn affects_content(request: &[u8]) -> bool {
+    [request::POLICY, request::LICENSE, request::DISCARD]
+        .map(str::as_bytes)
+        .contains(&request)
+}
+
+/// The offset and the name in `request`, if it starts with `kind`.
+fn window<'a>(request: &'a [u8], kind: &str) -> Option<(u64, &'a [u8])> {
+    let mut parts = request
+        .strip_prefix(kind.as_bytes())?
+        .splitn(2, |&byte| byte == b'/');
+    let offset = core::str::from_utf8(parts.next()?).ok()?.parse().ok()?;
+    Some((offset, parts.next()?))
+}
+
+fn window_buffer(offset: u64, size: u64) -> Result<Vec<u8>> {
+    Vec::filled(size.saturating_sub(offset).min(WINDOW) as usize, 0)
+}
+
+fn window_of(value: &[u8], offset: u64) -> Result<Vec<u8>> {
+    Vec::from_slice(bytes::take(
+        &mut value.get(clamp_usize(offset)..).unwrap_or(&[]),
+        WINDOW,
+    ))
+}
+
+/// Answers `request` about `node`.
+#[inline(never)]
+pub fn get(tree: &Tree, node: &NodeRef, caller: &dyn Caller, request: &[u8]) -> Result<Vec<u8>> {
+    let is_keeper = caller.is_owner() || caller.is_admin();
+    if request == request::POLICY.as_bytes() {
+        status(tree, node)
+    } else if request == request::LOG.as_bytes() {
+        is_keeper.then_some(()).ok_or(OWNER_ONLY)?;
+        let guard = Guarded::unlock(tree, node)?;
+        let state = guard.lock()?;
+        let key = state.keys.as_deref().map(|keys| &keys.log);
+        state
+            .log
+            .as_ref()
+            .ok_or(Error::NoAttribute)?
+            .verify(tree, key)?;
+        Ok(Vec::new())
+    } else if let Some((offset, name)) = window(request, request::STREAM) {
+        match is_keeper || name != stream::LOG && caller.may_read() {
+            true => security_stream(tree, node, name, offset),
+            false => Err(OWNER_ONLY),
+        }
+    } else if let Some((offset, name)) = window(request, request::EXPORT) {
+        caller
+            .may_read()
+            .then_some(())
+            .ok_or(denied("the file may not be read"))?;
+        export(tree, node, caller, name, offset)
+    } else {
+        Err(Error::NoAttribute)
+    }
+}
+
+/// Carries out `request` with `value` on `node`, which is in `parent` and holds `source`.
+#[inline(never)]
+pub fn set(
+    tree: &Tree,
+    (parent, node): (&Node, &NodeRef),
+    caller: &dyn Caller,
+    (request, value): (&[u8], &[u8]),
+    source: Source<'_>,
+) -> Result {
+    let admin = caller.is_admin().then_some(()).ok_or(ADMIN_ONLY);
+    let owner = caller
+        .is_owner()
+        .then_some(())
+        .ok_or(OWNER_ONLY)
+        .or(admin.map_err(|_| OWNER_ONLY));
+    match core::str::from_utf8(request).unwrap_or("") {
+        request::POLICY => {
+            let policy = zerocopy::FromBytes::read_from_bytes(value).map_err(|_| MALFORMED)?;
+            set_policy(tree, (parent, node), caller, &policy, source)
+        }
+        request::RULE => owner.and_then(|()| set_rule(tree, node, caller, value)),
+        request::IMPORTED => owner.and_then(|()| record(tree, node, caller, action::IMPORT, &[])),
+        request::LOG => admin.and_then(|()| add_records(tree, node, value)),
+        request::LICENSE => admin.and_then(|()| set_license(tree, node, value)),
+        request::DISCARD => admin.and_then(|()| discard(tree, node)),
+        _ => Err(Error::Unsupported("that request")),
+    }
+}
+
+fn status(tree: &Tree, node: &Node) -> Result<Vec<u8>> {
+    let mut status = Status {
+        functions: tree.required_functions(node)?.into(),
+        ..Status::default()
+    };
+    let mut refusal = None;
+    if node.protection() != Protection::None {
+        let known = peek(tree, node, |state| {
+            Ok((state.policy(), state.licenses.into()))
+        });
+        (status.policy, status.licenses) = known.unwrap_or_default();
+        refusal = Guarded::try_unlock(tree, node, &mut None).err();
+    } else if !tree.is_secure() {
+        return Err(Error::Unsupported("security outside the Secure UDF domain"));
+    }
+    let mut text = Text(Vec::from_slice(status.as_bytes())?);
+    refusal
+        .map_or(Ok(()), |why| write!(text, "{why}"))
+        .map_err(|_| Error::NoMemory)?;
+    Ok(text.0)
+}
+
+/// These hold nothing that is secret from a reader of the medium, so they need no key.
+fn security_stream(tree: &Tree, node: &Node, name: &[u8], offset: u64) -> Result<Vec<u8>> {
+    let is_known = [stream::ACCESS, stream::ACCESS_SPACED, stream::LOG].contains(&name)
+        || stream::PROTECTIVE.contains(&name);
+    if name == stream::USERS {
+        let users = tree.volume_stream(name)?.ok_or(Error::NoAttribute)?;
+        return window_of(&read_whole(tree, &users, records::MAX_LEN)?, offset);
+    }
+    let guard = Guarded::of(node);
+    let _unchanging = guard.as_ref().map(Guarded::lock).transpose()?;
+    let stream = tree
+        .find_stream(node, name, StreamKind::System)?
+        .filter(|_| is_known);
+    let stream = stream.ok_or(Error::NoAttribute)?;
+    let mut buffer = window_buffer(offset, stream.size())?;
+    tree.read(&stream, offset, &mut buffer).map(|()| buffer)
+}
+
+fn export(
+    tree: &Tree,
+    node: &NodeRef,
+    caller: &dyn Caller,
+    name: &[u8],
+    offset: u64,
+) -> Result<Vec<u8>> {
+    super::unlock(tree, node)?;
+    let guard = Guarded::of(node).ok_or(Error::NoAttribute)?;
+    let is_first = offset == 0 && name.is_empty();
+    if guard.lock()?.exporter != Some(caller.uid()) || is_first {
+        record(tree, node, caller, action::EXPORT, &[])?;
+        guard.lock()?.exporter = Some(caller.uid());
+    }
+    if !name.is_empty() {
+        check_stream(tree, node, caller, name, permission::READ)?;
+        let value = guard.lock()?.user_stream(tree, node, name, false)?;
+        return window_of(&value.ok_or(Error::NoAttribute)?, offset);
+    }
+    // Content that is recorded as it is may have bypassed the device's cache: it is for read(2).
+    let mut state = guard.lock()?;
+    let size = if has_body(node) && state.keys.is_some() {
+        node.size()
+    } else {
+        0
+    };
+    let mut buffer = window_buffer(offset, state.suite()?.recorded_len(size))?;
+    state
+        .content(tree, node)?
+        .read_as(offset, &mut buffer, false)?;
+    Ok(buffer)
+}
+
+#[inline(never)]
+fn set_rule(tree: &Tree, node: &NodeRef, caller: &dyn Caller, value: &[u8]) -> Result {
+    let rule: AccessRule = bytes::load(value, 0).ok_or(MALFORMED)?;
+    let name = value.get(AccessRule::SIZE..).unwrap_or(&[]);
+    let permissions = Some(rule.permissions.get()).filter(|&bits| bits != NO_RULE);
+    access::check_rule(&AccessRule {
+        permissions: permissions.unwrap_or(0).into(),
+        ..rule
+    })?;
+    let (class, id) = (rule.kind.get() & !class::DEFAULT, rule.id.get());
+    let is_default = rule.kind.get() & class::DEFAULT != 0;
+    if class == 0 || is_default && (!name.is_empty() || !is_directory(node)) {
+        return Err(MALFORMED);
+    }
+    let guard = Guarded::unlock(tree, node)?;
+    record(tree, node, caller, action::WRITE_ATTRIBUTES, &[])?;
+    let (change, mut state) = (tree.change(node)?, guard.lock()?);
+    let recorded_name = tree.recorded_name(name)?;
+    let stream = if name.is_empty() {
+        name
+    } else {
+        &recorded_name
+    };
+    let mut list = match name.is_empty() && !is_default {
+        true => state.rules(node)?,
+        false => List::of(&state.access, stream, is_default)?,
+    };
+    if name.is_empty() {
+        let old = list.get(class, id).ok_or(Error::NoAttribute)? & !permission::DELETE;
+        list.set(
+            class,
+            id,
+            Some(old | permissions.ok_or(MALFORMED)? & permission::DELETE),
+        )?;
+    } else {
+        list.set(class, id, permissions)?;
+    }
+    let access = list.stored_in(&state.access, stream)?;
+    change.check_room(access.as_bytes().len() as u64)?;
+    users::note(&change, &list.users()?)?;
+    state.set_access(&change, access)
+}
+
+/// Adds the records of an imported log, with new sequence numbers.
+#[inline(never)]
+fn add_records(tree: &Tree, node: &NodeRef, mut value: &[u8]) -> Result {
+    let guard = Guarded::unlock(tree, node)?;
+    let (change, mut state) = (tree.change(node)?, guard.lock()?);
+    state.log.as_ref().ok_or(Error::NoAttribute)?;
+    change.check_room(value.len() as u64)?;
+    while !value.is_empty() {
+        let fixed: LogRecord = bytes::load(value, 0).ok_or(MALFORMED)?;
+        let len = record_len(&fixed)
+            .filter(|&len| len <= value.len())
+            .ok_or(MALFORMED)?;
+        users::note(&change, &[fixed.id.get()])?;
+        state.append(
+            &change,
+            &mut Vec::from_slice(bytes::take(&mut value, len as u64))?,
+        )?;
+    }
+    Ok(())
+}
+
+#[inline(never)]
+fn set_license(tree: &Tree, node: &NodeRef, value: &[u8]) -> Result {
+    let count = count_licenses(value, node.address().block.0).map_err(|_| MALFORMED)?;
+    if !has_body(node) {
+        return Err(Error::Invalid("only a file can have a licence"));
+    }
+    let guard = Guarded::unlock(tree, node)?;
+    let (change, mut state) = (tree.change(node)?, guard.lock()?);
+    change.check_room(value.len() as u64)?;
+    let mut license = change.open_stream(stream::LICENSE, StreamKind::System)?;
+    change.replace_stream((stream::LICENSE, &mut license), value, false)?;
+    state.licenses = count;
+    change.set_encoded(count > 0 || state.keys.is_some());
+    Ok(())
+}
+
+/// This lasts only while the node is in memory. Nothing is recorded.
+#[inline(never)]
+fn discard(tree: &Tree, node: &NodeRef) -> Result {
+    tree.check_writable()?;
+    if node.protection() == Protection::None {
+        return Ok(());
+    }
+    let mut state = State::empty(node)?;
+    state.discarded = true;
+    let guard = Guarded::attach(node, state)?;
+    let (change, mut state) = (tree.change(node)?, guard.lock()?);
+    state.discarded = true;
+    change.set_encoded(true);
+    Ok(())
+}

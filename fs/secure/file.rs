@@ -1,0 +1,173 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The guard of one protected file.
+
+use super::state::{check_enabled, State};
+use crate::env::{self, Arc, Boxed, Mutex, MutexGuard, Rank, Vec};
+use crate::format::error::{Error, Refusal, Result};
+use crate::format::secure::KeyId;
+use crate::tree::{Change, Guard, GuardRef, Node, Protection, Tree};
+use crate::volume::keys::Key;
+use core::any::Any;
+
+struct File(Mutex<Boxed<State>>);
+
+/// A file's guard, known to be of this layer.
+pub(super) struct Guarded(GuardRef);
+
+impl Guarded {
+    /// The guard of `node`, if it has one.
+    pub(super) fn of(node: &Node) -> Option<Self> {
+        node.guard().map(Self)
+    }
+
+    /// Gives `node` a guard with `state`, unless it has one by now.
+    pub(super) fn attach(node: &Node, state: Boxed<State>) -> Result<Self> {
+        check_enabled()?;
+        let protection = match state.keys.is_some() || state.check_usable().is_err() {
+            true => Protection::Encoded,
+            false => Protection::Plain,
+        };
+        let file: Boxed<dyn Guard> = env::boxed(File(Mutex::new(Rank::Guard, state)?))?;
+        Ok(Self(node.attach(Arc::new(file)?, protection)))
+    }
+
+    /// The guard of `node`, for a caller who has its key. An ordinary file is given one.
+    pub(super) fn unlock(tree: &Tree, node: &Node) -> Result<Self> {
+        let mut needed = None;
+        Self::try_unlock(tree, node, &mut needed).inspect_err(|&error| match (error, needed) {
+            (Error::Protected(Refusal::NoKey | Refusal::WrongKey, why), Some(key)) => {
+                let inode = tree.inode_number(node.address());
+                tree.volume()
+                    .report(format_args!("inode {inode}: {why}: it needs {key}"));
+            }
+            _ => report(tree, node, error),
+        })
+    }
+
+    /// Like [`Self::unlock`], without a word in the log. `needed` is set to the file's key.
+    pub(super) fn try_unlock(tree: &Tree, node: &Node, needed: &mut Option<KeyId>) -> Result<Self> {
+        if node.guard().is_none() {
+            let opened = State::load(tree, node).and_then(|mut state| {
+                *needed = state.seal.as_ref().map(|seal| seal.source.key);
+                state.check_usable()?;
+                state.open_seal(tree, node).map(|()| state)
+            });
+            match opened {
+                Ok(state) => return Self::attach(node, state),
+                // Another thread may have unlocked it, and changed it while it was being read.
+                Err(error) => drop(node.guard().ok_or(error)?),
+            }
+        }
+        let this = Self::of(node).ok_or(Error::NotFound)?;
+        let state = this.lock()?;
+        state.check_usable()?;
+        *needed = state.seal.as_ref().map(|seal| seal.source.key);
+        drop(state);
+        needed.iter().try_for_each(|key| Key::find(key).map(drop))?;
+        Ok(this)
+    }
+
+    pub(super) fn lock(&self) -> Result<MutexGuard<'_, Boxed<State>>> {
+        let file = self.0.as_any().downcast_ref::<File>();
+        Ok(file
+            .ok_or(Error::Invalid("the file has a guard of another kind"))?
+            .0
+            .lock())
+    }
+}
+
+/// Fails, with the reason in the log, unless the caller may be given what `node` requires.
+pub fn unlock(tree: &Tree, node: &Node) -> Result {
+    match node.protection() {
+        Protection::None => Ok(()),
+        _ => Guarded::unlock(tree, node).map(drop),
+    }
+}
+
+/// Shows `look` the state of `node`. If that is locked, no seal has vouched for it.
+pub(super) fn peek<T>(
+    tree: &Tree,
+    node: &Node,
+    look: impl FnOnce(&State) -> Result<T>,
+) -> Result<T> {
+    let loaded = node.guard().is_none().then(|| State::load(tree, node));
+    match (Guarded::of(node), loaded) {
+        (Some(guard), _) => look(&**guard.lock()?),
+        (None, loaded) => look(&*loaded.ok_or(Error::NotFound)??),
+    }
+}
+
+pub(super) fn report(tree: &Tree, node: &Node, error: Error) {
+    let inode = tree.inode_number(node.address());
+    tree.volume().report(format_args!("inode {inode}: {error}"));
+}
+
+impl File {
+    /// Runs `work` on the state, and logs a MAC that does not match.
+    fn run<T>(
+        &self,
+        tree: &Tree,
+        node: &Node,
+        work: impl FnOnce(&mut State) -> Result<T>,
+    ) -> Result<T> {
+        work(&mut self.0.lock()).inspect_err(|&error| {
+            if matches!(error, Error::Protected(Refusal::Tampered, _)) {
+                report(tree, node, error);
+            }
+        })
+    }
+}
+
+impl Guard for File {
+    fn as_any(&self) -> &dyn Any {
+        self
+    }
+
+    fn max_size(&self) -> u64 {
+        self.0.lock().body.proof.max_size()
+    }
+
+    fn read(&self, tree: &Tree, node: &Node, offset: u64, buffer: &mut [u8]) -> Result {
+        self.run(tree, node, |state| {
+            state.content(tree, node)?.read(offset, buffer)
+        })
+    }
+
+    fn write(&self, change: &Change<'_>, offset: u64, blocks: &[u8], size: u64) -> Result {
+        let (tree, node) = (change.tree, change.owner);
+        self.run(tree, node, |state| {
+            state
+                .content(tree, node)?
+                .write(change, offset, blocks, size)
+        })
+    }
+
+    fn resize(&self, change: &Change<'_>, size: u64, shrink: bool) -> Result {
+        let (tree, node) = (change.tree, change.owner);
+        self.run(tree, node, |state| {
+            let size = if shrink { size } else { size.max(node.size()) };
+            state.content(tree, node)?.resize(change, size)
+        })?;
+        match shrink {
+            true => tree.unreserve(node, size),
+            false => Ok(()),
+        }
+    }
+
+    fn stream(&self, tree: &Tree, node: &Node, name: &[u8]) -> Result<Option<Vec<u8>>> {
+        self.run(tree, node, |state| {
+            state.user_stream(tree, node, name, true)
+        })
+    }
+
+    fn set_stream(&self, change: &Change<'_>, name: &[u8], value: Option<&[u8]>) -> Result {
+        self.run(change.tree, change.owner, |state| {
+            state.set_user_stream(change, name, value)
+        })
+    }
+
+    fn seal(&self, change: &Change<'_>) -> Result {
+        self.0.lock().seal(change)
+    }
+}

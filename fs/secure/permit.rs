@@ -1,0 +1,246 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What a caller asks before an operation on a protected file.
+
+use super::access::{permission, List};
+use super::file::{peek, report, Guarded};
+use super::log::{action, new_record};
+use super::state::{has_body, is_directory, State};
+use super::{denied, tampered, users, Caller};
+use crate::env::Vec;
+use crate::format::error::{Error, Refusal, Result};
+use crate::format::secure::function;
+use crate::tree::{Change, Node, NodeRef, Protection, Tree, UNIT};
+use zerocopy::IntoBytes;
+
+/// What a directory passes on to its files, and asks of those that move in.
+pub(super) const INHERITED: u32 = function::PRIVACY | function::INTEGRITY | function::LOGGING;
+
+/// As [`super::unlock`]. An administrator may also empty a directory that has been given up.
+pub fn admit(tree: &Tree, node: &Node, caller: &dyn Caller) -> Result {
+    match is_directory(node) && is_discarded(node)? && caller.is_admin() {
+        true => Ok(()),
+        false => super::unlock(tree, node),
+    }
+}
+
+/// The value of the access ACL of `node`, or of its default ACL.
+pub fn acl(tree: &Tree, node: &Node, is_default: bool) -> Result<Option<Vec<u8>>> {
+    if node.protection() == Protection::None {
+        return Ok(None);
+    }
+    peek(tree, node, |state| {
+        if !is_default {
+            return state.rules(node)?.to_posix();
+        }
+        let mut defaults = List::of(&state.access, &[], true)?;
+        if defaults.is_empty() {
+            return Ok(None);
+        }
+        defaults.complete(state.mode)?;
+        defaults.to_posix()
+    })
+}
+
+/// The mode of `node`. Where another system left the two apart, its access rules prevail.
+pub fn mode(tree: &Tree, node: &Node) -> Result<u16> {
+    peek(tree, node, |state| {
+        Ok(state.rules(node)?.mode(node.entry().mode()))
+    })
+}
+
+/// Sets or removes an ACL of `node`. An access ACL comes with the `mode` that it stands for.
+pub fn set_acl(tree: &Tree, node: &NodeRef, value: Option<&[u8]>, mode: Option<u16>) -> Result {
+    if node.protection() == Protection::None && value.is_none() {
+        return mode.map_or(Ok(()), |mode| tree.change(node)?.set_mode(mode));
+    }
+    let guard = Guarded::unlock(tree, node)?;
+    let (change, mut state) = (tree.change(node)?, guard.lock()?);
+    let old = match mode {
+        Some(_) => state.rules(node)?,
+        None => List::of(&state.access, &[], true)?,
+    };
+    let mut list = old.with_posix(value)?;
+    if let Some(mode) = mode {
+        list.complete(mode)?;
+        list.set_mode(mode)?;
+    }
+    let access = list.stored_in(&state.access, &[])?;
+    if access.as_bytes().len() > state.access.as_bytes().len() {
+        change.check_room(access.as_bytes().len() as u64)?;
+    }
+    users::note(&change, &list.users()?)?;
+    state.set_access(&change, access)?;
+    mode.map_or(Ok(()), |mode| {
+        state.mode = mode;
+        change.set_mode(mode)
+    })
+}
+
+/// Fails unless `caller` may take a name from `node`.
+pub fn check_delete(tree: &Tree, node: &Node, caller: &dyn Caller) -> Result {
+    if node.protection() == Protection::None || is_discarded(node)? && caller.is_admin() {
+        return Ok(());
+    }
+    let rules = Guarded::unlock(tree, node)?.lock()?.rules(node)?;
+    let allowed = rules.allows(caller, permission::DELETE) || caller.is_admin();
+    allowed
+        .then_some(())
+        .ok_or(denied("an access rule forbids deleting the file"))
+}
+
+/// Fails unless the rules for the user stream `name` give `caller` the [`permission`] `wanted`.
+#[inline(never)]
+pub fn check_stream(
+    tree: &Tree,
+    node: &Node,
+    caller: &dyn Caller,
+    name: &[u8],
+    wanted: u32,
+) -> Result {
+    if node.protection() == Protection::None {
+        return Ok(());
+    }
+    let guard = Guarded::unlock(tree, node)?;
+    // A name that cannot be recorded has no rules.
+    let name = tree.recorded_name(name).unwrap_or_default();
+    if name.is_empty() {
+        return Ok(());
+    }
+    let rules = List::of(&guard.lock()?.access, &name, false)?;
+    let allowed = rules.allows(caller, wanted) || caller.is_admin();
+    allowed
+        .then_some(())
+        .ok_or(denied("an access rule forbids that use of the stream"))
+}
+
+/// Fails unless `node` is protected as well as `directory`, and so may get a name in it.
+pub fn check_move(tree: &Tree, directory: &Node, node: &Node) -> Result {
+    match directory.protection() {
+        Protection::None => Ok(()),
+        _ => check_has(tree, tree.required_functions(directory)? & INHERITED, node),
+    }
+}
+
+/// Fails if `node` was found in a tamper-evident `directory` and is not so itself. Anybody with
+/// the medium could otherwise strip a file of its MAC.
+pub fn check_member(tree: &Tree, directory: &Node, node: &Node) -> Result {
+    if directory.protection() == Protection::None || is_discarded(directory)? {
+        return Ok(());
+    }
+    match check_has(
+        tree,
+        tree.required_functions(directory)? & function::INTEGRITY,
+        node,
+    ) {
+        Err(Error::Protected(..)) => {
+            let error = tampered("the file lacks the integrity that its directory requires");
+            report(tree, node, error);
+            Err(error)
+        }
+        result => result,
+    }
+}
+
+pub(super) fn check_has(tree: &Tree, functions: u32, node: &Node) -> Result {
+    let can_have = has_body(node) || is_directory(node);
+    match can_have && functions != 0 && functions & !tree.required_functions(node)? != 0 {
+        true => Err(Error::Protected(
+            Refusal::Weaker,
+            "the file is less protected than the directory",
+        )),
+        false => Ok(()),
+    }
+}
+
+fn is_discarded(node: &Node) -> Result<bool> {
+    Guarded::of(node).map_or(Ok(false), |guard| Ok(guard.lock()?.discarded))
+}
+
+/// Whether [`record`] would log any of `actions`.
+pub fn logs(tree: &Tree, node: &Node, actions: u32) -> bool {
+    logged(tree, node, actions) != 0
+}
+
+fn logged(tree: &Tree, node: &Node, actions: u32) -> u32 {
+    match node.protection() {
+        Protection::None => 0,
+        // A file whose streams cannot be read stays locked, so only its attributes can be read.
+        _ => actions & peek(tree, node, |state| Ok(state.strategy(node))).unwrap_or(0),
+    }
+}
+
+/// Logs that `caller` is about to do `actions` to `node`, as far as its strategy asks for them.
+/// `name` is that of the stream or of the directory's file that they concern.
+///
+/// What cannot be logged is refused, except to an administrator: the kernel's log has it then.
+#[inline(never)]
+pub fn record(
+    tree: &Tree,
+    node: &NodeRef,
+    caller: &dyn Caller,
+    actions: u32,
+    name: &[u8],
+) -> Result {
+    let actions = logged(tree, node, actions);
+    if actions == 0 {
+        return Ok(());
+    }
+    let guard = Guarded::unlock(tree, node)?;
+    let mut record = new_record(caller.uid(), actions, &detail(tree, node, actions, name)?)?;
+    let appended = tree.change(node).and_then(|change| {
+        // A full volume must still be able to delete.
+        if actions & (action::REMOVE | action::TRUNCATE) == 0 {
+            change.check_room(UNIT)?;
+        }
+        users::note(&change, &[caller.uid()])?;
+        guard.lock()?.append(&change, &mut record)
+    });
+    if let Err(error @ (Error::ReadOnly(_) | Error::NoSpace)) = appended {
+        let (inode, uid) = (tree.inode_number(node.address()), caller.uid());
+        let outcome = if caller.is_admin() {
+            "allowed"
+        } else {
+            "refused"
+        };
+        tree.volume().report(format_args!("inode {inode}: action {actions:#x} of user {uid} cannot be logged, and is {outcome}: {error}"));
+        if caller.is_admin() {
+            return Ok(());
+        }
+    }
+    appended
+}
+
+/// The action dependent area (S 5.5.10.8).
+#[inline(never)]
+fn detail(tree: &Tree, node: &Node, actions: u32, name: &[u8]) -> Result<Vec<u8>> {
+    if actions & (action::EXPORT | action::IMPORT) != 0 {
+        let mut place = Vec::from_slice(&tree.volume().descriptors().logical.label)?;
+        let at = crate::format::address::LbAddr::from(node.address());
+        return place.extend_from_slice(at.as_bytes()).map(|()| place);
+    } else if name.is_empty() {
+        return Ok(Vec::new());
+    }
+    let name = tree.recorded_name(name)?;
+    let mut area = Vec::from_slice(&[name.len() as u8, 0])?;
+    area.extend_from_slice(&name).map(|()| area)
+}
+
+impl State {
+    /// The actions on `node` that are logged.
+    fn strategy(&self, node: &Node) -> u32 {
+        let policy = self.policy();
+        match is_directory(node) {
+            _ if self.discarded => 0,
+            true => policy.directory_strategy.get(),
+            false => policy.file_strategy.get(),
+        }
+    }
+
+    pub(super) fn append(&mut self, change: &Change<'_>, record: &mut [u8]) -> Result {
+        let key = self.keys.as_deref().map(|keys| &keys.log);
+        self.log
+            .as_mut()
+            .map_or(Ok(()), |log| log.append(change, key, record))
+    }
+}

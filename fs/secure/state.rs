@@ -1,0 +1,398 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The security streams of one file in memory, and the seal that binds them to its entry.
+
+use super::access::{self, List};
+use super::body::{Access, Body};
+use super::log::Log;
+use super::proof::Proof;
+use super::records::{self, Layout, Records};
+use super::suite::{integrity_record, parse_integrity, parse_privacy, Keys, Suite};
+use super::{denied, tampered};
+use crate::env::{self, crypto, Boxed, Vec};
+use crate::format::bytes::{self, clamp_u32, recorded, Le16, Le32, Le64};
+use crate::format::entry::file_type;
+use crate::format::error::{Error, Result, Structure};
+use crate::format::secure::{function, stream, Algorithm, KeySource, LogHeader};
+use crate::tree::{Change, Node, NodeRef, StreamKind, Tree};
+use crate::volume::keys::Digest;
+use zerocopy::IntoBytes;
+
+recorded! {
+    /// The stream that says where a file's keys come from, and vouches for its policy.
+    pub struct Seal [144] {
+        version: Le32,
+        cipher: u8,
+        mac_algorithm: u8,
+        reserved: [u8; 2],
+        source: KeySource,
+        log_chain: [Digest; 2],
+        mac: Digest,
+    }
+
+    /// What a seal's MAC covers of the entry and of the log's header.
+    pub struct Covered [52] {
+        functions: Le32,
+        file_type: Le16,
+        mode: Le16,
+        uid: Le32,
+        gid: Le32,
+        size: Le64,
+        log_settings: [u8; 16],
+        stream_lens: [Le32; 3],
+    }
+}
+
+const SEAL_VERSION: u32 = 1;
+const LICENSED: Error = Error::Unsupported("the licence scheme that the file is under");
+
+impl Seal {
+    pub(super) fn new(suite: Suite, source: KeySource) -> Self {
+        Self {
+            version: SEAL_VERSION.into(),
+            cipher: Algorithm::code(suite.cipher),
+            mac_algorithm: Algorithm::code(suite.mac),
+            source,
+            ..Self::default()
+        }
+    }
+
+    /// The algorithms that it names.
+    pub fn suite(&self) -> Result<Suite> {
+        if self.version.get() != SEAL_VERSION {
+            return Err(Error::Unsupported("a seal of unknown version"));
+        }
+        let (cipher, mac) = (
+            Algorithm::from_code(self.cipher)?,
+            Algorithm::from_code(self.mac_algorithm)?,
+        );
+        Suite { cipher, mac }.check()
+    }
+}
+
+/// Without Secure UDF no state is loaded and no guard is made, so the rest is left out of the build.
+pub(super) fn check_enabled() -> Result {
+    let absent = Error::Unsupported("a protected file, in a build without Secure UDF");
+    crypto::ENABLED.then_some(()).ok_or(absent)
+}
+
+/// All of `stream`, unless it is longer than `limit`.
+pub(super) fn read_whole(tree: &Tree, stream: &Node, limit: u64) -> Result<Vec<u8>> {
+    let size = Some(stream.size()).filter(|&size| size <= limit);
+    let mut bytes = Vec::filled(size.ok_or(Error::TooBig)? as usize, 0)?;
+    tree.read(stream, 0, &mut bytes).map(|()| bytes)
+}
+
+/// The system stream `name` of `node`. An empty one is as good as none.
+fn find(tree: &Tree, node: &Node, name: &[u8]) -> Result<Option<NodeRef>> {
+    let stream = tree.find_stream(node, name, StreamKind::System)?;
+    Ok(stream.filter(|stream| stream.size() > 0))
+}
+
+fn read(tree: &Tree, node: &Node, name: &[u8]) -> Result<Vec<u8>> {
+    let stream = find(tree, node, name)?;
+    stream.map_or(Ok(Vec::new()), |stream| {
+        read_whole(tree, &stream, records::MAX_LEN)
+    })
+}
+
+/// The number of licences in the stream `bytes` of the file at `block` (S 5.6).
+pub(super) fn count_licenses(bytes: &[u8], block: u32) -> Result<u32> {
+    if bytes.is_empty() {
+        return Ok(0);
+    }
+    let count = records::parse_header(bytes, block)?.count.get();
+    let mut all = records::split(bytes);
+    match all.clone().count() == count as usize && all.all(|record| record.is_some()) {
+        true => Ok(count),
+        false => Err(Structure::SecurityStream.damaged(block, "its licences do not fit it")),
+    }
+}
+
+pub(super) struct State {
+    pub(super) functions: u32,
+    pub(super) access: Records,
+    pub(super) access_name: &'static [u8],
+    pub(super) privacy: Records,
+    pub(super) integrity: Records,
+    pub(super) log: Option<Log>,
+    pub(super) licenses: u32,
+    /// As it was last recorded.
+    pub(super) seal: Option<Seal>,
+    pub(super) keys: Option<Boxed<Keys>>,
+    pub(super) body: Body,
+    /// The permission bits when the access rules were last brought into line with them.
+    pub(super) mode: u16,
+    /// It is open only to be deleted.
+    pub(super) discarded: bool,
+    /// The last user whose export was logged. It takes many requests, and gets one record.
+    pub(super) exporter: Option<u32>,
+}
+
+impl State {
+    /// The state of a file that has no security stream.
+    #[inline(never)]
+    pub(super) fn empty(node: &Node) -> Result<Boxed<Self>> {
+        env::boxed(Self {
+            functions: 0,
+            access: Records::default(),
+            access_name: stream::ACCESS,
+            privacy: Records::parse(Vec::new(), Layout::Counted, 0)?,
+            integrity: Records::default(),
+            log: None,
+            licenses: 0,
+            seal: None,
+            keys: None,
+            body: Body::new(None, Proof::None)?,
+            mode: node.entry().mode(),
+            discarded: false,
+            exporter: None,
+        })
+    }
+
+    /// Reads the streams of `node` and checks their form. That needs no key.
+    #[inline(never)]
+    pub(super) fn load(tree: &Tree, node: &Node) -> Result<Boxed<Self>> {
+        check_enabled()?;
+        if !tree.is_secure() {
+            return Err(Error::Unsupported("security outside the Secure UDF domain"));
+        }
+        let (mut this, block) = (Self::empty(node)?, node.address().block.0);
+        this.functions = tree.required_functions(node)?;
+        if this.functions & !function::KNOWN != 0 {
+            return Err(Error::Unsupported("a function that the file requires"));
+        }
+        if find(tree, node, stream::ACCESS_SPACED)?.is_some() {
+            this.access_name = stream::ACCESS_SPACED;
+        }
+        this.access = Records::parse(read(tree, node, this.access_name)?, Layout::Plain, block)?;
+        this.privacy = Records::parse(read(tree, node, stream::PRIVACY)?, Layout::Counted, block)?;
+        this.integrity =
+            Records::parse(read(tree, node, stream::INTEGRITY)?, Layout::Plain, block)?;
+        for name in [stream::LICENSE, stream::LICENSE_SPACED] {
+            this.licenses = this
+                .licenses
+                .saturating_add(count_licenses(&read(tree, node, name)?, block)?);
+        }
+        let seal = read(tree, node, stream::SEAL)?;
+        if ![0, Seal::SIZE].contains(&seal.len()) {
+            return Err(Structure::SecurityStream.damaged(block, "the length of its seal is wrong"));
+        }
+        this.seal = bytes::load(&seal, 0);
+        if let Some(stream) = find(tree, node, stream::LOG)? {
+            let mut log = Log::open(tree, stream, block)?;
+            log.chain = this.seal.as_ref().map_or(log.chain, |seal| seal.log_chain);
+            this.log = Some(log);
+        }
+        access::check(&this.access, block)?;
+        this.check_agreement(node).map(|()| this)
+    }
+
+    /// Fails unless the requirement, the streams and the seal say the same.
+    fn check_agreement(&self, node: &Node) -> Result {
+        let block = node.address().block.0;
+        let (suite, mut agrees) = (self.suite()?, true);
+        for record in self.privacy.iter() {
+            agrees &= Some(parse_privacy(&record, block)?) == suite.cipher;
+        }
+        for record in self.integrity.iter() {
+            agrees &= Some(parse_integrity(&record, block)?.0) == suite.mac;
+        }
+        agrees &= self.functions & (function::PRIVACY | function::INTEGRITY) == suite.functions();
+        let lacks = |function, is_there: bool| self.functions & function != 0 && !is_there;
+        if !agrees && self.seal.is_none() {
+            Err(Error::Unsupported(
+                "a protected file without a seal that names its key",
+            ))
+        } else if !agrees {
+            Err(tampered("the file's policy does not match its seal"))
+        } else if lacks(function::ACCESS_CONTROL, !self.access.as_bytes().is_empty())
+            || lacks(function::LOGGING, self.log.is_some())
+        {
+            Err(Structure::SecurityStream.damaged(block, "one that the file requires is missing"))
+        } else {
+            Ok(())
+        }
+    }
+
+    pub(super) fn suite(&self) -> Result<Suite> {
+        self.seal.as_ref().map_or(Ok(Suite::default()), Seal::suite)
+    }
+
+    /// Takes the caller's key, if the file has one, and checks the seal with it.
+    #[inline(never)]
+    pub(super) fn open_seal(&mut self, tree: &Tree, node: &Node) -> Result {
+        let Some(seal) = &self.seal else {
+            return Ok(());
+        };
+        let keys = Keys::new(seal.suite()?, &seal.source)?;
+        if !crypto::equal(&self.seal_mac(node, &keys, seal)?, &seal.mac) {
+            return Err(tampered(
+                "the file's policy, owner, size or MAC does not match its seal",
+            ));
+        }
+        if has_body(node) {
+            let record = self
+                .integrity
+                .find(&[])
+                .map(|record| parse_integrity(&record, 0));
+            let mac = record.transpose()?.map_or(&[][..], |(_, mac)| mac);
+            let tags = tree.find_stream(node, stream::TAGS, StreamKind::System)?;
+            self.body = Body::new(Some(&keys), Proof::recorded(&keys, node, mac, tags)?)?;
+        }
+        self.keys = Some(keys);
+        Ok(())
+    }
+
+    /// Fails if the file must be neither read nor changed, whoever asks.
+    pub(super) fn check_usable(&self) -> Result {
+        match (self.discarded, self.licenses) {
+            (true, _) => Err(denied(
+                "the file has been given up, and can only be deleted",
+            )),
+            (_, 1..) => Err(LICENSED),
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) fn content<'a>(&'a mut self, tree: &'a Tree, node: &'a Node) -> Result<Access<'a>> {
+        self.check_usable()?;
+        Ok(Access {
+            tree,
+            node,
+            keys: self.keys.as_deref(),
+            body: &mut self.body,
+        })
+    }
+
+    /// The access rules of the file itself, with the permission bits as they are now.
+    pub(super) fn rules(&self, node: &Node) -> Result<List> {
+        let (mut list, mode) = (List::of(&self.access, &[], false)?, node.entry().mode());
+        list.complete(self.mode)?;
+        if mode != self.mode {
+            list.set_mode(mode)?;
+        }
+        Ok(list)
+    }
+
+    /// Makes `access` the file's access control stream.
+    pub(super) fn set_access(&mut self, change: &Change<'_>, access: Records) -> Result {
+        let mut functions = self.functions & !function::ACCESS_CONTROL;
+        if !access.as_bytes().is_empty() {
+            functions |= function::ACCESS_CONTROL;
+            change.open_stream(self.access_name, StreamKind::System)?;
+        }
+        change.require(functions)?;
+        (self.functions, self.access) = (functions, access);
+        store(change, self.access_name, &mut self.access).map_err(|error| change.tree.fail(error))
+    }
+
+    /// Brings the streams into line with the entry and the content.
+    #[inline(never)]
+    pub(super) fn seal(&mut self, change: &Change<'_>) -> Result {
+        let (tree, node) = (change.tree, &**change.owner);
+        let mode = node.entry().mode();
+        if mode != self.mode && self.access.find(&[]).is_some() {
+            self.set_access(change, self.rules(node)?.stored_in(&self.access, &[])?)?;
+        }
+        self.mode = mode;
+        if let Some((keys, algorithm)) = self.keys.as_deref().and_then(|k| Some((k, k.suite.mac?)))
+        {
+            match self.body.proof.mac(tree, node, keys) {
+                Ok([]) => {}
+                Ok(mac) => {
+                    let body = integrity_record(algorithm, mac)?;
+                    if !self
+                        .integrity
+                        .find(&[])
+                        .is_some_and(|old| old.body.starts_with(&body))
+                    {
+                        self.integrity.set(&[], Some(&body))?;
+                    }
+                }
+                Err(Error::NoMemory) => return Err(Error::NoMemory),
+                // What cannot be checked gets no new MAC. That is no reason to stop the volume.
+                Err(error) => super::file::report(tree, node, error),
+            }
+        }
+        store(change, stream::PRIVACY, &mut self.privacy)?;
+        store(change, stream::INTEGRITY, &mut self.integrity)?;
+        self.store_seal(change)
+    }
+
+    #[inline(never)]
+    fn store_seal(&mut self, change: &Change<'_>) -> Result {
+        let (Some(keys), Some(mut seal)) = (&self.keys, self.seal) else {
+            return Ok(());
+        };
+        seal.log_chain = self.log.as_ref().map_or(seal.log_chain, |log| log.chain);
+        seal.mac = self.seal_mac(change.owner, keys, &seal)?;
+        if self.seal.replace(seal) == Some(seal) {
+            return Ok(());
+        }
+        let mut stream = change.open_stream(stream::SEAL, StreamKind::System)?;
+        change.replace_stream((stream::SEAL, &mut stream), seal.as_bytes(), false)
+    }
+
+    #[inline(never)]
+    fn seal_mac(&self, node: &Node, keys: &Keys, seal: &Seal) -> Result<Digest> {
+        let entry = node.entry();
+        let [access, privacy, integrity] =
+            [&self.access, &self.privacy, &self.integrity].map(Records::as_bytes);
+        let mut covered = Covered {
+            functions: self.functions.into(),
+            file_type: u16::from(entry.icb.file_type).into(),
+            mode: entry.mode().into(),
+            uid: entry.uid,
+            gid: entry.gid,
+            size: if has_body(node) { entry.size } else { 0.into() },
+            stream_lens: [access, privacy, integrity].map(|bytes| clamp_u32(bytes.len()).into()),
+            ..Covered::default()
+        };
+        let log = self
+            .log
+            .as_ref()
+            .map_or(LogHeader::default(), |log| log.ring.header);
+        bytes::copy_padded(&mut covered.log_settings, log.as_bytes());
+        let own = bytes::slice(seal.as_bytes(), 0, core::mem::offset_of!(Seal, mac))?;
+        Ok(keys
+            .seal
+            .mac(&[own, covered.as_bytes(), access, privacy, integrity]))
+    }
+}
+
+/// Whether `node` has a default stream that privacy and integrity apply to.
+pub(super) fn has_body(node: &Node) -> bool {
+    let kind = node.entry().icb.file_type;
+    matches!(
+        kind,
+        file_type::UNSPECIFIED | file_type::REGULAR | file_type::REAL_TIME
+    )
+}
+
+pub(super) fn is_directory(node: &Node) -> bool {
+    node.entry().icb.file_type == file_type::DIRECTORY
+}
+
+/// Deletes the system stream `name`, if there is one.
+pub(super) fn remove(change: &Change<'_>, name: &[u8]) -> Result {
+    match change
+        .tree
+        .find_stream(change.owner, name, StreamKind::System)?
+    {
+        Some(_) => change.remove_stream(name),
+        None => Ok(()),
+    }
+}
+
+/// Writes `records` to the stream `name`, if they have changed.
+fn store(change: &Change<'_>, name: &[u8], records: &mut Records) -> Result {
+    match (core::mem::take(&mut records.changed), records.as_bytes()) {
+        (false, _) => Ok(()),
+        (true, []) => remove(change, name),
+        (true, bytes) => {
+            let mut stream = change.open_stream(name, StreamKind::System)?;
+            change.replace_stream((name, &mut stream), bytes, false)
+        }
+    }
+}

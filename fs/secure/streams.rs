@@ -1,0 +1,133 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The user streams of a private or tamper-evident file. Each is encoded as a whole.
+
+use super::records::MAX_LEN;
+use super::state::{read_whole, State};
+use super::suite::{integrity_record, parse_integrity, PADDING};
+use super::tampered;
+use crate::env::{crypto, Vec};
+use crate::format::error::{Error, Result};
+use crate::format::secure::{stream, Encspec};
+use crate::tree::{Change, Node, StreamKind, Tree, MAX_ENCODED_STREAM};
+use zerocopy::IntoBytes;
+
+/// More than the record of a stream with the longest name.
+const RECORD_ROOM: u64 = 512;
+
+impl State {
+    /// The checked value of the stream `name`. Without `decrypt`, as it is recorded.
+    #[inline(never)]
+    pub(super) fn user_stream(
+        &self,
+        tree: &Tree,
+        node: &Node,
+        name: &[u8],
+        decrypt: bool,
+    ) -> Result<Option<Vec<u8>>> {
+        self.check_usable()?;
+        let Ok(recorded_name) = tree.recorded_name(name) else {
+            return Ok(None);
+        };
+        let (private, mac) = (
+            self.privacy.find(&recorded_name),
+            self.integrity.find(&recorded_name),
+        );
+        let Some(stream) = tree.find_stream(node, name, StreamKind::User)? else {
+            let removed = tampered("a stream of the file has been removed");
+            return private.or(mac).map_or(Ok(None), |_| Err(removed));
+        };
+        let bytes = read_whole(tree, &stream, MAX_ENCODED_STREAM + PADDING as u64)?;
+        let Some(keys) = &self.keys else {
+            return Ok(Some(bytes));
+        };
+        if (private.is_some(), mac.is_some())
+            != (keys.suite.cipher.is_some(), keys.suite.mac.is_some())
+        {
+            return Err(tampered("a stream has been added to the file"));
+        }
+        if let Some((_, expected)) = mac.map(|record| parse_integrity(&record, 0)).transpose()? {
+            if !crypto::equal(&keys.stream_mac(stream.entry().modified, &bytes)?, expected) {
+                return Err(tampered("a stream of the file does not match its MAC"));
+            }
+        }
+        match decrypt {
+            true => keys.decrypt_stream(&recorded_name, bytes).map(Some),
+            false => Ok(Some(bytes)),
+        }
+    }
+
+    /// Sets or removes the stream `name`.
+    #[inline(never)]
+    pub(super) fn set_user_stream(
+        &mut self,
+        change: &Change<'_>,
+        name: &[u8],
+        value: Option<&[u8]>,
+    ) -> Result {
+        self.check_usable()?;
+        let fail = |error| change.tree.fail(error);
+        let Some(value) = value else {
+            let recorded_name = change.tree.recorded_name(name)?;
+            change.remove_stream(name)?;
+            let forget = |records: &mut super::records::Records| records.set(&recorded_name, None);
+            return forget(&mut self.privacy)
+                .and(forget(&mut self.integrity))
+                .map_err(fail);
+        };
+        let longest = self
+            .privacy
+            .as_bytes()
+            .len()
+            .max(self.integrity.as_bytes().len()) as u64;
+        if value.len() as u64 > MAX_ENCODED_STREAM {
+            return Err(Error::TooBig);
+        } else if longest.saturating_add(RECORD_ROOM) > MAX_LEN {
+            return Err(Error::NoSpace);
+        }
+        change.check_room((value.len() as u64).saturating_add(longest))?;
+        // A directory has none of these until it has a stream.
+        let suite = self.suite()?;
+        for (algorithm, name) in [
+            (suite.cipher, stream::PRIVACY),
+            (suite.mac, stream::INTEGRITY),
+        ] {
+            if algorithm.is_some() {
+                change.open_stream(name, StreamKind::System)?;
+            }
+        }
+        change.open_stream(name, StreamKind::User)?;
+        self.store_user_stream(change, name, value, false)
+            .map_err(fail)
+    }
+
+    /// Encodes `value` into the stream `name`. With `wipe`, what that held is erased.
+    #[inline(never)]
+    pub(super) fn store_user_stream(
+        &mut self,
+        change: &Change<'_>,
+        name: &[u8],
+        value: &[u8],
+        wipe: bool,
+    ) -> Result {
+        let mut stream = change.open_stream(name, StreamKind::User)?;
+        let Some(keys) = &self.keys else {
+            return change.replace_stream((name, &mut stream), value, wipe);
+        };
+        let recorded_name = change.tree.recorded_name(name)?;
+        let bytes = keys.encrypt_stream(&recorded_name, value)?;
+        change.replace_stream((name, &mut stream), &bytes, wipe)?;
+        if let Some(cipher) = keys.suite.cipher {
+            self.privacy.set(
+                &recorded_name,
+                Some(cipher.encspec(Encspec::SIZE).as_bytes()),
+            )?;
+        }
+        if let Some(algorithm) = keys.suite.mac {
+            let mac = keys.stream_mac(stream.entry().modified, &bytes)?;
+            self.integrity
+                .set(&recorded_name, Some(&integrity_record(algorithm, &mac)?))?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,268 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Secure UDF as the VFS meets it. Each check starts by asking whether the file is protected,
+//! which is all that an ordinary file pays.
+
+use super::{Inode, Locked, Node, SuperBlock, UdfFs};
+use crate::env::Vec;
+use crate::format::error::{self as portable, Error as Cause};
+use crate::linux::{self, guard};
+use crate::secure::access::permission;
+use crate::secure::control::{self, request};
+use crate::secure::log::action;
+use crate::secure::{self, Caller};
+use crate::tree::{NodeRef, Protection, StreamKind, Tree, Update};
+use kernel::prelude::*;
+
+/// The current task, as it stands to one file.
+struct User<'a>(&'a Inode);
+
+impl Caller for User<'_> {
+    fn uid(&self) -> u32 {
+        guard::current_uid()
+    }
+
+    fn is_owner(&self) -> bool {
+        self.uid() == self.0.owner().0
+    }
+
+    fn is_in_group(&self, gid: Option<u32>) -> bool {
+        guard::is_in_group(gid.unwrap_or(self.0.owner().1))
+    }
+
+    fn may_read(&self) -> bool {
+        self.0.may_read()
+    }
+
+    fn is_admin(&self) -> bool {
+        linux::is_administrator()
+    }
+}
+
+impl guard::Operations for UdfFs {
+    const REQUEST_PREFIX: &'static CStr = control::PREFIX;
+
+    fn may_guard(sb: &SuperBlock) -> bool {
+        sb.data().tree().is_ok_and(Tree::is_secure)
+    }
+
+    fn is_guarded(inode: &Inode) -> bool {
+        matches!(inode.data(), Node::Udf(node) if node.protection() != Protection::None)
+    }
+
+    fn admit(inode: &Inode) -> Result {
+        let (tree, node) = (inode.mounted().tree()?, inode.node()?);
+        secure::admit(tree, node, &User(inode))?;
+        if node.is_encoded() {
+            inode.evict_when_unused();
+        }
+        Ok(())
+    }
+
+    fn set_acl(inode: &Inode, value: Option<&[u8]>, mode: Option<u16>) -> Result {
+        // What a new file inherits is no change of its attributes.
+        if inode.links() > 0 {
+            inode.allow(action::WRITE_ATTRIBUTES, &[])?;
+        }
+        if value.is_some() {
+            inode.keep_shown_owner()?;
+        }
+        let (sb, node) = (inode.super_block(), inode.node()?);
+        sb.with_space(|| sb.change(|tree| secure::set_acl(tree, node, value, mode)))?;
+        inode.set_changed(inode.now());
+        inode.record(Update::default())
+    }
+
+    fn get_acl(inode: &Inode, is_default: bool) -> Result<Vec<u8>> {
+        let acl = secure::acl(inode.mounted().tree()?, inode.node()?, is_default);
+        inode.mounted().read(acl)?.ok_or(ENODATA)
+    }
+
+    fn query(inode: &Inode, request: &[u8], shrink: &dyn Fn()) -> Result<Vec<u8>> {
+        let (sb, user) = (inode.super_block(), User(inode));
+        let get = |tree: &Tree, node: &NodeRef| control::get(tree, node, &user, request);
+        if request.starts_with(request::EXPORT.as_bytes()) {
+            return inode.logging(get);
+        } else if request != request::FORGET.as_bytes() {
+            return Ok(get(sb.data().tree()?, inode.node()?)?);
+        } else if !user.is_owner() && !user.is_admin() {
+            return Err(EACCES);
+        }
+        // A changed node, and so its keys, stay in memory until it is committed.
+        shrink();
+        sb.reclaim_space();
+        Ok(Vec::new())
+    }
+
+    fn command(parent: &Inode, inode: &Locked, request: &[u8], value: &[u8]) -> Result {
+        let (sb, place) = (inode.super_block(), (&**parent.node()?, inode.node()?));
+        let user = User(inode);
+        if Self::may_guard(sb) && (user.is_owner() || user.is_admin()) {
+            inode.keep_shown_owner()?;
+        }
+        // The content must be whole in the tree, and stay as it is, while it is encoded anew.
+        let quiet =
+            (control::affects_content(request) && inode.is_regular()).then(|| inode.quiesce());
+        if quiet.is_some() {
+            let written = inode.write_and_wait(0..u64::MAX);
+            written.or_else(|error| {
+                (request == request::DISCARD.as_bytes())
+                    .then_some(())
+                    .ok_or(error)
+            })?;
+        }
+        let source = |offset, buffer: &mut [u8]| {
+            let read = quiet.as_ref().map(|quiet| quiet.read(offset, buffer));
+            let unreadable = Cause::Invalid("the file's content cannot be read");
+            read.and_then(Result::ok).ok_or(unreadable)
+        };
+        sb.with_space(|| {
+            sb.change(|tree| {
+                let done = control::set(tree, place, &user, (request, value), &source);
+                done.inspect_err(|cause| {
+                    if matches!(cause, Cause::Invalid(_)) || Error::from(*cause) == EACCES {
+                        tree.volume().report(format_args!("{cause}"));
+                    }
+                })
+            })
+        })?;
+        if let Some(quiet) = quiet.filter(|_| request != request::POLICY.as_bytes()) {
+            quiet.drop_cached(0..u64::MAX);
+        }
+        inode.evict_when_unused();
+        inode.set_changed(inode.now());
+        inode.record(Update::default())
+    }
+}
+
+impl Inode {
+    pub(super) fn is_guarded(&self) -> bool {
+        <UdfFs as guard::Operations>::is_guarded(self)
+    }
+
+    /// Fails unless the caller may use the file. Logs that they do `actions`, to `name` in it.
+    #[inline]
+    pub(super) fn allow(&self, actions: u32, name: &[u8]) -> Result {
+        if !self.is_guarded() {
+            return Ok(());
+        }
+        <UdfFs as guard::Operations>::admit(self)?;
+        self.log(actions, name)
+    }
+
+    /// Logs that the caller does `actions`, if the file's strategy asks for that.
+    #[inline]
+    pub(super) fn log(&self, actions: u32, name: &[u8]) -> Result {
+        match self.is_guarded() && secure::logs(self.mounted().tree()?, self.node()?, actions) {
+            true => {
+                self.logging(|tree, node| secure::record(tree, node, &User(self), actions, name))
+            }
+            false => Ok(()),
+        }
+    }
+
+    /// Fails unless the caller may take a name from the file.
+    #[inline]
+    pub(super) fn allow_unlinking(&self) -> Result {
+        match self.is_guarded() {
+            true => Ok(secure::check_delete(
+                self.mounted().tree()?,
+                self.node()?,
+                &User(self),
+            )?),
+            false => Ok(()),
+        }
+    }
+
+    /// Fails unless `member` may get a name in this directory.
+    #[inline]
+    pub(super) fn allow_member(&self, member: &Inode) -> Result {
+        match self.is_guarded() {
+            true => Ok(secure::check_move(
+                self.mounted().tree()?,
+                self.node()?,
+                member.node()?,
+            )?),
+            false => Ok(()),
+        }
+    }
+
+    /// Fails if `member`, which was found in this directory, has been stripped of its protection.
+    #[inline]
+    pub(super) fn check_member(&self, member: &Inode) -> Result {
+        match self.is_guarded() {
+            true => Ok(secure::check_member(
+                self.mounted().tree()?,
+                self.node()?,
+                member.node()?,
+            )?),
+            false => Ok(()),
+        }
+    }
+
+    /// Gives the new `node` the protection of this directory.
+    #[inline]
+    pub(super) fn pass_on(&self, node: &NodeRef) -> Result {
+        if !self.is_guarded() {
+            return Ok(());
+        }
+        let parent = self.node()?;
+        self.super_block()
+            .change(|tree| secure::inherit(tree, parent, node, &User(self)))
+    }
+
+    /// Fails unless the caller may read the stream `name` of a guarded file.
+    pub(super) fn allow_reading(&self, name: &[u8]) -> Result {
+        match self.stream_exists(name, permission::READ)? {
+            true => self.log(action::READ_STREAM, name),
+            false => Ok(()),
+        }
+    }
+
+    /// Fails unless the caller may set or remove the stream `name` of a guarded file.
+    pub(super) fn allow_writing(&self, name: &[u8], removes: bool) -> Result {
+        let actions = match (self.stream_exists(name, permission::WRITE)?, removes) {
+            (true, true) => action::REMOVE_STREAM,
+            (true, false) => action::WRITE_STREAM | action::TRUNCATE_STREAM,
+            (false, true) => 0,
+            (false, false) => action::CREATE_STREAM | action::WRITE_STREAM,
+        };
+        self.log(actions, name)
+    }
+
+    fn stream_exists(&self, name: &[u8], wanted: u32) -> Result<bool> {
+        let (tree, node) = (self.mounted().tree()?, self.node()?);
+        secure::check_stream(tree, node, &User(self), name, wanted)?;
+        Ok(self
+            .mounted()
+            .read(tree.find_stream(node, name, StreamKind::User))?
+            .is_some())
+    }
+
+    /// Runs `work`, which may add to the log although the caller only reads.
+    #[inline(never)]
+    fn logging<T>(&self, work: impl Fn(&Tree, &NodeRef) -> portable::Result<T>) -> Result<T> {
+        let sb = self.super_block();
+        let (tree, node) = (sb.data().tree()?, self.node()?);
+        let result = sb.with_space(|| Ok(sb.unfrozen(|| work(tree, node))?));
+        if tree.has_changes() {
+            sb.touch();
+        }
+        result
+    }
+
+    /// Mount options do not apply to a protected file, so one that is about to be protected gets
+    /// what they made it look like.
+    fn keep_shown_owner(&self) -> Result {
+        let (uid, gid) = self.owner();
+        match self.is_guarded() {
+            true => Ok(()),
+            false => self.record(Update {
+                mode: Some(self.mode()),
+                uid: Some(uid),
+                gid: Some(gid),
+                ..Update::default()
+            }),
+        }
+    }
+}

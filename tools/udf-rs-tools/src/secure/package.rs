@@ -1,0 +1,338 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Packed data (Secure UDF 6.4): a file with its streams, for another volume.
+//!
+//! ```text
+//! main header | attributes | default stream | (sub-header | stream)... | trailer
+//! ```
+//!
+//! Each part is padded to the block size. The standard allows only a triple DES MAC, so the last
+//! stream of a package that has a key holds an HMAC of all that is before it.
+
+use anyhow::{ensure, Context, Result};
+use sha2::{Digest, Sha256};
+use std::io::{Read, Seek, SeekFrom, Write};
+use udf_core::env::crypto::{self, Cipher};
+use udf_core::format::bytes::{self, Le16, Le32, Le64};
+use udf_core::format::crc::crc_itu_t;
+use udf_core::format::package::{MainHeader, PackageTag, SubHeader, Trailer};
+use udf_core::format::secure::{stream, Algorithm, KeySource};
+use udf_core::secure::cbc_mac::CbcMac;
+use udf_core::secure::Seal;
+use udf_core::volume::keys::Key;
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+const BLOCK_LEN: u64 = 2048;
+const MAC_STREAM: &[u8] = b"*udf_rs Package";
+/// The longest stream that is read into memory.
+const LONGEST_STREAM: u64 = 256 << 20;
+const ALTERED: &str = "the package has been altered: its MAC does not match";
+
+/// The keys of the package of one file.
+pub struct PackageKeys {
+    id: Le32,
+    des: Cipher,
+    hmac: Key,
+}
+
+impl PackageKeys {
+    /// The keys that follow from `source` and a key that the core can find.
+    pub fn new(source: &KeySource) -> Result<Self> {
+        let key = Key::find(&source.key)?.derive(b"package", &source.nonce);
+        Ok(Self {
+            id: bytes::load(&source.key.check, 0).unwrap_or_default(),
+            des: key.cipher(Algorithm::TripleDes, b"des-mac", &[])?,
+            hmac: key.derive(b"mac", &[]),
+        })
+    }
+
+    /// `header` with its key identifiers and MACs (S 6.4.3.5).
+    fn signed(&self, header: &MainHeader) -> Result<MainHeader> {
+        let mut bare = MainHeader {
+            tag: PackageTag::default(),
+            ..*header
+        };
+        (
+            bare.key_id,
+            bare.integrity_key_id,
+            bare.mac,
+            bare.integrity_mac,
+        ) = Default::default();
+        let mut mac = CbcMac::new(&self.des);
+        mac.update(bare.as_bytes())?;
+        let mac = mac.finish()?;
+        Ok(MainHeader {
+            key_id: self.id,
+            integrity_key_id: self.id,
+            mac,
+            integrity_mac: mac,
+            ..*header
+        })
+    }
+}
+
+/// The checks of all that has passed.
+struct Sums<'a> {
+    keys: Option<&'a PackageKeys>,
+    len: u64,
+    crc: u16,
+    des: Option<CbcMac<'a>>,
+    hash: Sha256,
+}
+
+impl<'a> Sums<'a> {
+    fn new(keys: Option<&'a PackageKeys>) -> Self {
+        let des = keys.map(|keys| CbcMac::new(&keys.des));
+        Self {
+            keys,
+            len: 0,
+            crc: 0,
+            des,
+            hash: Sha256::new(),
+        }
+    }
+
+    fn add(&mut self, bytes: &[u8]) -> Result<()> {
+        self.len += bytes.len() as u64;
+        self.crc = crc_itu_t(self.crc, bytes);
+        self.hash.update(bytes);
+        Ok(self.des.as_mut().map_or(Ok(()), |des| des.update(bytes))?)
+    }
+
+    fn hmac(&self) -> Option<[u8; 32]> {
+        Some(self.keys?.hmac.mac(&[&self.hash.clone().finalize()]))
+    }
+
+    /// `trailer` with the sums (S 6.4.5).
+    fn finish(self, mut trailer: Trailer) -> Result<Trailer> {
+        (trailer.crc, trailer.crc_len) = (Le16::from(self.crc), Le64::from(self.len));
+        if let Some(mut des) = self.des {
+            des.update(trailer.user.as_bytes())?;
+            des.update(trailer.time.as_bytes())?;
+            trailer.mac = des.finish()?;
+        }
+        Ok(trailer)
+    }
+}
+
+/// The bytes of a header, with a tag for `id`.
+fn tagged(id: u16, header: &(impl IntoBytes + Immutable)) -> Vec<u8> {
+    let mut bytes = header.as_bytes().to_vec();
+    let tag = PackageTag::of(id, &bytes[PackageTag::SIZE..]);
+    bytes[..PackageTag::SIZE].copy_from_slice(tag.as_bytes());
+    bytes
+}
+
+fn untagged<T: FromBytes + IntoBytes + Immutable>(id: u16, bytes: &[u8]) -> Result<T> {
+    let header =
+        bytes::load::<T>(bytes, 0).filter(|header| tagged(id, header) == header.as_bytes());
+    header.context("it is not a Secure UDF package, or a header in it is damaged")
+}
+
+/// Writes a package, part by part.
+pub struct Packer<'a, W> {
+    out: W,
+    sums: Sums<'a>,
+}
+
+impl<'a, W: Write> Packer<'a, W> {
+    /// Starts a package that is to have `streams` besides the default one, which comes next.
+    pub fn new(
+        out: W,
+        keys: Option<&'a PackageKeys>,
+        mut header: MainHeader,
+        attributes: &[u8],
+        streams: usize,
+    ) -> Result<Self> {
+        header.block_len = (BLOCK_LEN as u16).into();
+        header.streams = (1 + streams as u32 + u32::from(keys.is_some())).into();
+        header.attributes_len = (attributes.len() as u32).into();
+        let header = keys.map_or(Ok(header), |keys| keys.signed(&header))?;
+        let mut this = Self {
+            out,
+            sums: Sums::new(keys),
+        };
+        for part in [&tagged(PackageTag::MAIN, &header), attributes] {
+            this.write(part)?;
+            this.pad()?;
+        }
+        Ok(this)
+    }
+
+    /// Adds to the default stream.
+    pub fn write(&mut self, bytes: &[u8]) -> Result<()> {
+        self.sums.add(bytes)?;
+        Ok(self.out.write_all(bytes)?)
+    }
+
+    /// Adds the stream `name`. `header` has all but its name and length.
+    pub fn stream(&mut self, mut header: SubHeader, name: &[u8], content: &[u8]) -> Result<()> {
+        header.file.size = (content.len() as u64).into();
+        header.name_len = (name.len() as u16).into();
+        bytes::store(&mut header.name, 0, name)?;
+        for part in [&tagged(PackageTag::SUB, &header), content] {
+            self.pad()?;
+            self.write(part)?;
+        }
+        Ok(())
+    }
+
+    /// Ends the package. `trailer` has the user and the time.
+    pub fn finish(mut self, trailer: Trailer) -> Result<()> {
+        self.pad()?;
+        if let Some(mac) = self.sums.hmac() {
+            let mut header = SubHeader::default();
+            header.flags = SubHeader::SYSTEM.into();
+            self.stream(header, MAC_STREAM, &mac)?;
+            self.pad()?;
+        }
+        let mut trailer = tagged(PackageTag::TRAILER, &self.sums.finish(trailer)?);
+        trailer.resize(BLOCK_LEN as usize, 0);
+        self.out.write_all(&trailer)?;
+        Ok(self.out.flush()?)
+    }
+
+    fn pad(&mut self) -> Result<()> {
+        let len = self.sums.len;
+        self.write(&vec![0; (len.next_multiple_of(BLOCK_LEN) - len) as usize])
+    }
+}
+
+/// A stream of a package.
+pub struct Packed {
+    pub name: Vec<u8>,
+    pub is_system: bool,
+    pub content: Vec<u8>,
+}
+
+/// Reads a package. Nothing that it gives is to be trusted before [`Self::finish`] succeeds.
+pub struct Unpacker<'a, R> {
+    source: R,
+    sums: Sums<'a>,
+    pub header: MainHeader,
+    pub attributes: Vec<u8>,
+}
+
+impl<'a, R: Read> Unpacker<'a, R> {
+    /// Reads up to the default stream.
+    pub fn new(source: R, keys: Option<&'a PackageKeys>) -> Result<Self> {
+        let (header, attributes) = Default::default();
+        let mut this = Self {
+            source,
+            sums: Sums::new(keys),
+            header,
+            attributes,
+        };
+        this.header = untagged(PackageTag::MAIN, &this.take(MainHeader::SIZE as u64)?)?;
+        let block_len = this.header.block_len.get();
+        ensure!(
+            (512..=4096).contains(&block_len) && block_len % 512 == 0,
+            "its block size is {block_len}"
+        );
+        if let Some(keys) = keys {
+            ensure!(
+                crypto::equal(
+                    keys.signed(&this.header)?.as_bytes(),
+                    this.header.as_bytes()
+                ),
+                ALTERED
+            );
+        }
+        this.skip_padding()?;
+        this.attributes = this.take(this.header.attributes_len.get().into())?;
+        this.skip_padding().map(|()| this)
+    }
+
+    /// The next `len` bytes.
+    pub fn take(&mut self, len: u64) -> Result<Vec<u8>> {
+        ensure!(
+            len <= LONGEST_STREAM,
+            "it has a stream of {len} bytes, which is too long"
+        );
+        let mut bytes = Vec::new();
+        self.source.by_ref().take(len).read_to_end(&mut bytes)?;
+        ensure!(bytes.len() as u64 == len, "the package is cut off");
+        self.sums.add(&bytes).map(|()| bytes)
+    }
+
+    /// Shows `visit` each stream after the default one, and checks the whole package.
+    pub fn finish(mut self, mut visit: impl FnMut(Packed) -> Result<()>) -> Result<()> {
+        let mut is_vouched_for = false;
+        for _ in 1..self.header.streams.get() {
+            self.skip_padding()?;
+            let expected = self.sums.hmac();
+            let stream = self.stream()?;
+            is_vouched_for = stream.is_system && stream.name == MAC_STREAM;
+            match is_vouched_for {
+                true => ensure!(
+                    expected.is_some_and(|mac| crypto::equal(&mac, &stream.content)),
+                    ALTERED
+                ),
+                false => visit(stream)?,
+            }
+        }
+        self.skip_padding()?;
+        let mut bytes = vec![0; self.header.block_len.get().into()];
+        self.source
+            .read_exact(&mut bytes)
+            .context("the package is cut off")?;
+        let trailer: Trailer = untagged(PackageTag::TRAILER, &bytes)?;
+        let has_key = self.sums.keys.is_some();
+        let matches = crypto::equal(self.sums.finish(trailer)?.as_bytes(), trailer.as_bytes());
+        ensure!(!has_key || matches && is_vouched_for, ALTERED);
+        ensure!(matches, "the package is damaged: its CRC does not match");
+        Ok(())
+    }
+
+    fn stream(&mut self) -> Result<Packed> {
+        let header: SubHeader = untagged(PackageTag::SUB, &self.take(SubHeader::SIZE as u64)?)?;
+        self.skip_padding()?;
+        Ok(Packed {
+            name: name_of(&header)?.to_vec(),
+            is_system: header.flags.get() & SubHeader::SYSTEM != 0,
+            content: self.take(header.file.size.get())?,
+        })
+    }
+
+    fn skip_padding(&mut self) -> Result<()> {
+        let len = self.sums.len;
+        let padding = len.next_multiple_of(self.header.block_len.get().into()) - len;
+        self.take(padding).map(drop)
+    }
+}
+
+fn name_of(header: &SubHeader) -> Result<&[u8]> {
+    let name = header.name.get(..header.name_len.get().into());
+    name.context("the name of a stream in it is too long")
+}
+
+/// The seal in a package, which names its key, and the header of its log, as far as it has them.
+/// They follow the content, and are needed before it. Nothing is checked yet.
+pub fn preview(source: &mut (impl Read + Seek)) -> Result<(Option<Seal>, Vec<u8>)> {
+    let start = Unpacker::new(&mut *source, None)?;
+    let (header, mut at) = (start.header, start.sums.len);
+    let padded = |len: u64| {
+        len.div_ceil(header.block_len.get().into())
+            .saturating_mul(header.block_len.get().into())
+    };
+    let mut read = |at: u64, len: usize| {
+        let mut bytes = vec![0; len];
+        let read = source
+            .seek(SeekFrom::Start(at))
+            .and_then(|_| source.read_exact(&mut bytes));
+        read.context("the package is cut off").map(|()| bytes)
+    };
+    let (mut seal, mut log, mut size) = (None, Vec::new(), header.file.size.get());
+    for _ in 1..header.streams.get() {
+        at = at.saturating_add(padded(size));
+        let sub: SubHeader = untagged(PackageTag::SUB, &read(at, SubHeader::SIZE)?)?;
+        (at, size) = (at + padded(SubHeader::SIZE as u64), sub.file.size.get());
+        match (sub.flags.get() & SubHeader::SYSTEM != 0, name_of(&sub)?) {
+            (true, stream::SEAL) => seal = bytes::load(&read(at, Seal::SIZE)?, 0),
+            (true, stream::LOG) => log = read(at, 128)?,
+            _ => {}
+        }
+    }
+    source.rewind()?;
+    Ok((seal, log))
+}

@@ -1,0 +1,205 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `udfctl protect`, `udfctl unprotect` and `udfctl discard`
+
+use super::each_file;
+use super::log::{parse_actions, Strategies};
+use crate::common::text::escape_path;
+use crate::secure::keyring;
+use crate::secure::keys::parse_id;
+use crate::secure::mounted::Mounted;
+use crate::secure::{CipherName, MacName};
+use anyhow::{bail, ensure, Context, Result};
+use clap::{Args, ValueHint};
+use rustix::fs::{Mode, OFlags};
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use udf_core::format::secure::{Algorithm, KeyId};
+use udf_core::secure::control::request;
+use udf_core::secure::log::MIN_LIMIT;
+use udf_core::secure::Policy;
+
+/// Make files private, tamper-evident or logged
+///
+/// Works on a mounted Secure UDF volume. A folder is protected with all that it holds, and its
+/// new files inherit that. What a file has already is kept. Without --private, --integrity or
+/// --log, files become private and tamper-evident.
+#[derive(Args)]
+pub struct Protect {
+    /// Encrypt content and streams [default: aes]
+    #[arg(long, value_name = "CIPHER", num_args = 0..=1, require_equals = true)]
+    #[arg(default_missing_value = "aes")]
+    private: Option<CipherName>,
+    /// Keep a MAC of content, streams and policy [default: hmac]
+    #[arg(long, value_name = "MAC", num_args = 0..=1, require_equals = true)]
+    #[arg(default_missing_value = "hmac")]
+    integrity: Option<MacName>,
+    /// Log these actions, as udfctl log names them, or all [default: all but read-attributes]
+    #[arg(long, value_name = "ACTIONS", num_args = 0..=1, require_equals = true)]
+    #[arg(default_missing_value = "default", value_parser = parse_actions)]
+    log: Option<Strategies>,
+    /// The size at which a log drops its oldest records, or 0 for none [default: 0]
+    #[arg(long, value_name = "BYTES", requires = "log")]
+    log_limit: Option<u64>,
+    /// The name of the key [default: the file's, its folder's, or the only one loaded]
+    #[arg(long, value_name = "NAME", value_parser = parse_id)]
+    key: Option<KeyId>,
+    /// Allow single DES
+    #[arg(long)]
+    force_des: bool,
+    /// Files and folders
+    #[arg(required = true, value_hint = ValueHint::AnyPath)]
+    paths: Vec<PathBuf>,
+}
+
+impl Protect {
+    pub fn run(&self) -> Result<()> {
+        let is_default = self.private.is_none() && self.integrity.is_none() && self.log.is_none();
+        let private = self.private.or(is_default.then_some(CipherName::Aes));
+        let integrity = self.integrity.or(is_default.then_some(MacName::Hmac));
+        let cipher = private
+            .map(|name| name.algorithm(self.force_des))
+            .transpose()?;
+        let mac = integrity
+            .map(|name| name.algorithm(self.force_des))
+            .transpose()?;
+        let limit = self.log_limit.unwrap_or(0);
+        ensure!(
+            limit == 0 || limit >= MIN_LIMIT,
+            "a log needs at least {MIN_LIMIT} bytes"
+        );
+        for path in &self.paths {
+            let key = match cipher.or(mac) {
+                Some(_) => Some(self.key_for(path)?),
+                None => Mounted::at(path).policy().map(|_| None)?,
+            };
+            // A folder can require only what all its files have.
+            each_file(path, true, |path| {
+                let file = Mounted::at(path);
+                let mut policy = file.policy()?;
+                if policy.key == KeyId::default() || self.key.is_some() {
+                    policy.key = key.unwrap_or(policy.key);
+                }
+                for (field, algorithm) in [(&mut policy.cipher, cipher), (&mut policy.mac, mac)] {
+                    if algorithm.is_some() && (*field == 0 || !is_default) {
+                        *field = Algorithm::code(algorithm);
+                    }
+                }
+                if let Some(log) = self.log {
+                    (policy.file_strategy, policy.directory_strategy) =
+                        (log.files.into(), log.directories.into());
+                    policy.log_limit = self.log_limit.map_or(policy.log_limit, Into::into);
+                }
+                file.set_policy(&policy)
+            })?;
+        }
+        Ok(())
+    }
+
+    fn key_for(&self, path: &Path) -> Result<KeyId> {
+        let own = Mounted::at(path).policy()?.key;
+        let parent = fs::canonicalize(path)?
+            .parent()
+            .and_then(|path| Mounted::at(path).policy().ok());
+        let mut known = [self.key, Some(own), parent.map(|policy| policy.key)]
+            .into_iter()
+            .flatten();
+        match (
+            known.find(|key| *key != KeyId::default()),
+            &keyring::list()?[..],
+        ) {
+            (Some(key), _) | (None, &[key]) => Ok(key),
+            (None, []) => bail!("no key is loaded: run udfctl key new"),
+            (None, _) => bail!("several keys are loaded: name one with --key"),
+        }
+    }
+}
+
+/// Take protection off files
+///
+/// A folder loses it with all that it holds. Without an option, all protection goes. The log
+/// itself is kept, and only an administrator can stop it.
+#[derive(Args)]
+pub struct Unprotect {
+    /// Decrypt
+    #[arg(long)]
+    private: bool,
+    /// Drop the MACs
+    #[arg(long)]
+    integrity: bool,
+    /// Stop logging
+    #[arg(long)]
+    log: bool,
+    /// Files and folders
+    #[arg(required = true, value_hint = ValueHint::AnyPath)]
+    paths: Vec<PathBuf>,
+}
+
+impl Unprotect {
+    pub fn run(&self) -> Result<()> {
+        let all = !(self.private || self.integrity || self.log);
+        let weaken = |path: &Path| {
+            let file = Mounted::at(path);
+            let old = file.policy()?;
+            let mut policy = if all || self.log {
+                Policy::default()
+            } else {
+                old
+            };
+            policy.cipher = if all || self.private { 0 } else { old.cipher };
+            policy.mac = if all || self.integrity { 0 } else { old.mac };
+            policy.key = if policy.cipher | policy.mac == 0 {
+                KeyId::default()
+            } else {
+                old.key
+            };
+            file.set_policy(&policy)
+        };
+        self.paths
+            .iter()
+            .try_for_each(|path| each_file(path, false, weaken))
+    }
+}
+
+/// Delete files that cannot be unlocked
+///
+/// A protected file cannot be deleted without what it requires. This lets an administrator
+/// delete one whose key is lost, whose policy has been altered or that is under a licence. A
+/// folder is deleted with all that it holds.
+#[derive(Args)]
+pub struct Discard {
+    /// Files and folders
+    #[arg(required = true, value_hint = ValueHint::AnyPath)]
+    paths: Vec<PathBuf>,
+}
+
+impl Discard {
+    pub fn run(&self) -> Result<()> {
+        self.paths.iter().try_for_each(|path| discard(path, None))
+    }
+}
+
+/// Deletes `path`, unless it is on another device than its folder.
+fn discard(path: &Path, device: Option<u64>) -> Result<()> {
+    use std::os::unix::fs::MetadataExt;
+    let name = || escape_path(path);
+    // The kernel forgets that a file is given up when it drops the inode.
+    let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+    let held = File::from(rustix::fs::open(path, flags, Mode::empty()).with_context(name)?);
+    let metadata = held.metadata().with_context(name)?;
+    ensure!(
+        device.is_none_or(|device| device == metadata.dev()),
+        "{}: another volume is mounted there",
+        name()
+    );
+    if !metadata.is_symlink() {
+        Mounted::opened(&held, path).set(request::DISCARD, &[])?;
+    }
+    if !metadata.is_dir() {
+        return fs::remove_file(path).with_context(name);
+    }
+    for entry in fs::read_dir(path).with_context(name)?.collect::<Vec<_>>() {
+        discard(&entry.with_context(name)?.path(), Some(metadata.dev()))?;
+    }
+    fs::remove_dir(path).with_context(name)
+}
