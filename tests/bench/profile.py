@@ -16,8 +16,9 @@ from runner.products import RunError
 
 from .volumes import on_host
 
-_PERIOD = 100_000
-_LINES = 70
+_PERIOD = 50_000
+_MODULE = " [udf_rs]"
+_LINES = 60
 
 
 def recording(command: str, folder: Path) -> str:
@@ -42,9 +43,10 @@ def _stacks(folder: Path, marks: list[float]) -> Iterator[list[int]]:
 def _symbols(folder: Path) -> tuple[list[int], list[str]]:
     with (folder / "kallsyms").open() as file:
         text = subprocess.check_output(["c++filt", "--no-verbose"], stdin=file, text=True)
-    found = sorted(re.findall(r"^(\w+) [tTwW] ([^\t\n]+)", text, re.MULTILINE))
+    found = sorted(re.findall(r"^(\w+) [tTwW] (.+)", text, re.MULTILINE))
     # Module paths would crowd out the names.
     names = [re.sub(r"\b(rust_udf|core|kernel)::([a-z_0-9]+::(?!<))*", "", name) for _, name in found]
+    names = [name.replace("\t", " ") for name in names]
     return [int(address, 16) for address, _ in found], names
 
 
@@ -57,17 +59,20 @@ def show(folder: Path, marks: list[float]) -> None:
 
     own: Counter[str] = Counter()
     within: Counter[str] = Counter()
+    ours: Counter[str] = Counter()
     callers: dict[str, Counter[str]] = {}
     for stack in _stacks(folder, marks):
         innermost, *outer = map(name, stack)
         own[innermost] += 1
         within.update({innermost, *outer})
+        ours.update([each for each in (innermost, *outer) if each.endswith(_MODULE)][:1])
         callers.setdefault(innermost, Counter()).update(outer[:1])
     total = own.total()
     print(f"\n{total} samples. In the function itself, and its most frequent caller:")
     for function, count in own.most_common(_LINES // 2):
         caller = "".join(f"  < {name:.60}" for name, _ in callers[function].most_common(1))
         print(f"{count / total:6.1%}  {function:.100}{caller}")
-    print("\nWith all that it calls:")
-    for function, count in within.most_common(_LINES):
-        print(f"{count / total:6.1%}  {function:.120}")
+    for heading, counts in ("the kernel functions", ours), ("all", within):
+        print(f"\nWith {heading} that it calls:")
+        for function, count in counts.most_common(_LINES):
+            print(f"{count / total:6.1%}  {function:.120}")
