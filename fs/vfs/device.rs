@@ -2,6 +2,7 @@
 
 //! A Linux block device as the core's device.
 
+use super::read_around::ReadAround;
 use crate::env::{self, Device};
 use crate::format::address::{BlockSize, DeviceOffset};
 use crate::format::error::{Error, Result};
@@ -9,14 +10,12 @@ use crate::linux::block;
 use crate::volume::device::BlockDevice;
 use core::fmt;
 
-/// What is read around a block that is not cached: entries and directories lie in clusters, and
-/// this is one ECC block of a Blu-ray disc.
-const CLUSTER: u64 = 64 << 10;
-
 struct Cached {
     device: block::BlockDevice,
     size: u64,
     recorded_end: Option<DeviceOffset>,
+    /// A drive has none: a wide window could reach the blank sectors between tracks.
+    read_around: Option<ReadAround>,
 }
 
 /// Wraps `device` for the core.
@@ -25,6 +24,7 @@ pub(super) fn wrap(device: block::BlockDevice) -> Result<Device> {
     Ok(env::boxed(Cached {
         size: device.size(),
         recorded_end: recorded_end.map(optical_offset),
+        read_around: device.drive().is_none().then(ReadAround::default),
         device,
     })?)
 }
@@ -34,6 +34,12 @@ fn optical_offset(sector: u32) -> DeviceOffset {
 }
 
 impl Cached {
+    fn read_ahead(&self, at: DeviceOffset, len: u64) {
+        // A drive takes long to fail on blank sectors.
+        let len = self.recorded_end.map_or(len, |end| len.min(end.since(at)));
+        self.device.read_ahead(at.0, len);
+    }
+
     fn check(&self, at: DeviceOffset, len: usize) -> Result {
         match at.plus(len as u64).0 <= self.size {
             true => Ok(()),
@@ -53,17 +59,23 @@ impl BlockDevice for Cached {
 
     fn read(&self, at: DeviceOffset, buffer: &mut [u8]) -> Result {
         self.check(at, buffer.len())?;
-        let read_around =
-            |offset: u64| self.prefetch(DeviceOffset(offset & !(CLUSTER - 1)), CLUSTER);
+        self.read_around.iter().for_each(ReadAround::count);
+        let read_around = |offset: u64| {
+            let window = match &self.read_around {
+                Some(read_around) => read_around.window(offset),
+                None => ReadAround::cluster(offset),
+            };
+            self.read_ahead(DeviceOffset(window.start), window.end - window.start);
+        };
         self.device
             .read(at.0, buffer, read_around)
             .map_err(|_| Error::Io(at.0))
     }
 
     fn prefetch(&self, at: DeviceOffset, len: u64) {
-        // A drive takes long to fail on blank sectors.
-        let len = self.recorded_end.map_or(len, |end| len.min(end.since(at)));
-        self.device.read_ahead(at.0, len);
+        if self.read_around.is_none() || len >= ReadAround::SHORTEST_PREFETCH {
+            self.read_ahead(at, len);
+        }
     }
 
     fn write(&self, at: DeviceOffset, bytes: &[u8]) -> Result {

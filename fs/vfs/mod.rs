@@ -21,6 +21,7 @@ mod ioctl;
 mod mapping;
 mod mount;
 mod options;
+mod read_around;
 mod resize;
 mod secure;
 mod shrinker;
