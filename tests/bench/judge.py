@@ -88,7 +88,9 @@ class Judge:
         return Line("", limit.metric, target, cells)
 
     def _ratio(self, ratio: Ratio) -> Line:
-        size = min(self._size, ratio.largest or self._size)
+        size = self._size
+        if ratio.largest:
+            size = min(size, ratio.largest // 2 if self._plan.quick else ratio.largest)
         cells = {}
         for ours in self._ours:
             peer = ratio.peer.of(ours)

@@ -45,7 +45,9 @@ def _symbols(folder: Path) -> tuple[list[int], list[str]]:
         text = subprocess.check_output(["c++filt", "--no-verbose"], stdin=file, text=True)
     found = sorted(re.findall(r"^(\w+) [tTwW] (.+)", text, re.MULTILINE))
     # Module paths would crowd out the names.
-    names = [re.sub(r"\b(rust_udf|core|kernel)::([a-z_0-9]+::(?!<))*", "", name) for _, name in found]
+    names = [
+        re.sub(r"\b(rust_udf|core|kernel)::([a-z_0-9]+::(?!<))*", "", name) for _, name in found
+    ]
     names = [name.replace("\t", " ") for name in names]
     return [int(address, 16) for address, _ in found], names
 

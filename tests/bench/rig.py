@@ -78,7 +78,7 @@ class Rig:
             folder = self.folder(volume.content) if volume.content else None
             volumes.make(image, subject, volume, folder)
             if volume.history:
-                writer = replace(subject, fs="udf_rs") if subject.is_udf else subject
+                writer = replace(subject, fs=volume.writer) if subject.is_udf else subject
                 self._insert(writer, image)
                 self._run(writer, (mount(writer), *volume.history), False)
                 volumes.copy(self.disk(writer), image)

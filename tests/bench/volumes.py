@@ -29,7 +29,9 @@ class Volume:
     options: tuple[str, ...] = ()
     """More arguments for mkfs.udf_rs."""
     history: tuple[Step, ...] = ()
-    """Steps that the guest takes on the mounted volume first. udf_rs takes them on UDF."""
+    """Steps that the guest takes on the mounted volume first."""
+    writer: str = "udf_rs"
+    """The driver that takes them on UDF."""
     checked: bool = True
     """Whether fsck can read the disk after udf_rs has written to it."""
 

@@ -11,7 +11,7 @@ from ..content import FILES_IN_A_FOLDER, source_tree
 from ..rig import Rig, Sample
 from ..row import Device, Ratio, Row
 from ..steps import START, STOP, SYNC, mount, run, shell
-from ..subjects import C_UDF, EXFAT, EXT4, Peer, Subject
+from ..subjects import C_UDF, EXFAT, EXT4, UDF_201, Peer, Subject
 from ..volumes import Content, Volume, on_host
 
 _SWEEP = Peer("one sweep", lambda ours: replace(ours, fs="raw", variant="sweep"))
@@ -45,6 +45,14 @@ def _walk(rig: Rig, subject: Subject, files: int) -> Sample:
     metadata = (files + files // FILES_IN_A_FOLDER) * (subject.block + _IDENTIFIER_BYTES)
     volume = Volume(ceil(metadata / 2**20))
     return rig.sample(subject, volume, [START, ("read", subject.device, metadata), STOP])
+
+
+def _list_photos(rig: Rig, subject: Subject, files: int) -> Sample:
+    """The C driver writes the volume, so each entry lies before its own file's content."""
+    photos = (f"/mnt/photo{index}" for index in range(files))
+    history = tuple(("append", 1, 512 << 10, photo) for photo in photos)
+    steps = [mount(subject, "ro"), START, run("ls", "-l", "/mnt"), STOP]
+    return rig.sample(subject, Volume(1024, history=history, writer="udf"), steps)
 
 
 def _archive(folder: Path, files: int) -> None:
@@ -96,6 +104,15 @@ ROWS = [
         _walk,
         (Ratio(C_UDF, 10), Ratio(_SWEEP, 0.5), Ratio(EXT4)),
         device=Device(request=10e-3),
+    ),
+    Row(
+        "list-scattered",
+        "Cold ls -l of {} files of 512 KiB that C udf wrote",
+        200,
+        _list_photos,
+        (Ratio(C_UDF), Ratio(C_UDF, metric="requests"), Ratio(C_UDF, metric="bytes")),
+        UDF_201,
+        operations=None,
     ),
     Row(
         "unpack",
