@@ -30,15 +30,6 @@ pub fn boxed<T>(value: T) -> Result<Boxed<T>> {
     Ok(Box::new(value))
 }
 
-/// Continues the descriptor CRC (3/7.2.6) over `bytes`.
-pub fn crc_itu_t(crc: u16, bytes: &[u8]) -> u16 {
-    static CRC: crc::Crc<u16, crc::Table<16>> =
-        crc::Crc::<u16, crc::Table<16>>::new(&crc::CRC_16_XMODEM);
-    let mut digest = CRC.digest_with_initial(crc);
-    digest.update(bytes);
-    digest.finalize()
-}
-
 /// A hash of `name` under a secret key.
 pub fn hash_name(name: &[u8]) -> u32 {
     static KEY: LazyLock<RandomState> = LazyLock::new(RandomState::new);
