@@ -103,7 +103,11 @@ impl Mounted {
             stat.mode = mode.unwrap_or(stat.mode);
             (stat.uid, stat.gid) = (options.uid.or(stat.uid), options.gid.or(stat.gid));
         }
-        stat.mode &= !options.umask;
+        stat.mode = match (stat.kind, &self.format) {
+            (stat::Kind::Symlink, Format::Udf(_)) => 0o777,
+            (stat::Kind::Symlink, Format::Iso(_)) => stat.mode,
+            _ => stat.mode & !options.umask,
+        };
     }
 
     fn open_node(&self, number: u64, from_handle: bool) -> portable::Result<Node> {
