@@ -4,9 +4,6 @@
 # needs: disks=16M,16M:4096 timeout=900
 . "$(dirname "$0")/lib.sh"
 
-# The host phases start at the top of the source tree.
-manual=$PWD/Documentation/filesystems/udf_rs-tools.rst
-
 # sector_of IMAGE TEXT: the 512-byte sector in which TEXT is first found.
 sector_of() {
 	echo $(($(grep -abom1 "$2" "$1" | sed -n '1s/:.*//p') / 512))
@@ -18,6 +15,7 @@ wipe() {
 }
 
 prepare() {
+	local sector manual=$CHECKOUT/Documentation/filesystems/udf_rs-tools.rst
 	# Each block of commands with a name becomes a script of that name.
 	awk '/^   :name: / { out = $2 ".sh"; next } /^[^ ]/ { out = "" } out { print >out }' "$manual"
 

@@ -32,8 +32,10 @@ def _master(rig: Rig, subject: Subject, content: Content) -> Sample:
         command = ["genisoimage", "-quiet", "-udf", "-o", image, source]
     else:
         command = ["mkfs.udf_rs", "--bridge", "--udfrev", subject.format, "--from", source, image]
-    sample = _measure(scratch, *command)
-    image.unlink()
+    # The first run pays for memory that the host has not touched before.
+    for _ in range(2):
+        sample = _measure(scratch, *command)
+        image.unlink()
     return sample
 
 
