@@ -10,16 +10,18 @@ use crate::env::{self, Boxed, Mutex, Rank, Vec};
 use crate::format::address::DeviceOffset;
 use crate::format::bytes::{self, clamp_u32};
 use crate::format::error::{Error, Result};
+use crate::format::tag::{id, Tag};
 use crate::volume::device::BlockDevice;
 use core::fmt;
 use core::sync::atomic::{AtomicBool, Ordering};
+use zerocopy::IntoBytes;
 
 const SECTOR: u64 = SECTOR_LEN as u64;
 const CACHED_SECTORS: usize = 1024;
 /// The most sectors of one read that go through the cache.
 const BATCH: usize = 128;
-/// A session shorter than this has no anchor, so its opening was cut off (UDF 6.11.3.2).
-const SHORTEST_SESSION: u32 = 257;
+/// Where an open session may have its anchor (UDF 6.11.3.2).
+const ANCHORS: [u32; 2] = [256, 512];
 
 /// Recently read sectors. Each has one place, by its number.
 struct Cache {
@@ -35,6 +37,8 @@ pub struct Disc {
     /// Once set, no command is sent: it could reach another disc.
     gone: AtomicBool,
     written: AtomicBool,
+    /// A read has been told that an earlier write failed. The next flush passes that on.
+    lost_write: AtomicBool,
     cache: Mutex<Cache>,
 }
 
@@ -52,6 +56,7 @@ impl Disc {
             status,
             gone: AtomicBool::new(false),
             written: AtomicBool::new(false),
+            lost_write: AtomicBool::new(false),
             cache: Mutex::new(
                 Rank::Leaf,
                 Cache {
@@ -139,7 +144,12 @@ impl Disc {
     }
 
     fn read_sectors(&self, first: u32, buffer: &mut [u8], from_disc: bool) -> Result {
-        match self.try_run(|drive| drive.read(first, buffer, from_disc)) {
+        let mut outcome = self.try_run(|drive| drive.read(first, buffer, from_disc));
+        if outcome.is_err_and(Sense::is_write_error) {
+            self.lost_write.store(true, Ordering::Relaxed);
+            outcome = self.try_run(|drive| drive.read(first, buffer, from_disc));
+        }
+        match outcome {
             Err(sense) if sense.is_blank() => Err(Error::Io(offset(first).0)),
             outcome => self.run("reading", first, |_| outcome),
         }
@@ -153,16 +163,20 @@ impl Disc {
         }
     }
 
-    fn session(&self, number: Option<u32>) -> Result<Session> {
+    /// The last session, unless it is open and has not got as far as its anchor.
+    fn last_session(&self) -> Option<Session> {
         let mut all = self.status.sessions.iter().copied();
-        let is_whole = |s: &Session| s.end.saturating_sub(s.start) >= SHORTEST_SESSION;
-        match number {
-            Some(number) => number
-                .checked_sub(1)
-                .and_then(|index| all.nth(index as usize))
-                .ok_or(Error::Invalid("the disc has no session of that number")),
-            None => (all.clone().rfind(is_whole).or(all.next_back()))
-                .ok_or(Error::Unrecognised("the disc is blank")),
+        let last = all.next_back()?;
+        let is_anchor = |sector: u32| {
+            let mut tag = Tag::default();
+            let is_read =
+                sector < last.end && self.read(offset(sector), tag.as_mut_bytes()).is_ok();
+            is_read && tag.id.get() == id::ANCHOR
+        };
+        let anchors = ANCHORS.map(|place| last.start.saturating_add(place));
+        match !self.status.info.has_open_session || anchors.into_iter().any(is_anchor) {
+            true => Some(last),
+            false => all.next_back().or(Some(last)),
         }
     }
 }
@@ -239,8 +253,11 @@ impl BlockDevice for Disc {
     }
 
     fn flush(&self) -> Result {
-        match self.written.load(Ordering::Relaxed) {
-            true => self.run("flushing the cache", 0, Drive::flush),
+        if self.written.load(Ordering::Relaxed) {
+            self.run("flushing the cache", 0, Drive::flush)?;
+        }
+        match self.lost_write.swap(false, Ordering::Relaxed) {
+            true => Err(Error::WriteFailed),
             false => Ok(()),
         }
     }
@@ -250,15 +267,28 @@ impl BlockDevice for Disc {
     }
 
     fn session_start(&self, number: Option<u32>) -> Result<Option<DeviceOffset>> {
-        Ok(Some(offset(self.session(number)?.start)))
+        let start = match number.map(u16::try_from) {
+            None => (self.last_session().map(|session| session.start))
+                .ok_or(Error::Unrecognised("the disc is blank"))?,
+            Some(track) => {
+                (track.ok())
+                    .and_then(|track| self.try_run(|drive| drive.track(track)).ok())
+                    .ok_or(Error::Invalid("the disc has no session of that number"))?
+                    .start
+            }
+        };
+        Ok(Some(offset(start)))
     }
 
     fn recorded_end(&self) -> Option<DeviceOffset> {
         self.session_end(None)
     }
 
-    fn session_end(&self, number: Option<u32>) -> Option<DeviceOffset> {
-        self.session(number).ok().map(|session| offset(session.end))
+    fn session_end(&self, inside: Option<u32>) -> Option<DeviceOffset> {
+        let mut all = self.status.sessions.iter().copied();
+        let chosen = inside.and_then(|sector| all.find(|s| (s.start..s.end).contains(&sector)));
+        let session = chosen.or(self.last_session());
+        Some(offset(session.map_or(0, |session| session.end)))
     }
 
     fn write_through(&self, at: DeviceOffset, bytes: &[u8]) -> Result {

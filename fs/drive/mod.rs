@@ -12,8 +12,9 @@ pub use profile::{Family, Profile};
 pub use sense::Sense;
 pub use status::{DiscInfo, Method, Session, Status, Track};
 
-use crate::env::Boxed;
+use crate::env::{Arc, Boxed};
 use crate::format::bytes::{self, clamp_u32};
+use crate::format::error::Result;
 use core::fmt;
 
 /// The user data of one sector, in bytes.
@@ -75,8 +76,9 @@ pub trait Transport: Send + Sync {
 }
 
 /// A drive.
+#[derive(Clone)]
 pub struct Drive {
-    transport: Boxed<dyn Transport>,
+    transport: Arc<Boxed<dyn Transport>>,
 }
 
 /// A ten-byte command with its flags, address and length in the usual places.
@@ -88,8 +90,8 @@ pub fn command(code: u8, flags: u8, address: u32, len: usize) -> [u8; 10] {
 
 impl Drive {
     /// The drive behind `transport`.
-    pub fn new(transport: Boxed<dyn Transport>) -> Self {
-        Self { transport }
+    pub fn new(transport: Boxed<dyn Transport>) -> Result<Self> {
+        Arc::new(transport).map(|transport| Self { transport })
     }
 
     /// Runs a command. It is repeated while the drive is busy with an earlier one.

@@ -4,6 +4,7 @@
 
 use core::fmt;
 
+const RECOVERED: u8 = 1;
 const NOT_READY: u8 = 2;
 const MEDIUM_ERROR: u8 = 3;
 const ILLEGAL_REQUEST: u8 = 5;
@@ -21,7 +22,13 @@ impl Sense {
     pub const NO_ANSWER: Self = Self(ABORTED, 0, 0);
     /// The disc is no longer the one that was opened.
     pub const DISC_CHANGED: Self = Self(UNIT_ATTENTION, 0x28, 0);
-    pub(super) const STILL_BUSY: Self = Self(NOT_READY, 4, 7);
+    /// The drive has been busy for ten minutes.
+    pub const STILL_BUSY: Self = Self(NOT_READY, 4, 7);
+
+    /// The outcome of a command that ended with this. An error that the drive got over is none.
+    pub fn into_outcome(self) -> super::Outcome {
+        (self.0 == RECOVERED).then_some(()).ok_or(self)
+    }
 
     /// The drive is spinning up, formatting, closing or emptying its cache.
     pub fn is_busy(self) -> bool {
@@ -39,6 +46,11 @@ impl Sense {
             self,
             Self(NOT_READY, 0x3a, _) | Self(UNIT_ATTENTION, 0x28 | 0x29, _)
         )
+    }
+
+    /// A write has failed. A drive tells that to whichever command comes next.
+    pub(super) fn is_write_error(self) -> bool {
+        matches!(self, Self(MEDIUM_ERROR, 0x0c, _))
     }
 
     /// The sector was never recorded, as a search for the end of a recording must expect.

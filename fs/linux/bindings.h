@@ -23,6 +23,7 @@
 #include <linux/highuid.h>
 #include <linux/iomap.h>
 #include <linux/magic.h>
+#include <linux/major.h>
 #include <linux/migrate.h>
 #include <linux/mount.h>
 #include <linux/namei.h>
@@ -34,6 +35,7 @@
 #include <linux/ratelimit.h>
 #include <linux/sched/mm.h>
 #include <linux/sched/signal.h>
+#include <linux/sched/task_stack.h>
 #include <linux/security.h>
 #include <linux/seq_file.h>
 #include <linux/siphash.h>
@@ -46,6 +48,7 @@
 /* Macros that bindgen cannot evaluate. Rust sees them without the prefix. */
 const blk_mode_t UDF_RS_CONST_BLK_OPEN_READ = BLK_OPEN_READ;
 const blk_opf_t UDF_RS_CONST_REQ_META = REQ_META;
+const blk_opf_t UDF_RS_CONST_REQ_SYNC = REQ_SYNC;
 const fmode_t UDF_RS_CONST_FMODE_CAN_ODIRECT = FMODE_CAN_ODIRECT;
 const fmode_t UDF_RS_CONST_FMODE_READ = FMODE_READ;
 const fmode_t UDF_RS_CONST_FMODE_WRITE = FMODE_WRITE;
@@ -53,6 +56,8 @@ const gfp_t UDF_RS_CONST_GFP_NOFS = GFP_NOFS;
 const gfp_t UDF_RS_CONST_GFP_BUFFER = GFP_NOFS | __GFP_MOVABLE | __GFP_NOFAIL;
 const loff_t UDF_RS_CONST_MAX_LFS_FILESIZE = MAX_LFS_FILESIZE;
 const slab_flags_t UDF_RS_CONST_SLAB_FOR_INODES = SLAB_RECLAIM_ACCOUNT | SLAB_ACCOUNT;
+const unsigned long UDF_RS_CONST_SB_ACTIVE = SB_ACTIVE;
+const unsigned long UDF_RS_CONST_SB_NOATIME = SB_NOATIME;
 const unsigned long UDF_RS_CONST_SB_POSIXACL = SB_POSIXACL;
 const unsigned long UDF_RS_CONST_SB_RDONLY = SB_RDONLY;
 const unsigned long UDF_RS_CONST_SB_SILENT = SB_SILENT;

@@ -61,7 +61,7 @@ impl BufferHead {
     }
 
     /// Stores the start of `bytes` at the device's byte `offset`. Returns how much that was.
-    fn write(&self, offset: u64, bytes: &[u8]) -> Result<usize> {
+    fn write(&self, offset: u64, bytes: &[u8], is_dirty: bool) -> Result<usize> {
         let (data, available) = self.locate(offset);
         let len = available.min(bytes.len());
         if len < self.locate(0).1 {
@@ -74,7 +74,9 @@ impl BufferHead {
             bindings::lock_buffer(head);
             data.copy_from_nonoverlapping(bytes.as_ptr(), len);
             bindings::set_buffer_uptodate(head);
-            bindings::mark_buffer_dirty(head);
+            if is_dirty {
+                bindings::mark_buffer_dirty(head);
+            }
             bindings::unlock_buffer(head);
         }
         Ok(len)
@@ -113,9 +115,14 @@ impl BlockDevice {
     }
 
     /// Copies `bytes` into the cache at byte `offset`.
-    pub(crate) fn write(&self, mut offset: u64, mut bytes: &[u8]) -> Result {
+    pub(crate) fn write(&self, offset: u64, bytes: &[u8]) -> Result {
+        self.update_cache(offset, bytes, true)
+    }
+
+    /// Like [`Self::write`]. Unless `is_dirty`, the device has them already.
+    pub(super) fn update_cache(&self, mut offset: u64, mut bytes: &[u8], is_dirty: bool) -> Result {
         while !bytes.is_empty() {
-            let len = BufferHead::get(self, offset)?.write(offset, bytes)?;
+            let len = BufferHead::get(self, offset)?.write(offset, bytes, is_dirty)?;
             (offset, bytes) = (offset + len as u64, &bytes[len..]);
         }
         Ok(())

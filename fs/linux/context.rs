@@ -118,8 +118,51 @@ unsafe extern "C" fn parse_param<T: Driver>(
 ///
 /// The kernel calls this as `get_tree`, as said above.
 unsafe extern "C" fn get_tree<T: Driver>(fc: *mut bindings::fs_context) -> c_int {
-    // SAFETY: See above.
-    unsafe { bindings::get_tree_bdev(fc, Some(fill_super::<T>)) }
+    let mut device = 0;
+    // SAFETY: See above. A source is a C string.
+    unsafe {
+        let is_drive = !(*fc).source.is_null()
+            && bindings::lookup_bdev((*fc).source, &mut device) == 0
+            && device >> bindings::MINORBITS == bindings::SCSI_CDROM_MAJOR;
+        match is_drive && (*fc).sb_flags as usize & bindings::SB_RDONLY == 0 {
+            true => from_status(get_tree_on_drive::<T>(fc, device)),
+            false => bindings::get_tree_bdev(fc, Some(fill_super::<T>)),
+        }
+    }
+}
+
+/// `get_tree_bdev` for writing on an optical drive. `sr` refuses to open most recordable discs
+/// for writing, so it is opened for reading, and the file system sends its own commands.
+///
+/// # Safety
+///
+/// `fc` is as for `get_tree`.
+unsafe fn get_tree_on_drive<T: Driver>(
+    fc: *mut bindings::fs_context,
+    device: bindings::dev_t,
+) -> Result {
+    // SAFETY: The superblock comes locked and referenced. Both go to the context with its root,
+    // or are given up.
+    unsafe {
+        let sb = kernel::error::from_err_ptr(bindings::sget_dev(fc.cast(), device))?;
+        let set_up = || {
+            if !(*sb).s_root.is_null() {
+                let is_writable = (*sb).s_flags & bindings::SB_RDONLY == 0;
+                return is_writable.then_some(()).ok_or(EBUSY);
+            }
+            let for_reading = bindings::SB_RDONLY as c_int;
+            to_result(bindings::setup_bdev_super(sb, for_reading, fc))?;
+            if bindings::bdev_read_only((*sb).s_bdev) {
+                return Err(EACCES);
+            }
+            to_result(fill_super::<T>(sb, fc))?;
+            (*sb).s_flags |= bindings::SB_ACTIVE;
+            Ok(())
+        };
+        set_up().inspect_err(|_| bindings::deactivate_locked_super(sb))?;
+        (*fc).root = bindings::dget((*sb).s_root);
+    }
+    Ok(())
 }
 
 /// # Safety

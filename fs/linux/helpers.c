@@ -23,6 +23,11 @@ loff_t udf_rs_helper_bdev_nr_bytes(struct block_device *bdev)
 	return bdev_nr_bytes(bdev);
 }
 
+bool udf_rs_helper_bdev_read_only(struct block_device *bdev)
+{
+	return bdev_read_only(bdev);
+}
+
 int udf_rs_helper_bh_read(struct buffer_head *bh, blk_opf_t flags)
 {
 	return bh_read(bh, flags);
@@ -54,6 +59,11 @@ struct user_namespace *udf_rs_helper_current_user_ns(void)
 	return current_user_ns();
 }
 
+struct dentry *udf_rs_helper_dget(struct dentry *dentry)
+{
+	return dget(dentry);
+}
+
 bool udf_rs_helper_dir_emit(struct dir_context *context, const char *name, int len, u64 number,
 			    unsigned int type)
 {
@@ -68,6 +78,24 @@ bool udf_rs_helper_dir_emit_dots(struct file *file, struct dir_context *context)
 struct cdrom_device_info *udf_rs_helper_disk_to_cdi(struct gendisk *disk)
 {
 	return disk_to_cdi(disk);
+}
+
+struct scsi_device *udf_rs_helper_disk_to_scsi_device(struct gendisk *disk)
+{
+	struct device *parent = disk_to_dev(disk)->parent;
+
+	if (!IS_REACHABLE(CONFIG_SCSI) || !parent || !scsi_is_sdev_device(parent))
+		return NULL;
+	return to_scsi_device(parent);
+}
+
+int udf_rs_helper_execute_scsi_command(struct scsi_device *device, const u8 *command,
+				       blk_opf_t operation, void *buffer, unsigned int len,
+				       int timeout, const struct scsi_exec_args *args)
+{
+	if (!IS_REACHABLE(CONFIG_SCSI))
+		return -ENODEV;
+	return scsi_execute_cmd(device, command, operation, buffer, len, timeout, 0, args);
 }
 
 int udf_rs_helper_fatal_signal_pending(struct task_struct *task)
@@ -176,6 +204,11 @@ void udf_rs_helper_cache_no_acl(struct inode *inode)
 	cache_no_acl(inode);
 }
 
+void udf_rs_helper_invalidate_kernel_vmap_range(void *address, int len)
+{
+	invalidate_kernel_vmap_range(address, len);
+}
+
 size_t udf_rs_helper_iov_iter_count(const struct iov_iter *iter)
 {
 	return iov_iter_count(iter);
@@ -224,6 +257,11 @@ kuid_t udf_rs_helper_make_kuid(struct user_namespace *ns, uid_t uid)
 u32 udf_rs_helper_new_encode_dev(dev_t device)
 {
 	return new_encode_dev(device);
+}
+
+bool udf_rs_helper_object_is_on_stack(const void *object)
+{
+	return object_is_on_stack(object);
 }
 
 void udf_rs_helper_posix_acl_release(struct posix_acl *acl)

@@ -26,10 +26,12 @@ pub(crate) mod inode_operations;
 pub(crate) mod iomap;
 pub(crate) mod nls;
 pub(crate) mod parameter;
+pub(crate) mod scsi;
 pub(crate) mod super_block;
 pub(crate) mod super_operations;
 mod timer;
 pub(crate) mod transfer;
+mod uncached;
 pub(crate) mod writeback;
 pub(crate) mod xattr;
 

@@ -135,6 +135,8 @@ pub(crate) struct Properties {
     pub(crate) time_step: u32,
     /// Whether files have extended attributes and ACLs.
     pub(crate) has_xattrs: bool,
+    /// Whether reading a file may update its access time.
+    pub(crate) has_access_times: bool,
 }
 
 /// A superblock that has a device and nothing else.
@@ -192,6 +194,9 @@ impl<'a, T: Driver> NewSuperBlock<'a, T> {
             (*sb).s_time_gran = properties.time_step;
             (*sb).s_op = super_operations::table::<T>();
             (*sb).s_export_op = core::ptr::from_ref(export::table::<T>()).cast();
+            if !properties.has_access_times {
+                (*sb).s_flags |= bindings::SB_NOATIME;
+            }
             if properties.has_xattrs {
                 (*sb).s_xattr = xattr::handlers::<T>().cast();
                 (*sb).s_flags |= bindings::SB_POSIXACL;

@@ -54,6 +54,10 @@ impl Changes {
         self.dirty_count > MAX_NODES || self.staged_chunks > MAX_STAGED_CHUNKS
     }
 
+    pub(super) fn is_nearly_large(&self) -> bool {
+        self.dirty_count > MAX_NODES / 8 * 7
+    }
+
     pub(super) fn freed_blocks(&self) -> u64 {
         self.freed_blocks
     }

@@ -214,8 +214,7 @@ impl Tree {
         if !self.volume.scheme().is_atomic() {
             return self.volume.set_label(label);
         }
-        self.volume
-            .check_room(self.volume.entry_cost(true), false)?;
+        self.volume.check_room(self.volume.entry_cost(true))?;
         self.volume.set_label(label)?;
         self.or_fail(|| self.commit_at_once())
     }

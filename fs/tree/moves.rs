@@ -30,7 +30,7 @@ impl Tree {
         self.commit_if_due()?;
         loop {
             let pass = self.gate.read();
-            if ready()? || self.volume.scheme().is_atomic() {
+            if ready()? {
                 return Ok(pass);
             }
             drop(pass);
@@ -46,12 +46,18 @@ impl Tree {
     /// Whether a name of `node` may go in this commit. It may not if a name that the medium
     /// lacks is all that keeps a durable file: the node's own, or one that left it.
     pub(super) fn may_lose_name(&self, node: &Node) -> bool {
+        if self.volume.scheme().is_atomic() {
+            return true;
+        }
         let inner = node.inner.read();
         !(inner.pending.lost || inner.pending.linked && inner.durable && inner.links() > 1)
     }
 
     /// Whether moving `node` could cut off something that the medium holds.
     pub(super) fn is_at_stake(&self, node: &Node) -> bool {
+        if self.volume.scheme().is_atomic() {
+            return false;
+        }
         let losers = self.moves.lock().losers;
         let inner = node.inner.read();
         inner.durable || inner.is_directory() && losers > 0

@@ -198,7 +198,7 @@ impl Tree {
         let freed = edit.free_content();
         // If the content cannot be read, its blocks leak; the entry still goes.
         edit.content = None;
-        if edit.entry.icb.strategy.get() != STRATEGY_SINGLE {
+        if edit.entry.icb.strategy.get() != STRATEGY_SINGLE && !self.is_write_once() {
             let mut block = self.volume.block_buffer()?;
             icb::find_entry(&self.volume, node.address(), &mut block, &mut |at, len| {
                 edit.free(Freed {

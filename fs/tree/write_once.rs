@@ -15,12 +15,31 @@ use crate::format::entry::icb_flag;
 use crate::format::error::{Error, Result};
 use crate::volume::extent_map::{Extent, State};
 use crate::volume::recording::Scheme;
-use crate::volume::space::{Promise, Usage};
+use crate::volume::space::{Promise, Space, Usage};
 
 impl Tree {
     /// Whether the volume is changed without writing any block twice.
     pub fn is_write_once(&self) -> bool {
         self.volume.scheme().is_write_once()
+    }
+
+    /// Whether all promised content should be written before the next commit. Each commit uses
+    /// up blocks of a write-once disc, and near its end those may be the promised ones.
+    pub fn is_running_out(&self) -> bool {
+        let is_nearly_full = |space: &mut Space| Ok(space.is_nearly_full(&self.volume));
+        self.is_write_once() && self.volume.with_space(is_nearly_full) == Ok(true)
+    }
+
+    /// Whether the caller should write all content and commit. The tree is about to commit by
+    /// itself, and would record each new file twice: without its content, and then with it.
+    pub fn wants_full_commit(&self) -> bool {
+        self.is_write_once() && self.changes.lock().is_nearly_large()
+    }
+
+    /// Whether a commit is worth making for the space that it may free, once all content is
+    /// written. On a write-once disc it only settles cautious promises.
+    pub fn would_free_space(&self) -> bool {
+        self.has_changes() && (!self.is_write_once() || self.is_running_out())
     }
 
     /// Commits, and records the end of a session (UDF 6.11.2.2).
@@ -49,8 +68,13 @@ impl Tree {
         } else if inner.entry_at.partition != self.volume.root().partition {
             return Err(Error::ReadOnly("the file's entry cannot be recorded again"));
         }
-        let cost = self.volume.entry_cost(inner.durable);
-        self.volume.check_room(cost, has_promise(inner))
+        // Content that has been promised space brings the promise for its entry with it.
+        match has_promise(inner) {
+            true => self.volume.check_reserve(),
+            false => self
+                .volume
+                .check_room(self.volume.entry_cost(inner.durable)),
+        }
     }
 
     /// Fails if a change to names could not be completed. A commit may settle promises first.
@@ -68,11 +92,16 @@ impl Tree {
         Ok(())
     }
 
-    /// What recording the entry of `inner` will take.
+    /// What recording the entry of `inner` will take. A commit may come before its content is
+    /// written, and then another must follow.
     pub(super) fn entry_promise(&self, inner: &Inner) -> Promise {
-        let is_due = inner.named && (inner.pending.queued || has_promise(inner));
-        let cost = self.volume.entry_cost(inner.durable);
-        Promise::of(Usage::Metadata, if is_due { cost } else { 0 })
+        let cost = |is_due: bool, is_recorded| match is_due && inner.named {
+            true => self.volume.entry_cost(is_recorded),
+            false => 0,
+        };
+        let next = cost(inner.pending.queued, inner.durable);
+        let later = cost(has_promise(inner), true);
+        Promise::of(Usage::Metadata, next.saturating_add(later))
     }
 
     /// [`Self::reserve`], whatever the range holds now.
@@ -80,8 +109,18 @@ impl Tree {
         if offset >= MAX_FILE_SIZE {
             return Err(Error::TooBig);
         }
+        // Commits may have used up the blocks that `fallocate` had been promised.
+        if self
+            .volume
+            .with_space(|space| Ok(space.is_tight(&self.volume)))?
+        {
+            return Err(Error::NoSpace);
+        }
         let size = self.volume.block_size();
         let (mut edit, start) = (self.edit(node)?, size.file_block(offset));
+        if !has_promise(&edit) {
+            edit.admit(Promise::of(Usage::Metadata, self.volume.entry_cost(true)))?;
+        }
         if edit.is_embedded() && edit.size() > 0 {
             edit.delay(FileBlock(0), 1)?;
         }

@@ -46,6 +46,10 @@ impl SuperBlock {
 
     /// Runs `attempt` once more if it lacks space that can be freed. No folio may be locked.
     pub(super) fn with_space<T>(&self, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
+        if self.data().tree().is_ok_and(Tree::wants_full_commit) {
+            self.try_write_files();
+            self.make_durable(Tree::commit)?;
+        }
         match attempt() {
             Err(error) if error == ENOSPC && self.reclaim_space() => attempt(),
             result => result,
@@ -58,17 +62,26 @@ impl SuperBlock {
         let Some(tree) = self.data().tree().ok().filter(|tree| tree.is_writable()) else {
             return false;
         };
+        self.try_write_files();
+        !tree.would_free_space() || self.wrote(tree.commit()).is_ok()
+    }
+
+    fn try_write_files(&self) {
         if let Some(held) = self.try_hold() {
             held.write_files();
         }
-        !tree.has_changes() || self.wrote(tree.commit()).is_ok()
     }
 
     /// Runs `write` on a tree that is being written and is not frozen.
     pub(super) fn make_durable(&self, write: impl FnOnce(&Tree) -> portable::Result) -> Result {
         match self.data().tree() {
             Ok(tree) if tree.has_failed() => Err(EIO),
-            Ok(tree) if tree.is_writable() && !self.is_frozen() => self.wrote(write(tree)),
+            Ok(tree) if tree.is_writable() && !self.is_frozen() => {
+                if tree.is_running_out() {
+                    self.try_write_files();
+                }
+                self.wrote(write(tree))
+            }
             _ => Ok(()),
         }
     }
@@ -94,7 +107,13 @@ pub(super) fn tick(sb: &Held<'_, UdfFs>) {
         sb.start_timer(TICK);
         let ticks = busy_ticks.fetch_add(1, Ordering::Relaxed).wrapping_add(1);
         match ticks % TICKS_PER_COMMIT == 0 && tree.has_changes() {
-            true => tree.commit(),
+            true => {
+                // An entry that is recorded before its content would have to be recorded again.
+                if tree.is_write_once() {
+                    sb.write_files();
+                }
+                tree.commit()
+            }
             false => Ok(()),
         }
     });

@@ -40,6 +40,10 @@ impl Cached {
         self.device.read_ahead(at.0, len);
     }
 
+    fn is_whole_sectors(&self, at: DeviceOffset, bytes: &[u8]) -> bool {
+        (at.0 | bytes.len() as u64).trailing_zeros() >= self.sector_size().trailing_zeros()
+    }
+
     fn check(&self, at: DeviceOffset, len: usize) -> Result {
         match at.plus(len as u64).0 <= self.size {
             true => Ok(()),
@@ -89,6 +93,29 @@ impl BlockDevice for Cached {
 
     fn flush(&self) -> Result {
         self.device.flush().map_err(|_| Error::WriteFailed)
+    }
+
+    fn write_through(&self, at: DeviceOffset, bytes: &[u8]) -> Result {
+        self.check(at, bytes.len())?;
+        // A part of a sector needs the cache.
+        if !self.is_whole_sectors(at, bytes) {
+            return self.write(at, bytes).and_then(|()| self.write_back());
+        }
+        let written = self.device.write_through(at.0, bytes);
+        written.map_err(|_| Error::Io(at.0))
+    }
+
+    fn read_back(&self, at: DeviceOffset, buffer: &mut [u8]) -> Result {
+        self.check(at, buffer.len())?;
+        if !self.is_whole_sectors(at, buffer) {
+            return self.read(at, buffer);
+        }
+        let read = self.device.read_uncached(at.0, buffer);
+        read.map_err(|_| Error::Io(at.0))
+    }
+
+    fn is_drive(&self) -> bool {
+        self.device.drive().is_some()
     }
 
     fn discard(&self, at: DeviceOffset, len: u64) -> Result {

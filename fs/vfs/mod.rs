@@ -14,6 +14,7 @@ mod charset;
 mod commit;
 mod device;
 mod directory;
+mod drive;
 mod errors;
 mod file;
 mod inode;

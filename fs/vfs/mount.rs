@@ -4,7 +4,7 @@
 
 use super::options::{self, Options, Side};
 use super::shrinker::LargeIndexes;
-use super::{device, Format, InodeRef, Mounted, SuperBlock, UdfFs};
+use super::{device, drive, Format, InodeRef, Mounted, SuperBlock, UdfFs};
 use crate::env::{self, Boxed, Device, Rank, RwLock, Vec};
 use crate::format::charset::Charset;
 use crate::format::error::{self as portable, Error as Cause};
@@ -41,6 +41,10 @@ impl context::Operations for UdfFs {
     ) -> Result<InodeRef<'a>> {
         let (device, log) = (sb.device()?, sb.device()?);
         let refuse = |cause| refuse(cause, context, &|message| log.log(message));
+        let device = match drive::open_disc(sb.device()?).map_err(refuse)? {
+            Some(disc) => disc,
+            None => device::wrap(device).map_err(refuse)?,
+        };
         let format = open(device, options).map_err(refuse)?;
         let (properties, root) = describe(&format);
         let mounted = Mounted {
@@ -77,6 +81,7 @@ impl context::Operations for UdfFs {
             start_writing(sb).map_err(refuse)?;
         }
         tree.set_policy(options.tunable.policy);
+        tree.volume().set_verify(options.tunable.verify);
         *mounted.tunable.write() = options.tunable;
         Ok(())
     }
@@ -102,8 +107,7 @@ fn refuse(cause: Cause, context: &Context, log: &dyn Fn(core::fmt::Arguments<'_>
 }
 
 #[inline(never)]
-fn open(device: BlockDevice, options: &Options) -> portable::Result<Format> {
-    let device = device::wrap(device)?;
+fn open(device: Device, options: &Options) -> portable::Result<Format> {
     let side = match options.fixed.side {
         Some(side) => side,
         None => choose_side(&device, options)?,
@@ -128,6 +132,7 @@ fn open(device: BlockDevice, options: &Options) -> portable::Result<Format> {
                 charset,
             )?;
             tree.set_policy(options.tunable.policy);
+            tree.volume().set_verify(options.tunable.verify);
             Ok(Format::Udf(tree))
         }
         Side::Iso => {
@@ -174,6 +179,8 @@ fn describe(format: &Format) -> (Properties, u64) {
         max_file_size: MAX_FILE_SIZE,
         seconds: Timestamp::MIN_SECONDS..=Timestamp::MAX_SECONDS,
         time_step: Timestamp::GRANULARITY_NANOS,
+        // Reading must not use up a disc.
+        has_access_times: !matches!(format, Format::Udf(tree) if tree.is_write_once()),
         has_xattrs: matches!(format, Format::Udf(_)),
     };
     (properties, root)

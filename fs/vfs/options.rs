@@ -8,7 +8,7 @@ use crate::linux::parameter::Handler::{Flag, Number, Text};
 use crate::linux::parameter::{map_id, Parameter};
 use crate::linux::super_operations::OptionLine;
 use crate::tree::policy;
-use crate::volume;
+use crate::volume::{self, recording::Verify};
 use kernel::prelude::*;
 use kernel::str::CString;
 
@@ -45,6 +45,7 @@ pub(super) struct Tunable {
     /// Bits of [`policy`].
     pub(super) policy: u8,
     pub(super) on_error: OnError,
+    pub(super) verify: Verify,
 }
 
 /// The side of a bridge disc.
@@ -71,6 +72,11 @@ const ERRORS: Words<OnError> = &[
     ("remount-ro", OnError::RemountReadOnly),
     ("continue", OnError::Continue),
     ("panic", OnError::Panic),
+];
+const VERIFY: Words<Verify> = &[
+    ("metadata", Verify::Metadata),
+    ("all", Verify::All),
+    ("none", Verify::None),
 ];
 const MAPS: Words<NameMap> = &[
     ("n", NameMap::Normal),
@@ -112,6 +118,8 @@ pub(super) const PARAMETERS: &[Parameter<Options>] = &[
     (c"lastblock", Number(|o, n| set_unless_zero(&mut o.fixed.udf.last_sector, n))),
     (c"anchor", Number(|o, n| set_unless_zero(&mut o.fixed.udf.anchor, n))),
     (c"filesetnum", Number(|o, n| set(&mut o.fixed.udf.file_set, n))),
+    (c"vat", Number(|o, n| set(&mut o.fixed.udf.generation, n))),
+    (c"verify", Text(|o, text| word(VERIFY, text).map(|what| o.tunable.verify = what))),
     (c"nostrict", Flag(|o| o.tunable.policy |= policy::KEEP_DELETED_ICB)),
     (c"undelete", Flag(|o| o.tunable.policy |= policy::UNDELETE)),
     (c"adinicb", Flag(|o| o.tunable.policy &= !policy::NO_EMBEDDING)),
@@ -276,6 +284,7 @@ pub(super) fn show(fixed: &Fixed, tunable: &Tunable, line: &OptionLine<'_>) {
         ("lastblock", udf.last_sector),
         ("anchor", udf.anchor),
         ("filesetnum", udf.file_set),
+        ("vat", udf.generation),
         ("sbsector", iso.sbsector),
         ("block", iso.block),
         ("descriptor", supplementary),
@@ -301,6 +310,8 @@ pub(super) fn show(fixed: &Fixed, tunable: &Tunable, line: &OptionLine<'_>) {
     let on_error = Some(tunable.on_error).filter(|&what| what != OnError::default());
     show_word(line, "format", SIDES, fixed.side);
     show_word(line, "errors", ERRORS, on_error);
+    let verify = Some(tunable.verify).filter(|&what| what != Verify::default());
+    show_word(line, "verify", VERIFY, verify);
     show_word(line, "check", CHECKS, iso.check);
     show_word(line, "map", MAPS, iso.map);
     show_word(line, "descriptor", DESCRIPTORS, iso.descriptor);

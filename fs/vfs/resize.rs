@@ -20,6 +20,10 @@ impl Locked {
         }
         // Nothing may be dropped from the page cache for a file whose extents cannot be read.
         self.locate(0)?;
+        // Nor for one whose entry a full write-once disc has no room for.
+        if self.mounted().tree()?.is_write_once() {
+            sb.with_space(|| sb.change(|tree| tree.update(node, &Default::default())))?;
+        }
         sb.with_space(|| self.zero(size..size.next_multiple_of(self.block_size())))?;
         quiet.resize(size);
         sb.change(|tree| tree.truncate(node, size))

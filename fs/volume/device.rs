@@ -48,8 +48,8 @@ pub trait BlockDevice: Send + Sync {
         None
     }
 
-    /// Like [`Self::recorded_end`], for session `number` or the last.
-    fn session_end(&self, _number: Option<u32>) -> Option<DeviceOffset> {
+    /// Like [`Self::recorded_end`], for the session that holds sector `inside`, or the last.
+    fn session_end(&self, _inside: Option<u32>) -> Option<DeviceOffset> {
         self.recorded_end()
     }
 
@@ -67,6 +67,11 @@ pub trait BlockDevice: Send + Sync {
     /// Whether the block layer can carry file content to and from it.
     fn is_direct(&self) -> bool {
         true
+    }
+
+    /// Whether it is in an optical drive, where only a [`Self::disc`] can be written.
+    fn is_drive(&self) -> bool {
+        self.disc().is_some()
     }
 
     /// The recordable disc that it is, if it is one.

@@ -75,6 +75,10 @@ impl Medium {
 
     /// Hands every write to the device and waits for it.
     pub fn write_back(&self) -> Result {
+        // Nothing can overtake a recorder's writes, so they may as well wait for more.
+        if self.recorder.is_some() {
+            return Ok(());
+        }
         self.device.write_back()
     }
 

@@ -291,6 +291,12 @@ impl Space {
             .is_none_or(|free| free < self.slack / 2)
     }
 
+    /// Whether little more than the slack is left.
+    pub fn is_nearly_full(&self, volume: &Volume) -> bool {
+        self.unpromised(volume, Promise::default())
+            .is_none_or(|free| free / 2 < self.slack)
+    }
+
     /// The blocks of the data partition that would be left if `more` were promised too.
     fn unpromised(&self, volume: &Volume, more: Promise) -> Option<u64> {
         let wanted = self.promised.plus(more);

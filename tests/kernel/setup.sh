@@ -75,6 +75,20 @@ install_program() (
 	rm -rf "$root/build"
 )
 
+# Unpacked and not installed: the package would start a daemon that listens on every address.
+unpack_tgt() (
+	local root=$cache/tgt
+
+	[[ ! -d $root ]] || return 0
+	lock "$root.lock"
+	[[ ! -d $root ]] || return 0
+
+	rm -rf "$root.new" && mkdir "$root.new" && cd "$root.new"
+	apt-get -o APT::Sandbox::User="$(id -un)" download tgt
+	dpkg -x tgt_*.deb .
+	mv "$root.new" "$root"
+)
+
 # Downloads the source package into the current directory, from the machine's
 # own Debian mirror but with a private apt state: the host's sources stay as they are.
 download_source() {
@@ -184,6 +198,7 @@ mkdir -p "$cache"
 	install_program bindgen bindgen-cli "$bindgen_version"
 	install_program pjdfstest pjdfstest "$pjdfstest_version" "${quick_build[@]}"
 	install_program fsx fsx "$fsx_version" "${quick_build[@]}" --config profile.dev.package.fsx.opt-level=2
+	unpack_tgt
 	unpack_source
 	kernel_dir=$cache/kernel/$(kernel_name)
 	build_kernel "$kernel_dir"

@@ -188,14 +188,24 @@ impl Volume {
     }
 
     /// Fails unless `blocks` more blocks of metadata leave the reserve alone.
-    /// A file whose content has been promised space goes before other such promises.
-    pub fn check_room(&self, blocks: u64, has_promise: bool) -> Result {
+    pub fn check_room(&self, blocks: u64) -> Result {
         self.with_appender(|appender, promised| {
-            let wanted = Promise {
-                data: if has_promise { 0 } else { promised.data },
-                metadata: promised.metadata.saturating_add(blocks),
-            };
+            let wanted = promised.plus(Promise::of(Usage::Metadata, blocks));
             let left = appender.left_after(self, wanted);
+            left.map(drop).ok_or(Error::NoSpace)
+        })
+    }
+
+    /// Fails if the metadata that is promised would reach into the reserve.
+    pub fn check_reserve(&self) -> Result {
+        self.with_appender(|appender, promised| {
+            let left = appender.left_after(
+                self,
+                Promise {
+                    data: 0,
+                    ..promised
+                },
+            );
             left.map(drop).ok_or(Error::NoSpace)
         })
     }
@@ -225,7 +235,7 @@ impl Volume {
             Scheme::Vat | Scheme::Worm => false,
             Scheme::PseudoOverwrite => {
                 at.partition == self.root().partition
-                    && self.check_room(self.entry_cost(true), false).is_ok()
+                    && self.check_room(self.entry_cost(true)).is_ok()
             }
         }
     }

@@ -236,6 +236,9 @@ impl Volume {
         let entries = self.root().partition;
         let host = self.partition(self.host_of(entries)?)?;
         let disc = self.medium.device().disc().map(|disc| disc.status());
+        if disc.is_none() && self.medium.device().is_drive() {
+            return Err(Error::ReadOnly("the drive cannot record this disc"));
+        }
         let access = host.descriptor().map(|descriptor| descriptor.access.get());
         let scheme = match (access, self.partition(entries)?) {
             (Some(access::READ_ONLY), _) => return Ok((Scheme::InPlace, None)),

@@ -155,7 +155,7 @@ impl Packets {
             };
             for _ in 0..=MAX_BAD_SPARES {
                 match (result, &mut self.sparing) {
-                    (Err(Error::Io(_)), Some(sparing)) => {
+                    (Err(Error::Io(_) | Error::WriteFailed), Some(sparing)) => {
                         let spare = sparing.take_spare(to, packet.first)?;
                         result = self.record_one(to, spare, packet);
                         if let Some(sparing) = &mut self.sparing {

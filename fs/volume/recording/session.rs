@@ -13,9 +13,12 @@ use crate::format::tag::Descriptor;
 use crate::format::volume::{Anchor, Recognition, RECOGNITION_OFFSET};
 use crate::volume::Volume;
 use core::sync::atomic::Ordering;
+use zerocopy::IntoBytes;
 
 /// The anchor's sector in a session.
 const ANCHOR: u64 = 256;
+/// Where an open session may have it instead.
+const OPEN_ANCHOR: u64 = 512;
 /// An anchor, what lies between, and the VAT's entry.
 pub(super) const CLOSING_SECTORS: u64 = ANCHOR + 1;
 
@@ -34,7 +37,7 @@ impl Volume {
         })
     }
 
-    /// If the last session of the disc is empty, puts its start in the log, where it waits for
+    /// If the last session of the disc has no anchor yet, puts its start in the log, where it waits for
     /// the first commit. The descriptors, and with them the partition, stay those of the session
     /// before, whose VAT has its entry at `table`.
     pub(super) fn open_session(&self, host: Host, table: Block) -> Result {
@@ -46,10 +49,24 @@ impl Volume {
         let next = disc.status().last_track.next.unwrap_or(u32::MAX);
         // A power cut may have let part of it through.
         let recorded = Sector(next.into()).since(start);
-        if recorded > ANCHOR || self.blank_sectors() <= 2 * CLOSING_SECTORS {
+        if self.recognised.session >= start || self.blank_sectors() <= 2 * CLOSING_SECTORS {
             return Ok(());
         }
-        let mut bytes = Vec::filled(to.len(ANCHOR + 2), 0)?;
+        // The link that follows a cut may have taken the place of a descriptor.
+        let place = if recorded > ANCHOR {
+            OPEN_ANCHOR
+        } else {
+            ANCHOR
+        };
+        let mut last = Recognition::default();
+        let terminator = start.plus(to.size.blocks_in(RECOGNITION_OFFSET)).plus(2u32);
+        let is_recognisable = recorded <= to.size.blocks_in(RECOGNITION_OFFSET)
+            || to.read(terminator, last.as_mut_bytes()).is_ok() && last.identifier == *b"TEA01";
+        if recorded > place || !is_recognisable {
+            return Err(Error::ReadOnly("the start of its last session is lost"));
+        }
+        let mut bytes = Vec::filled(to.len(place.saturating_add(2)), 0)?;
+        let copy = place.saturating_add(1);
         let structure = if self.has_streams() {
             b"NSR03"
         } else {
@@ -64,8 +81,8 @@ impl Volume {
             let at = to.len(index).saturating_add(RECOGNITION_OFFSET as usize);
             bytes::store(&mut bytes, at, &descriptor)?;
         }
-        let anchor = bytes::slice_mut(&mut bytes, to.len(ANCHOR), to.len(1))?;
-        self.encode_anchor(start.plus(ANCHOR), anchor)?;
+        let anchor = bytes::slice_mut(&mut bytes, to.len(place), to.len(1))?;
+        self.encode_anchor(start.plus(place), anchor)?;
 
         // With a copy of the table in the anchor's packet, no search has to leave the session.
         let mut block = self.block_buffer()?;
@@ -75,8 +92,8 @@ impl Volume {
             view.attributes,
             view.descriptors,
             self.stamp(),
-            host.address(start.plus(ANCHOR + 1)).block.0,
-            bytes::slice_mut(&mut bytes, to.len(ANCHOR + 1), to.len(1))?,
+            host.address(start.plus(copy)).block.0,
+            bytes::slice_mut(&mut bytes, to.len(copy), to.len(1))?,
         )?;
         let rest = bytes.get(to.len(recorded)..).unwrap_or(&[]);
         self.recorder()?

@@ -6,5 +6,6 @@
 
 mod ecma167;
 mod iso9660;
+mod optical;
 mod udf;
 mod writing;

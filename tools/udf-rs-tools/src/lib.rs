@@ -5,6 +5,7 @@
 #![forbid(unsafe_code)]
 
 pub mod common;
+pub mod drive;
 pub mod fsck;
 pub mod mkfs;
 pub mod secure;

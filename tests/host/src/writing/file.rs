@@ -119,6 +119,7 @@ impl Mount {
             self.zero_block(file, file.size()..size)?;
             self.with_room(|| self.tree.extend(&file.node, size))?;
         } else {
+            self.reserve_again(file, size)?;
             self.with_room(|| self.tree.truncate(&file.node, size))?;
             file.dirty.borrow_mut().retain(|&at, _| at < size);
             self.zero_block(file, size..u64::MAX)?;
@@ -163,6 +164,9 @@ impl Mount {
     /// `fsync`, or with `content_only` `fdatasync`.
     pub fn fsync(&self, file: &File, content_only: bool) -> Result {
         self.write_back(file)?;
+        if self.tree.is_running_out() {
+            self.write_files()?;
+        }
         self.tree.sync(&file.node, content_only)
     }
 
@@ -218,6 +222,15 @@ impl Mount {
         Ok((end - offset) as usize)
     }
 
+    /// On write-once media, zeroing from `offset` on needs a new block.
+    fn reserve_again(&self, file: &File, offset: u64) -> Result {
+        let is_recorded = matches!(self.tree.map(&file.node, offset)?.place, Place::Device(_));
+        if self.tree.is_write_once() && is_recorded {
+            self.with_room(|| self.tree.reserve(&file.node, offset, 1))?;
+        }
+        Ok(())
+    }
+
     /// Zeroes the part of `range` that is in its first block, if that holds anything.
     fn zero_block(&self, file: &File, range: Range<u64>) -> Result {
         let at = self.block_start(range.start);
@@ -225,7 +238,12 @@ impl Mount {
         if range.is_empty() || at >= file.size() {
             return Ok(());
         }
-        if is_dirty || matches!(self.tree.map(&file.node, at)?.place, Place::Device(_)) {
+        let is_in_block = range.start > at || !self.tree.is_write_once();
+        let is_recorded = matches!(self.tree.map(&file.node, at)?.place, Place::Device(_));
+        if is_dirty || is_recorded && is_in_block {
+            if range.end != u64::MAX {
+                self.reserve_again(file, range.start)?;
+            }
             let mut block = self.read_block(file, at)?;
             let end = self.block_len().min(range.end - at);
             block[(range.start - at) as usize..end as usize].fill(0);

@@ -77,8 +77,12 @@ impl Mount {
 
     /// `syncfs`.
     pub fn sync(&self) -> Result {
-        self.cached().iter().try_for_each(|f| self.write_back(f))?;
+        self.write_files()?;
         self.tree.commit()
+    }
+
+    pub(super) fn write_files(&self) -> Result {
+        self.cached().iter().try_for_each(|f| self.write_back(f))
     }
 
     /// Does what memory pressure does: evicts the inodes not in use, and drops indexes.
@@ -239,8 +243,17 @@ impl Mount {
 
     /// Runs `operation`, and again after a sync if it finds the volume full.
     pub(super) fn with_room<T>(&self, operation: impl Fn() -> Result<T>) -> Result<T> {
+        if self.tree.wants_full_commit() {
+            self.sync()?;
+        }
         match operation() {
-            Err(Error::NoSpace) => self.sync().and_then(|()| operation()),
+            Err(Error::NoSpace) => {
+                self.write_files()?;
+                if self.tree.would_free_space() {
+                    self.tree.commit()?;
+                }
+                operation()
+            }
             result => result,
         }
     }

@@ -136,7 +136,9 @@ impl Workload {
         self.last = format!("remove {path}");
         match mount.remove(&path) {
             Err(Error::NotEmpty) if !self.model.objects[&id].names.is_empty() => return Ok(()),
-            Err(Error::NoSpace) => panic!("a full volume refused to delete"),
+            Err(Error::NoSpace) if !mount.tree.is_write_once() => {
+                panic!("a full volume refused to delete")
+            }
             result => result?,
         }
         assert!(self.model.objects[&id].names.is_empty());
@@ -304,6 +306,7 @@ impl Workload {
             0..8 => return mount.fsync(&file, false).map(|()| Synced::File(id)),
             8..10 => return mount.sync().map(|()| Synced::All),
             10..18 => mount.start_writeback(&file)?,
+            18..24 if mount.tree.is_running_out() => mount.sync()?,
             18..21 => mount.tree.commit()?,
             21..24 => mount.tree.close().map(drop)?,
             24 => {

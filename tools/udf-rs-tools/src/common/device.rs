@@ -11,6 +11,7 @@ use std::fs::{self, File, Metadata};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::Path;
+use udf_core::env::Device;
 use udf_core::image::Image;
 
 /// How a tool uses a volume.
@@ -28,8 +29,12 @@ pub fn open(path: &Path, access: Access) -> Result<File> {
 }
 
 /// [`open`], as a device for the core.
-pub fn open_image(path: &Path, access: Access) -> Result<Image> {
-    Image::new(open(path, access)?).with_context(|| escape_path(path))
+pub fn open_image(path: &Path, access: Access) -> Result<Device> {
+    if let Some(disc) = crate::drive::open_disc(path, access)? {
+        return Ok(disc);
+    }
+    let image = Image::new(open(path, access)?);
+    Ok(Box::new(image.with_context(|| escape_path(path))?))
 }
 
 /// Whether `path` is a device that is mounted or otherwise claimed, or backs a loop device.

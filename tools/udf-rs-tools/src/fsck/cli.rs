@@ -100,21 +100,22 @@ impl Options {
         let (path, name) = (&self.device, || escape_path(&self.device));
         let start = self.session_start.map(|sector| u64::from(sector) * 2048);
         let image = device::open_image(path, Access::Read)?;
-        let format = Format::of(&image, start);
-        let _key = secure::unlock_partition(&image, start, &self.key)?;
-        if let Some(report) = secure::check_locked(&image, start) {
+        let image = &*image;
+        let format = Format::of(image, start);
+        let _key = secure::unlock_partition(image, start, &self.key)?;
+        if let Some(report) = secure::check_locked(image, start) {
             verdict.found = report;
             return Ok(());
         }
         if format != Format::Iso9660 {
             if self.preen && !self.force {
-                let (volume, report) = Volume::open(&image, start).with_context(name)?;
+                let (volume, report) = Volume::open(image, start).with_context(name)?;
                 verdict.skipped = report.is_clean() && !volume.is_open();
                 if verdict.skipped {
                     return Ok(());
                 }
             }
-            verdict.found = check_session(&image, start).with_context(name)?;
+            verdict.found = check_session(image, start).with_context(name)?;
         }
         let repairable = !verdict.found.is_clean();
         let mut iso_report = Report::default();

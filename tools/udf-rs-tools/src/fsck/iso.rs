@@ -49,16 +49,12 @@ impl Format {
 
 /// Opens the volume in the file or device at `path`.
 pub fn open(path: &Path, options: Options) -> Result<Iso> {
-    Ok(Iso::open(
-        Box::new(open_image(path, Access::Read)?),
-        options,
-        None,
-    )?)
+    Ok(Iso::open(open_image(path, Access::Read)?, options, None)?)
 }
 
 /// Checks the session at `sbsector`, or the last.
 pub fn check(path: &Path, sbsector: Option<u32>) -> Result<Report> {
-    let device: Device = Box::new(open_image(path, Access::Read)?);
+    let device: Device = open_image(path, Access::Read)?;
     let base = Options {
         sbsector,
         ..Options::default()

@@ -167,7 +167,7 @@ pub(super) fn check_path(
     source: &KeySource,
 ) -> anyhow::Result<Report> {
     let image = open_image(path, Access::Read)?;
-    let header = Header::find(&image, start.unwrap_or(0)).ok();
+    let header = Header::find(&*image, start.unwrap_or(0)).ok();
     let Some((medium, _)) = header.filter(|(_, header)| header.logical.domain.is_secure_domain())
     else {
         return Ok(Report::default());
@@ -176,9 +176,9 @@ pub(super) fn check_path(
         session: start.map(|_| medium.start.0 as u32),
         ..Default::default()
     };
-    let again = Box::new(open_image(path, Access::Read)?);
+    let again = open_image(path, Access::Read)?;
     match volume::Volume::open(again, &options).and_then(|volume| Tree::new(volume, None)) {
-        Ok(tree) => check(&image, start, &tree, source),
+        Ok(tree) => check(&*image, start, &tree, source),
         Err(error) => {
             let (mut report, message) = (
                 Report::default(),

@@ -15,6 +15,7 @@ use udf_core::format::entry::{file_type, STRATEGY_LINKED};
 use udf_core::format::partition_map::NO_BLOCK;
 use udf_core::format::space::{SpaceBitmap, SpaceTable};
 use udf_core::format::tag::{Descriptor, Tag};
+use udf_core::format::volume::access;
 
 /// One bit for each block of a partition. A set bit is a free block.
 #[derive(Clone, Default, PartialEq, Eq)]
@@ -283,7 +284,9 @@ impl Record {
                 claims,
                 report,
             };
-            let sets = reader.sets(partition);
+            let mut sets = reader.sets(partition);
+            // On write-once media a set can only tell how the volume was formatted.
+            sets.retain(|_| own.descriptor.access.get() != access::WRITE_ONCE);
             let all = sets.iter().map(|set| set.bits.clone());
             let union = |one: Option<Bits>, other: Option<Bits>| {
                 let pairs = one?.0.into_iter().zip(other?.0);

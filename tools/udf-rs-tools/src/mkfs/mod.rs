@@ -7,6 +7,7 @@
 
 mod boot;
 mod copy;
+mod disc;
 mod extents;
 mod files;
 mod identity;
@@ -30,6 +31,7 @@ mod target;
 mod video;
 mod volume;
 
+pub use disc::record as record_disc;
 pub use media::{Media, Recording};
 pub use options::Options;
 pub use plan::Plan;
@@ -37,19 +39,30 @@ pub use progress::Progress;
 pub use recipe::{Destination, Recipe};
 pub use sink::Sink;
 
-use anyhow::Result;
+use crate::common::device::Access;
+use crate::common::text::escape_path;
+use anyhow::{Context, Result};
 use std::io::{stderr, IsTerminal};
 use target::Target;
 
-/// Makes the volume that `options` describe on an image file or a block device.
+/// Makes the volume that `options` describe on an image file, a block device or a disc.
 pub fn run(options: &Options) -> Result<Plan> {
+    let mut progress = match options.progress || (!options.quiet && stderr().is_terminal()) {
+        true => Progress::shown(),
+        false => Progress::default(),
+    };
+    let access = if options.no_write {
+        Access::Read
+    } else {
+        Access::Exclusive
+    };
+    if let Some(drive) = crate::drive::open(&options.device, access)? {
+        let recorded = record_disc(&drive, options, &mut progress);
+        return recorded.with_context(|| escape_path(&options.device));
+    }
     let target = Target::open(options)?;
     let plan = target.plan(options)?;
     if !options.no_write {
-        let mut progress = match options.progress || (!options.quiet && stderr().is_terminal()) {
-            true => Progress::shown(),
-            false => Progress::default(),
-        };
         target.record(options, &plan, &mut progress)?;
     }
     Ok(plan)

@@ -92,9 +92,9 @@ impl Recipe {
         // UDF 2.2.10 leaves no choice about whether there is a metadata partition.
         let has_metadata = revision >= Revision::V2_50
             && !matches!(access, access::WRITE_ONCE | access::REWRITABLE);
-        // UDF 2.3.3
+        // UDF 2.3.3. On a WORM disc a space set would be out of date after the first change.
         let has_space = matches!(access, access::OVERWRITABLE | access::REWRITABLE)
-            || recording == Recording::Worm;
+            || recording == Recording::Worm && shape.space.is_some();
         let recipe = Self {
             media,
             recording,

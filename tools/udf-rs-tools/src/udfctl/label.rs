@@ -5,6 +5,7 @@
 use super::source::{Opened, Source};
 use crate::common::device::{self, Access};
 use crate::common::text::{escape, escape_path};
+use crate::drive;
 use crate::fsck::growing::Growing;
 use crate::fsck::{self, Writer};
 use anyhow::{bail, ensure, Context, Result};
@@ -45,6 +46,10 @@ impl Label {
             "the label is too long: it holds 126 Latin-1 characters, or 63 of others"
         );
         let path = &self.source.device;
+        if let Some(disc) = drive::open_disc(path, Access::Exclusive)? {
+            let set = drive::change(disc, |tree| Ok(tree.set_label(label)?));
+            return set.with_context(|| escape_path(path));
+        }
         let device = Growing::new(device::open(path, Access::Exclusive)?)?;
         let set = match has_vat {
             true => append(&device, field),

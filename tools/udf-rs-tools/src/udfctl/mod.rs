@@ -2,8 +2,11 @@
 
 //! `udfctl`: one module for each verb, with its arguments and a `run` method.
 
+mod close;
+mod disc;
 mod extract;
 mod files;
+mod history;
 mod info;
 mod iso_info;
 mod label;
@@ -41,6 +44,9 @@ pub enum Verb {
     Export(secure::export::Export),
     Import(secure::import::Import),
     Discard(secure::protect::Discard),
+    History(history::History),
+    Disc(disc::Disc),
+    Close(close::Close),
 }
 
 impl Verb {
@@ -61,6 +67,9 @@ impl Verb {
             Self::Export(verb) => verb.run(),
             Self::Import(verb) => verb.run(),
             Self::Discard(verb) => verb.run(),
+            Self::History(verb) => verb.run(),
+            Self::Disc(verb) => verb.run(),
+            Self::Close(verb) => verb.run(),
         }
     }
 }

@@ -12,8 +12,8 @@ use crate::secure::keys::KeySource;
 use anyhow::{Context, Result};
 use clap::{Args, ValueEnum, ValueHint};
 use std::path::PathBuf;
-use udf_core::image::Image;
 use udf_core::iso9660::{Iso, Options};
+use udf_core::volume::device::BlockDevice;
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 enum Side {
@@ -48,12 +48,12 @@ impl Source {
     pub fn read<T>(&self, work: impl FnOnce(Opened) -> Result<T>) -> Result<T> {
         let image = open_image(&self.device, Access::Read)?;
         let start = self.session_start.map(|sector| u64::from(sector) * 2048);
-        let _key = unlock_partition(&image, start, &self.key)?;
-        let opened = self.open(&image);
+        let _key = unlock_partition(&*image, start, &self.key)?;
+        let opened = self.open(&*image);
         work(opened.with_context(|| escape_path(&self.device))?)
     }
 
-    fn open<'a>(&self, image: &'a Image) -> Result<Opened<'a>> {
+    fn open<'a>(&self, image: &'a dyn BlockDevice) -> Result<Opened<'a>> {
         let start = self.session_start.map(|sector| u64::from(sector) * 2048);
         let is_iso = || Format::of(image, start) == Format::Iso9660;
         if self

@@ -68,7 +68,7 @@ fn key_of(target: &Path) -> Result<KeyId> {
     let id = match of_file {
         Ok(id) if id != KeyId::default() => Some(id),
         _ if target.is_dir() || !target.exists() => of_file.map(|_| None)?,
-        _ => partition_key(&open_image(target, Access::Read)?, None),
+        _ => partition_key(&*open_image(target, Access::Read)?, None),
     };
     id.with_context(|| format!("{}: it has no key", escape_path(target)))
 }

@@ -1,0 +1,134 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Sending commands to an optical drive.
+//!
+//! They go to the SCSI layer, because `sr` would repeat a write after a change of disc.
+
+use super::block::{BlockDevice, SECTOR_SHIFT};
+use super::env::Vec;
+use super::{bindings, zeroed};
+use kernel::page::PAGE_SIZE;
+use kernel::prelude::*;
+use kernel::time::msecs_to_jiffies;
+
+/// What travels with a command.
+pub(crate) enum Data<'a> {
+    None,
+    In(&'a mut [u8]),
+    Out(&'a [u8]),
+}
+
+/// Why a command failed.
+pub(crate) enum Failure {
+    /// The drive gave this sense key, code and qualifier.
+    Sense(u8, u8, u8),
+    /// The kernel has been told of another disc since this was opened.
+    MediumChanged,
+    /// The command got no answer.
+    Lost,
+}
+
+/// An optical drive of the SCSI layer.
+///
+/// # Invariants
+///
+/// `raw` is the parent of the disk of `device`, which keeps it alive.
+pub(crate) struct ScsiDrive {
+    device: BlockDevice,
+    raw: *mut bindings::scsi_device,
+    /// The disk's sequence number, which changes with its medium.
+    medium: u64,
+}
+
+// SAFETY: Any task may send commands to a SCSI device, also several at once.
+unsafe impl Send for ScsiDrive {}
+// SAFETY: As above.
+unsafe impl Sync for ScsiDrive {}
+
+impl ScsiDrive {
+    /// The drive that `device` is, if it is one.
+    pub(crate) fn new(device: BlockDevice) -> Option<Self> {
+        device.drive()?;
+        // SAFETY: The open device keeps its disk alive.
+        let raw = unsafe { bindings::disk_to_scsi_device((*device.as_raw()).bd_disk) };
+        let mut drive = Self {
+            device,
+            raw,
+            medium: 0,
+        };
+        drive.medium = drive.current_medium();
+        (!raw.is_null()).then_some(drive)
+    }
+
+    pub(crate) fn device(&self) -> &BlockDevice {
+        &self.device
+    }
+
+    /// The most bytes that one command can carry, however they are scattered in memory.
+    pub(crate) fn longest_transfer(&self) -> usize {
+        // SAFETY: The open device keeps its queue alive. A stale limit only makes a command fail.
+        let (sectors, segments) = unsafe {
+            let limits = &raw const (*(*self.device.as_raw()).bd_queue).limits;
+            ((*limits).max_hw_sectors, (*limits).max_segments)
+        };
+        let pages = usize::from(segments).saturating_sub(1);
+        ((sectors as usize) << SECTOR_SHIFT).min(pages * PAGE_SIZE)
+    }
+
+    /// Sends `command` once, and waits up to `seconds` for it.
+    pub(crate) fn send(&self, command: &[u8], data: Data<'_>, seconds: u32) -> Result<(), Failure> {
+        if self.current_medium() != self.medium {
+            return Err(Failure::MediumChanged);
+        }
+        // The SCSI layer takes the length from the operation code.
+        let mut padded = [0; 16];
+        padded
+            .iter_mut()
+            .zip(command)
+            .for_each(|(to, from)| *to = *from);
+        let mut copy = Vec::new();
+        let (operation, buffer) = match data {
+            Data::None => (bindings::req_op_REQ_OP_DRV_IN, &mut *copy),
+            Data::In(buffer) => (bindings::req_op_REQ_OP_DRV_IN, buffer),
+            // The SCSI layer zeroes what a failed command leaves of its buffer, even of this one.
+            Data::Out(bytes) => {
+                copy.extend_from_slice(bytes).map_err(|_| Failure::Lost)?;
+                (bindings::req_op_REQ_OP_DRV_OUT, &mut *copy)
+            }
+        };
+        let len = u32::try_from(buffer.len()).map_err(|_| Failure::Lost)?;
+        let timeout = msecs_to_jiffies(seconds.saturating_mul(1000)) as c_int;
+        let mut sense: bindings::scsi_sense_hdr = zeroed!();
+        let arguments = bindings::scsi_exec_args {
+            sshdr: &mut sense,
+            ..zeroed!()
+        };
+        // SAFETY: The device is alive, `buffer` is valid for writing `len` bytes, and nothing is
+        // used after the call returns.
+        let result = unsafe {
+            bindings::execute_scsi_command(
+                self.raw,
+                padded.as_ptr(),
+                operation,
+                buffer.as_mut_ptr().cast(),
+                len,
+                timeout,
+                &arguments,
+            )
+        };
+        match result {
+            0 => Ok(()),
+            1.. if sense.response_code != 0 => {
+                // SAFETY: Every member of the union is plain integers.
+                let code = unsafe { sense.__bindgen_anon_1.__bindgen_anon_1 };
+                Err(Failure::Sense(sense.sense_key, code.asc, code.ascq))
+            }
+            _ => Err(Failure::Lost),
+        }
+    }
+
+    fn current_medium(&self) -> u64 {
+        // SAFETY: The open device keeps its disk alive, and the kernel too reads this unlocked.
+        unsafe { (&raw const (*(*self.device.as_raw()).bd_disk).diskseq).read_volatile() }
+    }
+}

@@ -1,0 +1,107 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Optical drives: what the tools ask of them beyond what the driver does.
+
+mod close;
+mod format;
+mod sg_raw;
+
+pub use close::{close, close_volume};
+pub use format::{erase, format, Offer};
+pub use sg_raw::SgRaw;
+
+use crate::common::device::Access;
+use crate::common::text::escape_path;
+use anyhow::{anyhow, Context, Result};
+use rustix::fs::{major, minor, Mode, OFlags};
+use rustix::io::Errno;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::Path;
+use udf_core::drive::{Data, Disc, Drive, Sense, Status};
+use udf_core::env::Device;
+use udf_core::tree::Tree;
+use udf_core::volume::{Options, Volume};
+
+/// The major number of `/dev/srN`.
+const SCSI_CDROM: u32 = 11;
+/// PREVENT MEDIUM REMOVAL.
+const LOCK_TRAY: [u8; 6] = [0x1e, 0, 0, 0, 1, 0];
+
+/// The drive at `path`, if that is one.
+pub fn open(path: &Path, access: Access) -> Result<Option<Drive>> {
+    let Some(number) = drive_number(path) else {
+        return Ok(None);
+    };
+    SgRaw::check().context("a drive is reached through sg_raw: install sg3-utils")?;
+    // Without O_NONBLOCK, most kinds of disc cannot be opened for writing.
+    let flags = match access {
+        Access::Read => OFlags::RDONLY,
+        Access::Exclusive => OFlags::RDWR | OFlags::EXCL,
+    };
+    let file = rustix::fs::open(
+        path,
+        flags | OFlags::NONBLOCK | OFlags::CLOEXEC,
+        Mode::empty(),
+    );
+    let file = file.map_err(|errno| match errno {
+        Errno::BUSY => anyhow!("the disc is mounted or in use"),
+        other => std::io::Error::from(other).into(),
+    });
+    let file = file.with_context(|| escape_path(path))?.into();
+    let attributes = format!("/sys/dev/block/{}:{}", major(number), minor(number));
+    let transport = SgRaw::claimed(path, attributes.as_ref(), file, access == Access::Read);
+    let drive = Drive::new(Box::new(transport))?;
+    if access == Access::Exclusive {
+        // The kernel unlocks the tray at the last close. An empty drive is found out later.
+        let _ = drive
+            .wait_until_ready()
+            .and_then(|()| drive.run(&LOCK_TRAY, Data::None));
+    }
+    Ok(Some(drive))
+}
+
+/// The recordable disc in the drive at `path`, if there is one.
+pub fn open_disc(path: &Path, access: Access) -> Result<Option<Device>> {
+    // Without the program, the block device still shows a disc as it was when it was loaded.
+    if drive_number(path).is_none() || access == Access::Read && SgRaw::check().is_err() {
+        return Ok(None);
+    }
+    let Some(drive) = open(path, access)? else {
+        return Ok(None);
+    };
+    match drive.status() {
+        Ok(Some(status)) => Ok(Some(Disc::new(drive, status, 0)?)),
+        _ => Ok(None),
+    }
+}
+
+/// The state of the disc in `drive`, which must be a recordable one.
+pub fn status(drive: &Drive) -> Result<Status> {
+    let status = drive.status()?;
+    status.context("the disc is not of a kind that can be recorded")
+}
+
+/// Has `change` work on the volume on `disc`, as a mount would.
+pub fn change(disc: Device, change: impl FnOnce(&Tree) -> Result<()>) -> Result<()> {
+    let tree = Tree::new(Volume::open(disc, &Options::default())?, None)?;
+    tree.start_writing(&|at, repair| repair(&tree.open(at)?))?;
+    change(&tree)?;
+    Ok(tree.stop_writing()?)
+}
+
+/// The device number of `path`, if that is a drive.
+fn drive_number(path: &Path) -> Option<u64> {
+    let metadata = path.metadata().ok()?;
+    let is_drive = metadata.file_type().is_block_device() && major(metadata.rdev()) == SCSI_CDROM;
+    is_drive.then(|| metadata.rdev())
+}
+
+/// Waits for a command that goes on in the background. Formatting can take hours.
+fn wait(drive: &Drive) -> Result<()> {
+    loop {
+        match drive.wait_until_ready() {
+            Err(Sense::STILL_BUSY) => {}
+            outcome => return Ok(outcome?),
+        }
+    }
+}
