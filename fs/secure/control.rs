@@ -11,7 +11,7 @@ use super::log::{action, record_len};
 use super::permit::record;
 use super::state::{count_licenses, has_body, is_directory, read_whole, State};
 use super::{check_stream, denied, records, set_policy, users, Caller, Policy, Source};
-use crate::env::Vec;
+use crate::env::{self, Vec};
 use crate::format::bytes::{self, clamp_usize, recorded, Le32};
 use crate::format::error::{Error, Result};
 use crate::format::secure::{stream, AccessRule, LogRecord};
@@ -53,6 +53,7 @@ pub mod request {
 /// The permissions that remove a rule.
 pub const NO_RULE: u32 = u32::MAX;
 
+const EXPORT_SECONDS: i64 = 60;
 const ADMIN_ONLY: Error = denied("only an administrator may do that");
 const OWNER_ONLY: Error = denied("only the owner of the file may do that");
 const MALFORMED: Error = Error::Invalid("the request is malformed");
@@ -214,13 +215,15 @@ fn export(
 ) -> Result<Vec<u8>> {
     super::unlock(tree, node)?;
     let guard = Guarded::of(node).ok_or(Error::NoAttribute)?;
-    let is_first = offset == 0 && name.is_empty();
-    if guard.lock()?.exporter != Some(caller.uid()) || is_first {
-        record(tree, node, caller, action::EXPORT, &[])?;
-        guard.lock()?.exporter = Some(caller.uid());
+    // An export takes many requests. They share a record, but not for ever.
+    let exporter = Some((caller.uid(), env::now().seconds / EXPORT_SECONDS));
+    if offset == 0 && name.is_empty() || guard.lock()?.exporter != exporter {
+        record(tree, node, caller, action::EXPORT | action::READ, &[])?;
+        guard.lock()?.exporter = exporter;
     }
     if !name.is_empty() {
         check_stream(tree, node, caller, name, permission::READ)?;
+        record(tree, node, caller, action::READ_STREAM, name)?;
         let value = guard.lock()?.user_stream(tree, node, name, false)?;
         return window_of(&value.ok_or(Error::NoAttribute)?, offset);
     }

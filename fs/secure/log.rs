@@ -72,7 +72,7 @@ impl Ring {
         let inside = pointers
             .iter()
             .all(|at| (START..=size.min(ring.end())).contains(at));
-        match inside && u64::from(ring.count) <= size / LogRecord::SIZE as u64 {
+        match inside && u64::from(ring.count).saturating_mul(LogRecord::SIZE as u64) <= size {
             true => Ok(ring),
             false => Err(ring.damaged("the log's header does not fit its size")),
         }

@@ -125,8 +125,8 @@ pub(super) struct State {
     pub(super) mode: u16,
     /// It is open only to be deleted.
     pub(super) discarded: bool,
-    /// The last user whose export was logged. It takes many requests, and gets one record.
-    pub(super) exporter: Option<u32>,
+    /// The last user whose export was logged, and in which minute.
+    pub(super) exporter: Option<(u32, i64)>,
 }
 
 impl State {

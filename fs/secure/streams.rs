@@ -14,6 +14,7 @@ use zerocopy::IntoBytes;
 
 /// More than the record of a stream with the longest name.
 const RECORD_ROOM: u64 = 512;
+const MAX_RECORDED: u64 = MAX_ENCODED_STREAM + PADDING as u64;
 
 impl State {
     /// The checked value of the stream `name`. Without `decrypt`, as it is recorded.
@@ -37,7 +38,7 @@ impl State {
             let removed = tampered("a stream of the file has been removed");
             return private.or(mac).map_or(Ok(None), |_| Err(removed));
         };
-        let bytes = read_whole(tree, &stream, MAX_ENCODED_STREAM + PADDING as u64)?;
+        let bytes = read_whole(tree, &stream, MAX_RECORDED)?;
         let Some(keys) = &self.keys else {
             return Ok(Some(bytes));
         };

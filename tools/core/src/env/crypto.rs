@@ -19,6 +19,8 @@ pub const ENABLED: bool = true;
 
 const BAD_LENGTH: Error = Error::Invalid("the length does not suit the cipher");
 
+// It is only ever in a box.
+#[allow(clippy::large_enum_variant)]
 enum Keyed {
     Des(Des),
     TripleDes(TdesEde3),

@@ -14,9 +14,10 @@ use crate::secure::keys::{KeySource, Lent};
 use std::collections::HashSet;
 use std::path::Path;
 use udf_core::format::address::Address;
+use udf_core::format::entry::file_type;
 use udf_core::format::error::Error;
 use udf_core::format::identifier::characteristic::METADATA;
-use udf_core::format::secure::{required_functions, stream, KeyId};
+use udf_core::format::secure::{function, required_functions, stream, KeyId};
 use udf_core::format::volume::PartitionDescriptor;
 use udf_core::secure::verify;
 use udf_core::tree::Tree;
@@ -69,18 +70,29 @@ pub fn unlock_partition(
     id.map(|id| Ok(source.obtain(&id)?.lend())).transpose()
 }
 
-/// The protected files of `volume`, with their paths.
-fn protected_files(volume: &Volume) -> Vec<(Address, String)> {
+/// The protected files of `volume`, with their paths. Those that should be and are not go in
+/// `report`.
+fn protected_files(volume: &Volume, report: &mut Report) -> Vec<(Address, String)> {
     let disk = &volume.disk;
     let root = volume
         .file_sets
         .default_set()
-        .map(|(_, set)| (set.root.location.into(), String::new()));
+        .map(|(_, set)| (set.root.location.into(), String::new(), 0));
     let (mut unread, mut seen, mut found) = (Vec::from_iter(root), HashSet::new(), Vec::new());
-    while let Some((at, path)) = unread.pop() {
+    while let Some((at, path, inherited)) = unread.pop() {
         let Some(node) = seen.insert(at).then(|| Node::load(disk, at).ok()).flatten() else {
             continue;
         };
+        let integrity = required_functions(&node.attributes) & function::INTEGRITY;
+        if inherited > integrity && (node.is_directory() || node.file_type() == file_type::REGULAR)
+        {
+            let place = Place {
+                path: Some(path.clone()),
+                ..at.into()
+            };
+            let message = "it lacks the integrity that its directory requires";
+            report.fault(Kind::Altered, place, "Secure UDF 5.1", message);
+        }
         if node.is_directory() {
             let content = directory::read(disk, &node).unwrap_or_default();
             let members = directory::scan(&content)
@@ -96,6 +108,7 @@ fn protected_files(volume: &Volume) -> Vec<(Address, String)> {
                 (
                     it.target(),
                     format!("{folder}/{}", escape(&*it.host_name())),
+                    integrity,
                 )
             }));
         }
@@ -107,7 +120,8 @@ fn protected_files(volume: &Volume) -> Vec<(Address, String)> {
 }
 
 /// Checks the security streams of each protected file of the session at byte `start` of `device`,
-/// which is also `tree`, and the MACs of those whose key is lent or follows from `source`. Nothing of this can be repaired.
+/// which is also `tree`, and the MACs of those whose key is lent or follows from `source`.
+/// Nothing of this can be repaired.
 pub fn check(
     device: &dyn BlockDevice,
     start: Option<u64>,
@@ -118,7 +132,7 @@ pub fn check(
     volume.disk.medium.lift_budget();
     let (mut report, mut lent, mut unchecked) =
         (Report::default(), Vec::new(), Vec::<(KeyId, u64)>::new());
-    for (at, path) in protected_files(volume) {
+    for (at, path) in protected_files(volume, &mut report) {
         let check = || tree.open(at).and_then(|node| verify(tree, &node));
         let mut result = check();
         if let (Ok(Some(id)), true) = (result, source.is_given()) {
@@ -139,7 +153,9 @@ pub fn check(
                 Some((_, count)) => *count += 1,
                 None => unchecked.push((id, 1)),
             },
-            Err(error @ Error::Unsupported(_)) => report.note(place, "Secure UDF 5.1", error),
+            Err(error @ Error::Unsupported(_)) => {
+                report.fault(Kind::Unsupported, place, "Secure UDF 5.1", error)
+            }
             Err(error @ Error::Protected(..)) => {
                 report.fault(Kind::Altered, place, "Secure UDF 5.4", error)
             }

@@ -181,8 +181,10 @@ impl<'a, W: Write> Packer<'a, W> {
     pub fn finish(mut self, trailer: Trailer) -> Result<()> {
         self.pad()?;
         if let Some(mac) = self.sums.hmac() {
-            let mut header = SubHeader::default();
-            header.flags = SubHeader::SYSTEM.into();
+            let header = SubHeader {
+                flags: SubHeader::SYSTEM.into(),
+                ..SubHeader::default()
+            };
             self.stream(header, MAC_STREAM, &mac)?;
             self.pad()?;
         }

@@ -42,7 +42,7 @@ const CHUNK: u64 = 1 << 20;
 ///
 /// The file gets its name only after the package's MAC has been checked. It has the package's
 /// protection and that of its new folder, whose key prevails. Only an administrator can bring
-/// along its owner, its log and its licence. If a key is given, a package without a MAC is refused.
+/// along its owner and its log. If a key is given, a package without a MAC is refused.
 #[derive(Args)]
 pub struct Import {
     /// Start a new access log in place of the package's

@@ -57,8 +57,11 @@ fn key_of(target: &Path) -> Result<KeyId> {
     }
     // What is inside a locked folder cannot be reached, and most likely has the same key.
     let is_locked = |path: &&Path| {
-        path.metadata()
-            .is_err_and(|error| Errno::from_io_error(&error) == Some(Errno::NOKEY))
+        let errno = path
+            .metadata()
+            .err()
+            .and_then(|error| Errno::from_io_error(&error));
+        matches!(errno, Some(Errno::NOKEY | Errno::KEYREJECTED))
     };
     let target = target
         .ancestors()
