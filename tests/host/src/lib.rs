@@ -6,6 +6,7 @@
 
 pub mod ecma167;
 pub mod iso9660;
+pub mod secure;
 pub mod udf;
 pub mod writing;
 

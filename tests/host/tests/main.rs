@@ -7,5 +7,6 @@
 mod ecma167;
 mod iso9660;
 mod optical;
+mod secure;
 mod udf;
 mod writing;

@@ -89,7 +89,7 @@ impl Mount {
 
     /// An `O_DIRECT` write of whole blocks. Returns how much of `data` was taken.
     pub fn write_direct(&self, file: &File, offset: u64, data: &[u8]) -> Result<usize> {
-        let Some(disk) = &self.disk else {
+        let Some(disk) = self.direct_disk(file) else {
             return self.write(file, offset, data);
         };
         self.zero_block(file, file.size()..offset)?;
@@ -183,7 +183,7 @@ impl Mount {
         for (at, block) in dirty {
             let is_small = at == 0 && size < self.block_len();
             if is_small && self.tree.embed(node, &block[..size as usize])? {
-            } else if let Some(disk) = &self.disk {
+            } else if let Some(disk) = self.direct_disk(file) {
                 disk.write_direct(on_device(&self.tree.place(node, at, size)?), &block)?;
                 let end = size.min(at + self.block_len());
                 file.in_flight.borrow_mut().push(at..end);
@@ -211,7 +211,7 @@ impl Mount {
         let mapping = self.with_room(reserve)?;
         let end = (mapping.offset + mapping.len).min(offset + data.len() as u64);
         let mut blocks = Vec::new();
-        for at in (mapping.offset..end).step_by(self.block_len() as usize) {
+        for at in (self.block_start(offset)..end).step_by(self.block_len() as usize) {
             let mut block = self.read_block(file, at)?;
             let (from, to) = (offset.max(at), end.min(at + self.block_len()));
             block[(from - at) as usize..(to - at) as usize]
@@ -263,6 +263,10 @@ impl Mount {
             _ => self.tree.read(&file.node, at, &mut block)?,
         }
         Ok(block)
+    }
+
+    fn direct_disk(&self, file: &File) -> Option<&super::Disk> {
+        self.disk.as_ref().filter(|_| !file.node.is_encoded())
     }
 
     /// The volume's block size.

@@ -4,12 +4,14 @@
 
 use super::file::{File, Inode};
 use super::Disk;
+use crate::secure::User;
 use std::cell::RefCell;
 use std::collections::btree_map::{BTreeMap, Entry};
 use std::rc::Rc;
 use udf_core::env::{now, Device};
 use udf_core::format::address::Address;
 use udf_core::format::error::{Error, Result};
+use udf_core::secure;
 use udf_core::tree::stat::{Kind, Stat};
 use udf_core::tree::{Named, NewFile, Rename, SetMode, Tree};
 use udf_core::volume::{Options, Volume};
@@ -64,8 +66,11 @@ impl Mount {
 
     /// Remounts for writing.
     pub fn start_writing(&self) -> Result {
-        self.tree
-            .start_writing(&|at, repair| repair(&self.inode(at)?.node))
+        self.tree.start_writing(&|at, repair| match self.inode(at) {
+            // The kernel has an inode for a locked file too.
+            Err(Error::Protected(..)) => repair(&self.tree.open(at)?),
+            file => repair(&file?.node),
+        })
     }
 
     /// Writes everything back and closes the volume. No [`File`] may be left.
@@ -101,6 +106,7 @@ impl Mount {
             return Ok(file.clone());
         }
         let node = self.tree.open(at)?;
+        secure::unlock(&self.tree, &node)?;
         let kind = self.tree.stat(&node)?.kind;
         self.remember(Inode::new(node, kind))
     }
@@ -150,6 +156,8 @@ impl Mount {
             now: now(),
         };
         let node = self.with_room(|| self.tree.create(&directory.node, &new))?;
+        self.with_room(|| secure::inherit(&self.tree, &directory.node, &node, &User::ROOT))
+            .inspect_err(|_| self.tree.release(&node))?;
         self.remember(Inode::new(node, kind))
     }
 

@@ -214,7 +214,8 @@ impl Workload {
                 overwrite(&mut self.model.edit(id).content, range.start, &data[..len]);
             }
             6 => self.scatter(mount, id, &file, range)?,
-            7 | 8 => {
+            // The blocks of a protected file cannot be placed or punched.
+            7.. if action <= 8 || file.node.is_encoded() => {
                 mount.truncate(&file, start)?;
                 self.model.edit(id).content.resize(start as usize, 0);
             }
@@ -246,6 +247,9 @@ impl Workload {
     fn change_attributes(&mut self, mount: &Mount) -> Result {
         let (id, file) = self.pick_file(mount, |_| true)?.unwrap();
         let (name, action) = (XATTRS[self.rng.usize(..XATTRS.len())], self.rng.u32(..8));
+        if name.contains('/') && file.node.is_encoded() {
+            return Ok(());
+        }
         let old = self.model.objects[&id].xattrs.get(name).cloned();
         let len = self.size(self.longest.min(30_000));
         let data = self.bytes(len);

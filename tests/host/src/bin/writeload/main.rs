@@ -15,7 +15,8 @@ use std::path::Path;
 const USAGE: &str = "usage: writeload content FILE SEED STEPS
        writeload stress DIR THREADS STEPS
        writeload crash DIR DM_NAME ROUNDS
-       writeload replay IMAGE LOG [MARK]";
+       writeload replay IMAGE LOG [MARK]
+       writeload replay-secure IMAGE LOG KEY_FILE";
 
 fn main() -> Result<()> {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
@@ -30,6 +31,10 @@ fn main() -> Result<()> {
         ["crash", root, device, rounds] => crash::run(Path::new(root), device, rounds.parse()?),
         ["replay", image, log] => replay::check_every_cut(Path::new(image), Path::new(log)),
         ["replay", image, log, mark] => replay::up_to(Path::new(image), Path::new(log), mark),
+        ["replay-secure", image, log, key] => {
+            let _key = udf_host_tests::secure::key_of(std::fs::read(key)?[..].try_into()?);
+            replay::check_every_cut(Path::new(image), Path::new(log))
+        }
         _ => bail!(USAGE),
     }
 }

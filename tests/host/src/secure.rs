@@ -1,0 +1,111 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Users, keys and policies for the tests of Secure UDF.
+
+use crate::writing::Mount;
+use udf_core::format::bytes::copy_padded;
+use udf_core::format::error::Result;
+use udf_core::format::secure::{Algorithm, KeyId};
+use udf_core::secure::log::action;
+use udf_core::secure::{control, set_policy, Caller, Policy};
+use udf_core::volume::keys::Key;
+use udf_rs_tools::secure::keys::{Lent, UserKey};
+
+/// A user, where root owns every file. Its only group has its own number.
+pub struct User(pub u32);
+
+impl User {
+    /// The owner and administrator.
+    pub const ROOT: Self = Self(0);
+}
+
+impl Caller for User {
+    fn uid(&self) -> u32 {
+        self.0
+    }
+
+    fn is_owner(&self) -> bool {
+        self.0 == 0
+    }
+
+    fn is_in_group(&self, gid: Option<u32>) -> bool {
+        gid.unwrap_or(0) == self.0
+    }
+
+    fn may_read(&self) -> bool {
+        true
+    }
+
+    fn is_admin(&self) -> bool {
+        self.0 == 0
+    }
+}
+
+/// A key that no other test has. The core finds it until it is dropped.
+pub fn new_key() -> Lent {
+    let mut bytes = [0; 32];
+    fastrand::fill(&mut bytes);
+    key_of(bytes)
+}
+
+/// The key of a key file that holds `bytes`.
+pub fn key_of(bytes: [u8; 32]) -> Lent {
+    let id = Key::new(&bytes).id([0; 16]);
+    let bytes = bytes.into();
+    UserKey { id, bytes }.lend()
+}
+
+/// The policy with `cipher` and `mac` under `key`, and without a log.
+pub fn policy(cipher: Option<Algorithm>, mac: Option<Algorithm>, key: &Lent) -> Policy {
+    Policy {
+        cipher: Algorithm::code(cipher),
+        mac: Algorithm::code(mac),
+        key: cipher.or(mac).map_or(KeyId::default(), |_| key.0.id),
+        ..Policy::default()
+    }
+}
+
+/// What `udfctl protect` gives by default.
+pub fn default_policy(key: &Lent) -> Policy {
+    policy(Some(Algorithm::Aes256Xts), Some(Algorithm::HmacSha256), key)
+}
+
+/// `policy` with every action logged, in at most `limit` bytes.
+pub fn logged(policy: Policy, limit: u64) -> Policy {
+    Policy {
+        file_strategy: action::OF_FILES.into(),
+        directory_strategy: action::OF_DIRECTORIES.into(),
+        log_limit: limit.into(),
+        ..policy
+    }
+}
+
+impl Mount {
+    /// Gives the file at `path` the protection `policy`.
+    pub fn protect(&self, path: &str, policy: &Policy) -> Result {
+        let file = self.open(path)?;
+        let parent = self.open(path.rsplit_once('/').map_or("", |(parent, _)| parent))?;
+        self.write_back(&file)?;
+        let source = |offset, buffer: &mut [u8]| {
+            copy_padded(buffer, &self.read(&file, offset, buffer.len() as u64)?);
+            Ok(())
+        };
+        let place = (&*parent.node, &file.node);
+        set_policy(&self.tree, place, &User::ROOT, policy, &source)
+    }
+
+    /// What the control `request` gives for the file at `path`.
+    pub fn query(&self, path: &str, request: &str) -> Result<Vec<u8>> {
+        let node = &self.open(path)?.node;
+        Ok(control::get(&self.tree, node, &User::ROOT, request.as_bytes())?.to_vec())
+    }
+
+    /// Makes the control `request` with `value` of the file at `path`.
+    pub fn command(&self, path: &str, request: &str, value: &[u8]) -> Result {
+        let node = &self.open(path)?.node;
+        let request = (request.as_bytes(), value);
+        control::set(&self.tree, (node, node), &User::ROOT, request, &|_, _| {
+            Ok(())
+        })
+    }
+}
