@@ -3,6 +3,7 @@
 //! Reading UDF.
 
 mod arithmetic;
+mod conformance;
 mod damage;
 mod files;
 mod volumes;
