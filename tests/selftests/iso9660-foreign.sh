@@ -3,8 +3,8 @@
 # ISO 9660 images that other programs made look the same as through isofs, with any option.
 # needs: timeout=1200
 . "$(dirname "$0")/lib.sh"
-. "$TESTS/selftests/common/compare.sh"
-. "$TESTS/selftests/common/volumes.sh"
+. "$(dirname "$0")/common/compare.sh"
+. "$(dirname "$0")/common/volumes.sh"
 
 PEER=iso9660
 
@@ -83,7 +83,7 @@ finds() {
 		mount_image "$DATA/both.img" "ro,$1"
 		found=no
 		[[ ! -e /mnt/$2 ]] || found=yes
-		expect_eq $found "$3" "$FS finds $2"
+		expect_eq "$found" "$3" "$FS finds $2"
 		umount /mnt
 	done
 }

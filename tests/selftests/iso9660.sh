@@ -3,8 +3,8 @@
 # Bridge discs, and what ECMA-119 allows and no mastering program at hand records.
 # The samples are in tests/host/src/iso9660/.
 . "$(dirname "$0")/lib.sh"
-. "$TESTS/selftests/common/compare.sh"
-. "$TESTS/selftests/common/volumes.sh"
+. "$(dirname "$0")/common/compare.sh"
+. "$(dirname "$0")/common/volumes.sh"
 
 prepare() {
 	sample-volume --here iso-{512,1024,interleave,attributes,names,descriptors,sections,huge} \
@@ -150,9 +150,9 @@ both_sides() {
 	DUMP_FIELDS=(-blocks)
 	for side in udf iso9660; do
 		FS=$side dump_image "$DATA/bridge.img" >theirs
-		dump_image "$DATA/bridge.img" format=$side >ours
+		dump_image "$DATA/bridge.img" format="$side" >ours
 		same_files theirs ours
-		sample bridge format=$side
+		sample bridge format="$side"
 		diff -r --no-dereference -x fifo "$DATA/folder" /mnt
 		umount /mnt
 	done

@@ -2,8 +2,8 @@
 # SPDX-License-Identifier: GPL-2.0
 # read, mmap, splice, O_DIRECT, SEEK_DATA, SEEK_HOLE, FIEMAP, statx and seekdir.
 . "$(dirname "$0")/lib.sh"
-. "$TESTS/selftests/common/compare.sh"
-. "$TESTS/selftests/common/volumes.sh"
+. "$(dirname "$0")/common/compare.sh"
+. "$(dirname "$0")/common/volumes.sh"
 
 prepare() {
 	sample-volume --here udf-{plain,512,metadata-on-sparable,vat} iso-{sections,interleave}

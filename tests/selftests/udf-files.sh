@@ -3,8 +3,8 @@
 # Entries, names and damaged files, and what ECMA-167 allows beyond UDF.
 # The samples are in tests/host/src/udf/ and tests/host/src/ecma167/.
 . "$(dirname "$0")/lib.sh"
-. "$TESTS/selftests/common/compare.sh"
-. "$TESTS/selftests/common/volumes.sh"
+. "$(dirname "$0")/common/compare.sh"
+. "$(dirname "$0")/common/volumes.sh"
 
 prepare() {
 	sample-volume --here udf-{plain,1.02,names,huge,attribute-file,damaged} \
@@ -47,7 +47,7 @@ owners_and_times() {
 birth_times() {
 	local name
 	for name in udf-plain udf-1.02; do
-		sample $name
+		sample "$name"
 		# A file without one was born when it was modified (UDF 3.3.4.3.1).
 		expect_eq "$(stat --printf '%W,' /mnt/born /mnt/zones)" 936841600,1000018000,
 		umount /mnt
@@ -65,7 +65,7 @@ translated_names() {
 		expect_eq "${path##*/}" "$(<"$path")"
 		count=$((count + 1))
 	done
-	expect_eq $count 17
+	expect_eq "$count" 17
 }
 
 clashing_names() {

@@ -3,8 +3,8 @@
 # Volumes that other programs made look the same as through the C driver.
 # needs: timeout=1200
 . "$(dirname "$0")/lib.sh"
-. "$TESTS/selftests/common/compare.sh"
-. "$TESTS/selftests/common/volumes.sh"
+. "$(dirname "$0")/common/compare.sh"
+. "$(dirname "$0")/common/volumes.sh"
 
 # udf_rs counts a sector for embedded content, and the blocks of unrecorded extents.
 DUMP_FIELDS=(-blocks)
@@ -40,10 +40,10 @@ prepare() {
 		genisoimage -quiet -input-charset utf-8 ${MASTERED[index]} -o "mastered-$index.img" folder
 	done
 	for block in 512 2048; do
-		truncate -s 400M client-$block.img
-		newfs_udf -b $block -S set -P volume -L label client-$block.img
+		truncate -s 400M client-"$block".img
+		newfs_udf -b "$block" -S set -P volume -L label client-"$block".img
 		printf '%s\n' "cd set:volume:label:fileset" "mput folder" sync quit |
-			udfclient -W -b $block client-$block.img &
+			udfclient -W -b "$block" client-"$block".img &
 	done
 	wait
 	unpack_images 'udf*'

@@ -4,8 +4,8 @@
 # The cases are in tests/host/src/udf/cases.rs.
 # needs: timeout=1200
 . "$(dirname "$0")/lib.sh"
-. "$TESTS/selftests/common/compare.sh"
-. "$TESTS/selftests/common/volumes.sh"
+. "$(dirname "$0")/common/compare.sh"
+. "$(dirname "$0")/common/volumes.sh"
 
 DUMP_FIELDS=(-blocks)
 

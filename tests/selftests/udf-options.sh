@@ -2,8 +2,8 @@
 # SPDX-License-Identifier: GPL-2.0
 # Each mount option of the C driver means the same here, and /proc/mounts shows it.
 . "$(dirname "$0")/lib.sh"
-. "$TESTS/selftests/common/compare.sh"
-. "$TESTS/selftests/common/volumes.sh"
+. "$(dirname "$0")/common/compare.sh"
+. "$(dirname "$0")/common/volumes.sh"
 
 DUMP_FIELDS=(-blocks)
 
