@@ -20,6 +20,8 @@ use udf_core::tree::{NodeRef, Tree};
 use udf_core::volume::device::BlockDevice;
 use udf_core::volume::{Options, Volume};
 
+/// A file's attributes and its content.
+type Described = (Stat, Vec<u8>);
 type Log = Arc<Mutex<Vec<String>>>;
 
 /// An image that keeps what is reported, and fails to read some of its 2048-byte sectors.
@@ -150,7 +152,7 @@ impl Disc {
     }
 
     /// Each path down to the third level, with what does not depend on the layout.
-    fn dump(&self) -> Vec<(String, Result<(Stat, Vec<u8>)>)> {
+    fn dump(&self) -> Vec<(String, Result<Described>)> {
         let (mut all, mut pending) = (Vec::new(), vec![String::new()]);
         while let Some(path) = pending.pop() {
             let found = self.stat(&path).and_then(|mut stat| {
