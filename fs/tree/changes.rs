@@ -7,7 +7,7 @@ use super::node::{Inner, Node, NodeRef};
 use super::Tree;
 use crate::env::{Map, ReadGuard, Vec, WriteGuard};
 use crate::format::address::Address;
-use crate::format::error::{Error, Result};
+use crate::format::error::{Error, Result, Structure};
 use crate::volume::space::Promise;
 use core::ops::{Deref, DerefMut};
 use core::sync::atomic::Ordering;
@@ -145,6 +145,10 @@ impl Tree {
         }
         self.check_recordable(inner)?;
         let mut changes = self.changes.lock();
+        // Only damage gives an entry two nodes. The one that lost its place would wait for ever.
+        if changes.dirty.get(&node.address()).is_some() {
+            return Err(inner.damaged(Structure::FileEntry, "two files claim it"));
+        }
         changes.dirty.insert(node.address(), node.clone())?;
         changes.dirty_count = changes.dirty_count.saturating_add(1);
         inner.pending.queued = true;

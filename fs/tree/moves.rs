@@ -8,7 +8,7 @@
 
 use super::node::Node;
 use super::Tree;
-use crate::env::ReadGuard;
+use crate::env::{self, ReadGuard};
 use crate::format::error::Result;
 
 #[derive(Clone, Copy, Default)]
@@ -35,6 +35,7 @@ impl Tree {
             }
             drop(pass);
             self.commit()?;
+            env::checkpoint()?;
         }
     }
 

@@ -198,6 +198,9 @@ impl Tree {
         let freed = edit.free_content();
         // If the content cannot be read, its blocks leak; the entry still goes.
         edit.content = None;
+        if !edit.durable {
+            self.changes.lock().forget(node.address());
+        }
         if edit.entry.icb.strategy.get() != STRATEGY_SINGLE && !self.is_write_once() {
             let mut block = self.volume.block_buffer()?;
             icb::find_entry(&self.volume, node.address(), &mut block, &mut |at, len| {
@@ -209,9 +212,6 @@ impl Tree {
                 Ok(())
             })?;
             return freed;
-        }
-        if !edit.durable {
-            self.changes.lock().forget(node.address());
         }
         edit.free(Freed {
             at: node.address(),

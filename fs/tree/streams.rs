@@ -177,7 +177,7 @@ impl Tree {
     }
 
     /// Deletes the unique ID mapping stream before the first change makes it wrong. UDF 3.3.7.1
-    /// allows that for an open volume, and keeping it would cost a write for each name.
+    /// would have it kept up on a clean volume, which costs a write for each name.
     pub(super) fn drop_unique_id_map(&self) -> Result {
         let at = self.volume.hierarchy().system_streams;
         let Some(at) = at.filter(|_| self.may_have_id_map.load(Ordering::Relaxed)) else {

@@ -257,8 +257,10 @@ impl Workload {
         let value = match (action, old) {
             (0, _) => {
                 let mode = self.rng.u16(..0o10000);
-                let mut update = Update::default();
-                update.mode = Some(mode);
+                let update = Update {
+                    mode: Some(mode),
+                    ..Update::default()
+                };
                 mount.tree.update(&file.node, &update)?;
                 self.model.edit(id).mode = mode;
                 return Ok(());

@@ -145,6 +145,29 @@ fn a_link_count_that_leaves_out_the_stream_directory_loses_no_file() {
     assert!(Mount::read_only(&disk).unwrap().get("twin").unwrap() == counting(1, 9000));
 }
 
+/// A commit takes one node for each entry, and the other must not be left waiting for it.
+#[test]
+fn a_second_node_for_one_entry_is_refused() {
+    let (disk, at) = with_file(SHAPES[1], None);
+    let mount = Mount::new(&disk).unwrap();
+    let [first, second] = [(); 2].map(|()| mount.tree.open(at).unwrap());
+    mount.tree.truncate(&first, 1).unwrap();
+    let refusal = mount.tree.truncate(&second, 2).unwrap_err();
+    assert!(refusal.to_string().contains("two files claim it"));
+    mount.unmount().unwrap();
+    disk.assert_clean();
+}
+
+#[test]
+fn a_unique_id_map_never_goes_stale() {
+    let folder = tempfile::tempdir().unwrap();
+    std::fs::write(folder.path().join("file"), "mastered").unwrap();
+    let disk = Disk::format(&format!("--from {}", folder.path().display()), 4 << 20);
+    assert!(open(&disk).hierarchy().system_streams.is_some());
+    work_on(Mount::new(&disk).unwrap());
+    disk.assert_clean();
+}
+
 #[test]
 fn a_volume_left_open_is_not_trusted() {
     for shape in [SHAPES[0], SHAPES[2], SHAPES[6]] {
