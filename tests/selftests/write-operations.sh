@@ -50,7 +50,8 @@ nameless() {
 	sync -f .
 	free=$(stat -fc %f .)
 	seq 50000 >open
-	exec 3<open 4>>open
+	exec 3<open
+	exec 4>>open
 	rm open
 	echo last >&4
 	sync -f .
@@ -285,11 +286,11 @@ write_protected() {
 
 guest() {
 	for revision in 1.02 2.50; do
-		check "$revision: every kind of file, its owner, mode and times" on $revision every_kind
-		check "$revision: rename, without replacing and exchanging" on $revision renames
-		check "$revision: O_TMPFILE, and files unlinked while open" on $revision nameless
-		check "$revision: truncate, holes and fallocate" on $revision holes
-		check "$revision: extended attributes and ACLs" on $revision attributes
+		check "$revision: every kind of file, its owner, mode and times" on "$revision" every_kind
+		check "$revision: rename, without replacing and exchanging" on "$revision" renames
+		check "$revision: O_TMPFILE, and files unlinked while open" on "$revision" nameless
+		check "$revision: truncate, holes and fallocate" on "$revision" holes
+		check "$revision: extended attributes and ACLs" on "$revision" attributes
 	done
 	check "a hole before dirty pages" on 2.01 hole_before_dirty_pages
 	check "small files and directories move out of their entry" on 2.01 embedding

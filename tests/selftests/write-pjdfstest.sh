@@ -43,7 +43,7 @@ conforms() {
 
 guest() {
 	for revision in 1.02 2.01 2.50; do
-		check "pjdfstest on $revision" conforms $revision
+		check "pjdfstest on $revision" conforms "$revision"
 	done
 }
 

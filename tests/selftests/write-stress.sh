@@ -55,7 +55,7 @@ parallel() {
 		rm /tmp/stop
 	) &
 	writeload stress /mnt 6 $((1000 * SCALE)) >/tmp/successes || true
-	wait $exerciser || : >/tmp/successes
+	wait "$exerciser" || : >/tmp/successes
 	touch /tmp/stop
 	wait $!
 	(($(</tmp/successes) > 1000))
@@ -78,9 +78,9 @@ large_sectors() {
 guest() {
 	SCALE=$(<"$DATA/scale")
 	for revision in 1.02 2.01 2.50; do
-		check "fsx on $revision" on $revision fsx "${revision/./}"
+		check "fsx on $revision" on "$revision" fsx "${revision/./}"
 		check "O_DIRECT and fallocate on $revision" \
-			on $revision writeload content file "${revision/./}" $((1500 * SCALE))
+			on "$revision" writeload content file "${revision/./}" $((1500 * SCALE))
 	done
 	check "fsx on 512-byte blocks in 2048-byte sectors" large_sectors
 	check "parallel stress on 2.01" parallel 2.01

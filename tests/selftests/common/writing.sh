@@ -2,6 +2,7 @@
 # shellcheck shell=bash
 #
 # What the selftests that write share. Source it after lib.sh.
+# shellcheck source=tests/selftests/common/compare.sh
 . "$TESTS/selftests/common/compare.sh"
 
 declare -A LAYOUTS=(
