@@ -33,7 +33,10 @@ def publish(measured: list[Result], order: list[str]) -> None:
         summary += f" The median spread of the times is {median(spreads):.1%}"
         summary += f" and the widest is {max(spreads):.0%}."
     summary += f" {tables.tally(rows)}."
-    parts = method + marker, fill(summary, 80) + "\n", tables.titles(rows), tables.ratios(rows)
+    if missing := [f"``{name}``" for name in order if name not in known]:
+        summary += f" **Not yet measured for this page:** {', '.join(missing)}."
+    paragraph = fill(summary, 80, break_on_hyphens=False) + "\n"
+    parts = method + marker, paragraph, tables.titles(rows), tables.ratios(rows)
     _PAGE.write_text("\n".join(parts))
     _PAGE.with_suffix(".svg").write_text(chart.draw(rows))
     results.save(rows, record)
