@@ -21,6 +21,9 @@ struct Cached {
 /// Wraps `device` for the core.
 pub(super) fn wrap(device: block::BlockDevice) -> Result<Device> {
     let recorded_end = device.drive().and_then(|drive| drive.recorded_end());
+    // For a DVD, the cdrom layer gives the last recorded sector and not the one after it.
+    let is_last = |&sector: &u32| optical_offset(sector.saturating_add(1)).0 == device.size();
+    let recorded_end = recorded_end.map(|end| end.saturating_add(is_last(&end).into()));
     Ok(env::boxed(Cached {
         size: device.size(),
         recorded_end: recorded_end.map(optical_offset),

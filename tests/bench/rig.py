@@ -38,8 +38,8 @@ class Rig:
         self._images: dict[tuple[str, Volume], Path] = {}
 
     def another(self, qemu_arguments: Sequence[str]) -> AbstractContextManager["Rig"]:
-        """A second guest, for a row that needs other devices."""
-        return assemble(self._products, self.counting, qemu_arguments)
+        """A second guest, for a row that needs other devices. It counts no instructions."""
+        return assemble(self._products, False, qemu_arguments)
 
     def scratch(self) -> Path:
         """A new folder, until the row ends. `guest.inside` gives the guest's name for it."""

@@ -231,7 +231,8 @@ impl VatWriter {
             true => [frame.header.as_bytes(), table.blocks.as_bytes()],
             false => [table.blocks.as_bytes(), frame.trailer.as_bytes()],
         };
-        if len <= room as u64 {
+        // Linux's udf driver would take the attributes of UDF 1.50 for an embedded table.
+        if len <= room as u64 && self.has_header {
             let mut body = Vec::filled(len as usize, 0)?;
             copy_from(parts, 0, &mut body);
             entry.set_form(AllocationForm::Embedded);

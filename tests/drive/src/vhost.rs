@@ -15,6 +15,8 @@ use std::os::unix::net::UnixStream;
 use udf_test_drive::Drive;
 
 const VIRTIO_VERSION_1: u64 = 1 << 32;
+/// No protocol feature is used, but without this QEMU 7.2 allows no memory at all.
+const HAS_PROTOCOL_FEATURES: u64 = 1 << 30;
 /// After the control queue and the event queue.
 const REQUEST_QUEUE: usize = 2;
 /// The fixed parts of a request and of its response, and where the command lies in the first.
@@ -94,9 +96,12 @@ impl Controller {
         let index = usize::from(body.first().copied().unwrap_or(0));
         match number(&header[..4]) {
             // GET_FEATURES
-            1 => reply(VIRTIO_VERSION_1)?,
-            // SET_FEATURES, SET_OWNER, RESET_OWNER, SET_VRING_ERR
-            2..=4 | 14 => {}
+            1 => reply(VIRTIO_VERSION_1 | HAS_PROTOCOL_FEATURES)?,
+            // GET_PROTOCOL_FEATURES
+            15 => reply(0)?,
+            // SET_FEATURES, SET_OWNER, RESET_OWNER, SET_VRING_ERR, SET_PROTOCOL_FEATURES,
+            // SET_VRING_ENABLE
+            2..=4 | 14 | 16 | 18 => {}
             // SET_MEM_TABLE
             5 => {
                 let region = |(raw, file): (&[u8], File)| Region {

@@ -152,6 +152,8 @@ impl Mount {
     /// `FALLOC_FL_PUNCH_HOLE`.
     pub fn punch(&self, file: &File, range: Range<u64>) -> Result {
         self.write_back(file)?;
+        self.reserve_again(file, range.start)?;
+        self.reserve_again(file, range.end)?;
         self.with_room(|| self.tree.punch(&file.node, range.start, range.end))?;
         self.tree.unreserve(&file.node, file.size())?;
         self.zero_block(file, range.clone())?;
@@ -238,9 +240,8 @@ impl Mount {
         if range.is_empty() || at >= file.size() {
             return Ok(());
         }
-        let is_in_block = range.start > at || !self.tree.is_write_once();
         let is_recorded = matches!(self.tree.map(&file.node, at)?.place, Place::Device(_));
-        if is_dirty || is_recorded && is_in_block {
+        if is_dirty || is_recorded {
             if range.end != u64::MAX {
                 self.reserve_again(file, range.start)?;
             }

@@ -41,7 +41,6 @@ fn a_disc_follows_the_model() {
 }
 
 #[test]
-#[ignore]
 fn a_write_once_disc_that_fills_up_at_random_stays_whole() {
     for_each(&DISCS[..WRITE_ONCE], |disc, seed| {
         let rig = Rig::formatted(disc, 4096);

@@ -8,7 +8,6 @@ const DISCS: &[&str] = &["bd-r --pow", "bd-r --pow --metadata duplicate"];
 
 /// Windows stops at metadata block 25376, however much of the disc is left.
 #[test]
-#[ignore]
 fn small_files_fill_the_disc_to_its_end() {
     const SECTORS: u32 = 64_000;
     for_each(DISCS, |disc, _| {
