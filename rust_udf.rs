@@ -3,7 +3,9 @@
 //! UDF and ISO 9660 file system.
 
 use kernel::prelude::*;
+use kernel::sync::Arc;
 use linux::filesystem::{Registration, Type};
+use linux::sysfs::Directory;
 
 #[allow(unreachable_pub)]
 #[path = "fs/linux/mod.rs"]
@@ -24,18 +26,34 @@ module! {
     description: "UDF and ISO 9660 file system",
     license: "GPL",
     alias: ["fs-udf_rs"],
+    params: {
+        drop_in: u8 {
+            default: 0,
+            description: "1 also serves the type udf, in place of the C driver",
+        },
+    },
 }
 
-static TYPE: Type<vfs::UdfFs> = Type::new();
+static OWN_TYPE: Type<vfs::UdfFs> = Type::new();
+static DROP_IN_TYPE: Type<vfs::UdfFs> = Type::new();
 
 struct UdfModule {
-    _registration: Registration<vfs::UdfFs>,
+    _own: Registration<vfs::UdfFs>,
+    _drop_in: Option<Registration<vfs::UdfFs>>,
 }
 
 impl kernel::Module for UdfModule {
     fn init(module: &'static ThisModule) -> Result<Self> {
         env::init();
-        let _registration = TYPE.register(c"udf_rs", module)?;
-        Ok(Self { _registration })
+        let directory = Arc::new(Directory::new(c"udf_rs")?, GFP_KERNEL)?;
+        let own = OWN_TYPE.register(c"udf_rs", directory.clone(), module)?;
+        let drop_in = (module_parameters::drop_in.value() != 0).then(|| {
+            let registered = DROP_IN_TYPE.register(c"udf", directory, module);
+            registered.inspect_err(|_| pr_warn!("drop_in: another driver has the type udf\n"))
+        });
+        Ok(Self {
+            _own: own,
+            _drop_in: drop_in.and_then(Result::ok),
+        })
     }
 }

@@ -22,6 +22,7 @@
 #include <linux/highmem.h>
 #include <linux/highuid.h>
 #include <linux/iomap.h>
+#include <linux/kobject.h>
 #include <linux/magic.h>
 #include <linux/major.h>
 #include <linux/migrate.h>

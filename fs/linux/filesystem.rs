@@ -3,10 +3,13 @@
 //! Registering a type of file system.
 
 use super::inode_cache::{self, Slot};
+use super::sysfs::Directory;
 use super::{bindings, context, super_block, zeroed, Driver};
 use core::marker::PhantomData;
+use core::sync::atomic::{AtomicBool, Ordering};
 use kernel::error::to_result;
 use kernel::prelude::*;
+use kernel::sync::Arc;
 use kernel::types::Opaque;
 
 /// What the kernel knows as the type. Lockdep wants it in static memory.
@@ -14,7 +17,9 @@ use kernel::types::Opaque;
 pub(crate) struct Type<T> {
     raw: Opaque<bindings::file_system_type>,
     inodes: Opaque<*mut bindings::kmem_cache>,
-    registered: core::sync::atomic::AtomicBool,
+    /// Where its volumes show in sysfs.
+    directory: Opaque<Arc<Directory>>,
+    registered: AtomicBool,
     driver: PhantomData<fn() -> T>,
 }
 
@@ -27,7 +32,8 @@ impl<T: Driver> Type<T> {
         Self {
             raw: Opaque::uninit(),
             inodes: Opaque::uninit(),
-            registered: core::sync::atomic::AtomicBool::new(false),
+            directory: Opaque::uninit(),
+            registered: AtomicBool::new(false),
             driver: PhantomData,
         }
     }
@@ -36,12 +42,10 @@ impl<T: Driver> Type<T> {
     pub(crate) fn register(
         &'static self,
         name: &'static CStr,
+        directory: Arc<Directory>,
         module: &'static ThisModule,
     ) -> Result<Registration<T>> {
-        if self
-            .registered
-            .swap(true, core::sync::atomic::Ordering::AcqRel)
-        {
+        if self.registered.swap(true, Ordering::AcqRel) {
             return Err(EBUSY);
         }
         // SAFETY: The name is static, and the constructor suits objects of this layout.
@@ -71,10 +75,21 @@ impl<T: Driver> Type<T> {
         unsafe {
             self.raw.get().write(raw);
             self.inodes.get().write(inodes);
+            self.directory.get().write(directory);
             to_result(bindings::register_filesystem(self.raw.get()))
-                .inspect_err(|_| bindings::kmem_cache_destroy(inodes))?;
+                .inspect_err(|_| self.release())?;
         }
         Ok(Registration(self))
+    }
+
+    /// The directory of sysfs in which `sb` is to show.
+    ///
+    /// # Safety
+    ///
+    /// `sb` is a superblock of a registered [`Type`], and lives during `'a`.
+    pub(super) unsafe fn directory<'a>(sb: *mut bindings::super_block) -> &'a Directory {
+        // SAFETY: `raw` is the first field of a `Type`, which stays registered while it is mounted.
+        unsafe { &*(*(*sb).s_type.cast::<Self>()).directory.get() }
     }
 
     /// The cache that the inodes of `sb` come from.
@@ -88,6 +103,21 @@ impl<T: Driver> Type<T> {
     }
 }
 
+impl<T> Type<T> {
+    /// Frees what `register` stored.
+    ///
+    /// # Safety
+    ///
+    /// It has been stored, is no longer in use, and has not been freed.
+    unsafe fn release(&self) {
+        // SAFETY: The caller vouches for both.
+        unsafe {
+            bindings::kmem_cache_destroy(*self.inodes.get());
+            self.directory.get().drop_in_place();
+        }
+    }
+}
+
 /// Keeps a type registered. It is dropped with its module, so when nothing is mounted.
 pub(crate) struct Registration<T: 'static>(&'static Type<T>);
 
@@ -97,7 +127,7 @@ impl<T> Drop for Registration<T> {
         unsafe {
             bindings::unregister_filesystem(self.0.raw.get());
             bindings::rcu_barrier();
-            bindings::kmem_cache_destroy(*self.0.inodes.get());
+            self.0.release();
         }
     }
 }

@@ -354,6 +354,16 @@ struct kmem_cache *udf_rs_helper_kmem_cache_create(const char *name, unsigned in
 	return kmem_cache_create(name, size, align, flags, constructor);
 }
 
+void udf_rs_helper_sysfs_attr_init(struct attribute *attribute)
+{
+	sysfs_attr_init(attribute);
+}
+
+int udf_rs_helper_sysfs_create_file(struct kobject *object, const struct attribute *attribute)
+{
+	return sysfs_create_file(object, attribute);
+}
+
 kuid_t udf_rs_helper_current_fsuid(void)
 {
 	return current_fsuid();

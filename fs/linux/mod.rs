@@ -29,6 +29,7 @@ pub(crate) mod parameter;
 pub(crate) mod scsi;
 pub(crate) mod super_block;
 pub(crate) mod super_operations;
+pub(crate) mod sysfs;
 mod timer;
 pub(crate) mod transfer;
 mod uncached;
@@ -54,6 +55,7 @@ pub(crate) trait Driver:
     + file::Operations
     + guard::Operations
     + iomap::Operations
+    + sysfs::Operations
     + writeback::Operations
     + xattr::Operations
 {

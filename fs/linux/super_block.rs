@@ -3,8 +3,10 @@
 //! Superblocks: mounted volumes.
 
 use super::block::BlockDevice;
+use super::filesystem::Type;
 use super::writeback::Completions;
-use super::{bindings, export, super_operations, timer, xattr, Driver, FileSystem};
+use super::{bindings, export, super_operations, sysfs, timer, xattr, Driver, FileSystem};
+use core::cell::UnsafeCell;
 use core::marker::PhantomData;
 use core::ops::{Deref, RangeInclusive};
 use core::sync::atomic::{AtomicUsize, Ordering};
@@ -17,6 +19,8 @@ pub(super) struct Private<T: FileSystem> {
     pub(super) sb: *mut bindings::super_block,
     pub(super) timer: Opaque<bindings::delayed_work>,
     pub(super) completions: Completions,
+    /// Shows `data`, so it is dropped first. Only mounting and unmounting touch it.
+    entry: UnsafeCell<Option<sysfs::Entry<T>>>,
     data: T::Data,
 }
 
@@ -172,10 +176,12 @@ impl<'a, T: Driver> NewSuperBlock<'a, T> {
                 (*sb).s_bdev_file,
                 buffer_size as c_int,
             ))?;
+            let name = CStr::from_char_ptr((*sb).s_id.as_ptr());
             let private = Private::<T> {
                 sb,
                 timer: Opaque::uninit(),
-                completions: Completions::new(CStr::from_char_ptr((*sb).s_id.as_ptr()))?,
+                completions: Completions::new(name)?,
+                entry: UnsafeCell::new(None),
                 data,
             };
             let private = KBox::into_raw(KBox::new(private, GFP_KERNEL)?);
@@ -183,6 +189,9 @@ impl<'a, T: Driver> NewSuperBlock<'a, T> {
             (*private).completions.init::<T>();
 
             (*sb).s_fs_info = private.cast();
+            let entry =
+                sysfs::Entry::new(Type::<T>::directory(sb), name, &raw const (*private).data);
+            *(*private).entry.get() = Some(entry?);
             (*sb).s_magic = properties.magic as usize;
             (*sb).s_blocksize = block_size as usize;
             (*sb).s_blocksize_bits = block_size.ilog2() as u8;
@@ -222,6 +231,8 @@ pub(super) unsafe extern "C" fn kill<T: Driver>(sb: *mut bindings::super_block) 
             return bindings::kill_block_super(sb);
         }
         bindings::disable_delayed_work_sync((*private).timer.get());
+        // The name must be free before the device is, for whoever mounts it next.
+        *(*private).entry.get() = None;
         bindings::kill_block_super(sb);
         (*private).completions.drain();
         drop(KBox::from_raw(private));

@@ -6,8 +6,28 @@ use super::options::OnError;
 use super::{Mounted, SuperBlock};
 use crate::format::error::{self as portable, Error as Cause, Refusal};
 use crate::linux;
-use core::sync::atomic::Ordering;
+use core::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use kernel::prelude::*;
+
+/// The faults of the medium that operations have met since the mount.
+#[derive(Default)]
+pub(super) struct Faults {
+    pub(super) io: AtomicU32,
+    pub(super) damage: AtomicU32,
+    /// A change met one: what has been accepted is still written, and nothing new is.
+    stopping: AtomicBool,
+}
+
+impl Faults {
+    fn count(&self, cause: Cause) {
+        let counter = match cause {
+            Cause::Io(_) | Cause::WriteFailed | Cause::PastEnd(_) => &self.io,
+            Cause::Damaged { .. } => &self.damage,
+            _ => return,
+        };
+        counter.fetch_add(1, Ordering::Relaxed);
+    }
+}
 
 impl From<Cause> for Error {
     fn from(cause: Cause) -> Self {
@@ -49,6 +69,7 @@ impl Mounted {
             Cause::MissingVolume(_) | Cause::Unsupported(_) => true,
             _ => cause.is_medium_fault(),
         };
+        self.faults.count(cause);
         if is_obscure {
             self.device().report(format_args!("{cause}"));
         }
@@ -56,7 +77,7 @@ impl Mounted {
     }
 
     pub(super) fn is_stopping(&self) -> bool {
-        self.stopping.load(Ordering::Relaxed)
+        self.faults.stopping.load(Ordering::Relaxed)
     }
 }
 
@@ -79,10 +100,13 @@ impl SuperBlock {
         }
         // The core has said why it failed, and no policy can make it go on.
         if has_failed {
+            mounted.faults.count(cause);
             self.force_read_only();
             return cause.into();
         }
-        if policy == OnError::RemountReadOnly && !mounted.stopping.swap(true, Ordering::Relaxed) {
+        if policy == OnError::RemountReadOnly
+            && !mounted.faults.stopping.swap(true, Ordering::Relaxed)
+        {
             self.start_timer(0);
         }
         mounted.log(cause)

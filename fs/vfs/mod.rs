@@ -26,6 +26,7 @@ mod read_around;
 mod resize;
 mod secure;
 mod shrinker;
+mod sysfs;
 mod volume;
 mod xattr;
 
@@ -33,7 +34,6 @@ use crate::env::{Arc, Boxed, Device, RwLock};
 use crate::iso9660::{self, Iso};
 use crate::linux::{self, FileSystem};
 use crate::tree::{NodeRef, Tree};
-use core::sync::atomic::AtomicBool;
 use kernel::prelude::*;
 
 type Inode = linux::inode::Inode<UdfFs>;
@@ -58,8 +58,7 @@ pub(crate) struct Mounted {
     tunable: RwLock<options::Tunable>,
     activity: commit::Activity,
     large_indexes: shrinker::LargeIndexes,
-    /// Damage was met: what has been accepted is still written, and nothing new is.
-    stopping: AtomicBool,
+    faults: errors::Faults,
 }
 
 /// The side of the volume that is mounted.

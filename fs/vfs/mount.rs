@@ -53,7 +53,7 @@ impl context::Operations for UdfFs {
             tunable: RwLock::new(Rank::Leaf, options.tunable)?,
             activity: Default::default(),
             large_indexes: LargeIndexes::new()?,
-            stopping: false.into(),
+            faults: Default::default(),
         };
         let sb = sb.init(mounted, &properties)?;
         let root = sb.root(root).map_err(refuse)?;
