@@ -1,0 +1,38 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0
+#
+# Usage: install-in-tree.sh KDIR
+# Puts the driver, its Kconfig entry and its manual into a Linux source tree.
+# Running it again replaces them.
+set -euo pipefail
+
+top=$(cd "$(dirname "$0")/.." && pwd -P)
+if ! grep -sqxF 'source "fs/udf/Kconfig"' "$1/fs/Kconfig"; then
+	echo "udf_rs: KDIR='$1' is not a Linux source tree" >&2
+	exit 1
+fi
+cd "$1"
+
+# add_after FILE PATTERN LINE: adds the line after the pattern's, unless it is there.
+add_after() {
+	grep -qxF "$3" "$1" || sed -i "\\|$2|a\\$3" "$1"
+	grep -qxF "$3" "$1" || { echo "udf_rs: found no place for its line in $1" >&2 && exit 1; }
+}
+
+rm -rf fs/udf_rs
+mkdir -p fs/udf_rs/scripts
+cp -r "$top"/{Kconfig,rust_udf.rs,fs} fs/udf_rs
+cp "$top/scripts/subtract-bindings.sh" fs/udf_rs/scripts
+sed '/^ifneq (.(KERNELRELEASE)/,/^endif/d; /^else$/,$d' "$top/Makefile" | cat -s |
+	sed '${/^$/d}' >fs/udf_rs/Makefile
+echo bindings_generated.rs >fs/udf_rs/.gitignore
+add_after fs/Kconfig '^source "fs/udf/Kconfig"' 'source "fs/udf_rs/Kconfig"'
+# shellcheck disable=SC2016 # make expands this
+add_after fs/Makefile 'CONFIG_UDF_FS' 'obj-$(CONFIG_UDF_RS_FS)		+= udf_rs/'
+
+cp "$top"/Documentation/ABI/testing/* Documentation/ABI/testing
+for section in filesystems dev-tools; do
+	cp "$top/Documentation/$section"/udf_rs* "Documentation/$section"
+done
+add_after Documentation/filesystems/index.rst '^   udf$' '   udf_rs'
+add_after Documentation/dev-tools/index.rst '^   kselftest$' '   udf_rs-testing'
