@@ -55,7 +55,7 @@ parameters := KDIR KERNEL CLIPPY TOOLS IMAGE SECTOR OPTS FS SCRIPT SHARE CPUS ME
 	DESTDIR PREFIX SECURE QEMU_ARGS GUESTS T ROWS VOLUMES PEERS PROFILE
 $(foreach name,$(parameters),$(eval override export $(name) := $$(value $(name))))
 
-.PHONY: all module setup run test bench lint install clean
+.PHONY: all module setup run test bench lint install in-tree check-in-tree clean
 
 all:
 ifeq ($(KDIR),)
@@ -84,6 +84,12 @@ lint:
 
 install:
 	@scripts/install-tools.sh
+
+in-tree:
+	@scripts/install-in-tree.sh "$$KDIR"
+
+check-in-tree:
+	@tests/kernel/check-in-tree.sh
 
 clean:
 	rm -rf target udf_rs.ko
