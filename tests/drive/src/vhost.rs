@@ -14,6 +14,9 @@ use std::os::unix::fs::FileExt;
 use std::os::unix::net::UnixStream;
 use udf_test_drive::Drive;
 
+/// An address in the guest's memory, and a length.
+type Buffer = (u64, usize);
+
 const VIRTIO_VERSION_1: u64 = 1 << 32;
 /// No protocol feature is used, but without this QEMU 7.2 allows no memory at all.
 const HAS_PROTOCOL_FEATURES: u64 = 1 << 30;
@@ -167,7 +170,7 @@ impl Controller {
     }
 
     /// What a chain of descriptors sends, and the buffers that it has for the answer.
-    fn gather(&self, queue: &Queue, mut index: u64) -> Result<(Vec<u8>, Vec<(u64, usize)>)> {
+    fn gather(&self, queue: &Queue, mut index: u64) -> Result<(Vec<u8>, Vec<Buffer>)> {
         const HAS_NEXT: u8 = 1;
         const IS_WRITABLE: u8 = 2;
         let (mut request, mut buffers) = (Vec::new(), Vec::new());

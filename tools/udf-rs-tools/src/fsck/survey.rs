@@ -142,6 +142,15 @@ impl<'a> Survey<'a> {
         let own = &disk.partitions[usize::from(record.partition.0)];
         let free = match own.descriptor.access.get() {
             access::READ_ONLY => 0,
+            // Only its writer knows how much of a write-once partition is still blank.
+            access::WRITE_ONCE => {
+                let recorded = self
+                    .volume
+                    .integrity
+                    .free
+                    .get(usize::from(record.partition.0));
+                recorded.copied().unwrap_or(Integrity::UNKNOWN)
+            }
             _ if record.sets.is_empty() => Integrity::UNKNOWN,
             _ => record
                 .correct(disk, &self.claims, self.is_bridge())

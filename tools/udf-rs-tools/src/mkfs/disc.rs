@@ -160,7 +160,7 @@ impl DiscSink<'_> {
             let next = track.next.unwrap_or(track.end);
             match sector.saturating_sub(next) {
                 0 => {}
-                ..=LONGEST_FILLED_GAP => self.fill(next, sector)?,
+                1..=LONGEST_FILLED_GAP => self.fill(next, sector)?,
                 _ => self.drive.split_track(sector)?,
             }
             let end = if sector < next { next } else { track.end };

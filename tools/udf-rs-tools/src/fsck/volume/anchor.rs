@@ -107,7 +107,8 @@ pub fn check(
     let [first, late @ ..] = places(medium);
     let present = copies(medium, good);
     let mut wanted = Vec::new();
-    if !present.contains(&first) && !(sequential && present.contains(&(first + 256))) {
+    let has_first = present.contains(&first) || sequential && present.contains(&(first + 256));
+    if !has_first {
         wanted.push(first);
     }
     let volume_end = taken.last().map_or(0, |span| span.end);

@@ -163,7 +163,10 @@ impl Files for UdfFiles<'_> {
     fn list(&self, directory: Id, members: &mut Vec<Member>) -> Result<()> {
         let mut listed = match directory {
             NO_ROOT => Err(anyhow!("the root directory is destroyed")),
-            LOST => Ok(members.clone_from(&self.lost)),
+            LOST => {
+                members.clone_from(&self.lost);
+                Ok(())
+            }
             _ => self.names(&self.node(directory)?, b"", members),
         };
         if self.streams {
