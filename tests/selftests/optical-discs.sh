@@ -3,7 +3,7 @@
 # Each kind of disc in the strict drive: format, write, remount, append, cut the power, fill, check.
 # needs: memory=512 timeout=1800
 . "$(dirname "$0")/lib.sh"
-. "$TESTS/selftests/common/optical.sh"
+. "$(dirname "$0")/common/optical.sh"
 
 # One for each way of recording. The host tests do the same to every kind.
 DISCS=(cd-r "bd-r --pow" cd-rw)
@@ -19,7 +19,7 @@ companion() {
 }
 
 loses_only_what_was_not_synced() {
-	mount_rw $DRIVE
+	mount_rw "$DRIVE"
 	echo kept >/mnt/synced
 	sync /mnt/synced
 	drive "cut 2"
@@ -27,7 +27,7 @@ loses_only_what_was_not_synced() {
 		dd if="$DATA/filler" of=/mnt/lost bs=1M count=2 conv=fsync
 	umount /mnt
 	drive restart
-	mount_rw $DRIVE
+	mount_rw "$DRIVE"
 	expect_eq "$(</mnt/synced)" kept
 }
 
@@ -35,23 +35,23 @@ life_of() {
 	# shellcheck disable=SC2086 # a kind and options
 	set -- $1
 	new_disc "$1" 8192 "${@:2}"
-	mount_rw $DRIVE
+	mount_rw "$DRIVE"
 	copy_photos
 	umount /mnt
-	mount_rw $DRIVE
+	mount_rw "$DRIVE"
 	change_photos
 	umount /mnt
 	loses_only_what_was_not_synced
 	fill_up
 	umount /mnt
 
-	mount -t udf_rs -o ro $DRIVE /mnt
+	mount -t udf_rs -o ro "$DRIVE" /mnt
 	photos_are_changed
 	is_filled 7000000
 	umount /mnt
 	# The C driver needs sr to look at the disc again.
 	expect_eq "$(drive violations restart "save $(IFS= && echo "$*").img")" ""
-	c_driver_agrees $DRIVE
+	c_driver_agrees "$DRIVE"
 }
 
 guest() {

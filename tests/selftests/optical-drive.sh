@@ -3,8 +3,8 @@
 # Sessions, history, defects and mishaps in the strict drive.
 # needs: memory=512 timeout=1800
 . "$(dirname "$0")/lib.sh"
-. "$TESTS/selftests/common/optical.sh"
-. "$TESTS/selftests/common/writing.sh"
+. "$(dirname "$0")/common/optical.sh"
+. "$(dirname "$0")/common/writing.sh"
 
 prepare() {
 	make_content
@@ -17,14 +17,14 @@ companion() {
 }
 
 add() {
-	mount_rw $DRIVE
+	mount_rw "$DRIVE"
 	echo "$1" >"/mnt/$1"
 	umount /mnt
 }
 
 # names [OPTIONS [TYPE]]
 names() {
-	mount -t "${2:-udf_rs}" -o "ro${1:+,$1}" $DRIVE /mnt
+	mount -t "${2:-udf_rs}" -o "ro${1:+,$1}" "$DRIVE" /mnt
 	(cd /mnt && echo *)
 	umount /mnt
 }
@@ -32,14 +32,14 @@ names() {
 sessions() {
 	new_disc cd-r 30000
 	add a
-	udfctl close $DRIVE
+	udfctl close "$DRIVE"
 	add b
 	expect_eq "$(names)" "a b"
 	expect_eq "$(names session=0)" a
-	expect_error "EACCES|ermission denied|write-protected" mount_rw $DRIVE session=0
-	expect_match "$(udfctl disc $DRIVE)" "kind: CD-R.state: session open.*session 2: "
-	udfctl close --finalise $DRIVE
-	expect_error "ermission denied|write-protected" mount_rw $DRIVE
+	expect_error "EACCES|ermission denied|write-protected" mount_rw "$DRIVE" session=0
+	expect_match "$(udfctl disc "$DRIVE")" "kind: CD-R.state: session open.*session 2: "
+	udfctl close --finalise "$DRIVE"
+	expect_error "ermission denied|write-protected" mount_rw "$DRIVE"
 	expect_match "$(take_log)" "the disc is finalised"
 	expect_eq "$(drive violations restart "get sessions" "save sessions.img")" 2
 	expect_eq "$(names "" udf)" "a b"
@@ -50,15 +50,15 @@ sessions() {
 history() {
 	new_disc dvd+r
 	add first
-	mount_rw $DRIVE
+	mount_rw "$DRIVE"
 	rm /mnt/first
 	umount /mnt
-	expect_match "$(udfctl history $DRIVE)" " 2 +[0-9]+ +1 +1 .* 3 +[0-9]+ +0 +1 "
-	mount -t udf_rs -o vat=2 $DRIVE /mnt
+	expect_match "$(udfctl history "$DRIVE")" " 2 +[0-9]+ +1 +1 .* 3 +[0-9]+ +0 +1 "
+	mount -t udf_rs -o vat=2 "$DRIVE" /mnt
 	expect_match "$(</proc/mounts)" "udf_rs ro,[^ ]*vat=2"
 	expect_eq "$(</mnt/first)" first
 	umount /mnt
-	expect_error . mount -t udf_rs -o vat=4 $DRIVE /mnt
+	expect_error . mount -t udf_rs -o vat=4 "$DRIVE" /mnt
 	expect_match "$(take_log)" "no VAT of that number"
 }
 
@@ -68,7 +68,7 @@ has_flushed() {
 
 idle_commit() {
 	new_disc dvd+r
-	mount_rw $DRIVE
+	mount_rw "$DRIVE"
 	drive clear
 	echo content >/mnt/file
 	eventually has_flushed
@@ -82,15 +82,15 @@ idle_commit() {
 
 defects() {
 	new_disc cd-rw 8192 --sparspace=3
-	mount_rw $DRIVE verify=all
+	mount_rw "$DRIVE" verify=all
 	drive "bad 1000" "silent 1100"
 	head -c 4000000 "$DATA/filler" >/mnt/file
 	umount /mnt
 	expect_match "$(take_log)" "sector 992 is bad, and has moved.*sector 1088 is bad, and has moved"
 	drive restart "save spared.img"
-	c_driver_agrees $DRIVE
+	c_driver_agrees "$DRIVE"
 
-	mount_rw $DRIVE
+	mount_rw "$DRIVE"
 	drive "bad 4000 200"
 	expect_error "Input/output error|Read-only" \
 		dd if="$DATA/filler" of=/mnt/more bs=1M count=6 conv=fsync
@@ -101,12 +101,12 @@ defects() {
 
 read_error() {
 	new_disc dvd+r
-	mount_rw $DRIVE
+	mount_rw "$DRIVE"
 	head -c 2000000 "$DATA/filler" >/mnt/bad
 	umount /mnt
 	add good
 	drive "unreadable 800"
-	mount_rw $DRIVE
+	mount_rw "$DRIVE"
 	expect_error "Input/output error" cp /mnt/bad /dev/null
 	expect_match "$(take_log)" "the disc cannot be read there"
 	expect_eq "$(</mnt/good)" good
@@ -116,9 +116,9 @@ read_error() {
 
 disc_change() {
 	new_disc dvd+rw
-	mount_rw $DRIVE
+	mount_rw "$DRIVE"
 	expect_error . sg_start --eject /dev/sg0
-	expect_error "mounted or in use" mkfs.udf_rs --force $DRIVE
+	expect_error "mounted or in use" mkfs.udf_rs --force "$DRIVE"
 	drive "insert dvd+rw 8192"
 	expect_error "Input/output error|Read-only" dd if="$DATA/filler" of=/mnt/file count=1 conv=fsync
 	expect_match "$(take_log)" "the disc was changed"
@@ -131,11 +131,11 @@ disc_change() {
 recorded_disc() {
 	need_images
 	drive "insert $2 30000" "burn $1.img ${*:3}"
-	mount_rw $DRIVE
+	mount_rw "$DRIVE"
 	copy_photos
 	change_photos
 	umount /mnt
-	mount_rw $DRIVE
+	mount_rw "$DRIVE"
 	photos_are_changed
 	umount /mnt
 	expect_eq "$(drive violations restart "save $1.added.img")" ""

@@ -3,8 +3,8 @@
 # Optical formats on image files and plain block devices.
 # needs: timeout=1800
 . "$(dirname "$0")/lib.sh"
-. "$TESTS/selftests/common/optical.sh"
-. "$TESTS/selftests/common/writing.sh"
+. "$(dirname "$0")/common/optical.sh"
+. "$(dirname "$0")/common/writing.sh"
 
 THEIRS=(cdr-1.50 bdr-2.50 cdrw-2.01)
 

@@ -6,7 +6,7 @@
 # It is mastered with the commands that the module shares with the tools, and then mounted.
 # needs: timeout=900
 . "$(dirname "$0")/lib.sh"
-. "$TESTS/selftests/common/optical.sh"
+. "$(dirname "$0")/common/optical.sh"
 
 TARGET=iqn.2001-04.invalid.udf-rs:drive
 
@@ -26,7 +26,7 @@ companion() {
 	until "$bin/tgtadm" --mode system --op show >/dev/null 2>&1; do
 		kill -0 $! && sleep 0.2
 	done
-	"$bin/tgtadm" --mode target --op new --tid 1 --targetname $TARGET
+	"$bin/tgtadm" --mode target --op new --tid 1 --targetname "$TARGET"
 	"$bin/tgtadm" --mode logicalunit --op new --tid 1 --lun 1 --device-type cd --backing-store "$DATA/disc.img"
 	"$bin/tgtadm" --mode target --op bind --tid 1 --initiator-address 127.0.0.1
 	printf '%s\n' -drive "if=none,id=tgt,format=raw,file=iscsi://127.0.0.1:$port/$TARGET/1" \
@@ -35,16 +35,16 @@ companion() {
 }
 
 records() {
-	expect_match "$(udfctl disc $DRIVE)" "kind: DVD\+R.state: blank"
+	expect_match "$(udfctl disc "$DRIVE")" "kind: DVD\+R.state: blank"
 	tar -xf "$DATA/photos.tar"
-	mkfs.udf_rs -q --closed --from photos $DRIVE
+	mkfs.udf_rs -q --closed --from photos "$DRIVE"
 	# sr must learn the new size.
 	echo 1 >/sys/block/sr0/device/delete
 	echo - - - >/sys/class/scsi_host/host0/scan
-	mount -t udf_rs $DRIVE /mnt
+	mount -t udf_rs "$DRIVE" /mnt
 	diff -r --no-dereference photos /mnt
 	umount /mnt
-	c_driver_agrees $DRIVE
+	c_driver_agrees "$DRIVE"
 }
 
 guest() {

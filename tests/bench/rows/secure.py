@@ -5,9 +5,9 @@ from dataclasses import replace
 from functools import partial
 
 from ..rig import Rig, Sample
-from ..row import Peer, Ratio, Row
+from ..row import Ratio, Row
 from ..steps import UNMOUNT, Step, fio, mount, shell
-from ..subjects import UDF_201, Subject
+from ..subjects import UDF_201, Peer, Subject
 from ..volumes import Volume
 
 _KEY = "head -c 32 /dev/urandom >key; udfctl key new --key-file key >name"

@@ -2,6 +2,7 @@
 # shellcheck shell=bash
 #
 # What the selftests of optical media share. Source it after lib.sh.
+# shellcheck source=tests/selftests/common/compare.sh
 . "$TESTS/selftests/common/compare.sh"
 
 DRIVE=/dev/sr0
