@@ -203,12 +203,18 @@ impl Iso {
         let mut names = NameIndex::default();
         let mut inserted = Ok(());
         let listed = self.list(directory, 0, &mut |listed| {
-            inserted = self.fold(listed.name).and_then(|key| {
-                if names.candidates(&key).nth(MAX_SPELLINGS).is_some() {
+            let position = clamp_u32(listed.position);
+            let insert = |key: &[u8]| {
+                if names.insert_if_new(key, position)?
+                    || names.candidates(key).nth(MAX_SPELLINGS).is_some()
+                {
                     return Ok(());
                 }
-                names.insert(&key, clamp_u32(listed.position))
-            });
+                names.insert(key, position)
+            };
+            inserted = self
+                .with_folded(listed.name, insert)
+                .and_then(|inserted| inserted);
             inserted.is_ok()
         });
         let damage = match inserted.and(listed) {
@@ -225,11 +231,10 @@ impl Iso {
         index: &Index,
         wanted: &[u8],
     ) -> Result<Option<Target>> {
-        let key = self.fold(wanted)?;
         let mut name = Name::default();
         // Among equals, the first in the directory wins.
         let mut best: Option<((bool, u32), Target)> = None;
-        for position in index.names.candidates(&key) {
+        for position in self.with_folded(wanted, |key| index.names.candidates(key))? {
             let mut records = Records::at(self, directory.start.plus(position));
             let record = records.expect("it has vanished")?;
             let Some(target) = self.resolve(&record, &mut name)? else {
@@ -237,7 +242,9 @@ impl Iso {
             };
             let exact = *name == *wanted;
             let rank = (!exact, position);
-            if (exact || *self.fold(&name)? == *key) && best.is_none_or(|(best, _)| rank < best) {
+            if (exact || *self.fold(&name)? == *self.fold(wanted)?)
+                && best.is_none_or(|(best, _)| rank < best)
+            {
                 best = Some((rank, target));
             }
         }

@@ -22,6 +22,14 @@ impl Iso {
         self.relaxed
     }
 
+    /// Runs `with` on the folded form of `name`, without a copy if nothing is folded.
+    pub(super) fn with_folded<T>(&self, name: &[u8], with: impl FnOnce(&[u8]) -> T) -> Result<T> {
+        match self.joliet || self.relaxed {
+            true => self.fold(name).map(|folded| with(&folded)),
+            false => Ok(with(name)),
+        }
+    }
+
     /// The form that `name` shares with every other spelling that a look-up accepts for it.
     pub fn fold(&self, mut name: &[u8]) -> Result<Name> {
         if self.joliet {

@@ -214,6 +214,11 @@ size_t udf_rs_helper_iov_iter_count(const struct iov_iter *iter)
 	return iov_iter_count(iter);
 }
 
+void *udf_rs_helper_kmalloc(size_t size, gfp_t gfp)
+{
+	return kmalloc(size, gfp);
+}
+
 void udf_rs_helper_lock_buffer(struct buffer_head *bh)
 {
 	lock_buffer(bh);

@@ -313,7 +313,11 @@ impl Tree {
         entry.gid = update.gid.map_or(entry.gid, Into::into);
         entry.accessed = update.accessed.map_or(entry.accessed, Into::into);
         entry.modified = update.modified.map_or(entry.modified, Into::into);
-        entry.changed = update.changed.map_or(entry.changed, Into::into);
+        // A write sets both at once, and the calendar is slow.
+        entry.changed = match update.changed {
+            Some(changed) if Some(changed) == update.modified => entry.modified,
+            changed => changed.map_or(entry.changed, Into::into),
+        };
         Ok(())
     }
 

@@ -2,7 +2,7 @@
 
 //! Collections whose growth can fail.
 
-use super::allocate;
+use super::{allocate, allocate_small};
 use crate::format::error::{Error, Result};
 use kernel::alloc::{flags::GFP_NOWAIT, KVVec};
 use kernel::rbtree::{RBTree, RBTreeNodeReservation};
@@ -33,6 +33,15 @@ impl<T> Vec<T> {
 
     #[inline(never)]
     fn grow(&mut self, more: usize) -> Result {
+        if let Some(room) = (self.0.capacity() == 0)
+            .then(|| allocate_small(more))
+            .flatten()
+        {
+            // SAFETY: The memory has room for `more` elements, and `kvrealloc` takes what
+            // `kmalloc` gave.
+            self.0 = unsafe { KVVec::from_raw_parts(room.as_ptr(), 0, more) };
+            return Ok(());
+        }
         allocate(|flags| self.0.reserve(more, flags))
     }
 }

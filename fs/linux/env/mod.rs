@@ -14,8 +14,11 @@ use super::{bindings, zeroed};
 use crate::format::error::{Error, Result};
 use crate::format::time::Time;
 use crate::volume::device::BlockDevice;
+use core::mem::MaybeUninit;
+use core::ptr::NonNull;
 use core::sync::atomic::{AtomicUsize, Ordering};
 use kernel::alloc::{flags, Flags, KBox};
+use kernel::page::PAGE_SIZE;
 
 /// The device that holds a volume.
 pub type Device = KBox<dyn BlockDevice>;
@@ -46,9 +49,27 @@ fn allocate<T, E>(allocation: impl FnOnce(Flags) -> Result<T, E>) -> Result<T> {
     result.map_err(|_| Error::NoMemory)
 }
 
+/// Room for `count` values straight from `kmalloc`, if that is at most a page. The kernel crate
+/// makes even a first allocation through `krealloc`, which costs twice as much.
+fn allocate_small<T>(count: usize) -> Option<NonNull<T>> {
+    let size = size_of::<T>().checked_mul(count)?;
+    if !(1..=PAGE_SIZE).contains(&size) || align_of::<T>() > align_of::<u64>() {
+        return None;
+    }
+    // SAFETY: It has no preconditions, and aligns to at least eight bytes.
+    NonNull::new(
+        unsafe { bindings::kmalloc(size, bindings::GFP_NOFS | bindings::__GFP_NOWARN) }.cast(),
+    )
+}
+
 /// Moves `value` to the heap.
 pub fn boxed<T>(value: T) -> Result<Boxed<T>> {
-    Ok(allocate(KBox::<T>::new_uninit)?.write(value))
+    let room = match allocate_small::<MaybeUninit<T>>(1) {
+        // SAFETY: The memory is from `kmalloc`, as a `KBox`'s is, and has the layout of a `T`.
+        Some(room) => unsafe { KBox::from_raw(room.as_ptr()) },
+        None => allocate(KBox::<T>::new_uninit)?,
+    };
+    Ok(room.write(value))
 }
 
 /// A hash of `name` under a secret key.
