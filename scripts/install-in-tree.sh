@@ -23,8 +23,8 @@ rm -rf fs/udf_rs
 mkdir -p fs/udf_rs/scripts
 cp -r "$top"/{Kconfig,rust_udf.rs,fs} fs/udf_rs
 cp "$top/scripts/subtract-bindings.sh" fs/udf_rs/scripts
-sed '/^ifneq (.(KERNELRELEASE)/,/^endif/d; /^else$/,$d' "$top/Makefile" | cat -s |
-	sed '${/^$/d}' >fs/udf_rs/Makefile
+# The licence, and the part that kbuild reads in a tree.
+sed -n '1,2p; /^obj-/,/^else$/p' "$top/Makefile" | head -n -2 >fs/udf_rs/Makefile
 echo bindings_generated.rs >fs/udf_rs/.gitignore
 add_after fs/Kconfig '^source "fs/udf/Kconfig"' 'source "fs/udf_rs/Kconfig"'
 # shellcheck disable=SC2016 # make expands this
