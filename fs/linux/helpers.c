@@ -49,6 +49,11 @@ void udf_rs_helper_brelse(struct buffer_head *bh)
 	brelse(bh);
 }
 
+bool udf_rs_helper_capable(int capability)
+{
+	return capable(capability);
+}
+
 void udf_rs_helper_cond_resched(void)
 {
 	cond_resched();
@@ -187,6 +192,11 @@ uid_t udf_rs_helper_i_uid_read(const struct inode *inode)
 void udf_rs_helper_i_uid_write(struct inode *inode, uid_t uid)
 {
 	i_uid_write(inode, uid);
+}
+
+int udf_rs_helper_in_group_p(kgid_t gid)
+{
+	return in_group_p(gid);
 }
 
 struct timespec64 udf_rs_helper_inode_get_ctime(const struct inode *inode)
