@@ -9,8 +9,8 @@ prepare() {
 	mkdir tree
 	echo content >tree/file
 	mkudffs --new-file --udfrev 2.01 --blocksize 512 plain.img 16384
-	mkudffs --new-file --udfrev 1.50 --media-type cdrw --sparspace 128 sparable.img 8192
-	mkudffs --new-file --udfrev 2.00 --media-type cdr vat.img 8192
+	mkudffs --new-file --media-type cdrw --udfrev 1.50 --sparspace 128 sparable.img 8192
+	mkudffs --new-file --media-type cdr --udfrev 2.00 vat.img 8192
 	mkfs.udf_rs --udfrev 2.50 --from tree metadata.img
 	genisoimage -quiet -J -o joliet.img tree
 	mkfs.udf_rs --udfrev 2.01 --from tree damaged.img
