@@ -32,6 +32,7 @@ macro_rules! recorded {
 
         impl $name {
             /// The recorded length in bytes.
+            #[allow(dead_code)]
             pub const SIZE: usize = $size;
         }
 
