@@ -7,6 +7,8 @@
 set -euo pipefail
 # shellcheck source=tests/kernel/env.sh
 . "$(dirname "$0")/env.sh"
+# shellcheck source=tests/kernel/apt.sh
+. "$top/tests/kernel/apt.sh"
 
 # The kernel series, and the Debian suite that serves its source.
 series=7.3
@@ -22,10 +24,6 @@ if [[ ${KERNEL:-base} != base ]]; then
 	fragments+=("$top/tests/kernel/$KERNEL.config")
 	[[ -f ${fragments[1]} ]] || die "KERNEL=$KERNEL: there is no ${fragments[1]}"
 fi
-
-codename() {
-	sed -n 's/^VERSION_CODENAME=//p' /etc/os-release
-}
 
 wanted_packages() {
 	grep -v '^#\|^$' "$top/tests/kernel/packages.txt"
@@ -89,23 +87,10 @@ unpack_tgt() (
 	mv "$root.new" "$root"
 )
 
-# Downloads the source package into the current directory, from the machine's
-# own Debian mirror but with a private apt state: the host's sources stay as they are.
+# Downloads the source package into the current directory.
 download_source() {
-	local mirror apt=(apt-get -o Dir::Etc::sourcelist="$PWD/sources.list"
-		-o Dir::Etc::sourceparts="$PWD/empty" -o Dir::State::lists="$PWD/lists"
-		-o Dir::Cache="$PWD/cache" -o APT::Sandbox::User="$(id -un)" -o Acquire::Retries=3)
-
-	# shellcheck disable=SC2016 # apt expands these
-	mirror=$(apt-get indextargets --no-release-info --format '$(RELEASE) $(REPO_URI)' |
-		awk -v release="$(codename)" '!found && ($1 == release || $1 ~ /^(old)*stable$/) &&
-			(found = $2 ~ /debian/) { print $2 }')
-	[[ $mirror ]] || die "apt's sources name no Debian mirror"
-	mkdir -p empty lists/partial cache/archives/partial
-	echo "deb [signed-by=/usr/share/keyrings/debian-archive-keyring.gpg] $mirror $suite main" \
-		>sources.list
-	"${apt[@]}" update --error-on=any
-	"${apt[@]}" download "linux-source-$series" ||
+	open_suites "$PWD" "$suite"
+	suite_apt download "linux-source-$series" ||
 		die "cannot get linux-source-$series from $suite. If it is no longer served," \
 			"unpack any Linux $series tree as $source_dir, or change the series in $0."
 }
