@@ -52,10 +52,10 @@ else
 
 # These reach the scripts through the environment, exactly as they were typed.
 parameters := KDIR KERNEL CLIPPY TOOLS IMAGE SECTOR OPTS FS SCRIPT SHARE CPUS MEMORY TIMEOUT \
-	DESTDIR PREFIX SECURE QEMU_ARGS GUESTS T ROWS VOLUMES PEERS PROFILE
+	DESTDIR PREFIX SECURE QEMU_ARGS GUESTS T ROWS VOLUMES PEERS PROFILE TIME JOBS
 $(foreach name,$(parameters),$(eval override export $(name) := $$(value $(name))))
 
-.PHONY: all module setup run test bench lint install in-tree check-in-tree clean
+.PHONY: all module setup run test bench fuzz fuzz-coverage lint install in-tree check-in-tree clean
 
 all:
 ifeq ($(KDIR),)
@@ -78,6 +78,12 @@ test:
 
 bench:
 	@tests/runner/start.sh bench
+
+fuzz:
+	@tests/fuzz/run.sh fuzz
+
+fuzz-coverage:
+	@tests/fuzz/run.sh coverage
 
 lint:
 	@tests/lint.sh

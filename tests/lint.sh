@@ -30,7 +30,7 @@ lint_rustfmt() {
 }
 
 lint_clippy() {
-	cargo clippy --workspace --all-targets -- -D warnings
+	cargo clippy --workspace --all-targets --features udf-fuzz/libfuzzer -- -D warnings
 }
 
 lint_module() {

@@ -27,6 +27,11 @@ kbuild() {
 		make --no-print-directory -j"$(nproc)" "${settings[@]}" "$@"
 }
 
+# The major version of the LLVM inside rustc, whose tools can read its profiles.
+llvm_version() {
+	rustc --version --verbose | sed -n 's/^LLVM version: \([0-9]*\).*/\1/p'
+}
+
 # Holds the lock file $1 until the calling shell ends.
 lock() {
 	exec 9>"$1"

@@ -4,6 +4,7 @@
 # Installs and builds whatever the guest kernel needs, and prints its build
 # directory. Each step publishes its result last, so an interrupted run resumes.
 # KERNEL=name adds the fragment name.config to base.config.
+# With the argument `fuzz` or `coverage`, it installs what that needs and no kernel.
 set -euo pipefail
 # shellcheck source=tests/kernel/env.sh
 . "$(dirname "$0")/env.sh"
@@ -16,6 +17,8 @@ suite=trixie-backports
 bindgen_version=0.73.2
 pjdfstest_version=0.2.2
 fsx_version=0.3.2
+cargo_fuzz_version=0.13.2
+extra_packages=()
 quick_build=(--debug --config profile.dev.debug=false)
 
 source_dir=$cache/src/linux-source-$series
@@ -32,6 +35,7 @@ wanted_packages() {
 	else
 		printf '%s\n' rustc cargo rust-src rust-clippy rustfmt
 	fi
+	((${#extra_packages[@]} == 0)) || printf '%s\n' "${extra_packages[@]}"
 }
 
 missing_packages() {
@@ -180,6 +184,17 @@ build_kernel() (
 mkdir -p "$cache"
 {
 	install_packages
+	case ${1:-} in
+	fuzz)
+		install_program cargo-fuzz cargo-fuzz "$cargo_fuzz_version" "${quick_build[@]}"
+		exit
+		;;
+	coverage)
+		extra_packages=("llvm-$(llvm_version)")
+		install_packages
+		exit
+		;;
+	esac
 	install_program bindgen bindgen-cli "$bindgen_version"
 	install_program pjdfstest pjdfstest "$pjdfstest_version" "${quick_build[@]}"
 	install_program fsx fsx "$fsx_version" "${quick_build[@]}" --config profile.dev.package.fsx.opt-level=2

@@ -6,6 +6,7 @@
 
 pub mod ecma167;
 pub mod iso9660;
+pub mod rig;
 pub mod secure;
 pub mod udf;
 pub mod writing;
@@ -21,11 +22,20 @@ pub fn write_sample(name: &str, file: File) -> bool {
         case.write(file);
         return true;
     }
-    let mut samples = [iso9660::SAMPLES, ecma167::SAMPLES, udf::SAMPLES]
-        .into_iter()
-        .flatten();
-    let sample = samples.find(|(known, _)| *known == name);
+    let sample = samples().find(|(known, _)| *known == name);
     sample.map(|(_, write)| write(file)).is_some()
+}
+
+/// The name of every sample.
+pub fn sample_names() -> impl Iterator<Item = &'static str> {
+    let cases = udf::CASES.iter().map(|case| case.name);
+    cases.chain(samples().map(|&(name, _)| name))
+}
+
+fn samples() -> impl Iterator<Item = &'static Sample> {
+    [iso9660::SAMPLES, ecma167::SAMPLES, udf::SAMPLES]
+        .into_iter()
+        .flatten()
 }
 
 /// What `seq FIRST inf | head -c LEN` prints, so that a shell test can check it too.

@@ -80,6 +80,30 @@ pub fn logged(policy: Policy, limit: u64) -> Policy {
     }
 }
 
+/// `user::rw-,user:7:r--,group::---,mask::r--,other::---`
+pub fn sample_acl() -> Vec<u8> {
+    let entries = [
+        (1u16, 6u16, !0u32),
+        (2, 4, 7),
+        (4, 0, !0),
+        (16, 4, !0),
+        (32, 0, !0),
+    ];
+    let encode = |(tag, bits, id): (u16, u16, u32)| {
+        [
+            &tag.to_le_bytes()[..],
+            &bits.to_le_bytes(),
+            &id.to_le_bytes(),
+        ]
+        .concat()
+    };
+    [
+        vec![2, 0, 0, 0],
+        entries.into_iter().flat_map(encode).collect(),
+    ]
+    .concat()
+}
+
 impl Mount {
     /// Gives the file at `path` the protection `policy`.
     pub fn protect(&self, path: &str, policy: &Policy) -> Result {

@@ -2,10 +2,10 @@
 
 //! Samples of what ECMA-167 allows beyond the UDF that programs record.
 
-pub(crate) mod builder;
-pub(crate) mod descriptors;
-pub(crate) mod fields;
-pub(crate) mod partitions;
+pub mod builder;
+pub mod descriptors;
+pub mod fields;
+pub mod partitions;
 
 use crate::{counting, Sample};
 use builder::{Plan, Volume, PLAIN};

@@ -2,7 +2,8 @@
 
 //! ISO 9660 samples.
 
-mod builder;
+pub mod builder;
+pub mod mastering;
 
 use crate::{counting, Sample};
 use builder::*;

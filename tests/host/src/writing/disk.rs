@@ -15,6 +15,16 @@ use udf_rs_tools::{fsck, mkfs};
 const PAGE: usize = 4096;
 const SECTOR: usize = 512;
 
+/// A sparse file of `size` bytes that `mkfs.udf_rs` has formatted with `options`.
+pub fn format_file(options: &str, size: u64) -> tempfile::NamedTempFile {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    file.as_file().set_len(size).unwrap();
+    let fixed = ["mkfs.udf_rs", "--quiet", file.path().to_str().unwrap()];
+    let arguments = fixed.into_iter().chain(options.split_whitespace());
+    mkfs::run(&mkfs::Options::try_parse_from(arguments).unwrap()).unwrap();
+    file
+}
+
 /// What the device was asked to do.
 #[derive(Clone, Debug)]
 pub enum Event {
@@ -58,12 +68,7 @@ impl Disk {
 
     /// A disk of `size` bytes that `mkfs.udf_rs` has formatted with `options`.
     pub fn format(options: &str, size: u64) -> Self {
-        let file = tempfile::NamedTempFile::new().unwrap();
-        file.as_file().set_len(size).unwrap();
-        let fixed = ["mkfs.udf_rs", "--quiet", file.path().to_str().unwrap()];
-        let arguments = fixed.into_iter().chain(options.split_whitespace());
-        mkfs::run(&mkfs::Options::try_parse_from(arguments).unwrap()).unwrap();
-        Self::new(std::fs::read(file.path()).unwrap())
+        Self::new(std::fs::read(format_file(options, size)).unwrap())
     }
 
     /// The same disk, claiming sectors of another size.

@@ -15,9 +15,10 @@ mod file;
 pub mod model;
 mod mount;
 mod power_cut;
+pub mod shapes;
 pub mod workload;
 
-pub use disk::{Disk, Event};
+pub use disk::{format_file, Disk, Event};
 pub use file::File;
 pub use mount::Mount;
 pub use power_cut::PowerCuts;

@@ -250,7 +250,7 @@ impl Mount {
     }
 
     /// Runs `operation`, and again after a sync if it finds the volume full.
-    pub(super) fn with_room<T>(&self, operation: impl Fn() -> Result<T>) -> Result<T> {
+    pub fn with_room<T>(&self, operation: impl Fn() -> Result<T>) -> Result<T> {
         if self.tree.wants_full_commit() {
             self.sync()?;
         }

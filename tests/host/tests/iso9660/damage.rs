@@ -4,7 +4,6 @@
 
 use super::*;
 use std::collections::HashSet;
-use std::os::unix::fs::FileExt;
 use udf_core::env::fail_allocation;
 use udf_core::tree::stat::Kind;
 
@@ -72,45 +71,8 @@ fn explore(file: &File) -> Vec<Error> {
 }
 
 #[test]
-fn changed_bytes_cause_no_panic() {
-    let samples = [
-        "iso-interleave",
-        "iso-attributes",
-        "iso-sections",
-        "iso-damaged",
-    ];
-    let files = samples.map(sample_file).into_iter();
-    let mut state = 1u64;
-    let mut random = move || {
-        state = state
-            .wrapping_mul(6_364_136_223_846_793_005)
-            .wrapping_add(1);
-        (state >> 33) as usize
-    };
-    for file in files.chain([mastered::small_compressed()]) {
-        let mut original = vec![0; file.metadata().unwrap().len() as usize];
-        file.read_exact_at(&mut original, 0).unwrap();
-        let is_structure = |&at: &usize| !matches!(original[at], 0 | b' ' | b'\n' | b'0'..=b'9');
-        let structures: Vec<_> = (0..original.len() - 4).filter(is_structure).collect();
-        let (baseline, mut noticed) = (explore(&file), 0);
-        for _ in 0..1000 {
-            let places = [(); 3].map(|()| structures[random() % structures.len()] + random() % 4);
-            for at in places {
-                let byte = [0, 1, 0xff, random() as u8][random() % 4];
-                file.write_all_at(&[byte], at as u64).unwrap();
-            }
-            noticed += usize::from(explore(&file) != baseline);
-            for at in places {
-                file.write_all_at(&original[at..=at], at as u64).unwrap();
-            }
-        }
-        assert!(noticed > 20, "the changes miss the structures");
-    }
-}
-
-#[test]
 fn every_failed_allocation_is_reported() {
-    let file = mastered::small_compressed();
+    let file = udf_host_tests::iso9660::mastering::small_compressed();
     for nth in 0.. {
         fail_allocation(Some(nth));
         let errors = explore(&file);

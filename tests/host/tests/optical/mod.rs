@@ -9,134 +9,13 @@ mod sessions;
 mod sparing;
 mod strictness;
 
-use clap::Parser;
-use std::sync::{Arc, Mutex};
-use udf_core::drive::{Data, Disc, Drive, Outcome, Sense, Transport};
-use udf_core::env::Device;
-use udf_core::format::error::{Error, Result};
-use udf_core::tree::Tree;
-use udf_core::volume::{Options, Volume};
+use udf_core::format::error::Error;
+use udf_core::volume::Options;
 use udf_host_tests::counting;
+use udf_host_tests::rig::Rig;
 use udf_host_tests::writing::workload::{Synced, Workload};
 use udf_host_tests::writing::{model::Model, Disk, Mount};
-use udf_rs_tools::{drive, fsck, mkfs};
-
-/// The emulated drive, and what the core has logged about it.
-#[derive(Clone, Default)]
-struct Rig {
-    emulator: Arc<Mutex<udf_test_drive::Drive>>,
-    log: Arc<Mutex<String>>,
-}
-
-impl Transport for Rig {
-    fn send(&self, command: &[u8], data: Data<'_>, _seconds: u32) -> Outcome {
-        let sent = if let Data::Out(bytes) = data {
-            bytes
-        } else {
-            &[]
-        };
-        let answer = self.emulator.lock().unwrap().execute(command, sent);
-        let answer = answer.map_err(|(key, code, qualifier)| Sense(key, code, qualifier))?;
-        if let Data::In(buffer) = data {
-            udf_core::format::bytes::copy_padded(buffer, &answer);
-        }
-        Ok(())
-    }
-
-    fn longest_transfer(&self) -> usize {
-        usize::MAX
-    }
-
-    fn pause(&self) {}
-
-    fn report(&self, message: std::fmt::Arguments<'_>) {
-        *self.log.lock().unwrap() += &format!("{message}\n");
-    }
-}
-
-impl Rig {
-    fn blank(kind: &str, sectors: u32) -> Self {
-        let rig = Self::default();
-        rig.control(&format!("insert {kind} {sectors}"));
-        rig
-    }
-
-    /// `disc` is a kind of disc, and then options for `mkfs.udf_rs`.
-    fn formatted(disc: &str, sectors: u32) -> Self {
-        let (kind, options) = disc.split_once(' ').unwrap_or((disc, ""));
-        let rig = Self::blank(kind, sectors);
-        rig.mkfs(options).unwrap();
-        rig.control("clear");
-        rig
-    }
-
-    fn mkfs(&self, options: &str) -> Result<(), String> {
-        let arguments = ["mkfs.udf_rs", "drive"].into_iter();
-        let options = mkfs::Options::parse_from(arguments.chain(options.split_whitespace()));
-        let recorded = mkfs::record_disc(&self.drive(), &options, &mut Default::default());
-        recorded.map(drop).map_err(|error| format!("{error:#}"))
-    }
-
-    fn control(&self, line: &str) -> String {
-        self.emulator.lock().unwrap().control(line).unwrap()
-    }
-
-    fn get(&self, name: &str) -> u64 {
-        self.control(&format!("get {name}")).parse().unwrap()
-    }
-
-    fn take_log(&self) -> String {
-        std::mem::take(&mut self.log.lock().unwrap())
-    }
-
-    fn drive(&self) -> Drive {
-        Drive::new(Box::new(self.clone())).unwrap()
-    }
-
-    fn disc(&self) -> Device {
-        let drive = self.drive();
-        Disc::new(drive.clone(), drive::status(&drive).unwrap(), 0).unwrap()
-    }
-
-    fn image(&self) -> Disk {
-        Disk::new(self.emulator.lock().unwrap().image().unwrap())
-    }
-
-    fn open(&self, options: &Options) -> Result<Mount> {
-        Ok(Mount::over(Tree::new(
-            Volume::open(self.disc(), options)?,
-            None,
-        )?))
-    }
-
-    fn read_only(&self) -> Mount {
-        self.open(&Options::default()).unwrap()
-    }
-
-    #[track_caller]
-    fn mount(&self) -> Mount {
-        let mount = self.read_only();
-        mount.start_writing().unwrap();
-        mount
-    }
-
-    /// Mounts, adds one file and unmounts.
-    #[track_caller]
-    fn add(&self, name: &str, content: &[u8]) {
-        let mount = self.mount();
-        mount.put(name, content).unwrap();
-        mount.unmount().unwrap();
-    }
-
-    /// The drive has refused nothing, and the disc and its image are both sound.
-    #[track_caller]
-    fn assert_clean(&self) {
-        assert_eq!(self.control("violations"), "");
-        let report = fsck::check(&*self.disc()).unwrap();
-        assert!(report.is_clean(), "{report}");
-        self.image().assert_clean();
-    }
-}
+use udf_rs_tools::drive;
 
 /// Runs `case` for each of `all`, and names those that fail. `CASE` in the environment picks one.
 fn for_each(all: &[&'static str], case: impl Fn(&'static str, u64)) {

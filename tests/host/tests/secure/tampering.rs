@@ -9,33 +9,9 @@ use udf_core::format::secure::Algorithm::{Aes256Xts, Des, HmacSha256};
 use udf_core::format::tag::Tag;
 use udf_core::secure::{self, acl, set_acl, Policy};
 use udf_core::tree::{SetMode, Update};
-use udf_host_tests::secure::{default_policy, logged, new_key, policy};
+use udf_host_tests::secure::{default_policy, logged, new_key, policy, sample_acl};
 use udf_host_tests::writing::{seeds, Disk, Mount};
 use udf_rs_tools::fsck::Kind;
-
-/// `user::rw-,user:7:r--,group::---,mask::r--,other::---`
-fn sample_acl() -> Vec<u8> {
-    let entries = [
-        (1u16, 6u16, !0u32),
-        (2, 4, 7),
-        (4, 0, !0),
-        (16, 4, !0),
-        (32, 0, !0),
-    ];
-    let encode = |(tag, bits, id): (u16, u16, u32)| {
-        [
-            &tag.to_le_bytes()[..],
-            &bits.to_le_bytes(),
-            &id.to_le_bytes(),
-        ]
-        .concat()
-    };
-    [
-        vec![2, 0, 0, 0],
-        entries.into_iter().flat_map(encode).collect(),
-    ]
-    .concat()
-}
 
 fn sample(policy: &Policy) -> Disk {
     let disk = Disk::format("--secure", 400 << 10);

@@ -3,72 +3,14 @@
 //! The write path.
 
 mod failures;
-mod mutation;
 mod others;
 mod power_cuts;
 mod random;
 mod space;
 
-use udf_core::tree::{policy, stat::Kind};
-use udf_host_tests::writing::{Disk, File, Mount};
-
-/// A kind of volume, and how it is mounted.
-#[derive(Clone, Copy, Debug)]
-struct Shape {
-    mkfs: &'static str,
-    policy: u8,
-    sector_size: u32,
-}
-
-const fn shape(mkfs: &'static str) -> Shape {
-    Shape {
-        mkfs,
-        policy: 0,
-        sector_size: 512,
-    }
-}
-
-const SHAPES: [Shape; 14] = [
-    shape("-r 1.02 -b 512"),
-    shape("-r 2.01 -b 512"),
-    shape("-r 2.50 -b 512 --metadata duplicate"),
-    shape("-r 2.50 -b 2048 --metadata shared"),
-    shape("-r 2.60 -b 4096 --metadata duplicate"),
-    shape("-r 2.60 -b 512 --metadata shared --space unalloctable"),
-    shape("-r 1.50 -b 512 --space unalloctable"),
-    shape("-r 2.00 -b 1024 --space freedbitmap --noefe"),
-    shape("-r 2.01 -b 2048 --space freedtable --ad long"),
-    shape("-r 2.01 -b 4096 --noefe"),
-    shape("-r 1.50 -m dvdram"),
-    Shape {
-        policy: policy::SHORT_DESCRIPTORS,
-        ..shape("-r 2.01 -b 512 --ad short")
-    },
-    Shape {
-        policy: policy::NO_EMBEDDING | policy::SHORT_DESCRIPTORS,
-        ..shape("-r 2.50 -b 1024")
-    },
-    Shape {
-        sector_size: 2048,
-        ..shape("-r 2.01 -b 512")
-    },
-];
-
-impl Shape {
-    fn of_seed(seed: u64) -> Self {
-        SHAPES[seed as usize % SHAPES.len()]
-    }
-
-    fn format(&self, size: u64) -> Disk {
-        Disk::format(self.mkfs, size).with_sector_size(self.sector_size)
-    }
-
-    fn mount(&self, disk: &Disk) -> Mount {
-        let mount = Mount::new(disk).unwrap();
-        mount.tree.set_policy(self.policy);
-        mount
-    }
-}
+use udf_core::tree::stat::Kind;
+use udf_host_tests::writing::shapes::{Shape, SHAPES};
+use udf_host_tests::writing::{File, Mount};
 
 /// A file without a name that leaves only `free` bytes of the volume.
 fn ballast(mount: &Mount, free: u64) -> File {

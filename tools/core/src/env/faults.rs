@@ -1,12 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Allocation failures on demand, for tests.
+//! Allocation failures and fatal signals on demand, for tests.
 
 use crate::format::error::{Error, Result};
 use std::cell::Cell;
 
 thread_local! {
     static COUNTDOWN: Cell<Option<u64>> = const { Cell::new(None) };
+    static LIFE: Cell<Option<u64>> = const { Cell::new(None) };
 }
 
 /// Makes this thread's allocation number `nth` from now fail, or none of them.
@@ -21,6 +22,19 @@ pub(super) fn allocate() -> Result {
     COUNTDOWN.set(left.and_then(|left| left.checked_sub(1)));
     match left {
         Some(0) => Err(Error::NoMemory),
+        _ => Ok(()),
+    }
+}
+
+/// Kills this thread at its [`checkpoint`] number `nth` from now, or brings it back to life.
+pub fn kill_at(nth: Option<u64>) {
+    LIFE.set(nth);
+}
+
+/// Lets a long loop yield, and fails if its caller has been killed.
+pub fn checkpoint() -> Result {
+    match LIFE.replace(LIFE.get().map(|left| left.saturating_sub(1))) {
+        Some(0) => Err(Error::Interrupted),
         _ => Ok(()),
     }
 }

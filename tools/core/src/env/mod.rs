@@ -8,7 +8,7 @@ mod faults;
 mod sync;
 
 pub use collections::{Map, Vec};
-pub use faults::fail_allocation;
+pub use faults::{checkpoint, fail_allocation, kill_at};
 pub use sync::{Arc, Mutex, MutexGuard, Rank, ReadGuard, RwLock, WriteGuard};
 
 use crate::format::error::Result;
@@ -47,11 +47,6 @@ pub fn now() -> Time {
 
 /// Lets a long loop yield.
 pub fn relax() {}
-
-/// Lets a long loop yield, and fails if its caller has been killed.
-pub fn checkpoint() -> Result {
-    Ok(())
-}
 
 /// Inflates the zlib stream `input` into `output`. `None` if it is damaged or too long.
 pub fn inflate(input: &[u8], output: &mut [u8]) -> Result<Option<usize>> {

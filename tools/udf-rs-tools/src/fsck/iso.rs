@@ -54,7 +54,13 @@ pub fn open(path: &Path, options: Options) -> Result<Iso> {
 
 /// Checks the session at `sbsector`, or the last.
 pub fn check(path: &Path, sbsector: Option<u32>) -> Result<Report> {
-    let device: Device = open_image(path, Access::Read)?;
+    check_device(&|| open_image(path, Access::Read), sbsector)
+}
+
+/// [`check`] for the device to which each call of `reopen` gives a new handle.
+pub fn check_device(reopen: &dyn Fn() -> Result<Device>, sbsector: Option<u32>) -> Result<Report> {
+    let device = reopen()?;
+    let open = |options| anyhow::Ok(Iso::open(reopen()?, options, None)?);
     let base = Options {
         sbsector,
         ..Options::default()
@@ -63,7 +69,7 @@ pub fn check(path: &Path, sbsector: Option<u32>) -> Result<Report> {
     let mut checker = Checker::default();
     checker.descriptors(&device, set.main()?);
     // As it mounts by default, and then each hierarchy as ECMA-119 alone sees it.
-    match open(path, base.clone()) {
+    match open(base.clone()) {
         Ok(iso) => _ = checker.walk(&iso, true),
         Err(error) => checker.fault(Sector(set.main()?.sector), "ECMA-119 6.8", error),
     }
@@ -81,7 +87,7 @@ pub fn check(path: &Path, sbsector: Option<u32>) -> Result<Report> {
             showassoc: true,
             ..base.clone()
         };
-        match open(path, options) {
+        match open(options) {
             Ok(iso) => {
                 let directories = checker.walk(&iso, false);
                 checker.path_tables(&iso, described, directories);

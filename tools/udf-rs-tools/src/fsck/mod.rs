@@ -12,7 +12,7 @@ pub(crate) mod claims;
 pub mod cli;
 mod finding;
 pub(crate) mod growing;
-pub(crate) mod iso;
+pub mod iso;
 pub(crate) mod plan;
 mod repair;
 pub mod secure;

@@ -1,0 +1,7 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What a stranger's volume can cost.
+
+#![forbid(unsafe_code)]
+
+mod seeded;
