@@ -129,8 +129,7 @@ const fn common<T: Driver>() -> bindings::file_operations {
     bindings::file_operations {
         fsync: Some(fsync::<T>),
         unlocked_ioctl: Some(ioctl::<T>),
-        #[cfg(CONFIG_COMPAT)]
-        compat_ioctl: Some(bindings::compat_ptr_ioctl),
+        compat_ioctl: bindings::compat_ptr_ioctl,
         #[cfg(CONFIG_FILE_LOCKING)]
         setlease: Some(set_lease),
         ..zeroed!()

@@ -103,6 +103,12 @@ int udf_rs_helper_execute_scsi_command(struct scsi_device *device, const u8 *com
 	return scsi_execute_cmd(device, command, operation, buffer, len, timeout, 0, args);
 }
 
+/* The two fields moved into a union in a stable release of 7.3, which only C does not notice. */
+u16 udf_rs_helper_additional_sense(const struct scsi_sense_hdr *sense)
+{
+	return sense->asc << 8 | sense->ascq;
+}
+
 int udf_rs_helper_fatal_signal_pending(struct task_struct *task)
 {
 	return fatal_signal_pending(task);

@@ -119,9 +119,9 @@ impl ScsiDrive {
         match result {
             0 => Ok(()),
             1.. if sense.response_code != 0 => {
-                // SAFETY: Every member of the union is plain integers.
-                let code = unsafe { sense.__bindgen_anon_1.__bindgen_anon_1 };
-                Err(Failure::Sense(sense.sense_key, code.asc, code.ascq))
+                // SAFETY: The header is initialised.
+                let [asc, ascq] = unsafe { bindings::additional_sense(&sense) }.to_be_bytes();
+                Err(Failure::Sense(sense.sense_key, asc, ascq))
             }
             _ => Err(Failure::Lost),
         }
