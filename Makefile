@@ -29,10 +29,12 @@ udf-rs-clang-flags = $(if $(CONFIG_CC_IS_CLANG), \
 	$(filter $(udf-rs-layout-flags),$(c_flags)) --target=$(shell $(CC) -dumpmachine))
 
 udf-rs-kernel-bindings := $(objtree)/rust/bindings/bindings_generated.rs
+# Debian's headers have no such file: scripts/regenerate-metadata.sh puts it beside the bindings.
+udf-rs-bindgen-parameters := $(firstword $(wildcard $(addsuffix /rust/bindgen_parameters,$(srctree) $(objtree))))
 
 quiet_cmd_udf_rs_bindgen = BINDGEN $@
       cmd_udf_rs_bindgen = \
-	$(BINDGEN) $< $(shell grep -Ev '^$(pound)|^$$|-custom' $(srctree)/rust/bindgen_parameters) \
+	$(BINDGEN) $< $(shell grep -Ev '^$(pound)|^$$|-custom' $(udf-rs-bindgen-parameters)) \
 		--rust-target 1.85 --use-core --with-derive-default --ctypes-prefix ::kernel::ffi \
 		--no-layout-tests --no-debug '.*' --formatter prettyplease -o $@.all \
 		-- $(udf-rs-clang-flags) -w -fno-builtin -D__BINDGEN__ -DMODULE; \

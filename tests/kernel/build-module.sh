@@ -7,6 +7,8 @@
 set -euo pipefail
 # shellcheck source=tests/kernel/env.sh
 . "$(dirname "$0")/env.sh"
+# shellcheck source=tests/kernel/debian.sh
+. "$top/tests/kernel/debian.sh"
 
 kernel=$("$top/tests/kernel/setup.sh")
 checkout=$(sha256sum <<<"$top")
@@ -21,5 +23,12 @@ fi
 mkdir -p "$output"
 lock "$output/lock"
 ln -sfn "$kernel" "$output/kernel"
-kbuild -C "$kernel" M="$top" MO="$output" SECURE="${SECURE:-}" "${goal[@]}" >&2
+if ! is_debian_kernel; then
+	kbuild -C "$kernel" M="$top" MO="$output" SECURE="${SECURE:-}" "${goal[@]}" >&2
+elif [[ ${CLIPPY:-} == 1 ]]; then
+	die "CLIPPY=1 does not work with KERNEL=$KERNEL"
+else
+	as_builder "$kernel" SECURE="${SECURE:-}" "$top/scripts/build-against.sh" \
+		"/lib/modules/$(<"$kernel/release")/build" "$output" >&2
+fi
 [[ ${CLIPPY:-} == 1 ]] || echo "$output/udf_rs.ko"

@@ -2,6 +2,11 @@
 # shellcheck shell=bash disable=SC2034
 # Paths and tools that the set-up scripts share.
 
+# The kernel series, and the Debian suite that serves it. KERNEL=debian-SERIES takes another.
+series=7.3
+suite=trixie-backports
+[[ ${KERNEL:-} != debian-* ]] || series=${KERNEL#debian-}
+
 top=$(cd "$(dirname "${BASH_SOURCE[0]}")/../.." && pwd -P)
 cache=${XDG_CACHE_HOME:-$HOME/.cache}/udf_rs
 
@@ -15,6 +20,19 @@ say() {
 die() {
 	say "$@"
 	exit 1
+}
+
+as_root() {
+	if ((EUID == 0)); then
+		"$@"
+	else
+		command -v sudo >/dev/null || die "there is no sudo, and this needs root: $*"
+		sudo "$@"
+	fi
+}
+
+is_debian_kernel() {
+	[[ ${KERNEL:-} == debian || ${KERNEL:-} == debian-* ]]
 }
 
 # kbuild takes many settings from the environment, and none of ours are for it.

@@ -3,17 +3,19 @@
 #
 # Installs and builds whatever the guest kernel needs, and prints its build
 # directory. Each step publishes its result last, so an interrupted run resumes.
-# KERNEL=name adds the fragment name.config to base.config.
+# KERNEL=name adds the fragment name.config to base.config, and KERNEL=debian
+# takes Debian's binary kernel instead.
 # With the argument `fuzz` or `coverage`, it installs what that needs and no kernel.
+# With `also PACKAGE...`, it installs those packages as well.
 set -euo pipefail
+shopt -s inherit_errexit
 # shellcheck source=tests/kernel/env.sh
 . "$(dirname "$0")/env.sh"
 # shellcheck source=tests/kernel/apt.sh
 . "$top/tests/kernel/apt.sh"
+# shellcheck source=tests/kernel/debian.sh
+. "$top/tests/kernel/debian.sh"
 
-# The kernel series, and the Debian suite that serves its source.
-series=7.3
-suite=trixie-backports
 bindgen_version=0.73.2
 pjdfstest_version=0.2.2
 fsx_version=0.3.2
@@ -23,7 +25,10 @@ quick_build=(--debug --config profile.dev.debug=false)
 
 source_dir=$cache/src/linux-source-$series
 fragments=("$top/tests/kernel/base.config")
-if [[ ${KERNEL:-base} != base ]]; then
+[[ ${1:-} != also ]] || extra_packages=("${@:2}")
+if is_debian_kernel; then
+	extra_packages+=(mmdebstrap)
+elif [[ ${KERNEL:-base} != base ]]; then
 	fragments+=("$top/tests/kernel/$KERNEL.config")
 	[[ -f ${fragments[1]} ]] || die "KERNEL=$KERNEL: there is no ${fragments[1]}"
 fi
@@ -44,7 +49,7 @@ missing_packages() {
 }
 
 install_packages() (
-	local missing as_root=(env DEBIAN_FRONTEND=noninteractive)
+	local missing run=(as_root env DEBIAN_FRONTEND=noninteractive)
 
 	command -v dpkg-query >/dev/null || die "the set-up needs Debian 12 or 13"
 	[[ $(missing_packages) ]] || return 0
@@ -53,13 +58,9 @@ install_packages() (
 	((${#missing[@]})) || return 0
 
 	say "installing ${missing[*]}"
-	if ((EUID != 0)); then
-		command -v sudo >/dev/null || die "there is no sudo: install those packages as root"
-		as_root=(sudo "${as_root[@]}")
-	fi
-	"${as_root[@]}" dpkg --configure -a
-	"${as_root[@]}" apt-get update || say "some package lists are out of date; trying anyway"
-	"${as_root[@]}" apt-get install -y --no-install-recommends \
+	"${run[@]}" dpkg --configure -a
+	"${run[@]}" apt-get update || say "some package lists are out of date; trying anyway"
+	"${run[@]}" apt-get install -y --no-install-recommends \
 		-o DPkg::Lock::Timeout=600 -o Acquire::Retries=3 "${missing[@]}"
 )
 
@@ -96,7 +97,7 @@ download_source() {
 	open_suites "$PWD" "$suite"
 	suite_apt download "linux-source-$series" ||
 		die "cannot get linux-source-$series from $suite. If it is no longer served," \
-			"unpack any Linux $series tree as $source_dir, or change the series in $0."
+			"unpack any Linux $series tree as $source_dir, or change the series in tests/kernel/env.sh."
 }
 
 unpack_source() (
@@ -199,8 +200,12 @@ mkdir -p "$cache"
 	install_program pjdfstest pjdfstest "$pjdfstest_version" "${quick_build[@]}"
 	install_program fsx fsx "$fsx_version" "${quick_build[@]}" --config profile.dev.package.fsx.opt-level=2
 	unpack_tgt
-	unpack_source
-	kernel_dir=$cache/kernel/$(kernel_name)
-	build_kernel "$kernel_dir"
+	if is_debian_kernel; then
+		kernel_dir=$(install_debian_kernel)
+	else
+		unpack_source
+		kernel_dir=$cache/kernel/$(kernel_name)
+		build_kernel "$kernel_dir"
+	fi
 } >&2
 echo "$kernel_dir"

@@ -221,7 +221,8 @@ def boot(products: Products, machine: Machine) -> Iterator[Guest]:
         "DM_DISABLE_UDEV": "1",
         **machine.environment,
     }
-    (files / "initramfs").write_bytes(initramfs.archive(environment, machine.share is not None))
+    root = initramfs.archive(environment, machine.share is not None, products.kernel)
+    (files / "initramfs").write_bytes(root)
 
     ours, theirs = socket.socketpair()
     guest = Guest(products, files, ours)

@@ -10,8 +10,8 @@ from pathlib import Path
 Entry = tuple[str, int, bytes]
 
 _DIRECTORIES = (
-    "dev etc etc/alternatives home media mnt opt opt/udf_rs proc root run run/lock run/work sys"
-    " tmp usr var"
+    "dev etc etc/alternatives home media mnt modules opt opt/udf_rs proc root run run/lock"
+    " run/work sys tmp usr var"
 )
 _LINKS = {
     **{name: f"usr/{name}" for name in ("bin", "lib", "lib64", "sbin")},
@@ -30,7 +30,7 @@ _COPIES = {
 }
 
 
-def _entries(environment: Mapping[str, str], share: bool) -> Iterator[Entry]:
+def _entries(environment: Mapping[str, str], share: bool, kernel: Path) -> Iterator[Entry]:
     for name in _DIRECTORIES.split() + ["share"] * share:
         yield name, stat.S_IFDIR | 0o755, b""
     for name, target in _LINKS.items():
@@ -38,6 +38,8 @@ def _entries(environment: Mapping[str, str], share: bool) -> Iterator[Entry]:
     for name, source in _COPIES.items():
         mode = 0o644 if name.startswith("etc/") else 0o755
         yield name, stat.S_IFREG | mode, source.read_bytes()
+    for module in kernel.glob("modules/*.ko"):
+        yield f"modules/{module.name}", stat.S_IFREG | 0o644, module.read_bytes()
     for link in Path("/etc/alternatives").iterdir():
         if link.is_symlink() and "/man/" not in (target := os.readlink(link)):
             yield f"etc/alternatives/{link.name}", stat.S_IFLNK | 0o777, os.fsencode(target)
@@ -47,10 +49,10 @@ def _entries(environment: Mapping[str, str], share: bool) -> Iterator[Entry]:
     yield "TRAILER!!!", 0, b""
 
 
-def archive(environment: Mapping[str, str], share: bool) -> bytes:
+def archive(environment: Mapping[str, str], share: bool, kernel: Path) -> bytes:
     """The root as a "newc" cpio archive."""
     output = bytearray()
-    for inode, (name, mode, data) in enumerate(_entries(environment, share), 1):
+    for inode, (name, mode, data) in enumerate(_entries(environment, share, kernel), 1):
         path = os.fsencode(name) + b"\0"
         fields = (inode, mode, 0, 0, 1, 0, len(data), 0, 0, 0, 0, len(path), 0)
         header = b"070701" + b"".join(b"%08x" % field for field in fields)

@@ -10,8 +10,9 @@ reloads() {
 	expect_eq "$(</sys/module/udf_rs/initstate)" live
 }
 
+# It may be built outside the tree (O), and be unsigned (E).
 taints_only_as_out_of_tree() {
-	expect_eq "$(</sys/module/udf_rs/taint)" O
+	expect_match "$(</sys/module/udf_rs/taint)" '^O?E?$'
 }
 
 guest() {
