@@ -1,6 +1,6 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
-# The tools on block devices and beside the driver, and the how-tos of their manual.
+# The tools on block devices and beside the driver.
 # needs: disks=16M,16M:4096 timeout=900
 . "$(dirname "$0")/lib.sh"
 
@@ -15,13 +15,8 @@ wipe() {
 }
 
 prepare() {
-	local sector manual=$CHECKOUT/Documentation/filesystems/udf_rs-tools.rst
-	# Each block of commands with a name becomes a script of that name.
-	awk '/^   :name: / { out = $2 ".sh"; next } /^[^ ]/ { out = "" } out { print >out }' "$manual"
-
-	mkdir -p src/folder film/BDMV/STREAM
-	seq 50000 | tee film/BDMV/STREAM/00000.m2ts >src/long
-	echo index >film/BDMV/index.bdmv
+	mkdir -p src/folder
+	seq 50000 >src/long
 	echo doomed >src/folder/victim
 	echo safe >src/folder/neighbour
 	mkfs.udf_rs --quiet --from src sound.img 2000
@@ -29,53 +24,8 @@ prepare() {
 
 	cp sound.img dangling.img
 	wipe dangling.img "$(sector_of dangling.img doomed)"
-	cp sound.img damaged.img
-	for sector in 256 1743 1999; do
-		wipe damaged.img "$sector"
-	done
 	mkfs.udf_rs --quiet -r 1.50 old.img 2000
 	seq 40000 >stream
-}
-
-how_to() {
-	bash -eu "$DATA/$1.sh"
-}
-
-share_a_drive() {
-	local disk sector=512 DEV
-	for disk in $DISKS; do
-		export DEV=$disk
-		how_to share-a-drive
-		expect_match "$(udfctl info "$DEV")" "label=Shared.*revision=2.01.*blocksize=$sector"
-		# One partition of type 7, from sector 0 over the whole disk.
-		expect_match "$(od -An -tu1 -j450 -N1 "$DEV")" '^ *7$'
-		expect_match "$(od -An -tu4 -j454 -N8 "$DEV")" "^ *0 *$(((16 << 20) / sector))$"
-		echo hello >/mnt/file
-		umount /mnt
-		mount -t udf "$DEV" /mnt
-		expect_eq "$(</mnt/file)" hello
-		umount /mnt
-		fsck.udf_rs -n "$DEV"
-		sector=4096
-	done
-}
-
-master_a_blu_ray() {
-	cp -r "$DATA/film" .
-	how_to master-a-blu-ray
-	expect_match "$(udfctl info film.iso)" 'label=MY_FILM.*revision=2.50.*duplicated=yes'
-	FS=udf mount_image film.iso ro 2048
-	diff -r film /mnt
-}
-
-rescue_a_volume() {
-	cp "$DATA/damaged.img" disk
-	attach disk
-	expect_error /mnt mount -t udf_rs "$LOOP" /mnt
-	expect_match "$(take_log)" 'damaged anchor'
-	DEV=$LOOP how_to rescue-a-volume
-	diff -r "$DATA/src" rescued
-	diff -r "$DATA/src" /mnt
 }
 
 refuses_what_is_mounted() {
@@ -189,9 +139,6 @@ streams_of_any_size() {
 }
 
 guest() {
-	check "how-to: share a drive" share_a_drive
-	check "how-to: master a Blu-ray" master_a_blu_ray
-	check "how-to: rescue a volume" rescue_a_volume
 	check "what is mounted is refused" refuses_what_is_mounted
 	check "what does not fit the device is refused" refuses_what_does_not_fit
 	check "a dead name becomes removable" a_dead_name_becomes_removable

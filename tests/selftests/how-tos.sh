@@ -1,0 +1,102 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0
+# The commands that the manual's how-tos give.
+# needs: memory=512 disks=16M,16M:4096
+. "$(dirname "$0")/lib.sh"
+. "$(dirname "$0")/common/how-tos.sh"
+. "$(dirname "$0")/common/optical.sh"
+
+prepare() {
+	local sector
+
+	extract_how_tos "$CHECKOUT"
+	mkdir -p src/folder film/BDMV/STREAM monday tuesday
+	seq 50000 | tee film/BDMV/STREAM/00000.m2ts monday/first >src/long
+	echo index >film/BDMV/index.bdmv
+	echo small | tee tuesday/second >src/folder/small
+	mkfs.udf_rs --quiet --from src damaged.img 2000
+	for sector in 256 1743 1999; do
+		dd if=/dev/zero of=damaged.img seek="$sector" count=1 conv=notrunc status=none
+	done
+	mkudffs --new-file theirs.img 4000
+}
+
+companion() {
+	exec drive-emulator serve 512
+}
+
+share_a_drive() {
+	local disk sector=512 DEV
+	for disk in $DISKS; do
+		export DEV=$disk
+		how_to share-a-drive
+		expect_match "$(udfctl info "$DEV")" "label=Shared.*revision=2.01.*blocksize=$sector"
+		# One partition of type 7, from sector 0 over the whole disk.
+		expect_match "$(od -An -tu1 -j450 -N1 "$DEV")" '^ *7$'
+		expect_match "$(od -An -tu4 -j454 -N8 "$DEV")" "^ *0 *$(((16 << 20) / sector))$"
+		echo hello >/mnt/file
+		umount /mnt
+		mount -t udf "$DEV" /mnt
+		expect_eq "$(</mnt/file)" hello
+		umount /mnt
+		fsck.udf_rs -n "$DEV"
+		sector=4096
+	done
+}
+
+master_a_blu_ray() {
+	cp -r "$DATA/film" .
+	how_to master-a-blu-ray
+	expect_match "$(udfctl info film.iso)" 'label=MY_FILM.*revision=2.50.*duplicated=yes'
+	FS=udf mount_image film.iso ro 2048
+	diff -r film /mnt
+}
+
+rescue_a_volume() {
+	cp "$DATA/damaged.img" disk
+	attach disk
+	expect_error /mnt mount -t udf_rs "$LOOP" /mnt
+	expect_match "$(take_log)" 'damaged anchor'
+	DEV=$LOOP how_to rescue-a-volume
+	diff -r "$DATA/src" rescued
+	diff -r "$DATA/src" /mnt
+}
+
+# The disc leaves the drive between the steps.
+record_over_days() {
+	local step
+
+	cp -r "$DATA"/{monday,tuesday} .
+	drive "insert dvd+r 8192"
+	for step in record-first-day record-next-day record-last-day; do
+		DEV=$DRIVE how_to "$step"
+		expect_eq "$(drive violations restart)" ""
+	done
+	expect_match "$(udfctl disc "$DRIVE")" finalised
+	mount -t udf -o ro "$DRIVE" /mnt
+	diff -r monday /mnt/monday
+	diff -r tuesday /mnt/tuesday
+}
+
+change_fstab() {
+	cp "$DATA/theirs.img" udf
+	printf '%s\n' "# udf and udf more" "$PWD/udf	/mnt  udf loop,uid=7,umask=027 0 0" "udf /udf ext4 ro" |
+		tee before >/etc/fstab
+	mount /mnt
+	echo content >/mnt/file
+	umount /mnt
+	how_to change-fstab
+	expect_eq "$(</etc/fstab)" "$(sed '2s/ udf / udf_rs /' before)"
+	mount /mnt
+	expect_eq "$(findmnt -no FSTYPE /mnt) $(stat -c '%u %a' /mnt/file) $(</mnt/file)" "udf_rs 7 640 content"
+}
+
+guest() {
+	check "share a drive" share_a_drive
+	check "master a Blu-ray" master_a_blu_ray
+	check "record a disc over several days" record_over_days
+	check "rescue a volume" rescue_a_volume
+	check "move an fstab line from the C driver" change_fstab
+}
+
+run_phase "$@"
