@@ -54,10 +54,11 @@ else
 
 # These reach the scripts through the environment, exactly as they were typed.
 parameters := KDIR KERNEL CLIPPY TOOLS IMAGE SECTOR OPTS FS SCRIPT SHARE CPUS MEMORY TIMEOUT \
-	DESTDIR PREFIX SECURE QEMU_ARGS GUESTS T ROWS VOLUMES PEERS PROFILE TIME JOBS
+	DESTDIR PREFIX SECURE PARTS QEMU_ARGS GUESTS T ROWS VOLUMES PEERS PROFILE TIME JOBS
 $(foreach name,$(parameters),$(eval override export $(name) := $$(value $(name))))
 
-.PHONY: all module setup run test bench fuzz fuzz-coverage lint install in-tree check-in-tree clean
+.PHONY: all module setup run test bench fuzz fuzz-coverage lint release-check install \
+	in-tree clean
 
 all:
 ifeq ($(KDIR),)
@@ -90,14 +91,14 @@ fuzz-coverage:
 lint:
 	@tests/lint.sh
 
+release-check:
+	@tests/release/check.sh
+
 install:
 	@scripts/install-tools.sh
 
 in-tree:
 	@scripts/install-in-tree.sh "$$KDIR"
-
-check-in-tree:
-	@tests/kernel/check-in-tree.sh
 
 clean:
 	rm -rf target udf_rs.ko

@@ -2,7 +2,7 @@
 # SPDX-License-Identifier: GPL-2.0
 #
 # Usage: install-in-tree.sh KDIR
-# Puts the driver, its Kconfig entry and its manual into a Linux source tree.
+# Puts the driver, its Kconfig entry, its manual and its selftests into a Linux source tree.
 # Running it again replaces them.
 set -euo pipefail
 
@@ -36,3 +36,20 @@ for section in filesystems dev-tools; do
 done
 add_after Documentation/filesystems/index.rst '^   udf$' '   udf_rs'
 add_after Documentation/dev-tools/index.rst '^   kselftest$' '   udf_rs-testing'
+
+selftests=tools/testing/selftests/filesystems/udf_rs
+rm -rf $selftests
+mkdir -p $selftests/{runner,selftests}
+cp "$top"/tests/kselftest/* $selftests
+cp "$top/tests/runner/release" $selftests/runner
+cp -r "$top"/tests/selftests/{lib.sh,common} $selftests/selftests
+for test in "$top"/tests/selftests/*.sh; do
+	name=${test##*/}
+	# These need a machine that is booted for them, or the rest of the project's source.
+	[[ $name != lib.sh ]] || continue
+	! grep -qE '^companion\(\)|^# needs:.* (append|disks|memory)=|CHECKOUT' "$test" || continue
+	cp "$test" $selftests/selftests
+	ln -s standalone "$selftests/$name"
+done
+add_after tools/testing/selftests/Makefile '^TARGETS += filesystems/fat$' \
+	'TARGETS += filesystems/udf_rs'

@@ -145,7 +145,9 @@ run_phase() {
 		exit
 		;;
 	guest)
-		[[ ${MODULE:-} == /opt/udf_rs/* ]] || fail "selftests run in the guest: make test T=name"
+		# Checks release every mount and device that is not in $KEEP, which kselftest's wrapper sets.
+		[[ ${MODULE:-} == /opt/udf_rs/* || ${KEEP:-} ]] ||
+			fail "selftests run in the guest: make test T=name"
 		_in_guest=1
 		;;
 	esac

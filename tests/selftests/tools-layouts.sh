@@ -45,9 +45,9 @@ prepare() {
 reads_back() {
 	local fields=("${DUMP_FIELDS[@]}")
 	[[ $2 != iso9660 ]] || fields+=(-listed)
-	/busybox mount -t "$2" -o "ro,loop${3:+,$3}" "$DATA/$1.img" /mnt
+	busybox mount -t "$2" -o "ro,loop${3:+,$3}" "$DATA/$1.img" /mnt
 	fsprobe dump /mnt "${fields[@]}" >found
-	/busybox umount -d /mnt
+	busybox umount -d /mnt
 	if [[ $2 == iso9660 ]]; then
 		# isofs gives each name of a file its own inode.
 		sed -E 's/ same=[^ ]*//' found "$DATA/expected" | sort | uniq --unique >differing
@@ -71,10 +71,10 @@ change() {
 }
 
 c_driver_writes() {
-	/busybox mount -t udf -o loop "$DATA/$1.written" /mnt
-	/busybox tar xf "$DATA/src.tar" -C /mnt
+	busybox mount -t udf -o loop "$DATA/$1.written" /mnt
+	busybox tar xf "$DATA/src.tar" -C /mnt
 	change /mnt
-	/busybox umount -d /mnt
+	busybox umount -d /mnt
 }
 
 check_in_guest() {

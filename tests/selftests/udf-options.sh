@@ -76,7 +76,7 @@ recorded() {
 
 # field OFFSET[:...] DISTANCE BYTES: a number in volume.img.
 field() {
-	echo $(($(/busybox od -An -tu"$3" -N"$3" -j$((${1%%:*} + $2)) volume.img)))
+	echo $(($(busybox od -An -tu"$3" -N"$3" -j$((${1%%:*} + $2)) volume.img)))
 }
 
 writes_alike() {

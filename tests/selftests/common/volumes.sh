@@ -7,9 +7,9 @@
 use_busybox() {
 	# shellcheck disable=SC2317 # the helpers call them
 	{
-		mount() { /busybox mount -o loud "$@"; }
-		umount() { /busybox umount "$@"; }
-		take_log() { /busybox dmesg -c; }
+		mount() { busybox mount -o loud "$@"; }
+		umount() { busybox umount "$@"; }
+		take_log() { busybox dmesg -c; }
 	}
 }
 

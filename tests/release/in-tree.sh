@@ -1,20 +1,16 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
 #
-# `make check-in-tree`: installs the driver into a copy of the kernel's source, builds it in, and
-# boots from a UDF root, which is mounted as the type udf. RUSTC names another compiler.
+# Installs the driver into a copy of the kernel's source, builds it in, and boots from a UDF root,
+# which is mounted as the type udf. RUSTC names another compiler.
 set -euo pipefail
 # shellcheck source=tests/kernel/env.sh
-. "$(dirname "$0")/env.sh"
+. "$(dirname "$0")/../kernel/env.sh"
+# shellcheck source=tests/release/tree.sh
+. "$top/tests/release/tree.sh"
 
-source_dir=$(realpath "$("$top/tests/kernel/setup.sh")/source")
-work=$cache/in-tree
+make_tree perl
 mkdir -p "$work/build"
-lock "$work/lock"
-
-# Hard links are enough: the installer replaces files and never writes into one.
-[[ -d $work/linux ]] || { cp -al "$source_dir" "$work/part" && mv "$work/part" "$work/linux"; }
-"$top/scripts/install-in-tree.sh" "$work/linux"
 (cd "$work/linux" && scripts/checkpatch.pl --terse --no-summary --file \
 	fs/udf_rs/{Kconfig,Makefile} fs/udf_rs/fs/linux/*.[ch])
 
