@@ -2,12 +2,15 @@
 
 //! UDF and ISO 9660 file system.
 
+// Only `linux` lifts this. All that is outside it forbids it.
+#![deny(unsafe_code)]
+
 use kernel::prelude::*;
 use kernel::sync::Arc;
 use linux::filesystem::{Registration, Type};
 use linux::sysfs::Directory;
 
-#[allow(unreachable_pub)]
+#[allow(unreachable_pub, unsafe_code)]
 #[path = "fs/linux/mod.rs"]
 mod linux;
 // The core is also a library for the tools, which use parts that the module does not.

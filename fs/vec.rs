@@ -4,6 +4,8 @@
 //!
 //! Each side defines the type, as a tuple around its own vector, and the ways in which it grows.
 
+#![forbid(unsafe_code)]
+
 use super::Vec;
 use crate::format::error::Result;
 use core::fmt;

@@ -26,6 +26,7 @@
 #include <linux/magic.h>
 #include <linux/major.h>
 #include <linux/migrate.h>
+#include <linux/module.h>
 #include <linux/mount.h>
 #include <linux/namei.h>
 #include <linux/nls.h>
@@ -55,6 +56,7 @@ const fmode_t UDF_RS_CONST_FMODE_READ = FMODE_READ;
 const fmode_t UDF_RS_CONST_FMODE_WRITE = FMODE_WRITE;
 const gfp_t UDF_RS_CONST_GFP_NOFS = GFP_NOFS;
 const gfp_t UDF_RS_CONST_GFP_BUFFER = GFP_NOFS | __GFP_MOVABLE | __GFP_NOFAIL;
+const gfp_t UDF_RS_CONST_GFP_NOFS_NOFAIL = GFP_NOFS | __GFP_NOFAIL;
 const loff_t UDF_RS_CONST_MAX_LFS_FILESIZE = MAX_LFS_FILESIZE;
 const slab_flags_t UDF_RS_CONST_SLAB_FOR_INODES = SLAB_RECLAIM_ACCOUNT | SLAB_ACCOUNT;
 const unsigned long UDF_RS_CONST_SB_ACTIVE = SB_ACTIVE;

@@ -18,6 +18,8 @@ pub(super) const SECTOR_SHIFT: u32 = 9;
 /// `file` is a counted reference to an open block device, and `log_limit` is initialised.
 pub(crate) struct BlockDevice {
     file: NonNull<bindings::file>,
+    /// Whether the claim ends with this, and not with a superblock.
+    owns_claim: bool,
     /// The state of the cache's error counter when the device was opened.
     pub(super) errors_seen: bindings::errseq_t,
     log_limit: KBox<Opaque<bindings::ratelimit_state>>,
@@ -31,7 +33,7 @@ unsafe impl Sync for BlockDevice {}
 impl BlockDevice {
     /// Claims the device at `path`, for reading.
     pub(crate) fn open(path: &CStr) -> Result<Self> {
-        Self::new(|holder| {
+        Self::new(true, |holder| {
             let (path, mode) = (path.as_char_ptr(), bindings::BLK_OPEN_READ);
             // SAFETY: The path is a C string, and the holder is only compared with others.
             from_err_ptr(unsafe { bindings::bdev_file_open_by_path(path, mode, holder, null()) })
@@ -45,17 +47,21 @@ impl BlockDevice {
     /// `file` is an open block device.
     pub(super) unsafe fn share(file: *mut bindings::file) -> Result<Self> {
         // SAFETY: The caller has a reference.
-        Self::new(|_| Ok(unsafe { bindings::get_file(file) }))
+        Self::new(false, |_| Ok(unsafe { bindings::get_file(file) }))
     }
 
     /// `open` gets an address that is unique to this device, and gives a counted reference.
-    fn new(open: impl FnOnce(*mut c_void) -> Result<*mut bindings::file>) -> Result<Self> {
+    fn new(
+        owns_claim: bool,
+        open: impl FnOnce(*mut c_void) -> Result<*mut bindings::file>,
+    ) -> Result<Self> {
         let log_limit = KBox::new(Opaque::uninit(), GFP_KERNEL)?;
         // SAFETY: The state is at its final address.
         unsafe { bindings::ratelimit_default_init(log_limit.get()) };
         let file = NonNull::new(open(log_limit.get().cast())?).ok_or(ENODEV)?;
         let mut device = Self {
             file,
+            owns_claim,
             errors_seen: 0,
             log_limit,
         };
@@ -124,7 +130,12 @@ impl BlockDevice {
 
 impl Drop for BlockDevice {
     fn drop(&mut self) {
+        // `fput` alone would end the claim later, when another may have the holder's address.
+        let put = match self.owns_claim {
+            true => bindings::bdev_fput,
+            false => bindings::fput,
+        };
         // SAFETY: This gives up the reference that `self` owns.
-        unsafe { bindings::fput(self.file.as_ptr()) };
+        unsafe { put(self.file.as_ptr()) };
     }
 }

@@ -143,12 +143,15 @@ impl BlockDevice {
             _index: first as usize,
             ..zeroed!()
         };
+        // Others reclaim memory under the invalidate lock, and so may wait for the caller's locks.
         // SAFETY: The open device keeps its mapping alive, the range lies inside the device, and
         // the invalidate lock is held as the function asks.
         unsafe {
-            bindings::down_read(&raw mut (*mapping).invalidate_lock);
-            bindings::page_cache_ra_unbounded(&mut control, pages as usize, 0);
-            bindings::up_read(&raw mut (*mapping).invalidate_lock);
+            let lock = &raw mut (*mapping).invalidate_lock;
+            if bindings::down_read_trylock(lock) != 0 {
+                bindings::page_cache_ra_unbounded(&mut control, pages as usize, 0);
+                bindings::up_read(lock);
+            }
         }
     }
 

@@ -28,9 +28,10 @@ pub(crate) type Entry<'a, T> = (&'a Locked<T>, &'a [u8]);
 /// A rename. The VFS has made sure that it is a legal one.
 pub(crate) struct Rename<'a, T> {
     pub(crate) from: Entry<'a, T>,
+    /// It is not locked if it is a directory that keeps its parent.
     pub(crate) inode: &'a Inode<T>,
     pub(crate) to: Entry<'a, T>,
-    /// The file that has the new name now.
+    /// The file that has the new name now. It is locked if it is to lose that.
     pub(crate) displaced: Option<&'a Inode<T>>,
     /// Whether that file gets the old name.
     pub(crate) exchange: bool,
@@ -130,6 +131,15 @@ unsafe fn make<'a, T: Driver>(
     Ok(created)
 }
 
+/// Honours the mount options `sync` and `dirsync`, after a change to the names in `directory`.
+fn settle<T: Driver>(directory: &Inode<T>) -> Result {
+    // SAFETY: The inode is alive.
+    match unsafe { bindings::inode_is_dirsync(directory.as_raw()) } {
+        true => T::fsync(directory, false),
+        false => Ok(()),
+    }
+}
+
 /// Makes a file and names it `dentry`.
 ///
 /// # Safety
@@ -150,8 +160,8 @@ unsafe fn make_named<T: Driver>(
         let created = make(IdMap::from_raw(idmap), place, kind, mode as u16)?;
         T::link((directory, name.name()), created.0)?;
         bindings::d_instantiate_new(dentry, created.into_raw());
+        settle(directory)
     }
-    Ok(())
 }
 
 pub(super) fn inode_table<T: Driver>() -> &'static bindings::inode_operations {
@@ -298,9 +308,10 @@ unsafe extern "C" fn link<T: Driver>(
             ),
             Inode::from_raw(inode),
         )
-        .map(|()| {
+        .and_then(|()| {
             bindings::ihold(inode);
             bindings::d_instantiate(new, inode);
+            settle(Inode::<T>::from_raw(directory))
         })
     })
 }
@@ -318,7 +329,8 @@ unsafe extern "C" fn unlink<T: Driver>(
     from_status(
         dentry
             .inode()
-            .and_then(|inode| T::unlink((directory, dentry.name()), inode)),
+            .and_then(|inode| T::unlink((directory, dentry.name()), inode))
+            .and_then(|()| settle(directory)),
     )
 }
 
@@ -348,6 +360,7 @@ unsafe extern "C" fn rename<T: Driver>(
             to: (target, new.name()),
             displaced: new.inode().ok(),
             exchange: flags & bindings::RENAME_EXCHANGE != 0,
-        })
+        })?;
+        settle(source).and_then(|()| settle(target))
     }))
 }

@@ -6,9 +6,7 @@ use super::inode::{Inode, Locked};
 use super::inode_cache::Kind;
 use super::super_block::SuperBlock;
 use super::transfer::Transfer;
-use super::{
-    address_space, bindings, from_count, from_status, guard, iomap, zeroed, Driver, FileSystem,
-};
+use super::{address_space, bindings, from_status, guard, iomap, zeroed, Driver, FileSystem};
 use core::marker::PhantomData;
 use core::ops::Range;
 use kernel::error::to_result;
@@ -111,7 +109,9 @@ impl Listing<'_> {
         let kind = kind.map_or(bindings::DT_UNKNOWN, |kind| {
             kind.mode_bits() >> bindings::S_DT_SHIFT
         });
-        let position = |position: u64| (position as i64).saturating_add(DOTS);
+        let position = |position: u64| position.min((i64::MAX - DOTS) as u64) as i64 + DOTS;
+        // Some of the kernel's own readers copy a name without looking at its length.
+        let name = &name[..name.len().min(bindings::NAME_MAX as usize)];
         // SAFETY: See the invariants. The pointer and the length are those of a slice.
         unsafe {
             (*self.0).pos = position(positions.start);
@@ -216,14 +216,7 @@ unsafe extern "C" fn read<T: Driver>(
     iter: *mut bindings::iov_iter,
 ) -> isize {
     // SAFETY: See above.
-    from_count(unsafe {
-        guard::readmit::<T>((*iocb).ki_filp).and_then(|()| {
-            T::read(
-                Inode::from_raw((*(*iocb).ki_filp).f_inode),
-                &mut Transfer::from_raw(iocb, iter),
-            )
-        })
-    })
+    unsafe { Transfer::run(iocb, iter, T::read) }
 }
 
 /// # Safety
@@ -234,14 +227,7 @@ unsafe extern "C" fn write<T: Driver>(
     iter: *mut bindings::iov_iter,
 ) -> isize {
     // SAFETY: See above.
-    from_count(unsafe {
-        guard::readmit::<T>((*iocb).ki_filp).and_then(|()| {
-            T::write(
-                Inode::from_raw((*(*iocb).ki_filp).f_inode),
-                &mut Transfer::from_raw(iocb, iter),
-            )
-        })
-    })
+    unsafe { Transfer::run(iocb, iter, T::write) }
 }
 
 /// # Safety

@@ -118,16 +118,20 @@ impl<T> Type<T> {
     }
 }
 
-/// Keeps a type registered. It is dropped with its module, so when nothing is mounted.
+/// Keeps a type registered. If it is dropped before its module is unloaded, the type may still be
+/// mounted, and its memory is never freed.
 pub(crate) struct Registration<T: 'static>(&'static Type<T>);
 
 impl<T> Drop for Registration<T> {
     fn drop(&mut self) {
-        // SAFETY: The type is registered. Its last inodes are freed once RCU has run its callbacks.
+        // SAFETY: The type is registered. Each mount holds the module, so one that is going has
+        // none, and its last inodes are freed once RCU has run its callbacks.
         unsafe {
             bindings::unregister_filesystem(self.0.raw.get());
-            bindings::rcu_barrier();
-            self.0.release();
+            if bindings::this_module_is_going() {
+                bindings::rcu_barrier();
+                self.0.release();
+            }
         }
     }
 }

@@ -36,7 +36,8 @@ pub(crate) trait Operations: FileSystem {
     /// Answers `request`. `shrink` drops the unused names below the file.
     fn query(inode: &Inode<Self>, request: &[u8], shrink: &dyn Fn()) -> Result<Vec<u8>>;
 
-    /// Carries out `request` on `inode`, which was found in `parent`.
+    /// Carries out `request` on `inode`, which was found in `parent`. A file that was opened by
+    /// its handle may be its own parent.
     fn command(parent: &Inode<Self>, inode: &Locked<Self>, request: &[u8], value: &[u8]) -> Result;
 }
 

@@ -235,6 +235,11 @@ void *udf_rs_helper_kmalloc(size_t size, gfp_t gfp)
 	return kmalloc(size, gfp);
 }
 
+void *udf_rs_helper_kvmalloc(size_t size, gfp_t gfp)
+{
+	return kvmalloc(size, gfp);
+}
+
 void udf_rs_helper_lock_buffer(struct buffer_head *bh)
 {
 	lock_buffer(bh);
@@ -414,6 +419,30 @@ void udf_rs_helper_inode_set_dontcache(struct inode *inode)
 {
 	guard(spinlock)(&inode->i_lock);
 	inode_state_set(inode, I_DONTCACHE);
+}
+
+bool udf_rs_helper_inode_is_dirsync(const struct inode *inode)
+{
+	return IS_DIRSYNC(inode);
+}
+
+bool udf_rs_helper_in_nofs_scope(void)
+{
+	return current->flags & PF_MEMALLOC_NOFS;
+}
+
+bool udf_rs_helper_is_in_direct_map(const void *address)
+{
+	return virt_addr_valid(address);
+}
+
+bool udf_rs_helper_this_module_is_going(void)
+{
+#ifdef MODULE
+	return !module_is_live(THIS_MODULE);
+#else
+	return false;
+#endif
 }
 
 #ifdef CONFIG_UDF_RS_FS_SECURE

@@ -125,7 +125,7 @@ impl<T: FileSystem> Inode<T> {
         unsafe { (*self.as_raw()).__bindgen_anon_1.i_nlink }
     }
 
-    /// Sets the number of names. The caller keeps other changes to it away.
+    /// Sets the number of names. The caller holds the lock, unless nobody else can change them.
     pub(crate) fn set_links(&self, links: u32) {
         // SAFETY: The inode is alive.
         unsafe { bindings::set_nlink(self.as_raw(), links) };
@@ -198,7 +198,7 @@ impl<T: FileSystem> Inode<T> {
     }
 
     /// Takes the inode's lock with other readers.
-    pub(crate) fn lock_shared(&self) -> Guard<'_, Self> {
+    pub(super) fn lock_shared(&self) -> Guard<'_, Self> {
         // SAFETY: The inode is alive.
         unsafe {
             let lock = &raw mut (*self.as_raw()).i_rwsem;
@@ -237,10 +237,12 @@ impl<T: FileSystem> Locked<T> {
         unsafe { (*raw).i_mode = (*raw).i_mode & !0o7777 | mode & 0o7777 };
     }
 
-    /// Sets the size of a file that has no cached content.
+    /// Sets the size of a directory. Only [`Quiet::resize`] changes that of a regular file.
     pub(crate) fn set_size(&self, size: u64) {
-        // SAFETY: The inode is locked.
-        unsafe { bindings::i_size_write(self.as_raw(), inclusive(&(size..size)).0) };
+        if self.is_directory() {
+            // SAFETY: The inode is locked, and has no cached content.
+            unsafe { bindings::i_size_write(self.as_raw(), self.super_block().limit_size(size)) };
+        }
     }
 
     /// Fails if the caller may not make the file `size` bytes long.
@@ -278,7 +280,7 @@ impl<T: FileSystem> Quiet<T> {
     /// Sets the size, and drops the cached content after it.
     pub(crate) fn resize(&self, size: u64) {
         // SAFETY: Both locks are held.
-        unsafe { bindings::truncate_setsize(self.as_raw(), inclusive(&(size..size)).0) };
+        unsafe { bindings::truncate_setsize(self.as_raw(), self.super_block().limit_size(size)) };
     }
 
     /// Drops the cached content in `range`, and zeroes it where it shares a folio.

@@ -158,7 +158,13 @@ impl<'a, T: Driver> NewInode<'a, T> {
     /// Completes the inode. It stays marked new.
     pub(super) fn init(self, data: T::InodeData, with: &Attributes<'_>) -> Result<InodeRef<'a, T>> {
         let mut link = KVec::new();
-        if let Kind::Symlink(Some(target)) = with.kind {
+        let target = match with.kind {
+            Kind::Symlink(target) => target,
+            _ => None,
+        };
+        // The VFS takes a link both as a C string and by its length. Any other cannot be read.
+        let is_path = |it: &&[u8]| it.len() < bindings::PATH_MAX as usize && !it.contains(&0);
+        if let Some(target) = target.filter(is_path) {
             link = KVec::with_capacity(target.len() + 1, GFP_KERNEL)?;
             link.extend_from_slice(target, GFP_KERNEL)?;
             link.push(0, GFP_KERNEL)?;
@@ -172,7 +178,8 @@ impl<'a, T: Driver> NewInode<'a, T> {
             (*raw).i_generation = with.generation;
             bindings::i_uid_write(raw, with.uid.unwrap_or(bindings::overflowuid as u32));
             bindings::i_gid_write(raw, with.gid.unwrap_or(bindings::overflowgid as u32));
-            bindings::i_size_write(raw, with.size.min(i64::MAX as u64) as i64);
+            let size = SuperBlock::<T>::from_raw((*raw).i_sb).limit_size(with.size);
+            bindings::i_size_write(raw, size);
             set_kind::<T>(raw, with.kind);
             if let Some(len) = link.len().checked_sub(1) {
                 bindings::inode_set_cached_link(raw, link.into_raw_parts().0, len as c_int);

@@ -4,6 +4,9 @@
 //! any recorded format.
 //!
 //! Each of the kernel's operation tables is a trait. A [`Driver`] implements them all.
+//!
+//! No use of a wrapper from safe code can corrupt memory. It can deadlock, as with any lock, so
+//! the architecture page lists the locks and the context in which each operation is called.
 
 mod acl;
 mod address_space;
@@ -83,6 +86,14 @@ fn from_count(result: Result<usize>) -> isize {
 /// What a C caller expects for `result`: zero or a negative error.
 fn from_status(result: Result) -> c_int {
     result.map_or_else(Error::to_errno, |()| 0)
+}
+
+/// Whether the page of `address` can be found from it. That of a module's constant cannot.
+fn has_page(address: *const u8) -> bool {
+    // SAFETY: Both only compare the address.
+    unsafe {
+        bindings::is_vmalloc_addr(address.cast()) || bindings::is_in_direct_map(address.cast())
+    }
 }
 
 /// Stops the whole system, as the administrator has asked for.

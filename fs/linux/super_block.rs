@@ -9,7 +9,6 @@ use super::{bindings, export, super_operations, sysfs, timer, xattr, Driver, Fil
 use core::cell::UnsafeCell;
 use core::marker::PhantomData;
 use core::ops::{Deref, RangeInclusive};
-use core::sync::atomic::{AtomicUsize, Ordering};
 use kernel::error::to_result;
 use kernel::prelude::*;
 use kernel::types::{NotThreadSafe, Opaque};
@@ -25,6 +24,9 @@ pub(super) struct Private<T: FileSystem> {
 }
 
 /// A mounted volume.
+///
+/// Only a remount makes it read-only. The VFS does not expect that flag to change by itself: it
+/// would never release the writers of a volume that got it while frozen.
 ///
 /// # Invariants
 ///
@@ -55,6 +57,12 @@ impl<T: FileSystem> SuperBlock<T> {
         unsafe { (*self.as_raw()).s_bdev }
     }
 
+    /// `size`, or that of the largest file if it is more.
+    pub(super) fn limit_size(&self, size: u64) -> i64 {
+        // SAFETY: The field is constant once the superblock is set up.
+        size.min(unsafe { (*self.as_raw()).s_maxbytes } as u64) as i64
+    }
+
     /// The file system's own state.
     pub(crate) fn data(&self) -> &T::Data {
         &self.private().data
@@ -64,13 +72,6 @@ impl<T: FileSystem> SuperBlock<T> {
     pub(crate) fn can_discard(&self) -> bool {
         // SAFETY: The superblock keeps its device open.
         unsafe { bindings::bdev_max_discard_sectors(self.device()) > 0 }
-    }
-
-    /// Makes the VFS refuse all writing, at once and without syncing.
-    pub(crate) fn force_read_only(&self) {
-        // SAFETY: The field is aligned, and the kernel reads it without a lock.
-        let flags = unsafe { AtomicUsize::from_ptr(&raw mut (*self.as_raw()).s_flags) };
-        flags.fetch_or(bindings::SB_RDONLY, Ordering::Relaxed);
     }
 
     /// Whether it is frozen, so that nothing may be written.
@@ -200,7 +201,7 @@ impl<'a, T: Driver> NewSuperBlock<'a, T> {
                 .min(bindings::MAX_LFS_FILESIZE as u64) as i64;
             (*sb).s_time_min = *properties.seconds.start();
             (*sb).s_time_max = *properties.seconds.end();
-            (*sb).s_time_gran = properties.time_step;
+            (*sb).s_time_gran = properties.time_step.clamp(1, 1_000_000_000);
             (*sb).s_op = super_operations::table::<T>();
             (*sb).s_export_op = core::ptr::from_ref(export::table::<T>()).cast();
             if !properties.has_access_times {

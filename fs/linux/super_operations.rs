@@ -5,6 +5,7 @@
 use super::inode::Inode;
 use super::super_block::{Held, SuperBlock};
 use super::{bindings, from_status, inode_cache, zeroed, Driver, FileSystem};
+use crate::env::uninterrupted;
 use kernel::prelude::*;
 use kernel::seq_file::SeqFile;
 
@@ -28,7 +29,8 @@ pub(crate) trait Operations: FileSystem {
     /// The VFS has changed the times of `inode`.
     fn times_changed(inode: &Inode<Self>);
 
-    /// The inode is leaving memory. Its cached content has gone.
+    /// The inode is leaving memory. Its cached content has gone. This may run in reclaim, and on
+    /// a frozen volume.
     fn evict(inode: &Inode<Self>);
 
     /// How much [`Self::shrink`] could free, in objects of about an inode's size. It may not sleep.
@@ -43,7 +45,7 @@ pub(crate) trait Operations: FileSystem {
     /// Leaves the medium consistent. Nothing is changing.
     fn freeze(sb: &SuperBlock<Self>) -> Result;
 
-    /// The device has gone.
+    /// The device has gone. The volume may be frozen.
     fn shut_down(sb: &SuperBlock<Self>);
 
     /// The last inode has gone.
@@ -119,7 +121,7 @@ unsafe extern "C" fn evict_inode<T: Driver>(raw: *mut bindings::inode) {
     unsafe {
         bindings::truncate_inode_pages_final(&raw mut (*raw).i_data);
         if let Some(inode) = Inode::try_from_raw(raw) {
-            T::evict(inode);
+            uninterrupted(|| T::evict(inode));
         }
         bindings::clear_inode(raw);
     }

@@ -16,8 +16,11 @@ impl<T: Driver> SuperBlock<T> {
     /// Has `T::tick` called after `delay`, unless a call is due already.
     pub(crate) fn start_timer(&self, delay: Msecs) {
         let (work, delay) = (self.private().timer.get(), msecs_to_jiffies(delay));
+        // The queue is freezable: nothing may be written once the system has been hibernated.
         // SAFETY: The work is initialised, and is disabled before it is freed.
-        unsafe { bindings::queue_delayed_work(bindings::system_dfl_long_wq, work, delay) };
+        unsafe {
+            bindings::queue_delayed_work(bindings::system_freezable_power_efficient_wq, work, delay)
+        };
     }
 }
 

@@ -3,7 +3,7 @@
 //! One call of `read` or `write`, through the page cache or past it.
 
 use super::inode::{Inode, Locked};
-use super::{bindings, from_count, from_status, iomap, to_count, zeroed, Driver};
+use super::{bindings, from_count, from_status, guard, iomap, to_count, zeroed, Driver};
 use core::marker::PhantomData;
 use core::ptr::{null, null_mut};
 use kernel::error::to_result;
@@ -14,24 +14,43 @@ use kernel::prelude::*;
 /// # Invariants
 ///
 /// The pointers are the arguments of a running `read_iter` or `write_iter` on a regular file of
-/// type `T`, or null once the transfer has been queued: its completion may free them.
+/// type `T`. They are gone once the transfer has been queued: its completion may free them.
 pub(crate) struct Transfer<'a, T, const WRITE: bool> {
     raw: Option<(*mut bindings::kiocb, *mut bindings::iov_iter)>,
     inode: PhantomData<&'a Inode<T>>,
 }
 
 impl<T: Driver, const WRITE: bool> Transfer<'_, T, WRITE> {
+    /// Has `operation` carry out a transfer, and returns the answer for the kernel.
+    ///
+    /// The kernel frees the request unless it is told that it is queued, and uses as many bytes
+    /// as it is told have moved, so neither is left to `operation`.
+    ///
     /// # Safety
     ///
     /// The arguments meet the invariants.
-    pub(super) unsafe fn from_raw(
+    pub(super) unsafe fn run(
         iocb: *mut bindings::kiocb,
         iter: *mut bindings::iov_iter,
-    ) -> Self {
-        Self {
+        operation: impl FnOnce(&Inode<T>, &mut Self) -> Result<usize>,
+    ) -> isize {
+        let mut this = Self {
             raw: Some((iocb, iter)),
             inode: PhantomData,
-        }
+        };
+        // SAFETY: See the invariants. The caller of the kernel holds the file until this returns,
+        // and `iter` is not used once the transfer is queued.
+        from_count(unsafe {
+            let (file, wanted) = ((*iocb).ki_filp, bindings::iov_iter_count(iter));
+            let result = guard::readmit::<T>(file)
+                .and_then(|()| operation(Inode::from_raw((*file).f_inode), &mut this));
+            match result {
+                _ if this.raw.is_none() => Err(EIOCBQUEUED),
+                Err(error) if error == EIOCBQUEUED => Err(EIO),
+                Ok(len) if len > wanted.saturating_sub(bindings::iov_iter_count(iter)) => Err(EIO),
+                result => result,
+            }
+        })
     }
 
     /// The bytes of the file that are still to be moved.
@@ -97,7 +116,13 @@ impl<T: Driver> Transfer<'_, T, false> {
     /// Reads past the page cache, up to the first indirect mapping.
     pub(crate) fn read_direct(&mut self) -> Result<usize> {
         // SAFETY: See the invariants.
-        unsafe { bindings::file_accessed((*self.pointers()?.0).ki_filp) };
+        let inode = unsafe {
+            let file = (*self.pointers()?.0).ki_filp;
+            bindings::file_accessed(file);
+            Inode::<T>::from_raw((*file).f_inode)
+        };
+        // Truncating waits only for the transfers that started before it took the lock.
+        let _shared = inode.lock_shared();
         self.run_direct(None, 0)
     }
 }
@@ -133,22 +158,11 @@ impl<T: Driver> Transfer<'_, T, true> {
     /// Writes past the page cache, up to the first indirect mapping.
     pub(crate) fn write_direct(&mut self, inode: &Locked<T>) -> Result<usize> {
         self.locked(inode)?;
-        let operations = const {
-            &bindings::iomap_dio_ops {
-                end_io: Some(end_write::<T>),
-                ..zeroed!()
-            }
-        };
         // The size may change only under the inode's lock.
-        let extends = self.range().end > inode.size();
-        self.run_direct(
-            Some(operations),
-            if extends {
-                bindings::IOMAP_DIO_FORCE_WAIT
-            } else {
-                0
-            },
-        )
+        match self.range().end > inode.size() {
+            true => self.run_direct(Some(table::<T, true>()), bindings::IOMAP_DIO_FORCE_WAIT),
+            false => self.run_direct(Some(table::<T, false>()), 0),
+        }
     }
 
     /// Gives `O_DIRECT` its meaning for a write of which `cached` went to the page cache after
@@ -179,13 +193,22 @@ impl<T: Driver> Transfer<'_, T, true> {
     }
 }
 
-/// An overwrite of written blocks inside the file may end in an interrupt. Any other write ends in
-/// a task, and one that extends the file in the task that holds its lock.
+fn table<T: Driver, const EXTENDS: bool>() -> &'static bindings::iomap_dio_ops {
+    const {
+        &bindings::iomap_dio_ops {
+            end_io: Some(end_write::<T, EXTENDS>),
+            ..zeroed!()
+        }
+    }
+}
+
+/// An overwrite of written blocks may end in an interrupt. A write to unwritten ones ends in a task.
 ///
 /// # Safety
 ///
-/// The kernel calls this as `end_io` for a file of type `T`.
-unsafe extern "C" fn end_write<T: Driver>(
+/// The kernel calls this as `end_io` for a file of type `T`. If `EXTENDS`, it does so in the task
+/// that holds the inode's lock.
+unsafe extern "C" fn end_write<T: Driver, const EXTENDS: bool>(
     iocb: *mut bindings::kiocb,
     len: isize,
     error: c_int,
@@ -202,11 +225,12 @@ unsafe extern "C" fn end_write<T: Driver>(
         )
     };
     let (old, end) = (inode.size() as i64, start + len as i64);
-    if flags & bindings::IOMAP_DIO_UNWRITTEN == 0 && end <= old {
+    let grows = EXTENDS && end > old;
+    if flags & bindings::IOMAP_DIO_UNWRITTEN == 0 && !grows {
         return 0;
     }
     from_status(T::complete(inode, start as u64..end as u64).map(|()| {
-        if end > old {
+        if grows {
             // SAFETY: This task holds the inode's lock.
             unsafe {
                 bindings::i_size_write(inode.as_raw(), end);

@@ -1,9 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Transfers that pass the cache of a block device by, and are waited for.
+//!
+//! Their memory must be on the heap and aligned for the device. Any other gives `EINVAL`.
 
-use super::bindings;
 use super::block::{BlockDevice, SECTOR_SHIFT};
+use super::{bindings, has_page};
 use kernel::error::to_result;
 use kernel::page::PAGE_SIZE;
 use kernel::prelude::*;
@@ -50,7 +52,7 @@ impl BlockDevice {
             let is_aligned = data as usize & bindings::bdev_dma_alignment(self.as_raw()) as usize
                 == 0
                 && (offset | len as u64) & (sector - 1) == 0;
-            if !is_aligned || bindings::object_is_on_stack(data.cast()) {
+            if !is_aligned || !has_page(data) || bindings::object_is_on_stack(data.cast()) {
                 return Err(EINVAL);
             }
             let pages = (len / PAGE_SIZE + 2) as u16;

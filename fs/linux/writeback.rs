@@ -6,7 +6,7 @@ use super::folio::Folio;
 use super::inode::Inode;
 use super::iomap::{self, Intent, MAX_COPY};
 use super::{bindings, from_count, from_status, to_count, zeroed, Driver, FileSystem};
-use crate::env::Vec;
+use crate::env::{uninterrupted, Vec};
 use core::ops::Range;
 use core::ptr::{null_mut, NonNull};
 use core::sync::atomic::{AtomicPtr, Ordering};
@@ -98,8 +98,9 @@ pub(super) unsafe extern "C" fn write_pages<T: Driver>(
         ops: operations,
         ..zeroed!()
     };
+    // iomap drops the content that it fails to write, whoever wrote it.
     // SAFETY: The context is complete, and outlives the call.
-    unsafe { bindings::iomap_writepages(&mut context) }
+    uninterrupted(|| unsafe { bindings::iomap_writepages(&mut context) })
 }
 
 /// A copy of `len` bytes of `folio` from the file's byte `offset`. Unlike the folio, it is stable.

@@ -139,16 +139,12 @@ impl Access<'_> {
             change.set_size(size)?;
         } else {
             self.rewrite_unit(change, size, size)?;
-            change
-                .set_size(size)
-                .map_err(|error| self.tree.fail(error))?;
+            self.tree.or_fail(|| change.set_size(size))?;
         }
-        let resized = self
-            .keys
-            .map(|keys| self.body.proof.resize(change, keys, old_size, size));
-        resized
-            .unwrap_or(Ok(()))
-            .map_err(|error| self.tree.fail(error))
+        self.keys.map_or(Ok(()), |keys| {
+            self.tree
+                .or_fail(|| self.body.proof.resize(change, keys, old_size, size))
+        })
     }
 
     /// Makes the file as long as its last unit can, up to `size` bytes.
@@ -187,12 +183,10 @@ impl Access<'_> {
         }
         let blocks = bytes::take(&mut &*units, block_size.bytes(block_size.blocks_for(len)));
         change.write_fresh(offset, blocks, size)?;
-        let noted = self
-            .keys
-            .map(|keys| self.body.proof.set(change, keys, first, units));
-        noted
-            .unwrap_or(Ok(()))
-            .map_err(|error| self.tree.fail(error))
+        self.keys.map_or(Ok(()), |keys| {
+            self.tree
+                .or_fail(|| self.body.proof.set(change, keys, first, units))
+        })
     }
 
     fn recorded_len(&self, size: u64) -> u64 {

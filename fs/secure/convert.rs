@@ -202,7 +202,7 @@ fn switch(
     change.require(functions)?;
     state.functions = functions;
     state.log.iter_mut().for_each(|log| log.chain = chain);
-    install(change, state, target, donor, &streams).map_err(|error| tree.fail(error))
+    tree.or_fail(|| install(change, state, target, donor, &streams))
 }
 
 #[inline(never)]

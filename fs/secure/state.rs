@@ -284,7 +284,9 @@ impl State {
         }
         change.require(functions)?;
         (self.functions, self.access) = (functions, access);
-        store(change, self.access_name, &mut self.access).map_err(|error| change.tree.fail(error))
+        change
+            .tree
+            .or_fail(|| store(change, self.access_name, &mut self.access))
     }
 
     /// Brings the streams into line with the entry and the content.

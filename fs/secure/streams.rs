@@ -67,14 +67,12 @@ impl State {
         value: Option<&[u8]>,
     ) -> Result {
         self.check_usable()?;
-        let fail = |error| change.tree.fail(error);
+        let tree = change.tree;
         let Some(value) = value else {
-            let recorded_name = change.tree.recorded_name(name)?;
+            let recorded_name = tree.recorded_name(name)?;
             change.remove_stream(name)?;
             let forget = |records: &mut super::records::Records| records.set(&recorded_name, None);
-            return forget(&mut self.privacy)
-                .and(forget(&mut self.integrity))
-                .map_err(fail);
+            return tree.or_fail(|| forget(&mut self.privacy).and(forget(&mut self.integrity)));
         };
         let longest = self
             .privacy
@@ -98,8 +96,7 @@ impl State {
             }
         }
         change.open_stream(name, StreamKind::User)?;
-        self.store_user_stream(change, name, value, false)
-            .map_err(fail)
+        tree.or_fail(|| self.store_user_stream(change, name, value, false))
     }
 
     /// Encodes `value` into the stream `name`. With `wipe`, what that held is erased.

@@ -227,8 +227,8 @@ impl Tree {
     }
 
     /// Runs the part of a change that must not be left half done.
-    fn or_fail<T>(&self, change: impl FnOnce() -> Result<T>) -> Result<T> {
-        change().map_err(|error| self.fail(error))
+    pub fn or_fail<T>(&self, change: impl FnOnce() -> Result<T>) -> Result<T> {
+        env::uninterrupted(change).map_err(|error| self.fail(error))
     }
 
     fn has_policy(&self, bit: u8) -> bool {

@@ -36,9 +36,7 @@ impl SuperBlock {
 
     /// Makes a change that a user has asked for.
     pub(super) fn change<T>(&self, change: impl FnOnce(&Tree) -> portable::Result<T>) -> Result<T> {
-        if self.data().is_stopping() {
-            return Err(EROFS);
-        }
+        self.data().check_running()?;
         let result = change(self.data().tree()?);
         self.touch();
         self.wrote(result)
@@ -63,7 +61,7 @@ impl SuperBlock {
             return false;
         };
         self.try_write_files();
-        !tree.would_free_space() || self.wrote(tree.commit()).is_ok()
+        !tree.would_free_space() || !self.is_frozen() && self.wrote(tree.commit()).is_ok()
     }
 
     fn try_write_files(&self) {

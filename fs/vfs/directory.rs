@@ -145,8 +145,14 @@ impl directory::Operations for UdfFs {
         })?;
         from.0.names_changed(now)?;
         to.0.names_changed(now)?;
-        displaced.map_or(Ok(()), |displaced| displaced.links_changed(now))?;
-        inode.links_changed(now)
+        // What only moves may not be locked, so its count of links must be left alone.
+        inode.set_changed(now);
+        match displaced {
+            Some(displaced) if exchange => displaced.set_changed(now),
+            Some(displaced) => displaced.links_changed(now)?,
+            None => {}
+        }
+        Ok(())
     }
 }
 

@@ -6,6 +6,7 @@ use super::options::OnError;
 use super::{Mounted, SuperBlock};
 use crate::format::error::{self as portable, Error as Cause, Refusal};
 use crate::linux;
+use crate::tree::Tree;
 use core::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use kernel::prelude::*;
 
@@ -79,6 +80,18 @@ impl Mounted {
     pub(super) fn is_stopping(&self) -> bool {
         self.faults.stopping.load(Ordering::Relaxed)
     }
+
+    pub(super) fn has_failed(&self) -> bool {
+        self.tree().is_ok_and(Tree::has_failed)
+    }
+
+    /// Fails once an error has stopped changes. The VFS does not know of that.
+    pub(super) fn check_running(&self) -> Result {
+        match self.is_stopping() || self.has_failed() {
+            true => Err(EROFS),
+            false => Ok(()),
+        }
+    }
 }
 
 impl SuperBlock {
@@ -90,7 +103,7 @@ impl SuperBlock {
     #[cold]
     fn react(&self, cause: Cause) -> Error {
         let mounted = self.data();
-        let has_failed = mounted.tree().is_ok_and(|tree| tree.has_failed());
+        let has_failed = mounted.has_failed();
         if !has_failed && !cause.is_medium_fault() {
             return mounted.log(cause);
         }
@@ -101,7 +114,6 @@ impl SuperBlock {
         // The core has said why it failed, and no policy can make it go on.
         if has_failed {
             mounted.faults.count(cause);
-            self.force_read_only();
             return cause.into();
         }
         if policy == OnError::RemountReadOnly

@@ -14,6 +14,9 @@ type Write<'a> = Transfer<'a, UdfFs, true>;
 
 impl file::Operations for UdfFs {
     fn open(inode: &Inode, for_reading: bool, for_writing: bool) -> Result {
+        if for_writing {
+            inode.mounted().check_running()?;
+        }
         let if_so = |is_so: bool, action: u32| if is_so { action } else { 0 };
         inode.allow(
             if_so(for_reading, action::READ) | if_so(for_writing, action::WRITE),
@@ -28,7 +31,6 @@ impl file::Operations for UdfFs {
     fn read(inode: &Inode, transfer: &mut Read<'_>) -> Result<usize> {
         let mut done = 0;
         if transfer.is_direct() && inode.is_direct() {
-            let _shared = inode.lock_shared();
             done = transfer.read_direct()?;
             let rest = transfer.range();
             if rest.is_empty() || rest.start >= inode.size() {
@@ -39,9 +41,7 @@ impl file::Operations for UdfFs {
     }
 
     fn write(inode: &Inode, transfer: &mut Write<'_>) -> Result<usize> {
-        if inode.mounted().is_stopping() {
-            return Err(EROFS);
-        }
+        inode.mounted().check_running()?;
         let locked = inode.lock();
         transfer.prepare(&locked)?;
         let range = transfer.range();

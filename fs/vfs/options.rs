@@ -139,6 +139,8 @@ pub(super) const PARAMETERS: &[Parameter<Options>] = &[
     (c"sbsector", Number(|o, n| set(&mut o.fixed.iso.sbsector, n))),
     (c"block", Number(set_iso_block)),
     (c"descriptor", Text(set_descriptor)),
+    // Only shown, but mount(8) repeats it in a remount
+    (c"emergency_ro", Flag(|_| {})),
     // Accepted and ignored, as by the C drivers
     (c"volume", Number(|_, _| Ok(()))),
     (c"partition", Number(|_, _| Ok(()))),

@@ -26,7 +26,7 @@ impl Locked {
         }
         sb.with_space(|| self.zero(size..size.next_multiple_of(self.block_size())))?;
         quiet.resize(size);
-        sb.change(|tree| tree.truncate(node, size))
+        env::uninterrupted(|| sb.change(|tree| tree.truncate(node, size)))
     }
 
     /// Zeroes the rest of the last block, which is about to become part of the file.

@@ -45,7 +45,6 @@ impl super_operations::Operations for UdfFs {
     fn shut_down(sb: &SuperBlock) {
         if let Ok(tree) = sb.data().tree() {
             tree.fail(Cause::Invalid("the device has been shut down"));
-            sb.force_read_only();
         }
     }
 
@@ -82,5 +81,8 @@ impl super_operations::Operations for UdfFs {
     fn show_options(sb: &SuperBlock, line: &OptionLine<'_>) {
         let tunable = *sb.data().tunable.read();
         options::show(&sb.data().fixed, &tunable, line);
+        if sb.data().has_failed() {
+            line.add(format_args!("emergency_ro"));
+        }
     }
 }

@@ -2,7 +2,7 @@
 
 //! Collections whose growth can fail.
 
-use super::{allocate, allocate_small};
+use super::{allocate, allocate_for_killed, allocate_small};
 use crate::format::error::{Error, Result};
 use kernel::alloc::{flags::GFP_NOWAIT, KVVec};
 use kernel::rbtree::{RBTree, RBTreeNodeReservation};
@@ -42,7 +42,19 @@ impl<T> Vec<T> {
             self.0 = unsafe { KVVec::from_raw_parts(room.as_ptr(), 0, more) };
             return Ok(());
         }
-        allocate(|flags| self.0.reserve(more, flags))
+        allocate(|flags| self.0.reserve(more, flags)).or_else(|_| self.grow_for_killed(more))
+    }
+
+    #[cold]
+    fn grow_for_killed(&mut self, more: usize) -> Result {
+        let len = self.0.len();
+        let capacity = len.saturating_add(more.max(len));
+        let room = allocate_for_killed(capacity).ok_or(Error::NoMemory)?;
+        // SAFETY: The memory is from `kvmalloc`, and has room for `capacity` elements.
+        let larger = unsafe { KVVec::from_raw_parts(room.as_ptr(), 0, capacity) };
+        let mut values = core::mem::replace(&mut self.0, larger).into_iter();
+        let moved = values.try_for_each(|value| self.0.push_within_capacity(value));
+        moved.map_err(|_| Error::NoMemory)
     }
 }
 

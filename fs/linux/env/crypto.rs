@@ -5,6 +5,7 @@
 use super::{allocate, bindings, zeroed};
 use crate::format::error::{Error, Refusal, Result};
 use crate::format::secure::{Algorithm, Direction, KeyId, KEY_LEN, KEY_PREFIX};
+use crate::linux::has_page;
 use core::fmt::Write;
 use core::mem::MaybeUninit;
 use core::ptr::{null, null_mut, NonNull};
@@ -75,7 +76,7 @@ impl Cipher {
         // Memory from `vmalloc` is contiguous only within a page.
         let in_page = PAGE_SIZE - data.as_ptr() as usize % PAGE_SIZE;
         let (first, second) = data.split_at_mut(in_page.min(data.len()));
-        if first.is_empty() || second.len() > PAGE_SIZE {
+        if first.is_empty() || second.len() > PAGE_SIZE || !has_page(first.as_ptr()) {
             return Err(failed);
         }
         let mut list: [bindings::scatterlist; 2] = zeroed!();

@@ -39,24 +39,56 @@ pub(crate) fn init() {
     }
 }
 
-/// Allocates without letting reclaim into a file system: eviction takes the core's locks.
-fn allocate<T, E>(allocation: impl FnOnce(Flags) -> Result<T, E>) -> Result<T> {
+/// Runs `work`, whose failure would cost others their data, as if its task could not be killed.
+///
+/// Like a transaction of any file system, it is a scope in which reclaim enters none.
+pub fn uninterrupted<R>(work: impl FnOnce() -> R) -> R {
     // SAFETY: The scope ends below, in the same task.
     let outer = unsafe { bindings::memalloc_nofs_save() };
-    let result = allocation(flags::GFP_KERNEL | flags::__GFP_NOWARN);
+    let result = work();
     // SAFETY: This ends the innermost scope.
     unsafe { bindings::memalloc_nofs_restore(outer) };
-    result.map_err(|_| Error::NoMemory)
+    result
+}
+
+fn is_uninterrupted() -> bool {
+    // SAFETY: It only reads the flags of the current task.
+    unsafe { bindings::in_nofs_scope() }
+}
+
+fn is_killed() -> bool {
+    // SAFETY: The current task is alive.
+    unsafe { bindings::fatal_signal_pending(bindings::get_current()) != 0 }
+}
+
+/// Allocates without letting reclaim into a file system: eviction takes the core's locks.
+fn allocate<T, E>(allocation: impl FnOnce(Flags) -> Result<T, E>) -> Result<T> {
+    uninterrupted(|| allocation(flags::GFP_KERNEL | flags::__GFP_NOWARN))
+        .map_err(|_| Error::NoMemory)
+}
+
+/// Room for `count` values from `kvmalloc`, for a task that was killed inside [`uninterrupted`].
+/// `vmalloc` gives such a task nothing, however much is free.
+#[cold]
+fn allocate_for_killed<T>(count: usize) -> Option<NonNull<T>> {
+    // The task may be the victim of the OOM killer, and then draws on the reserves.
+    const MOST: usize = 16 << 20;
+    let size = size_for::<T>(count, MOST).filter(|_| is_uninterrupted() && is_killed())?;
+    // SAFETY: It has no preconditions.
+    NonNull::new(unsafe { bindings::kvmalloc(size, bindings::GFP_NOFS_NOFAIL) }.cast())
+}
+
+/// The size of `count` values, if it is from 1 to `most` and `kmalloc` aligns enough for them.
+fn size_for<T>(count: usize, most: usize) -> Option<usize> {
+    let size = size_of::<T>().checked_mul(count)?;
+    ((1..=most).contains(&size) && align_of::<T>() <= align_of::<u64>()).then_some(size)
 }
 
 /// Room for `count` values straight from `kmalloc`, if that is at most a page. The kernel crate
 /// makes even a first allocation through `krealloc`, which costs twice as much.
 fn allocate_small<T>(count: usize) -> Option<NonNull<T>> {
-    let size = size_of::<T>().checked_mul(count)?;
-    if !(1..=PAGE_SIZE).contains(&size) || align_of::<T>() > align_of::<u64>() {
-        return None;
-    }
-    // SAFETY: It has no preconditions, and aligns to at least eight bytes.
+    let size = size_for::<T>(count, PAGE_SIZE)?;
+    // SAFETY: It has no preconditions.
     NonNull::new(
         unsafe { bindings::kmalloc(size, bindings::GFP_NOFS | bindings::__GFP_NOWARN) }.cast(),
     )
@@ -95,13 +127,12 @@ pub fn relax() {
     unsafe { bindings::cond_resched() };
 }
 
-/// Lets a long loop yield, and fails if its caller has been killed.
+/// Lets a long loop yield, and fails if its caller has been killed outside [`uninterrupted`].
 pub fn checkpoint() -> Result {
     relax();
-    // SAFETY: The current task is alive.
-    match unsafe { bindings::fatal_signal_pending(bindings::get_current()) } {
-        0 => Ok(()),
-        _ => Err(Error::Interrupted),
+    match is_killed() && !is_uninterrupted() {
+        true => Err(Error::Interrupted),
+        false => Ok(()),
     }
 }
 

@@ -3,10 +3,11 @@
 //! Each allocation, and each request to the device, fails in turn.
 
 use super::{Shape, SHAPES};
-use udf_core::env::{fail_allocation, now};
+use udf_core::env::{fail_allocation, kill_at, now};
 use udf_core::format::error::{Error, Result};
 use udf_core::tree::stat::Kind;
 use udf_host_tests::counting;
+use udf_host_tests::secure::{default_policy, logged, new_key};
 use udf_host_tests::writing::model::{Model, Object};
 use udf_host_tests::writing::{Disk, Mount};
 
@@ -57,10 +58,7 @@ const OPERATIONS: &[Operation] = &[
     }),
 ];
 
-/// A volume with a few files, closed and still open.
-fn furnished(shape: Shape) -> [Vec<u8>; 2] {
-    let disk = shape.format(2 << 20);
-    let mount = shape.mount(&disk);
+fn furnish(mount: &Mount) {
     for directory in ["a", "b", "b/empty"] {
         mount.mkdir(directory).unwrap();
     }
@@ -71,6 +69,13 @@ fn furnished(shape: Shape) -> [Vec<u8>; 2] {
         let large = mount.open("a/large").unwrap();
         mount.set_xattr(&large, name, Some(&[3; 3000])).unwrap();
     }
+}
+
+/// A volume with a few files, closed and still open.
+fn furnished(shape: Shape) -> [Vec<u8>; 2] {
+    let disk = shape.format(2 << 20);
+    let mount = shape.mount(&disk);
+    furnish(&mount);
     mount.sync().unwrap();
     let open = disk.image();
     mount.unmount().unwrap();
@@ -147,6 +152,38 @@ fn each_allocation_may_fail() {
 fn each_write_may_fail() {
     for shape in [SHAPES[6], SHAPES[2]] {
         fail_in_turn(shape, Disk::fail_after);
+    }
+}
+
+/// Anybody can kill a task of their own, so that must not cost others the volume.
+#[test]
+fn a_killed_task_never_stops_the_volume() {
+    let key = new_key();
+    let protected = Disk::format("--secure", 2 << 20);
+    let mount = Mount::new(&protected).unwrap();
+    mount
+        .protect("", &logged(default_policy(&key), 1024))
+        .unwrap();
+    furnish(&mount);
+    mount.unmount().unwrap();
+    let [plain, _] = furnished(SHAPES[6]);
+    for image in [plain, protected.image()] {
+        for (name, operation) in OPERATIONS {
+            for nth in 0.. {
+                let mount = Mount::new(&Disk::new(image.clone())).unwrap();
+                kill_at(Some(nth));
+                let done = operation(&mount);
+                let committed = mount.tree.commit();
+                kill_at(None);
+                assert!(
+                    committed.is_ok(),
+                    "{name}, killed at {nth}: {done:?}, {committed:?}"
+                );
+                if done != Err(Error::Interrupted) {
+                    break;
+                }
+            }
+        }
     }
 }
 

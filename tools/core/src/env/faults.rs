@@ -31,7 +31,15 @@ pub fn kill_at(nth: Option<u64>) {
     LIFE.set(nth);
 }
 
-/// Lets a long loop yield, and fails if its caller has been killed.
+/// Runs `work`, whose failure would cost others their data, as if its task could not be killed.
+pub fn uninterrupted<R>(work: impl FnOnce() -> R) -> R {
+    let life = LIFE.take();
+    let result = work();
+    LIFE.set(life);
+    result
+}
+
+/// Lets a long loop yield, and fails if its caller has been killed outside [`uninterrupted`].
 pub fn checkpoint() -> Result {
     match LIFE.replace(LIFE.get().map(|left| left.saturating_sub(1))) {
         Some(0) => Err(Error::Interrupted),

@@ -8,7 +8,7 @@ mod faults;
 mod sync;
 
 pub use collections::{Map, Vec};
-pub use faults::{checkpoint, fail_allocation, kill_at};
+pub use faults::{checkpoint, fail_allocation, kill_at, uninterrupted};
 pub use sync::{Arc, Mutex, MutexGuard, Rank, ReadGuard, RwLock, WriteGuard};
 
 use crate::format::error::Result;
