@@ -18,6 +18,14 @@ from .ktap import Report
 from .products import Products, RunError, number
 
 _UNITS = {"K": 10, "M": 20, "G": 30, "T": 40}
+# kmemleak reports an object once it is five seconds old, and the same in two scans.
+_SCAN_FOR_LEAKS = """leaks=/sys/kernel/debug/kmemleak
+[[ -e $leaks ]] || exit 0
+echo scan >$leaks
+sleep 5
+echo scan >$leaks
+cat $leaks
+echo clear >$leaks"""
 
 
 @dataclass
@@ -186,11 +194,14 @@ def _in_guest(test: Selftest, guest: Guest, settings: dict[str, str], report: Re
             /busybox rm -rf /tmp/* /mnt/*
             /busybox dmesg -c >/dev/null""",
         )
+        leaks = guest.must("scanning for leaks", _SCAN_FOR_LEAKS, test.seconds)
     except RunError as error:
         raise RunError(f"{error}\n{_last_lines(guest.log.text())}") from None
     log = guest.log.text()
     if problem := kernel_report(log):
         raise RunError(f"the kernel log has a report\n{log[log.index(problem) :][:20000]}")
+    if leaks:
+        raise RunError(f"kmemleak has a report\n{leaks[:20000]}")
 
 
 def _last_lines(log: str) -> str:

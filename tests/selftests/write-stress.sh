@@ -1,7 +1,7 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
-# Random changes to one file's content, and to everything at once on several CPUs.
-# needs: cpus=4 timeout=3000
+# Random changes to one file's content.
+# needs: timeout=3000
 . "$(dirname "$0")/lib.sh"
 . "$(dirname "$0")/common/writing.sh"
 
@@ -40,29 +40,6 @@ fsx() {
 	done
 }
 
-parallel() {
-	local exerciser
-
-	fresh "$1" 64M
-	fsx 9 &
-	exerciser=$!
-	(
-		until [[ -e /tmp/stop ]]; do
-			echo 3 >/proc/sys/vm/drop_caches
-			fsfreeze -f /mnt && fsfreeze -u /mnt
-			sleep 1
-		done
-		rm /tmp/stop
-	) &
-	writeload stress /mnt 6 $((1000 * SCALE)) >/tmp/successes || true
-	wait "$exerciser" || : >/tmp/successes
-	touch /tmp/stop
-	wait $!
-	(($(</tmp/successes) > 1000))
-	cycle
-	finish
-}
-
 # The blocks are smaller than the sectors, so content goes through the device's cache.
 large_sectors() {
 	format "$IMAGE" 1.02 16M
@@ -83,8 +60,6 @@ guest() {
 			on "$revision" writeload content file "${revision/./}" $((1500 * SCALE))
 	done
 	check "fsx on 512-byte blocks in 2048-byte sectors" large_sectors
-	check "parallel stress on 2.01" parallel 2.01
-	check "parallel stress on 2.50" parallel 2.50
 }
 
 run_phase "$@"

@@ -6,12 +6,14 @@
 
 mod directory;
 mod dump;
+mod starve;
 
 use anyhow::{bail, Result};
 use std::path::PathBuf;
 
 const USAGE: &str = "usage: fsprobe dump DIR [+FIELD | -FIELD]...
-       fsprobe seekdir DIR";
+       fsprobe seekdir DIR
+       fsprobe starve DIR DEVICE STRIDE";
 
 fn main() -> Result<()> {
     let mut arguments = std::env::args_os().skip(1);
@@ -23,6 +25,7 @@ fn main() -> Result<()> {
     match command.to_str() {
         Some("dump") => dump::dump(&path, &rest),
         Some("seekdir") => directory::check_positions(&path),
+        Some("starve") if rest.len() == 2 => starve::run(&path, &rest[0], rest[1].parse()?),
         _ => bail!(USAGE),
     }
 }

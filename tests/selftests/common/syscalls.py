@@ -13,6 +13,7 @@ AT_EMPTY_PATH = 0x1000
 CLONE_NEWUSER = 0x10000000
 FS_IOC_GETFSLABEL = 0x81009431
 FS_IOC_SETFSLABEL = 0x41009432
+FS_IOC_SHUTDOWN = 0x8004587D
 MOUNT_ATTR_IDMAP = 0x100000
 MOVE_MOUNT_F_EMPTY_PATH = 4
 OPEN_TREE_CLONE = 1
@@ -68,6 +69,11 @@ def label(path: str, new: str) -> None:
     print(fcntl.ioctl(root, FS_IOC_GETFSLABEL, bytes(256)).rstrip(b"\0").decode())
     fcntl.ioctl(root, FS_IOC_SETFSLABEL, new.encode().ljust(256, b"\0"))
     print(fcntl.ioctl(root, FS_IOC_GETFSLABEL, bytes(256)).rstrip(b"\0").decode())
+
+
+def shut_down(path: str, how: str) -> None:
+    """Stops all writing to the volume, after it has written everything (0) or nothing (2)."""
+    fcntl.ioctl(os.open(path, os.O_RDONLY), FS_IOC_SHUTDOWN, struct.pack("I", int(how)))
 
 
 def handles(*paths: str) -> None:

@@ -17,6 +17,8 @@ pub struct Exerciser {
     buffered: File,
     direct: File,
     block: usize,
+    /// Such a file refuses `fallocate`.
+    pub is_protected: bool,
     expected: Vec<u8>,
     /// What is written is a part of this, since random bytes are dear under emulation.
     noise: Vec<u8>,
@@ -43,6 +45,7 @@ impl Exerciser {
                 .open(path)?,
             block: rustix::fs::fstatfs(&buffered)?.f_bsize as usize,
             buffered,
+            is_protected: false,
             expected: Vec::new(),
             noise,
             buffer: vec![0; 2 * LARGEST],
@@ -83,6 +86,7 @@ impl Exerciser {
                 self.buffered.set_len(range.start as u64)?;
                 self.expected.resize(range.start, 0);
             }
+            13..16 if self.is_protected => {}
             13 => self.fallocate(keep, range)?,
             14 => self.fallocate(Flags::ZERO_RANGE | keep, range)?,
             15 => self.fallocate(Flags::PUNCH_HOLE | Flags::KEEP_SIZE, range)?,
@@ -154,7 +158,7 @@ impl Exerciser {
     }
 }
 
-fn page_aligned(buffer: &mut [u8], len: usize) -> &mut [u8] {
+pub fn page_aligned(buffer: &mut [u8], len: usize) -> &mut [u8] {
     let skip = buffer.as_ptr().align_offset(PAGE);
     &mut buffer[skip..][..len]
 }

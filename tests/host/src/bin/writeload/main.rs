@@ -13,7 +13,8 @@ use anyhow::{bail, Result};
 use std::path::Path;
 
 const USAGE: &str = "usage: writeload content FILE SEED STEPS
-       writeload stress DIR THREADS STEPS
+       writeload stress DIR THREADS STEPS [SEED [protected]]
+       writeload thrash DIR THREADS STEPS
        writeload crash DIR DM_NAME ROUNDS
        writeload replay IMAGE LOG [MARK]
        writeload replay-secure IMAGE LOG KEY_FILE";
@@ -25,8 +26,19 @@ fn main() -> Result<()> {
         ["content", file, seed, steps] => {
             content::run(Path::new(file), seed.parse()?, steps.parse()?)
         }
-        ["stress", root, threads, steps] => {
-            stress::run(Path::new(root), threads.parse()?, steps.parse()?)
+        ["stress", root, threads, steps, ref rest @ ..] => {
+            let (seed, is_protected) = match rest {
+                [] => (0, false),
+                [seed] => (seed.parse()?, false),
+                [seed, "protected"] => (seed.parse()?, true),
+                _ => bail!(USAGE),
+            };
+            let seeds = seed * 100..seed * 100 + threads.parse::<u64>()?;
+            stress::run(Path::new(root), seeds, steps.parse()?, is_protected)
+        }
+        ["thrash", root, threads, steps] => {
+            stress::thrash(Path::new(root), threads.parse()?, steps.parse()?);
+            Ok(())
         }
         ["crash", root, device, rounds] => crash::run(Path::new(root), device, rounds.parse()?),
         ["replay", image, log] => replay::check_every_cut(Path::new(image), Path::new(log)),

@@ -2,11 +2,13 @@
 
 //! Threads that fight over a few names, while each checks a file of its own.
 
-use crate::content::Exerciser;
+use crate::content::{page_aligned, Exerciser};
 use anyhow::{Context, Result};
 use fastrand::Rng;
 use rustix::fs::{self, FallocateFlags, Mode, OFlags, RenameFlags, XattrFlags, CWD};
 use rustix::io::{pread, pwrite, Errno};
+use std::ops::Range;
+use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 
 /// What losing a race, or picking the wrong kind of file, may give.
@@ -21,28 +23,52 @@ const HARMLESS: [Errno; 9] = [
     Errno::LOOP,
     Errno::NODATA,
 ];
-const ACTIONS: u32 = 20;
+const ACTIONS: u32 = 22;
+const FALLOCATE: u32 = 6;
+/// A shared file holds only these and zeros. Any other byte is from another file.
 static DATA: [u8; 40_000] = [0x5a; 40_000];
+/// What reading such a byte gives.
+const FOREIGN_CONTENT: Errno = Errno::ILSEQ;
 
-pub fn run(root: &Path, threads: u64, steps: u32) -> Result<()> {
-    let successes = std::thread::scope(|scope| {
-        let spawn = |seed| scope.spawn(move || work(root, seed, steps));
-        let workers: Vec<_> = (0..threads).map(spawn).collect();
-        let results = workers.into_iter().map(|worker| worker.join().unwrap());
-        results.sum::<Result<u32>>()
-    })?;
-    println!("{successes}");
+/// Runs a thread for each seed, and prints how many operations on shared names succeeded.
+pub fn run(root: &Path, seeds: Range<u64>, steps: u32, is_protected: bool) -> Result<()> {
+    let results = in_parallel(seeds, |seed| work(root, seed, steps, is_protected));
+    println!("{}", results.into_iter().sum::<Result<u32>>()?);
     Ok(())
 }
 
-/// Returns how many operations on shared names succeeded.
-fn work(root: &Path, seed: u64, steps: u32) -> Result<u32> {
+/// Goes on whatever fails, and prints how many operations met a fault.
+pub fn thrash(root: &Path, threads: u64, steps: u32) {
+    let faults = in_parallel(0..threads, |seed| {
+        let mut rng = Rng::with_seed(seed);
+        let results = (0..steps).map(|_| {
+            let paths = [(); 2].map(|()| pick(root, &mut rng));
+            act(rng.u32(..ACTIONS), &paths, &mut rng)
+        });
+        let errors = results.filter_map(Result::err);
+        errors.filter(|errno| !HARMLESS.contains(errno)).count()
+    });
+    println!("{}", faults.into_iter().sum::<usize>());
+}
+
+fn in_parallel<T: Send>(seeds: Range<u64>, work: impl Fn(u64) -> T + Sync) -> Vec<T> {
+    std::thread::scope(|scope| {
+        let work = &work;
+        let workers: Vec<_> = seeds.map(|seed| scope.spawn(move || work(seed))).collect();
+        let results = workers.into_iter().map(|worker| worker.join().unwrap());
+        results.collect()
+    })
+}
+
+fn work(root: &Path, seed: u64, steps: u32, is_protected: bool) -> Result<u32> {
     let mut own = Exerciser::new(&root.join(format!("own{seed}")), seed)?;
+    own.is_protected = is_protected;
     let (mut rng, mut successes) = (Rng::with_seed(seed), 0);
     for step in 0..steps {
         let (action, paths) = (rng.u32(..ACTIONS), [(); 2].map(|()| pick(root, &mut rng)));
         match act(action, &paths, &mut rng) {
             Ok(()) => successes += 1,
+            Err(Errno::OPNOTSUPP) if is_protected && action == FALLOCATE => {}
             Err(errno) if HARMLESS.contains(&errno) => {}
             Err(errno) => Err(errno).with_context(|| format!("action {action} on {paths:?}"))?,
         }
@@ -75,9 +101,9 @@ fn act(action: u32, [path, other]: &[PathBuf; 2], rng: &mut Rng) -> rustix::io::
     let exchange = |a, b| fs::renameat_with(CWD, a, CWD, b, RenameFlags::EXCHANGE);
     match action {
         0..4 => pwrite(open(OFlags::CREATE)?, &DATA[..len], at).map(drop),
-        4 => pread(open(OFlags::empty())?, &mut vec![0; len][..], at).map(drop),
+        4 => read(open(OFlags::empty())?, &mut vec![0; len], at),
         5 => fs::ftruncate(open(OFlags::empty())?, at),
-        6 => {
+        FALLOCATE => {
             let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
             let flags = [FallocateFlags::empty(), FallocateFlags::KEEP_SIZE, punch];
             fs::fallocate(
@@ -105,9 +131,23 @@ fn act(action: u32, [path, other]: &[PathBuf; 2], rng: &mut Rng) -> rustix::io::
             fs::unlink(path)?;
             pwrite(file, &DATA[..len], at).map(drop)
         }
+        19 | 20 => {
+            let (at, len) = (at & !4095, len.next_multiple_of(4096));
+            let (file, mut buffer) = (open(OFlags::DIRECT)?, vec![DATA[0]; len + 4096]);
+            match (action, page_aligned(&mut buffer, len)) {
+                (19, buffer) => pwrite(file, buffer, at).map(drop),
+                (_, buffer) => read(file, buffer, at),
+            }
+        }
         _ => {
             let listing = fs::Dir::new(fs::open(directory, OFlags::DIRECTORY, Mode::empty())?)?;
             listing.into_iter().try_for_each(|entry| entry.map(drop))
         }
     }
+}
+
+fn read(file: OwnedFd, buffer: &mut [u8], at: u64) -> rustix::io::Result<()> {
+    let len = pread(file, &mut *buffer, at)?;
+    let is_own = buffer[..len].iter().all(|byte| [0, DATA[0]].contains(byte));
+    is_own.then_some(()).ok_or(FOREIGN_CONTENT)
 }
