@@ -148,7 +148,7 @@ impl Drive {
         let mut raw = [0; 34];
         let command = command(op::READ_DISC_INFORMATION, 0, 0, raw.len());
         self.run(&command, Data::In(&mut raw))?;
-        Ok(DiscInfo {
+        let mut info = DiscInfo {
             is_blank: raw[2] & 3 == 0,
             is_finalised: raw[2] & 3 == 2,
             is_erasable: raw[2] & 0x10 != 0,
@@ -156,7 +156,17 @@ impl Drive {
             is_formatting: raw[7] & 3 == 2,
             first_track: raw[3].max(1).into(),
             last_track: u16::from_be_bytes([raw[11], raw[6]]).min(MAX_TRACKS),
-        })
+        };
+        // An incomplete disc ends with a track that can be written. CDEmu ends a track at each
+        // flush, and names an earlier one as the last.
+        if raw[2] & 3 == 1 && self.track(info.last_track)?.next.is_none() {
+            let later = (info.last_track..=MAX_TRACKS).skip(1);
+            let open = later
+                .map_while(|number| Some((number, self.track(number).ok()?)))
+                .find(|(_, track)| track.next.is_some());
+            info.last_track = open.map_or(info.last_track, |(number, _)| number);
+        }
+        Ok(info)
     }
 
     /// The track that has `number`.
@@ -174,9 +184,14 @@ impl Drive {
         let command = command(op::READ_TRACK_INFORMATION, address_type, address, raw.len());
         self.run(&command, Data::In(&mut raw))?;
         let field = |at| crate::format::bytes::load(&raw, at).map_or(0, u32::from_be_bytes);
-        let (start, free, packet, size) = (field(8), field(16), field(20), field(24));
+        let (free, packet, size) = (field(16), field(20), field(24));
         let (is_blank, is_fixed) = (raw[6] & 0x40 != 0, raw[6] & 0x30 == 0x30);
         let next = (raw[7] & 1 != 0).then_some(field(12));
+        // CDEmu gives every blank track the start 0.
+        let start = match (field(8), next) {
+            (0, Some(next)) if is_blank => next,
+            (start, _) => start,
+        };
         let last_recorded = (raw[7] & 2 != 0).then_some(field(28));
         let end = next.map_or(start.saturating_add(size), |next| next.saturating_add(free));
         let recorded_end = match last_recorded {

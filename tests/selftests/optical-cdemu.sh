@@ -1,0 +1,95 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0
+# The recorder that CDEmu emulates. It runs in the guest, behind its own SCSI host, vhba.
+# needs: timeout=900
+. "$(dirname "$0")/lib.sh"
+. "$(dirname "$0")/common/optical.sh"
+
+ROOT=/run/cdemu
+export DBUS_SESSION_BUS_ADDRESS=unix:path=/tmp/bus
+
+prepare() {
+	make_content
+	"$CHECKOUT/tests/kernel/cdemu.sh" >root
+	cp -r "$(<root)"/usr/src/vhba-* vhba
+	# shellcheck source=tests/kernel/env.sh
+	. "$CHECKOUT/tests/kernel/env.sh"
+	# The kernel has given queuecommand an enum for its result, where vhba has an int.
+	kbuild -C "$("$CHECKOUT/tests/kernel/setup.sh")" M="$DATA/vhba" \
+		KCFLAGS=-Wno-incompatible-pointer-types modules
+}
+
+companion() {
+	printf '%s\n' -virtfs "local,mount_tag=cdemu,path=$(<root),security_model=none,readonly=on" ""
+	exec sleep infinity
+}
+
+# cdemu METHOD ARGUMENT...
+cdemu() {
+	chroot $ROOT gdbus call --session --dest net.sf.cdemu.CDEmuDaemon --object-path /Daemon \
+		--method "net.sf.cdemu.CDEmuDaemon.$1" "${@:2}"
+}
+
+start_cdemu() {
+	mkdir $ROOT /tmp/cdemu
+	mount -t 9p -o trans=virtio,msize=512000,cache=loose,ro cdemu $ROOT
+	for directory in dev proc sys; do
+		mount --bind "/$directory" "$ROOT/$directory"
+	done
+	mount --bind /tmp/cdemu $ROOT/tmp
+	mount --bind /etc $ROOT/etc
+	dbus_configuration >/tmp/cdemu/bus.conf
+	insmod "$DATA/vhba/vhba.ko"
+	chroot $ROOT dbus-daemon --config-file=/tmp/bus.conf --fork
+	chroot $ROOT cdemu-daemon --bus=session --num-devices=1 --audio-driver=null >/tmp/cdemu/log 2>&1 &
+	for _ in {1..300}; do
+		[[ -b $DRIVE ]] && break
+		sleep 0.2
+	done
+}
+
+dbus_configuration() {
+	cat <<-END
+		<busconfig><listen>$DBUS_SESSION_BUS_ADDRESS</listen><policy context="default">
+		<allow send_destination="*"/><allow receive_sender="*"/><allow own="*"/>
+		</policy></busconfig>
+	END
+}
+
+# records KIND
+records() {
+	local tracks
+	cdemu DeviceUnload 0
+	cdemu DeviceCreateBlank 0 "/tmp/$1.iso" "{'writer-id': <'WRITER-ISO'>, 'medium-type': <'$1'>}"
+	mkfs.udf_rs -q "$DRIVE"
+	mount_rw "$DRIVE"
+	copy_photos
+	umount /mnt
+	mount_rw "$DRIVE"
+	change_photos
+	umount /mnt
+	udfctl close "$DRIVE"
+	mount -t udf_rs -o ro "$DRIVE" /mnt
+	photos_are_changed
+	umount /mnt
+	cdemu DeviceUnload 0
+
+	# CDEmu keeps each track in a file of its own.
+	mapfile -t tracks < <(printf '%s\n' "/tmp/cdemu/$1"*.iso | sort -V)
+	cat "${tracks[@]}" >"$DATA/$1.img"
+	attach "$DATA/$1.img" 2048
+	c_driver_agrees "$LOOP"
+}
+
+guest() {
+	start_cdemu
+	check "a DVD+R is formatted, recorded, added to and closed" records dvd+r
+	check "a BD-R is formatted, recorded, added to and closed" records bdr
+}
+
+verify() {
+	check "the DVD+R is sound" is_sound dvd+r.img
+	check "the BD-R is sound" is_sound bdr.img
+}
+
+run_phase "$@"
