@@ -16,7 +16,8 @@ from runner.products import RunError
 
 from .volumes import on_host
 
-_PERIOD = 50_000
+# A prime, so that the samples do not keep step with a loop.
+_PERIOD = 49_999
 _MODULE = " [udf_rs]"
 _LINES = 60
 
