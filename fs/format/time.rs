@@ -28,6 +28,7 @@ pub struct Civil {
 /// Days from 1 March of the year 0 to 1970. A year that starts in March ends with its leap day.
 const EPOCH_DAY: u32 = 719_468;
 const DAYS_IN_400_YEARS: u32 = 146_097;
+const DAYS_IN_4_YEARS: u32 = 1461;
 /// Whole cycles of the calendar that make every year positive: unsigned division is far cheaper.
 const CYCLES_ADDED: u32 = 83;
 
@@ -55,11 +56,14 @@ impl Civil {
         let seconds = seconds.clamp(Timestamp::MIN_SECONDS, Timestamp::MAX_SECONDS);
         let seconds = (seconds + i64::from(EPOCH_DAY) * 86_400) as u64;
         let (days, of_day) = ((seconds / 86_400) as u32, (seconds % 86_400) as u32);
-        let mut year = days * 400 / DAYS_IN_400_YEARS + 1;
-        while Self::days_before_march(year) > days {
-            year -= 1;
-        }
-        let day_of_year = days - Self::days_before_march(year);
+        // A century, and then four years, each end with their extra day.
+        let quarters = days * 4 + 3;
+        let (century, of_century) = (
+            quarters / DAYS_IN_400_YEARS,
+            quarters % DAYS_IN_400_YEARS | 3,
+        );
+        let year = century * 100 + of_century / DAYS_IN_4_YEARS;
+        let day_of_year = of_century % DAYS_IN_4_YEARS / 4;
         let month = (5 * day_of_year + 2) / 153;
         Self {
             year: (year + (month + 2) / 12) as i16,

@@ -5,6 +5,7 @@
 use super::layout::{RecordHead, SECTOR};
 use super::names::is_legal;
 use super::node::{Body, Node};
+use super::recent::Listing;
 use super::records::{Record, Records};
 use super::rock_ridge::{posix_kind, Entry};
 use super::Iso;
@@ -16,6 +17,7 @@ use crate::format::name::Name;
 use crate::tree::name_index::NameIndex;
 use crate::tree::stat::{Kind, Listed};
 use core::ops::Range;
+use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 const READ_AHEAD: u64 = 256 << 10;
 /// Spellings of one name that are indexed. Without a limit they would make indexing quadratic.
@@ -24,6 +26,8 @@ const MAX_SPELLINGS: usize = 256;
 pub(super) struct Directory {
     start: DeviceOffset,
     end: DeviceOffset,
+    /// The position after the last record, once a listing has got there.
+    records_end: AtomicU32,
     pub index: RwLock<Option<Index>>,
 }
 
@@ -39,6 +43,7 @@ impl Directory {
         Ok(Self {
             start,
             end: start.plus(len),
+            records_end: AtomicU32::new(len),
             index: RwLock::new(Rank::Node, None)?,
         })
     }
@@ -53,7 +58,7 @@ impl Directory {
 
 /// What a record stands for.
 #[derive(Clone, Copy)]
-struct Target {
+pub(super) struct Target {
     /// The record that is its inode.
     at: DeviceOffset,
     kind: Kind,
@@ -68,8 +73,30 @@ impl Iso {
         position: u64,
         emit: &mut dyn FnMut(Listed<'_>) -> bool,
     ) -> Result {
-        let Directory { start, end, .. } = *Directory::of(directory)?;
-        let mut records = Records::scan(self, self.resume(start..end, start.plus(position))?, end);
+        let directory = Directory::of(directory)?;
+        // Every listing ends with a call that finds nothing more.
+        if position >= directory.records_end.load(Relaxed).into() {
+            return Ok(());
+        }
+        let listing = (position == 0).then(|| self.recent.start(directory.start));
+        let mut listing = listing.flatten();
+        let walked = self.walk(directory, position, listing.as_mut(), emit);
+        if let Some(listing) = listing {
+            self.recent.keep(listing);
+        }
+        walked
+    }
+
+    /// Like [`Self::list`], and adds to `listing` what it has room for.
+    fn walk(
+        &self,
+        directory: &Directory,
+        position: u64,
+        mut listing: Option<&mut Listing>,
+        emit: &mut dyn FnMut(Listed<'_>) -> bool,
+    ) -> Result {
+        let Directory { start, end, .. } = *directory;
+        let mut records = Records::scan(self, self.resume(start..end, start.plus(position))?, end)?;
         // A listing that resumes has asked for its current stretch before.
         let stretch = position.div_ceil(READ_AHEAD).saturating_mul(READ_AHEAD);
         let mut fetched = start.plus(stretch);
@@ -80,11 +107,18 @@ impl Iso {
                 self.device.prefetch(fetched, len);
                 fetched = fetched.plus(len);
             }
+            let border = records.position().since(start);
             let Some(record) = records.next()? else {
+                directory.records_end.fetch_min(clamp_u32(border), Relaxed);
                 return Ok(());
             };
             let position = record.at.since(start);
             let target = self.resolve(&record, &mut name)?;
+            if let Some(target) = target {
+                let is_regular = target.kind == Kind::Regular;
+                let open = || is_regular.then(|| self.simple_node(&record))?;
+                listing.take_if(|listing| listing.push((record.at, &name, target), open).is_err());
+            }
             let mut continued = record.head.has(RecordHead::CONTINUED);
             while continued {
                 let section = records.next()?;
@@ -107,23 +141,14 @@ impl Iso {
     /// The inode number of `name`. The exact spelling comes before any that `check=` allows.
     pub fn lookup(&self, node: &Node, name: &[u8]) -> Result<Option<u64>> {
         let directory = Directory::of(node)?;
-        let shared = directory.index.read();
-        let found = if let Some(index) = &*shared {
-            let found = self.search(directory, index, name);
-            drop(shared);
-            found?
-        } else {
-            drop(shared);
-            let mut slot = directory.index.write();
-            let index = match slot.take() {
-                Some(index) => index,
-                None => self.build_index(node)?,
-            };
-            self.search(directory, slot.insert(index), name)?
+        let found = match self.recent.find(directory.start, name) {
+            None => self.find_by_index(directory, name)?,
+            kept => kept,
         };
         let Some(target) = found else { return Ok(None) };
-        if target.kind == Kind::Directory {
-            self.check_child(directory.start, target.at)?;
+        match target.kind {
+            Kind::Directory => self.check_child(directory.start, target.at)?,
+            _ => self.recent.want(),
         }
         Ok(Some(target.at.0))
     }
@@ -139,7 +164,7 @@ impl Iso {
     fn resume(&self, directory: Range<DeviceOffset>, wanted: DeviceOffset) -> Result<DeviceOffset> {
         // The first border of a record, from `wanted` on.
         let walk = |from: DeviceOffset| {
-            let mut records = Records::scan(self, from, directory.end);
+            let mut records = Records::scan(self, from, directory.end)?;
             while records.position() < wanted {
                 match records.next()? {
                     Some(record) if record.at >= wanted => return Ok(record.at),
@@ -149,7 +174,7 @@ impl Iso {
             }
             Ok(records.position())
         };
-        if wanted >= directory.end {
+        if wanted >= directory.end || wanted == directory.start {
             return Ok(wanted);
         }
         // A sector starts with a record (6.8.1.1), except on discs that break the rule.
@@ -161,6 +186,7 @@ impl Iso {
     }
 
     /// Sets `name` to the name of `record` and returns its target, unless it is not shown.
+    #[inline(always)]
     fn resolve(&self, record: &Record<'_>, name: &mut Name) -> Result<Option<Target>> {
         let head = &record.head;
         if record.is_self()
@@ -174,7 +200,7 @@ impl Iso {
         let mut block = is_directory.then(|| head.data_block());
         let (mut kind, mut relocated, mut fits) = (Kind::Regular, false, true);
         name.truncate(0);
-        let walked = self.rock_ridge(record, &mut |entry| {
+        let walked = self.rock_ridge(record, |entry| {
             match entry {
                 Entry::Name(part) => fits &= name.push(part).is_ok(),
                 Entry::Posix(body) => kind = Self::file_kind(posix_kind(body)),
@@ -198,11 +224,23 @@ impl Iso {
         }))
     }
 
+    fn find_by_index(&self, directory: &Directory, name: &[u8]) -> Result<Option<Target>> {
+        if let Some(index) = &*directory.index.read() {
+            return self.search(directory, index, name);
+        }
+        let mut slot = directory.index.write();
+        let index = match slot.take() {
+            Some(index) => index,
+            None => self.build_index(directory)?,
+        };
+        self.search(directory, slot.insert(index), name)
+    }
+
     #[inline(never)]
-    fn build_index(&self, directory: &Node) -> Result<Index> {
+    fn build_index(&self, directory: &Directory) -> Result<Index> {
         let mut names = NameIndex::default();
         let mut inserted = Ok(());
-        let listed = self.list(directory, 0, &mut |listed| {
+        let listed = self.walk(directory, 0, None, &mut |listed| {
             let position = clamp_u32(listed.position);
             let insert = |key: &[u8]| {
                 if names.insert_if_new(key, position)?

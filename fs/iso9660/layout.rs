@@ -7,6 +7,7 @@
 
 use crate::format::bytes::{recorded, Le16, Le32};
 use crate::format::time::{Civil, Time};
+use zerocopy::IntoBytes;
 
 /// The size of a logical sector (6.1.2).
 pub const SECTOR: u64 = 2048;
@@ -128,6 +129,24 @@ impl ShortDate {
             seconds: seconds(civil, self.zone),
             nanos: 0,
         })
+    }
+}
+
+/// Converts the dates of one file. They are often all the same, and the calendar is slow.
+#[derive(Default)]
+pub(super) struct Dates {
+    last: ShortDate,
+    time: Option<Time>,
+}
+
+impl Dates {
+    /// What [`ShortDate::time`] gives.
+    #[inline(always)]
+    pub(super) fn time(&mut self, date: ShortDate) -> Option<Time> {
+        if date.as_bytes() != self.last.as_bytes() {
+            (self.last, self.time) = (date, date.time());
+        }
+        self.time
     }
 }
 

@@ -9,6 +9,7 @@ mod names;
 mod node;
 mod options;
 mod parents;
+mod recent;
 mod records;
 mod rock_ridge;
 mod sections;
@@ -25,6 +26,7 @@ use crate::format::error::{Error, Result, Structure};
 use crate::format::name::Name;
 use core::ops::Range;
 use descriptors::{Described, DescriptorSet};
+use recent::Recent;
 use records::Records;
 use volume_set::VolumeSet;
 
@@ -38,6 +40,8 @@ pub struct Iso {
     label: ([u8; 32], bool),
     block_size: BlockSize,
     blocks: u32,
+    /// How many blocks the device can transfer by themselves.
+    mappable_blocks: u64,
     root: DeviceOffset,
     path_table: Range<DeviceOffset>,
     /// If Rock Ridge is in use, the bytes of a system use field that precede it.
@@ -45,6 +49,7 @@ pub struct Iso {
     joliet: bool,
     map: NameMap,
     relaxed: bool,
+    recent: Recent,
 }
 
 impl Iso {
@@ -69,12 +74,14 @@ impl Iso {
             label: (main.descriptor.identifier, main.descriptor.is_joliet()),
             block_size: BlockSize::OPTICAL,
             blocks: 0,
+            mappable_blocks: 0,
             root: DeviceOffset(0),
             path_table: Range::default(),
             rock_ridge_skip: None,
             joliet: false,
             map: NameMap::Normal,
             relaxed: false,
+            recent: Recent::new()?,
         };
         iso.choose_hierarchy(&descriptors)?;
         if iso.options.block > Some(iso.block_size.get()) {
@@ -88,6 +95,11 @@ impl Iso {
     /// The size of a logical block.
     pub fn block_size(&self) -> BlockSize {
         self.block_size
+    }
+
+    /// Whether the device can transfer single blocks.
+    pub fn is_direct(&self) -> bool {
+        self.mappable_blocks > 0
     }
 
     /// The device of the mounted volume.
@@ -149,6 +161,10 @@ impl Iso {
         let descriptor = &described.descriptor;
         self.block_size = described.block_size()?;
         self.blocks = descriptor.blocks.get();
+        self.mappable_blocks = match self.block_size.get() < self.device.sector_size() {
+            true => 0,
+            false => self.block_size.blocks_in(self.device.size()),
+        };
         self.root = self.offset_of(descriptor.root.data_block());
         let path_table = self.offset_of(descriptor.path_table.get());
         self.path_table = path_table..path_table.plus(descriptor.path_table_size.get());
@@ -175,7 +191,7 @@ impl Iso {
     #[inline(never)]
     fn has_files(&self) -> Result<bool> {
         let end = self.root.plus(self.node(self.root.0)?.stat.size);
-        let mut records = Records::scan(self, self.root, end);
+        let mut records = Records::scan(self, self.root, end)?;
         // The first two records are the root's own.
         records.next()?;
         records.next()?;

@@ -13,7 +13,22 @@ use core::fmt::Write;
 
 /// Whether a directory of the host can hold `name`.
 pub(super) fn is_legal(name: &[u8]) -> bool {
-    !matches!(name, b"" | b"." | b"..") && !name.iter().any(|&byte| matches!(byte, 0 | b'/'))
+    !matches!(name, b"" | b"." | b"..") && !has_separator(name)
+}
+
+/// Whether `name` holds a zero or a slash. It looks at eight bytes at once.
+fn has_separator(name: &[u8]) -> bool {
+    const ONES: u64 = u64::from_ne_bytes([1; 8]);
+    let has_zero = |word: u64| word.wrapping_sub(ONES) & !word & ONES << 7 != 0;
+    let in_word = |bytes: &[u8; 8]| {
+        let word = u64::from_ne_bytes(*bytes);
+        has_zero(word) || has_zero(word ^ u64::from_ne_bytes([b'/'; 8]))
+    };
+    let Some(last) = name.last_chunk() else {
+        return name.iter().any(|&byte| matches!(byte, 0 | b'/'));
+    };
+    let mut words = name.chunks_exact(8).filter_map(<[u8]>::first_chunk);
+    in_word(last) || words.any(in_word)
 }
 
 impl Iso {

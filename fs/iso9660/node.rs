@@ -6,13 +6,13 @@
 //! record by which a directory describes itself.
 
 use super::directory::Directory;
-use super::layout::{AttributeRecord, RecordHead};
+use super::layout::{AttributeRecord, Dates, RecordHead};
 use super::records::{Record, Records};
 use super::rock_ridge::{apply_posix, apply_times, posix_kind, Entry};
 use super::sections::Sections;
 use super::zisofs::Zisofs;
 use super::Iso;
-use crate::env::Vec;
+use crate::env::{Arc, Vec};
 use crate::format::address::DeviceOffset;
 use crate::format::error::{Error, Result, Structure};
 use crate::tree::stat::{Kind, Stat};
@@ -67,42 +67,84 @@ impl Iso {
         let at = DeviceOffset(inode);
         let mut records = Records::at(self, at);
         let record = records.expect("there is none")?;
-        let head = record.head;
-        let is_directory = head.has(RecordHead::DIRECTORY);
-        if record.at != at || is_directory != record.is_self() {
+        if record.at != at || record.head.has(RecordHead::DIRECTORY) != record.is_self() {
             let why = "it is neither a file's record nor the start of a directory";
             return Err(self.damaged(Structure::IsoRecord, at, why));
         }
-        let sections = match is_directory {
-            true => None,
-            false => Some(self.sections(&record)?),
-        };
-        // The last section's extended attributes hold for the whole file (6.4.6).
-        let last = sections.as_ref().map_or(&head, |(_, last)| last);
-        let mut stat = self.recorded_stat(&head, last)?;
-        let encoding = self.apply_rock_ridge(&record, &mut stat)?;
-        self.apply_overrides(&mut stat);
+        self.node_of(&record)
+    }
 
-        stat.size = match &sections {
-            Some((sections, _)) => sections.len(),
-            None => head.data_length.get().into(),
+    /// Like [`Self::node`], but it may be one that a listing has opened.
+    pub fn shared_node(&self, inode: u64) -> Result<Arc<Node>> {
+        match self.recent.node(DeviceOffset(inode)) {
+            Some(node) => Ok(node),
+            None => Arc::new(self.node(inode)?),
+        }
+    }
+
+    /// The file of `record`, which is a regular one, if that takes no other block and little memory.
+    pub(super) fn simple_node(&self, record: &Record<'_>) -> Option<Arc<Node>> {
+        if record.head.has(RecordHead::CONTINUED) || record.head.attribute_blocks != 0 {
+            return None;
+        }
+        let mut sections = Sections::default();
+        sections.push(self, record).ok()?;
+        match self.describe(record, &record.head, sections.len()) {
+            Ok((stat, Encoding::Plain)) => {
+                let body = Body::Plain(sections);
+                Arc::new(Node { stat, body }).ok()
+            }
+            _ => None,
+        }
+    }
+
+    /// The attributes of a file of `size` recorded bytes, with the records `first` to `last`.
+    #[inline(always)]
+    fn describe(
+        &self,
+        first: &Record<'_>,
+        last: &RecordHead,
+        size: u64,
+    ) -> Result<(Stat, Encoding)> {
+        // The last section's extended attributes hold for the whole file (6.4.6).
+        let dates = &mut Dates::default();
+        let mut stat = self.recorded_stat(&first.head, last, dates)?;
+        let encoding = self.apply_rock_ridge(first, &mut stat, dates)?;
+        self.apply_overrides(&mut stat);
+        (stat.size, stat.allocated) = (size, size.saturating_add(511) & !511);
+        Ok((stat, encoding))
+    }
+
+    /// Opens the file whose inode is `record`.
+    fn node_of(&self, record: &Record<'_>) -> Result<Node> {
+        let (at, head, is_directory) = (record.at, &record.head, record.is_self());
+        let (mut sections, mut last) = (Sections::default(), *head);
+        if !is_directory {
+            sections.push(self, record)?;
+            if head.has(RecordHead::CONTINUED) {
+                last = self.add_later_sections(record, &mut sections)?;
+            }
+        }
+        let size = match is_directory {
+            true => head.data_length.get().into(),
+            false => sections.len(),
         };
-        stat.allocated = stat.size.saturating_add(511) & !511;
-        let body = match (sections, stat.kind, encoding) {
-            (None, ..) if at.plus(stat.size).0 > self.device.size() => {
+        let (mut stat, encoding) = self.describe(record, &last, size)?;
+        let body = match (stat.kind, encoding) {
+            (Kind::Directory, _) if at.plus(stat.size).0 > self.device.size() => {
                 let why = "the directory reaches past the end of the device";
                 return Err(self.damaged(Structure::IsoRecord, at, why));
             }
-            (None, ..) => Body::Directory(Directory::new(at, head.data_length.get())?),
-            (Some((sections, _)), Kind::Regular, Encoding::Plain) => Body::Plain(sections),
-            (Some((sections, _)), Kind::Regular, Encoding::Zisofs(size)) => {
+            (Kind::Directory, _) => Body::Directory(Directory::new(at, head.data_length.get())?),
+            (Kind::Regular, Encoding::Plain) => Body::Plain(sections),
+            (Kind::Regular, Encoding::Zisofs(size)) => {
                 stat.size = size.into();
                 Body::Compressed(sections, Zisofs::new(at, size)?)
             }
-            (_, Kind::Regular, Encoding::Sparse) => {
+            (Kind::Regular, Encoding::Sparse) => {
                 Body::Unreadable(Error::Unsupported("Rock Ridge sparse files"))
             }
-            (_, Kind::Symlink, _) => match self.link_target(&record) {
+            (Kind::Symlink, _) => match self.link_target(record) {
                 Ok(target) => {
                     stat.size = target.len() as u64;
                     Body::Link(target)
@@ -135,13 +177,15 @@ impl Iso {
         kind.unwrap_or(Kind::Regular)
     }
 
-    /// The sections of the file that starts with `first`, and its last record (6.5.1).
+    /// Adds the sections that follow `first`, and returns the last record (6.5.1).
     #[inline(never)]
-    fn sections(&self, first: &Record<'_>) -> Result<(Sections, RecordHead)> {
+    fn add_later_sections(
+        &self,
+        first: &Record<'_>,
+        sections: &mut Sections,
+    ) -> Result<RecordHead> {
         const WHY: &str = "a section of the multi-extent file is missing";
-        let mut sections = Sections::default();
         let mut head = first.head;
-        sections.push(self, first)?;
         let mut records = Records::at(self, first.end());
         while head.has(RecordHead::CONTINUED) {
             let next = records.expect(WHY)?;
@@ -151,12 +195,18 @@ impl Iso {
             sections.push(self, &next)?;
             head = next.head;
         }
-        Ok((sections, head))
+        Ok(head)
     }
 
     /// What ECMA-119 alone says of the file with the records `first` to `last`.
-    fn recorded_stat(&self, first: &RecordHead, last: &RecordHead) -> Result<Stat> {
-        let time = first.recorded.time().unwrap_or_default();
+    #[inline(always)]
+    fn recorded_stat(
+        &self,
+        first: &RecordHead,
+        last: &RecordHead,
+        dates: &mut Dates,
+    ) -> Result<Stat> {
+        let time = dates.time(first.recorded).unwrap_or_default();
         let kind = match first.has(RecordHead::DIRECTORY) {
             true => Kind::Directory,
             false => Kind::Regular,
@@ -193,26 +243,36 @@ impl Iso {
         Ok(stat)
     }
 
-    fn apply_rock_ridge(&self, record: &Record<'_>, stat: &mut Stat) -> Result<Encoding> {
+    #[inline(always)]
+    fn apply_rock_ridge(
+        &self,
+        record: &Record<'_>,
+        stat: &mut Stat,
+        dates: &mut Dates,
+    ) -> Result<Encoding> {
         let mut encoding = Encoding::Plain;
-        self.rock_ridge(record, &mut |entry| {
-            match entry {
-                Entry::Posix(body) => {
-                    apply_posix(stat, body);
-                    if stat.kind != Kind::Directory {
-                        stat.kind = Self::file_kind(posix_kind(body));
+        self.rock_ridge(
+            record,
+            #[inline(always)]
+            |entry| {
+                match entry {
+                    Entry::Posix(body) => {
+                        apply_posix(stat, body);
+                        if stat.kind != Kind::Directory {
+                            stat.kind = Self::file_kind(posix_kind(body));
+                        }
                     }
+                    Entry::Times(which, times) => apply_times(stat, which, times, dates),
+                    Entry::Device(major, minor) => stat.device = (major, minor),
+                    Entry::Zisofs(size) if !self.options.nocompress => {
+                        encoding = Encoding::Zisofs(size);
+                    }
+                    Entry::Sparse => encoding = Encoding::Sparse,
+                    _ => {}
                 }
-                Entry::Times(which, times) => apply_times(stat, which, times),
-                Entry::Device(major, minor) => stat.device = (major, minor),
-                Entry::Zisofs(size) if !self.options.nocompress => {
-                    encoding = Encoding::Zisofs(size);
-                }
-                Entry::Sparse => encoding = Encoding::Sparse,
-                _ => {}
-            }
-            Ok(())
-        })?;
+                Ok(())
+            },
+        )?;
         Ok(encoding)
     }
 

@@ -66,7 +66,7 @@ impl Iso {
         }
         let second = records.expect(WHY)?;
         let mut block = second.head.data_block();
-        self.rock_ridge(&second, &mut |entry| {
+        self.rock_ridge(&second, |entry| {
             if let Entry::Parent(parent) = entry {
                 block = parent.into();
             }

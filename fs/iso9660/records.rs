@@ -8,6 +8,8 @@ use crate::env::{self, Vec};
 use crate::format::address::DeviceOffset;
 use crate::format::bytes::{self, clamp_usize};
 use crate::format::error::{Result, Structure};
+use core::ops::Range;
+use zerocopy::FromBytes;
 
 /// One directory record, checked against its own length.
 pub(super) struct Record<'a> {
@@ -32,34 +34,47 @@ impl Record<'_> {
     }
 }
 
-pub(super) struct Records<'a> {
+/// The longest record (9.1.1).
+const RECORD_MAX: usize = u8::MAX as usize;
+
+impl AsMut<[u8]> for Vec<u8> {
+    fn as_mut(&mut self) -> &mut [u8] {
+        self
+    }
+}
+
+/// A cursor that reads the device through a window of type `W`.
+pub(super) struct Records<'a, W> {
     iso: &'a Iso,
     at: DeviceOffset,
     end: DeviceOffset,
-    /// A copy of the device from `window_at` on.
-    window: Vec<u8>,
-    window_at: DeviceOffset,
-    window_limit: u64,
+    window: W,
+    /// The part of `window` that is a copy of the device from `at` on.
+    ahead: Range<usize>,
 }
 
-impl<'a> Records<'a> {
+impl<'a> Records<'a, Vec<u8>> {
     /// For reading every record that starts from `at` up to `end`.
-    pub fn scan(iso: &'a Iso, at: DeviceOffset, end: DeviceOffset) -> Self {
-        Self {
-            iso,
-            at,
-            end,
-            window: Vec::new(),
-            window_at: at,
-            window_limit: SECTOR,
-        }
+    pub fn scan(iso: &'a Iso, at: DeviceOffset, end: DeviceOffset) -> Result<Self> {
+        Ok(Self::new(iso, at..end, Vec::filled(SECTOR as usize, 0)?))
     }
+}
 
+impl<'a> Records<'a, [u8; RECORD_MAX]> {
     /// For reading the record at `at` and perhaps a few after it, with [`Self::expect`].
     pub fn at(iso: &'a Iso, at: DeviceOffset) -> Self {
+        Self::new(iso, at..at, [0; RECORD_MAX])
+    }
+}
+
+impl<'a, W: AsMut<[u8]>> Records<'a, W> {
+    fn new(iso: &'a Iso, range: Range<DeviceOffset>, window: W) -> Self {
         Self {
-            window_limit: u8::MAX.into(),
-            ..Self::scan(iso, at, at)
+            iso,
+            at: range.start,
+            end: range.end,
+            window,
+            ahead: 0..0,
         }
     }
 
@@ -69,57 +84,77 @@ impl<'a> Records<'a> {
     }
 
     /// The next record, which must follow within one sector. If it does not, the fault is `why`.
+    #[inline(always)]
     pub fn expect(&mut self, why: &'static str) -> Result<Record<'_>> {
-        let missing = self.iso.damaged(Structure::IsoRecord, self.at, why);
-        self.end = self.at.plus(SECTOR);
-        self.next()?.ok_or(missing)
+        let (iso, at) = (self.iso, self.at);
+        self.end = at.plus(SECTOR);
+        let missing = || iso.damaged(Structure::IsoRecord, at, why);
+        self.next()?.ok_or_else(missing)
     }
 
+    #[inline(always)]
     pub fn next(&mut self) -> Result<Option<Record<'_>>> {
-        let (iso, size) = (self.iso, self.iso.block_size);
-        let length = loop {
-            if self.at >= self.end {
-                return Ok(None);
-            }
-            match self.bytes(1)? {
-                &[length] if length != 0 => break length,
-                // Zeros fill the rest of the sector.
-                _ => self.at = DeviceOffset(size.bytes(size.blocks_for(self.at.plus(1u8)))),
-            }
+        let length = match self.ahead() {
+            ahead @ &[length @ 1..=u8::MAX, ..] if usize::from(length) <= ahead.len() => length,
+            _ => self.seek()?,
         };
-        let at = self.at;
-        let damaged = |why| iso.damaged(Structure::IsoRecord, at, why);
-        self.bytes(length)?;
-        self.at = at.plus(length);
-        let offset = clamp_usize(at.since(self.window_at));
-        let mut rest = bytes::slice(&self.window, offset, length.into())?;
-        let head: RecordHead = bytes::load(bytes::take(&mut rest, RecordHead::SIZE as u64), 0)
-            .ok_or_else(|| damaged("it is shorter than its fixed part"))?;
-        let identifier = bytes::take(&mut rest, head.identifier_length.into());
-        if identifier.len() != usize::from(head.identifier_length) {
-            return Err(damaged("the identifier is longer than the record"));
+        if self.at >= self.end {
+            return Ok(None);
         }
-        bytes::take(&mut rest, (!head.identifier_length & 1).into());
+        let (iso, at, start) = (self.iso, self.at, self.ahead.start);
+        let damaged = |why| iso.damaged(Structure::IsoRecord, at, why);
+        self.at = at.plus(length);
+        self.ahead.start = start.saturating_add(length.into());
+        let record = bytes::slice(self.window.as_mut(), start, length.into())?;
+        let (head, rest) = RecordHead::read_from_prefix(record)
+            .map_err(|_| damaged("it is shorter than its fixed part"))?;
+        let (identifier, rest) = rest
+            .split_at_checked(head.identifier_length.into())
+            .ok_or_else(|| damaged("the identifier is longer than the record"))?;
+        let padding = usize::from(!head.identifier_length & 1);
         Ok(Some(Record {
             at,
             head,
             identifier,
-            system_use: rest,
+            system_use: rest.get(padding..).unwrap_or_default(),
         }))
     }
 
-    /// The `len` bytes at the cursor. It reads into the next sector only if they reach there.
-    fn bytes(&mut self, len: u8) -> Result<&[u8]> {
-        if self.at.plus(len) > self.window_at.plus(self.window.len() as u64) {
-            env::checkpoint()?;
-            let in_sector = SECTOR.saturating_sub(self.at.0 % SECTOR);
-            let on_device = self.iso.device.size().saturating_sub(self.at.0);
-            let wanted = self.window_limit.min(in_sector).min(on_device);
-            self.window.resize(clamp_usize(wanted).max(len.into()), 0)?;
-            self.window_at = self.at;
-            self.iso.device.read(self.at, &mut self.window)?;
+    fn ahead(&mut self) -> &[u8] {
+        let ahead = self.window.as_mut().get(self.ahead.clone());
+        ahead.unwrap_or_default()
+    }
+
+    /// Moves to the next record, gets all of it into the window and returns its length.
+    /// Without one, it moves to the end.
+    fn seek(&mut self) -> Result<u8> {
+        let size = self.iso.block_size;
+        while self.at < self.end {
+            self.fill(1)?;
+            if let &[length @ 1..=u8::MAX, ..] = self.ahead() {
+                return self.fill(length).map(|()| length);
+            }
+            // Zeros fill the rest of the sector.
+            self.at = DeviceOffset(size.bytes(size.blocks_for(self.at.plus(1u8))));
+            self.ahead = 0..0;
         }
-        let offset = clamp_usize(self.at.since(self.window_at));
-        bytes::slice(&self.window, offset, len.into())
+        Ok(0)
+    }
+
+    /// Gets `len` bytes into the window. It reads into the next sector only if they reach there.
+    #[inline(always)]
+    fn fill(&mut self, len: u8) -> Result {
+        if self.ahead.len() >= len.into() {
+            return Ok(());
+        }
+        env::checkpoint()?;
+        let (device, window) = (&self.iso.device, self.window.as_mut());
+        let in_sector = SECTOR.saturating_sub(self.at.0 % SECTOR);
+        let available = clamp_usize(device.size().saturating_sub(self.at.0).min(in_sector));
+        let wanted = available.min(window.len()).max(len.into());
+        self.ahead = 0..0;
+        device.read(self.at, bytes::slice_mut(window, 0, wanted)?)?;
+        self.ahead = 0..wanted;
+        Ok(())
     }
 }

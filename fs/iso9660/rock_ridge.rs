@@ -2,15 +2,16 @@
 
 //! Rock Ridge (IEEE P1282) and the System Use Sharing Protocol that carries it (IEEE P1281).
 
-use super::layout::{Both32, LongDate, ShortDate};
+use super::layout::{Both32, Dates, LongDate};
 use super::records::Record;
 use super::Iso;
 use crate::env::Vec;
 use crate::format::address::DeviceOffset;
-use crate::format::bytes::{self, load};
+use crate::format::bytes::load;
 use crate::format::error::{Result, Structure};
 use crate::format::time::Time;
 use crate::tree::stat::{Kind, Stat};
+use zerocopy::FromBytes;
 
 /// Far more than the longest name and link target take.
 const MAX_AREAS: usize = 64;
@@ -54,6 +55,7 @@ fn number(body: &[u8], index: usize) -> Option<u32> {
 
 impl<'a> Entry<'a> {
     /// `None` for an entry that is unknown or too short.
+    #[inline(always)]
     fn parse(signature: [u8; 2], body: &'a [u8]) -> Option<Self> {
         Some(match (&signature, body) {
             (b"ER", _) => Self::Extension,
@@ -83,12 +85,11 @@ fn device(high: u32, low: u32) -> Entry<'static> {
 
 /// Takes the next entry's signature and body off `area`. Whatever is not an entry ends the
 /// area, because writers pad it with more than zeros.
+#[inline(always)]
 fn take_entry<'a>(area: &mut &'a [u8]) -> Option<([u8; 2], &'a [u8])> {
-    let &[first, second, length, ..] = *area else {
-        return None;
-    };
-    let body = area.get(4..length.into())?;
-    bytes::take(area, length.into());
+    let (entry, rest) = area.split_at_checked((*area.get(2)?).into())?;
+    let (&[first, second, ..], body) = entry.split_first_chunk::<4>()?;
+    *area = rest;
     Some(([first, second], body)).filter(|(signature, _)| signature != b"ST")
 }
 
@@ -99,7 +100,7 @@ impl Iso {
         for start in [0, XA_LEN] {
             let area = root.system_use.get(start..).unwrap_or_default();
             let mut found = false;
-            self.walk_areas(root.at, area, &mut |entry| {
+            self.walk_areas(root.at, area, |entry| {
                 found |= matches!(entry, Entry::Extension | Entry::Posix(_));
                 Ok(())
             })?;
@@ -114,10 +115,11 @@ impl Iso {
     }
 
     /// Visits the entries of `record`, if Rock Ridge is in use.
+    #[inline(always)]
     pub(super) fn rock_ridge(
         &self,
         record: &Record<'_>,
-        visit: &mut dyn FnMut(Entry<'_>) -> Result,
+        visit: impl FnMut(Entry<'_>) -> Result,
     ) -> Result {
         let Some(skip) = self.rock_ridge_skip else {
             return Ok(());
@@ -129,39 +131,45 @@ impl Iso {
         self.walk_areas(record.at, area, visit)
     }
 
+    #[inline(always)]
     fn walk_areas(
         &self,
         record: DeviceOffset,
         first: &[u8],
-        visit: &mut dyn FnMut(Entry<'_>) -> Result,
+        mut visit: impl FnMut(Entry<'_>) -> Result,
     ) -> Result {
-        let damaged = |why| self.damaged(Structure::RockRidge, record, why);
-        let mut continuation = Vec::new();
+        let mut continuation: Vec<u8>;
         let mut area = first;
         for _ in 0..MAX_AREAS {
             let mut next = None;
             while let Some((signature, body)) = take_entry(&mut area) {
-                if signature == *b"CE" {
-                    next = load::<[Both32; 3]>(body, 0);
-                } else if let Some(entry) = Entry::parse(signature, body) {
-                    visit(entry)?;
+                match Entry::parse(signature, body) {
+                    Some(entry) => visit(entry)?,
+                    None if signature == *b"CE" => next = body.first_chunk().copied(),
+                    None => {}
                 }
             }
-            let Some([block, offset, len]) = next.map(|fields| fields.map(Both32::get)) else {
-                return Ok(());
-            };
-            let at = self.offset_of(block).plus(offset);
-            if len > MAX_AREA_LEN {
-                return Err(damaged("a continuation area is too long"));
-            }
-            if at.plus(len).0 > self.device.size() {
-                return Err(damaged("a continuation area is past the end of the device"));
-            }
-            continuation.resize(len as usize, 0)?;
-            self.device.read(at, &mut continuation)?;
+            let Some(next) = next else { return Ok(()) };
+            continuation = self.read_continuation(record, next)?;
             area = &continuation;
         }
-        Err(damaged("the continuation areas form a loop or never end"))
+        let why = "the continuation areas form a loop or never end";
+        Err(self.damaged(Structure::RockRidge, record, why))
+    }
+
+    /// The area that a `CE` entry with `body` points to.
+    fn read_continuation(&self, record: DeviceOffset, body: [u8; 24]) -> Result<Vec<u8>> {
+        let damaged = |why| self.damaged(Structure::RockRidge, record, why);
+        let [block, offset, len] = [0, 1, 2].map(|index| number(&body, index).unwrap_or(0));
+        let at = self.offset_of(block).plus(offset);
+        if len > MAX_AREA_LEN {
+            return Err(damaged("a continuation area is too long"));
+        }
+        if at.plus(len).0 > self.device.size() {
+            return Err(damaged("a continuation area is past the end of the device"));
+        }
+        let mut area = Vec::filled(len as usize, 0)?;
+        self.device.read(at, &mut area).map(|()| area)
     }
 
     /// The target of the symbolic link that `record` describes.
@@ -173,7 +181,7 @@ impl Iso {
         let damaged = |why| self.damaged(Structure::RockRidge, record.at, why);
         let mut target = Vec::new();
         let mut separate = false;
-        self.rock_ridge(record, &mut |entry| {
+        self.rock_ridge(record, |entry| {
             let Entry::Link(mut components) = entry else {
                 return Ok(());
             };
@@ -231,19 +239,31 @@ pub(super) fn apply_posix(stat: &mut Stat, body: &[u8]) {
 }
 
 /// Applies a `TF` entry.
-pub(super) fn apply_times(stat: &mut Stat, which: u8, mut times: &[u8]) {
+#[inline(always)]
+pub(super) fn apply_times(stat: &mut Stat, which: u8, mut times: &[u8], dates: &mut Dates) {
     const LONG_FORM: u8 = 0x80;
     let mut next = |bit: u8| -> Option<Time> {
         match (which & bit, which & LONG_FORM) {
             (0, _) => None,
-            (_, 0) => load(bytes::take(&mut times, 7), 0).and_then(ShortDate::time),
-            _ => load(bytes::take(&mut times, 17), 0).and_then(LongDate::time),
+            (_, 0) => dates.time(take_date(&mut times)?),
+            _ => LongDate::time(take_date(&mut times)?),
         }
     };
-    let [created, modified, accessed, changed] = [next(1), next(2), next(4), next(8)];
-    stat.created = created.or(stat.created);
-    stat.modified = modified.unwrap_or(stat.modified);
-    stat.accessed = accessed.unwrap_or(stat.accessed);
     // Early writers put the time of the last change in the place of the creation.
-    stat.changed = changed.or(created).unwrap_or(stat.changed);
+    if let Some(created) = next(1) {
+        (stat.created, stat.changed) = (Some(created), created);
+    }
+    for (bit, field) in [
+        (2, &mut stat.modified),
+        (4, &mut stat.accessed),
+        (8, &mut stat.changed),
+    ] {
+        *field = next(bit).unwrap_or(*field);
+    }
+}
+
+fn take_date<T: FromBytes>(times: &mut &[u8]) -> Option<T> {
+    let (date, rest) = T::read_from_prefix(times).ok()?;
+    *times = rest;
+    Some(date)
 }

@@ -53,17 +53,20 @@ impl Section {
 /// The sections of a file that are not empty.
 #[derive(Default)]
 pub(super) struct Sections {
-    list: Vec<Section>,
+    /// Most files have one, which needs no allocation.
+    last: Option<Section>,
+    earlier: Vec<Section>,
     /// Whether whole blocks of the device cannot stand for the file's blocks.
     unmappable: bool,
 }
 
 impl Sections {
     pub fn len(&self) -> u64 {
-        self.list.last().map_or(0, Section::end)
+        self.last.as_ref().map_or(0, Section::end)
     }
 
     /// Appends the section that `record` describes.
+    #[inline(always)]
     pub fn push(&mut self, iso: &Iso, record: &Record<'_>) -> Result {
         let (head, size) = (&record.head, iso.block_size);
         let len = match iso.options.cruft {
@@ -73,7 +76,7 @@ impl Sections {
         if len == 0 {
             return Ok(());
         }
-        if self.list.len() >= MAX_SECTIONS {
+        if self.earlier.len() >= MAX_SECTIONS - 1 {
             let why = "the file has too many sections";
             return Err(iso.damaged(Structure::IsoRecord, record.at, why));
         }
@@ -95,9 +98,9 @@ impl Sections {
         let (last_byte, _) = section.run(len.saturating_sub(1).into());
         self.unmappable |= size.remainder(section.offset) != 0
             || section.member.is_some()
-            || size.get() < iso.device.sector_size()
-            || size.blocks_in(last_byte) >= size.blocks_in(iso.device.size());
-        self.list.push(section)
+            || size.blocks_in(last_byte) >= iso.mappable_blocks;
+        let previous = self.last.replace(section);
+        previous.map_or(Ok(()), |previous| self.earlier.push(previous))
     }
 
     /// Fills `buffer` from `offset` on, with zeros past the end.
@@ -116,7 +119,8 @@ impl Sections {
 
     fn find(&self, offset: u64) -> Option<&Section> {
         let before = |section: &Section| section.end() <= offset;
-        self.list.get(self.list.partition_point(before))
+        let earlier = self.earlier.get(self.earlier.partition_point(before));
+        earlier.or(self.last.as_ref().filter(|last| !before(last)))
     }
 }
 

@@ -61,6 +61,7 @@ const loff_t UDF_RS_CONST_MAX_LFS_FILESIZE = MAX_LFS_FILESIZE;
 const slab_flags_t UDF_RS_CONST_SLAB_FOR_INODES = SLAB_RECLAIM_ACCOUNT | SLAB_ACCOUNT;
 const unsigned long UDF_RS_CONST_SB_ACTIVE = SB_ACTIVE;
 const unsigned long UDF_RS_CONST_SB_NOATIME = SB_NOATIME;
+const unsigned long UDF_RS_CONST_SB_NOSEC = SB_NOSEC;
 const unsigned long UDF_RS_CONST_SB_POSIXACL = SB_POSIXACL;
 const unsigned long UDF_RS_CONST_SB_RDONLY = SB_RDONLY;
 const unsigned long UDF_RS_CONST_SB_SILENT = SB_SILENT;

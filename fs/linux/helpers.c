@@ -215,6 +215,11 @@ void udf_rs_helper_inode_set_cached_link(struct inode *inode, char *link, int le
 	inode_set_cached_link(inode, link, len);
 }
 
+void udf_rs_helper_inode_has_no_xattr(struct inode *inode)
+{
+	inode_has_no_xattr(inode);
+}
+
 void udf_rs_helper_cache_no_acl(struct inode *inode)
 {
 	cache_no_acl(inode);

@@ -63,8 +63,8 @@ pub(crate) struct Attributes<'a> {
     pub(crate) size: u64,
     pub(crate) times: Times,
     pub(crate) generation: u32,
-    /// If not, the VFS never asks for an ACL.
-    pub(crate) may_have_acl: bool,
+    /// If not, the VFS asks neither for an ACL nor for capabilities.
+    pub(crate) may_have_xattrs: bool,
 }
 
 /// Something that owns the attributes of an inode.
@@ -184,8 +184,9 @@ impl<'a, T: Driver> NewInode<'a, T> {
             if let Some(len) = link.len().checked_sub(1) {
                 bindings::inode_set_cached_link(raw, link.into_raw_parts().0, len as c_int);
             }
-            if !with.may_have_acl {
+            if !with.may_have_xattrs {
                 bindings::cache_no_acl(raw);
+                bindings::inode_has_no_xattr(raw);
             }
             let inode = InodeRef::from_raw(raw);
             if !T::may_guard(inode.super_block()) {

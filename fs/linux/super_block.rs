@@ -211,6 +211,8 @@ impl<'a, T: Driver> NewSuperBlock<'a, T> {
                 (*sb).s_xattr = xattr::handlers::<T>().cast();
                 (*sb).s_flags |= bindings::SB_POSIXACL;
             }
+            // Only the VFS gives a file privileges, so it may remember that one has none.
+            (*sb).s_flags |= bindings::SB_NOSEC;
             // Most operations are not told of a mount's ID map, and a guard must know its user.
             if T::may_guard(SuperBlock::from_raw(sb)) {
                 (*sb).s_iflags |= bindings::SB_I_NOIDMAP as c_ulong;

@@ -54,12 +54,21 @@ impl Changes {
         self.dirty_count > MAX_NODES || self.staged_chunks > MAX_STAGED_CHUNKS
     }
 
-    pub(super) fn is_nearly_large(&self) -> bool {
-        self.dirty_count > MAX_NODES / 8 * 7
-    }
-
     pub(super) fn freed_blocks(&self) -> u64 {
         self.freed_blocks
+    }
+
+    /// A tree is often deleted in the order of its blocks, entries and content in turn.
+    fn add_freed(&mut self, freed: Freed) -> Result {
+        for earlier in self.freed.iter_mut().rev().take(2) {
+            let follows = earlier.at.plus(earlier.len) == freed.at;
+            let len = earlier.len.checked_add(freed.len);
+            if let Some(len) = len.filter(|_| follows && earlier.is_entry == freed.is_entry) {
+                earlier.len = len;
+                return Ok(());
+            }
+        }
+        self.freed.push(freed)
     }
 
     pub(super) fn forget(&mut self, at: Address) {
@@ -146,11 +155,13 @@ impl Tree {
         self.check_recordable(inner)?;
         let mut changes = self.changes.lock();
         // Only damage gives an entry two nodes. The one that lost its place would wait for ever.
-        if changes.dirty.get(&node.address()).is_some() {
+        if !changes.dirty.insert_new(node.address(), node.clone())? {
             return Err(inner.damaged(Structure::FileEntry, "two files claim it"));
         }
-        changes.dirty.insert(node.address(), node.clone())?;
         changes.dirty_count = changes.dirty_count.saturating_add(1);
+        if changes.dirty_count > MAX_NODES / 8 * 7 {
+            self.nearly_due.store(true, Ordering::Relaxed);
+        }
         inner.pending.queued = true;
         Ok(())
     }
@@ -195,7 +206,11 @@ impl Edit<'_> {
             if Ok(freed.at.partition) == volume.data_partition() {
                 changes.freed_blocks = changes.freed_blocks.saturating_add(freed.len.into());
             }
-            changes.freed.push(freed)
+            match self.tree.is_write_once() {
+                // Room for erasing is checked block by block there.
+                true => changes.freed.push(freed),
+                false => changes.add_freed(freed),
+            }
         } else {
             volume.with_space(|space| space.release(volume, freed.at, freed.len))
         };

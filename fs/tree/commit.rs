@@ -17,10 +17,14 @@ use super::node::Node;
 use super::Tree;
 use crate::env::{self, Vec};
 use crate::format::address::Address;
+use crate::format::bytes::{self, clamp_u32};
 use crate::format::error::Result;
 use crate::format::integrity::Census;
 use crate::volume::recording::Scheme;
 use core::sync::atomic::Ordering;
+
+/// In bytes: whole blocks of any size.
+const ERASED_AT_ONCE: usize = 16 << 10;
 
 /// New bytes for blocks that the medium points to.
 pub(super) struct Overwrite {
@@ -38,6 +42,8 @@ pub(super) struct Plan {
     pub(super) freed: Vec<Freed>,
     /// The counts of files, as of the snapshots.
     pub(super) census: Census,
+    /// Where an entry is encoded. New entries share it, and an overwrite takes it.
+    pub(super) block: Vec<u8>,
 }
 
 impl Tree {
@@ -86,6 +92,12 @@ impl Tree {
             self.or_fail(|| self.volume.mark_closed())?;
         }
         Ok(!self.volume.ledger().open)
+    }
+
+    /// Whether the caller should write all content and commit. The tree is about to commit by
+    /// itself, and would record each new file twice: without its content, and then with it.
+    pub fn wants_full_commit(&self) -> bool {
+        self.nearly_due.load(Ordering::Relaxed) && self.is_writable()
     }
 
     /// Commits if much is held in memory, or if copying more directories could run out of space.
@@ -142,6 +154,7 @@ impl Tree {
         self.seal_guarded()?;
         *self.moves.lock() = Default::default();
         let (nodes, freed) = self.changes.lock().begin_commit()?;
+        self.nearly_due.store(false, Ordering::Relaxed);
         let mut plan = Plan {
             freed,
             census: self.volume.ledger().census,
@@ -161,10 +174,16 @@ impl Tree {
             .filter(|freed| freed.is_entry && volume.can_erase(freed.at))
             .peekable();
         if entries.peek().is_some() {
-            let blank = volume.block_buffer()?;
-            for at in entries.flat_map(|freed| (0..freed.len).map(|block| freed.at.plus(block))) {
-                env::relax();
-                volume.write(at, &blank)?;
+            let (size, blank) = (volume.block_size(), Vec::filled(ERASED_AT_ONCE, 0)?);
+            for &Freed { mut at, len, .. } in entries {
+                let mut left = size.bytes(len);
+                while left > 0 {
+                    env::relax();
+                    let part = bytes::take(&mut &*blank, left);
+                    volume.write(at, part)?;
+                    at = at.plus(clamp_u32(size.blocks_in(part.len() as u64)));
+                    left = left.saturating_sub(part.len() as u64);
+                }
             }
             // File content bypasses the cache, and must not be overtaken by these.
             volume.medium().write_back()?;

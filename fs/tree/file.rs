@@ -378,7 +378,15 @@ impl Edit<'_> {
         let (volume, size) = (self.tree.volume(), self.tree.volume.block_size());
         let content = self.layout()?;
         content.extents.reserve()?;
-        content.delayed.reserve()?;
+        // Taking blocks from the middle of a promise splits it.
+        if content
+            .delayed
+            .all()
+            .first()
+            .is_some_and(|first| first.start < start)
+        {
+            content.delayed.reserve()?;
+        }
         let previous = content.extents.before(start);
         let hint = Hint {
             goal: previous.map(|extent| extent.at.plus(extent.len)),

@@ -85,6 +85,8 @@ pub struct Tree {
     inexact: AtomicBool,
     /// Whether the unique ID mapping stream may still exist.
     may_have_id_map: AtomicBool,
+    /// Whether so many nodes have changed that a commit will soon be due.
+    nearly_due: AtomicBool,
     /// Files without a name that still hold blocks.
     orphans: AtomicUsize,
     committing: Mutex<()>,
@@ -105,6 +107,7 @@ impl Tree {
             writable: AtomicBool::new(false),
             failed: AtomicBool::new(false),
             inexact: AtomicBool::new(false),
+            nearly_due: AtomicBool::new(false),
             orphans: AtomicUsize::new(0),
             committing: Mutex::new(Rank::Commit, ())?,
             gate: RwLock::new(Rank::Gate, ())?,

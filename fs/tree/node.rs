@@ -202,6 +202,18 @@ impl Inner {
         what.damaged(self.entry_at.block, why)
     }
 
+    /// Without a creation time here or in the attribute file, `outside`, the modification time
+    /// stands for it (UDF 3.3.4.3.1).
+    fn created(&self, outside: &[u8]) -> Time {
+        let created = match self.entry.is_extended() {
+            true => self.entry.created,
+            false => attribute::creation_time(&self.attributes)
+                .or_else(|| attribute::creation_time(outside))
+                .unwrap_or(self.entry.modified),
+        };
+        created.into()
+    }
+
     fn kind(&self) -> Result<Kind> {
         Ok(match self.entry.icb.file_type {
             file_type::UNSPECIFIED | file_type::REGULAR | file_type::REAL_TIME => Kind::Regular,
@@ -276,13 +288,6 @@ impl Tree {
             }
             _ => (0, 0),
         };
-        // Without a creation time, the modification time stands for it (UDF 3.3.4.3.1).
-        let created = match entry.is_extended() {
-            true => entry.created,
-            false => attribute::creation_time(&inner.attributes)
-                .or_else(|| attribute::creation_time(&outside))
-                .unwrap_or(entry.modified),
-        };
         Ok(Stat {
             kind,
             mode: entry.mode(),
@@ -295,9 +300,16 @@ impl Tree {
             accessed: entry.accessed.into(),
             modified: entry.modified.into(),
             changed: entry.changed.into(),
-            created: Some(created.into()),
+            created: Some(inner.created(&outside)),
             generation: entry.unique_id.get() as u32,
         })
+    }
+
+    /// Only [`Stat::allocated`] and [`Stat::created`], which an inode does not hold.
+    pub fn details(&self, node: &Node) -> Result<(u64, Option<Time>)> {
+        let outside = self.attribute_file_for_stat(node)?;
+        let inner = node.inner.read();
+        Ok((self.allocated_bytes(&inner), Some(inner.created(&outside))))
     }
 
     /// Changes the attributes of a file.
@@ -311,13 +323,16 @@ impl Tree {
         }
         entry.uid = update.uid.map_or(entry.uid, Into::into);
         entry.gid = update.gid.map_or(entry.gid, Into::into);
-        entry.accessed = update.accessed.map_or(entry.accessed, Into::into);
-        entry.modified = update.modified.map_or(entry.modified, Into::into);
-        // A write sets both at once, and the calendar is slow.
-        entry.changed = match update.changed {
-            Some(changed) if Some(changed) == update.modified => entry.modified,
-            changed => changed.map_or(entry.changed, Into::into),
+        entry.changed = update.changed.map_or(entry.changed, Into::into);
+        // Times are often set together, and the calendar is slow.
+        let stamp = |time: Time| match Some(time) == update.changed {
+            true => entry.changed,
+            false => time.into(),
         };
+        (entry.accessed, entry.modified) = (
+            update.accessed.map_or(entry.accessed, stamp),
+            update.modified.map_or(entry.modified, stamp),
+        );
         Ok(())
     }
 

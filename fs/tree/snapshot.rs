@@ -257,21 +257,23 @@ impl Snapshot<'_> {
         if may_forget && tree.has_policy(policy::FORGET_GID) {
             entry.gid = NO_OWNER.into();
         }
-        let (at, mut bytes) = (inner.entry_at, tree.volume.block_buffer()?);
+        let (at, bytes) = (inner.entry_at, &mut self.plan.block);
+        bytes.resize(tree.volume.block_size().buffer_len(), 0)?;
         entry.encode(
             &inner.attributes,
             &inner.body,
             tree.volume.stamp(),
             at.block.0,
-            &mut bytes,
+            bytes,
         )?;
         if is_new || link.is_some() {
             self.plan.needs_barrier = true;
-            tree.volume.write(at, &bytes)?;
+            tree.volume.write(at, bytes)?;
         }
         if is_new {
             return Ok(());
         }
+        let bytes = core::mem::take(bytes);
         let list = if self.late {
             &mut self.plan.late
         } else {

@@ -30,12 +30,6 @@ impl Tree {
         self.is_write_once() && self.volume.with_space(is_nearly_full) == Ok(true)
     }
 
-    /// Whether the caller should write all content and commit. The tree is about to commit by
-    /// itself, and would record each new file twice: without its content, and then with it.
-    pub fn wants_full_commit(&self) -> bool {
-        self.is_write_once() && self.changes.lock().is_nearly_large()
-    }
-
     /// Whether a commit is worth making for the space that it may free, once all content is
     /// written. On a write-once disc it only settles cautious promises.
     pub fn would_free_space(&self) -> bool {

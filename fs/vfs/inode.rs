@@ -3,7 +3,7 @@
 //! Inodes: making them from nodes, and carrying their attributes both ways.
 
 use super::{Format, Inode, InodeRef, Locked, Mounted, Node, Object, SuperBlock, UdfFs};
-use crate::env::{Arc, Vec};
+use crate::env::Vec;
 use crate::format::error::{self as portable, Error as Cause, Structure};
 use crate::linux::inode::Times;
 use crate::linux::inode_cache::{Attributes, Describe, Kind};
@@ -18,7 +18,7 @@ pub(super) struct Description {
     pub(super) stat: Stat,
     /// The target of a symbolic link, unless it is damaged.
     target: Option<Vec<u8>>,
-    may_have_acl: bool,
+    may_have_xattrs: bool,
 }
 
 /// The kernel's form of `kind`.
@@ -54,12 +54,13 @@ impl Describe for Description {
                 changed: stat.changed,
             },
             generation: stat.generation,
-            may_have_acl: self.may_have_acl,
+            may_have_xattrs: self.may_have_xattrs,
         }
     }
 }
 
 impl Object<'_> {
+    #[inline(always)]
     fn stat(self) -> portable::Result<Stat> {
         match self {
             Self::Udf(tree, node) => tree.stat(node),
@@ -70,6 +71,7 @@ impl Object<'_> {
 
 impl Mounted {
     /// What is recorded about `object`.
+    #[inline(always)]
     pub(super) fn describe(&self, object: Object<'_>) -> portable::Result<Description> {
         let stat = object.stat()?;
         let target = (stat.kind == stat::Kind::Symlink).then(|| match object {
@@ -84,11 +86,12 @@ impl Mounted {
             }
             target => target?,
         };
-        let may_have_acl = matches!(object, Object::Udf(tree, node) if tree.may_have_xattrs(node));
+        let may_have_xattrs =
+            matches!(object, Object::Udf(tree, node) if tree.may_have_xattrs(node));
         Ok(Description {
             stat,
             target,
-            may_have_acl,
+            may_have_xattrs,
         })
     }
 
@@ -114,7 +117,7 @@ impl Mounted {
         Ok(match &self.format {
             Format::Udf(tree) if from_handle => Node::Udf(tree.open_handle(tree.address(number)?)?),
             Format::Udf(tree) => Node::Udf(tree.open(tree.address(number)?)?),
-            Format::Iso(iso) => Node::Iso(Arc::new(iso.node(number)?)?),
+            Format::Iso(iso) => Node::Iso(iso.shared_node(number)?),
         })
     }
 }
@@ -180,9 +183,13 @@ impl Inode {
 impl inode_operations::Operations for UdfFs {
     fn details(inode: &Inode) -> Result<Details> {
         inode.log(action::READ_ATTRIBUTES, &[])?;
-        let Stat {
-            allocated, created, ..
-        } = inode.mounted().read(inode.object()?.stat())?;
+        let (allocated, created) = match inode.object()? {
+            Object::Udf(tree, node) => inode.mounted().read(tree.details(node))?,
+            Object::Iso(iso, node) => {
+                let stat = iso.stat(node);
+                (stat.allocated, stat.created)
+            }
+        };
         let is_direct = inode.is_direct();
         Ok(Details {
             allocated,

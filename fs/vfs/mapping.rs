@@ -18,7 +18,7 @@ impl Inode {
     pub(super) fn is_direct(&self) -> bool {
         match self.object() {
             Ok(Object::Udf(tree, node)) => tree.volume().medium().is_direct() && !node.is_encoded(),
-            Ok(Object::Iso(iso, _)) => iso.block_size().get() >= iso.device().sector_size(),
+            Ok(Object::Iso(iso, _)) => iso.is_direct(),
             Err(_) => false,
         }
     }

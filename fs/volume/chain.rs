@@ -118,9 +118,11 @@ impl Volume {
     /// The continuation blocks that `count` descriptors need if the entry has `room` bytes.
     pub fn continuations_for(&self, count: usize, form: AllocationForm, room: usize) -> usize {
         let in_entry = form.descriptors_in(room);
+        let rest @ 1.. = count.saturating_sub(in_entry) else {
+            return 0;
+        };
         let in_block = form.descriptors_in(self.continuation_room());
         // Each list but the last gives up one place to point at the next.
-        let rest = count.saturating_sub(in_entry);
         rest.div_ceil(in_block.saturating_sub(1).max(1))
     }
 

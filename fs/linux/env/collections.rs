@@ -2,18 +2,19 @@
 
 //! Collections whose growth can fail.
 
-use super::{allocate, allocate_for_killed, allocate_small};
+use super::{allocate, allocate_for_killed, allocate_small, bindings};
 use crate::format::error::{Error, Result};
+use core::mem::ManuallyDrop;
 use kernel::alloc::{flags::GFP_NOWAIT, KVVec};
-use kernel::rbtree::{RBTree, RBTreeNodeReservation};
+use kernel::rbtree::{Entry, RBTree, RBTreeNodeReservation};
 
 /// A growable array.
-pub struct Vec<T>(KVVec<T>);
+pub struct Vec<T>(ManuallyDrop<KVVec<T>>);
 
 impl<T> Vec<T> {
     /// An empty one, which owns no memory.
     pub const fn new() -> Self {
-        Self(KVVec::new())
+        Self(ManuallyDrop::new(KVVec::new()))
     }
 
     /// Makes room for `more` elements, so that adding them cannot fail.
@@ -39,7 +40,7 @@ impl<T> Vec<T> {
         {
             // SAFETY: The memory has room for `more` elements, and `kvrealloc` takes what
             // `kmalloc` gave.
-            self.0 = unsafe { KVVec::from_raw_parts(room.as_ptr(), 0, more) };
+            self.0 = ManuallyDrop::new(unsafe { KVVec::from_raw_parts(room.as_ptr(), 0, more) });
             return Ok(());
         }
         allocate(|flags| self.0.reserve(more, flags)).or_else(|_| self.grow_for_killed(more))
@@ -52,9 +53,20 @@ impl<T> Vec<T> {
         let room = allocate_for_killed(capacity).ok_or(Error::NoMemory)?;
         // SAFETY: The memory is from `kvmalloc`, and has room for `capacity` elements.
         let larger = unsafe { KVVec::from_raw_parts(room.as_ptr(), 0, capacity) };
-        let mut values = core::mem::replace(&mut self.0, larger).into_iter();
+        let mut values = core::mem::replace(&mut *self.0, larger).into_iter();
         let moved = values.try_for_each(|value| self.0.push_within_capacity(value));
         moved.map_err(|_| Error::NoMemory)
+    }
+}
+
+/// The kernel crate frees through `kvrealloc`, and calls it even for a vector without memory.
+impl<T> Drop for Vec<T> {
+    fn drop(&mut self) {
+        self.0.clear();
+        if size_of::<T>() != 0 && self.0.capacity() != 0 {
+            // SAFETY: The memory is from `kmalloc` or `kvmalloc`, and holds no value any more.
+            unsafe { bindings::kvfree(self.0.as_mut_ptr().cast()) };
+        }
     }
 }
 
@@ -87,6 +99,15 @@ impl<K: Ord, V> Map<K, V> {
         let node = allocate(RBTreeNodeReservation::new)?;
         self.0.insert(node.into_node(key, value));
         Ok(())
+    }
+
+    /// Gives `key` a value unless it has one. Returns whether it was new.
+    pub fn insert_new(&mut self, key: K, value: V) -> Result<bool> {
+        let Entry::Vacant(entry) = self.0.entry(key) else {
+            return Ok(false);
+        };
+        entry.insert(value, allocate(RBTreeNodeReservation::new)?);
+        Ok(true)
     }
 
     /// The value of `key`.

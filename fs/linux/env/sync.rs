@@ -139,8 +139,11 @@ pub struct Arc<T>(sync::Arc<T>);
 
 impl<T> Arc<T> {
     /// The first reference to `value`.
+    #[inline(always)]
     pub fn new(value: T) -> Result<Self> {
-        allocate(|flags| sync::Arc::new(value, flags)).map(Self)
+        // `sync::Arc::new` would copy the value several times.
+        let room = allocate(sync::UniqueArc::new_uninit)?;
+        Ok(Self(room.write(value).into()))
     }
 }
 

@@ -43,9 +43,14 @@ fn a_cut_off_file_is_read_as_far_as_it_goes() {
 
 /// Uses every file of the volume, and returns the errors.
 fn explore(file: &File) -> Vec<Error> {
+    explore_and_count(file).0
+}
+
+/// Also returns how many files were reached.
+fn explore_and_count(file: &File) -> (Vec<Error>, usize) {
     let iso = match Disc::open(file.try_clone().unwrap(), |_| {}) {
         Ok(Disc(iso)) => iso,
-        Err(error) => return vec![error],
+        Err(error) => return (vec![error], 0),
     };
     let (mut errors, mut pending, mut seen) = (Vec::new(), vec![iso.root()], HashSet::new());
     while let Some(inode) = pending.pop() {
@@ -67,19 +72,25 @@ fn explore(file: &File) -> Vec<Error> {
         });
         errors.extend(visit.err());
     }
-    errors
+    (errors, seen.len())
 }
 
 #[test]
-fn every_failed_allocation_is_reported() {
+fn every_failed_allocation_is_reported_or_costs_nothing() {
     let file = udf_host_tests::iso9660::mastering::small_compressed();
+    let (_, all) = explore_and_count(&file);
     for nth in 0.. {
         fail_allocation(Some(nth));
-        let errors = explore(&file);
+        let (errors, reached) = explore_and_count(&file);
         if fail_allocation(None) {
             assert!(errors.is_empty() && nth > 20);
             break;
         }
-        assert_eq!(errors, [Error::NoMemory], "allocation {nth}");
+        // A listing does without what it would have kept for look-ups.
+        let is_harmless = errors.is_empty() && reached == all;
+        assert!(
+            is_harmless || errors == [Error::NoMemory],
+            "allocation {nth}"
+        );
     }
 }

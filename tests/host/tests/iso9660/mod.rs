@@ -4,6 +4,7 @@
 
 mod damage;
 mod mastered;
+mod recent;
 mod samples;
 
 use std::fs::File;

@@ -62,6 +62,14 @@ impl<K: Ord, V> Map<K, V> {
         Ok(())
     }
 
+    /// Gives `key` a value unless it has one. Returns whether it was new.
+    pub fn insert_new(&mut self, key: K, value: V) -> Result<bool> {
+        match self.0.contains_key(&key) {
+            true => Ok(false),
+            false => self.insert(key, value).map(|()| true),
+        }
+    }
+
     /// The value of `key`.
     pub fn get(&self, key: &K) -> Option<&V> {
         self.0.get(key)
