@@ -60,7 +60,7 @@ impl Civil {
         let quarters = days * 4 + 3;
         let (century, of_century) = (
             quarters / DAYS_IN_400_YEARS,
-            quarters % DAYS_IN_400_YEARS | 3,
+            (quarters % DAYS_IN_400_YEARS) | 3,
         );
         let year = century * 100 + of_century / DAYS_IN_4_YEARS;
         let day_of_year = of_century % DAYS_IN_4_YEARS / 4;

@@ -26,22 +26,22 @@ companion() {
 
 # cdemu METHOD ARGUMENT...
 cdemu() {
-	chroot $ROOT gdbus call --session --dest net.sf.cdemu.CDEmuDaemon --object-path /Daemon \
+	chroot "$ROOT" gdbus call --session --dest net.sf.cdemu.CDEmuDaemon --object-path /Daemon \
 		--method "net.sf.cdemu.CDEmuDaemon.$1" "${@:2}"
 }
 
 start_cdemu() {
-	mkdir $ROOT /tmp/cdemu
-	mount -t 9p -o trans=virtio,msize=512000,cache=loose,ro cdemu $ROOT
+	mkdir "$ROOT" /tmp/cdemu
+	mount -t 9p -o trans=virtio,msize=512000,cache=loose,ro cdemu "$ROOT"
 	for directory in dev proc sys; do
 		mount --bind "/$directory" "$ROOT/$directory"
 	done
-	mount --bind /tmp/cdemu $ROOT/tmp
-	mount --bind /etc $ROOT/etc
+	mount --bind /tmp/cdemu "$ROOT/tmp"
+	mount --bind /etc "$ROOT/etc"
 	dbus_configuration >/tmp/cdemu/bus.conf
 	insmod "$DATA/vhba/vhba.ko"
-	chroot $ROOT dbus-daemon --config-file=/tmp/bus.conf --fork
-	chroot $ROOT cdemu-daemon --bus=session --num-devices=1 --audio-driver=null >/tmp/cdemu/log 2>&1 &
+	chroot "$ROOT" dbus-daemon --config-file=/tmp/bus.conf --fork
+	chroot "$ROOT" cdemu-daemon --bus=session --num-devices=1 --audio-driver=null >/tmp/cdemu/log 2>&1 &
 	for _ in {1..300}; do
 		[[ -b $DRIVE ]] && break
 		sleep 0.2
