@@ -6,8 +6,8 @@
 . "$(dirname "$0")/common/optical.sh"
 
 # One for each way of recording. The host tests do the same to every kind.
-DISCS=(cd-r "bd-r --pow" cd-rw)
-[[ ! -e $DATA/long ]] || DISCS+=(dvd-r dvd+r bd-r dvd-rw "dvd+rw --udfrev=2.50" dvd-ram bd-re)
+DISCS=(cd-r dvd+r "bd-r --pow" cd-rw)
+[[ ! -e $DATA/long ]] || DISCS+=(dvd-r bd-r dvd-rw "dvd+rw --udfrev=2.50" dvd-ram bd-re)
 
 prepare() {
 	make_content

@@ -47,6 +47,13 @@ sessions() {
 	expect_eq "$(</mnt/b)" b
 }
 
+mastered_dvd() {
+	tar -xf "$DATA/photos.tar"
+	new_disc dvd+r 8192 --from photos
+	drive restart
+	c_driver_agrees "$DRIVE"
+}
+
 history() {
 	new_disc dvd+r
 	add first
@@ -148,6 +155,7 @@ added_is_sound() {
 
 guest() {
 	check "sessions are closed, added, chosen and finalised" sessions
+	check "the C driver reads an open DVD+R that mkfs filled" mastered_dvd
 	check "an earlier VAT shows a deleted file" history
 	check "an idle disc commits, and reading records nothing" idle_commit
 	check "bad packets are spared until no spare is left" defects

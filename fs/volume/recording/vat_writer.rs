@@ -170,16 +170,32 @@ impl VatWriter {
         drop(table);
 
         let (to, mut location) = (volume.medium.sectors(), Block(0));
-        let count = if ends_session { CLOSING_SECTORS } else { 1 };
+        // Linux takes the last sector of a DVD or a BD for the first blank one, so its udf driver
+        // finds only a copy before that (UDF 6.11.2.2). A drive records both at once.
+        let entries = match to
+            .device
+            .disc()
+            .is_some_and(|disc| disc.status().packet > 1)
+        {
+            true => 2,
+            false => 1,
+        };
+        let count = if ends_session {
+            CLOSING_SECTORS
+        } else {
+            entries
+        };
         volume.recorder()?.with_log(|log| {
             log.finish_with(to, count, &mut |first, bytes| {
-                let mut sectors = bytes.chunks_mut(to.len(1));
-                let last = sectors.next_back().ok_or(Error::NoSpace)?;
-                if let Some(anchor) = sectors.next() {
-                    volume.encode_anchor(first, anchor)?;
+                for (index, sector) in (0..).zip(bytes.chunks_mut(to.len(1))) {
+                    location = host.address(first.plus(index)).block;
+                    if count.saturating_sub(index) <= entries {
+                        entry.encode(&attributes, &body, volume.stamp(), location.0, sector)?;
+                    } else if index == 0 {
+                        volume.encode_anchor(first, sector)?;
+                    }
                 }
-                location = host.address(first.plus(count.saturating_sub(1))).block;
-                entry.encode(&attributes, &body, volume.stamp(), location.0, last)
+                Ok(())
             })
         })?;
         let mut table = vat.table.write();
@@ -322,7 +338,8 @@ impl VatWriter {
     fn commit_cost(&self, volume: &Volume) -> u64 {
         let len = self.file_len(volume.vat().map_or(0, Vat::blocks));
         let blocks = volume.block_size().blocks_for(len);
-        blocks.saturating_add(self.loss)
+        // The loss includes one entry, and there may be a copy of it.
+        blocks.saturating_add(self.loss).saturating_add(1)
     }
 }
 

@@ -181,7 +181,7 @@ impl Plan {
         [header.as_bytes(), table.as_bytes()].concat()
     }
 
-    pub(super) fn write_vat_entry(&self, out: &mut Output) -> Result<()> {
+    pub(super) fn write_vat_entry(&self, at: u64, out: &mut Output) -> Result<()> {
         let place = self.layout.partition.vat.as_ref().context("no VAT")?;
         let kind = match self.recipe.revision {
             Revision::V1_50 => file_type::UNSPECIFIED,
@@ -190,9 +190,9 @@ impl Plan {
         let content = self.vat_content();
         let mut entry = self.system_entry(kind, self.next_unique_id(), content.len() as u64);
         if let Some(block) = place.content {
-            return self.write_system_file(entry, place.entry, (block, 1), out);
+            return self.write_system_file(entry, at, (block, 1), out);
         }
         entry.set_form(AllocationForm::Embedded);
-        self.put_entry(&entry, &[], &content, physical(place.entry), out)
+        self.put_entry(&entry, &[], &content, physical(at), out)
     }
 }

@@ -56,6 +56,8 @@ pub struct VatPlace {
     /// The table, unless it is embedded.
     pub content: Option<u64>,
     pub entry: u64,
+    /// A copy just before the entry, where Linux's udf driver looks on a DVD or a BD.
+    pub copy: Option<u64>,
 }
 
 /// Hands out blocks in ascending order, and remembers those that it skips.
@@ -199,11 +201,20 @@ impl Partition {
         let len = frame as u64 + 4 * entries;
         let blocks = recipe.block_size.blocks_for(len);
         let content = (len > entry_room(recipe) as u64).then(|| cursor.take(blocks, 1));
-        let closing = if vat.closed { FIRST_ANCHOR } else { 0 };
+        let has_copy = recipe.packet > 1;
+        let closing = if vat.closed {
+            FIRST_ANCHOR
+        } else {
+            has_copy.into()
+        };
         let end = (start + cursor.next + closing + 1).max(vat.min_sectors);
         cursor.next = end.next_multiple_of(recipe.packet) - start;
         let entry = cursor.next - 1;
-        self.vat = Some(VatPlace { content, entry });
+        self.vat = Some(VatPlace {
+            content,
+            entry,
+            copy: has_copy.then(|| entry - 1),
+        });
     }
 
     pub fn free_blocks(&self) -> u64 {

@@ -32,7 +32,7 @@ enum Area {
     Structures,
     Data,
     VatContent,
-    VatEntry,
+    VatEntry(u64),
 }
 
 impl Plan {
@@ -123,7 +123,9 @@ impl Plan {
             if let Some(block) = vat.content {
                 at_block(block, Area::VatContent);
             }
-            at_block(vat.entry, Area::VatEntry);
+            for block in vat.copy.into_iter().chain([vat.entry]) {
+                at_block(block, Area::VatEntry(block));
+            }
         }
         areas
     }
@@ -144,7 +146,7 @@ impl Plan {
             Area::Structures => self.write_structures(out, copier),
             Area::Data => self.write_data(out, copier),
             Area::VatContent => out.write(&self.vat_content()),
-            Area::VatEntry => self.write_vat_entry(out),
+            Area::VatEntry(block) => self.write_vat_entry(block, out),
         }?;
         out.pad(self.recipe.block_size.get().into())
     }
