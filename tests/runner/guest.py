@@ -27,6 +27,8 @@ _KERNEL_ARGUMENTS = (
     "console=ttyS0 loglevel=5 panic=-1 oops=panic printk.devkmsg=on no_timer_check tsc=reliable"
     " sysctl.kernel.hung_task_panic=1 rcupdate.rcu_cpu_stall_timeout=120"
 )
+# Under KASAN and emulation, ACPI takes minutes to route the PCI interrupts.
+_DEBUG_ARGUMENTS = "pci=noacpi"
 # Anchored, so that a driver's message that quotes the medium is not taken for a report.
 _REPORT = re.compile(
     r"^\[[ 0-9.]+\] (-+\[ cut here \]|WARNING: |BUG[: ]|kernel BUG|Oops|Kernel panic|UBSAN: "
@@ -110,13 +112,14 @@ def _attach(name: str, disk: Disk) -> list[str]:
 
 def _qemu_command(products: Products, machine: Machine, files: Path, control: int) -> list[str]:
     kvm = kvm_works() and not machine.emulate
+    debug = _DEBUG_ARGUMENTS if os.environ.get("KERNEL") == "debug" else ""
     command = [
         *("qemu-system-x86_64", "-nodefaults", "-no-user-config", "-no-reboot"),
         *("-display", "none", "-machine", "pc", "-smp", str(machine.cpus)),
         *(("-accel", "kvm", "-cpu", "host") if kvm else ("-accel", "tcg")),
         *("-m", f"{machine.memory}M", "-kernel", str(products.kernel / "vmlinux")),
         *("-initrd", str(files / "initramfs")),
-        *("-append", f"{_KERNEL_ARGUMENTS} {machine.kernel_arguments}"),
+        *("-append", f"{_KERNEL_ARGUMENTS} {debug} {machine.kernel_arguments}"),
         *("-chardev", f"file,id=log,path={_escaped(files / 'log')}", "-serial", "chardev:log"),
         *("-device", "virtio-serial-pci", "-chardev", f"socket,id=control,fd={control}"),
         *("-device", "virtserialport,chardev=control,name=control"),
