@@ -38,7 +38,7 @@ pub(super) fn find_entry(
     }
     let (mut current, mut landmark) = (root, root);
     for step in 1..=MAX_VERSIONS {
-        env::relax();
+        env::checkpoint()?;
         visit(current, 2)?;
         let slot = current.plus(1);
         let link = volume.read_checked(slot, block, |b| IndirectEntry::parse(b, slot.block.0));

@@ -173,6 +173,7 @@ impl Bitmap {
     /// Counts the free blocks, reading all of the bitmap.
     pub fn count_free(&mut self, source: Source<'_>) -> Result<u32> {
         for index in 0..self.group_count() {
+            env::checkpoint()?;
             self.load(index, source)?;
         }
         Ok(self.groups.iter().filter_map(|group| group.free).sum())

@@ -11,8 +11,8 @@ use crate::format::bytes;
 use crate::format::error::{Error, Result, Structure};
 use crate::format::tag::Descriptor;
 
-/// The most continuation blocks of one file: enough for the most extents, each after a hole.
-const MAX_CONTINUATIONS: usize = 1 << 19;
+/// The continuation extents of one file: enough for the most extents, each after a hole.
+const MAX_CHAIN_BYTES: usize = 256 << 20;
 
 /// What a CRC can cover.
 const MAX_CONTINUATION_LEN: u32 = 64 << 10;
@@ -36,10 +36,10 @@ impl Volume {
         visit: &mut dyn FnMut(Allocation) -> Result,
     ) -> Result {
         let mut next = visit_list(head.descriptors, head.form, head.at.partition, visit)?;
-        let mut buffer = Vec::new();
+        let (mut buffer, mut read) = (Vec::new(), 0usize);
         // Brent's method: a loop comes back to the block seen at the last power of two.
         let mut landmark = head.at;
-        for step in 1..=MAX_CONTINUATIONS {
+        for step in 1..u32::MAX {
             let Some(Allocation { at, len, .. }) = next else {
                 return Ok(());
             };
@@ -50,12 +50,16 @@ impl Volume {
             if step.is_power_of_two() {
                 landmark = at;
             }
-            env::relax();
             if len > MAX_CONTINUATION_LEN {
                 return Err(Error::Unsupported("a continuation extent over 64 KiB"));
             }
             // UDF allows one block (UDF 2.3.11), and ECMA-167 more.
             buffer.resize(self.block_size().buffer_len().max(len as usize), 0)?;
+            read = read.saturating_add(buffer.len());
+            if read > MAX_CHAIN_BYTES {
+                break;
+            }
+            env::checkpoint()?;
             let header =
                 self.read_checked(at, &mut buffer, |b| AllocationExtent::parse(b, at.block.0))?;
             let len = header.descriptors_len.get() as usize;

@@ -18,7 +18,7 @@ use crate::format::tag::{id, Descriptor, Tag};
 use zerocopy::IntoBytes;
 
 /// Ends a sequence whose extents loop. A WORM disc adds two for each time it is mounted.
-const MAX_DESCRIPTORS: usize = 1 << 16;
+const MAX_SECTORS: u64 = 1 << 16;
 
 /// The prevailing integrity descriptor, and the changes that it does not have yet.
 #[derive(Default)]
@@ -133,8 +133,8 @@ impl Volume {
             (start, start.plus(size.blocks_for(extent.len.get())))
         };
         let (mut sector, mut end) = bounds(self.descriptors.logical.integrity);
-        let mut buffer = Vec::new();
-        for _ in 0..MAX_DESCRIPTORS {
+        let (mut buffer, mut read) = (Vec::new(), 0u64);
+        while read < MAX_SECTORS {
             if sector >= end {
                 return Ok(true);
             }
@@ -145,9 +145,11 @@ impl Volume {
                 _ => None,
             };
             let Some(next) = next else { return Ok(true) };
+            let sectors = size.blocks_for(buffer.len() as u64);
+            read = read.saturating_add(sectors);
             core::mem::swap(&mut ledger.descriptor, &mut buffer);
             match next.len.get() {
-                0 => sector = sector.plus(size.blocks_for(ledger.descriptor.len() as u64)),
+                0 => sector = sector.plus(sectors),
                 _ => (sector, end) = bounds(next),
             }
         }

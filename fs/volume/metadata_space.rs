@@ -319,18 +319,11 @@ fn extend_bitmap(volume: &Volume, extents: &mut ExtentMap, blocks: u32, host: &m
         })?;
     }
     // Blocks that were allocated ahead are about to be recorded.
-    while let Some(extent) = {
-        extents
-            .all()
-            .iter()
-            .find(|e| e.state != State::Written)
-            .copied()
-    } {
-        extents.set(Extent {
-            state: State::Written,
-            ..extent
-        })?;
+    let (mut recorded, state) = (ExtentMap::default(), State::Written);
+    for &extent in extents.all() {
+        recorded.set(Extent { state, ..extent })?;
     }
+    *extents = recorded;
     Ok(())
 }
 

@@ -15,6 +15,10 @@ use crate::format::volume::{access, PartitionDescriptor};
 
 /// The most partitions, and the most maps, of one volume.
 pub const MAX_PARTITIONS: usize = 64;
+/// The most virtual and metadata partitions. Each keeps a large table in memory, and UDF has one.
+const MAX_OVERLAYS: usize = 2;
+/// The blocks of the largest disc, twice. An image of a recordable disc may lack that many.
+const MAX_ABSENT_BLOCKS: u64 = 1 << 27;
 
 /// Consecutive sectors.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -131,6 +135,12 @@ impl Volume {
             let partition = self.load_direct(index, options)?;
             self.partitions.push(partition)?;
         }
+        let overlays = self.partitions.iter().filter(|p| p.physical().is_none());
+        if overlays.count() > MAX_OVERLAYS {
+            return Err(Error::Unsupported(
+                "more than two virtual or metadata partitions",
+            ));
+        }
         for index in 0..self.descriptors.maps.len() {
             let partition = match self.descriptors.maps.get(index).copied() {
                 Some(map @ PartitionMap::Virtual(_)) => {
@@ -148,6 +158,12 @@ impl Volume {
             if let Some(slot) = self.partitions.get_mut(index) {
                 *slot = partition;
             }
+        }
+        // A writer may keep a bit for each block, and a sector can be in an overlay and its host.
+        let blocks: u64 = self.partitions.iter().map(|p| u64::from(p.blocks())).sum();
+        let sectors = self.medium.sectors().end().0;
+        if blocks > sectors.saturating_mul(2).saturating_add(MAX_ABSENT_BLOCKS) {
+            self.forbid_writing("its partitions are far longer than the device");
         }
         Ok(())
     }

@@ -4,7 +4,7 @@
 
 use super::sequence::{self, Descriptors};
 use super::Options;
-use crate::env::{Boxed, Device, Vec};
+use crate::env::{self, Boxed, Device, Vec};
 use crate::format::address::{BlockSize, DeviceOffset, Sector};
 use crate::format::allocation::ExtentAd;
 use crate::format::bytes::{self, clamp_u32};
@@ -215,6 +215,7 @@ impl<'a> Search<'a> {
         let places = chosen.into_iter().chain([first]).chain(self.end_anchors());
         let mut failure = None;
         for sector in places.chain([open]) {
+            env::checkpoint()?;
             let Some((sequences, serial)) = self.anchor(sector)? else {
                 continue;
             };
@@ -286,6 +287,7 @@ impl<'a> Search<'a> {
             return Ok(None);
         };
         for start in (inside.saturating_sub(SESSION_REACH).max(1)..=inside).rev() {
+            env::checkpoint()?;
             let start = Sector(start);
             let anchored = self.anchor(start.plus(ANCHOR))?.is_some()
                 || self.anchor(start.plus(OPEN_SESSION_ANCHOR))?.is_some();

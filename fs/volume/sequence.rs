@@ -15,8 +15,8 @@ use crate::format::tag::{id, Descriptor, Tag};
 use crate::format::volume::{LogicalVolume, PartitionDescriptor, PrimaryVolume, VolumePointer};
 use core::mem::offset_of;
 
-/// Ends a sequence whose pointers loop. Real ones hold fewer than twenty.
-const MAX_DESCRIPTORS: usize = 4096;
+/// Ends a sequence whose pointers loop. Real ones take fewer than twenty.
+const MAX_SECTORS: u64 = 1024;
 
 /// The prevailing descriptors of a volume (3/8.4.3).
 #[derive(Default)]
@@ -71,8 +71,8 @@ pub fn walk(
         (start, start.plus(block_size.blocks_in(extent.len.get())))
     };
     let (mut sector, mut end) = bounds(extent);
-    let mut buffer = Vec::new();
-    for _ in 0..MAX_DESCRIPTORS {
+    let (mut buffer, mut read) = (Vec::new(), 0u64);
+    while read < MAX_SECTORS {
         if sector >= end {
             return Ok(());
         }
@@ -81,6 +81,8 @@ pub fn walk(
         else {
             return Ok(());
         };
+        let sectors = block_size.blocks_for(buffer.len() as u64);
+        read = read.saturating_add(sectors);
         match tag.id.get() {
             id::TERMINATOR => return Ok(()),
             id::VOLUME_POINTER => {
@@ -88,7 +90,7 @@ pub fn walk(
             }
             _ => {
                 visit(sector, &tag, &mut buffer)?;
-                sector = sector.plus(block_size.blocks_for(buffer.len() as u64));
+                sector = sector.plus(sectors);
             }
         }
     }

@@ -122,7 +122,10 @@ impl Volume {
         )?;
         let mut data = data.or_else(|| freed.take()).ok_or(missing)?;
         if let Some(freed) = &mut freed {
-            while let Some((start, len)) = freed.free_run(self, Block(0), u32::MAX)? {
+            let mut next = Block(0);
+            while let Some((start, len)) = freed.free_run(self, next, u32::MAX)? {
+                env::checkpoint()?;
+                next = start.plus(len);
                 data.set(self, start, len, true)?;
                 freed.set(self, start, len, false)?;
             }

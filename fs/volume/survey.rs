@@ -84,6 +84,7 @@ impl Survey {
                 while let Some((start, len)) =
                     pool.with_bitmap(volume, |old, source| old.run(next, u32::MAX, false, source))?
                 {
+                    env::checkpoint()?;
                     bitmap.set(start, len, false, IN_MEMORY)?;
                     next = start.plus(len);
                 }

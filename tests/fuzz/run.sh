@@ -14,7 +14,7 @@ trap 'rm -rf "$work"' EXIT
 export UDF_RS_SEEDS=$work/seeds
 
 fuzz() {
-	local seed status=0 before after
+	local seed status=0 jobs=()
 
 	"$cache/cargo-fuzz/bin/cargo-fuzz" build --fuzz-dir tests/fuzz --target-dir target/fuzz \
 		--dev --sanitizer none --no-trace-compares --features libfuzzer volume
@@ -25,15 +25,13 @@ fuzz() {
 		printf '%s\n' "$seed" 'Walk 0 0' 'Check 0 0' >"$state/corpus/$seed"
 	done
 
-	before=$(ls "$state/findings")
+	((${JOBS:-1} == 1)) || jobs=(-fork="$JOBS" -ignore_timeouts=0 -ignore_ooms=0)
+	# The harness counts reads and memory. The time limit is for a loop that needs neither.
 	command time --quiet --append --output "$state/runs" --format '%U %S' "$work/volume" \
-		-fork="${JOBS:-1}" -max_total_time="${TIME:-600}" -timeout=60 -max_len=4096 \
-		-ignore_crashes=1 -entropic_scale_per_exec_time=1 \
+		"${jobs[@]}" -max_total_time="${TIME:-600}" -timeout=300 -report_slow_units=300 \
+		-max_len=4096 -entropic_scale_per_exec_time=1 -print_final_stats=1 -print_funcs=0 \
 		-artifact_prefix="$state/findings/" "$state/corpus" || status=$?
-	after=$(ls "$state/findings")
-
 	say "the corpus has had $(awk '{ sum += $1 + $2 } END { printf "%d", sum }' "$state/runs") CPU-seconds"
-	[[ $before == "$after" ]] || die "there are new findings in $state/findings"
 	return "$status"
 }
 
@@ -44,7 +42,9 @@ coverage() {
 	llvm=/usr/lib/llvm-$(llvm_version)/bin
 	RUSTFLAGS=-Cinstrument-coverage LLVM_PROFILE_FILE=$work/build.profraw \
 		cargo build --quiet --target-dir target/coverage --package udf-fuzz --bin mutant
-	find "$state/corpus" -type f -print0 | LLVM_PROFILE_FILE=$work/replay-%m.profraw \
+	# A running fuzzer replaces inputs by shorter ones.
+	cp -r "$state/corpus" "$work" || say "going on without those"
+	find "$work/corpus" -type f -print0 | LLVM_PROFILE_FILE=$work/replay-%m.profraw \
 		xargs -0 "$program" replay "$UDF_RS_SEEDS" >/dev/null
 	"$llvm/llvm-profdata" merge "$work"/replay-*.profraw -o "$work/profile"
 	"$llvm/llvm-cov" show --instr-profile "$work/profile" "$program" >target/coverage/lines.txt
@@ -62,6 +62,7 @@ coverage() {
 }
 
 tests/kernel/setup.sh "$1" >/dev/null
+[[ ${TIME:-1}${JOBS:-1} =~ ^[0-9]+$ ]] || die "TIME and JOBS are numbers"
 mkdir -p "$state"/{corpus,findings}
 cargo run --quiet --package udf-fuzz --bin mutant seeds "$UDF_RS_SEEDS"
 "$1"

@@ -65,6 +65,7 @@ fn end_of_allocated(volume: &Volume, host: Host) -> Result<Block> {
         while let Some((start, len)) =
             pool.with_bitmap(volume, |map, source| map.run(end, u32::MAX, false, source))?
         {
+            env::checkpoint()?;
             end = start.plus(len);
         }
     }

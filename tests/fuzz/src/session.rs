@@ -10,7 +10,7 @@ use fastrand::Rng;
 use udf_core::env::{self, fail_allocation, kill_at};
 use udf_core::format::address::BlockSize;
 use udf_core::format::charset::{Charset, MAX_CHARACTER_LEN};
-use udf_core::format::error::Result;
+use udf_core::format::error::{Error, Result};
 use udf_core::iso9660::{self, Check, Hierarchy, Iso, NameMap};
 use udf_core::tree::Tree;
 use udf_core::volume::recording::Verify;
@@ -270,7 +270,7 @@ impl Session<'_> {
             self.device.state().counts.writes,
             udf.mount.tree.is_writable(),
         );
-        succeeds(match verb {
+        let result = match verb {
             Verb::Walk => {
                 self.outcome.files += udf.walk(position / 4);
                 Ok(())
@@ -282,7 +282,13 @@ impl Session<'_> {
             Verb::Attributes => udf.attributes(a, rng),
             Verb::Security => udf.security(a, rng),
             _ => udf.settle(a, rng),
-        });
+        };
+        let is_stopped = is_writable && udf.mount.tree.has_failed();
+        assert!(
+            result != Err(Error::Interrupted) || !is_stopped,
+            "a signal stopped all writing"
+        );
+        succeeds(result);
         assert!(
             is_writable || self.device.state().counts.writes == writes,
             "reading wrote"

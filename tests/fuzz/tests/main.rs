@@ -4,4 +4,8 @@
 
 #![forbid(unsafe_code)]
 
+mod crafted;
+mod growth;
+mod killing;
+mod limits;
 mod seeded;

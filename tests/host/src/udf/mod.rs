@@ -17,6 +17,7 @@ use tree::{device_numbers, symlink};
 pub const SAMPLES: &[Sample] = &[
     ("udf-names", names),
     ("udf-huge", huge),
+    ("udf-names-huge", |file| many_names(file, 1_000_000)),
     ("udf-attribute-file", attribute_file),
     ("udf-damaged", damaged),
 ];
@@ -103,6 +104,21 @@ fn huge(file: File) {
     let sparse = volume.extents(REGULAR, &extents, 200);
     let files = [("recorded", recorded), ("sparse", sparse)];
     let links = files.map(|(name, entry)| link(name, volume.file(entry)));
+    volume.file_set(0, &links);
+    volume.finish();
+}
+
+/// The root has the names from 0 up to `count`. Name N leads to a file that holds N / 62,500.
+pub fn many_names(file: File, count: u32) {
+    const LINKS: u32 = 62_500;
+    let blocks = 1 << 16;
+    let mut volume = Volume::new(file, Plan { blocks, ..PLAIN });
+    let mut links = Vec::new();
+    for first in (0..count).step_by(LINKS as usize) {
+        let names = first..count.min(first + LINKS);
+        let file = volume.file(embedded(&(first / LINKS).to_string()).u16(48, names.len() as u16));
+        links.extend(names.map(|name| link(&name.to_string(), file)));
+    }
     volume.file_set(0, &links);
     volume.finish();
 }

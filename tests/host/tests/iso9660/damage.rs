@@ -41,13 +41,8 @@ fn a_cut_off_file_is_read_as_far_as_it_goes() {
     assert!(matches!(read, Err(Error::PastEnd(_))));
 }
 
-/// Uses every file of the volume, and returns the errors.
-fn explore(file: &File) -> Vec<Error> {
-    explore_and_count(file).0
-}
-
-/// Also returns how many files were reached.
-fn explore_and_count(file: &File) -> (Vec<Error>, usize) {
+/// Uses every file of the volume, and returns the errors and how many files were reached.
+fn explore(file: &File) -> (Vec<Error>, usize) {
     let iso = match Disc::open(file.try_clone().unwrap(), |_| {}) {
         Ok(Disc(iso)) => iso,
         Err(error) => return (vec![error], 0),
@@ -78,10 +73,10 @@ fn explore_and_count(file: &File) -> (Vec<Error>, usize) {
 #[test]
 fn every_failed_allocation_is_reported_or_costs_nothing() {
     let file = udf_host_tests::iso9660::mastering::small_compressed();
-    let (_, all) = explore_and_count(&file);
+    let (_, all) = explore(&file);
     for nth in 0.. {
         fail_allocation(Some(nth));
-        let (errors, reached) = explore_and_count(&file);
+        let (errors, reached) = explore(&file);
         if fail_allocation(None) {
             assert!(errors.is_empty() && nth > 20);
             break;
