@@ -65,12 +65,17 @@ impl BlockDevice {
             errors_seen: 0,
             log_limit,
         };
+        device.acknowledge_errors();
+        Ok(device)
+    }
+
+    /// Keeps the failed writes so far from being reported again, here or to whoever opens it next.
+    fn acknowledge_errors(&mut self) {
         // SAFETY: The open file keeps its mapping alive. The counter is updated atomically.
         unsafe {
-            let errors = &raw mut (*device.mapping()).wb_err;
-            bindings::errseq_check_and_advance(errors, &mut device.errors_seen);
+            let errors = &raw mut (*self.mapping()).wb_err;
+            bindings::errseq_check_and_advance(errors, &mut self.errors_seen);
         }
-        Ok(device)
     }
 
     pub(super) fn as_raw(&self) -> *mut bindings::block_device {
@@ -130,6 +135,8 @@ impl BlockDevice {
 
 impl Drop for BlockDevice {
     fn drop(&mut self) {
+        // Otherwise they would fail the first `fsync` of fsck.
+        self.acknowledge_errors();
         // `fput` alone would end the claim later, when another may have the holder's address.
         let put = match self.owns_claim {
             true => bindings::bdev_fput,

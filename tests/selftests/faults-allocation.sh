@@ -25,6 +25,10 @@ need_injection() {
 	done
 	echo N >"$KNOBS/fail_page_alloc/ignore-gfp-highmem"
 	echo 0 >"$KNOBS/fail_page_alloc/min-order"
+	trap 'echo 0 >"$KNOBS/failslab/probability"; echo 0 >"$KNOBS/fail_page_alloc/probability"' EXIT
+	# 9p does not survive a failure, so a marked task must find its code in memory.
+	cat /opt/udf_rs/bin/{fsprobe,writeload} /usr/bin/sync \
+		/usr/lib/x86_64-linux-gnu/{ld-linux-x86-64.so.2,libc.so.6,libgcc_s.so.1} >/dev/null
 }
 
 # in_turn LAYOUT STRIDE
@@ -57,7 +61,8 @@ at_random() {
 	attach_layout "$1"
 	mount_layout "$1" "$LOOP" errors=continue
 	add_synced
-	writeload thrash /mnt 3 500 >/tmp/faults &
+	# Its heap must not have to grow.
+	MALLOC_ARENA_MAX=1 MALLOC_TOP_PAD_=16777216 writeload thrash /mnt 3 500 >/tmp/faults &
 	load=$!
 	soon compgen -G '/mnt/f?'
 	mark_workers 1
@@ -96,7 +101,7 @@ killed_in_writeback() {
 }
 
 guest() {
-	local layouts=(metadata vat protected) stride=17 each
+	local layouts=(metadata sparable protected) stride=37 each
 
 	! is_long || layouts=("${!WRITABLE[@]}") stride=1
 	for each in "${layouts[@]}"; do

@@ -54,8 +54,9 @@ flakey() {
 	error_reads) expect_error 'Input/output error' cat /mnt/synced ;;
 	error_writes) expect_error 'Input/output error' sync -f /mnt ;;
 	esac
-	release_faulty
-	is_repaired "$LOOP"
+	umount /mnt
+	set_fault linear
+	is_repaired "$FAULTY"
 }
 
 # Every seventh sector, from wherever the files start, cannot be read until it is written.

@@ -43,7 +43,8 @@ pub fn thrash(root: &Path, threads: u64, steps: u32) {
         let mut rng = Rng::with_seed(seed);
         let results = (0..steps).map(|_| {
             let paths = [(); 2].map(|()| pick(root, &mut rng));
-            act(rng.u32(..ACTIONS), &paths, &mut rng)
+            // The kernel logs a trace when it cannot allocate more than a page for an attribute.
+            act(rng.u32(..ACTIONS), &paths, 4096, &mut rng)
         });
         let errors = results.filter_map(Result::err);
         errors.filter(|errno| !HARMLESS.contains(errno)).count()
@@ -66,7 +67,7 @@ fn work(root: &Path, seed: u64, steps: u32, is_protected: bool) -> Result<u32> {
     let (mut rng, mut successes) = (Rng::with_seed(seed), 0);
     for step in 0..steps {
         let (action, paths) = (rng.u32(..ACTIONS), [(); 2].map(|()| pick(root, &mut rng)));
-        match act(action, &paths, &mut rng) {
+        match act(action, &paths, DATA.len(), &mut rng) {
             Ok(()) => successes += 1,
             Err(Errno::OPNOTSUPP) if is_protected && action == FALLOCATE => {}
             Err(errno) if HARMLESS.contains(&errno) => {}
@@ -89,7 +90,12 @@ fn pick(root: &Path, rng: &mut Rng) -> PathBuf {
     path.join(format!("f{}", rng.u32(..4)))
 }
 
-fn act(action: u32, [path, other]: &[PathBuf; 2], rng: &mut Rng) -> rustix::io::Result<()> {
+fn act(
+    action: u32,
+    [path, other]: &[PathBuf; 2],
+    longest_attribute: usize,
+    rng: &mut Rng,
+) -> rustix::io::Result<()> {
     let [directory, other_directory] =
         &[path, other].map(|it| it.with_file_name(format!("d{}", rng.u32(..3))));
     let open = |flags| fs::open(path, OFlags::RDWR | flags, Mode::RWXU);
@@ -122,8 +128,13 @@ fn act(action: u32, [path, other]: &[PathBuf; 2], rng: &mut Rng) -> rustix::io::
         13 => fs::rmdir(directory),
         14 if rng.bool() => fs::rename(directory, other_directory),
         14 => exchange(directory, other_directory),
-        15 => fs::setxattr(path, name, &DATA[..len], XattrFlags::empty()),
-        16 => fs::getxattr(path, name, &mut vec![0; DATA.len()][..])
+        15 => fs::setxattr(
+            path,
+            name,
+            &DATA[..len.min(longest_attribute)],
+            XattrFlags::empty(),
+        ),
+        16 => fs::getxattr(path, name, &mut vec![0; longest_attribute][..])
             .and_then(|_| fs::removexattr(other, name)),
         17 => fs::symlink("f0", path),
         18 => {
