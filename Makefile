@@ -17,6 +17,9 @@ endif
 obj-$(CONFIG_UDF_RS_FS) += udf_rs.o
 udf_rs-y := rust_udf.o fs/linux/helpers.o
 
+# Only fs/linux looks at this.
+rustflags-y += $(if $(filter 7.2,$(VERSION).$(PATCHLEVEL)),--cfg LINUX_7_2)
+
 # Only Rust calls the helpers, so they have no prototypes.
 CFLAGS_REMOVE_fs/linux/helpers.o := -Wmissing-prototypes -Wmissing-declarations
 

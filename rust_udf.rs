@@ -50,7 +50,8 @@ impl kernel::Module for UdfModule {
         env::init();
         let directory = Arc::new(Directory::new(c"udf_rs")?, GFP_KERNEL)?;
         let own = OWN_TYPE.register(c"udf_rs", directory.clone(), module)?;
-        let drop_in = (module_parameters::drop_in.value() != 0).then(|| {
+        // Linux 7.2 gives a reference, and 7.3 the value.
+        let drop_in = module_parameters::drop_in.value().ne(&0).then(|| {
             let registered = DROP_IN_TYPE.register(c"udf", directory, module);
             registered.inspect_err(|_| pr_warn!("drop_in: another driver has the type udf\n"))
         });

@@ -3,11 +3,11 @@
 //! POSIX ACLs. They are kept as extended attributes, in the form that `getxattr` gives them.
 
 use super::inode::{Inode, Locked};
+use super::prelude::*;
 use super::xattr::Expect;
 use super::{bindings, from_status, Driver};
 use core::ptr::null_mut;
 use kernel::error::{from_err_ptr, to_result};
-use kernel::prelude::*;
 
 /// The attribute that holds the ACL which decides access.
 const ACCESS: &[u8] = b"system.posix_acl_access";

@@ -4,8 +4,8 @@
 
 use super::bindings;
 use super::block::BlockDevice;
+use super::prelude::*;
 use kernel::error::to_result;
-use kernel::prelude::*;
 
 /// An optical drive.
 ///

@@ -209,6 +209,7 @@ unsafe extern "C" fn create<T: Driver>(
     directory: *mut bindings::inode,
     dentry: *mut bindings::dentry,
     mode: u16,
+    #[cfg(LINUX_7_2)] _exclusive: bool,
 ) -> c_int {
     // SAFETY: See above.
     unsafe { mknod::<T>(idmap, directory, dentry, mode | bindings::S_IFREG as u16, 0) }

@@ -6,9 +6,9 @@
 //! for the parent.
 
 use super::inode::{Inode, InodeRef};
+use super::prelude::*;
 use super::super_block::SuperBlock;
 use super::{bindings, zeroed, Driver};
-use kernel::prelude::*;
 
 type Handle = [u32; 3];
 const WORDS: c_int = 3;

@@ -4,13 +4,13 @@
 
 use super::inode::{Inode, Locked};
 use super::inode_cache::Kind;
+use super::prelude::*;
 use super::super_block::SuperBlock;
 use super::transfer::Transfer;
 use super::{address_space, bindings, from_status, guard, iomap, zeroed, Driver, FileSystem};
 use core::marker::PhantomData;
 use core::ops::Range;
 use kernel::error::to_result;
-use kernel::prelude::*;
 
 /// `.` and `..` have the first two positions of a listing.
 const DOTS: i64 = 2;

@@ -5,13 +5,13 @@
 use super::dentry::Dentry;
 use super::folio::Folio;
 use super::inode::{Inode, Locked, Quiet};
+use super::prelude::*;
 use super::super_block::SuperBlock;
 use super::{bindings, from_status, xattr, zeroed, Driver, FileSystem};
 use crate::env::Vec;
 use core::ptr::null_mut;
 use kernel::error::{from_err_ptr, from_result};
 use kernel::page::{PAGE_SHIFT, PAGE_SIZE};
-use kernel::prelude::*;
 
 /// The operations on guarded files.
 pub(crate) trait Operations: FileSystem {

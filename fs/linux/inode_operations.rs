@@ -3,10 +3,10 @@
 //! What the VFS asks of an inode of any type.
 
 use super::inode::{Inode, Locked};
+use super::prelude::*;
 use super::{acl, bindings, from_status, iomap, xattr, zeroed, Driver, FileSystem};
 use crate::format::time::Time;
 use kernel::error::to_result;
-use kernel::prelude::*;
 use kernel::types::Opaque;
 
 /// What `stat` gives and an inode does not hold.

@@ -29,6 +29,7 @@ pub(crate) mod inode_operations;
 pub(crate) mod iomap;
 pub(crate) mod nls;
 pub(crate) mod parameter;
+pub(crate) mod prelude;
 pub(crate) mod scsi;
 pub(crate) mod super_block;
 pub(crate) mod super_operations;

@@ -85,7 +85,11 @@ impl<T: Operations> Entry<T> {
             let mut raw: bindings::kobj_attribute = zeroed!();
             raw.attr.name = name.as_char_ptr();
             raw.attr.mode = 0o444;
-            raw.__bindgen_anon_1.show = Some(read::<T::Data>);
+            #[cfg(LINUX_7_2)]
+            let methods = &mut raw;
+            #[cfg(not(LINUX_7_2))]
+            let methods = &mut raw.__bindgen_anon_1;
+            methods.show = Some(read::<T::Data>);
             attributes.push(Attribute { raw, data, show }, GFP_KERNEL)?;
         }
         // SAFETY: The parent is borrowed. The attributes stay where they are on the heap until

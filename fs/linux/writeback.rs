@@ -196,6 +196,7 @@ unsafe extern "C" fn submit<T: Driver>(
         {
             let bio = &raw mut (*ioend).io_bio;
             (*bio).bi_end_io = Some(end_bio::<T>);
+            #[cfg(not(LINUX_7_2))]
             bindings::bio_clear_flag(bio, bindings::BIO_COMPLETE_IN_TASK);
         }
         bindings::iomap_ioend_writeback_submit(context, error)

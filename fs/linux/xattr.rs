@@ -3,13 +3,13 @@
 //! Extended attributes.
 
 use super::inode::Inode;
+use super::prelude::*;
 use super::{bindings, from_status, is_administrator, zeroed, Driver, FileSystem};
 use crate::env::Vec;
 use crate::format::name::Name;
 use core::ptr::{null, null_mut};
 use core::slice;
 use kernel::error::{from_result, to_result};
-use kernel::prelude::*;
 
 const TRUSTED: &CStr = c"trusted.";
 const SECURITY: &CStr = c"security.";

@@ -9,10 +9,10 @@ use crate::format::time::Time;
 use crate::linux::directory::{self, Created, Entry, Rename, Request, Unnamed};
 use crate::linux::file::Listing;
 use crate::linux::inode_cache::{Describe, Kind};
+use crate::linux::prelude::*;
 use crate::secure::log::action;
 use crate::tree::stat::{self, Listed};
 use crate::tree::{self, Named, NewFile};
-use kernel::prelude::*;
 
 impl directory::Operations for UdfFs {
     fn lookup<'a>(directory: &'a Inode, name: &[u8]) -> Result<Option<InodeRef<'a>>> {

@@ -6,9 +6,9 @@ use super::options::OnError;
 use super::{Mounted, SuperBlock};
 use crate::format::error::{self as portable, Error as Cause, Refusal};
 use crate::linux;
+use crate::linux::prelude::*;
 use crate::tree::Tree;
 use core::sync::atomic::{AtomicBool, AtomicU32, Ordering};
-use kernel::prelude::*;
 
 /// The faults of the medium that operations have met since the mount.
 #[derive(Default)]

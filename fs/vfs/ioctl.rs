@@ -8,10 +8,10 @@ use crate::format::bytes::{clamp_u32, copy_padded};
 use crate::format::name::{dstring_characters, Name};
 use crate::linux::file::File;
 use crate::linux::is_administrator;
+use crate::linux::prelude::*;
 use crate::linux::super_operations::Operations as _;
 use core::fmt::Write;
 use kernel::ioctl::{_IOR, _IOW, _IOWR};
-use kernel::prelude::*;
 use kernel::uaccess::UserSlice;
 use zerocopy::IntoBytes;
 

@@ -5,9 +5,9 @@
 use super::Locked;
 use crate::env;
 use crate::linux::file::Allocation;
+use crate::linux::prelude::*;
 use crate::tree::stat::Place;
 use core::ops::Range;
-use kernel::prelude::*;
 
 impl Locked {
     /// Sets the size. Blocks that were allocated ahead stay only if the file grows.

@@ -6,13 +6,13 @@
 use super::{Inode, Locked, Node, SuperBlock, UdfFs};
 use crate::env::Vec;
 use crate::format::error::{self as portable, Error as Cause};
+use crate::linux::prelude::*;
 use crate::linux::{self, guard};
 use crate::secure::access::permission;
 use crate::secure::control::{self, request};
 use crate::secure::log::action;
 use crate::secure::{self, Caller};
 use crate::tree::{NodeRef, Protection, StreamKind, Tree, Update};
-use kernel::prelude::*;
 
 /// The current task, as it stands to one file.
 struct User<'a>(&'a Inode);

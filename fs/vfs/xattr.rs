@@ -4,10 +4,10 @@
 
 use super::{Inode, Object, UdfFs};
 use crate::env::Vec;
+use crate::linux::prelude::*;
 use crate::linux::xattr::{self, Expect};
 use crate::secure::log::action;
 use crate::tree::{SetMode, Update};
-use kernel::prelude::*;
 
 /// Followed by `OFFSET/NAME`. No stream has a slash in its name, so none is hidden by this.
 const WINDOW_PREFIX: &[u8] = b"user.udf_rs.stream/";
