@@ -61,7 +61,7 @@ parameters := KDIR KERNEL CLIPPY TOOLS IMAGE SECTOR OPTS FS SCRIPT SHARE CPUS ME
 $(foreach name,$(parameters),$(eval override export $(name) := $$(value $(name))))
 
 .PHONY: all module setup run test bench fuzz fuzz-coverage lint release-check install \
-	in-tree clean
+	modules_install deb in-tree clean
 
 all:
 ifeq ($(KDIR),)
@@ -99,6 +99,12 @@ release-check:
 
 install:
 	@scripts/install-tools.sh
+
+modules_install:
+	+@scripts/install-module.sh "$$KDIR"
+
+deb:
+	@scripts/build-packages.sh
 
 in-tree:
 	@scripts/install-in-tree.sh "$$KDIR"

@@ -30,3 +30,5 @@ for path in sbin/mkfs.udf_rs sbin/fsck.udf_rs bin/udfctl; do
 	generate "$program" zsh "zsh/site-functions/_$name"
 	generate "$program" fish "fish/vendor_completions.d/$name.fish"
 done
+# systemd looks for the checker of the type that blkid gives, whatever fstab says.
+ln -sf fsck.udf_rs "$root/sbin/fsck.udf"

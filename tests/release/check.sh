@@ -9,11 +9,11 @@ set -euo pipefail
 cd "$top"
 unset MAKEFLAGS
 
-all=(in-tree kselftest debian long)
+all=(in-tree kselftest packages debian debian-7.2 long)
 
 run_part() {
 	case $1 in
-	in-tree | kselftest) "tests/release/$1.sh" ;;
+	in-tree | kselftest | packages) "tests/release/$1.sh" ;;
 	# The host tests do not depend on the kernel.
 	debian*) make test KERNEL="$1" T="${T:-$(basename -s .sh tests/selftests/*.sh | grep -vx lib | xargs)}" ;;
 	long) LONG=1 make test ;;

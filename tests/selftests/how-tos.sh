@@ -1,6 +1,6 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
-# The commands that the manual's how-tos give.
+# The commands that the manual's how-tos give. tests/release/installed.sh runs those for modprobe.
 # needs: memory=512 disks=16M,16M:4096
 . "$(dirname "$0")/lib.sh"
 . "$(dirname "$0")/common/how-tos.sh"
