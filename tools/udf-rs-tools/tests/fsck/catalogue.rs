@@ -177,7 +177,8 @@ fn tables() -> Vec<Damage> {
             it.bytes.extend([0x5a; 4096])
         }),
         damage("no VAT", Kind::Vat, VAT, |it| {
-            it.wipe([it.bytes.len() - it.block])
+            // The entry, and its copy.
+            it.wipe([1, 2].map(|back| it.bytes.len() - back * it.block))
         }),
         damage("VAT entry", Kind::Vat, VAT | STREAMS, |it| {
             let index = it.icb("tiny").location.block.get() as usize;
