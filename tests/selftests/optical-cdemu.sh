@@ -62,12 +62,7 @@ records() {
 	cdemu DeviceUnload 0
 	cdemu DeviceCreateBlank 0 "/tmp/$1.iso" "{'writer-id': <'WRITER-ISO'>, 'medium-type': <'$1'>}"
 	mkfs.udf_rs -q "$DRIVE"
-	mount_rw "$DRIVE"
-	copy_photos
-	umount /mnt
-	mount_rw "$DRIVE"
-	change_photos
-	umount /mnt
+	record_and_change_photos
 	udfctl close "$DRIVE"
 	mount -t udf_rs -o ro "$DRIVE" /mnt
 	photos_are_changed

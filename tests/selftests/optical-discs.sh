@@ -35,12 +35,7 @@ life_of() {
 	# shellcheck disable=SC2086 # a kind and options
 	set -- $1
 	new_disc "$1" 8192 "${@:2}"
-	mount_rw "$DRIVE"
-	copy_photos
-	umount /mnt
-	mount_rw "$DRIVE"
-	change_photos
-	umount /mnt
+	record_and_change_photos
 	loses_only_what_was_not_synced
 	fill_up
 	umount /mnt

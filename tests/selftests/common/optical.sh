@@ -52,6 +52,15 @@ change_photos() {
 	cd / || return
 }
 
+record_and_change_photos() {
+	mount_rw "$DRIVE"
+	copy_photos
+	umount /mnt
+	mount_rw "$DRIVE"
+	change_photos
+	umount /mnt
+}
+
 photos_are_changed() {
 	expect_eq "$(cd /mnt/photos && cat 2024/medium 2024/journey/large 2024/twin link | cksum)" \
 		"$({

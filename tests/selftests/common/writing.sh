@@ -69,5 +69,5 @@ eventually() {
 
 # take_exerciser NAME: for prepare(). The guest cannot see the cache that the set-up fills.
 take_exerciser() {
-	cp "$(PATH=${XDG_CACHE_HOME:-$HOME/.cache}/udf_rs/$1/bin:$PATH command -v "$1")" "$DATA"
+	cp "$(PATH=${XDG_CACHE_HOME:-$HOME/.cache}/udf_rs/$1/bin:$PATH type -P "$1")" "$DATA"
 }
