@@ -3,8 +3,8 @@
 //! The start of the directory that was listed last, kept for the look-ups that tend to follow.
 //!
 //! A record holds a file's attributes as well as its name, so `ls -l` would have each read three
-//! times: for the listing, for the index and for the inode. Nothing is kept until a look-up has
-//! had to do without, or after a listing that nobody used.
+//! times: for the listing, for the index and for the inode. A listing is kept only if a file has
+//! been looked up since the last one that was, so a walk that only lists pays nothing.
 
 use super::directory::Target;
 use super::node::Node;

@@ -37,12 +37,6 @@ impl Record<'_> {
 /// The longest record (9.1.1).
 const RECORD_MAX: usize = u8::MAX as usize;
 
-impl AsMut<[u8]> for Vec<u8> {
-    fn as_mut(&mut self) -> &mut [u8] {
-        self
-    }
-}
-
 /// A cursor that reads the device through a window of type `W`.
 pub(super) struct Records<'a, W> {
     iso: &'a Iso,

@@ -91,12 +91,7 @@ state() {
 
 # soon COMMAND...: like eventually, for what takes no time to ask.
 soon() {
-	local deadline=$((SECONDS + 180))
-
-	until "$@"; do
-		((SECONDS < deadline)) || fail "it never happened: $*"
-		sleep 0.1
-	done
+	PAUSE=0.1 eventually "$@"
 }
 
 is_blocked() {

@@ -57,13 +57,13 @@ syscalls() {
 	python3 -IS "$TESTS/selftests/common/syscalls.py" "$@"
 }
 
-# eventually COMMAND...: waits for the command to succeed.
+# eventually COMMAND...: waits for the command to succeed, asking every $PAUSE seconds.
 eventually() {
 	local deadline=$((SECONDS + 180))
 
 	until "$@"; do
 		((SECONDS < deadline)) || fail "it never happened: $*"
-		sleep 1
+		sleep "${PAUSE:-1}"
 	done
 }
 
