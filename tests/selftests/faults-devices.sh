@@ -102,6 +102,9 @@ dust_under_load() {
 	set_fault dust 512
 	mount -w -t udf_rs -o errors=continue "$FAULTY" /mnt
 	under_load add_dust "$first"
+	# The load may have kept the sector in the cache, by changing its neighbours.
+	umount /mnt
+	mount -t udf_rs -o ro "$FAULTY" /mnt
 	expect_error 'Input/output error' cat /mnt/landmark
 	release_faulty
 	is_repaired "$LOOP"
