@@ -26,6 +26,8 @@ _BOOT_SECONDS = 180
 _KERNEL_ARGUMENTS = (
     "console=ttyS0 loglevel=5 panic=-1 oops=panic printk.devkmsg=on no_timer_check tsc=reliable"
     " sysctl.kernel.hung_task_panic=1 rcupdate.rcu_cpu_stall_timeout=120"
+    # The emulator translates a program again for each address that it is loaded at.
+    " norandmaps"
 )
 # Under KASAN and emulation, ACPI takes minutes to route the PCI interrupts.
 _DEBUG_ARGUMENTS = "pci=noacpi"
