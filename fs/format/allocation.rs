@@ -2,12 +2,15 @@
 
 //! Allocation descriptors (3/7.1, 4/14.5, 4/14.14).
 
-use super::address::{Address, Block, LbAddr, PartitionRef};
+use super::address::{Address, Block, BlockSize, LbAddr, PartitionRef};
 use super::bytes::{self, recorded, Le16, Le32};
 use super::error::{Error, Result};
 use super::tag::{descriptors, Tag};
 
 const LEN_MASK: u32 = 0x3fff_ffff;
+
+/// What a CRC can cover.
+const MAX_CONTINUATION_LEN: u32 = 64 << 10;
 
 recorded! {
     /// A run of sectors: `len` bytes from `location` (3/7.1).
@@ -102,6 +105,19 @@ pub struct Allocation {
     pub len: u32,
     /// Its first block.
     pub at: Address,
+}
+
+impl Allocation {
+    /// The blocks of a continuation extent. UDF allows one (UDF 2.3.11), and ECMA-167 more.
+    pub fn continuation_blocks(
+        self,
+        size: BlockSize,
+    ) -> Result<impl ExactSizeIterator<Item = Address>> {
+        if self.len > MAX_CONTINUATION_LEN {
+            return Err(Error::Unsupported("a continuation extent over 64 KiB"));
+        }
+        Ok((0..size.blocks_for(self.len) as u32).map(move |index| self.at.plus(index)))
+    }
 }
 
 /// How an entry describes its content (4/14.6.8).

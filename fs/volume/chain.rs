@@ -14,9 +14,6 @@ use crate::format::tag::Descriptor;
 /// The continuation extents of one file: enough for the most extents, each after a hole.
 const MAX_CHAIN_BYTES: usize = 256 << 20;
 
-/// What a CRC can cover.
-const MAX_CONTINUATION_LEN: u32 = 64 << 10;
-
 /// Where a sequence starts.
 #[derive(Clone, Copy)]
 pub struct Head<'a> {
@@ -40,7 +37,7 @@ impl Volume {
         // Brent's method: a loop comes back to the block seen at the last power of two.
         let mut landmark = head.at;
         for step in 1..u32::MAX {
-            let Some(Allocation { at, len, .. }) = next else {
+            let Some(extent @ Allocation { at, .. }) = next else {
                 return Ok(());
             };
             let damaged = |why| Structure::Allocation.damaged(at.block, why);
@@ -50,11 +47,8 @@ impl Volume {
             if step.is_power_of_two() {
                 landmark = at;
             }
-            if len > MAX_CONTINUATION_LEN {
-                return Err(Error::Unsupported("a continuation extent over 64 KiB"));
-            }
-            // UDF allows one block (UDF 2.3.11), and ECMA-167 more.
-            buffer.resize(self.block_size().buffer_len().max(len as usize), 0)?;
+            let blocks = extent.continuation_blocks(self.block_size())?.len();
+            buffer.resize(self.block_size().buffer_len().saturating_mul(blocks), 0)?;
             read = read.saturating_add(buffer.len());
             if read > MAX_CHAIN_BYTES {
                 break;
@@ -80,7 +74,10 @@ impl Volume {
             let len = block_size.blocks_for(allocation.len) as u32;
             let in_body = described < size;
             let state = match allocation.kind {
-                ExtentKind::Continuation => return chain.push(allocation.at),
+                ExtentKind::Continuation => {
+                    let mut blocks = allocation.continuation_blocks(block_size)?;
+                    return blocks.try_for_each(|at| chain.push(at));
+                }
                 ExtentKind::Hole => None,
                 // What lies past the end must never come back when the file grows.
                 ExtentKind::Recorded if in_body => Some(State::Written),

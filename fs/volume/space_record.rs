@@ -146,7 +146,8 @@ impl Pool {
             },
             &mut |allocation| {
                 if allocation.kind == ExtentKind::Continuation {
-                    return chain.push(allocation.at);
+                    let mut blocks = allocation.continuation_blocks(volume.block_size())?;
+                    return blocks.try_for_each(|at| chain.push(at));
                 }
                 let len = volume.block_size().blocks_in(allocation.len) as u32;
                 bitmap

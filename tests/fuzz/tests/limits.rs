@@ -130,7 +130,7 @@ fn the_virtual_allocation_table() {
 #[test]
 fn continuation_extents() {
     read(&with_chain(4096, 64 << 10)).unwrap();
-    assert_refused(with_chain(4097, 64 << 10), read, "too large", (257, 1));
+    assert_refused(with_chain(4097, 64 << 10), read, "too large", (257, 13));
     assert_refused(with_chain(1, 65 << 10), read, "over 64 KiB", (1, 1));
 }
 

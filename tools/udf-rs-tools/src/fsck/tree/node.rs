@@ -284,21 +284,23 @@ impl List {
         let mut visited = HashSet::new();
         loop {
             let mut rest = &field[..];
-            at = loop {
+            let next = loop {
                 match form.take(&mut rest, at.partition)? {
                     None => return Ok(()),
-                    Some(next) if next.kind == ExtentKind::Continuation => break next.at,
+                    Some(next) if next.kind == ExtentKind::Continuation => break next,
                     Some(extent) => self.extents.push(extent),
                 }
             };
+            at = next.at;
             if !visited.insert(at) {
                 return Err(Error::Invalid("it loops"));
             }
-            field = disk.parse(at, |raw| {
+            let blocks = next.continuation_blocks(disk.medium.block_size)?;
+            field = disk.parse_blocks(at, blocks.len(), |raw| {
                 let len = AllocationExtent::parse(raw, at.block.0)?.descriptors_len;
                 Ok(bytes::slice(raw, AllocationExtent::SIZE, len.get() as usize)?.to_vec())
             })?;
-            self.continuations.push(at);
+            self.continuations.extend(blocks);
         }
     }
 }

@@ -242,7 +242,21 @@ impl<'a> Disk<'a> {
 
     /// What `parse` makes of a block, or of its mirror if it refuses the block itself.
     pub fn parse<T>(&self, at: Address, parse: impl Fn(&[u8]) -> Result<T>) -> Result<T> {
-        let attempt = |side| parse(&self.block(at, side)?);
+        self.parse_blocks(at, 1, parse)
+    }
+
+    /// Like [`Self::parse`], for `count` blocks.
+    pub fn parse_blocks<T>(
+        &self,
+        at: Address,
+        count: usize,
+        parse: impl Fn(&[u8]) -> Result<T>,
+    ) -> Result<T> {
+        let attempt = |side| {
+            let mut bytes = vec![0; count * self.medium.block_size.buffer_len()];
+            self.read(at, side, &mut bytes)?;
+            parse(&bytes)
+        };
         attempt(Side::Main).or_else(|error| {
             if !self.is_mirrored(at.partition) {
                 return Err(error);
