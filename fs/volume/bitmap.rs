@@ -173,7 +173,6 @@ impl Bitmap {
     /// Counts the free blocks, reading all of the bitmap.
     pub fn count_free(&mut self, source: Source<'_>) -> Result<u32> {
         for index in 0..self.group_count() {
-            env::checkpoint()?;
             self.load(index, source)?;
         }
         Ok(self.groups.iter().filter_map(|group| group.free).sum())
@@ -238,7 +237,7 @@ impl Bitmap {
         let Some(group @ Group { free: None, .. }) = self.groups.get_mut(index) else {
             return Ok(());
         };
-        env::relax();
+        env::checkpoint()?;
         let mut words = Vec::filled((GROUP_BITS / 64) as usize, 0u64)?;
         let recorded = words
             .as_mut_bytes()

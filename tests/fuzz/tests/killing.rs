@@ -5,6 +5,7 @@
 use crate::crafted::*;
 use udf_core::env::kill_at;
 use udf_core::format::error::{Error, Result};
+use udf_core::volume::space::{Hint, Usage};
 use udf_fuzz::Device;
 use udf_host_tests::ecma167::builder::{Overlay, Plan, PLAIN};
 use udf_host_tests::ecma167::descriptors::INTEGRITY;
@@ -78,6 +79,22 @@ fn counting_free_space() {
         Device::new(udf_fuzz::Image::load(file.as_file()).unwrap()),
         write,
     );
+}
+
+/// The bitmap of so large a volume is read only as it is searched.
+#[test]
+fn the_search_for_free_space() {
+    let file = format_file("-b 512", 64 << 30);
+    let mount = mount(&Device::new(udf_fuzz::Image::load(file.as_file()).unwrap())).unwrap();
+    mount.start_writing().unwrap();
+    let volume = mount.tree.volume();
+    let allocate =
+        || volume.with_space(|it| it.allocate(volume, Usage::Data, 1 << 26, Hint::default()));
+    kill_at(Some(9));
+    let result = allocate();
+    kill_at(None);
+    assert_eq!(result, Err(Error::Interrupted));
+    assert!(allocate().unwrap().1 > 1 << 25);
 }
 
 #[test]
