@@ -2,9 +2,10 @@
 
 //! The free blocks of one partition, and the choice of which to use.
 //!
-//! Allocation is next-fit. Entries and directories fill windows of their own, so that a walk of
-//! the tree reads few places, and a growing file is left room to go on where it is. Neither
-//! reserves anything: the cursor only steps over them.
+//! Allocation is next-fit in long runs, and best-fit among short ones, so that small files do not
+//! break up the holes that large ones could use. Entries and directories fill windows of their
+//! own, so that a walk of the tree reads few places, and a growing file is left room to go on
+//! where it is. Neither reserves anything: the cursor only steps over them.
 
 use super::bitmap::{Bitmap, Source};
 use super::space_record::Record;
@@ -12,13 +13,18 @@ use super::Volume;
 use crate::format::address::{Address, Block, PartitionRef};
 use crate::format::bytes::clamp_u32;
 use crate::format::error::{Error, Result};
+use core::ops::Range;
 
-/// Free runs looked at for a longer one before the longest so far is taken.
-const PATIENCE: u32 = 64;
+/// Free runs looked at for a better one before the best so far is taken.
+const PATIENCE: u32 = 256;
 /// A run of this many bytes is as good as a longer one.
 const LONG_RUN_BYTES: u64 = 4 << 20;
+/// How far past a run that would do a closer fit is looked for.
+const NEAR_BYTES: u64 = 64 << 20;
 /// The size of a window for entries and directories.
 const WINDOW_BYTES: u64 = 4 << 20;
+/// The same where there is no long run: entries would use up the largest holes.
+const SMALL_WINDOW_BYTES: u64 = 32 << 10;
 
 /// Where an allocation would like to be.
 #[derive(Clone, Copy, Debug, Default)]
@@ -36,7 +42,9 @@ pub struct Pool {
     pub(super) record: Record,
     pub(super) free: u32,
     cursor: Block,
-    window: core::ops::Range<Block>,
+    window: Range<Block>,
+    /// Where a long run was last seen. Measuring it for each allocation would be slow.
+    long_run: Range<Block>,
 }
 
 impl Pool {
@@ -48,6 +56,7 @@ impl Pool {
             free,
             cursor: Block(0),
             window: Block(0)..Block(0),
+            long_run: Block(0)..Block(0),
         }
     }
 
@@ -123,8 +132,13 @@ impl Pool {
         let mut start =
             self.with_bitmap(volume, |map, source| map.find(from, end, true, source))?;
         if start >= end {
-            let window = clamp_u32(volume.block_size().blocks_in(WINDOW_BYTES));
-            let (found, len) = self.search(volume, window.min(self.free / 32).max(wanted))?;
+            let blocks = |bytes| clamp_u32(volume.block_size().blocks_in(bytes));
+            let window = blocks(WINDOW_BYTES).min(self.free / 32);
+            let (mut found, mut len) = self.search(volume, window.max(wanted))?;
+            if !self.long_run.contains(&found) {
+                let window = blocks(SMALL_WINDOW_BYTES).min(window);
+                (found, len) = self.search(volume, window.max(wanted))?;
+            }
             (start, self.cursor) = (found, found.plus(len));
             self.window.end = self.cursor;
         }
@@ -164,20 +178,44 @@ impl Pool {
         Err(Error::NoSpace)
     }
 
-    /// The first run from the cursor on that is long enough, or the longest of the next few.
+    /// Up to `wanted` blocks of the first run from the cursor on that is long or a close fit.
+    /// Failing that, of the shortest of the next few that is long enough, or of the longest.
     fn search(&mut self, volume: &Volume, wanted: u32) -> Result<(Block, u32)> {
-        let enough = wanted.min(clamp_u32(volume.block_size().blocks_in(LONG_RUN_BYTES)));
         let (mut next, mut wrapped) = (self.cursor, false);
+        if self.long_run.contains(&next) && self.free_at(volume, next, wanted)? == wanted {
+            return Ok((next, wanted));
+        }
+        let size = volume.block_size();
+        let long = clamp_u32(size.blocks_in(LONG_RUN_BYTES));
+        let merit = |len: u32| (len.min(wanted), u32::MAX.saturating_sub(len));
+        let close_fits = wanted..=wanted.saturating_add(wanted / 8);
         let mut best = (next, 0);
         for _ in 0..PATIENCE {
-            match self.free_run(volume, next, wanted)? {
-                Some(run @ (_, len)) if len >= enough => return Ok(run),
-                Some(run @ (start, len)) => {
-                    next = start.plus(len);
-                    best = if len > best.1 { run } else { best };
+            if best.1 >= wanted {
+                let limit = best.0.plus(clamp_u32(size.blocks_in(NEAR_BYTES)));
+                next =
+                    self.with_bitmap(volume, |map, source| map.find(next, limit, true, source))?;
+                if next >= limit {
+                    break;
                 }
-                None if wrapped => break,
-                None => (next, wrapped) = (Block(0), true),
+            }
+            let Some(run @ (start, len)) = self.free_run(volume, next, wanted.max(long))? else {
+                if core::mem::replace(&mut wrapped, true) {
+                    break;
+                }
+                next = Block(0);
+                continue;
+            };
+            next = start.plus(len);
+            if len >= long && best.1 < wanted {
+                (best, self.long_run) = (run, start..next);
+                break;
+            }
+            if merit(len) > merit(best.1) {
+                best = run;
+            }
+            if len >= long || close_fits.contains(&len) {
+                break;
             }
         }
         if best.1 == 0 {
@@ -185,6 +223,6 @@ impl Pool {
             self.free = 0;
             return Err(Error::NoSpace);
         }
-        Ok(best)
+        Ok((best.0, best.1.min(wanted)))
     }
 }

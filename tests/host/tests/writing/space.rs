@@ -190,3 +190,38 @@ fn deleting_works_when_nothing_is_left() {
         finish(mount, &disk);
     }
 }
+
+/// Fills the volume with files of 4 to 512 KiB and deletes some, three times over.
+fn age(mount: &Mount) {
+    let free = || mount.tree.capacity().free * 1000 / mount.tree.capacity().blocks;
+    let (mut rng, mut names) = (fastrand::Rng::with_seed(0), Vec::new());
+    for (round, left) in [300, 300, 50].into_iter().enumerate() {
+        while free() > 15 {
+            let name = format!("{round}-{}", names.len());
+            let file = mount.create(&name, Kind::Regular, b"").unwrap();
+            let size = (512 << 10) >> rng.u32(..8);
+            mount.fallocate(&file, 0..size, false).unwrap();
+            names.push(name);
+        }
+        while free() < left {
+            let name = names.swap_remove(rng.usize(..names.len()));
+            mount.remove(&name).unwrap();
+            mount.sync().unwrap();
+        }
+    }
+}
+
+#[test]
+fn an_aged_volume_keeps_holes_for_large_files() {
+    for options in ["-b 512", "-b 2048", "-r 2.50 -b 2048"] {
+        let disk = Disk::format(options, 200 << 20);
+        let mount = Mount::new(&disk).unwrap();
+        age(&mount);
+        let file = mount.create("large", Kind::Regular, b"").unwrap();
+        mount.fallocate(&file, 0..6400 << 10, false).unwrap();
+        let extents = file.node.extents_in_memory();
+        assert!(extents <= 32, "{options}: {extents} extents");
+        drop(file);
+        finish(mount, &disk);
+    }
+}
