@@ -27,8 +27,8 @@ need_injection() {
 	echo 0 >"$KNOBS/fail_page_alloc/min-order"
 	trap 'echo 0 >"$KNOBS/failslab/probability"; echo 0 >"$KNOBS/fail_page_alloc/probability"' EXIT
 	# 9p does not survive a failure, so a marked task must find its code in memory.
-	cat /opt/udf_rs/bin/{fsprobe,writeload} /usr/bin/sync \
-		/usr/lib/x86_64-linux-gnu/{ld-linux-x86-64.so.2,libc.so.6,libgcc_s.so.1} >/dev/null
+	ldd /opt/udf_rs/bin/writeload | grep -o '/[^ ]*' |
+		xargs cat /opt/udf_rs/bin/{fsprobe,writeload} /usr/bin/sync >/dev/null
 }
 
 # in_turn LAYOUT STRIDE
