@@ -43,6 +43,7 @@ static DROP_IN_TYPE: Type<vfs::UdfFs> = Type::new();
 struct UdfModule {
     _own: Registration<vfs::UdfFs>,
     _drop_in: Option<Registration<vfs::UdfFs>>,
+    _nodes: env::NodeCache,
 }
 
 impl kernel::Module for UdfModule {
@@ -58,6 +59,7 @@ impl kernel::Module for UdfModule {
         Ok(Self {
             _own: own,
             _drop_in: drop_in.and_then(Result::ok),
+            _nodes: env::NodeCache::new(),
         })
     }
 }

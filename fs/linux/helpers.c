@@ -378,6 +378,11 @@ void udf_rs_helper_inode_set_ctime_to_ts(struct inode *inode, struct timespec64 
 	inode_set_ctime_to_ts(inode, time);
 }
 
+void *udf_rs_helper_kmem_cache_alloc(struct kmem_cache *cache, gfp_t gfp)
+{
+	return kmem_cache_alloc(cache, gfp);
+}
+
 struct kmem_cache *udf_rs_helper_kmem_cache_create(const char *name, unsigned int size,
 						   unsigned int align, slab_flags_t flags,
 						   void (*constructor)(void *))

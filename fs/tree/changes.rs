@@ -153,6 +153,7 @@ impl Tree {
             return Err(Error::ReadOnly("the file is in a read-only partition"));
         }
         self.check_recordable(inner)?;
+        self.load_body(inner)?;
         let mut changes = self.changes.lock();
         // Only damage gives an entry two nodes. The one that lost its place would wait for ever.
         if !changes.dirty.insert_new(node.address(), node.clone())? {

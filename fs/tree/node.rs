@@ -9,13 +9,14 @@ use super::{icb, policy, Tree};
 use crate::env::{self, Arc, Boxed, Rank, RwLock, Vec};
 use crate::format::address::Address;
 use crate::format::allocation::{AllocationForm, ExtentKind};
-use crate::format::attribute;
 use crate::format::entry::{file_type, icb_flag, Entry, NO_OWNER};
 use crate::format::error::{Error, Result, Structure};
 use crate::format::path;
 use crate::format::time::Time;
+use crate::format::{attribute, bytes};
 use crate::volume::space::Promise;
 use core::sync::atomic::{AtomicU32, Ordering};
+use zerocopy::IntoBytes;
 
 /// A reference to a [`Node`].
 pub type NodeRef = Arc<Node>;
@@ -36,6 +37,8 @@ pub(super) struct Inner {
     pub(super) attributes: Vec<u8>,
     /// The embedded content, or else the descriptors as they were last recorded.
     pub(super) body: Vec<u8>,
+    /// Whether embedded content is yet to be read into `body`.
+    lacks_body: bool,
     /// Read when it is first needed.
     pub(super) content: Option<Boxed<Content>>,
     pub(super) promise: Promise,
@@ -138,6 +141,7 @@ impl Inner {
             entry,
             attributes: Vec::new(),
             body: Vec::new(),
+            lacks_body: false,
             content: None,
             promise: Promise::default(),
             named: recorded,
@@ -169,6 +173,11 @@ impl Inner {
             self.entry.icb.file_type,
             file_type::DIRECTORY | file_type::STREAM_DIRECTORY
         )
+    }
+
+    fn is_plain_file(&self) -> bool {
+        let icb = &self.entry.icb;
+        icb.file_type == file_type::REGULAR && !icb.has(icb_flag::STREAM)
     }
 
     pub(super) fn streams(&self) -> Option<Address> {
@@ -248,11 +257,33 @@ impl Tree {
         let view = Entry::split(&block, entry_at.block.0)?;
         let mut inner = Inner::new(entry_at, view.entry, true);
         inner.attributes = Vec::from_slice(view.attributes)?;
-        inner.body = Vec::from_slice(view.descriptors)?;
-        if inner.is_embedded() {
-            inner.body.truncate(inner.size() as usize);
+        let body = match inner.is_embedded() {
+            true => bytes::slice(view.descriptors, 0, inner.size() as usize)?,
+            false => view.descriptors,
+        };
+        // Most files that are looked up are never opened.
+        inner.lacks_body = inner.is_embedded() && !body.is_empty() && inner.is_plain_file();
+        if !inner.lacks_body {
+            inner.body = Vec::from_slice(body)?;
         }
         Node::new(at, inner)
+    }
+
+    /// Reads the embedded content that [`Self::open_entry`] has left out.
+    pub(super) fn load_body(&self, inner: &mut Inner) -> Result {
+        if !inner.lacks_body {
+            return Ok(());
+        }
+        let (at, mut block) = (inner.entry_at, self.volume.block_buffer()?);
+        inner.body = self.volume.read_checked(at, &mut block, |block| {
+            let view = Entry::parse(block, at.block.0)?;
+            match view.entry.as_bytes() == inner.entry.as_bytes() {
+                true => Vec::from_slice(bytes::slice(view.descriptors, 0, inner.size() as usize)?),
+                false => Err(inner.damaged(Structure::FileEntry, "it changed while it was in use")),
+            }
+        })?;
+        inner.lacks_body = false;
+        Ok(())
     }
 
     /// Like [`Self::open`], for an address out of a file handle: the file may be long gone.
@@ -391,6 +422,7 @@ impl Tree {
         if inner.entry.icb.has(icb_flag::TRANSFORMED) {
             return Err(Error::Unsupported("transformed content (4/14.6.8)"));
         }
+        self.load_body(inner)?;
         let mut content = env::boxed(Content::default())?;
         if !inner.is_embedded() {
             let head = crate::volume::chain::Head {

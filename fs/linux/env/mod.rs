@@ -5,9 +5,11 @@
 mod collections;
 #[cfg_attr(not(CONFIG_UDF_RS_FS_SECURE), path = "no_crypto.rs")]
 pub mod crypto;
+mod node_cache;
 mod sync;
 
 pub use collections::{Map, Vec};
+pub(crate) use node_cache::NodeCache;
 pub use sync::{Arc, Mutex, MutexGuard, Rank, ReadGuard, RwLock, WriteGuard};
 
 use super::{bindings, zeroed};

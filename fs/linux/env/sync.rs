@@ -2,7 +2,7 @@
 
 //! Shared ownership, and locks with one lockdep class for each rank.
 
-use super::{allocate, bindings};
+use super::{allocate, bindings, node_cache};
 use crate::format::error::Result;
 use core::cell::UnsafeCell;
 use core::marker::PhantomData;
@@ -17,7 +17,23 @@ use kernel::types::{NotThreadSafe, Opaque};
 mod rank;
 pub use rank::Rank;
 
-const CLASS_NAME: &CStr = c"udf_rs_core";
+/// What lockdep and its statistics call the class.
+fn name(rank: Rank) -> &'static CStr {
+    match rank {
+        Rank::Commit => c"udf_rs:commit",
+        Rank::Gate => c"udf_rs:gate",
+        Rank::Guard => c"udf_rs:guard",
+        Rank::Streams => c"udf_rs:streams",
+        Rank::Moves => c"udf_rs:moves",
+        Rank::Node => c"udf_rs:node",
+        Rank::Changes => c"udf_rs:changes",
+        Rank::Space => c"udf_rs:space",
+        Rank::Integrity => c"udf_rs:integrity",
+        Rank::Overlay => c"udf_rs:overlay",
+        Rank::Medium => c"udf_rs:medium",
+        Rank::Leaf => c"udf_rs:leaf",
+    }
+}
 
 fn class(rank: Rank) -> Pin<&'static LockClassKey> {
     const RANKS: usize = Rank::Leaf as usize + 1;
@@ -37,7 +53,7 @@ pub struct Mutex<T>(Pin<KBox<sync::Mutex<T>>>);
 impl<T> Mutex<T> {
     /// A lock of `rank` around `value`.
     pub fn new(rank: Rank, value: T) -> Result<Self> {
-        let lock = sync::Mutex::new(value, CLASS_NAME, class(rank));
+        let lock = sync::Mutex::new(value, name(rank), class(rank));
         allocate(|flags| KBox::pin_init(lock, flags)).map(Self)
     }
 
@@ -62,8 +78,11 @@ unsafe impl<T: Send + Sync> Sync for RwLock<T> {}
 impl<T> RwLock<T> {
     /// A lock of `rank` around `value`.
     pub fn new(rank: Rank, value: T) -> Result<Self> {
-        let lock = Self(super::boxed((Opaque::uninit(), UnsafeCell::new(value)))?);
-        let (name, key) = (CLASS_NAME.as_char_ptr(), class(rank).as_ptr());
+        let lock = Self(node_cache::boxed((
+            Opaque::uninit(),
+            UnsafeCell::new(value),
+        ))?);
+        let (name, key) = (name(rank).as_char_ptr(), class(rank).as_ptr());
         // SAFETY: The semaphore is at its final address, and the name and the key are static.
         unsafe { bindings::__init_rwsem(lock.semaphore(), name, key) };
         Ok(lock)

@@ -4,12 +4,13 @@
 
 use super::{Shape, SHAPES};
 use udf_core::format::address::Address;
+use udf_core::format::allocation::{Allocation, AllocationExtent, ExtentKind};
 use udf_core::format::attribute::{attribute_type, AttributeSpace};
 use udf_core::format::bytes;
 use udf_core::format::entry::Entry;
 use udf_core::format::error::Error;
 use udf_core::format::integrity::{Census, Integrity, Summary};
-use udf_core::format::tag::{id, Tag};
+use udf_core::format::tag::{id, Descriptor, Tag};
 use udf_core::volume::{Options, Volume};
 use udf_host_tests::counting;
 use udf_host_tests::writing::workload::Workload;
@@ -22,15 +23,25 @@ fn open(disk: &Disk) -> Box<Volume> {
 
 /// Rewrites the entry at `at`, with its attribute space.
 fn edit_entry(disk: &Disk, at: Address, edit: impl FnOnce(&mut Entry, &mut Vec<u8>)) {
+    edit_whole_entry(disk, at, |entry, attributes, _| edit(entry, attributes));
+}
+
+/// The same, with its allocation descriptors too.
+fn edit_whole_entry(
+    disk: &Disk,
+    at: Address,
+    edit: impl FnOnce(&mut Entry, &mut Vec<u8>, &mut Vec<u8>),
+) {
     let volume = open(disk);
     let [mut old, mut new] = [(); 2].map(|()| volume.block_buffer().unwrap());
     volume.read(at, 0, &mut old).unwrap();
     let view = Entry::parse(&old, at.block.0).unwrap();
     let (mut entry, mut attributes) = (view.entry, view.attributes.to_vec());
-    edit(&mut entry, &mut attributes);
+    let mut descriptors = view.descriptors.to_vec();
+    edit(&mut entry, &mut attributes, &mut descriptors);
     let encoded = entry.encode(
         &attributes,
-        view.descriptors,
+        &descriptors,
         volume.stamp(),
         at.block.0,
         &mut new,
@@ -159,6 +170,25 @@ fn a_second_node_for_one_entry_is_refused() {
 }
 
 #[test]
+fn embedded_content_outlives_a_change_that_never_read_it() {
+    let disk = SHAPES[1].format(4 << 20);
+    let mount = Mount::new(&disk).unwrap();
+    mount.put("file", b"small").unwrap();
+    mount.unmount().unwrap();
+    let mount = Mount::new(&disk).unwrap();
+    mount.link(&mount.open("file").unwrap(), "twin").unwrap();
+    mount.unmount().unwrap();
+    let mount = Mount::read_only(&disk).unwrap();
+    assert_eq!(mount.get("twin").unwrap(), b"small");
+
+    let at = mount.open("file").unwrap().node.address();
+    let stale = mount.tree.open(at).unwrap();
+    edit_entry(&disk, at, |entry, _| entry.size = 2.into());
+    let refusal = mount.tree.read(&stale, 0, &mut [0; 5]).unwrap_err();
+    assert!(refusal.to_string().contains("changed while it was in use"));
+}
+
+#[test]
 fn a_unique_id_map_never_goes_stale() {
     let folder = tempfile::tempdir().unwrap();
     std::fs::write(folder.path().join("file"), "mastered").unwrap();
@@ -196,6 +226,51 @@ fn a_volume_left_open_is_not_trusted() {
         mount.unmount().unwrap();
         disk.assert_clean();
     }
+}
+
+/// A volume whose file has its descriptors in one extent of two blocks, and what the file holds.
+fn with_long_continuation() -> (Disk, Vec<u8>) {
+    let (disk, content) = (Disk::format("-b 512", 4 << 20), counting(1, 52 * 512));
+    let mount = Mount::new(&disk).unwrap();
+    mount.put("file", &content).unwrap();
+    let at = mount.open("file").unwrap().node.address();
+    mount.unmount().unwrap();
+    edit_whole_entry(&disk, at, |entry, _, descriptors| {
+        let (volume, form) = (open(&disk), entry.form());
+        let first = form.take(&mut &descriptors[..], at.partition);
+        let first = first.unwrap().unwrap().at;
+        let describe = |kind, len, at| {
+            let mut bytes = vec![0; form.descriptor_len()];
+            let stored = form.store(&mut bytes, 0, &Allocation { kind, len, at });
+            stored.map(|()| bytes).unwrap()
+        };
+        let list = (2..52).flat_map(|block| describe(ExtentKind::Recorded, 512, first.plus(block)));
+        let (list, mut blocks) = (list.collect::<Vec<_>>(), [0; 1024]);
+        let header = AllocationExtent {
+            descriptors_len: (list.len() as u32).into(),
+            ..Default::default()
+        };
+        let encoded = header.encode(&list, volume.stamp(), first.block.0, &mut blocks);
+        encoded.and_then(|()| volume.write(first, &blocks)).unwrap();
+        *descriptors = describe(ExtentKind::Continuation, 1024, first);
+        (entry.size, entry.object_size) = ((50 * 512).into(), (50 * 512).into());
+        entry.blocks_recorded = 50.into();
+    });
+    (disk, content[1024..].to_vec())
+}
+
+#[test]
+fn a_continuation_of_two_blocks_is_kept_and_freed_whole() {
+    let (disk, content) = with_long_continuation();
+    disk.assert_clean();
+    edit_integrity(&disk, |fixed, _| fixed.state = Integrity::OPEN.into());
+    let mount = Mount::new(&disk).unwrap();
+    disk.assert_clean();
+    mount.put("other", &[0; 50_000]).unwrap();
+    assert!(mount.get("file").unwrap() == content);
+    mount.remove("file").unwrap();
+    mount.unmount().unwrap();
+    disk.assert_clean();
 }
 
 #[test]
