@@ -53,11 +53,13 @@ impl Tree {
         self.commit_alone()
     }
 
-    /// Makes `node` durable, with its name. With `content_only`, its times may wait.
+    /// Makes `node` durable, with its path. With `content_only`, its times and moves may wait.
     pub fn sync(&self, node: &Node, content_only: bool) -> Result {
         let _alone = self.committing.lock();
         let pending = node.inner.read().pending;
-        if pending.content || pending.queued && !content_only {
+        // A node does not know the directories above it, so any that has changed may be one.
+        let path_changed = || self.changes.lock().staged_chunks > 0;
+        if pending.content || !content_only && (pending.queued || path_changed()) {
             return self.commit_alone();
         }
         self.check_not_failed()?;

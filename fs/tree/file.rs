@@ -22,6 +22,8 @@ use crate::volume::space::{Hint, Promise, Usage};
 
 /// The largest file: the largest partition.
 pub const MAX_FILE_SIZE: u64 = 1 << 44;
+/// Programs expect a write of this aligned size to be whole or refused, as on other file systems.
+const SHORT_WRITE_UNIT: u64 = 4096;
 /// The most that is left free after a growing file.
 const MAX_HEADROOM_BYTES: u64 = 32 << 20;
 
@@ -97,8 +99,10 @@ impl Tree {
         let wanted = size.blocks_for(size.remainder(offset).saturating_add(len));
         let mut blocks = clamp_u32(wanted.min(size.blocks_in(mapping.len))).max(1);
         // A nearly full volume takes as much of the write as it can.
-        while let Err(error) = edit.delay(size.file_block(offset), blocks) {
-            blocks /= 2;
+        let first = size.file_block(offset);
+        while let Err(error) = edit.delay(first, blocks) {
+            let end = size.bytes(first.plus(blocks / 2)) & !(SHORT_WRITE_UNIT - 1);
+            blocks = clamp_u32(size.file_block(end).since(first));
             if error != Error::NoSpace || blocks == 0 {
                 return Err(error);
             }

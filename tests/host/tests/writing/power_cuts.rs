@@ -186,3 +186,18 @@ fn a_power_cut_loses_nothing() {
         }
     });
 }
+
+#[test]
+fn fsync_covers_a_move_of_the_directory_above() {
+    let disk = Disk::format("-b 512", 4 << 20);
+    let mount = Mount::new(&disk).unwrap();
+    mount.mkdir("old").unwrap();
+    mount.put("old/file", b"text").unwrap();
+    mount.sync().unwrap();
+    mount.rename("old", "new", false).unwrap();
+    mount
+        .fsync(&mount.open("new/file").unwrap(), false)
+        .unwrap();
+    let after_cut = Mount::read_only(&Disk::new(disk.image())).unwrap();
+    assert_eq!(after_cut.get("new/file").unwrap(), b"text");
+}

@@ -191,6 +191,17 @@ fn deleting_works_when_nothing_is_left() {
     }
 }
 
+#[test]
+fn a_full_volume_never_takes_part_of_4_kib() {
+    for spare in 0..8 {
+        let disk = Disk::format("-b 512", (1 << 20) + spare * 512);
+        let mount = Mount::new(&disk).unwrap();
+        let file = mount.create("file", Kind::Regular, b"").unwrap();
+        until_full(|_| mount.write(&file, file.size(), &[9; 4096]).map(drop));
+        assert_eq!(file.size() % 4096, 0);
+    }
+}
+
 /// Fills the volume with files of 4 to 512 KiB and deletes some, three times over.
 fn age(mount: &Mount) {
     let free = || mount.tree.capacity().free * 1000 / mount.tree.capacity().blocks;
