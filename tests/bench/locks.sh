@@ -13,6 +13,7 @@ head -c $((FILES * 6000)) /dev/zero | split -b 6000 -a 4 - /tmp/tree/
 tar -C /tmp/tree -cf /tmp/tree.tar .
 
 echo 0 >/proc/lock_stat
+echo 1 >/proc/sys/kernel/lock_stat
 start=$EPOCHREALTIME
 tar -C /mnt/one -xf /tmp/tree.tar &
 tar -C /mnt/two -xf /tmp/tree.tar

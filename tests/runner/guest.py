@@ -30,7 +30,8 @@ _KERNEL_ARGUMENTS = (
     " norandmaps"
 )
 # Under KASAN and emulation, ACPI takes minutes to route the PCI interrupts.
-_DEBUG_ARGUMENTS = "pci=noacpi"
+# Lock statistics would make each test a sixth slower.
+_DEBUG_ARGUMENTS = "pci=noacpi sysctl.kernel.lock_stat=0"
 # Anchored, so that a driver's message that quotes the medium is not taken for a report.
 _REPORT = re.compile(
     r"^\[[ 0-9.]+\] (-+\[ cut here \]|WARNING: |BUG[: ]|kernel BUG|Oops|Kernel panic|UBSAN: "
@@ -80,6 +81,10 @@ def kvm_works() -> bool:
     return ("vmx" in flags or "svm" in flags) and os.access("/dev/kvm", os.R_OK | os.W_OK)
 
 
+def is_debug_kernel() -> bool:
+    return os.environ.get("KERNEL") == "debug"
+
+
 def kernel_report(log: str) -> str | None:
     """The first line of an oops, a warning or a lockdep report in `log`."""
     found = _REPORT.search(log)
@@ -114,7 +119,7 @@ def _attach(name: str, disk: Disk) -> list[str]:
 
 def _qemu_command(products: Products, machine: Machine, files: Path, control: int) -> list[str]:
     kvm = kvm_works() and not machine.emulate
-    debug = _DEBUG_ARGUMENTS if os.environ.get("KERNEL") == "debug" else ""
+    debug = _DEBUG_ARGUMENTS if is_debug_kernel() else ""
     command = [
         *("qemu-system-x86_64", "-nodefaults", "-no-user-config", "-no-reboot"),
         *("-display", "none", "-machine", "pc", "-smp", str(machine.cpus)),

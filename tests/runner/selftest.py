@@ -13,11 +13,25 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from .guest import PROJECT, RELEASE, Disk, Guest, GuestError, Machine, Tail, boot, kernel_report
+from .guest import (
+    PROJECT,
+    RELEASE,
+    Disk,
+    Guest,
+    GuestError,
+    Machine,
+    Tail,
+    boot,
+    is_debug_kernel,
+    kernel_report,
+)
 from .ktap import Report
 from .products import Products, RunError, number
 
 _UNITS = {"K": 10, "M": 20, "G": 30, "T": 40}
+_DEBUG_SLOWDOWN = 10
+# In MiB. The checkers take about half of it.
+_DEBUG_LEAST_MEMORY = 256
 # kmemleak reports an object once it is five seconds old, and the same in two scans.
 _SCAN_FOR_LEAKS = """leaks=/sys/kernel/debug/kmemleak
 [[ -e $leaks ]] || exit 0
@@ -47,7 +61,8 @@ class Selftest:
 
     @property
     def seconds(self) -> int:
-        return number("TIMEOUT", int(self.needs.get("timeout", 600)))
+        usual = int(self.needs.get("timeout", 600))
+        return number("TIMEOUT", usual * _DEBUG_SLOWDOWN if is_debug_kernel() else usual)
 
     @property
     def needs_own_guest(self) -> bool:
@@ -55,6 +70,8 @@ class Selftest:
 
     def machine(self, data: Path) -> Machine:
         machine = Machine(int(self.needs.get("cpus", 1)), int(self.needs.get("memory", 2048)))
+        if is_debug_kernel():
+            machine.memory = max(machine.memory, _DEBUG_LEAST_MEMORY)
         machine.kernel_arguments = self.needs.get("append", "")
         for index, disk in enumerate(filter(None, self.needs.get("disks", "").split(","))):
             name, _, sector = disk.partition(":")
