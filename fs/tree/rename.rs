@@ -6,6 +6,7 @@ use super::listing::Found;
 use super::namespace::MAX_LINKS;
 use super::node::NodeRef;
 use super::Tree;
+use crate::env;
 use crate::format::error::{Error, Result};
 use crate::format::identifier::characteristic::{DIRECTORY, HIDDEN};
 use crate::format::identifier::Identifier;
@@ -120,14 +121,10 @@ impl Tree {
             true,
         )?;
 
-        let mut spare = Name::default();
-        if at_stake {
-            let id = self.volume.ledger().take_unique_id();
-            write!(spare, "{SPARE_NAME}{id}").map_err(|_| Error::NameTooLong)?;
-            let mut edit = self.edit_directory(to.directory)?;
-            let vacancy = edit.prepare_name(&spare)?;
-            self.or_fail(|| edit.add_name(&vacancy, &spare, second.fid))?;
-        }
+        let spare = match at_stake {
+            true => self.add_spare_name(to.directory, second.fid)?,
+            false => Name::default(),
+        };
         self.or_fail(|| {
             for (place, old, new) in [(from, &first, &second), (to, &second, &first)] {
                 self.edit_directory(place.directory)?.repoint(
@@ -150,6 +147,25 @@ impl Tree {
             }
             Ok(())
         })
+    }
+
+    /// Gives the file of `fid` a name that `directory` lacks. A power cut may have left one like it.
+    fn add_spare_name(&self, directory: &NodeRef, fid: Identifier) -> Result<Name> {
+        let mut number = self.volume.ledger().take_unique_id();
+        let mut edit = self.edit_directory(directory)?;
+        loop {
+            let mut spare = Name::default();
+            write!(spare, "{SPARE_NAME}{number}").map_err(|_| Error::NameTooLong)?;
+            match edit.prepare_name(&spare) {
+                Ok(vacancy) => {
+                    self.or_fail(|| edit.add_name(&vacancy, &spare, fid))?;
+                    return Ok(spare);
+                }
+                Err(Error::Exists) => number = number.wrapping_add(1),
+                Err(error) => return Err(error),
+            }
+            env::checkpoint()?;
+        }
     }
 
     /// Whether this commit can take the move.

@@ -53,7 +53,7 @@ fn bad_packets_move_and_nothing_is_lost() {
         let rig = Rig::formatted(disc, 12_800);
         let (spares, start) = table(&rig);
         // The first holds the bitmap, and the first spare is bad as well.
-        for sector in [start, start + 70, start + 200, start + 500] {
+        for sector in [start, start + 70, start + 700, start + 1500] {
             rig.control(&format!("bad {sector}"));
         }
         rig.control(&format!("bad {}", spares[0].mapped.get()));

@@ -201,3 +201,24 @@ fn fsync_covers_a_move_of_the_directory_above() {
     let after_cut = Mount::read_only(&Disk::new(disk.image())).unwrap();
     assert_eq!(after_cut.get("new/file").unwrap(), b"text");
 }
+
+#[test]
+fn a_spare_name_from_an_earlier_cut_hinders_no_exchange() {
+    let disk = Disk::format("-b 512", 4 << 20);
+    let mount = Mount::new(&disk).unwrap();
+    mount.mkdir("folder").unwrap();
+    mount.put("one", b"1").unwrap();
+    mount.put("folder/two", b"2").unwrap();
+    for number in 100..103 {
+        mount
+            .put(&format!("folder/{SPARE_NAME}{number}"), b"")
+            .unwrap();
+    }
+    mount.sync().unwrap();
+    while mount.tree.volume().ledger().take_unique_id() < 99 {}
+    mount.rename("one", "folder/two", true).unwrap();
+    assert_eq!(mount.get("one").unwrap(), b"2");
+    assert_eq!(mount.list(&mount.open("folder").unwrap()).unwrap().len(), 4);
+    mount.unmount().unwrap();
+    disk.assert_clean();
+}
