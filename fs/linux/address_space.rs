@@ -3,7 +3,7 @@
 //! The page cache of a regular file, and its memory mappings.
 
 use super::inode::Inode;
-use super::{bindings, iomap, writeback, zeroed, Driver};
+use super::{bindings, block_map, iomap, writeback, zeroed, Driver};
 use core::ptr::null_mut;
 use kernel::prelude::*;
 
@@ -18,6 +18,8 @@ pub(super) fn table<T: Driver>() -> &'static bindings::address_space_operations 
             invalidate_folio: Some(bindings::iomap_invalidate_folio),
             is_partially_uptodate: Some(bindings::iomap_is_partially_uptodate),
             error_remove_folio: Some(bindings::generic_error_remove_folio),
+            bmap: Some(block_map::map_block::<T>),
+            swap_activate: Some(block_map::activate_swap::<T>),
             #[cfg(CONFIG_MIGRATION)]
             migrate_folio: Some(bindings::filemap_migrate_folio),
             ..zeroed!()

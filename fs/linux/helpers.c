@@ -378,6 +378,12 @@ void udf_rs_helper_inode_set_ctime_to_ts(struct inode *inode, struct timespec64 
 	inode_set_ctime_to_ts(inode, time);
 }
 
+int udf_rs_helper_activate_swap_file(struct swap_info_struct *area, struct file *file,
+				     sector_t *span, const struct iomap_ops *ops)
+{
+	return iomap_swapfile_activate(area, file, span, ops);
+}
+
 void *udf_rs_helper_kmem_cache_alloc(struct kmem_cache *cache, gfp_t gfp)
 {
 	return kmem_cache_alloc(cache, gfp);

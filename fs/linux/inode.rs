@@ -109,6 +109,12 @@ impl<T: FileSystem> Inode<T> {
         self.type_bits() == bindings::S_IFREG
     }
 
+    /// Whether the kernel swaps to its blocks, which must then stay where they are.
+    pub(crate) fn is_swap_file(&self) -> bool {
+        // SAFETY: The inode is alive.
+        unsafe { (*self.as_raw()).i_flags & bindings::S_SWAPFILE != 0 }
+    }
+
     /// Whether it is a directory.
     pub(crate) fn is_directory(&self) -> bool {
         self.type_bits() == bindings::S_IFDIR

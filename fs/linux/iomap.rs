@@ -63,6 +63,9 @@ pub(crate) trait Operations: FileSystem {
     /// Where the start of `range` is. The answer may cover more or less of the file.
     fn map(inode: &Inode<Self>, range: Range<u64>, intent: Intent) -> Result<Mapping>;
 
+    /// Whether the blocks that it maps hold the content as it is, and may be overwritten.
+    fn is_direct(inode: &Inode<Self>) -> bool;
+
     /// A number that changes whenever an earlier mapping may have become wrong.
     fn sequence(inode: &Inode<Self>) -> u32;
 
@@ -109,8 +112,12 @@ pub(super) fn map<T: Driver>(
     out.offset = offset as i64;
     out.length = len.min(i64::MAX as u64 - offset);
     out.type_ = kind as u16;
-    // Every mapping counts as uncommitted, so that a synchronous direct write ends in `fsync`.
-    out.flags = (flags | bindings::IOMAP_F_DIRTY) as u16;
+    out.flags = match intent {
+        // `swapon` has synced the file, and takes nothing that is uncommitted.
+        Intent::Report => flags,
+        // Counting as uncommitted makes a synchronous direct write end in `fsync`.
+        _ => flags | bindings::IOMAP_F_DIRTY,
+    } as u16;
     out.bdev = inode.super_block().device();
     out.validity_cookie = sequence.into();
     Ok(())

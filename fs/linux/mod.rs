@@ -12,6 +12,7 @@ mod acl;
 mod address_space;
 mod bindings;
 pub(crate) mod block;
+mod block_map;
 mod buffer_cache;
 mod cdrom;
 pub(crate) mod context;

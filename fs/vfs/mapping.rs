@@ -122,6 +122,10 @@ impl iomap::Operations for UdfFs {
         })
     }
 
+    fn is_direct(inode: &Inode) -> bool {
+        inode.is_direct()
+    }
+
     fn sequence(inode: &Inode) -> u32 {
         match inode.data() {
             Node::Udf(node) => node.sequence(),

@@ -96,6 +96,9 @@ impl guard::Operations for UdfFs {
 
     fn command(parent: &Inode, inode: &Locked, request: &[u8], value: &[u8]) -> Result {
         let (sb, place) = (inode.super_block(), (&**parent.node()?, inode.node()?));
+        if inode.is_swap_file() {
+            return Err(ETXTBSY);
+        }
         let user = User(inode);
         if Self::may_guard(sb) && (user.is_owner() || user.is_admin()) {
             inode.keep_shown_owner()?;

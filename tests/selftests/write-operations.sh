@@ -284,6 +284,44 @@ write_protected() {
 	cmp original "$IMAGE"
 }
 
+block_map() {
+	local block
+	seq 9000 >file
+	block=$(filefrag -Bv -b2048 file | awk '$1 == "0:" { print $4 + 0 }')
+	dd if="$LOOP" iflag=direct bs=2048 skip="$block" count=2 status=none | cmp -n 4096 - file
+}
+
+pages_swapped() {
+	awk '$1 == "pswpout" { print $2 }' /proc/vmstat
+}
+
+swap_file() {
+	local before
+	seq 9000 >neighbour
+	truncate -s 4M sparse
+	fallocate -l 4M file
+	chmod 600 sparse file
+	mkswap -q sparse
+	mkswap -q file
+	expect_error 'holes|Invalid argument' swapon sparse
+	swapon file
+	trap 'swapoff /mnt/file' EXIT
+	before=$(pages_swapped)
+	syscalls page_out 2
+	(($(pages_swapped) > before))
+	expect_error 'Text file busy' truncate -s 0 file
+	trap - EXIT
+	swapoff file
+}
+
+no_swap_on_packets() {
+	format "$IMAGE" 2.01 16M -m cdrw
+	mount_image "$IMAGE"
+	head -c 1M /dev/zero >/mnt/file
+	mkswap -q /mnt/file
+	expect_error 'Invalid argument' swapon /mnt/file
+}
+
 guest() {
 	for revision in 1.02 2.50; do
 		check "$revision: every kind of file, its owner, mode and times" on "$revision" every_kind
@@ -301,6 +339,9 @@ guest() {
 	check "remount" on 2.50 remount
 	check "FITRIM" on 2.50 trim
 	check "the label ioctls" on 2.50 label
+	check "FIBMAP" on 2.01 block_map
+	check "a swap file" on 2.50 swap_file
+	check "no swap file on sparable media" no_swap_on_packets
 	check "NFS handles" on 2.50 nfs_handles
 	check "idmapped mounts" on 2.01 idmapped
 	check "a space table and short descriptors" layout "--space unalloctable" shortad

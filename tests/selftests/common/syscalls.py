@@ -13,6 +13,7 @@ AT_EMPTY_PATH = 0x1000
 CLONE_NEWUSER = 0x10000000
 FS_IOC_GETFSLABEL = 0x81009431
 FS_IOC_SETFSLABEL = 0x41009432
+MADV_PAGEOUT = 21
 FS_IOC_SHUTDOWN = 0x8004587D
 MOUNT_ATTR_IDMAP = 0x100000
 MOVE_MOUNT_F_EMPTY_PATH = 4
@@ -74,6 +75,15 @@ def label(path: str, new: str) -> None:
 def shut_down(path: str, how: str) -> None:
     """Stops all writing to the volume, after it has written everything (0) or nothing (2)."""
     fcntl.ioctl(os.open(path, os.O_RDONLY), FS_IOC_SHUTDOWN, struct.pack("I", int(how)))
+
+
+def page_out(mebibytes: str) -> None:
+    """Sends memory to swap, and checks what comes back."""
+    content = os.urandom(1 << 20) * int(mebibytes)
+    memory = mmap.mmap(-1, len(content), mmap.MAP_PRIVATE)
+    memory[:] = content
+    memory.madvise(MADV_PAGEOUT)
+    assert memory[:] == content
 
 
 def handles(*paths: str) -> None:
