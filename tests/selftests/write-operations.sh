@@ -287,8 +287,11 @@ write_protected() {
 block_map() {
 	local block
 	seq 9000 >file
-	block=$(filefrag -Bv -b2048 file | awk '$1 == "0:" { print $4 + 0 }')
-	dd if="$LOOP" iflag=direct bs=2048 skip="$block" count=2 status=none | cmp -n 4096 - file
+	echo embedded >small
+	block=$(syscalls map_block file 3)
+	dd if="$LOOP" of=/tmp/block iflag=direct bs=2048 skip="$block" count=1 status=none
+	cmp -n 2048 /tmp/block file 0 $((3 * 2048))
+	expect_eq "$(syscalls map_block file 99) $(syscalls map_block small 0)" '0 0'
 }
 
 pages_swapped() {

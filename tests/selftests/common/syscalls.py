@@ -13,6 +13,7 @@ AT_EMPTY_PATH = 0x1000
 CLONE_NEWUSER = 0x10000000
 FS_IOC_GETFSLABEL = 0x81009431
 FS_IOC_SETFSLABEL = 0x41009432
+FIBMAP = 1
 MADV_PAGEOUT = 21
 FS_IOC_SHUTDOWN = 0x8004587D
 MOUNT_ATTR_IDMAP = 0x100000
@@ -75,6 +76,11 @@ def label(path: str, new: str) -> None:
 def shut_down(path: str, how: str) -> None:
     """Stops all writing to the volume, after it has written everything (0) or nothing (2)."""
     fcntl.ioctl(os.open(path, os.O_RDONLY), FS_IOC_SHUTDOWN, struct.pack("I", int(how)))
+
+
+def map_block(path: str, block: str) -> None:
+    answer = fcntl.ioctl(os.open(path, os.O_RDONLY), FIBMAP, struct.pack("i", int(block)))
+    print(*struct.unpack("i", answer))
 
 
 def page_out(mebibytes: str) -> None:
