@@ -47,6 +47,9 @@ fn every_file_passes_its_mac_after_random_work() {
         (work.most_names, work.longest) = (12, 12_000);
         let steps = || (0..250).for_each(|_| _ = work.step(&mount).unwrap());
         cut(&disk, (40, 2), steps, |crashed, _| {
+            let repaired = Disk::new(crashed.image());
+            udf_rs_tools::fsck::repair(&repaired, None).unwrap();
+            assert_sound(&repaired);
             let mount = Mount::new(crashed).unwrap();
             Model::read(&mount).unwrap();
             mount.unmount().unwrap();

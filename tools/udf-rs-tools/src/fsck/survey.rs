@@ -5,7 +5,7 @@
 use super::claims::{self, Claims};
 use super::plan::Plan;
 use super::space::{self, Record};
-use super::tree::node::read_around_errors;
+use super::tree::node::{read_around_errors, Node};
 use super::tree::Walk;
 use super::volume::disk::Side;
 use super::volume::Volume;
@@ -19,6 +19,7 @@ use udf_core::format::error::Result;
 use udf_core::format::file_set::FileSet;
 use udf_core::format::integrity::{next_unique_id, Integrity, FIRST_UNIQUE_ID};
 use udf_core::format::name::{store_dstring, CharSpec};
+use udf_core::format::secure::{function, required_functions};
 use udf_core::format::volume::access;
 
 /// All that a check learns.
@@ -240,15 +241,23 @@ fn walk_everything(volume: &Volume, records: &[Record], walk: &mut Walk) -> Resu
         walk.file_set(at, &set)?;
     }
     walk.check_links();
+    // What a cut commit has left fails its MAC, and a tamper-evident root would refuse a plain
+    // `lost+found`. So it is freed, as a mount frees it.
+    let is_tamper_evident = has_tamper_evident_root(volume);
+    let frees_strays = is_tamper_evident && volume.is_open() && !walk.lost_names;
     let census = volume.census().unwrap_or(volume.integrity.summary.census);
     let recorded = u64::from(census.files.get()) + u64::from(census.directories.get());
-    walk.lost_names |= recorded > walk.report.files + walk.report.directories;
+    walk.lost_names |= !frees_strays && recorded > walk.report.files + walk.report.directories;
 
     // The orphans come after this, so that their faults do not count as damage.
     system::claim_intruders(volume, &mut walk.claims);
     let in_tree = used_but_free(volume, records, &walk.claims);
-    let strays = walk.scan(records)?;
-    walk.adopt(strays)?;
+    if !frees_strays {
+        let strays = walk.scan(records)?;
+        walk.adopt(strays)?;
+        // The repair opens the volume, and its next round must not take these for leftovers.
+        walk.lost_names |= is_tamper_evident && !walk.plan.orphans.is_empty();
+    }
     walk.check_cross_links();
     let mut in_orphans = match walk.plan.orphans.is_empty() {
         true => Default::default(),
@@ -269,6 +278,13 @@ fn walk_everything(volume: &Volume, records: &[Record], walk: &mut Walk) -> Resu
         }
     }
     Ok(())
+}
+
+fn has_tamper_evident_root(volume: &Volume) -> bool {
+    let roots = volume.file_sets.prevailing.values();
+    roots
+        .filter_map(|(_, set)| Node::load(&volume.disk, set.root.address()?).ok())
+        .any(|root| required_functions(&root.attributes) & function::INTEGRITY != 0)
 }
 
 fn used_but_free(volume: &Volume, records: &[Record], claims: &Claims) -> rangemap::RangeSet<u64> {
