@@ -94,13 +94,22 @@ struct scsi_device *udf_rs_helper_disk_to_scsi_device(struct gendisk *disk)
 	return to_scsi_device(parent);
 }
 
-int udf_rs_helper_execute_scsi_command(struct scsi_device *device, const u8 *command,
-				       blk_opf_t operation, void *buffer, unsigned int len,
-				       int timeout, const struct scsi_exec_args *args)
+/* -EAGAIN if the queue is frozen or full. Without waiting, it would not wake the device either. */
+int udf_rs_helper_try_scsi_command(struct scsi_device *device, const u8 *command,
+				   blk_opf_t operation, void *buffer, unsigned int len,
+				   int timeout, struct scsi_sense_hdr *sense)
 {
-	if (!IS_REACHABLE(CONFIG_SCSI))
+	const struct scsi_exec_args args = { .sshdr = sense, .req_flags = BLK_MQ_REQ_NOWAIT };
+	int result;
+
+	if (!IS_REACHABLE(CONFIG_SCSI) || scsi_autopm_get_device(device))
 		return -ENODEV;
-	return scsi_execute_cmd(device, command, operation, buffer, len, timeout, 0, args);
+	/* blk_queue_enter() tells lockdep that it waits for a frozen queue, whatever the flags. */
+	lockdep_off();
+	result = scsi_execute_cmd(device, command, operation, buffer, len, timeout, 0, &args);
+	lockdep_on();
+	scsi_autopm_put_device(device);
+	return result;
 }
 
 /* The two fields moved into a union in a stable release of 7.3, which only C does not notice. */

@@ -9,7 +9,7 @@ use super::env::Vec;
 use super::{bindings, zeroed};
 use kernel::page::PAGE_SIZE;
 use kernel::prelude::*;
-use kernel::time::msecs_to_jiffies;
+use kernel::time::{delay, msecs_to_jiffies, Delta};
 
 /// What travels with a command.
 pub(crate) enum Data<'a> {
@@ -99,23 +99,25 @@ impl ScsiDrive {
         let len = u32::try_from(buffer.len()).map_err(|_| Failure::Lost)?;
         let timeout = msecs_to_jiffies(seconds.saturating_mul(1000)) as c_int;
         let mut sense: bindings::scsi_sense_hdr = zeroed!();
-        let arguments = bindings::scsi_exec_args {
-            sshdr: &mut sense,
-            ..zeroed!()
-        };
         // SAFETY: The device is alive, `buffer` is valid for writing `len` bytes, and nothing is
         // used after the call returns.
-        let result = unsafe {
-            bindings::execute_scsi_command(
+        let mut attempt = || unsafe {
+            bindings::try_scsi_command(
                 self.raw,
                 padded.as_ptr(),
                 operation,
                 buffer.as_mut_ptr().cast(),
                 len,
                 timeout,
-                &arguments,
+                &mut sense,
             )
         };
+        // Removing the drive freezes its queue and then waits for writeback, which may be here.
+        let mut result = attempt();
+        while result == EAGAIN.to_errno() && !self.is_removed() {
+            delay::fsleep(Delta::from_millis(2));
+            result = attempt();
+        }
         match result {
             0 => Ok(()),
             1.. if sense.response_code != 0 => {
@@ -125,6 +127,13 @@ impl ScsiDrive {
             }
             _ => Err(Failure::Lost),
         }
+    }
+
+    fn is_removed(&self) -> bool {
+        // SAFETY: The open device keeps its disk alive, and the kernel too reads this unlocked.
+        let state =
+            unsafe { (&raw const (*(*self.device.as_raw()).bd_disk).state).read_volatile() };
+        state & (1 << bindings::GD_DEAD) != 0
     }
 
     fn current_medium(&self) -> u64 {
