@@ -165,6 +165,15 @@ impl<'a, T: Driver> NewSuperBlock<'a, T> {
         unsafe { BlockDevice::share((*self.0).s_bdev_file) }
     }
 
+    /// Has the device's cache read single sectors, so that a bad one hides no other.
+    pub(crate) fn use_smallest_buffers(&self) -> Result {
+        // SAFETY: The superblock is ours alone and has opened its device.
+        to_result(unsafe {
+            let sector = bindings::bdev_logical_block_size((*self.0).s_bdev);
+            bindings::set_blocksize((*self.0).s_bdev_file, sector as c_int)
+        })
+    }
+
     /// Gives the superblock its state. The device's cache gets buffers of one block, or of one
     /// sector if that is larger.
     pub(crate) fn init(self, data: T::Data, properties: &Properties) -> Result<&'a SuperBlock<T>> {

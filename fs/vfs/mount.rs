@@ -39,6 +39,7 @@ impl context::Operations for UdfFs {
         options: &mut Options,
         context: &Context,
     ) -> Result<InodeRef<'a>> {
+        sb.use_smallest_buffers()?;
         let (device, log) = (sb.device()?, sb.device()?);
         let refuse = |cause| refuse(cause, context, &|message| log.log(message));
         let device = match drive::open_disc(sb.device()?).map_err(refuse)? {

@@ -45,6 +45,8 @@ pub struct Pool {
     window: Range<Block>,
     /// Where a long run was last seen. Measuring it for each allocation would be slow.
     long_run: Range<Block>,
+    /// The longest run of the last search that found none long enough, unless blocks were freed.
+    longest_seen: u32,
 }
 
 impl Pool {
@@ -57,6 +59,7 @@ impl Pool {
             cursor: Block(0),
             window: Block(0)..Block(0),
             long_run: Block(0)..Block(0),
+            longest_seen: 0,
         }
     }
 
@@ -75,6 +78,9 @@ impl Pool {
     /// Marks `len` blocks from `start` free or used.
     pub(super) fn set(&mut self, volume: &Volume, start: Block, len: u32, free: bool) -> Result {
         let changed = self.with_bitmap(volume, |map, source| map.set(start, len, free, source))?;
+        if free {
+            self.longest_seen = 0;
+        }
         self.free = match free {
             true => self.free.saturating_add(changed),
             false => self.free.saturating_sub(changed),
@@ -189,6 +195,9 @@ impl Pool {
         let long = clamp_u32(size.blocks_in(LONG_RUN_BYTES));
         let merit = |len: u32| (len.min(wanted), u32::MAX.saturating_sub(len));
         let close_fits = wanted..=wanted.saturating_add(wanted / 8);
+        // What must be split anyway can take a run that is nearly as good as any.
+        let is_split =
+            self.longest_seen < wanted / 2 && size.bytes(self.longest_seen) >= SMALL_WINDOW_BYTES;
         let mut best = (next, 0);
         for _ in 0..PATIENCE {
             if best.1 >= wanted {
@@ -211,6 +220,9 @@ impl Pool {
                 (best, self.long_run) = (run, start..next);
                 break;
             }
+            if is_split && len > self.longest_seen / 2 && len.max(best.1) < wanted {
+                return Ok(run);
+            }
             if merit(len) > merit(best.1) {
                 best = run;
             }
@@ -222,6 +234,9 @@ impl Pool {
             // The recorded count was too high; nothing more may be promised from it.
             self.free = 0;
             return Err(Error::NoSpace);
+        }
+        if best.1 < wanted {
+            self.longest_seen = best.1;
         }
         Ok((best.0, best.1.min(wanted)))
     }
