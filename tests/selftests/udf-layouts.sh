@@ -42,12 +42,16 @@ has_outcome() {
 c_driver_agrees() {
 	local name
 	common_tree
-	for name in 1.02 sparable vat-1.50-512 vat mirrored metadata-on-sparable two-partitions \
-		prevailing pointer; do
+	for name; do
 		echo "$name"
 		FS=udf dump_image "$DATA/udf-$name.img" >theirs
 		same_files ../common theirs
 	done
+}
+
+c_driver_agrees_on_vat() {
+	[[ ! -e /proc/lockdep ]] || skip "lockdep reports the C driver, which nests i_data_sem here"
+	c_driver_agrees vat-1.50-512 vat
 }
 
 on_sectors() {
@@ -98,7 +102,9 @@ guest() {
 		take_log >/dev/null
 		check "$name: $outcome" has_outcome "$name" "$outcome" "$text"
 	done <"$DATA/cases"
-	check "the C driver reads the layouts alike" c_driver_agrees
+	check "the C driver reads the layouts alike" c_driver_agrees 1.02 sparable mirrored \
+		metadata-on-sparable two-partitions prevailing pointer
+	check "the C driver reads a VAT alike" c_driver_agrees_on_vat
 
 	for sample in udf-512:2048 udf-512:4096 udf-1024:2048 udf-plain:4096 udf-vat:4096 \
 		udf-metadata-on-sparable-512:2048 udf-4096:2048 udf-windows-4096:4096; do
