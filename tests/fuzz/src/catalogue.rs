@@ -88,6 +88,10 @@ pub fn write_seeds(out: &Path) -> Result<()> {
             populate,
         )?;
     }
+    for mirror in ["shared", "duplicate"] {
+        let options = format!("-r 2.50 -b 4096 --metadata {mirror}");
+        written(out, &format!("mkfs crowded {mirror}"), &options, 4, crowd)?;
+    }
     write_secure(out)?;
     write_mastered(out)?;
     DISCS.iter().try_for_each(|disc| write_disc(out, disc))
@@ -149,6 +153,22 @@ fn populate(mount: &Mount) -> Result<()> {
     }
     work.close_all(mount);
     Ok(mount.mkdir("last")?)
+}
+
+/// Makes the metadata partition grow, and fills it until it is about to grow again.
+fn crowd(mount: &Mount) -> Result<()> {
+    let volume = mount.tree.volume();
+    let blocks = || Ok::<_, anyhow::Error>(volume.partition(volume.root().partition)?.blocks());
+    let mut names = (0..).map(|number| format!("crowd/{number}"));
+    mount.mkdir("crowd")?;
+    let before = blocks()?;
+    while blocks()? == before {
+        mount.put(&names.next().unwrap(), b"")?;
+    }
+    for name in names.take((blocks()? - before).saturating_sub(6) as usize) {
+        mount.put(&name, b"")?;
+    }
+    Ok(())
 }
 
 fn write_secure(out: &Path) -> Result<()> {
