@@ -49,7 +49,8 @@ largest_with_bitmap() {
 
 million_names() {
 	mount_image "$DATA/udf-names-huge.img" ro
-	expect_eq "$(find /mnt/ -mindepth 1 -maxdepth 1 -printf . | wc -c)" 1000000
+	# shellcheck disable=SC2012 # find would stat each name
+	expect_eq "$(ls -AU /mnt | wc -l)" 1000000
 	expect_eq "$(cat /mnt/{0,500000,999999})" 0815
 	expect_error 'No such file' cat /mnt/1000000
 }
