@@ -62,6 +62,16 @@ _clean_up() {
 	[[ ! -e ${left[0]} ]] || rm -rf "${left[@]}"
 }
 
+# Tests share a machine, and udfctl does not choose among several keys.
+_drop_keys() {
+	local user
+
+	[[ -e /proc/key-users ]] || return 0
+	while IFS=': ' read -r user _; do
+		setpriv --reuid "$user" keyctl purge -p logon udf_rs: >/dev/null
+	done </proc/key-users
+}
+
 _kernel_messages() {
 	dmesg --notime | tail -n 10
 }
@@ -149,6 +159,7 @@ run_phase() {
 		[[ ${MODULE:-} == /opt/udf_rs/* || ${KEEP:-} ]] ||
 			fail "selftests run in the guest: make test T=name"
 		_in_guest=1
+		_drop_keys
 		;;
 	esac
 
