@@ -1,7 +1,7 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
 # The largest volume, a file over 1 TiB and a million names, on sparse images; killing; the log.
-# needs: timeout=1200
+# needs: memory=3072 timeout=1200
 . "$(dirname "$0")/lib.sh"
 . "$(dirname "$0")/common/volumes.sh"
 
@@ -10,7 +10,7 @@ prepare() {
 	[[ ${LONG:-} != 1 ]] || touch long
 }
 
-# fsck goes through a bitmap of 512 MiB, which is slow under emulation.
+# fsck fills up to three maps of 512 MiB, which is slow under emulation.
 unmount_and_check() {
 	umount /mnt
 	[[ ! -e $DATA/long ]] || fsck.udf_rs -n volume.img
