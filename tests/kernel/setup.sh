@@ -3,8 +3,8 @@
 #
 # Installs and builds whatever the guest kernel needs, and prints its build
 # directory. Each step publishes its result last, so an interrupted run resumes.
-# KERNEL=name adds the fragment name.config to base.config, and KERNEL=debian
-# takes Debian's binary kernel instead.
+# KERNEL=name adds the fragment name.config to base.config, and cross-builds if the name
+# starts with arm64. KERNEL=debian takes Debian's binary kernel instead.
 # With the argument `fuzz` or `coverage`, it installs what that needs and no kernel.
 # With `also PACKAGE...`, it installs those packages as well.
 set -euo pipefail
@@ -15,6 +15,8 @@ shopt -s inherit_errexit
 . "$top/tests/kernel/apt.sh"
 # shellcheck source=tests/kernel/debian.sh
 . "$top/tests/kernel/debian.sh"
+# shellcheck source=tests/kernel/arm64.sh
+. "$top/tests/kernel/arm64.sh"
 
 bindgen_version=0.73.2
 pjdfstest_version=0.2.2
@@ -24,17 +26,28 @@ extra_packages=()
 quick_build=(--debug --config profile.dev.debug=false)
 
 source_dir=$cache/src/linux-source-$series
-fragments=("$top/tests/kernel/base.config")
+mapfile -t fragments < <(kernel_fragments)
 [[ ${1:-} != also ]] || extra_packages=("${@:2}")
 if is_debian_kernel; then
 	extra_packages+=(mmdebstrap)
-elif [[ ${KERNEL:-base} != base ]]; then
-	fragments+=("$top/tests/kernel/$KERNEL.config")
-	[[ -f ${fragments[1]} ]] || die "KERNEL=$KERNEL: there is no ${fragments[1]}"
+elif [[ ! -f ${fragments[-1]} ]]; then
+	die "KERNEL=$KERNEL: there is no ${fragments[-1]}"
+fi
+image=bzImage
+for_guest=("${quick_build[@]}")
+if [[ $arch == arm64 ]]; then
+	image=Image
+	for_guest+=(--target aarch64-unknown-linux-gnu)
+	extra_packages+=(gcc-aarch64-linux-gnu libc6-dev-arm64-cross qemu-system-arm)
 fi
 
+listed() {
+	grep -v '^#\|^$' "$top/tests/kernel/$1.txt"
+}
+
 wanted_packages() {
-	grep -v '^#\|^$' "$top/tests/kernel/packages.txt"
+	listed packages
+	listed guest-packages
 	if [[ $(codename) == bookworm ]]; then
 		printf '%s\n' rustc-web cargo-web rust-web-src rust-web-clippy rustfmt-web
 	else
@@ -64,15 +77,15 @@ install_packages() (
 		-o DPkg::Lock::Timeout=600 -o Acquire::Retries=3 "${missing[@]}"
 )
 
-# install_program NAME CRATE VERSION [CARGO_OPTION...]: builds $cache/NAME/bin/NAME.
+# install_program DIRECTORY/NAME CRATE VERSION [CARGO_OPTION...]: builds bin/NAME there.
 install_program() (
-	local root=$cache/$1
+	local root=$1 name=${1##*/}
 
-	[[ ! -x $root/bin/$1 ]] || return 0
+	[[ ! -x $root/bin/$name ]] || return 0
 	lock "$root.lock"
-	[[ ! -x $root/bin/$1 ]] || return 0
+	[[ ! -x $root/bin/$name ]] || return 0
 
-	say "building $1 $3"
+	say "building $name $3"
 	MAKEFLAGS='' cargo install --locked --version "$3" --root "$root" \
 		--target-dir "$root/build" "${@:4}" "$2"
 	rm -rf "$root/build"
@@ -178,7 +191,7 @@ build_kernel() (
 	(cd "$1" && "$source_dir/scripts/kconfig/merge_config.sh" -m .config wanted.config >/dev/null)
 	"${build[@]}" -s olddefconfig
 	check_options "$1/.config"
-	"${build[@]}" bzImage modules | show_progress
+	"${build[@]}" "$image" modules | show_progress
 	touch "$1/complete"
 )
 
@@ -187,7 +200,7 @@ mkdir -p "$cache"
 	install_packages
 	case ${1:-} in
 	fuzz)
-		install_program cargo-fuzz cargo-fuzz "$cargo_fuzz_version" "${quick_build[@]}"
+		install_program "$cache/cargo-fuzz" cargo-fuzz "$cargo_fuzz_version" "${quick_build[@]}"
 		exit
 		;;
 	coverage)
@@ -196,9 +209,11 @@ mkdir -p "$cache"
 		exit
 		;;
 	esac
-	install_program bindgen bindgen-cli "$bindgen_version"
-	install_program pjdfstest pjdfstest "$pjdfstest_version" "${quick_build[@]}"
-	install_program fsx fsx "$fsx_version" "${quick_build[@]}" --config profile.dev.package.fsx.opt-level=2
+	unpack_userland
+	install_program "$cache/bindgen" bindgen-cli "$bindgen_version"
+	install_program "$exercisers/pjdfstest" pjdfstest "$pjdfstest_version" "${for_guest[@]}"
+	install_program "$exercisers/fsx" fsx "$fsx_version" "${for_guest[@]}" \
+		--config profile.dev.package.fsx.opt-level=2
 	unpack_tgt
 	if is_debian_kernel; then
 		kernel_dir=$(install_debian_kernel)

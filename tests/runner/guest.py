@@ -16,7 +16,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from . import initramfs
-from .products import Products, RunError
+from .products import ARCH, USERLAND, Products, RunError
 
 PROJECT = Path("/opt/udf_rs")
 WORK = Path("/run/work")
@@ -24,7 +24,7 @@ RELEASE = PROJECT / "tests/runner/release"
 
 _BOOT_SECONDS = 180
 _KERNEL_ARGUMENTS = (
-    "console=ttyS0 loglevel=5 panic=-1 oops=panic printk.devkmsg=on no_timer_check tsc=reliable"
+    "loglevel=5 panic=-1 oops=panic printk.devkmsg=on"
     " sysctl.kernel.hung_task_panic=1 rcupdate.rcu_cpu_stall_timeout=120"
     # The emulator translates a program again for each address that it is loaded at.
     " norandmaps"
@@ -39,6 +39,27 @@ _REPORT = re.compile(
     r"|VFS: Busy inodes).*",
     re.MULTILINE,
 )
+
+
+@dataclass(frozen=True)
+class _Board:
+    qemu: str
+    image: str
+    """The kernel's file in its build directory."""
+    kernel_arguments: str
+
+
+_BOARD = {
+    "amd64": _Board(
+        "qemu-system-x86_64 -machine pc", "vmlinux", "console=ttyS0 no_timer_check tsc=reliable"
+    ),
+    # Later CPUs have pointer authentication, which is slow to emulate.
+    "arm64": _Board(
+        "qemu-system-aarch64 -machine virt -cpu cortex-a72",
+        "arch/arm64/boot/Image",
+        "console=ttyAMA0",
+    ),
+}[ARCH]
 
 
 class GuestError(RunError):
@@ -118,19 +139,21 @@ def _attach(name: str, disk: Disk) -> list[str]:
 
 
 def _qemu_command(products: Products, machine: Machine, files: Path, control: int) -> list[str]:
-    kvm = kvm_works() and not machine.emulate
+    kvm = ARCH == "amd64" and kvm_works() and not machine.emulate
     debug = _DEBUG_ARGUMENTS if is_debug_kernel() else ""
+    arguments = _BOARD.kernel_arguments, _KERNEL_ARGUMENTS, debug, machine.kernel_arguments
     command = [
-        *("qemu-system-x86_64", "-nodefaults", "-no-user-config", "-no-reboot"),
-        *("-display", "none", "-machine", "pc", "-smp", str(machine.cpus)),
+        *_BOARD.qemu.split(),
+        *("-nodefaults", "-no-user-config", "-no-reboot"),
+        *("-display", "none", "-smp", str(machine.cpus)),
         *(("-accel", "kvm", "-cpu", "host") if kvm else ("-accel", "tcg")),
-        *("-m", f"{machine.memory}M", "-kernel", str(products.kernel / "vmlinux")),
+        *("-m", f"{machine.memory}M", "-kernel", str(products.kernel / _BOARD.image)),
         *("-initrd", str(files / "initramfs")),
-        *("-append", f"{_KERNEL_ARGUMENTS} {debug} {machine.kernel_arguments}"),
+        *("-append", " ".join(arguments)),
         *("-chardev", f"file,id=log,path={_escaped(files / 'log')}", "-serial", "chardev:log"),
         *("-device", "virtio-serial-pci", "-chardev", f"socket,id=control,fd={control}"),
         *("-device", "virtserialport,chardev=control,name=control"),
-        *_export("usr", Path("/usr"), ",readonly=on"),
+        *_export("usr", USERLAND / "usr", ",readonly=on"),
         *_export("project", products.project, ",readonly=on"),
         *_export("work", products.work),
     ]

@@ -7,6 +7,8 @@ import stat
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
+from .products import USERLAND
+
 Entry = tuple[str, int, bytes]
 
 _DIRECTORIES = (
@@ -22,7 +24,8 @@ _LINKS = {
 }
 _COPIES = {
     "init": Path(__file__).with_name("init"),
-    "busybox": Path("/bin/busybox"),
+    "busybox": USERLAND / "bin/busybox",
+    # The loader passes over a cache's entries for another architecture.
     "etc/ld.so.cache": Path("/etc/ld.so.cache"),
     "etc/mke2fs.conf": Path("/etc/mke2fs.conf"),
     "etc/passwd": Path("/usr/share/base-passwd/passwd.master"),

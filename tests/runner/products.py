@@ -15,6 +15,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 TOP = Path(__file__).resolve().parents[2]
+# start.sh takes these from tests/kernel/env.sh.
+ARCH = os.environ["GUEST_ARCH"]
+USERLAND = Path(os.environ["GUEST_USERLAND"])
+_EXERCISERS = Path(os.environ["GUEST_EXERCISERS"])
+
+_CROSS_TARGET = "aarch64-unknown-linux-gnu" if ARCH == "arm64" else ""
 
 
 class RunError(Exception):
@@ -53,36 +59,42 @@ def _build(what: str, *command: str | Path) -> str:
     return result.stdout
 
 
-def _build_programs() -> list[Path]:
+def _build_programs(target: str) -> list[Path]:
+    """The workspace's programs for a Rust target, or without one for the host."""
     if os.environ.get("TOOLS") == "keep":
-        built = Path(os.environ.get("CARGO_TARGET_DIR", TOP / "target")) / "debug"
+        built = Path(os.environ.get("CARGO_TARGET_DIR", TOP / "target")) / target / "debug"
         return [path for path in built.glob("*") if path.is_file() and os.access(path, os.X_OK)]
-    messages = _build(
-        "the tools", "cargo", "build", "--workspace", "--message-format=json-render-diagnostics"
-    )
+    command = ["cargo", "build", "--workspace", "--message-format=json-render-diagnostics"]
+    messages = _build("the tools", *command, *(["--target", target] if target else []))
     programs = (json.loads(line).get("executable") for line in messages.splitlines())
     return [Path(program) for program in programs if program]
+
+
+def _gather(programs: list[Path], directory: Path) -> None:
+    directory.mkdir(parents=True)
+    for program in programs:
+        # Cargo allows no dot in a program's name; mkfs(8) and fsck(8) look for one.
+        name = re.sub(r"^(mkfs|fsck|mount)[-_]udf[-_]rs$", r"\1.udf_rs", program.name)
+        shutil.copy(program, directory / name)
 
 
 def build(directory: Path) -> Products:
     """Builds everything, gathers it in `directory` and puts the programs on PATH."""
     with ThreadPoolExecutor() as pool:
-        programs = pool.submit(_build_programs)
+        programs = pool.submit(_build_programs, "")
         module = Path(_build("the module", TOP / "tests/kernel/build-module.sh").strip())
 
     products = Products((module.parent / "kernel").resolve(), directory / "ro", directory / "rw")
-    binaries = products.project / "bin"
-    binaries.mkdir(parents=True)
+    for_guest = _build_programs(_CROSS_TARGET) if _CROSS_TARGET else programs.result()
+    exercisers = [_EXERCISERS / name / "bin" / name for name in ("fsx", "pjdfstest")]
+    _gather(for_guest + exercisers, products.project / "bin")
+    _gather(programs.result(), directory / "bin")
     products.work.mkdir()
     shutil.copy(module, products.project)
     shutil.copytree(
         TOP / "tests", products.project / "tests", ignore=shutil.ignore_patterns("target", ".*")
     )
-    for program in programs.result():
-        # Cargo allows no dot in a program's name; mkfs(8) and fsck(8) look for one.
-        name = re.sub(r"^(mkfs|fsck|mount)[-_]udf[-_]rs$", r"\1.udf_rs", program.name)
-        shutil.copy(program, binaries / name)
-    os.environ["PATH"] = f"{binaries}:{os.environ['PATH']}"
+    os.environ["PATH"] = f"{directory}/bin:{os.environ['PATH']}"
     os.environ["CHECKOUT"] = str(TOP)
     return products
 

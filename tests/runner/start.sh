@@ -8,4 +8,5 @@ set -euo pipefail
 . "$(dirname "$0")/../kernel/env.sh"
 
 "$top/tests/kernel/setup.sh" >/dev/null </dev/null
+export GUEST_ARCH=$arch GUEST_USERLAND=$userland GUEST_EXERCISERS=$exercisers
 PYTHONPATH=$top/tests PYTHONPYCACHEPREFIX=$cache/pycache exec python3 -m "$1"

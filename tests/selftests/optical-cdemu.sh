@@ -10,13 +10,7 @@ export DBUS_SESSION_BUS_ADDRESS=unix:path=/tmp/bus
 
 prepare() {
 	make_content
-	"$CHECKOUT/tests/kernel/cdemu.sh" >root
-	cp -r "$(<root)"/usr/src/vhba-* vhba
-	# shellcheck source=tests/kernel/env.sh
-	. "$CHECKOUT/tests/kernel/env.sh"
-	# The kernel has given queuecommand an enum for its result, where vhba has an int.
-	kbuild -C "$("$CHECKOUT/tests/kernel/setup.sh")" M="$DATA/vhba" \
-		KCFLAGS=-Wno-incompatible-pointer-types modules
+	"$CHECKOUT/tests/kernel/cdemu.sh" "$DATA" >root
 }
 
 companion() {
@@ -39,7 +33,7 @@ start_cdemu() {
 	mount --bind /tmp/cdemu "$ROOT/tmp"
 	mount --bind /etc "$ROOT/etc"
 	dbus_configuration >/tmp/cdemu/bus.conf
-	insmod "$DATA/vhba/vhba.ko"
+	insmod "$DATA/vhba.ko"
 	chroot "$ROOT" dbus-daemon --config-file=/tmp/bus.conf --fork
 	chroot "$ROOT" cdemu-daemon --bus=session --num-devices=1 --audio-driver=null >/tmp/cdemu/log 2>&1 &
 	for _ in {1..300}; do

@@ -19,7 +19,6 @@ prepare() {
 	mkfs.udf_rs -q --pow pow.img 8192
 	mkfs.udf_rs -q -m dvd+r exercised.img 65536
 	mkfs.udf_rs -q -m dvd+rw defective.img 8192
-	take_exerciser fsx
 }
 
 # The last sector that is not blank, which the C driver cannot find by itself.
@@ -52,7 +51,7 @@ exercise() {
 	cp --sparse=always "$DATA/exercised.img" "$IMAGE"
 	attach "$IMAGE" 2048
 	mount_rw "$LOOP"
-	"$DATA/fsx" -q -N 300 -S 5 -P /tmp /mnt/file
+	fsx -q -N 300 -S 5 -P /tmp /mnt/file
 	fallocate -l 300000 /mnt/file
 	fallocate -p -o 5000 -l 50000 /mnt/file
 	dd if="$DATA/filler" of=/mnt/direct bs=64k count=4 oflag=direct status=none

@@ -7,7 +7,6 @@
 . "$(dirname "$0")/common/secure.sh"
 
 prepare() {
-	take_exerciser fsx
 	make_keys
 	blank blank.img 32M
 	blank small.img 4M
@@ -39,7 +38,7 @@ exercise() {
 	use blank
 	give_key 0
 	udfctl protect --key "$KEY_NAME" "${@:2}" .
-	"$DATA/fsx" -f "$DATA/fsx.toml" -N $(($1 * $(<"$DATA/scale"))) -S "$1" -P /tmp file
+	fsx -f "$DATA/fsx.toml" -N $(($1 * $(<"$DATA/scale"))) -S "$1" -P /tmp file
 	cp file /tmp/expected
 	again
 	cmp file /tmp/expected

@@ -6,7 +6,6 @@
 . "$(dirname "$0")/common/writing.sh"
 
 prepare() {
-	take_exerciser pjdfstest
 	cat >pjdfstest.toml <<-END
 		[features]
 		posix_fallocate = {}
@@ -24,7 +23,7 @@ prepare() {
 
 # run CONFIGURATION PASSES [FILTER]
 run() {
-	/tmp/pjdfstest -c "$DATA/$1.toml" -p /mnt -s /tmp "${@:3}" >/tmp/results || {
+	pjdfstest -c "$DATA/$1.toml" -p /mnt -s /tmp "${@:3}" >/tmp/results || {
 		grep -v ' ok$' /tmp/results
 		false
 	}
@@ -34,7 +33,6 @@ run() {
 # The suite keeps deleted files in use, so the tests that remount need a process of their own.
 # One test is skipped, because the C library does not know the limit on links.
 conforms() {
-	cp "$DATA/pjdfstest" /tmp
 	fresh "$1" 64M
 	run pjdfstest 384
 	run remount 13 erofs

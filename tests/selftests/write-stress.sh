@@ -6,7 +6,6 @@
 . "$(dirname "$0")/common/writing.sh"
 
 prepare() {
-	take_exerciser fsx
 	echo $((${LONG:-0} ? 50 : 1)) >scale
 	# The small file moves in and out of its entry.
 	for size in 262144 3000; do
@@ -34,9 +33,9 @@ prepare() {
 	done
 }
 
-fsx() {
+exercise() {
 	for size in 262144 3000; do
-		"$DATA/fsx" -f "$DATA/fsx-$size.toml" -N $((1000 * SCALE)) -S "$1" -P /tmp "fsx-$size"
+		fsx -f "$DATA/fsx-$size.toml" -N $((1000 * SCALE)) -S "$1" -P /tmp "fsx-$size"
 	done
 }
 
@@ -46,7 +45,7 @@ large_sectors() {
 	attach "$IMAGE" 2048
 	mount -t udf_rs "$LOOP" /mnt
 	cd /mnt || return
-	fsx 4
+	exercise 4
 	writeload content direct 4 $((500 * SCALE))
 	cycle
 	finish
@@ -55,7 +54,7 @@ large_sectors() {
 guest() {
 	SCALE=$(<"$DATA/scale")
 	for revision in 1.02 2.01 2.50; do
-		check "fsx on $revision" on "$revision" fsx "${revision/./}"
+		check "fsx on $revision" on "$revision" exercise "${revision/./}"
 		check "O_DIRECT and fallocate on $revision" \
 			on "$revision" writeload content file "${revision/./}" $((1500 * SCALE))
 	done

@@ -66,8 +66,3 @@ eventually() {
 		sleep "${PAUSE:-1}"
 	done
 }
-
-# take_exerciser NAME: for prepare(). The guest cannot see the cache that the set-up fills.
-take_exerciser() {
-	cp "$(PATH=${XDG_CACHE_HOME:-$HOME/.cache}/udf_rs/$1/bin:$PATH type -P "$1")" "$DATA"
-}
