@@ -71,7 +71,9 @@ def show(folder: Path, marks: list[float]) -> None:
         ours.update([each for each in (innermost, *outer) if each.endswith(_MODULE)][:1])
         callers.setdefault(innermost, Counter()).update(outer[:1])
     total = own.total()
-    print(f"\n{total} samples. In the function itself, and its most frequent caller:")
+    in_module = sum(count for function, count in own.items() if function.endswith(_MODULE))
+    print(f"\n{total} samples, {in_module / total:.0%} of them in the code of udf_rs.")
+    print("In the function itself, and its most frequent caller:")
     for function, count in own.most_common(_LINES // 2):
         caller = "".join(f"  < {name:.60}" for name, _ in callers[function].most_common(1))
         print(f"{count / total:6.1%}  {function:.100}{caller}")

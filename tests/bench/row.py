@@ -18,9 +18,11 @@ class Device:
     instructions_per_second: float = 1e9
 
     def time(self, sample: Sample) -> float:
+        return sample["instructions"] / self.instructions_per_second + self.disk_time(sample)
+
+    def disk_time(self, sample: Sample) -> float:
         return (
-            sample["instructions"] / self.instructions_per_second
-            + sample["requests"] * self.request
+            sample["requests"] * self.request
             + sample["flushes"] * self.flush
             + sample["bytes"] / self.bytes_per_second
         )

@@ -9,14 +9,14 @@ set -euo pipefail
 cd "$top"
 unset MAKEFLAGS
 
-all=(in-tree kselftest packages debian debian-7.2 long)
+all=(in-tree kselftest packages debian debian-7.2 arm64 arm64-64k long)
 
 run_part() {
 	case $1 in
 	in-tree | kselftest | packages) "tests/release/$1.sh" ;;
-	# The host tests do not depend on the kernel.
-	debian*) make test KERNEL="$1" T="${T:-$(basename -s .sh tests/selftests/*.sh | grep -vx lib | xargs)}" ;;
 	long) LONG=1 make test ;;
+	# The host tests do not depend on the kernel.
+	*) make test KERNEL="$1" T="${T:-$(basename -s .sh tests/selftests/*.sh | grep -vx lib | xargs)}" ;;
 	esac
 }
 

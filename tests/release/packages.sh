@@ -41,6 +41,18 @@ check_refusals() {
 	refused "built with rustc 1.0.0" make -C clone KDIR="$work/wrong"
 }
 
+# The cargo of Debian 12 cannot clone by itself.
+check_cargo_install() {
+	rm -rf cargo
+	cargo install --quiet --config net.git-fetch-with-cli=true --locked --root cargo \
+		--git "file://$work/clone" udf-rs-tools
+	truncate --size 16M cargo/volume.img
+	cargo/bin/mkfs-udf_rs --quiet --from clone/Documentation cargo/volume.img
+	cargo/bin/fsck-udf_rs -nf cargo/volume.img
+	cargo/bin/udfctl extract cargo/volume.img cargo/extracted
+	diff -r clone/Documentation cargo/extracted
+}
+
 # A desktop's worth of services, and no compiler: the packages have to ask for those.
 make_system() {
 	open_backports
@@ -108,6 +120,7 @@ mkdir how-tos
 (cd how-tos && extract_how_tos "$work/clone")
 make -C clone deb
 dpkg-deb --extract clone/target/deb/udf-rs-tools_*.deb tools
+check_cargo_install
 make_system
 check_refusals
 

@@ -17,11 +17,17 @@ def huge_volume(gibibytes: int) -> Volume:
     return Volume((gibibytes << 10) - 1)
 
 
-FIRST_WRITE = ("statfs",), ("append", 1, 64 << 10, "/mnt/file"), SYNC
+_STATFS_AND_WRITE = ("statfs",), ("append", 1, 64 << 10, "/mnt/file")
+FIRST_WRITE = *_STATFS_AND_WRITE, SYNC
 
 
 def _mount(rig: Rig, subject: Subject, gibibytes: int) -> Sample:
     return rig.sample(subject, huge_volume(gibibytes), [START, mount(subject), *FIRST_WRITE, STOP])
+
+
+def _mount_unsynced(rig: Rig, subject: Subject, gibibytes: int) -> Sample:
+    steps = [START, mount(subject), *_STATFS_AND_WRITE, STOP]
+    return rig.sample(subject, huge_volume(gibibytes), steps)
 
 
 def _write_when_full(rig: Rig, subject: Subject, mebibytes: int) -> Sample:
@@ -35,9 +41,17 @@ def _write_when_full(rig: Rig, subject: Subject, mebibytes: int) -> Sample:
 ROWS = [
     Row(
         "mount",
-        "Mount, statfs and first write on {:,} GiB",
+        "Mount, statfs, first write and sync on {:,} GiB",
         2048,
         _mount,
+        (Ratio(C_UDF, 1),),
+        operations=lambda _: 1,
+    ),
+    Row(
+        "mount-unsynced",
+        "Mount, statfs and first write on {:,} GiB",
+        2048,
+        _mount_unsynced,
         (Ratio(C_UDF, 1),),
         operations=lambda _: 1,
     ),

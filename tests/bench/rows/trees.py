@@ -15,6 +15,7 @@ from ..subjects import C_UDF, EXFAT, EXT4, UDF_201, Peer, Subject
 from ..volumes import Content, Volume, on_host
 
 _SWEEP = Peer("one sweep", lambda ours: replace(ours, fs="raw", variant="sweep"))
+_SLOW = Device(request=10e-3)
 _IDENTIFIER_BYTES = 52
 # Git is to trust the index that was made on the host: only sizes and times are the same here.
 _GIT_SETTINGS = {
@@ -40,8 +41,11 @@ def list_tree(rig: Rig, subject: Subject, files: int) -> Sample:
 
 
 def _walk(rig: Rig, subject: Subject, files: int) -> Sample:
-    if subject.fs != "raw":
-        return list_tree(rig, subject, files)
+    sample = _sweep(rig, subject, files) if subject.fs == "raw" else list_tree(rig, subject, files)
+    return sample | {"disk_time": _SLOW.disk_time(sample)}
+
+
+def _sweep(rig: Rig, subject: Subject, files: int) -> Sample:
     metadata = (files + files // FILES_IN_A_FOLDER) * (subject.block + _IDENTIFIER_BYTES)
     volume = Volume(ceil(metadata / 2**20))
     return rig.sample(subject, volume, [START, ("read", subject.device, metadata), STOP])
@@ -102,8 +106,8 @@ ROWS = [
         "Cold ls -lR of {:,} files at 100 requests a second",
         10_000,
         _walk,
-        (Ratio(C_UDF, 10), Ratio(_SWEEP, 0.5), Ratio(EXT4)),
-        device=Device(request=10e-3),
+        (Ratio(C_UDF, 10), Ratio(_SWEEP, 0.5), Ratio(_SWEEP, metric="disk_time"), Ratio(EXT4)),
+        device=_SLOW,
     ),
     Row(
         "list-scattered",
