@@ -14,7 +14,7 @@ use kernel::prelude::*;
 use kernel::types::{NotThreadSafe, Opaque};
 
 /// The three times that POSIX gives a file.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Times {
     pub(crate) accessed: Time,
     pub(crate) modified: Time,

@@ -146,9 +146,9 @@ impl directory::Operations for UdfFs {
         from.0.names_changed(now)?;
         to.0.names_changed(now)?;
         // What only moves may not be locked, so its count of links must be left alone.
-        inode.set_changed(now);
+        inode.attributes_changed(now);
         match displaced {
-            Some(displaced) if exchange => displaced.set_changed(now),
+            Some(displaced) if exchange => displaced.attributes_changed(now),
             Some(displaced) => displaced.links_changed(now)?,
             None => {}
         }
@@ -210,8 +210,12 @@ impl Locked {
 impl Inode {
     /// Follows the node of a file that gained or lost a name at `now`.
     fn links_changed(&self, now: Time) -> Result {
-        self.set_links(self.node()?.links());
-        self.set_changed(now);
+        let links = self.node()?.links();
+        self.set_links(links);
+        match links {
+            0 => self.set_changed(now),
+            _ => self.attributes_changed(now),
+        }
         Ok(())
     }
 

@@ -5,6 +5,7 @@
 use super::{Format, Inode, InodeRef, Locked, Mounted, Node, Object, SuperBlock, UdfFs};
 use crate::env::Vec;
 use crate::format::error::{self as portable, Error as Cause, Structure};
+use crate::format::time::Time;
 use crate::linux::inode::Times;
 use crate::linux::inode_cache::{Attributes, Describe, Kind};
 use crate::linux::inode_operations::{self, Change, Details};
@@ -166,17 +167,33 @@ impl SuperBlock {
 
 impl Inode {
     /// Gives the node `update`, and the inode's times.
-    pub(super) fn record(&self, update: Update) -> Result {
-        let (node, times) = (self.node()?, self.times());
-        let update = Update {
-            accessed: Some(times.accessed),
-            modified: Some(times.modified),
-            changed: Some(times.changed),
-            ..update
-        };
-        let result = self.mounted().tree()?.update(node, &update);
-        self.super_block().touch();
-        Ok(result?)
+    ///
+    /// Faults and reads set times without the inode's lock. Whoever is the last to reach the node
+    /// may have come with older ones, and so looks again.
+    pub(super) fn record(&self, mut update: Update) -> Result {
+        let (tree, node) = (self.mounted().tree()?, self.node()?);
+        loop {
+            let times = self.times();
+            update.accessed = Some(times.accessed);
+            update.modified = Some(times.modified);
+            update.changed = Some(times.changed);
+            let result = tree.update(node, &update);
+            self.super_block().touch();
+            result?;
+            if self.times() == times {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Follows a node whose attributes changed at `now`. A fault or a read may have given it
+    /// the inode's older times since.
+    pub(super) fn attributes_changed(&self, now: Time) {
+        if self.times().changed != now {
+            self.set_changed(now);
+            // The change itself has been made, and must not be reported as failed.
+            let _ = self.record(Update::default());
+        }
     }
 }
 

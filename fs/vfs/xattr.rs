@@ -72,7 +72,7 @@ impl xattr::Operations for UdfFs {
             }
             _ => Err(EINVAL),
         })?;
-        inode.set_changed(now);
+        inode.attributes_changed(now);
         Ok(())
     }
 

@@ -24,6 +24,7 @@ unpack_userland() (
 
 	# The packages' own scripts would do this.
 	ln -s mawk usr/bin/awk
+	ln -s which.debianutils usr/bin/which
 	python3 -m compileall -q usr/lib/python3.*
 	mv "$userland.new" "$userland"
 )

@@ -20,7 +20,7 @@ if [[ ! -d $root ]]; then
 	say "fetching CDEmu"
 	rm -rf "$root.new" && mkdir -p "$root.new"/{apt,dev,proc,sys,tmp} && cd "$root.new/apt"
 	open_suites "$PWD" trixie
-	unpack_with_dependencies .. dbus-daemon libao4 libglib2.0-bin libmirage11
+	unpack_with_dependencies .. dbus-daemon libao4 libglib2.0-bin liblzma5 libmirage11
 	# These two would bring systemd and a compiler along.
 	suite_apt download cdemu-daemon vhba-dkms
 	for package in *.deb; do

@@ -37,9 +37,11 @@ start_cdemu() {
 	chroot "$ROOT" dbus-daemon --config-file=/tmp/bus.conf --fork
 	chroot "$ROOT" cdemu-daemon --bus=session --num-devices=1 --audio-driver=null >/tmp/cdemu/log 2>&1 &
 	for _ in {1..300}; do
-		[[ -b $DRIVE ]] && break
+		[[ ! -b $DRIVE ]] || return 0
+		kill -0 $! 2>/dev/null || break
 		sleep 0.2
 	done
+	sed 's/^/# /' /tmp/cdemu/log
 }
 
 dbus_configuration() {

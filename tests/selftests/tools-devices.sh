@@ -78,10 +78,9 @@ extracts_round_bad_sectors() {
 		$((bad + 1)) $((1999 - bad)) linear $LOOP $((bad + 1))
 	EOF
 	dmsetup mknodes
-	expect_error '/long: [0-9]+ blocks cannot be read' udfctl extract /dev/mapper/bad out
+	expect_error '/long: 1 blocks cannot be read' udfctl extract /dev/mapper/bad out
 	diff -r "$DATA/src/folder" out/folder
-	# The kernel fails a whole page at a time.
-	(($(cmp -l "$DATA/src/long" out/long | wc -l) <= 4096))
+	(($(cmp -l "$DATA/src/long" out/long | wc -l) <= 512))
 }
 
 keeps_device_nodes() {

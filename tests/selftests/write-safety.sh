@@ -73,7 +73,7 @@ full_at_a_fault() {
 	sync file
 	cycle
 	expect_eq "$(tr -cd X <file | wc -c)" "$(tail -n 1 /tmp/pages)"
-	(($(tail -n 1 /tmp/pages) > 500))
+	(($(tail -n 1 /tmp/pages) * $(getconf PAGESIZE) > 2 << 20))
 	finish
 }
 

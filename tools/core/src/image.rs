@@ -5,8 +5,10 @@
 use crate::format::address::DeviceOffset;
 use crate::format::error::{Error, Result};
 use crate::volume::device::BlockDevice;
+use rustix::fs::{Mode, OFlags};
 use std::fs::File;
 use std::io::{self, Seek, SeekFrom};
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, FileTypeExt};
 
 /// An open image. Its size is fixed when it is opened.
@@ -37,6 +39,22 @@ impl Image {
             false => Err(Error::PastEnd(at.0.max(self.size))),
         }
     }
+
+    /// Reads past the kernel's cache, in which one bad sector fails a whole page or more.
+    fn read_direct(&self, at: DeviceOffset, buffer: &mut [u8]) -> io::Result<()> {
+        let path = format!("/proc/self/fd/{}", self.file.as_raw_fd());
+        let flags = OFlags::RDONLY | OFlags::DIRECT | OFlags::CLOEXEC;
+        let file = File::from(rustix::fs::open(path, flags, Mode::empty())?);
+        let sector = self.sector_size as usize;
+        let skip = (at.0 % sector as u64) as usize;
+        let len = (skip + buffer.len()).next_multiple_of(sector);
+        let mut room = vec![0; len + sector];
+        let aligned = room.as_ptr().align_offset(sector);
+        let sectors = &mut room[aligned..][..len];
+        file.read_exact_at(sectors, at.0 - skip as u64)?;
+        buffer.copy_from_slice(&sectors[skip..][..buffer.len()]);
+        Ok(())
+    }
 }
 
 impl BlockDevice for Image {
@@ -51,7 +69,8 @@ impl BlockDevice for Image {
     fn read(&self, at: DeviceOffset, buffer: &mut [u8]) -> Result {
         self.check(at, buffer.len())?;
         let read = self.file.read_exact_at(buffer, at.0);
-        read.map_err(|_| Error::Io(at.0))
+        read.or_else(|_| self.read_direct(at, buffer))
+            .map_err(|_| Error::Io(at.0))
     }
 
     fn write(&self, at: DeviceOffset, bytes: &[u8]) -> Result {
