@@ -106,18 +106,9 @@ impl Bitmap {
             if group.words.is_empty() && (group.free != Some(0)) == free {
                 return Ok(Block(at as u32));
             }
-            let mut words = group.words.iter().skip((at % GROUP_BITS / 64) as usize);
-            while let (true, Some(&word)) = (at < group_end, words.next()) {
-                let candidates = (if free { word } else { !word }) >> (at % 64);
-                if candidates != 0 {
-                    let found = at + u64::from(candidates.trailing_zeros());
-                    return Ok(if found < end {
-                        Block(found as u32)
-                    } else {
-                        limit
-                    });
-                }
-                at = (at / 64 + 1) * 64;
+            let base = at / GROUP_BITS * GROUP_BITS;
+            if let Some(bit) = group.find(at - base..group_end - base, free) {
+                return Ok(Block((base + bit) as u32));
             }
             at = group_end;
         }
@@ -229,12 +220,21 @@ impl Bitmap {
             .min(GROUP_BITS)
     }
 
+    #[inline]
     fn load(&mut self, index: usize, source: Source<'_>) -> Result {
+        match self.groups.get(index) {
+            Some(Group { free: Some(_), .. }) => Ok(()),
+            _ => self.read_group(index, source),
+        }
+    }
+
+    #[cold]
+    fn read_group(&mut self, index: usize, source: Source<'_>) -> Result {
         while self.groups.len() <= index {
             self.groups.push(Group::default())?;
         }
         let len = self.group_len(index);
-        let Some(group @ Group { free: None, .. }) = self.groups.get_mut(index) else {
+        let Some(group) = self.groups.get_mut(index) else {
             return Ok(());
         };
         env::checkpoint()?;
@@ -280,6 +280,22 @@ impl Bitmap {
 }
 
 impl Group {
+    /// The first bit of `words` in `range` that is `free`.
+    fn find(&self, range: core::ops::Range<u64>, free: bool) -> Option<u64> {
+        let unwanted = if free { 0 } else { u64::MAX };
+        let words = (range.start / 64) as usize..range.end.div_ceil(64) as usize;
+        let (first, rest) = self.words.get(words)?.split_first()?;
+        let found = match (first ^ unwanted) >> (range.start % 64) {
+            0 => {
+                let skipped = rest.iter().position(|&word| word != unwanted)?;
+                let bit = (rest.get(skipped)? ^ unwanted).trailing_zeros();
+                (range.start / 64 + 1 + skipped as u64) * 64 + u64::from(bit)
+            }
+            candidates => range.start + u64::from(candidates.trailing_zeros()),
+        };
+        (found < range.end).then_some(found)
+    }
+
     fn word(&self, index: u64, len: u64) -> u64 {
         match self.words.get(index as usize) {
             Some(&word) => word,

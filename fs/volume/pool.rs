@@ -16,7 +16,7 @@ use crate::format::error::{Error, Result};
 use core::ops::Range;
 
 /// Free runs looked at for a better one before the best so far is taken.
-const PATIENCE: u32 = 256;
+const PATIENCE: u32 = 128;
 /// A run of this many bytes is as good as a longer one.
 const LONG_RUN_BYTES: u64 = 4 << 20;
 /// How far past a run that would do a closer fit is looked for.
@@ -51,12 +51,18 @@ pub struct Pool {
 
 impl Pool {
     pub(super) fn new(partition: PartitionRef, bitmap: Bitmap, record: Record, free: u32) -> Self {
+        // A bitmap often comes first in its partition. Its own bits need not be read.
+        let first = match &record {
+            Record::Bitmap { extents, .. } => extents.all().first(),
+            Record::Table { .. } => None,
+        };
+        let leading = first.filter(|extent| extent.at == partition.at(Block(0)));
         Self {
+            cursor: Block(leading.map_or(0, |extent| extent.len)),
             partition,
             bitmap,
             record,
             free,
-            cursor: Block(0),
             window: Block(0)..Block(0),
             long_run: Block(0)..Block(0),
             longest_seen: 0,
