@@ -20,13 +20,16 @@ if [[ ! -d $root ]]; then
 	say "fetching CDEmu"
 	rm -rf "$root.new" && mkdir -p "$root.new"/{apt,dev,proc,sys,tmp} && cd "$root.new/apt"
 	open_suites "$PWD" trixie
-	unpack_with_dependencies .. dbus-daemon libao4 libglib2.0-bin liblzma5 libmirage11
+	unpack_with_dependencies .. dbus-daemon libao4 libglib2.0-bin libmirage11
 	# These two would bring systemd and a compiler along.
 	suite_apt download cdemu-daemon vhba-dkms
 	for package in *.deb; do
 		dpkg-deb --extract "$package" ..
 	done
 	cd .. && rm -rf apt && ln -s usr/lib usr/lib64 .
+	# The daemon loads each plug-in in turn at one address, which crashes it in QEMU 7.2 with
+	# 64 KiB pages. The tests need only this one.
+	find usr/lib/*/libmirage-*/ -name '*.so' ! -name image-iso.so -delete
 	mv "$root.new" "$root"
 fi >&2
 
