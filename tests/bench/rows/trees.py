@@ -15,6 +15,8 @@ from ..subjects import C_UDF, EXFAT, EXT4, UDF_201, Peer, Subject
 from ..volumes import Content, Volume, on_host
 
 _SWEEP = Peer("one sweep", lambda ours: replace(ours, fs="raw", variant="sweep"))
+# What the programs, the VFS and the page cache cost with no disk under them.
+_TMPFS = Peer("tmpfs", lambda _: Subject("tmpfs", "raw"))
 _SLOW = Device(request=10e-3)
 _IDENTIFIER_BYTES = 52
 # Git is to trust the index that was made on the host: only sizes and times are the same here.
@@ -130,6 +132,6 @@ ROWS = [
         "Unpack {:,} files, git status, rm -r",
         10_000,
         partial(_unpack, status=True),
-        (Ratio(C_UDF, 3), Ratio(EXT4, 1), Ratio(EXFAT, 1)),
+        (Ratio(C_UDF, 3), Ratio(EXT4, 1), Ratio(EXFAT, 1), Ratio(_TMPFS)),
     ),
 ]
