@@ -463,7 +463,8 @@ bool udf_rs_helper_is_in_direct_map(const void *address)
 
 bool udf_rs_helper_this_module_is_going(void)
 {
-#ifdef MODULE
+	/* bindgen always defines MODULE, as it does for the kernel's own bindings. */
+#if defined(MODULE) && defined(CONFIG_MODULES)
 	return !module_is_live(THIS_MODULE);
 #else
 	return false;
