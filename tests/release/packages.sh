@@ -41,15 +41,21 @@ check_refusals() {
 	refused "built with rustc 1.0.0" make -C clone KDIR="$work/wrong"
 }
 
-# The cargo of Debian 12 cannot clone by itself.
+# The cargo of Debian 12 cannot clone, so the new system's does this. It is given the crates, since
+# it lacks this machine's settings for fetching them.
 check_cargo_install() {
+	local as_user=(in_root "$root" "$(id -u):$(id -g)" env -C "$work")
+
 	rm -rf cargo
-	cargo install --quiet --config net.git-fetch-with-cli=true --locked --root cargo \
+	(cd clone && cargo vendor --quiet --locked ../cargo/vendor)
+	in_root "$root" 0:0 apt-get install --yes --no-install-recommends cargo
+	"${as_user[@]}" CARGO_HOME="$work/cargo" cargo install --locked --target-dir cargo-target \
+		--config 'source.crates-io.replace-with="vendor"' --config 'source.vendor.directory="cargo/vendor"' \
 		--git "file://$work/clone" udf-rs-tools
 	truncate --size 16M cargo/volume.img
-	cargo/bin/mkfs-udf_rs --quiet --from clone/Documentation cargo/volume.img
-	cargo/bin/fsck-udf_rs -nf cargo/volume.img
-	cargo/bin/udfctl extract cargo/volume.img cargo/extracted
+	"${as_user[@]}" cargo/bin/mkfs-udf_rs --quiet --from clone/Documentation cargo/volume.img
+	"${as_user[@]}" cargo/bin/fsck-udf_rs -nf cargo/volume.img
+	"${as_user[@]}" cargo/bin/udfctl extract cargo/volume.img cargo/extracted
 	diff -r clone/Documentation cargo/extracted
 }
 
@@ -120,7 +126,6 @@ mkdir how-tos
 (cd how-tos && extract_how_tos "$work/clone")
 make -C clone deb
 dpkg-deb --extract clone/target/deb/udf-rs-tools_*.deb tools
-check_cargo_install
 make_system
 check_refusals
 
@@ -138,5 +143,6 @@ as_root cp -r staged/usr/local "$root/usr"
 # The switch's last command unloads modules, so it has to find a modprobe that does nothing here.
 in_root "$root" 0:0 bash -ec 'modprobe() { :; }; . /srv/how-tos/serve-udf.sh'
 boot clone "LABEL=Fixed /srv/fixed udf uid=1000,gid=1000,umask=027,iocharset=utf8 0 2"
+check_cargo_install
 
 as_root rm -rf --one-file-system "$root" root.img
