@@ -25,7 +25,7 @@ build() {
 	{
 		cat "$top/tests/kernel/in-tree.config"
 		(($# == 1)) || printf 'CONFIG_%s\n' "${@:2}"
-	} >"$1/wanted.config"
+	} | tac | awk -F = '!seen[$1]++' >"$1/wanted.config"
 	"${make[@]}" tinyconfig >/dev/null
 	(cd "$1" && ../linux/scripts/kconfig/merge_config.sh -m .config wanted.config >/dev/null)
 	"${make[@]}" olddefconfig

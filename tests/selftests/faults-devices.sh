@@ -59,6 +59,10 @@ flakey() {
 	is_repaired "$FAULTY"
 }
 
+need_dust() {
+	dmsetup targets | grep -q '^dust ' || modprobe dm-dust || skip "this kernel lacks CONFIG_DM_DUST"
+}
+
 # Every seventh sector, from wherever the files start, cannot be read until it is written.
 add_dust() {
 	local sector
@@ -74,6 +78,7 @@ sector_of() {
 }
 
 dust_spares_neighbours() {
+	need_dust
 	mount_faulty metadata
 	mkdir /mnt/folder
 	printf %9000s VICTIM >/mnt/content
@@ -95,6 +100,7 @@ dust_spares_neighbours() {
 
 dust_under_load() {
 	local first
+	need_dust
 	mount_faulty "$1"
 	echo LANDMARK >/mnt/landmark
 	umount /mnt
