@@ -72,7 +72,8 @@ fn an_image_fills_and_stays_whole() {
 #[test]
 fn a_power_cut_leaves_an_image_that_can_be_added_to() {
     for_each(&[WRITE_ONCE, OTHERS].concat(), |options, seed| {
-        let disk = Disk::format(options, 8 << 20);
+        // With duplicate metadata, the twelve commits nearly fill 8 MiB.
+        let disk = Disk::format(options, 10 << 20);
         let (before, mount) = (disk.image(), Mount::new(&disk).unwrap());
         disk.record();
         let content = |index| counting(index, index as usize * 7001 % 50_000);
