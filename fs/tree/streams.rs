@@ -170,7 +170,7 @@ impl Tree {
         let mut members = Vec::new();
         let listed = self.list_members(owner, &mut members);
         let deleted = members.iter().try_for_each(|member| {
-            self.edit_entry(member)?.named = false;
+            self.disown(member)?;
             self.delete(member)
         });
         self.delete(owner).and(deleted).and(listed)
@@ -227,9 +227,15 @@ impl Tree {
         entry
     }
 
+    /// Queues `member` as having no name, for which a full write-once disc needs no room.
+    fn disown(&self, member: &NodeRef) -> Result {
+        member.inner.write().named = false;
+        self.edit_entry(member).map(drop)
+    }
+
     /// Deletes a node whose only pointer has just gone.
     pub(super) fn discard(&self, node: &NodeRef) -> Result {
-        self.edit_entry(node)?.named = false;
+        self.disown(node)?;
         if self.delete(node).is_err() {
             self.inexact.store(true, Ordering::Relaxed);
         }

@@ -68,6 +68,30 @@ fn an_image_fills_and_stays_whole() {
     });
 }
 
+/// Its streams are never recorded again, so they need no room.
+#[test]
+fn a_removed_file_that_is_closed_on_a_full_disc_lets_the_volume_close() {
+    for options in ["--pow", "--pow --metadata duplicate", "-m worm", "-m cdr"] {
+        let disk = Disk::format(options, 8 << 20);
+        let mount = Mount::new(&disk).unwrap();
+        mount.put("removed", b"").unwrap();
+        mount.put("other", b"").unwrap();
+        let (removed, other) = (mount.open("removed").unwrap(), mount.open("other").unwrap());
+        mount
+            .set_xattr(&removed, "user.a", Some(&[1; 3000]))
+            .unwrap();
+        mount.sync().unwrap();
+        mount.remove("removed").unwrap();
+        let commit = |_| mount.truncate(&other, 0).and_then(|()| mount.sync()).err();
+        assert_eq!((0..5000).find_map(commit), Some(Error::NoSpace));
+        mount.close(removed);
+        mount.close(other);
+        mount.unmount().unwrap();
+        let report = disk.check();
+        assert!(report.is_clean(), "{options}: {report}");
+    }
+}
+
 /// Unlike a drive, a plain device may store the writes between two flushes in any order.
 #[test]
 fn a_power_cut_leaves_an_image_that_can_be_added_to() {
