@@ -26,7 +26,7 @@ const DISCS: &[&str] = &[
 
 #[test]
 fn a_disc_follows_the_model() {
-    for_each(DISCS, |disc, seed| {
+    for_each_seeded(DISCS, |disc, seed| {
         let rig = Rig::formatted(disc, 64_000);
         let mut work = Workload::new(&rig.read_only(), seed);
         for _ in 0..3 {
@@ -42,7 +42,7 @@ fn a_disc_follows_the_model() {
 
 #[test]
 fn a_write_once_disc_that_fills_up_at_random_stays_whole() {
-    for_each(&DISCS[..WRITE_ONCE], |disc, seed| {
+    for_each_seeded(&DISCS[..WRITE_ONCE], |disc, seed| {
         let rig = Rig::formatted(disc, 4096);
         let mut work = Workload::new(&rig.read_only(), seed);
         work.longest = 400_000;
@@ -61,7 +61,7 @@ fn a_write_once_disc_that_fills_up_at_random_stays_whole() {
 #[test]
 fn a_disc_fills_to_its_end() {
     const LEN: usize = 300_000;
-    for_each(DISCS, |disc, _| {
+    for_each(DISCS, |disc| {
         let rig = Rig::formatted(disc, 12_800);
         let mount = rig.mount();
         let available = mount.tree.capacity().available * 2048;
@@ -76,7 +76,7 @@ fn a_disc_fills_to_its_end() {
 
 #[test]
 fn a_power_cut_loses_nothing_that_was_synced() {
-    for_each(DISCS, |disc, seed| {
+    for_each_seeded(DISCS, |disc, seed| {
         let (rig, mut rng) = (Rig::formatted(disc, 40_000), fastrand::Rng::with_seed(seed));
         for round in 0..12 {
             let mount = rig.mount();
@@ -94,7 +94,7 @@ fn a_power_cut_loses_nothing_that_was_synced() {
 
 #[test]
 fn large_files_are_recorded_in_long_writes_with_little_waste() {
-    for_each(DISCS, |disc, _| {
+    for_each(DISCS, |disc| {
         let rig = Rig::formatted(disc, 40_000);
         let (mount, content) = (rig.mount(), counting(0, 10 << 20));
         let before = mount.tree.capacity().free;
@@ -112,7 +112,7 @@ fn large_files_are_recorded_in_long_writes_with_little_waste() {
 /// A read must not end a CD's packet, and a commit must not part a block from its address.
 #[test]
 fn readers_and_writers_share_a_disc_with_commits() {
-    for_each(&["cd-r", "dvd-r", "bd-r --pow", "cd-rw"], |disc, _| {
+    for_each(&["cd-r", "dvd-r", "bd-r --pow", "cd-rw"], |disc| {
         let rig = Rig::formatted(disc, 60_000);
         rig.add("old", &counting(9, 500_000));
         let mount = rig.mount();
@@ -144,7 +144,7 @@ fn readers_and_writers_share_a_disc_with_commits() {
 
 #[test]
 fn a_label_can_be_changed() {
-    for_each(DISCS, |disc, _| {
+    for_each(DISCS, |disc| {
         let rig = Rig::formatted(disc, 4096);
         drive::change(rig.disc(), |tree| Ok(tree.set_label("Holiday")?)).unwrap();
         rig.assert_clean();
@@ -157,7 +157,7 @@ fn a_label_can_be_changed() {
 
 #[test]
 fn nothing_reaches_a_disc_that_takes_the_place_of_the_mounted_one() {
-    for_each(&["dvd+r", "dvd+rw"], |disc, _| {
+    for_each(&["dvd+r", "dvd+rw"], |disc| {
         let rig = Rig::formatted(disc, 4096);
         let mount = rig.mount();
         mount.put("file", &counting(0, 100_000)).unwrap();
@@ -171,7 +171,7 @@ fn nothing_reaches_a_disc_that_takes_the_place_of_the_mounted_one() {
 
 #[test]
 fn a_failed_write_leaves_a_write_once_disc_at_its_last_commit() {
-    for_each(&["cd-r", "dvd+r", "bd-r --pow"], |disc, _| {
+    for_each(&["cd-r", "dvd+r", "bd-r --pow"], |disc| {
         let rig = Rig::formatted(disc, 8192);
         rig.add("first", &counting(0, 100_000));
         rig.control("bad 1200");

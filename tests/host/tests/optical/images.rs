@@ -36,7 +36,7 @@ fn assert_written_once(before: &[u8], events: &[Event]) {
 
 #[test]
 fn an_image_follows_the_model() {
-    for_each(&[WRITE_ONCE, OTHERS].concat(), |options, seed| {
+    for_each_seeded(&[WRITE_ONCE, OTHERS].concat(), |options, seed| {
         let disk = Disk::format(options, 32 << 20);
         let (before, mut work) = (
             disk.image(),
@@ -57,7 +57,7 @@ fn an_image_follows_the_model() {
 
 #[test]
 fn an_image_fills_and_stays_whole() {
-    for_each(&[WRITE_ONCE, OTHERS].concat(), |options, _| {
+    for_each(&[WRITE_ONCE, OTHERS].concat(), |options| {
         let disk = Disk::format(options, 8 << 20);
         let mount = Mount::new(&disk).unwrap();
         let count = fill(&mount, "d", 5000);
@@ -95,7 +95,7 @@ fn a_removed_file_that_is_closed_on_a_full_disc_lets_the_volume_close() {
 /// Unlike a drive, a plain device may store the writes between two flushes in any order.
 #[test]
 fn a_power_cut_leaves_an_image_that_can_be_added_to() {
-    for_each(&[WRITE_ONCE, OTHERS].concat(), |options, seed| {
+    for_each_seeded(&[WRITE_ONCE, OTHERS].concat(), |options, seed| {
         // With duplicate metadata, the twelve commits nearly fill 8 MiB.
         let disk = Disk::format(options, 10 << 20);
         let (before, mount) = (disk.image(), Mount::new(&disk).unwrap());
@@ -162,7 +162,7 @@ fn a_worm_volume_outlasts_its_integrity_sequence() {
 
 #[test]
 fn a_large_table_is_recorded_only_where_it_changes() {
-    for_each(&["-m dvd+r", "-m cdr -r 1.50"], |options, _| {
+    for_each(&["-m dvd+r", "-m cdr -r 1.50"], |options| {
         let disk = Disk::format(options, 96 << 20);
         let mount = Mount::new(&disk).unwrap();
         for index in 0..20_000 {

@@ -9,6 +9,7 @@ mod sessions;
 mod sparing;
 mod strictness;
 
+use std::ops::Range;
 use udf_core::format::error::Error;
 use udf_core::volume::Options;
 use udf_host_tests::counting;
@@ -18,10 +19,19 @@ use udf_host_tests::writing::{model::Model, Disk, Mount};
 use udf_rs_tools::drive;
 
 /// Runs `case` for each of `all`, and names those that fail. `CASE` in the environment picks one.
-fn for_each(all: &[&'static str], case: impl Fn(&'static str, u64)) {
+fn for_each(all: &[&'static str], case: impl Fn(&'static str)) {
+    run_rounds(0..1, all, |name, _| case(name));
+}
+
+/// The same for a random test, of which `LONG=1` runs more rounds.
+fn for_each_seeded(all: &[&'static str], case: impl Fn(&'static str, u64)) {
+    run_rounds(udf_host_tests::writing::seeds(1), all, case);
+}
+
+fn run_rounds(rounds: Range<u64>, all: &[&'static str], case: impl Fn(&'static str, u64)) {
     let picked = std::env::var("CASE").ok();
     let mut failed = Vec::new();
-    for round in udf_host_tests::writing::seeds(1) {
+    for round in rounds {
         for (seed, &name) in (round * 100..).zip(all) {
             let run = std::panic::AssertUnwindSafe(|| case(name, seed));
             if picked.as_ref().is_none_or(|it| it == name) && std::panic::catch_unwind(run).is_err()

@@ -10,7 +10,7 @@ const DISCS: &[&str] = &["bd-r --pow", "bd-r --pow --metadata duplicate"];
 #[test]
 fn small_files_fill_the_disc_to_its_end() {
     const SECTORS: u32 = 64_000;
-    for_each(DISCS, |disc, _| {
+    for_each(DISCS, |disc| {
         let rig = Rig::formatted(disc, SECTORS);
         let mount = rig.mount();
         let count = fill(&mount, "d", 100);
@@ -30,7 +30,7 @@ fn small_files_fill_the_disc_to_its_end() {
 
 #[test]
 fn a_commit_overwrites_only_the_entries_of_the_metadata_files() {
-    for_each(DISCS, |disc, seed| {
+    for_each_seeded(DISCS, |disc, seed| {
         let rig = Rig::formatted(disc, 40_000);
         let mount = rig.mount();
         let mut work = Workload::new(&mount, seed);

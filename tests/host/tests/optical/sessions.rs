@@ -29,7 +29,7 @@ fn assert_read_only(mount: &Mount, why: &str) {
 
 #[test]
 fn a_closed_disc_goes_on_in_a_new_session_until_it_is_finalised() {
-    for_each(DISCS, |disc, _| {
+    for_each(DISCS, |disc| {
         let rig = Rig::formatted(disc, 40_000);
         for (name, finalise) in [("a", false), ("b", false), ("c", true)] {
             rig.add(name, &counting(0, 70_000));
@@ -61,21 +61,18 @@ fn a_closed_disc_goes_on_in_a_new_session_until_it_is_finalised() {
 
 #[test]
 fn a_mount_that_changes_nothing_records_nothing() {
-    for_each(
-        &["cd-r --closed", "dvd+r", "bd-r --pow", "cd-rw"],
-        |disc, _| {
-            let rig = Rig::formatted(disc, 40_000);
-            let mount = rig.mount();
-            mount.sync().unwrap();
-            mount.unmount().unwrap();
-            assert_eq!(rig.get("writes"), 0);
-        },
-    );
+    for_each(&["cd-r --closed", "dvd+r", "bd-r --pow", "cd-rw"], |disc| {
+        let rig = Rig::formatted(disc, 40_000);
+        let mount = rig.mount();
+        mount.sync().unwrap();
+        mount.unmount().unwrap();
+        assert_eq!(rig.get("writes"), 0);
+    });
 }
 
 #[test]
 fn a_disc_can_be_finalised_when_it_is_closed_or_full() {
-    for_each(DISCS, |disc, _| {
+    for_each(DISCS, |disc| {
         let closed = Rig::formatted(&format!("{disc} --closed"), 40_000);
         let full = Rig::formatted(disc, 4096);
         let mount = full.mount();
@@ -91,7 +88,7 @@ fn a_disc_can_be_finalised_when_it_is_closed_or_full() {
 
 #[test]
 fn a_session_whose_opening_is_cut_off_is_completed() {
-    for_each(DISCS, |disc, _| {
+    for_each(DISCS, |disc| {
         for cut in 0..6 {
             let rig = Rig::formatted(disc, 40_000);
             rig.add("a", b"first");
@@ -112,7 +109,7 @@ fn a_session_whose_opening_is_cut_off_is_completed() {
 
 #[test]
 fn every_earlier_state_can_be_shown() {
-    for_each(DISCS, |disc, _| {
+    for_each(DISCS, |disc| {
         let rig = Rig::formatted(disc, 40_000);
         for version in 2..=4u8 {
             let mount = rig.mount();

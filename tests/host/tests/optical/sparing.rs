@@ -49,7 +49,7 @@ fn sector_of(mount: &Mount, path: &str, offset: u64) -> u64 {
 
 #[test]
 fn bad_packets_move_and_nothing_is_lost() {
-    for_each(DISCS, |disc, seed| {
+    for_each_seeded(DISCS, |disc, seed| {
         let rig = Rig::formatted(disc, 12_800);
         let (spares, start) = table(&rig);
         // The first holds the bitmap, and the first spare is bad as well.
@@ -72,7 +72,7 @@ fn bad_packets_move_and_nothing_is_lost() {
 
 #[test]
 fn a_spare_that_goes_bad_is_replaced_with_all_that_it_holds() {
-    for_each(DISCS, |disc, _| {
+    for_each(DISCS, |disc| {
         let (rig, mut content) = (Rig::formatted(disc, 12_800), counting(0, 1 << 20));
         rig.add("file", &content);
         for round in 0..4 {
