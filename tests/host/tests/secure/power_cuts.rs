@@ -34,6 +34,17 @@ fn cut(
     }
 }
 
+/// Both fsck and a mount make `crashed` sound.
+fn assert_recoverable(crashed: &Disk) {
+    let repaired = Disk::new(crashed.image());
+    udf_rs_tools::fsck::repair(&repaired, None).unwrap();
+    assert_sound(&repaired);
+    let mount = Mount::new(crashed).unwrap();
+    Model::read(&mount).unwrap();
+    mount.unmount().unwrap();
+    assert_sound(crashed);
+}
+
 #[test]
 fn every_file_passes_its_mac_after_random_work() {
     let key = new_key();
@@ -46,16 +57,25 @@ fn every_file_passes_its_mac_after_random_work() {
         let mut work = Workload::new(&mount, seed);
         (work.most_names, work.longest) = (12, 12_000);
         let steps = || (0..250).for_each(|_| _ = work.step(&mount).unwrap());
-        cut(&disk, (40, 2), steps, |crashed, _| {
-            let repaired = Disk::new(crashed.image());
-            udf_rs_tools::fsck::repair(&repaired, None).unwrap();
-            assert_sound(&repaired);
-            let mount = Mount::new(crashed).unwrap();
-            Model::read(&mount).unwrap();
-            mount.unmount().unwrap();
-            assert_sound(crashed);
-        });
+        cut(&disk, (40, 2), steps, |left, _| assert_recoverable(left));
     }
+}
+
+#[test]
+fn a_cut_move_of_a_directory_needs_no_lost_and_found() {
+    let (key, disk) = (new_key(), secure_disk(2));
+    let mount = Mount::new(&disk).unwrap();
+    mount.protect("", &default_policy(&key)).unwrap();
+    for path in ["from", "from/moved", "to", "other"] {
+        mount.mkdir(path).unwrap();
+    }
+    mount.sync().unwrap();
+    let work = || {
+        mount.rename("from/moved", "to/moved", false).unwrap();
+        mount.put("other/new", b"text").unwrap();
+        mount.sync().unwrap();
+    };
+    cut(&disk, (100, 20), work, |left, _| assert_recoverable(left));
 }
 
 #[test]

@@ -173,7 +173,10 @@ impl Walk<'_> {
                     self.paths.show(self.seen[index].path)
                 );
                 self.reject(link, kind, clause, &message, NameEdit::Remove);
-                self.lost_names = true;
+                // The name that a cut move leaves has the directory's ID, and so was no other's.
+                let id = link.fid.icb.unique_id.get();
+                let is_own = id != 0 && id == self.seen[index].unique_id as u32;
+                self.lost_names |= !(kind == Kind::DirectoryLink && is_own);
                 return Ok(0);
             }
             None => {
