@@ -207,8 +207,8 @@ def _in_guest(test: Selftest, guest: Guest, settings: dict[str, str], report: Re
             f"""kill -KILL -1 2>/dev/null || true
             {RELEASE}
             [[ ! -d /sys/module/udf_rs ]] || /busybox rmmod udf_rs
-            /busybox insmod "$MODULE"
             /busybox rm -rf /tmp/* /mnt/*
+            /busybox insmod "$MODULE"
             /busybox dmesg -c >/dev/null""",
         )
         leaks = guest.must("scanning for leaks", _SCAN_FOR_LEAKS, test.seconds)

@@ -127,6 +127,29 @@ lost_key() {
 	sound
 }
 
+lost_and_found() {
+	local entry start
+
+	use blank
+	give_key 0
+	udfctl protect .
+	mkdir folder
+	cp "$DATA/content" folder/file
+	entry=$(($(stat -c %i folder) - 1))
+	sound
+	start=$(udfinfo "$IMAGE" | sed -n 's/^start=\([0-9]*\),.*type=PSPACE$/\1/p')
+	dd if=/dev/zero of="$IMAGE" seek=$((start + entry)) count=1 conv=notrunc status=none
+	expect_error 'lost\+found.*lacks the integrity' fsck.udf_rs -y "$IMAGE"
+	again
+	expect_error 'Bad message' ls lost+found
+	udfctl unprotect --integrity /mnt
+	cp "$(find lost+found -size "$(stat -c %s "$DATA/content")c")" rescued
+	udfctl discard lost+found
+	udfctl protect --integrity /mnt
+	cmp rescued "$DATA/content"
+	sound --key-file "$KEY"
+}
+
 altering() {
 	use blank
 	give_key 0
@@ -239,6 +262,7 @@ guest() {
 	check "a removed key closes every path" removed_key
 	check "files move in, and protection comes off" moving_in_and_out
 	check "files whose key is lost can be discarded" lost_key
+	check "lost+found is reached under a tamper-evident root" lost_and_found
 	check "altering one byte of each file" altering
 	check "altered content is never handed out" altered_content
 	check "an altered or unknown policy closes every path" altered_policy
