@@ -106,6 +106,10 @@ def is_debug_kernel() -> bool:
     return os.environ.get("KERNEL") == "debug"
 
 
+def is_debian_kernel() -> bool:
+    return os.environ.get("KERNEL", "").startswith("debian")
+
+
 def kernel_report(log: str) -> str | None:
     """The first line of an oops, a warning or a lockdep report in `log`."""
     found = _REPORT.search(log)

@@ -22,6 +22,7 @@ from .guest import (
     Machine,
     Tail,
     boot,
+    is_debian_kernel,
     is_debug_kernel,
     kernel_report,
 )
@@ -32,6 +33,8 @@ _UNITS = {"K": 10, "M": 20, "G": 30, "T": 40}
 _DEBUG_SLOWDOWN = 10
 # In MiB. The checkers take about half of it.
 _DEBUG_LEAST_MEMORY = 256
+# Its image takes a quarter of that, and it needs room to check a module's BTF.
+_DEBIAN_LEAST_MEMORY = 176
 # kmemleak reports an object once it is five seconds old, and the same in two scans.
 _SCAN_FOR_LEAKS = """leaks=/sys/kernel/debug/kmemleak
 [[ -e $leaks ]] || exit 0
@@ -72,6 +75,8 @@ class Selftest:
         machine = Machine(int(self.needs.get("cpus", 1)), int(self.needs.get("memory", 2048)))
         if is_debug_kernel():
             machine.memory = max(machine.memory, _DEBUG_LEAST_MEMORY)
+        elif is_debian_kernel():
+            machine.memory = max(machine.memory, _DEBIAN_LEAST_MEMORY)
         machine.kernel_arguments = self.needs.get("append", "")
         for index, disk in enumerate(filter(None, self.needs.get("disks", "").split(","))):
             name, _, sector = disk.partition(":")
@@ -207,8 +212,8 @@ def _in_guest(test: Selftest, guest: Guest, settings: dict[str, str], report: Re
             f"""kill -KILL -1 2>/dev/null || true
             {RELEASE}
             [[ ! -d /sys/module/udf_rs ]] || /busybox rmmod udf_rs
-            /busybox rm -rf /tmp/* /mnt/*
             /busybox insmod "$MODULE"
+            /busybox rm -rf /tmp/* /mnt/*
             /busybox dmesg -c >/dev/null""",
         )
         leaks = guest.must("scanning for leaks", _SCAN_FOR_LEAKS, test.seconds)
