@@ -14,6 +14,7 @@ use crate::format::identifier::characteristic::DIRECTORY;
 use crate::format::integrity::next_unique_id;
 use crate::volume::bitmap::{Bitmap, IN_MEMORY};
 use crate::volume::survey::Survey;
+use core::cmp::Reverse;
 use core::sync::atomic::Ordering;
 
 /// Runs a repair on the caller's own node for an address, which it opens if it has none.
@@ -71,7 +72,9 @@ struct Walk<'a> {
     /// The entries that have been visited, for each partition.
     visited: Vec<Bitmap>,
     unread: Vec<Unread>,
-    spares: Vec<Spare>,
+    /// The newest comes first: an older one's exchange was complete, so its file's own name
+    /// may lie beyond the newest, and not the other way round.
+    spares: Map<(Reverse<u64>, Address, u32), Spare>,
     names: Map<Address, Names>,
     repairs: Vec<(Address, Repair)>,
     files: u32,
@@ -156,7 +159,7 @@ impl<'a> Walk<'a> {
             survey: Survey::start(&tree.volume)?,
             visited,
             unread: Vec::new(),
-            spares: Vec::new(),
+            spares: Map::default(),
             names: Map::default(),
             repairs: Vec::new(),
             files: 0,
@@ -176,7 +179,7 @@ impl<'a> Walk<'a> {
             if let Some(directory) = self.unread.pop() {
                 let result = self.read_directory(directory);
                 self.tolerate(result)?;
-            } else if let Some(spare) = self.spares.pop() {
+            } else if let Some(spare) = self.take_spare() {
                 self.judge_spare(&spare)?;
             } else {
                 break;
@@ -201,9 +204,10 @@ impl<'a> Walk<'a> {
             return self.read_streams(&node, holder);
         };
         tree.scan(&node, 0, &mut |&found, name| {
-            if name.starts_with(SPARE_NAME.as_bytes()) {
-                let directory = at;
-                self.spares.push(Spare { directory, found })?;
+            if let Some(digits) = name.strip_prefix(SPARE_NAME.as_bytes()) {
+                let number = core::str::from_utf8(digits).map_or(0, |it| it.parse().unwrap_or(0));
+                let (directory, key) = (at, (Reverse(number), at, found.position));
+                self.spares.insert(key, Spare { directory, found })?;
             } else if self.follow(at, &found)? {
                 links = links.saturating_add(1);
             }
@@ -232,6 +236,11 @@ impl<'a> Walk<'a> {
             }
             _ => Ok(()),
         }
+    }
+
+    fn take_spare(&mut self) -> Option<Spare> {
+        let (&key, _) = self.spares.iter().next()?;
+        self.spares.remove(&key)
     }
 
     /// A spare name stays only if nothing else leads to its file.

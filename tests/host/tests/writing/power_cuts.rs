@@ -222,3 +222,22 @@ fn a_spare_name_from_an_earlier_cut_hinders_no_exchange() {
     mount.unmount().unwrap();
     disk.assert_clean();
 }
+
+#[test]
+fn a_spare_name_goes_if_a_newer_one_leads_to_its_file() {
+    let disk = Disk::format("-b 512", 4 << 20);
+    let mount = Mount::new(&disk).unwrap();
+    let [older, newer] = [99, 100].map(|number| format!("{SPARE_NAME}{number}"));
+    mount.mkdir(&newer).unwrap();
+    mount.put(&format!("{newer}/file"), b"text").unwrap();
+    let file = mount.open(&format!("{newer}/file")).unwrap();
+    mount.link(&file, &older).unwrap();
+    mount.sync().unwrap();
+
+    let left = Disk::new(disk.image());
+    let mount = Mount::new(&left).unwrap();
+    assert!(mount.open(&older).is_err());
+    assert_eq!(mount.get(&format!("{newer}/file")).unwrap(), b"text");
+    mount.unmount().unwrap();
+    left.assert_clean();
+}
