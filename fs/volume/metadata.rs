@@ -92,6 +92,16 @@ impl Metadata {
         self.files.read().blocks
     }
 
+    /// Where the shorter of the two files ends, if they differ in length.
+    pub(super) fn disputed_from(&self) -> Option<Block> {
+        let files = self.files.read();
+        let (main, mirror) = (
+            files.main.extents.end(),
+            files.mirror.as_ref()?.extents.end(),
+        );
+        (main != mirror).then(|| Block(clamp_u32(main.min(mirror).0)))
+    }
+
     pub(super) fn resolve(&self, block: Block, blocks: u32) -> Result<(Address, u32)> {
         let missing = Structure::MetadataFile.damaged(block, "the block is not in the file");
         locate(&self.files.read().main, block, blocks).ok_or(missing)

@@ -24,13 +24,30 @@ use crate::format::partition_map::NO_BLOCK;
 const LEAST_STEP_BYTES: u64 = 256 << 10;
 const LARGEST_STEP_BYTES: u64 = 64 << 20;
 
+/// What is written when the partition changes size, each with a barrier after it.
+#[derive(Clone, Copy)]
+enum Step {
+    /// The entry of the bitmap file.
+    BitmapEntry,
+    /// Its header and bits.
+    Bits,
+    /// The entries of the metadata file and its mirror.
+    Files,
+}
+
+/// In each order, the bitmap covers the partition at all times, and its file holds the bitmap.
+type Order = [Step; 3];
+const GROWING: Order = [Step::BitmapEntry, Step::Bits, Step::Files];
+const MOVING_OUT: Order = [Step::Bits, Step::BitmapEntry, Step::Files];
+const SHRINKING: Order = [Step::Files, Step::Bits, Step::BitmapEntry];
+
 /// The free space of a metadata partition.
 pub struct MetadataSpace {
     pub(super) pool: Pool,
     /// The bitmap file. Its extents are kept in the pool's record.
     bitmap_file: Boxed<SystemFile>,
-    /// Whether the entries of the three files are out of date.
-    grown: bool,
+    /// How to write the entries of the three files, if they are out of date.
+    pending: Option<Order>,
 }
 
 /// The metadata partition `partition`.
@@ -65,7 +82,7 @@ impl MetadataSpace {
         Ok(Self {
             pool,
             bitmap_file: file,
-            grown: embedded,
+            pending: embedded.then_some(MOVING_OUT),
         })
     }
 
@@ -179,7 +196,7 @@ impl MetadataSpace {
         }
         files.blocks = blocks;
         drop(files);
-        self.grown = true;
+        self.pending.get_or_insert(GROWING);
         self.pool.set(volume, Block(old), len, true)
     }
 
@@ -196,24 +213,29 @@ impl MetadataSpace {
             .with_bitmap(volume, |bitmap, source| bitmap.grow(blocks, source))
     }
 
-    /// Makes the two files agree again, and the next commit rewrite all three entries.
-    /// A power cut can fall between them.
-    pub(super) fn realign(&mut self, volume: &Volume) -> Result {
+    /// Takes back a growth that a power cut has left in only some of the three files.
+    /// The pool must already end where the shorter of the metadata file and its mirror does.
+    pub(super) fn realign(&mut self, volume: &Volume, host: &mut Pool) -> Result {
         let metadata = metadata(volume, self.pool.partition)?;
-        let mut guard = metadata.files.write();
-        let files = &mut *guard;
-        if let Some(mirror) = &mut files.mirror {
-            let end = files.main.extents.end().min(mirror.extents.end());
-            if files.main.extents.end() != mirror.extents.end() {
-                files.main.extents.clear(end, ExtentMap::END)?;
-                mirror.extents.clear(end, ExtentMap::END)?;
-                files.blocks = clamp_u32(end.0);
+        let mut surplus = Vec::new();
+        if let Some(end) = metadata.disputed_from() {
+            let (start, files) = (FileBlock(end.0.into()), &mut *metadata.files.write());
+            for file in [&mut files.main].into_iter().chain(&mut files.mirror) {
+                for extent in file.extents.within(start, ExtentMap::END) {
+                    surplus.push(extent)?;
+                }
+                file.extents.clear(start, ExtentMap::END)?;
             }
+            files.blocks = end.0;
         }
         if let Record::Bitmap { stale_header, .. } = &mut self.pool.record {
             *stale_header = true;
         }
-        self.grown = true;
+        self.pending = Some(SHRINKING);
+        self.write_entries(volume, host)?;
+        for extent in surplus.iter() {
+            host.set(volume, extent.at.block, extent.len, true)?;
+        }
         Ok(())
     }
 
@@ -242,11 +264,11 @@ impl MetadataSpace {
         Ok(())
     }
 
-    /// Records the growth, durably: the bitmap file first, so that it covers the partition.
-    pub(super) fn write_growth(&mut self, volume: &Volume, host: &mut Pool) -> Result {
-        if !self.grown {
+    /// Records the partition's size, durably.
+    pub(super) fn write_entries(&mut self, volume: &Volume, host: &mut Pool) -> Result {
+        let Some(order) = self.pending else {
             return Ok(());
-        }
+        };
         let metadata = metadata(volume, self.pool.partition)?;
         let blocks = self.pool.bitmap.blocks();
         let mut rewrites = Vec::new();
@@ -272,18 +294,21 @@ impl MetadataSpace {
             rewrites.push(file.rewrite(volume, host)?)?;
         }
         host.write_open(volume)?;
-        for (index, rewrite) in rewrites.iter().enumerate() {
-            if index < 2 {
-                volume.medium.barrier()?;
-            }
-            volume.write(rewrite.at, &rewrite.block)?;
-            if index == 0 {
-                // Only now may the header claim more bits than the old blocks held.
-                volume.medium.barrier()?;
-                self.pool.write_open(volume)?;
-            }
-        }
         volume.medium.barrier()?;
+        let write = |of_bitmap: bool| {
+            rewrites
+                .iter()
+                .filter(|rewrite| (rewrite.at == self.bitmap_file.at) == of_bitmap)
+                .try_for_each(|rewrite| volume.write(rewrite.at, &rewrite.block))
+        };
+        for step in order {
+            match step {
+                Step::BitmapEntry => write(true)?,
+                Step::Bits => self.pool.write_open(volume)?,
+                Step::Files => write(false)?,
+            }
+            volume.medium.barrier()?;
+        }
 
         for rewrite in rewrites.iter_mut() {
             let files = &mut *metadata.files.write();
@@ -299,7 +324,7 @@ impl MetadataSpace {
                 host.set(volume, old.block, 1, true)?;
             }
         }
-        self.grown = false;
+        self.pending = None;
         Ok(())
     }
 }

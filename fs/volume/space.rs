@@ -364,7 +364,7 @@ impl Space {
     /// Records every allocation so far, through the cache.
     pub fn write_allocations(&mut self, volume: &Volume) -> Result {
         if let Some(metadata) = &mut self.metadata {
-            metadata.write_growth(volume, &mut self.data)?;
+            metadata.write_entries(volume, &mut self.data)?;
         }
         self.pools().try_for_each(|pool| pool.write_open(volume))
     }

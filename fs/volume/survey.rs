@@ -3,6 +3,7 @@
 //! Working out the free space of a volume that was left open.
 
 use super::bitmap::{Bitmap, IN_MEMORY};
+use super::metadata::Metadata;
 use super::partition::Partition;
 use super::pool::Pool;
 use super::{file_set, metadata_space, Volume};
@@ -25,8 +26,7 @@ impl Survey {
             survey
                 .pools
                 .push((space.data.partition, all_free(&space.data)?))?;
-            if let Some(metadata) = &mut space.metadata {
-                metadata.realign(volume)?;
+            if let Some(metadata) = &space.metadata {
                 survey.add_metadata(volume, metadata.pool.partition)?;
                 metadata.own_blocks(volume, &mut |at, len| survey.mark(at, len).map(drop))?;
             }
@@ -72,6 +72,7 @@ impl Survey {
     /// Makes the count the volume's free space, and copies used metadata to a stale mirror.
     /// With `keep_used`, blocks that are recorded as used stay so.
     pub fn finish(&mut self, volume: &Volume, keep_used: bool) -> Result {
+        self.drop_disputed(volume, keep_used)?;
         for (partition, bitmap) in self.pools.iter_mut() {
             if metadata_space::metadata(volume, *partition).is_ok_and(|m| m.is_duplicated()) {
                 refresh_mirror(volume, *partition, bitmap)?;
@@ -93,6 +94,33 @@ impl Survey {
                 pool.bitmap = core::mem::take(bitmap);
                 Ok(())
             })?;
+        }
+        volume.with_space(|space| match &mut space.metadata {
+            Some(metadata) => metadata.realign(volume, &mut space.data),
+            None => Ok(()),
+        })
+    }
+
+    /// Leaves out the blocks that only the metadata file or only its mirror has. Our own cut
+    /// growth leaves them unused, but another system may write its mirror late (UDF 2.2.13).
+    fn drop_disputed(&mut self, volume: &Volume, is_damaged: bool) -> Result {
+        for (partition, bitmap) in self.pools.iter_mut() {
+            let metadata = metadata_space::metadata(volume, *partition).ok();
+            let Some(end) = metadata.and_then(Metadata::disputed_from) else {
+                continue;
+            };
+            if is_damaged || bitmap.run(end, 1, false, IN_MEMORY)?.is_some() {
+                return Err(Error::ReadOnly(
+                    "its metadata file and the mirror differ in length; run fsck",
+                ));
+            }
+            let (mut kept, mut next) = (Bitmap::new(end.0, Some(false))?, Block(0));
+            while let Some((start, len)) = bitmap.run(next, u32::MAX, true, IN_MEMORY)? {
+                env::checkpoint()?;
+                kept.set(start, len, true, IN_MEMORY)?;
+                next = start.plus(len);
+            }
+            *bitmap = kept;
         }
         Ok(())
     }

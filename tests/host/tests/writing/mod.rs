@@ -3,6 +3,7 @@
 //! The write path.
 
 mod failures;
+mod metadata;
 mod others;
 mod power_cuts;
 mod random;

@@ -17,7 +17,7 @@ use udf_host_tests::writing::workload::Workload;
 use udf_host_tests::writing::{Disk, Mount};
 use udf_rs_tools::fsck;
 
-fn open(disk: &Disk) -> Box<Volume> {
+pub(super) fn open(disk: &Disk) -> Box<Volume> {
     Volume::open(Box::new(disk.clone()), &Options::default()).unwrap()
 }
 
@@ -27,7 +27,7 @@ fn edit_entry(disk: &Disk, at: Address, edit: impl FnOnce(&mut Entry, &mut Vec<u
 }
 
 /// The same, with its allocation descriptors too.
-fn edit_whole_entry(
+pub(super) fn edit_whole_entry(
     disk: &Disk,
     at: Address,
     edit: impl FnOnce(&mut Entry, &mut Vec<u8>, &mut Vec<u8>),
@@ -50,7 +50,7 @@ fn edit_whole_entry(
     volume.medium().barrier().unwrap();
 }
 
-fn edit_integrity(disk: &Disk, edit: impl FnOnce(&mut Integrity, &mut Census)) {
+pub(super) fn edit_integrity(disk: &Disk, edit: impl FnOnce(&mut Integrity, &mut Census)) {
     let volume = open(disk);
     let (sector, mut block) = (
         volume.ledger().sector.unwrap(),
