@@ -115,7 +115,9 @@ fn check_recovery(disk: &Disk, crashed: &Model) {
             let is_spare = name.starts_with(SPARE_NAME);
             if crashed.name_count(*target) > 1 && (is_directory || is_spare) {
                 let kept = after.names.insert(name.clone(), *target);
-                assert!(kept.is_none() || !is_spare, "{name} was not needed");
+                // After two exchanges in a row, a file may have two spare names and no other.
+                let is_surplus = is_spare && recovered.name_count(*target) > 1;
+                assert!(kept.is_none() || !is_surplus, "{name} was not needed");
             }
         }
         assert!(after == **before, "recovery changed file {id}");
