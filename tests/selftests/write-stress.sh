@@ -13,6 +13,8 @@ prepare() {
 			flen = $size
 			nomsyncafterwrite = true
 			[opsize]
+			# fsx takes the EINVAL for allocating no bytes as a failure.
+			min = 1
 			max = $((size / 4))
 			[weights]
 			close_open = 1
