@@ -111,7 +111,8 @@ dust_under_load() {
 	# The load may have kept the sector in the cache, by changing its neighbours.
 	umount /mnt
 	mount -t udf_rs -o ro "$FAULTY" /mnt
-	expect_error 'Input/output error' cat /mnt/landmark
+	# Writing a neighbour's packet mends the sector.
+	[[ $1 == sparable ]] || expect_error 'Input/output error' cat /mnt/landmark
 	release_faulty
 	is_repaired "$LOOP"
 }
