@@ -15,6 +15,8 @@ use crate::volume::Volume;
 
 /// The blocks that are looked at together in the search for the last recorded one.
 const BATCH: u32 = 512;
+/// How many blocks must be blank where the recorded free space starts, for it to be believed.
+const PROBED: u32 = 8;
 
 /// The free blocks.
 pub(super) struct Cursor {
@@ -35,7 +37,9 @@ impl Cursor {
         drop(ledger);
         let counted = Block(host.blocks.saturating_sub(free.unwrap_or(u32::MAX)));
         let mut next = counted.max(end_of_allocated(volume, host)?);
-        if !is_exact {
+        // A checker may have closed the volume with the count that it was opened with.
+        let probed = next.plus(PROBED).min(end);
+        if !is_exact || end_of_recorded(volume, host, next, probed)? != next {
             next = end_of_recorded(volume, host, next, end)?;
         }
         Ok(Self { next, end })

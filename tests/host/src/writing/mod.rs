@@ -11,6 +11,7 @@
 //! ```
 
 mod disk;
+pub mod edit;
 mod file;
 pub mod model;
 mod mount;

@@ -4,6 +4,8 @@
 
 use super::*;
 use std::collections::BTreeSet;
+use udf_core::format::integrity::Integrity;
+use udf_host_tests::writing::edit::edit_integrity;
 use udf_host_tests::writing::{Event, PowerCuts};
 
 const WRITE_ONCE: &[&str] = &[
@@ -158,6 +160,46 @@ fn a_worm_volume_outlasts_its_integrity_sequence() {
     assert_eq!(disk.check().damage().count(), 0);
     let mount = Mount::read_only(&disk).unwrap();
     assert_eq!(mount.list(&mount.open("").unwrap()).unwrap().len(), 70);
+}
+
+/// A WORM volume that was left open, with a file.
+fn open_worm_volume() -> Disk {
+    let disk = Disk::format("-m worm", 4 << 20);
+    let mount = Mount::new(&disk).unwrap();
+    mount.put("old", &[1; 50_000]).unwrap();
+    mount.sync().unwrap();
+    Disk::new(disk.image())
+}
+
+fn assert_takes_a_file(disk: &Disk) {
+    let before = disk.image();
+    disk.record();
+    let mount = Mount::new(disk).unwrap();
+    mount.put("new", &[2; 50_000]).unwrap();
+    mount.unmount().unwrap();
+    assert_written_once(&before, &disk.take_events());
+    disk.assert_clean();
+    assert!(Mount::read_only(disk).unwrap().get("old").unwrap() == [1; 50_000]);
+}
+
+#[test]
+fn fsck_counts_the_blank_blocks_of_a_worm_volume() {
+    let free = |disk: &Disk| Mount::read_only(disk).unwrap().tree.capacity().free;
+    let (repaired, recovered) = (open_worm_volume(), open_worm_volume());
+    udf_rs_tools::fsck::repair(&repaired, None).unwrap();
+    Mount::new(&recovered).unwrap().unmount().unwrap();
+    assert_eq!(free(&repaired), free(&recovered));
+    assert_takes_a_file(&repaired);
+}
+
+#[test]
+fn a_worm_volume_that_was_closed_with_a_stale_count_is_not_overwritten() {
+    let disk = open_worm_volume();
+    edit_integrity(&disk, |fixed, census| {
+        (fixed.state, fixed.next_unique_id) = (Integrity::CLOSED.into(), 100.into());
+        census.files = 1.into();
+    });
+    assert_takes_a_file(&disk);
 }
 
 #[test]

@@ -2,7 +2,6 @@
 
 //! The three files of a metadata partition, when they are not written together.
 
-use super::others::{edit_integrity, edit_whole_entry, open};
 use fastrand::Rng;
 use udf_core::format::address::{Address, Block};
 use udf_core::format::allocation::AllocationForm;
@@ -10,6 +9,7 @@ use udf_core::format::error::Error;
 use udf_core::format::integrity::Integrity;
 use udf_core::volume::partition::Partition;
 use udf_core::volume::system_file::SystemFile;
+use udf_host_tests::writing::edit::{edit_integrity, edit_whole_entry, open};
 use udf_host_tests::writing::{Disk, Mount, PowerCuts};
 use udf_rs_tools::fsck;
 

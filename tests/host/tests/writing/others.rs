@@ -6,70 +6,14 @@ use super::{Shape, SHAPES};
 use udf_core::format::address::Address;
 use udf_core::format::allocation::{Allocation, AllocationExtent, ExtentKind};
 use udf_core::format::attribute::{attribute_type, AttributeSpace};
-use udf_core::format::bytes;
-use udf_core::format::entry::Entry;
 use udf_core::format::error::Error;
-use udf_core::format::integrity::{Census, Integrity, Summary};
+use udf_core::format::integrity::Integrity;
 use udf_core::format::tag::{id, Descriptor, Tag};
-use udf_core::volume::{Options, Volume};
 use udf_host_tests::counting;
+use udf_host_tests::writing::edit::{edit_entry, edit_integrity, edit_whole_entry, open};
 use udf_host_tests::writing::workload::Workload;
 use udf_host_tests::writing::{Disk, Mount};
 use udf_rs_tools::fsck;
-
-pub(super) fn open(disk: &Disk) -> Box<Volume> {
-    Volume::open(Box::new(disk.clone()), &Options::default()).unwrap()
-}
-
-/// Rewrites the entry at `at`, with its attribute space.
-fn edit_entry(disk: &Disk, at: Address, edit: impl FnOnce(&mut Entry, &mut Vec<u8>)) {
-    edit_whole_entry(disk, at, |entry, attributes, _| edit(entry, attributes));
-}
-
-/// The same, with its allocation descriptors too.
-pub(super) fn edit_whole_entry(
-    disk: &Disk,
-    at: Address,
-    edit: impl FnOnce(&mut Entry, &mut Vec<u8>, &mut Vec<u8>),
-) {
-    let volume = open(disk);
-    let [mut old, mut new] = [(); 2].map(|()| volume.block_buffer().unwrap());
-    volume.read(at, 0, &mut old).unwrap();
-    let view = Entry::parse(&old, at.block.0).unwrap();
-    let (mut entry, mut attributes) = (view.entry, view.attributes.to_vec());
-    let mut descriptors = view.descriptors.to_vec();
-    edit(&mut entry, &mut attributes, &mut descriptors);
-    let encoded = entry.encode(
-        &attributes,
-        &descriptors,
-        volume.stamp(),
-        at.block.0,
-        &mut new,
-    );
-    encoded.and_then(|()| volume.write(at, &new)).unwrap();
-    volume.medium().barrier().unwrap();
-}
-
-pub(super) fn edit_integrity(disk: &Disk, edit: impl FnOnce(&mut Integrity, &mut Census)) {
-    let volume = open(disk);
-    let (sector, mut block) = (
-        volume.ledger().sector.unwrap(),
-        volume.block_buffer().unwrap(),
-    );
-    volume.medium().read(sector, 0, &mut block).unwrap();
-    let mut fixed: Integrity = bytes::load(&block, 0).unwrap();
-    let mut summary: Summary = bytes::load(&block, fixed.summary_offset()).unwrap();
-    edit(&mut fixed, &mut summary.census);
-    bytes::store(&mut block, 0, &fixed).unwrap();
-    bytes::store(&mut block, fixed.summary_offset(), &summary).unwrap();
-    let whole = &mut block[..fixed.total_len()];
-    volume
-        .stamp()
-        .seal(whole, id::INTEGRITY, sector.0 as u32)
-        .unwrap();
-    volume.medium().write(sector, &block).unwrap();
-    volume.medium().barrier().unwrap();
-}
 
 /// A volume with one file, and where its entry is.
 fn with_file(shape: Shape, stream: Option<&[u8]>) -> (Disk, Address) {

@@ -17,6 +17,7 @@ use udf_core::format::error::{Error, Result};
 use udf_core::format::integrity::{Census, Integrity};
 use udf_core::format::space::{SpaceBitmap, SpaceTable};
 use udf_core::format::tag::Descriptor;
+use udf_core::format::volume::access;
 
 impl Writer<'_> {
     /// Records what the check has counted, and closes the volume.
@@ -50,12 +51,29 @@ impl Writer<'_> {
         let mut integrity = self.survey.volume.integrity.clone();
         let records = self.survey.records.iter();
         (integrity.free, integrity.sizes) = records.map(|own| self.survey.extent_of(own)).unzip();
+        for ((partition, own), free) in self.disk().each().zip(&mut integrity.free) {
+            if own.is_direct() && own.descriptor.access.get() == access::WRITE_ONCE {
+                *free = self.blank_blocks(partition, own.len).min(*free);
+            }
+        }
         integrity.fixed.next_unique_id = self.survey.next_id.into();
         integrity.summary.implementation = EntityId::ours();
         count(&mut integrity.summary.census);
         let medium = &self.disk().medium;
         let (sector, bytes) = integrity.encode(Integrity::CLOSED, medium, self.stamp())?;
         medium.write(sector, &bytes)
+    }
+
+    /// How many blocks at the end of a write-once partition can still be recorded. The count of
+    /// a volume that was left open is too high, and a writer would start in the midst of files.
+    fn blank_blocks(&self, partition: PartitionRef, len: u32) -> u32 {
+        let mut block = vec![0; self.block_len()];
+        let last = (0..len).rev().find(|&index| {
+            let at = partition.at(Block(index));
+            self.disk().read(at, Side::Main, &mut block).is_ok() && block.iter().any(|&it| it != 0)
+        });
+        // If that is an entry, the block after it belongs to its ICB (UDF 6.6).
+        last.map_or(len, |last| (len - last).saturating_sub(2))
     }
 
     /// What one set should hold. Free blocks of unknown state need erasing, where that applies.
