@@ -197,6 +197,9 @@ build_kernel() (
 
 mkdir -p "$cache"
 {
+	# The usual packages go first: given two emulators at once, apt finds no way to replace a
+	# qemu-utils of another suite.
+	(extra_packages=() && install_packages)
 	install_packages
 	case ${1:-} in
 	fuzz)
