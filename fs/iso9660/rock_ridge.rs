@@ -97,7 +97,12 @@ impl Iso {
     /// If `root`, the root's own record, has Rock Ridge: the bytes before the entries of
     /// every other record.
     pub(super) fn detect_rock_ridge(&self, root: &Record<'_>) -> Result<Option<usize>> {
-        for start in [0, XA_LEN] {
+        // The owner that an XA field names can pass for the header of an entry.
+        let starts = match root.system_use {
+            [_, _, _, _, _, _, b'X', b'A', ..] => [XA_LEN, 0],
+            _ => [0, XA_LEN],
+        };
+        for start in starts {
             let area = root.system_use.get(start..).unwrap_or_default();
             let mut found = false;
             self.walk_areas(root.at, area, |entry| {
@@ -125,7 +130,7 @@ impl Iso {
             return Ok(());
         };
         let area = match record.system_use {
-            area @ [b'S', b'P', ..] if record.at == self.root => area,
+            area @ [b'S', b'P', _, _, 0xbe, 0xef, ..] if record.at == self.root => area,
             area => area.get(skip..).unwrap_or_default(),
         };
         self.walk_areas(record.at, area, visit)

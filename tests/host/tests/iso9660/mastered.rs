@@ -5,7 +5,7 @@
 use super::*;
 use std::fs;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
 use udf_core::iso9660::{Check, Hierarchy};
 use udf_core::tree::stat::Kind;
@@ -66,6 +66,21 @@ fn rock_ridge() {
         println!("{command}");
         let disc = Disc::open(master(command, folder.path()), |_| {}).unwrap();
         compare(&disc, folder.path(), "", true);
+    }
+}
+
+#[test]
+fn the_owner_in_an_xa_field_does_not_hide_rock_ridge() {
+    let folder = folder(&[("Mixed Case", b"text")]);
+    let image = master("genisoimage -R -xa -o OUT IN", folder.path());
+    let mut root = [0; 4];
+    image.read_exact_at(&mut root, 16 * 2048 + 158).unwrap();
+    let owner = u64::from(u32::from_le_bytes(root)) * 2048 + 36;
+    // The owner's high byte lies where an entry would have its length.
+    for high in 0..=255 {
+        image.write_all_at(&[high], owner).unwrap();
+        let disc = Disc::open(image.try_clone().unwrap(), |_| {}).unwrap();
+        assert_eq!(disc.names("").unwrap(), ["Mixed Case"], "{high}");
     }
 }
 
