@@ -11,7 +11,8 @@ PEER=iso9660
 XORRISO="xorriso -outdev OUT"
 MASTERS=(
 	"genisoimage -o OUT "{,"-iso-level "{2,3,4},"-N -d -l",-J,"-J -joliet-long -ucs-level 1"}" plain"
-	"genisoimage -o OUT "{-R,-r,"-R -D","-R -XA","-R -apple","-R -iso-level 4"}" posix"
+	# -XA would record our own ID, and isofs misses Rock Ridge behind most owners but root.
+	"genisoimage -o OUT "{-R,-r,"-R -D","-R -xa","-R -apple","-R -iso-level 4"}" posix"
 	"genisoimage -o OUT -R -z packed"
 	"$XORRISO "{,"-compliance new_rr -hardlinks on","-acl on -xattr on -md5 on"}" -map posix /"
 	"$XORRISO -compliance deep_paths_off:long_paths -rr_reloc_dir moved -map posix /"

@@ -152,6 +152,8 @@ impl Scratch {
     #[track_caller]
     pub fn assert_reads_back(&self, script: &str) {
         self.ok(&format!("rm -rf out; mkdir out; {script}"));
+        // Only root could remove the read-only folders that some readers make.
+        self.ok("chmod -R u+w out");
         assert_same(&self.snapshot("out"), &self.snapshot("src"), script);
     }
 }
