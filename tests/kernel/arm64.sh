@@ -13,7 +13,8 @@ unpack_userland() (
 	[[ ! -d $userland ]] || return 0
 
 	say "fetching an arm64 userland"
-	rm -rf "$userland.new" && mkdir -p "$userland.new"/usr/{bin,lib,sbin} && cd "$userland.new"
+	rm -rf "$userland.new" && mkdir -p "$userland.new"/usr/{bin,lib,sbin}
+	cd "$userland.new" || return
 	ln -s usr/{bin,lib,sbin} .
 	open_own_suites "$PWD/apt"
 	library=$(dpkg-query --search "$(rustc --print target-libdir)" | cut -d : -f 1)
