@@ -56,7 +56,7 @@ use() {
 # again [OPTIONS]: mounts $IMAGE, after unmounting it if need be.
 again() {
 	cd / || return
-	[[ $(</proc/mounts) != *" /mnt "* ]] || umount /mnt
+	[[ $(</proc/mounts) != *" /mnt udf"* ]] || umount /mnt
 	mount_image "$IMAGE" "${1:-}"
 	cd /mnt || return
 }

@@ -80,12 +80,13 @@ counts_from() {
 	cmp "$1" <(seq "$2" inf | head -c "$3")
 }
 
-# Prints the options of the filesystem on /mnt, between commas.
+# Prints the options of the filesystem on /mnt, between commas. Another may lie under it.
 shown_options() {
-	local target options
+	local target options shown=
 	while read -r _ target _ options _; do
-		[[ $target != /mnt ]] || echo ",$options,"
+		[[ $target != /mnt ]] || shown=,$options,
 	done </proc/mounts
+	echo "$shown"
 }
 
 # Prints the names in a directory, in the shell's order.
