@@ -9,7 +9,7 @@ use super::{Drive, Method, Outcome, Profile, Sense, Session, Status, Track, SECT
 use crate::env::{self, Boxed, Mutex, Rank, Vec};
 use crate::format::address::DeviceOffset;
 use crate::format::bytes::{self, clamp_u32};
-use crate::format::error::{Error, Result};
+use crate::format::error::{Error, IoError, Result};
 use crate::format::tag::{id, Tag};
 use crate::volume::device::BlockDevice;
 use core::fmt;
@@ -128,7 +128,7 @@ impl Disc {
             if !sense.ends_the_disc() {
                 self.report(format_args!("{what} at sector {at}: {sense}"));
             }
-            Error::Io(offset(at).0)
+            Error::io(offset(at).0)
         })
     }
 
@@ -150,7 +150,7 @@ impl Disc {
             outcome = self.try_run(|drive| drive.read(first, buffer, from_disc));
         }
         match outcome {
-            Err(sense) if sense.is_blank() => Err(Error::Io(offset(first).0)),
+            Err(sense) if sense.is_blank() => Err(Error::Unrecorded(offset(first).0)),
             outcome => self.run("reading", first, |_| outcome),
         }
     }
@@ -169,9 +169,12 @@ impl Disc {
         let last = all.next_back()?;
         let is_anchor = |sector: u32| {
             let mut tag = Tag::default();
-            let is_read =
-                sector < last.end && self.read(offset(sector), tag.as_mut_bytes()).is_ok();
-            is_read && tag.id.get() == id::ANCHOR
+            // One that cannot be read may be one, and an earlier session would hide files.
+            sector < last.end
+                && match self.read(offset(sector), tag.as_mut_bytes()) {
+                    Ok(()) => tag.id.get() == id::ANCHOR,
+                    Err(error) => !error.is_absent_or_damaged(),
+                }
         };
         let anchors = ANCHORS.map(|place| last.start.saturating_add(place));
         match !self.status.info.has_open_session || anchors.into_iter().any(is_anchor) {
@@ -237,7 +240,7 @@ impl BlockDevice for Disc {
                 cache.fill(sector, count, |to| self.read_sectors(sector, to, false))?;
             }
             let cached = cache.get(sector).and_then(|bytes| bytes.get(skip..));
-            let cached = cached.ok_or(Error::Io(at.0))?;
+            let cached = cached.ok_or(Error::io(at.0))?;
             bytes::copy_padded(bytes::take_mut(&mut buffer, cached.len() as u64), cached);
             (sector, skip) = (sector.saturating_add(1), 0);
         }
@@ -257,7 +260,7 @@ impl BlockDevice for Disc {
             self.run("flushing the cache", 0, Drive::flush)?;
         }
         match self.lost_write.swap(false, Ordering::Relaxed) {
-            true => Err(Error::WriteFailed),
+            true => Err(Error::Io(IoError::WriteBack)),
             false => Ok(()),
         }
     }

@@ -1,6 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The one error type of the portable core.
+//! The errors of the core.
+//!
+//! [`Damage`] is a fact about the medium, so it may be remembered, stepped over and repaired. An
+//! [`IoError`] says nothing about the medium. It goes to the caller, and the next call tries again.
 
 use core::fmt;
 
@@ -40,11 +43,11 @@ pub enum Structure {
 impl Structure {
     /// The error for this structure, found at `block` with the fault `why`.
     pub fn damaged(self, block: impl Into<u64>, why: &'static str) -> Error {
-        Error::Damaged {
+        Error::Damaged(Damage {
             what: self,
             block: u32::try_from(block.into()).unwrap_or(u32::MAX),
             why,
-        }
+        })
     }
 
     /// What the standards call it.
@@ -93,6 +96,28 @@ pub enum Refusal {
     Weaker,
 }
 
+/// Bytes that were read, and that break the standard.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Damage {
+    /// The structure.
+    pub what: Structure,
+    /// Its block, or its sector if it lies outside the partitions.
+    pub block: u32,
+    /// The fault.
+    pub why: &'static str,
+}
+
+/// A request that the device failed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum IoError {
+    /// A transfer at this byte offset.
+    Transfer(u64),
+    /// A flush, or a write that it had accepted.
+    WriteBack,
+    /// A read for an earlier part of the same listing.
+    Earlier,
+}
+
 /// Why an operation failed. It never holds text from the medium.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Error {
@@ -100,23 +125,16 @@ pub enum Error {
     NoMemory,
     /// The caller was killed during a long operation.
     Interrupted,
-    /// The device failed a transfer at this byte offset.
-    Io(u64),
-    /// The device failed to store what it was handed.
-    WriteFailed,
+    /// The device failed.
+    Io(IoError),
+    /// The drive says that the sector at this byte offset has never been recorded.
+    Unrecorded(u64),
     /// This byte offset lies past the end of the device.
     PastEnd(u64),
     /// The device holds no volume of this kind.
     Unrecognised(&'static str),
     /// A structure breaks the standard.
-    Damaged {
-        /// The structure.
-        what: Structure,
-        /// Its block, or its sector if it lies outside the partitions.
-        block: u32,
-        /// The fault.
-        why: &'static str,
-    },
+    Damaged(Damage),
     /// The member of the volume set with this sequence number is needed, and was not given.
     MissingVolume(u16),
     /// The volume or the request needs this feature.
@@ -150,8 +168,10 @@ impl fmt::Display for Error {
         match *self {
             Self::NoMemory => f.write_str("out of memory"),
             Self::Interrupted => f.write_str("interrupted"),
-            Self::Io(at) => write!(f, "I/O error at byte {at} of the device"),
-            Self::WriteFailed => f.write_str("the device failed a write or a flush"),
+            Self::Io(IoError::Transfer(at)) => write!(f, "I/O error at byte {at} of the device"),
+            Self::Io(IoError::WriteBack) => f.write_str("the device failed a write or a flush"),
+            Self::Io(IoError::Earlier) => f.write_str("an I/O error left a listing incomplete"),
+            Self::Unrecorded(at) => write!(f, "byte {at} of the disc is not recorded"),
             Self::PastEnd(at) => write!(
                 f,
                 "byte {at} is past the end of the device: the image is cut off"
@@ -159,7 +179,7 @@ impl fmt::Display for Error {
             Self::Unrecognised(why) | Self::Invalid(why) | Self::Protected(_, why) => {
                 f.write_str(why)
             }
-            Self::Damaged { what, block, why } => {
+            Self::Damaged(Damage { what, block, why }) => {
                 write!(f, "damaged {} at block {block}: {why}", what.name())
             }
             Self::MissingVolume(number) => {
@@ -183,9 +203,66 @@ impl fmt::Display for Error {
 }
 
 impl Error {
-    /// Whether the medium is at fault, so that a redundant copy is worth trying.
-    pub fn is_medium_fault(&self) -> bool {
-        matches!(self, Self::Io(_) | Self::PastEnd(_) | Self::Damaged { .. })
+    /// The error for a transfer that failed at byte `at` of the device.
+    pub fn io(at: u64) -> Self {
+        Self::Io(IoError::Transfer(at))
+    }
+
+    /// Itself, if it is an I/O error.
+    pub fn if_io(self) -> Option<Self> {
+        matches!(self, Self::Io(_)).then_some(self)
+    }
+
+    /// Whether the device gave no bytes.
+    pub fn is_unread(&self) -> bool {
+        matches!(self, Self::Io(_) | Self::Unrecorded(_) | Self::PastEnd(_))
+    }
+
+    /// Whether the device has answered, and the structure is not there or not sound.
+    pub fn is_absent_or_damaged(&self) -> bool {
+        matches!(
+            self,
+            Self::Unrecorded(_) | Self::PastEnd(_) | Self::Damaged(_)
+        )
+    }
+
+    /// Whether a second copy of the structure might do better.
+    pub fn calls_for_copy(&self) -> bool {
+        self.is_unread() || matches!(self, Self::Damaged(_))
+    }
+
+    /// The error for a structure whose `copy` has failed too. It is damaged only if both are.
+    pub fn and_copy(self, copy: Self) -> Self {
+        if copy.is_absent_or_damaged() {
+            self
+        } else {
+            copy
+        }
+    }
+}
+
+/// The ways to go on after a fault. Neither of them lets an [`IoError`] pass.
+pub trait Tolerate<T> {
+    /// Moves damage to the inner result.
+    fn split_damage(self) -> Result<Result<T, Damage>>;
+
+    /// `None` if no sound structure is recorded there, which is how many sequences end.
+    fn if_recorded(self) -> Result<Option<T>>;
+}
+
+impl<T> Tolerate<T> for Result<T> {
+    fn split_damage(self) -> Result<Result<T, Damage>> {
+        match self {
+            Err(Error::Damaged(damage)) => Ok(Err(damage)),
+            result => result.map(Ok),
+        }
+    }
+
+    fn if_recorded(self) -> Result<Option<T>> {
+        match self {
+            Err(error) if error.is_absent_or_damaged() => Ok(None),
+            result => result.map(Some),
+        }
     }
 }
 

@@ -12,7 +12,7 @@ use super::Iso;
 use crate::env::{Rank, RwLock};
 use crate::format::address::DeviceOffset;
 use crate::format::bytes::clamp_u32;
-use crate::format::error::{Error, Result};
+use crate::format::error::{Damage, Error, Result, Tolerate};
 use crate::format::name::Name;
 use crate::tree::name_index::NameIndex;
 use crate::tree::stat::{Kind, Listed};
@@ -22,6 +22,8 @@ use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 const READ_AHEAD: u64 = 256 << 10;
 /// Spellings of one name that are indexed. Without a limit they would make indexing quadratic.
 const MAX_SPELLINGS: usize = 256;
+/// Unreadable sectors that indexing steps over: two ECC blocks of any disc.
+const MAX_UNREAD: u32 = 64;
 
 pub(super) struct Directory {
     start: DeviceOffset,
@@ -35,7 +37,9 @@ pub(super) struct Directory {
 pub(super) struct Index {
     names: NameIndex,
     /// The damage at which indexing stopped. Names before it can still be opened.
-    damage: Option<Error>,
+    damage: Option<Damage>,
+    /// Why a sector was left out. Such an index answers only for the names that it has.
+    unread: Option<Error>,
 }
 
 impl Directory {
@@ -226,10 +230,13 @@ impl Iso {
 
     fn find_by_index(&self, directory: &Directory, name: &[u8]) -> Result<Option<Target>> {
         if let Some(index) = &*directory.index.read() {
-            return self.search(directory, index, name);
+            match self.search(directory, index, name) {
+                Err(_) if index.unread.is_some() => {}
+                result => return result,
+            }
         }
         let mut slot = directory.index.write();
-        let index = match slot.take() {
+        let index = match slot.take().filter(|index| index.unread.is_none()) {
             Some(index) => index,
             None => self.build_index(directory)?,
         };
@@ -238,9 +245,32 @@ impl Iso {
 
     #[inline(never)]
     fn build_index(&self, directory: &Directory) -> Result<Index> {
-        let mut names = NameIndex::default();
+        let mut index = Index {
+            names: NameIndex::default(),
+            damage: None,
+            unread: None,
+        };
+        let mut position = 0;
+        for _ in 0..=MAX_UNREAD {
+            match self.index_from(directory, &mut position, &mut index.names) {
+                Err(error) if error.is_unread() => {
+                    index.unread.get_or_insert(error);
+                    position = position.saturating_add(1).next_multiple_of(SECTOR);
+                }
+                result => {
+                    index.damage = result.split_damage()?.err();
+                    break;
+                }
+            }
+        }
+        Ok(index)
+    }
+
+    /// Adds the names from `position` on, and leaves it after the last of them.
+    fn index_from(&self, directory: &Directory, position: &mut u64, names: &mut NameIndex) -> Result {
         let mut inserted = Ok(());
-        let listed = self.walk(directory, 0, None, &mut |listed| {
+        let listed = self.walk(directory, *position, None, &mut |listed| {
+            *position = listed.next;
             let position = clamp_u32(listed.position);
             let insert = |key: &[u8]| {
                 if names.insert_if_new(key, position)?
@@ -255,11 +285,7 @@ impl Iso {
                 .and_then(|inserted| inserted);
             inserted.is_ok()
         });
-        let damage = match inserted.and(listed) {
-            Err(damage @ Error::Damaged { .. }) => Some(damage),
-            other => other.map(|()| None)?,
-        };
-        Ok(Index { names, damage })
+        inserted.and(listed)
     }
 
     #[inline(never)]
@@ -286,8 +312,10 @@ impl Iso {
                 best = Some((rank, target));
             }
         }
-        match (best, index.damage) {
-            (None, Some(damage)) => Err(damage),
+        match (best, index.unread, index.damage) {
+            // The exact spelling may be in the sector that is missing.
+            (None | Some(((true, _), _)), Some(error), _) => Err(error),
+            (None, _, Some(damage)) => Err(Error::Damaged(damage)),
             _ => Ok(best.map(|(_, target)| target)),
         }
     }

@@ -150,7 +150,7 @@ impl Iso {
         // Some discs keep their files in the Joliet hierarchy alone.
         match entered.and_then(|()| Ok(self.uses_rock_ridge() && self.has_files()?)) {
             Ok(true) => Ok(()),
-            Err(error) if !error.is_medium_fault() => Err(error),
+            Err(error) if !error.is_absent_or_damaged() => Err(error),
             _ => self.enter(joliet),
         }
     }

@@ -124,7 +124,7 @@ impl Tree {
         drop(view);
         match found.filter(|found| found.fid.has(METADATA) == (kind == StreamKind::System)) {
             Some(found) => self.open_member(owner, &found).map(Some),
-            None => damage.map_or(Ok(None), Err),
+            None => damage.map_or(Ok(None), |damage| Err(Error::Damaged(damage))),
         }
     }
 

@@ -10,11 +10,12 @@ use super::content::{chunk_start, CHUNK};
 use super::listing::{Found, MAX_DIRECTORY_SIZE};
 use super::name_index::NameIndex;
 use super::node::{Inner, NodeRef};
+use super::scanner::Gap;
 use super::{policy, Tree};
 use crate::env::{Map, Vec};
 use crate::format::allocation::LongAd;
 use crate::format::bytes::{self, clamp_u32};
-use crate::format::error::{Error, Result, Structure};
+use crate::format::error::{Damage, Error, Result, Structure};
 use crate::format::identifier::characteristic::{DELETED, PARENT};
 use crate::format::identifier::Identifier;
 use crate::format::name::{compress, Name};
@@ -41,8 +42,10 @@ pub(super) struct Directory {
     /// The marks of names whose translation was taken, by position.
     pub(super) aliases: Map<u32, u64>,
     pub(super) parent: Option<Found>,
-    /// The first fault met. A damaged directory is not changed.
-    pub(super) damage: Option<Error>,
+    /// The first damage met. A damaged directory is not changed.
+    pub(super) damage: Option<Damage>,
+    /// What could not be read. Each use of the index tries it again.
+    pub(super) gaps: Vec<Gap>,
     /// Whether `names` includes deleted ones.
     pub(super) has_deleted: bool,
     chunks: Vec<ChunkIndex>,
@@ -83,6 +86,12 @@ impl Directory {
             self.parent.get_or_insert(found);
         }
         Ok(())
+    }
+
+    /// Fails if the directory may have names that the index lacks.
+    pub(super) fn check_whole(&self) -> Result {
+        let unread = self.gaps.first().map(|gap| gap.error);
+        unread.or(self.damage.map(Error::Damaged)).map_or(Ok(()), Err)
     }
 
     pub(super) fn first_in_chunk(&self, offset: u64) -> Option<u64> {
@@ -141,7 +150,7 @@ impl Tree {
     pub(super) fn edit_directory<'a>(&'a self, node: &'a NodeRef) -> Result<Edit<'a>> {
         let mut edit = self.edit(node)?;
         self.index(&mut edit)?;
-        edit.directory()?.damage.map_or(Ok(edit), Err)
+        edit.directory()?.check_whole().map(|()| edit)
     }
 
     /// Gives the identifiers of a staged chunk the locations of the blocks they are going to.

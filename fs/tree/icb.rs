@@ -6,7 +6,7 @@ use super::icb_walk;
 use crate::env;
 use crate::format::address::Address;
 use crate::format::entry::{Entry, IndirectEntry, STRATEGY_LINKED, STRATEGY_SINGLE};
-use crate::format::error::{Error, Result, Structure};
+use crate::format::error::{Error, Result, Structure, Tolerate};
 use crate::format::tag::Descriptor;
 use crate::volume::Volume;
 
@@ -31,7 +31,7 @@ pub(super) fn find_entry(
         Ok(STRATEGY_LINKED) => {}
         Ok(0..STRATEGY_SINGLE) => return icb_walk::find_newest(volume, root, block, visit),
         Ok(_) => return Err(Error::Unsupported("a reserved or private ICB strategy")),
-        Err(Error::Damaged { .. }) if icb_walk::is_indirect(volume, root, block) => {
+        Err(Error::Damaged { .. }) if icb_walk::is_indirect(volume, root, block)? => {
             return icb_walk::find_newest(volume, root, block, visit);
         }
         Err(error) => return Err(error),
@@ -43,10 +43,10 @@ pub(super) fn find_entry(
         let slot = current.plus(1);
         let link = volume.read_checked(slot, block, |b| IndirectEntry::parse(b, slot.block.0));
         // The list ends where the indirect entry, or the ICB that it names, is not recorded.
-        let next = unless_unrecorded(link)?.and_then(|link| link.next.address());
+        let next = if_recorded(volume, link)?.and_then(|link| link.next.address());
         match next {
             Some(next) if next == landmark => break,
-            Some(next) if unless_unrecorded(strategy_at(next, block))?.is_some() => current = next,
+            Some(next) if if_recorded(volume, strategy_at(next, block))?.is_some() => current = next,
             _ => {
                 next.map_or(Ok(()), |next| visit(next, 2))?;
                 return strategy_at(current, block).map(|_| current);
@@ -59,9 +59,10 @@ pub(super) fn find_entry(
     Err(Structure::FileEntry.damaged(root.block, "its list of versions does not end"))
 }
 
-fn unless_unrecorded<T>(result: Result<T>) -> Result<Option<T>> {
-    match result {
-        Err(error) if error.is_medium_fault() => Ok(None),
-        result => result.map(Some),
+/// `None` for an entry of a hierarchy that has not been recorded.
+pub(super) fn if_recorded<T>(volume: &Volume, entry: Result<T>) -> Result<Option<T>> {
+    match entry {
+        Err(Error::Io(_)) if volume.fails_blank_reads() => Ok(None),
+        entry => entry.if_recorded(),
     }
 }

@@ -77,8 +77,8 @@ pub(super) fn find_newest(
 }
 
 /// Whether the block `at` holds an indirect entry.
-pub(super) fn is_indirect(volume: &Volume, at: Address, block: &mut [u8]) -> bool {
-    matches!(read_slot(volume, at, block), Ok(Slot::Indirect(..)))
+pub(super) fn is_indirect(volume: &Volume, at: Address, block: &mut [u8]) -> Result<bool> {
+    Ok(matches!(read_slot(volume, at, block)?, Slot::Indirect(..)))
 }
 
 fn read_slot(volume: &Volume, at: Address, block: &mut [u8]) -> Result<Slot> {
@@ -94,9 +94,5 @@ fn read_slot(volume: &Volume, at: Address, block: &mut [u8]) -> Result<Slot> {
             unique_id: view.entry.unique_id.get(),
         })
     });
-    match slot {
-        // A drive fails to read a block that has not been recorded.
-        Err(error) if error.is_medium_fault() => Ok(Slot::End),
-        slot => slot,
-    }
+    Ok(super::icb::if_recorded(volume, slot)?.unwrap_or(Slot::End))
 }

@@ -6,13 +6,13 @@ use super::changes::View;
 use super::content::{chunk_start, CHUNK};
 use super::directory::Directory;
 use super::node::{Inner, Node};
-use super::scanner::{Scanner, ONE_IDENTIFIER};
+use super::scanner::{Gap, Scanner, ONE_IDENTIFIER};
 use super::stat::{Kind, Listed};
 use super::{foreign, policy, Tree};
 use crate::env::{self, Boxed, Vec};
 use crate::format::address::Address;
 use crate::format::bytes::{self, clamp_u32};
-use crate::format::error::{Error, Result, Structure};
+use crate::format::error::{Error, IoError, Result, Structure};
 use crate::format::identifier::characteristic::{DELETED, DIRECTORY, HIDDEN, PARENT};
 use crate::format::identifier::Identifier;
 use crate::format::name::{Name, Units};
@@ -26,6 +26,9 @@ const READ_AHEAD: u64 = 1 << 20;
 const BATCH: usize = 4096;
 /// Entries this close are read together, with whatever lies between them.
 const PREFETCH_GAP_BYTES: u64 = 64 << 10;
+/// Set in the position of a listing that has stepped over what it could not read. That listing
+/// ends with an error, whatever the device does meanwhile.
+const INCOMPLETE: u64 = 1 << 31;
 
 /// A name in a directory.
 #[derive(Clone, Copy)]
@@ -50,11 +53,17 @@ impl Tree {
     /// The entry that `name` in `directory` leads to.
     pub fn lookup(&self, directory: &Node, name: &[u8]) -> Result<Option<Address>> {
         directory.check_unlocked()?;
-        let view = self.view_directory(directory)?;
+        // A name that is indexed need not wait for a bad sector to be tried again.
+        let mut view = self.view_as_indexed(directory)?;
+        let mut found = self.find_indexed(&view, view.directory()?, name)?;
+        if found.is_none() && !view.directory()?.gaps.is_empty() {
+            drop(view);
+            view = self.view_directory(directory)?;
+            found = self.find_indexed(&view, view.directory()?, name)?;
+        }
         let index = view.directory()?;
-        let Some(found) = self.find(&view, index, name)? else {
-            // The name may be in the part that cannot be read.
-            return index.damage.map_or(Ok(None), Err);
+        let Some(found) = found else {
+            return index.check_whole().map(|()| None);
         };
         if index.take_prefetch_turn(found.position) {
             self.prefetch_entries(&view, found.position)?;
@@ -65,12 +74,15 @@ impl Tree {
     /// The entry of the directory that holds `directory`.
     pub fn parent(&self, directory: &Node) -> Result<Address> {
         let view = self.view_directory(directory)?;
-        let missing = view.damaged(Structure::Directory, "it has no parent identifier");
-        Ok(view.directory()?.parent.ok_or(missing)?.target())
+        let index = view.directory()?;
+        match index.parent {
+            Some(parent) => Ok(parent.target()),
+            None => index.check_whole().and(Err(view.damaged(Structure::Directory, "it has no parent identifier"))),
+        }
     }
 
     /// Shows `emit` the names from `position` on, until it returns `false`. No lock is held
-    /// meanwhile. A damaged directory gives what can be read, and then its error.
+    /// meanwhile. A directory with a fault gives what can be read, and then the error.
     pub fn list(
         &self,
         directory: &Node,
@@ -78,15 +90,15 @@ impl Tree {
         emit: &mut dyn FnMut(Listed<'_>) -> bool,
     ) -> Result {
         directory.check_unlocked()?;
-        self.scan(directory, position.saturating_mul(4), &mut |found, name| {
-            let next = u64::from(found.position).saturating_add(found.fid.total_len() as u64);
+        self.walk(directory, position.saturating_mul(4), &mut |found, name, mark| {
+            let position = u64::from(found.position) | mark;
             Ok(!self.is_shown(&found.fid)
                 || emit(Listed {
                     name,
                     inode: self.inode_number(found.target()),
                     kind: found.fid.has(DIRECTORY).then_some(Kind::Directory),
-                    position: (found.position / 4).into(),
-                    next: next / 4,
+                    position: position / 4,
+                    next: position.saturating_add(found.fid.total_len() as u64) / 4,
                 }))
         })
     }
@@ -95,32 +107,62 @@ impl Tree {
     pub(super) fn scan(
         &self,
         directory: &Node,
-        mut position: u64,
+        position: u64,
         visit: &mut dyn FnMut(&Found, &[u8]) -> Result<bool>,
     ) -> Result {
+        self.walk(directory, position, &mut |found, name, _| visit(found, name))
+    }
+
+    /// Like [`Self::scan`]. `visit` is also given [`INCOMPLETE`] or zero.
+    fn walk(
+        &self,
+        directory: &Node,
+        start: u64,
+        visit: &mut dyn FnMut(&Found, &[u8], u64) -> Result<bool>,
+    ) -> Result {
+        let mut mark = start & INCOMPLETE;
+        let mut position = start & !INCOMPLETE;
+        let mut unread = None;
+        let mut view = self.view_directory(directory)?;
         loop {
-            env::checkpoint()?;
-            let (mut batch, mut names) = (Vec::new(), Vec::new());
-            let view = self.view_directory(directory)?;
             if position >= view.size() {
-                return view.directory()?.damage.map_or(Ok(()), Err);
+                view.directory()?.check_whole()?;
+                let unread = unread.unwrap_or(Error::Io(IoError::Earlier));
+                return (mark == 0).then_some(()).ok_or(unread);
             }
-            position = self.gather(&view, position, &mut batch, &mut names)?;
+            let mut batch = Vec::new();
+            let mut names = Vec::new();
+            let skipped = self.gather(&view, &mut position, &mut batch, &mut names)?;
             drop(view);
+            unread = unread.or(skipped);
             let mut names = &*names;
             for Batched { found, name_len } in batch.iter() {
-                if !visit(found, bytes::take(&mut names, *name_len))? {
+                if !visit(found, bytes::take(&mut names, *name_len), mark)? {
                     return Ok(());
                 }
             }
+            mark |= skipped.map_or(0, |_| INCOMPLETE);
+            env::checkpoint()?;
+            view = self.view_as_indexed(directory)?;
         }
     }
 
     /// Locks a directory for reading, with its index built.
     pub(super) fn view_directory<'a>(&self, node: &'a Node) -> Result<View<'a>> {
+        let view = self.view(node)?;
+        if self.is_indexed(&view) {
+            return Ok(view);
+        }
+        drop(view);
+        self.index(&mut node.inner.write())?;
+        self.view_as_indexed(node)
+    }
+
+    /// Like [`Self::view_directory`], without trying again what the index has had to leave out.
+    fn view_as_indexed<'a>(&self, node: &'a Node) -> Result<View<'a>> {
         loop {
             let view = self.view(node)?;
-            if self.is_indexed(&view) {
+            if self.is_current(&view) {
                 return Ok(view);
             }
             drop(view);
@@ -144,6 +186,13 @@ impl Tree {
         index: &Directory,
         name: &[u8],
     ) -> Result<Option<Found>> {
+        match (self.find_indexed(inner, index, name)?, index.gaps.first()) {
+            (None, Some(gap)) => Err(gap.error),
+            (found, _) => Ok(found),
+        }
+    }
+
+    fn find_indexed(&self, inner: &Inner, index: &Directory, name: &[u8]) -> Result<Option<Found>> {
         let mut scanner = Scanner::new(self, inner, ONE_IDENTIFIER);
         for position in index.names.candidates(name) {
             let (fid, units) = scanner.read(position.into())?;
@@ -156,7 +205,18 @@ impl Tree {
         Ok(None)
     }
 
+    /// Whether building the index again would give no more names.
     fn is_indexed(&self, inner: &Inner) -> bool {
+        let is_still_unread = |gap: &Gap| {
+            let mut scanner = Scanner::new(self, inner, 0);
+            scanner.read(gap.position).is_err_and(|error| error.is_unread())
+        };
+        let gaps = inner.directory().map_or(&[][..], |index| &index.gaps);
+        self.is_current(inner) && gaps.iter().all(is_still_unread)
+    }
+
+    /// Whether there is an index, made under the present policy.
+    fn is_current(&self, inner: &Inner) -> bool {
         let undelete = self.has_policy(policy::UNDELETE);
         inner
             .directory()
@@ -180,35 +240,40 @@ impl Tree {
             .unwrap_or_else(|| units.marked(self.charset(), mark))
     }
 
-    /// Collects the names of one batch. Returns where the next one starts.
+    /// Collects the names of one batch, and moves `position` past it. A batch ends where it has
+    /// to step over something unread, and returns the reason.
     fn gather(
         &self,
         inner: &Inner,
-        mut position: u64,
+        position: &mut u64,
         batch: &mut Vec<Batched>,
         names: &mut Vec<u8>,
-    ) -> Result<u64> {
+    ) -> Result<Option<Error>> {
         let index = inner.directory()?;
         index.mark_listed();
         let mut scanner = Scanner::new(self, inner, BATCH + ONE_IDENTIFIER);
         let end = inner.size().min(position.saturating_add(BATCH as u64));
         let mut name = Name::default();
-        let len = bytes::clamp_usize(end.saturating_sub(position));
+        let len = bytes::clamp_usize(end.saturating_sub(*position));
         batch.reserve(len / Identifier::MIN_LEN)?;
         names.reserve(len / 2)?;
-        while position < end {
-            let (fid, units) = match scanner.read(position) {
-                // Damage, or a position that the caller made up.
-                Err(error) if error.is_medium_fault() => {
-                    position = scanner.resync(position)?.unwrap_or(inner.size());
-                    continue;
+        while *position < end {
+            let (fid, units) = match scanner.read(*position) {
+                Ok(read) => read,
+                Err(error) => {
+                    *position = scanner.skip(*position, error)?;
+                    // Damage is in the index, unless the caller made the position up.
+                    match scanner.gaps.first() {
+                        Some(gap) => return Ok(Some(gap.error)),
+                        None => continue,
+                    }
                 }
-                result => result?,
             };
             let found = Found {
-                position: clamp_u32(position),
+                position: clamp_u32(*position),
                 fid,
             };
+            *position = position.saturating_add(fid.total_len() as u64);
             self.host_name(index, found.position, units, &mut name);
             // The index has exactly the names that can be opened.
             if index.names.candidates(&name).any(|at| at == found.position) {
@@ -217,10 +282,13 @@ impl Tree {
                     found,
                     name_len: name.len() as u64,
                 })?;
+            } else if let Some(gap) = index.gaps.first() {
+                if !fid.has(PARENT | DELETED) {
+                    return Ok(Some(gap.error));
+                }
             }
-            position = position.saturating_add(fid.total_len() as u64);
         }
-        Ok(position)
+        Ok(None)
     }
 
     fn build_index(&self, inner: &Inner) -> Result<Boxed<Directory>> {
@@ -247,12 +315,11 @@ impl Tree {
                 fetched = position.saturating_add(READ_AHEAD);
             }
             let (fid, units) = match scanner.read(position) {
-                Err(error) if error.is_medium_fault() => {
-                    index.damage.get_or_insert(error);
-                    position = scanner.resync(position)?.unwrap_or(size);
+                Ok(read) => read,
+                Err(error) => {
+                    position = scanner.skip(position, error)?;
                     continue;
                 }
-                result => result?,
             };
             let found = Found {
                 position: clamp_u32(position),
@@ -267,7 +334,7 @@ impl Tree {
                 } else if altered || fid.has(DELETED) {
                     waiting.push((Reverse(0), found.position))?;
                 } else if !index.names.insert_if_new(&name, found.position)? {
-                    match self.find(inner, &index, &name)? {
+                    match self.find_indexed(inner, &index, &name)? {
                         Some(_) => waiting.push((Reverse(0), found.position))?,
                         None => index.names.insert(&name, found.position)?,
                     }
@@ -275,6 +342,8 @@ impl Tree {
             }
             position = position.saturating_add(fid.total_len() as u64);
         }
+        index.damage = scanner.damage;
+        index.gaps = core::mem::take(&mut scanner.gaps);
         waiting.sort_by_key(|&newest_first| newest_first);
         for &(Reverse(version), position) in waiting.iter() {
             env::checkpoint()?;
@@ -300,7 +369,7 @@ impl Tree {
         let mut name = units.translate(self.charset()).0;
         // Each name that is in the way can block one mark of one position, so this ends.
         for attempt in 0..=u64::from(u32::MAX) {
-            if self.find(inner, index, &name)?.is_none() {
+            if self.find_indexed(inner, index, &name)?.is_none() {
                 break;
             }
             let mark = match (attempt, version) {

@@ -4,19 +4,30 @@
 
 use super::node::Inner;
 use super::Tree;
-use crate::env::Vec;
+use crate::env::{self, Vec};
 use crate::format::bytes;
-use crate::format::error::{Error, Result, Structure};
+use crate::format::error::{Damage, Error, Result, Structure};
 use crate::format::identifier::Identifier;
 use crate::format::name::Units;
 use crate::format::tag::Tag;
 
 /// A window that holds any identifier without implementation use.
 pub(super) const ONE_IDENTIFIER: usize = 384;
-/// How far past damage the next identifier is looked for.
-const RESYNC_BYTES: u64 = 64 << 10;
+/// How far past a fault the next identifier is looked for: two ECC blocks of any disc.
+const RESYNC_BYTES: u64 = 128 << 10;
+
+/// Where an identifier could not be read, and why.
+#[derive(Clone, Copy)]
+pub(super) struct Gap {
+    pub(super) position: u64,
+    pub(super) error: Error,
+}
 
 pub(super) struct Scanner<'a> {
+    /// The first damage that [`Self::skip`] has stepped over.
+    pub(super) damage: Option<Damage>,
+    /// What it has stepped over unread.
+    pub(super) gaps: Vec<Gap>,
     tree: &'a Tree,
     directory: &'a Inner,
     span: usize,
@@ -28,6 +39,8 @@ impl<'a> Scanner<'a> {
     /// A scanner that reads `span` bytes at a time.
     pub(super) fn new(tree: &'a Tree, directory: &'a Inner, span: usize) -> Self {
         Self {
+            damage: None,
+            gaps: Vec::new(),
             tree,
             directory,
             span,
@@ -39,8 +52,8 @@ impl<'a> Scanner<'a> {
     /// The identifier at `position` and its name.
     pub(super) fn read(&mut self, position: u64) -> Result<(Identifier, Units<'_>)> {
         let fid = match self.check(position, false) {
-            Err(error) if error.is_medium_fault() && !self.directory.is_embedded() => {
-                let copy = self.check(position, true).map_err(|_| error)?;
+            Err(error) if error.calls_for_copy() && !self.directory.is_embedded() => {
+                let copy = self.check(position, true).map_err(|copy| error.and_copy(copy))?;
                 self.tree
                     .volume
                     .report_fallback(self.directory.entry_at, error);
@@ -55,21 +68,32 @@ impl<'a> Scanner<'a> {
         ))
     }
 
-    /// The position of the first sound identifier after `position`, if one is near.
-    pub(super) fn resync(&mut self, position: u64) -> Result<Option<u64>> {
-        let end = self
-            .directory
-            .size()
-            .min(position.saturating_add(RESYNC_BYTES));
-        for candidate in (position..end).step_by(4).skip(1) {
-            match self.check(candidate, false) {
-                Ok(_) => return Ok(Some(candidate)),
-                Err(Error::Damaged { .. }) => {}
-                Err(error) if error.is_medium_fault() => break,
-                Err(error) => return Err(error),
+    /// Steps over the identifier at `position`, whose read gave `error`. Returns the position of
+    /// the next sound one if that is near, and otherwise the end.
+    pub(super) fn skip(&mut self, mut position: u64, mut error: Error) -> Result<u64> {
+        let size = self.tree.volume.block_size();
+        let end = position.saturating_add(RESYNC_BYTES);
+        loop {
+            position = match error {
+                Error::Damaged(damage) => {
+                    self.damage.get_or_insert(damage);
+                    position.saturating_add(4)
+                }
+                _ if error.is_unread() => {
+                    self.gaps.push(Gap { position, error })?;
+                    size.bytes(size.file_block(position).plus(1u32))
+                }
+                _ => return Err(error),
+            };
+            if position >= end.min(self.directory.size()) {
+                return Ok(self.directory.size());
+            }
+            env::checkpoint()?;
+            match self.check(position, false) {
+                Ok(_) => return Ok(position),
+                Err(next) => error = next,
             }
         }
-        Ok(None)
     }
 
     fn check(&mut self, position: u64, from_mirror: bool) -> Result<Identifier> {
@@ -96,20 +120,19 @@ impl<'a> Scanner<'a> {
         if self.from(position).len() >= len.min(left) && !from_mirror {
             return Ok(());
         }
-        // An unreadable block further on must not hide this one.
-        let mut result = Ok(());
-        for span in [if from_mirror { len } else { self.span.max(len) }, len] {
-            self.start = position;
-            self.window.resize(span.min(left), 0)?;
-            result =
-                self.tree
-                    .read_content(self.directory, position, &mut self.window, from_mirror);
-            if result.is_ok() {
-                break;
-            }
+        let span = if from_mirror { len } else { self.span.max(len) };
+        self.start = position;
+        self.window.resize(span.min(left), 0)?;
+        let read = self.tree.read_content(self.directory, position, &mut self.window, from_mirror);
+        if read.is_err() {
             self.window.truncate(0);
+            // A bad block further on must not hide this one, nor be asked for again and again.
+            if span > len {
+                self.span = 0;
+                return self.cover(position, len, from_mirror);
+            }
         }
-        result
+        read
     }
 
     fn from(&self, position: u64) -> &[u8] {

@@ -5,7 +5,7 @@
 use super::read_around::ReadAround;
 use crate::env::{self, Device};
 use crate::format::address::{BlockSize, DeviceOffset};
-use crate::format::error::{Error, Result};
+use crate::format::error::{Error, IoError, Result};
 use crate::linux::block;
 use crate::volume::device::BlockDevice;
 use core::fmt;
@@ -76,7 +76,7 @@ impl BlockDevice for Cached {
         };
         self.device
             .read(at.0, buffer, read_around)
-            .map_err(|_| Error::Io(at.0))
+            .map_err(|_| Error::io(at.0))
     }
 
     fn prefetch(&self, at: DeviceOffset, len: u64) {
@@ -87,15 +87,15 @@ impl BlockDevice for Cached {
 
     fn write(&self, at: DeviceOffset, bytes: &[u8]) -> Result {
         self.check(at, bytes.len())?;
-        self.device.write(at.0, bytes).map_err(|_| Error::Io(at.0))
+        self.device.write(at.0, bytes).map_err(|_| Error::io(at.0))
     }
 
     fn write_back(&self) -> Result {
-        self.device.write_back().map_err(|_| Error::WriteFailed)
+        self.device.write_back().map_err(|_| Error::Io(IoError::WriteBack))
     }
 
     fn flush(&self) -> Result {
-        self.device.flush().map_err(|_| Error::WriteFailed)
+        self.device.flush().map_err(|_| Error::Io(IoError::WriteBack))
     }
 
     fn write_through(&self, at: DeviceOffset, bytes: &[u8]) -> Result {
@@ -105,7 +105,7 @@ impl BlockDevice for Cached {
             return self.write(at, bytes).and_then(|()| self.write_back());
         }
         let written = self.device.write_through(at.0, bytes);
-        written.map_err(|_| Error::Io(at.0))
+        written.map_err(|_| Error::io(at.0))
     }
 
     fn read_back(&self, at: DeviceOffset, buffer: &mut [u8]) -> Result {
@@ -114,7 +114,7 @@ impl BlockDevice for Cached {
             return self.read(at, buffer);
         }
         let read = self.device.read_uncached(at.0, buffer);
-        read.map_err(|_| Error::Io(at.0))
+        read.map_err(|_| Error::io(at.0))
     }
 
     fn is_drive(&self) -> bool {
@@ -122,7 +122,7 @@ impl BlockDevice for Cached {
     }
 
     fn discard(&self, at: DeviceOffset, len: u64) -> Result {
-        self.device.discard(at.0, len).map_err(|_| Error::Io(at.0))
+        self.device.discard(at.0, len).map_err(|_| Error::io(at.0))
     }
 
     fn report(&self, message: fmt::Arguments<'_>) {

@@ -22,7 +22,7 @@ pub(super) struct Faults {
 impl Faults {
     fn count(&self, cause: Cause) {
         let counter = match cause {
-            Cause::Io(_) | Cause::WriteFailed | Cause::PastEnd(_) => &self.io,
+            Cause::Io(_) | Cause::Unrecorded(_) | Cause::PastEnd(_) => &self.io,
             Cause::Damaged { .. } => &self.damage,
             _ => return,
         };
@@ -35,7 +35,7 @@ impl From<Cause> for Error {
         match cause {
             Cause::NoMemory => ENOMEM,
             Cause::Interrupted => EINTR,
-            Cause::Io(_) | Cause::WriteFailed | Cause::PastEnd(_) => EIO,
+            Cause::Io(_) | Cause::Unrecorded(_) | Cause::PastEnd(_) => EIO,
             Cause::Unrecognised(_) | Cause::Invalid(_) => EINVAL,
             Cause::Damaged { .. } => EUCLEAN,
             Cause::MissingVolume(_) => ENXIO,
@@ -68,7 +68,7 @@ impl Mounted {
     fn log(&self, cause: Cause) -> Error {
         let is_obscure = match cause {
             Cause::MissingVolume(_) | Cause::Unsupported(_) => true,
-            _ => cause.is_medium_fault(),
+            _ => cause.calls_for_copy(),
         };
         self.faults.count(cause);
         if is_obscure {
@@ -104,7 +104,7 @@ impl SuperBlock {
     fn react(&self, cause: Cause) -> Error {
         let mounted = self.data();
         let has_failed = mounted.has_failed();
-        if !has_failed && !cause.is_medium_fault() {
+        if !has_failed && !cause.calls_for_copy() {
             return mounted.log(cause);
         }
         let policy = mounted.tunable.read().on_error;

@@ -5,7 +5,7 @@
 use super::Volume;
 use crate::format::address::Address;
 use crate::format::allocation::LongAd;
-use crate::format::error::{Error, Result, Structure};
+use crate::format::error::{Error, Result, Structure, Tolerate};
 use crate::format::file_set::FileSet;
 use crate::format::tag::{id, Descriptor, Tag};
 
@@ -48,13 +48,10 @@ pub fn walk(
         let descriptor =
             match volume.read_checked(at, &mut block, |b| FileSet::parse(b, at.block.0)) {
                 // A terminator, a blank block, or whatever a writer left after its only descriptor.
-                Err(error) if count > 0 && error.is_medium_fault() => {
-                    let tag = volume
-                        .read(at, 0, &mut block)
-                        .map(|()| Tag::verify(&block, Some(at.block.0)));
-                    return Ok(
-                        matches!(tag, Ok(Ok(tag)) if tag.id.get() == id::TERMINATOR).then_some(at)
-                    );
+                Err(error) if count > 0 && error.is_absent_or_damaged() => {
+                    let read = volume.read(at, 0, &mut block).if_recorded()?;
+                    let tag = read.and_then(|()| Tag::verify(&block, Some(at.block.0)).ok());
+                    return Ok(tag.filter(|tag| tag.id.get() == id::TERMINATOR).map(|_| at));
                 }
                 result => result?,
             };
@@ -67,30 +64,43 @@ pub fn walk(
     Err(Structure::FileSet.damaged(at.block, "the sequence does not end"))
 }
 
-/// Finds file set `wanted`, or the one with the highest number (UDF 2.3.2).
-pub(super) fn find(volume: &Volume, wanted: Option<u32>) -> Result<Hierarchy> {
-    let (mut best, mut first_number, mut is_only) = (None, None, true);
-    walk(volume, &mut |at, descriptor| {
-        let number = descriptor.number.get();
-        is_only &= *first_number.get_or_insert(number) == number;
-        let rank = (number, descriptor.descriptor_number.get());
-        if wanted.is_none_or(|wanted| wanted == number) && best.is_none_or(|(old, _)| rank >= old) {
-            let streams = descriptor.system_streams.address();
-            let hierarchy = Hierarchy {
-                at,
-                number,
-                root: descriptor.root.location.into(),
-                system_streams: streams.filter(|_| volume.has_streams()),
-                write_protected: descriptor.domain.is_write_protected(),
-                is_only,
-            };
-            best = Some((rank, hierarchy));
+impl Volume {
+    /// Chooses file set `wanted`, or the one with the highest number (UDF 2.3.2).
+    pub(super) fn find_file_set(&mut self, wanted: Option<u32>) -> Result {
+        let mut best: Option<((u32, u32), Hierarchy)> = None;
+        let mut first_number = None;
+        let mut is_only = true;
+        let walked = walk(self, &mut |at, descriptor| {
+            let number = descriptor.number.get();
+            is_only &= *first_number.get_or_insert(number) == number;
+            let rank = (number, descriptor.descriptor_number.get());
+            if wanted.is_none_or(|wanted| wanted == number)
+                && best.is_none_or(|(old, _)| rank >= old)
+            {
+                let streams = descriptor.system_streams.address();
+                let hierarchy = Hierarchy {
+                    at,
+                    number,
+                    root: descriptor.root.location.into(),
+                    system_streams: streams.filter(|_| self.has_streams()),
+                    write_protected: descriptor.domain.is_write_protected(),
+                    is_only,
+                };
+                best = Some((rank, hierarchy));
+            }
+            Ok(())
+        });
+        match walked {
+            Err(error @ Error::Io(_)) if best.is_some() => {
+                self.pass_over("a file set descriptor", error)
+            }
+            result => _ = result?,
         }
+        let missing = Error::Invalid("the volume has no file set of that number");
+        self.hierarchy = Hierarchy {
+            is_only,
+            ..best.ok_or(missing)?.1
+        };
         Ok(())
-    })?;
-    let (_, hierarchy) = best.ok_or(Error::Invalid("the volume has no file set of that number"))?;
-    Ok(Hierarchy {
-        is_only,
-        ..hierarchy
-    })
+    }
 }

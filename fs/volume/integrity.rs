@@ -11,10 +11,11 @@ use crate::format::address::Sector;
 use crate::format::allocation::ExtentAd;
 use crate::format::bytes::{self, clamp_u32, Le32};
 use crate::format::entity::{EntityId, Revision};
-use crate::format::error::{Error, Result, Structure};
+use crate::format::error::{Error, Result, Structure, Tolerate};
 use crate::format::integrity::{next_unique_id, Census, Integrity, Summary, FIRST_UNIQUE_ID};
 use crate::format::partition_map::VatExtension;
 use crate::format::tag::{id, Descriptor, Tag};
+use crate::format::volume::access;
 use zerocopy::IntoBytes;
 
 /// Ends a sequence whose extents loop. A WORM disc adds two for each time it is mounted.
@@ -90,7 +91,10 @@ impl Volume {
 
     pub(super) fn load_integrity(&mut self) -> Result {
         let mut ledger = Ledger::default();
-        let sound = self.read_integrity(&mut ledger)?;
+        let ends = match self.read_integrity(&mut ledger) {
+            Err(error @ Error::Io(_)) => Err(error),
+            result => Ok(result?),
+        };
         ledger.label = Vec::from_slice(&self.descriptors.logical.label)?;
         let mut virtuals = self
             .partitions
@@ -112,7 +116,12 @@ impl Volume {
                 ledger.census.directories = extension.directories;
                 ledger.label = Vec::from_slice(&extension.label)?;
             }
-        } else if !sound || ledger.sector.is_none() {
+        } else if let Err(error) = ends {
+            let mut descriptors = self.partitions.iter().filter_map(Partition::descriptor);
+            self.fails_blank_reads = ledger.sector.is_some()
+                && descriptors.any(|partition| partition.access.get() == access::WRITE_ONCE);
+            self.pass_over("an integrity descriptor", error);
+        } else if ends == Ok(false) || ledger.sector.is_none() {
             let sector = self.descriptors.logical.integrity.location.get();
             let error = Structure::Integrity.damaged(sector, "none is sound and the last");
             self.report(format_args!("{error}; the volume can only be read"));
@@ -139,9 +148,8 @@ impl Volume {
                 return Ok(true);
             }
             env::checkpoint()?;
-            let next = match read_descriptor(device, size, sector, &mut buffer) {
-                Ok(Some(Ok(_))) => ledger.adopt(sector, &buffer),
-                Err(error) if !error.is_medium_fault() => return Err(error),
+            let next = match read_descriptor(device, size, sector, &mut buffer).if_recorded()? {
+                Some(Some(Ok(_))) => ledger.adopt(sector, &buffer),
                 _ => None,
             };
             let Some(next) = next else { return Ok(true) };
@@ -169,7 +177,7 @@ impl Volume {
     /// The caller keeps every change away meanwhile.
     pub fn mark_closed(&self) -> Result {
         // With no room to open it again, a WORM volume is more use left open.
-        if self.scheme == Scheme::Worm && self.next_integrity_sector(&self.ledger(), 1).is_none() {
+        if self.scheme == Scheme::Worm && self.next_integrity_sector(&self.ledger(), 1)?.is_none() {
             return Ok(());
         }
         self.with_space(|space| space.write_all(self))?;
@@ -179,21 +187,27 @@ impl Volume {
     }
 
     /// On a WORM medium, where the next descriptor goes if `more` can still follow it.
-    pub(super) fn next_integrity_sector(&self, ledger: &Ledger, more: u64) -> Option<Sector> {
-        let (size, extent) = (self.block_size(), self.descriptors.logical.integrity);
-        let fixed: Integrity = bytes::load(&ledger.descriptor, 0)?;
+    pub(super) fn next_integrity_sector(&self, ledger: &Ledger, more: u64) -> Result<Option<Sector>> {
+        let size = self.block_size();
+        let extent = self.descriptors.logical.integrity;
+        let fixed = bytes::load::<Integrity>(&ledger.descriptor, 0);
+        let (Some(fixed), Some(last)) = (fixed, ledger.sector) else {
+            return Ok(None);
+        };
         let len = size.blocks_for(ledger.descriptor.len() as u64);
-        let (start, next) = (
-            Sector(extent.location.get().into()),
-            ledger.sector?.plus(len),
-        );
+        let start = Sector(extent.location.get().into());
+        let next = last.plus(len);
         let end = next.plus(len.saturating_mul(more.saturating_add(1)));
         let fits = next > start && end <= start.plus(size.blocks_in(extent.len.get()));
+        if !fits || fixed.next.len.get() != 0 {
+            return Ok(None);
+        }
         // A blank sector ends the sequence; so may a terminator, which cannot be replaced.
         let mut tag = Tag::default();
-        let read = self.medium.read(next, 0, tag.as_mut_bytes());
-        let is_blank = matches!(read, Ok(()) | Err(Error::Io(_))) && tag == Tag::default();
-        (fits && is_blank && fixed.next.len.get() == 0).then_some(next)
+        match self.medium.read(next, 0, tag.as_mut_bytes()) {
+            Err(Error::Unrecorded(_)) => Ok(Some(next)),
+            read => read.map(|()| (tag == Tag::default()).then_some(next)),
+        }
     }
 
     fn write_integrity(&self, state: u32) -> Result {
@@ -201,7 +215,7 @@ impl Volume {
         let mut ledger = self.ledger();
         let missing = Error::ReadOnly("it has no integrity descriptor");
         let sector = match self.scheme {
-            Scheme::Worm => self.next_integrity_sector(&ledger, 0),
+            Scheme::Worm => self.next_integrity_sector(&ledger, 0)?,
             _ => ledger.sector,
         };
         let sector = sector.ok_or(missing)?;

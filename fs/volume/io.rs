@@ -55,9 +55,9 @@ impl Volume {
         check: impl Fn(&[u8]) -> Result<T>,
     ) -> Result<T> {
         match self.read(at, 0, buffer).and_then(|()| check(buffer)) {
-            Err(error) if error.is_medium_fault() => {
+            Err(error) if error.calls_for_copy() => {
                 let copy = self.read_mirror(at, 0, buffer).and_then(|()| check(buffer));
-                let value = copy.map_err(|_| error)?;
+                let value = copy.map_err(|copy| error.and_copy(copy))?;
                 self.report_fallback(at, error);
                 Ok(value)
             }

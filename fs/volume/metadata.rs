@@ -8,7 +8,7 @@ use crate::env::{self, Boxed, Rank, RwLock};
 use crate::format::address::{Address, Block, FileBlock, PartitionRef};
 use crate::format::bytes::clamp_u32;
 use crate::format::entry::file_type;
-use crate::format::error::{Result, Structure};
+use crate::format::error::{Error, Result, Structure};
 use crate::format::partition_map::MetadataMap;
 use core::sync::atomic::{AtomicBool, Ordering};
 
@@ -38,6 +38,7 @@ impl Metadata {
         volume: &Volume,
         host: PartitionRef,
         map: &MetadataMap,
+        unread: &mut Option<Error>,
     ) -> Result<Boxed<Self>> {
         let read = |block: u32| {
             let file = SystemFile::read(volume, host.at(Block(block)))?;
@@ -46,9 +47,12 @@ impl Metadata {
                 _ => Err(Structure::MetadataFile.damaged(block, "wrong file type")),
             }
         };
+        let mut read = |block| {
+            read(block).inspect_err(|&error| *unread = unread.or(error.if_io()))
+        };
         let (main, mirror) = match (read(map.file.get()), read(map.mirror.get())) {
             (Ok(main), Ok(mirror)) => (main, Some(mirror)),
-            (Err(error), _) | (_, Err(error)) if !error.is_medium_fault() => return Err(error),
+            (Err(error), _) | (_, Err(error)) if !error.calls_for_copy() => return Err(error),
             (Err(error), Ok(mirror)) => {
                 volume.report(format_args!("metadata file: {error}; using its mirror"));
                 (mirror, None)
@@ -56,6 +60,9 @@ impl Metadata {
             (Ok(main), Err(error)) => {
                 volume.report(format_args!("metadata mirror file: {error}"));
                 (main, None)
+            }
+            (Err(error @ Error::Io(_)), Err(_)) | (Err(_), Err(error @ Error::Io(_))) => {
+                return Err(error)
             }
             (Err(_), Err(_)) => {
                 let why = "neither it nor its mirror can be read";

@@ -76,6 +76,10 @@ pub struct Volume {
     space: Mutex<Option<Boxed<Space>>>,
     /// The first thing found at opening that forbids writing.
     obstacle: Option<&'static str>,
+    /// The first read that failed at opening and that may have hidden a later state.
+    passed_over: Option<Error>,
+    /// Whether the device seems to fail the read of a blank sector, as WORM drives do.
+    fails_blank_reads: bool,
     scheme: Scheme,
     /// Whether a write-once medium has had something appended that does not count yet.
     unsealed: AtomicBool,
@@ -94,7 +98,7 @@ impl Volume {
         options: &Options,
     ) -> Result<Boxed<Self>> {
         let mut volume = Self::load(device, members, options)?;
-        volume.hierarchy = file_set::find(&volume, options.file_set)?;
+        volume.find_file_set(options.file_set)?;
         volume.choose_scheme(options)?;
         Ok(volume)
     }
@@ -115,9 +119,14 @@ impl Volume {
             ledger: Mutex::new(Rank::Integrity, Ledger::default())?,
             space: Mutex::new(Rank::Space, None)?,
             obstacle: None,
+            passed_over: None,
+            fails_blank_reads: false,
             scheme: Scheme::default(),
             unsealed: AtomicBool::new(false),
         })?;
+        if let Some(error) = volume.recognised.unread {
+            volume.pass_over("a volume descriptor", error);
+        }
         volume.add_members(members)?;
         volume.load_partitions(options)?;
         if let Some(number) = options.generation {
@@ -233,6 +242,20 @@ impl Volume {
     /// Logs something that the user should know.
     pub fn report(&self, message: core::fmt::Arguments<'_>) {
         self.medium.device().report(message);
+    }
+
+    /// The read that failed at opening, if the state that is shown may therefore not be the last.
+    pub fn passed_over(&self) -> Option<Error> {
+        self.passed_over
+    }
+
+    /// Goes on without `what`. A change to the state that was found could bury a later one.
+    fn pass_over(&mut self, what: &str, error: Error) {
+        self.report(format_args!(
+            "{error}; it may hold {what}, so the state that is shown may not be the last"
+        ));
+        self.passed_over.get_or_insert(error);
+        self.obstacle = Some("a sector that may hold a later state could not be read");
     }
 
     fn forbid_writing(&mut self, reason: &'static str) {

@@ -142,13 +142,20 @@ impl Volume {
             ));
         }
         for index in 0..self.descriptors.maps.len() {
+            let mut unread = None;
             let partition = match self.descriptors.maps.get(index).copied() {
                 Some(map @ PartitionMap::Virtual(_)) => {
-                    Partition::Virtual(env::boxed(Vat::load(self, self.host_for(&map)?)?)?)
+                    let vat = Vat::load(self, self.host_for(&map)?, &mut unread)?;
+                    if let Some(error) = unread {
+                        self.pass_over("a VAT", error);
+                    }
+                    Partition::Virtual(env::boxed(vat)?)
                 }
                 Some(map @ PartitionMap::Metadata(fields)) => {
-                    let metadata = Metadata::load(self, self.host_for(&map)?, &fields)?;
-                    if !metadata.is_whole() {
+                    let metadata = Metadata::load(self, self.host_for(&map)?, &fields, &mut unread)?;
+                    if let Some(error) = unread {
+                        self.pass_over("a copy of the metadata file", error);
+                    } else if !metadata.is_whole() {
                         self.forbid_writing("a copy of its metadata file is damaged; run fsck");
                     }
                     Partition::Metadata(metadata)
@@ -194,7 +201,12 @@ impl Volume {
         self.open_secure(&map, &physical.descriptor)?;
         Ok(match map {
             PartitionMap::Sparable(map) => {
-                Partition::Sparable(env::boxed(Sparable::load(self, physical, &map)?)?)
+                let mut unread = None;
+                let sparable = Sparable::load(self, physical, &map, &mut unread)?;
+                if let Some(error) = unread {
+                    self.pass_over("a sparing table", error);
+                }
+                Partition::Sparable(env::boxed(sparable)?)
             }
             _ => Partition::Physical(env::boxed(physical)?),
         })

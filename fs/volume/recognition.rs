@@ -8,10 +8,11 @@ use crate::env::{self, Boxed, Device, Vec};
 use crate::format::address::{BlockSize, DeviceOffset, Sector};
 use crate::format::allocation::ExtentAd;
 use crate::format::bytes::{self, clamp_u32};
-use crate::format::error::{Error, Result, Structure};
+use crate::format::error::{Error, Result, Structure, Tolerate};
 use crate::format::partition_map::PartitionMap;
 use crate::format::tag::{Descriptor, Tag};
 use crate::format::volume::{Anchor, Recognition, RECOGNITION_LEN, RECOGNITION_OFFSET};
+use core::cell::Cell;
 use zerocopy::IntoBytes;
 
 /// Where a session's anchor stands, and where an open session may have it (UDF 6.11.3.2).
@@ -41,6 +42,8 @@ pub struct Recognised {
     pub serial: u16,
     /// Whether ISO 9660 descriptors share the recognition sequence (UDF 6.11.4).
     pub bridge: bool,
+    /// A read that failed, and that may have hidden a later session or descriptor.
+    pub unread: Option<Error>,
 }
 
 impl Recognised {
@@ -67,7 +70,7 @@ pub fn probe(device: &Device, options: &Options) -> Result<bool> {
             return Ok(true);
         }
     }
-    Ok(options.skip_recognition || has_large_blocks(device))
+    Ok(options.skip_recognition || has_large_blocks(device)?)
 }
 
 /// Finds the volume on `device` and reads its prevailing descriptors.
@@ -75,13 +78,16 @@ pub fn recognise(device: &Device, options: &Options) -> Result<(Recognised, Boxe
     // The error of the attempt that got furthest is the one worth showing.
     let depth = |error: &Error| match error {
         Error::Unrecognised(_) => 0,
-        Error::Damaged { what, .. } if *what == Structure::Anchor => 1,
+        Error::Damaged(damage) if damage.what == Structure::Anchor => 1,
+        Error::Io(_) => 3,
         _ => 2,
     };
     let mut failure = NOT_UDF;
     for block_size in block_sizes(device, options) {
         match Search::new(device, block_size, options).latest() {
-            Ok(found) => {
+            Ok(mut found) => {
+                // What was found may be left over from a format with another block size.
+                found.0.unread = found.0.unread.or(failure.if_io());
                 let Recognised {
                     session, anchor, ..
                 } = found.0;
@@ -99,24 +105,31 @@ pub fn recognise(device: &Device, options: &Options) -> Result<(Recognised, Boxe
             Err(_) => {}
         }
     }
-    if failure == NOT_UDF && has_large_blocks(device) {
+    if failure == NOT_UDF && has_large_blocks(device)? {
         return Err(Error::Unsupported("blocks of more than 4096 bytes"));
     }
     Err(failure)
 }
 
 /// Whether the recognition sequence is spread over sectors of 8 to 32 KiB.
-fn has_large_blocks(device: &Device) -> bool {
-    let identifier = |skip: u64| {
-        let mut header = Recognition::default();
-        let read = device.read(
-            DeviceOffset(RECOGNITION_OFFSET).plus(skip),
-            header.as_mut_bytes(),
-        );
-        read.map(|()| header.identifier).unwrap_or_default()
-    };
-    let is_nsr = |skip| matches!(&identifier(skip), b"NSR02" | b"NSR03");
-    identifier(0) == *b"BEA01" && [8 << 10, 16 << 10, 32 << 10].into_iter().any(is_nsr)
+fn has_large_blocks(device: &Device) -> Result<bool> {
+    let start = DeviceOffset(RECOGNITION_OFFSET);
+    if identifier_at(device, start)? != *b"BEA01" {
+        return Ok(false);
+    }
+    for skip in [8u32 << 10, 16 << 10, 32 << 10] {
+        if let b"NSR02" | b"NSR03" = &identifier_at(device, start.plus(skip))? {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
+/// The identifier of the volume structure descriptor at `at`, or zeros if nothing is recorded.
+fn identifier_at(device: &Device, at: DeviceOffset) -> Result<[u8; 5]> {
+    let mut header = Recognition::default();
+    let read = device.read(at, header.as_mut_bytes()).if_recorded()?;
+    Ok(read.map(|()| header.identifier).unwrap_or_default())
 }
 
 /// The device's own sector size first: UDF asks for it, and a stale anchor cannot win over it.
@@ -134,16 +147,12 @@ fn signatures(device: &Device, block_size: BlockSize, session: Sector) -> Result
     let mut after_gap = false;
     for index in 0..MAX_RECOGNITION_DESCRIPTORS {
         let skip = index.saturating_mul(RECOGNITION_LEN.into());
-        let mut header = Recognition::default();
-        match device.read(
-            start.plus(RECOGNITION_OFFSET).plus(skip),
-            header.as_mut_bytes(),
-        ) {
-            Err(Error::PastEnd(_)) => break,
-            Err(Error::Io(_)) if index > 0 => break,
+        let at = start.plus(RECOGNITION_OFFSET).plus(skip);
+        let identifier = match identifier_at(device, at) {
+            Err(Error::Io(_)) if found.iso && is_plain_iso(device, at)? => break,
             result => result?,
-        }
-        match &header.identifier {
+        };
+        match &identifier {
             b"NSR02" | b"NSR03" => return Ok(Signatures { udf: true, ..found }),
             b"CD001" => found.iso = true,
             b"BEA01" | b"BOOT2" | b"CDW02" | b"TEA01" => {}
@@ -160,12 +169,23 @@ fn signatures(device: &Device, block_size: BlockSize, session: Sector) -> Result
     Ok(found)
 }
 
+/// Whether the unreadable sector at `at` only follows the descriptors of ISO 9660. An extended
+/// area takes three (2/8.3), so one that it belongs to goes on in the next.
+fn is_plain_iso(device: &Device, at: DeviceOffset) -> Result<bool> {
+    let previous = DeviceOffset(at.0.saturating_sub(RECOGNITION_LEN.into()));
+    let next = identifier_at(device, at.plus(RECOGNITION_LEN))?;
+    Ok(identifier_at(device, previous)? == *b"CD001"
+        && !matches!(&next, b"CD001" | b"BEA01" | b"BOOT2" | b"NSR02" | b"NSR03"))
+}
+
 /// The search at one block size.
 struct Search<'a> {
     device: &'a Device,
     block_size: BlockSize,
     options: &'a Options,
     last: Sector,
+    /// See [`Recognised::unread`].
+    unread: Cell<Option<Error>>,
 }
 
 impl<'a> Search<'a> {
@@ -181,6 +201,7 @@ impl<'a> Search<'a> {
             block_size,
             options,
             last: Sector(last.min(u32::MAX.into())),
+            unread: Cell::new(None),
         }
     }
 
@@ -199,10 +220,12 @@ impl<'a> Search<'a> {
         if chosen || self.device.session_start(None)?.is_some() {
             return Ok(first);
         }
-        match self.later_session(&first.0, &first.1)? {
-            Some(session) => self.open(session),
-            None => Ok(first),
-        }
+        let mut found = match self.later_session(&first.0, &first.1)? {
+            Some(session) => self.open(session)?,
+            None => first,
+        };
+        found.0.unread = found.0.unread.or(self.unread.get());
+        Ok(found)
     }
 
     fn open(&self, session: Sector) -> Result<(Recognised, Boxed<Descriptors>)> {
@@ -213,19 +236,30 @@ impl<'a> Search<'a> {
         let (first, open) = (session.plus(ANCHOR), session.plus(OPEN_SESSION_ANCHOR));
         let chosen = self.options.anchor.map(|sector| Sector(sector.into()));
         let places = chosen.into_iter().chain([first]).chain(self.end_anchors());
-        let mut failure = None;
+        let mut failure: Option<Error> = None;
         for sector in places.chain([open]) {
             env::checkpoint()?;
-            let Some((sequences, serial)) = self.anchor(sector)? else {
-                continue;
-            };
-            let descriptors = match sequence::read(self.device, self.block_size, &sequences) {
-                Err(error) if error.is_medium_fault() => {
-                    failure.get_or_insert(error);
+            let mut unread = None;
+            let found = self.anchor(sector).and_then(|anchor| {
+                let read = |(sequences, serial)| {
+                    let found = sequence::read(self.device, self.block_size, &sequences, &mut unread);
+                    Ok((found?, sequences, serial))
+                };
+                anchor.map(read).transpose()
+            });
+            let (descriptors, sequences, serial) = match found {
+                Ok(Some(found)) => found,
+                Ok(None) => continue,
+                Err(error) if error.calls_for_copy() => {
+                    failure = Some(failure.map_or(error, |first| first.and_copy(error)));
                     continue;
                 }
-                result => result?,
+                Err(error) => return Err(error),
             };
+            // The anchor at 512 is superseded when its session is closed (UDF 6.11.3.2).
+            if sector == open {
+                unread = unread.or(failure.and_then(Error::if_io));
+            }
             let recognised = Recognised {
                 block_size: self.block_size,
                 session,
@@ -234,6 +268,7 @@ impl<'a> Search<'a> {
                 sequences,
                 serial,
                 bridge: signatures.iso,
+                unread,
             };
             return Ok((recognised, descriptors));
         }
@@ -254,11 +289,9 @@ impl<'a> Search<'a> {
     /// The sequences and the serial number of the anchor at `sector`, if there is one.
     fn anchor(&self, sector: Sector) -> Result<Option<([ExtentAd; 2], u16)>> {
         let mut block = Vec::filled(self.block_size.buffer_len(), 0)?;
-        match self.device.read(self.block_size.offset(sector), &mut block) {
-            Err(error) if error.is_medium_fault() => return Ok(None),
-            result => result?,
-        }
-        let anchor = Anchor::parse(&block, clamp_u32(sector.0)).ok();
+        let read = self.device.read(self.block_size.offset(sector), &mut block);
+        let anchor = read.and_then(|()| Anchor::parse(&block, clamp_u32(sector.0)));
+        let anchor = anchor.if_recorded()?;
         Ok(anchor.map(|anchor| ([anchor.main, anchor.reserve], anchor.tag.serial.get())))
     }
 
@@ -266,13 +299,21 @@ impl<'a> Search<'a> {
     /// names that session's descriptors, and a VAT's tag gives away its partition's start.
     fn later_session(&self, first: &Recognised, found: &Descriptors) -> Result<Option<Sector>> {
         let mut inside = None;
+        let mut unread = None;
         for sector in self.end_anchors() {
-            if let Some(([main, _], _)) = self.anchor(sector)? {
-                let is_other = main != first.sequences[0] || first.is_from_end_anchor();
-                inside = is_other.then_some(main.location.get().into());
-                break;
+            match self.anchor(sector) {
+                Ok(Some(([main, _], _))) => {
+                    let is_other = main != first.sequences[0] || first.is_from_end_anchor();
+                    inside = is_other.then_some(main.location.get().into());
+                    unread = None;
+                    break;
+                }
+                Ok(None) => {}
+                Err(error @ Error::Io(_)) => unread = Some(error),
+                Err(error) => return Err(error),
             }
         }
+        self.pass_over(unread);
         let is_virtual = |map: &PartitionMap| matches!(map, PartitionMap::Virtual(_));
         if inside.is_none() && found.maps.iter().any(is_virtual) {
             let known = |start: &u64| {
@@ -286,22 +327,35 @@ impl<'a> Search<'a> {
         let Some(inside) = inside else {
             return Ok(None);
         };
+        // The descriptors are the same either way, and only their session is in doubt.
+        let is_same = inside == first.sequences[0].location.get().into();
         for start in (inside.saturating_sub(SESSION_REACH).max(1)..=inside).rev() {
             env::checkpoint()?;
             let start = Sector(start);
-            let anchored = self.anchor(start.plus(ANCHOR))?.is_some()
-                || self.anchor(start.plus(OPEN_SESSION_ANCHOR))?.is_some();
-            if anchored && signatures(self.device, self.block_size, start)?.udf {
-                return Ok(Some(start));
+            match self.is_session_start(start) {
+                Ok(true) => return Ok(Some(start)),
+                Ok(false) => {}
+                Err(error @ Error::Io(_)) => self.pass_over(Some(error).filter(|_| !is_same)),
+                Err(error) => return Err(error),
             }
         }
         Ok(None)
     }
 
+    fn is_session_start(&self, start: Sector) -> Result<bool> {
+        let anchored = self.anchor(start.plus(ANCHOR))?.is_some()
+            || self.anchor(start.plus(OPEN_SESSION_ANCHOR))?.is_some();
+        Ok(anchored && signatures(self.device, self.block_size, start)?.udf)
+    }
+
+    fn pass_over(&self, unread: Option<Error>) {
+        self.unread.set(self.unread.get().or(unread));
+    }
+
     /// The start of the partition that the last recorded sector says it lies in.
     fn last_partition_start(&self) -> Result<Option<u64>> {
         let mut start = None;
-        super::vat::scan_back(
+        let skipped = super::vat::scan_back(
             self.device,
             self.block_size,
             Sector(0),
@@ -316,6 +370,7 @@ impl<'a> Search<'a> {
                 Ok(true)
             },
         )?;
+        self.pass_over(skipped);
         Ok(start)
     }
 }

@@ -31,15 +31,17 @@ pub struct Descriptors {
     pub partitions: Vec<PartitionDescriptor>,
 }
 
-/// Reads the main sequence, or the reserve if the main one is damaged.
+/// Reads the main sequence, or the reserve if the main one fails. If neither can be read to its
+/// end, the descriptors before that place are given, and the I/O error is left in `unread`.
 pub fn read(
     device: &Device,
     block_size: BlockSize,
     [main, reserve]: &[ExtentAd; 2],
+    unread: &mut Option<Error>,
 ) -> Result<Boxed<Descriptors>> {
     let read = |extent, may_end_unread| read_one(device, block_size, extent, may_end_unread);
     let error = match read(main, false) {
-        Err(error) if error.is_medium_fault() => error,
+        Err(error) if error.calls_for_copy() => error,
         result => return result,
     };
     match (read(reserve, false), error) {
@@ -49,13 +51,13 @@ pub fn read(
             ));
             Ok(found)
         }
-        // An unrecorded sector ends a sequence (3/8.4.2), and a drive fails to read one.
-        (Err(Error::Io(_)), Error::Io(_)) => read(main, true).map_err(|_| error),
-        (Err(other), _) => Err(if other.is_medium_fault() {
-            error
-        } else {
-            other
-        }),
+        // An unrecorded sector ends a sequence (3/8.4.2), and the block layer only fails on one.
+        (Err(Error::Io(_)), Error::Io(_)) => {
+            let found = read(main, true).map_err(|_| error)?;
+            *unread = Some(error);
+            Ok(found)
+        }
+        (Err(copy), _) => Err(error.and_copy(copy)),
     }
 }
 
@@ -106,7 +108,10 @@ pub fn read_descriptor(
     buffer: &mut Vec<u8>,
 ) -> Result<Option<Result<Tag, &'static str>>> {
     buffer.resize(block_size.buffer_len(), 0)?;
-    device.read(block_size.offset(sector), buffer)?;
+    match device.read(block_size.offset(sector), buffer) {
+        Err(Error::Unrecorded(_)) => return Ok(None),
+        result => result?,
+    }
     if buffer.iter().all(|&byte| byte == 0) {
         return Ok(None);
     }

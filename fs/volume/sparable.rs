@@ -8,7 +8,7 @@ use crate::env::{Rank, RwLock, Vec};
 use crate::format::address::{Block, Sector};
 use crate::format::bytes;
 use crate::format::entity::names;
-use crate::format::error::{Result, Structure};
+use crate::format::error::{Error, Result, Structure};
 use crate::format::partition_map::{SparableMap, Spare, SparingTable};
 use crate::format::tag::Descriptor;
 
@@ -31,7 +31,8 @@ pub struct Sparable {
 }
 
 impl Sparable {
-    pub(super) fn load(volume: &Volume, physical: Physical, map: &SparableMap) -> Result<Self> {
+    /// Takes the newest sound table. The I/O error of another copy is left in `unread`.
+    pub(super) fn load(volume: &Volume, physical: Physical, map: &SparableMap, unread: &mut Option<Error>) -> Result<Self> {
         let location = volume.descriptors.logical.tag.location.get();
         let damaged = |why| Structure::PartitionMap.damaged(location, why);
         if map.packet_len.get() == 0 {
@@ -49,11 +50,12 @@ impl Sparable {
                         newest = Some(table);
                     }
                 }
-                Err(error) if error.is_medium_fault() => failure = failure.or(Some(error)),
+                Err(error @ Error::Io(_)) => *unread = Some(error),
+                Err(error) if error.is_absent_or_damaged() => failure = failure.or(Some(error)),
                 Err(error) => return Err(error),
             }
         }
-        let table = newest.ok_or(failure.unwrap_or(damaged("it has no sparing table")))?;
+        let table = newest.ok_or(unread.or(failure).unwrap_or(damaged("it has no sparing table")))?;
         if let Some(error) = failure {
             volume.report(format_args!("{error}; using another copy of the table"));
         }

@@ -19,7 +19,7 @@ use zerocopy::IntoBytes;
 pub(super) const MAX_TABLE_BYTES: u64 = 64 << 20;
 /// Sectors read at once in the search for the last table.
 const SCAN_BATCH: u64 = 256;
-/// Unreadable sectors that the search steps over: a drive fails to read blank ones.
+/// Sectors without content that the search steps over. A drive is slow to fail on each.
 const MAX_UNREADABLE: u32 = 1024;
 /// Entries that claim to be a table and are not, before the search gives up.
 const MAX_FALSE_TABLES: u32 = 16;
@@ -52,37 +52,42 @@ pub struct Vat {
 
 impl Vat {
     /// Finds the last complete table, back from the last recorded sector (UDF 6.11.2).
-    pub(super) fn load(volume: &Volume, host: PartitionRef) -> Result<Self> {
+    /// An I/O error on the way there is left in `unread`.
+    pub(super) fn load(
+        volume: &Volume,
+        host: PartitionRef,
+        unread: &mut Option<Error>,
+    ) -> Result<Self> {
         let start = volume.map(host.at(Block(0)), 1)?.sector;
-        let (mut found, mut last_recorded, mut false_tables) = (None, None, 0u32);
-        let (device, last) = (volume.medium.device(), volume.last_sector());
-        scan_back(
-            device,
-            volume.block_size(),
-            start,
-            last,
-            &mut |sector, bytes| {
-                last_recorded.get_or_insert(sector);
-                let block = Block(clamp_u32(sector.since(start)));
-                let kind = Entry::parse(bytes, block.0).map(|view| view.entry.icb.file_type);
-                if !matches!(kind, Ok(file_type::VAT | file_type::UNSPECIFIED)) {
-                    return Ok(false);
+        let last = volume.last_sector();
+        let mut found = None;
+        let mut last_recorded = None;
+        let mut false_tables = 0u32;
+        let mut visit = |sector: Sector, bytes: &[u8]| {
+            last_recorded.get_or_insert(sector);
+            let block = Block(clamp_u32(sector.since(start)));
+            let kind = Entry::parse(bytes, block.0).map(|view| view.entry.icb.file_type);
+            if !matches!(kind, Ok(file_type::VAT | file_type::UNSPECIFIED)) {
+                return Ok(false);
+            }
+            match Table::read(volume, host.at(block)) {
+                Err(error) if error.calls_for_copy() && false_tables < MAX_FALSE_TABLES => {
+                    volume.report(format_args!("{error}; looking for an earlier table"));
+                    false_tables = false_tables.saturating_add(1);
+                    *unread = unread.or(error.if_io());
                 }
-                match Table::read(volume, host.at(block)) {
-                    Err(error) if error.is_medium_fault() && false_tables < MAX_FALSE_TABLES => {
-                        volume.report(format_args!("{error}; looking for an earlier table"));
-                        false_tables = false_tables.saturating_add(1);
-                    }
-                    table => found = Some(table?),
-                }
-                Ok(found.is_some())
-            },
-        )?;
+                table => found = Some(table?),
+            }
+            Ok(found.is_some())
+        };
+        let device = volume.medium.device();
+        let skipped = scan_back(device, volume.block_size(), start, last, &mut visit)?;
+        *unread = unread.or(skipped);
         let missing = Structure::Vat.damaged(last, "none is recorded at or before this sector");
         Ok(Self {
             host,
             last_recorded: last_recorded.unwrap_or(last),
-            table: RwLock::new(Rank::Overlay, found.ok_or(missing)?)?,
+            table: RwLock::new(Rank::Overlay, found.ok_or(unread.unwrap_or(missing))?)?,
         })
     }
 
@@ -152,17 +157,19 @@ impl Table {
 }
 
 /// Shows `visit` each recorded sector from `last` back to `first`, until it returns `true`.
+/// Returns the first I/O error that it stepped over.
 pub(super) fn scan_back(
     device: &Device,
     block_size: BlockSize,
     first: Sector,
     last: Sector,
     visit: &mut dyn FnMut(Sector, &[u8]) -> Result<bool>,
-) -> Result {
+) -> Result<Option<Error>> {
     let len = block_size.buffer_len();
     let blank = Vec::filled(len, 0)?;
     let mut buffer = Vec::filled(len, 0)?;
     let mut unreadable = 0u32;
+    let mut skipped = None;
     for (step, sector) in (first.0..=last.0).rev().map(Sector).enumerate() {
         // The first sector nearly always ends the search.
         if step as u64 % SCAN_BATCH == 1 {
@@ -171,7 +178,8 @@ pub(super) fn scan_back(
             device.prefetch(block_size.offset(from), block_size.bytes(2 * SCAN_BATCH));
         }
         match device.read(block_size.offset(sector), &mut buffer) {
-            Err(Error::Io(_)) if unreadable < MAX_UNREADABLE => {
+            Err(error) if error.is_unread() && unreadable < MAX_UNREADABLE => {
+                skipped = skipped.or(error.if_io());
                 unreadable = unreadable.saturating_add(1);
                 continue;
             }
@@ -181,5 +189,5 @@ pub(super) fn scan_back(
             break;
         }
     }
-    Ok(())
+    Ok(skipped)
 }

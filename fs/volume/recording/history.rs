@@ -29,7 +29,7 @@ impl Volume {
         while let Some(block) = next {
             env::checkpoint()?;
             let table = match Table::read_frame(self, vat.host.at(block)) {
-                Err(error) if error.is_medium_fault() && !all.is_empty() => {
+                Err(error) if error.is_absent_or_damaged() && !all.is_empty() => {
                     self.report(format_args!("{error}; the history starts after it"));
                     break;
                 }

@@ -196,7 +196,7 @@ impl Recorder {
         let mut buffers = self.buffers.write();
         buffers.failure.map_or(Ok(()), Err)?;
         operation(&mut buffers).inspect_err(|error| {
-            buffers.failure = Some(*error).filter(Error::is_medium_fault);
+            buffers.failure = Some(*error).filter(Error::calls_for_copy);
         })
     }
 }

@@ -20,6 +20,8 @@ const MAX_CHANGED_BYTES: u64 = 4 << 20;
 const LONGEST_WRITE: usize = 256 << 10;
 /// Spares that may fail in a row before the fault is taken to be the drive's.
 const MAX_BAD_SPARES: u32 = 8;
+/// How often an unchanged sector of a packet is asked for.
+const READ_ATTEMPTS: u32 = 4;
 
 struct Packet {
     first: Sector,
@@ -43,6 +45,22 @@ pub(super) struct Packets {
 
 fn bit(index: u64) -> u128 {
     1u128.checked_shl(index as u32).unwrap_or(0)
+}
+
+/// Giving up stops the volume, so an error that passes must be outlasted.
+fn read_neighbour(to: Sectors<'_>, sector: Sector, buffer: &mut [u8]) -> Result {
+    let mut result = Ok(());
+    for _ in 0..READ_ATTEMPTS {
+        result = to.read(sector, buffer);
+        if !matches!(result, Err(Error::Io(_))) {
+            break;
+        }
+    }
+    if let Err(Error::Unrecorded(_)) = result {
+        buffer.fill(0);
+        return Ok(());
+    }
+    result
 }
 
 impl Packets {
@@ -143,7 +161,7 @@ impl Packets {
         }
         let sent = self.send(to, packets);
         let all_written = sent.and(to.device.flush());
-        if self.sparing.is_none() || all_written.is_err_and(|error| !error.is_medium_fault()) {
+        if self.sparing.is_none() || all_written.is_err_and(|error| !error.calls_for_copy()) {
             return all_written;
         }
         for packet in packets.iter() {
@@ -155,7 +173,7 @@ impl Packets {
             };
             for _ in 0..=MAX_BAD_SPARES {
                 match (result, &mut self.sparing) {
-                    (Err(Error::Io(_) | Error::WriteFailed), Some(sparing)) => {
+                    (Err(Error::Io(_) | Error::Unrecorded(_)), Some(sparing)) => {
                         let spare = sparing.take_spare(to, packet.first)?;
                         result = self.record_one(to, spare, packet);
                         if let Some(sparing) = &mut self.sparing {
@@ -201,11 +219,12 @@ impl Packets {
         to.device.read_back(at, &mut found)?;
         match *found == *packet.bytes {
             true => Ok(()),
-            false => Err(Error::Io(at.0)),
+            false => Err(Error::io(at.0)),
         }
     }
 
-    /// Reads the sectors of `packet` that have not changed.
+    /// Reads the sectors of `packet` that have not changed. They may be other files', so a packet
+    /// with one that cannot be read is not written at all.
     fn complete(&self, to: Sectors<'_>, packet: &mut Packet) -> Result {
         if u64::from(packet.present.count_ones()) == to.count(&packet.bytes) {
             return Ok(());
@@ -214,30 +233,16 @@ impl Packets {
         let mut old = Vec::filled(packet.bytes.len(), 0)?;
         let is_read = to.read(at, &mut old).is_ok();
         let sectors = packet.bytes.chunks_mut(to.len(1));
-        let (mut lost, mut missing) = (0u32, 0u32);
         for (index, (new, old)) in (0..).zip(sectors.zip(old.chunks(to.len(1)))) {
             if packet.present & bit(index) != 0 {
                 continue;
             }
-            missing = missing.saturating_add(1);
             if is_read {
                 new.copy_from_slice(old);
-            } else if let Err(error) = to.read(at.plus(index), new) {
-                // Only a sparable volume expects bad packets; elsewhere the fault must show.
-                if !matches!(error, Error::Io(_)) || self.sparing.is_none() {
-                    return Err(error);
-                }
-                new.fill(0);
-                lost = lost.saturating_add(1);
+            } else {
+                read_neighbour(to, at.plus(index), new)?;
             }
             packet.present |= bit(index);
-        }
-        if lost > 0 {
-            to.device.report(format_args!(
-                "{lost} of {missing} unchanged sectors of the packet at sector {} cannot be read, \
-                 and become zeros",
-                at.0
-            ));
         }
         Ok(())
     }

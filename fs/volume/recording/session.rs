@@ -8,7 +8,7 @@ use crate::env::Vec;
 use crate::format::address::{Block, Sector};
 use crate::format::bytes::{self, clamp_u32};
 use crate::format::entry::Entry;
-use crate::format::error::{Error, Result};
+use crate::format::error::{Error, Result, Tolerate};
 use crate::format::tag::Descriptor;
 use crate::format::volume::{Anchor, Recognition, RECOGNITION_OFFSET};
 use crate::volume::Volume;
@@ -61,7 +61,7 @@ impl Volume {
         let mut last = Recognition::default();
         let terminator = start.plus(to.size.blocks_in(RECOGNITION_OFFSET)).plus(2u32);
         let is_recognisable = recorded <= to.size.blocks_in(RECOGNITION_OFFSET)
-            || to.read(terminator, last.as_mut_bytes()).is_ok() && last.identifier == *b"TEA01";
+            || to.read(terminator, last.as_mut_bytes()).if_recorded()?.is_some() && last.identifier == *b"TEA01";
         if recorded > place || !is_recognisable {
             return Err(Error::ReadOnly("the start of its last session is lost"));
         }

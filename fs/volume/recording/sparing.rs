@@ -101,7 +101,7 @@ impl Sparing {
         to.device.report(format_args!(
             "the packet at sector {sector} is bad, and {why}"
         ));
-        Err(Error::Io(to.size.offset(bad).0))
+        Err(Error::io(to.size.offset(bad).0))
     }
 
     /// Notes that the packet `first` is now in `spare`, or else that `spare` is bad too.

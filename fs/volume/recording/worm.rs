@@ -29,7 +29,7 @@ impl Cursor {
         let on_device = volume.medium.sectors().end().since(host.start);
         let end = Block(host.blocks.min(clamp_u32(on_device)));
         let ledger = volume.ledger();
-        if !ledger.open && volume.next_integrity_sector(&ledger, 0).is_none() {
+        if !ledger.open && volume.next_integrity_sector(&ledger, 0)?.is_none() {
             return Err(Error::ReadOnly("its integrity sequence is full"));
         }
         let free = ledger.recorded_free(host.partition.0.into());
@@ -94,11 +94,17 @@ fn end_of_recorded(volume: &Volume, host: Host, first: Block, end: Block) -> Res
 }
 
 impl Volume {
-    /// Whether the block `at` seems unrecorded: a drive fails to read it, and an image has zeros.
+    /// Whether a read that has failed must be taken for one of a blank sector. The volume is then
+    /// read-only, and the log says that it may not show its last state.
+    pub fn fails_blank_reads(&self) -> bool {
+        self.fails_blank_reads
+    }
+
+    /// Whether the block `at` is unrecorded: a drive says so, and an image has zeros.
     /// Otherwise it is left in `buffer`.
     pub fn is_blank(&self, at: Address, buffer: &mut [u8]) -> Result<bool> {
         match self.read(at, 0, buffer) {
-            Err(Error::Io(_)) => Ok(true),
+            Err(Error::Unrecorded(_)) => Ok(true),
             result => result.map(|()| buffer.iter().all(|&byte| byte == 0)),
         }
     }

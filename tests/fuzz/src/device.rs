@@ -61,7 +61,7 @@ impl State {
         if end > self.image.size {
             Err(Error::PastEnd(at.0.max(self.image.size)))
         } else if at.0 < bad.end && bad.start < end {
-            Err(Error::Io(at.0))
+            Err(Error::io(at.0))
         } else {
             Ok(())
         }

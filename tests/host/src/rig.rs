@@ -98,7 +98,7 @@ impl Rig {
 
     pub fn try_disc(&self) -> Result<Device> {
         let drive = Drive::new(Box::new(self.clone()))?;
-        let status = drive.status().map_err(|_| Error::Io(0))?;
+        let status = drive.status().map_err(|_| Error::io(0))?;
         Ok(Disc::new(
             drive,
             status.expect("the disc is recordable"),

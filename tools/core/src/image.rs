@@ -70,13 +70,13 @@ impl BlockDevice for Image {
         self.check(at, buffer.len())?;
         let read = self.file.read_exact_at(buffer, at.0);
         read.or_else(|_| self.read_direct(at, buffer))
-            .map_err(|_| Error::Io(at.0))
+            .map_err(|_| Error::io(at.0))
     }
 
     fn write(&self, at: DeviceOffset, bytes: &[u8]) -> Result {
         self.check(at, bytes.len())?;
         let written = self.file.write_all_at(bytes, at.0);
-        written.map_err(|_| Error::Io(at.0))
+        written.map_err(|_| Error::io(at.0))
     }
 
     fn write_back(&self) -> Result {
@@ -84,6 +84,6 @@ impl BlockDevice for Image {
     }
 
     fn flush(&self) -> Result {
-        self.file.sync_data().map_err(|_| Error::Io(0))
+        self.file.sync_data().map_err(|_| Error::io(0))
     }
 }

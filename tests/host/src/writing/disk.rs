@@ -181,7 +181,7 @@ impl State {
     fn note(&mut self, event: impl FnOnce() -> Event) -> Result {
         if let Some(life) = &mut self.life {
             self.has_failed |= *life == 0;
-            *life = life.checked_sub(1).ok_or(Error::Io(0))?;
+            *life = life.checked_sub(1).ok_or(Error::io(0))?;
         }
         if let Some(events) = &mut self.events {
             events.push(event());

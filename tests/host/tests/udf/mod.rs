@@ -43,7 +43,7 @@ impl BlockDevice for Drive {
     fn read(&self, at: DeviceOffset, buffer: &mut [u8]) -> Result {
         let sectors = at.0 / 2048..(at.0 + buffer.len() as u64).div_ceil(2048);
         match self.unreadable.iter().any(|bad| sectors.contains(bad)) {
-            true => Err(Error::Io(at.0)),
+            true => Err(Error::io(at.0)),
             false => self.image.read(at, buffer),
         }
     }

@@ -40,7 +40,7 @@ impl BlockDevice for Growing {
 
     fn write(&self, at: DeviceOffset, bytes: &[u8]) -> Result {
         let written = self.file.write_all_at(bytes, at.0);
-        written.map_err(|_| Error::Io(at.0))
+        written.map_err(|_| Error::io(at.0))
     }
 
     fn write_back(&self) -> Result {

@@ -286,7 +286,7 @@ impl<'a> Disk<'a> {
 /// The cause of `error`, for a finding that names the place itself.
 pub fn cause(error: Error) -> String {
     match error {
-        Error::Damaged { why, .. } => why.into(),
+        Error::Damaged(damage) => damage.why.into(),
         other => other.to_string(),
     }
 }
