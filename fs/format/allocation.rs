@@ -2,10 +2,10 @@
 
 //! Allocation descriptors (3/7.1, 4/14.5, 4/14.14).
 
-use super::address::{Address, Block, BlockSize, LbAddr, PartitionRef};
+use super::address::{Address, Block, BlockSize, FileBlock, LbAddr, PartitionRef};
 use super::bytes::{self, recorded, Le16, Le32};
 use super::error::{Error, Result};
-use super::tag::{descriptors, Tag};
+use super::tag::{descriptors, Descriptor, Tag};
 
 const LEN_MASK: u32 = 0x3fff_ffff;
 
@@ -52,6 +52,55 @@ recorded! {
 
 descriptors! {
     AllocationExtent: ALLOCATION_EXTENT, Allocation;
+}
+
+impl AllocationExtent {
+    /// The descriptors that the continuation extent `bytes` holds.
+    ///
+    /// Its tag may name any location: Linux before 5.12 could write a descriptor over that field.
+    pub fn descriptors(bytes: &[u8], location: u32) -> Result<&[u8]> {
+        let damaged = |why| Self::KIND.damaged(location, why);
+        let tag = Tag::verify(bytes, None).map_err(damaged)?;
+        if tag.id.get() != Self::ID {
+            return Err(damaged("the block holds another kind of descriptor"));
+        }
+        let header: Self = bytes::load(bytes, 0).unwrap_or_default();
+        bytes::slice(bytes, Self::SIZE, header.descriptors_len.get() as usize)
+            .map_err(|_| damaged("its descriptors pass the end of the block"))
+    }
+}
+
+/// Counts the blocks of a file that its descriptors cover, one descriptor after another.
+///
+/// Only the last extent may end inside a block (UDF 2.3.6.4), but Linux leaves others that do. As
+/// there, a block of the file belongs to the extent that holds its first byte.
+#[derive(Clone, Copy)]
+pub struct Coverage {
+    block_size: BlockSize,
+    /// The sum of the lengths so far.
+    pub bytes: u64,
+}
+
+impl Coverage {
+    /// The coverage of no descriptor.
+    pub fn new(block_size: BlockSize) -> Self {
+        Self {
+            block_size,
+            bytes: 0,
+        }
+    }
+
+    /// The first block of the file that is not covered.
+    pub fn end(&self) -> FileBlock {
+        self.block_size.file_block_after(self.bytes)
+    }
+
+    /// Adds the next extent, and returns how many blocks of the file it holds.
+    pub fn add(&mut self, extent: &Allocation) -> u32 {
+        let start = self.end();
+        self.bytes = self.bytes.saturating_add(extent.len.into());
+        bytes::clamp_u32(self.end().since(start))
+    }
 }
 
 impl ShortAd {

@@ -2,8 +2,9 @@
 
 //! Extended attribute spaces (4/9.1, 4/14.10, UDF 3.3.4).
 
-use super::bytes::{self, recorded, Le32};
-use super::entity::EntityId;
+use super::allocation::LongAd;
+use super::bytes::{self, recorded, Le16, Le32};
+use super::entity::{names, EntityId};
 use super::error::Result;
 use super::tag::{descriptors, id, Tag};
 use super::time::Timestamp;
@@ -58,6 +59,16 @@ recorded! {
         identifier: EntityId,
     }
 
+    /// Our copy of an entry's pointer to its attribute file. Linux's C driver clears the entry's
+    /// own whenever it writes the entry, even for an access time, but it keeps the attributes.
+    pub struct FilePointer [68] {
+        header: UseAttribute,
+        checksum: Le16,
+        name_len: u8,
+        kind: u8,
+        file: LongAd,
+    }
+
     /// A space that holds only a device specification (UDF 3.3.4.4).
     pub struct DeviceSpace [80] {
         space: AttributeSpace,
@@ -92,6 +103,56 @@ impl UseAttribute {
     pub fn checksum(&self) -> u16 {
         let each = self.as_bytes().iter().copied().map(u16::from);
         each.fold(0, u16::wrapping_add)
+    }
+}
+
+impl FilePointer {
+    /// Tells it from our other attributes that have no name.
+    const KIND: u8 = 1;
+
+    /// A pointer to nothing. The entry's encoder fills it in.
+    pub fn empty() -> Self {
+        let header = UseAttribute {
+            header: AttributeHeader::new(attribute_type::IMPLEMENTATION_USE, Self::SIZE),
+            use_len: ((Self::SIZE - UseAttribute::SIZE) as u32).into(),
+            identifier: EntityId::implementation(names::XATTR),
+        };
+        Self {
+            header,
+            checksum: header.checksum().into(),
+            kind: Self::KIND,
+            ..Self::default()
+        }
+    }
+
+    /// The one in `space`, and its offset.
+    fn find(space: &[u8]) -> Option<(usize, Self)> {
+        let mut offset = AttributeSpace::SIZE;
+        for (kind, record) in records(space).flatten() {
+            let found = bytes::load::<Self>(record, 0).filter(|found| {
+                (kind, found.name_len, found.kind)
+                    == (attribute_type::IMPLEMENTATION_USE, 0, Self::KIND)
+                    && found.header.identifier.name() == names::XATTR
+            });
+            if let Some(found) = found {
+                return Some((offset, found));
+            }
+            offset = offset.saturating_add(record.len());
+        }
+        None
+    }
+}
+
+/// The attribute file that the [`FilePointer`] in `space` names.
+pub fn file_pointer(space: &[u8]) -> Option<LongAd> {
+    FilePointer::find(space).map(|(_, pointer)| pointer.file)
+}
+
+/// Makes the [`FilePointer`] in `space` name `file`, if there is one.
+pub fn set_file_pointer(space: &mut [u8], &file: &LongAd) -> Result {
+    match FilePointer::find(space) {
+        Some((offset, pointer)) => bytes::store(space, offset, &FilePointer { file, ..pointer }),
+        None => Ok(()),
     }
 }
 

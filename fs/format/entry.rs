@@ -4,6 +4,7 @@
 
 use super::address::{BlockSize, LbAddr};
 use super::allocation::{AllocationForm, LongAd};
+use super::attribute;
 use super::bytes::{self, recorded, Le16, Le32, Le64};
 use super::entity::EntityId;
 use super::error::{Result, Structure};
@@ -227,6 +228,9 @@ impl Entry {
         if entry.form() == AllocationForm::Embedded && entry.size.get() > len.into() {
             return Err(damaged("its size is larger than its embedded content"));
         }
+        if entry.attribute_file.address().is_none() {
+            entry.attribute_file = attribute::file_pointer(attributes).unwrap_or_default();
+        }
         Ok(EntryView {
             entry,
             attributes,
@@ -256,11 +260,21 @@ impl Entry {
         }
         let start = entry.fixed_len();
         bytes::store(out, start, attributes)?;
-        super::attribute::relocate(bytes::slice_mut(out, start, attributes.len())?, location);
+        let space = bytes::slice_mut(out, start, attributes.len())?;
+        attribute::relocate(space, location);
+        attribute::set_file_pointer(space, &entry.attribute_file)?;
         let start = start.saturating_add(attributes.len());
         bytes::store(out, start, descriptors)?;
         let all = bytes::slice_mut(out, 0, start.saturating_add(descriptors.len()))?;
         stamp.seal(all, entry.tag.id.get(), location)
+    }
+
+    /// Whether what its extents leave of its size is a hole, as Linux's C driver takes it to be.
+    pub fn may_end_in_hole(&self) -> bool {
+        matches!(
+            self.icb.file_type,
+            file_type::REGULAR | file_type::REAL_TIME
+        ) && !self.icb.has(icb_flag::STREAM)
     }
 
     /// Whether this is an extended file entry, which UDF allows from 2.00 on.

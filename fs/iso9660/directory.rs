@@ -267,7 +267,12 @@ impl Iso {
     }
 
     /// Adds the names from `position` on, and leaves it after the last of them.
-    fn index_from(&self, directory: &Directory, position: &mut u64, names: &mut NameIndex) -> Result {
+    fn index_from(
+        &self,
+        directory: &Directory,
+        position: &mut u64,
+        names: &mut NameIndex,
+    ) -> Result {
         let mut inserted = Ok(());
         let listed = self.walk(directory, *position, None, &mut |listed| {
             *position = listed.next;

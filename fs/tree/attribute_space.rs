@@ -8,8 +8,9 @@
 
 use crate::env::Vec;
 use crate::format::address::BlockSize;
+use crate::format::allocation::LongAd;
 use crate::format::attribute::{
-    attribute_type, records, AttributeHeader, AttributeSpace, UseAttribute,
+    attribute_type, records, AttributeHeader, AttributeSpace, FilePointer, UseAttribute,
 };
 use crate::format::bytes::{self, clamp_u32};
 use crate::format::entity::{names, EntityId};
@@ -19,6 +20,8 @@ use zerocopy::IntoBytes;
 
 const LONGEST_RECORD: usize = 508;
 const PREFIX: usize = UseAttribute::SIZE + 4;
+/// What attributes leave of an entry: room for a few extents.
+const RESERVED_ROOM: usize = 4 * LongAd::SIZE;
 
 /// The name and the piece of value in `record`, if it is ours. A nameless one is padding.
 fn parse(record: &[u8]) -> Option<(&[u8], &[u8])> {
@@ -69,9 +72,62 @@ pub(super) struct Rewrite<'a> {
     pub(super) block: u32,
 }
 
+/// The two attribute spaces of a file.
+pub(super) struct Spaces {
+    pub(super) embedded: Vec<u8>,
+    /// The content of the attribute file, if that changes.
+    pub(super) file: Option<Vec<u8>>,
+}
+
 impl Rewrite<'_> {
-    /// `space` with the name set to `value`, or removed. Every other record is kept.
-    pub(super) fn apply(&self, space: &[u8], value: Option<&[u8]>) -> Result<Vec<u8>> {
+    /// The spaces `embedded` and `file` with the name set to `value`, or removed. The entry has
+    /// `room` bytes for attributes and descriptors.
+    pub(super) fn place(
+        &self,
+        embedded: &[u8],
+        file: &[u8],
+        value: Option<&[u8]>,
+        room: usize,
+    ) -> Result<Spaces> {
+        let fits = |new: &[u8]| {
+            new.len() <= embedded.len() || room.saturating_sub(new.len()) >= RESERVED_ROOM
+        };
+        if get(file, self.name)?.is_none() {
+            let embedded = self.apply(embedded, value, pointer_to(file))?;
+            if fits(&embedded) {
+                return Ok(Spaces {
+                    embedded,
+                    file: None,
+                });
+            }
+        }
+        let mut file = self.apply(file, value, None)?;
+        let mut kept = self.apply(embedded, None, pointer_to(&file))?;
+        // Other attributes give way to the pointer. Those of other systems cannot.
+        for name in list(embedded).filter(|&name| name != self.name) {
+            if fits(&kept) {
+                break;
+            }
+            let other = Rewrite { name, ..*self };
+            file = other.apply(&file, get(embedded, name)?.as_deref(), None)?;
+            kept = other.apply(&kept, None, pointer_to(&file))?;
+        }
+        if !fits(&kept) {
+            kept = self.apply(&kept, None, None)?;
+        }
+        Ok(Spaces {
+            embedded: kept,
+            file: Some(file),
+        })
+    }
+
+    /// `space` with the name set to `value`, or removed. Every other attribute is kept.
+    fn apply(
+        &self,
+        space: &[u8],
+        value: Option<&[u8]>,
+        pointer: Option<FilePointer>,
+    ) -> Result<Vec<u8>> {
         use attribute_type::{APPLICATION_USE, IMPLEMENTATION_USE};
         let all = records(space);
         if let Some(Err(why)) = all.clone().find(Result::is_err) {
@@ -88,6 +144,9 @@ impl Rewrite<'_> {
         copy(&mut out, &|kind, _| kind < IMPLEMENTATION_USE)?;
 
         let implementation = out.len();
+        if let Some(pointer) = pointer {
+            out.extend_from_slice(pointer.as_bytes())?;
+        }
         let is_kept = |(name, _): (&[u8], &[u8])| !name.is_empty() && name != self.name;
         copy(&mut out, &|_, record| parse(record).is_some_and(is_kept))?;
         if let Some(mut value) = value {
@@ -153,6 +212,11 @@ impl Rewrite<'_> {
         }
         Ok(())
     }
+}
+
+/// What an entry needs so that no system parts it from the attribute file that holds `space`.
+fn pointer_to(space: &[u8]) -> Option<FilePointer> {
+    list(space).next().map(|_| FilePointer::empty())
 }
 
 fn append(out: &mut Vec<u8>, name: &[u8], piece: &[u8]) -> Result {

@@ -91,7 +91,9 @@ impl Directory {
     /// Fails if the directory may have names that the index lacks.
     pub(super) fn check_whole(&self) -> Result {
         let unread = self.gaps.first().map(|gap| gap.error);
-        unread.or(self.damage.map(Error::Damaged)).map_or(Ok(()), Err)
+        unread
+            .or(self.damage.map(Error::Damaged))
+            .map_or(Ok(()), Err)
     }
 
     pub(super) fn first_in_chunk(&self, offset: u64) -> Option<u64> {

@@ -46,7 +46,9 @@ pub(super) fn find_entry(
         let next = if_recorded(volume, link)?.and_then(|link| link.next.address());
         match next {
             Some(next) if next == landmark => break,
-            Some(next) if if_recorded(volume, strategy_at(next, block))?.is_some() => current = next,
+            Some(next) if if_recorded(volume, strategy_at(next, block))?.is_some() => {
+                current = next
+            }
             _ => {
                 next.map_or(Ok(()), |next| visit(next, 2))?;
                 return strategy_at(current, block).map(|_| current);

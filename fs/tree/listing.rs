@@ -77,7 +77,9 @@ impl Tree {
         let index = view.directory()?;
         match index.parent {
             Some(parent) => Ok(parent.target()),
-            None => index.check_whole().and(Err(view.damaged(Structure::Directory, "it has no parent identifier"))),
+            None => index.check_whole().and(Err(
+                view.damaged(Structure::Directory, "it has no parent identifier")
+            )),
         }
     }
 
@@ -90,17 +92,21 @@ impl Tree {
         emit: &mut dyn FnMut(Listed<'_>) -> bool,
     ) -> Result {
         directory.check_unlocked()?;
-        self.walk(directory, position.saturating_mul(4), &mut |found, name, mark| {
-            let position = u64::from(found.position) | mark;
-            Ok(!self.is_shown(&found.fid)
-                || emit(Listed {
-                    name,
-                    inode: self.inode_number(found.target()),
-                    kind: found.fid.has(DIRECTORY).then_some(Kind::Directory),
-                    position: position / 4,
-                    next: position.saturating_add(found.fid.total_len() as u64) / 4,
-                }))
-        })
+        self.walk(
+            directory,
+            position.saturating_mul(4),
+            &mut |found, name, mark| {
+                let position = u64::from(found.position) | mark;
+                Ok(!self.is_shown(&found.fid)
+                    || emit(Listed {
+                        name,
+                        inode: self.inode_number(found.target()),
+                        kind: found.fid.has(DIRECTORY).then_some(Kind::Directory),
+                        position: position / 4,
+                        next: position.saturating_add(found.fid.total_len() as u64) / 4,
+                    }))
+            },
+        )
     }
 
     /// Like [`Self::list`], from a byte position and with the hidden names.
@@ -110,7 +116,9 @@ impl Tree {
         position: u64,
         visit: &mut dyn FnMut(&Found, &[u8]) -> Result<bool>,
     ) -> Result {
-        self.walk(directory, position, &mut |found, name, _| visit(found, name))
+        self.walk(directory, position, &mut |found, name, _| {
+            visit(found, name)
+        })
     }
 
     /// Like [`Self::scan`]. `visit` is also given [`INCOMPLETE`] or zero.
@@ -209,7 +217,9 @@ impl Tree {
     fn is_indexed(&self, inner: &Inner) -> bool {
         let is_still_unread = |gap: &Gap| {
             let mut scanner = Scanner::new(self, inner, 0);
-            scanner.read(gap.position).is_err_and(|error| error.is_unread())
+            scanner
+                .read(gap.position)
+                .is_err_and(|error| error.is_unread())
         };
         let gaps = inner.directory().map_or(&[][..], |index| &index.gaps);
         self.is_current(inner) && gaps.iter().all(is_still_unread)

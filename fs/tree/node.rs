@@ -430,7 +430,7 @@ impl Tree {
                 form: inner.entry.form(),
                 descriptors: &inner.body,
             };
-            (content.extents, content.chain) = self.volume.read_extent_map(head, inner.size())?;
+            (content.extents, content.chain) = self.volume.read_extent_map(head, &inner.entry)?;
         }
         inner.content = Some(content);
         Ok(())

@@ -53,7 +53,9 @@ impl<'a> Scanner<'a> {
     pub(super) fn read(&mut self, position: u64) -> Result<(Identifier, Units<'_>)> {
         let fid = match self.check(position, false) {
             Err(error) if error.calls_for_copy() && !self.directory.is_embedded() => {
-                let copy = self.check(position, true).map_err(|copy| error.and_copy(copy))?;
+                let copy = self
+                    .check(position, true)
+                    .map_err(|copy| error.and_copy(copy))?;
                 self.tree
                     .volume
                     .report_fallback(self.directory.entry_at, error);
@@ -123,7 +125,9 @@ impl<'a> Scanner<'a> {
         let span = if from_mirror { len } else { self.span.max(len) };
         self.start = position;
         self.window.resize(span.min(left), 0)?;
-        let read = self.tree.read_content(self.directory, position, &mut self.window, from_mirror);
+        let read = self
+            .tree
+            .read_content(self.directory, position, &mut self.window, from_mirror);
         if read.is_err() {
             self.window.truncate(0);
             // A bad block further on must not hide this one, nor be asked for again and again.

@@ -5,7 +5,7 @@
 //! `user.NAME` is the named stream `NAME` where the volume can have one, as on Windows and
 //! macOS. Any other goes in the entry's attribute space, or in its attribute file if it is large.
 
-use super::attribute_space::{self, Rewrite};
+use super::attribute_space::{self, Rewrite, Spaces};
 use super::changes::Edit;
 use super::node::{Node, NodeRef};
 use super::{GuardRef, StreamKind, Tree};
@@ -21,8 +21,6 @@ const USER: &[u8] = b"user.";
 const MAX_VALUE: u64 = 65_536;
 /// The largest attribute file.
 const MAX_ATTRIBUTE_FILE: u64 = 1 << 20;
-/// What attributes leave of an entry: room for a few extents.
-const RESERVED_ROOM: usize = 4 * LongAd::SIZE;
 
 /// Whether the attribute that is set may exist.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -159,20 +157,13 @@ impl Tree {
             block: node.address().block.0,
         };
         let in_file = self.read_attribute_file(node)?;
-        let was_in_file = attribute_space::get(&in_file, name)?.is_some();
-
-        // An attribute that is in the file stays there, so that one entry switches its value.
         let mut edit = self.edit(node)?;
-        let mut embedded = rewrite.apply(&edit.attributes, value.filter(|_| !was_in_file))?;
-        let grows = embedded.len() > edit.attributes.len();
-        let fits = !grows || edit.entry.room(block_size, embedded.len()) >= RESERVED_ROOM;
-        if !fits {
-            embedded = rewrite.apply(&edit.attributes, None)?;
-        }
+        let room = edit.entry.room(block_size, 0);
+        let Spaces { embedded, file } = rewrite.place(&edit.attributes, &in_file, value, room)?;
         edit.make_room(embedded.len())?;
         drop(edit);
-        if was_in_file || !fits {
-            self.write_attribute_file(node, &rewrite.apply(&in_file, value)?, now)?;
+        if let Some(file) = file {
+            self.write_attribute_file(node, &file, now)?;
         }
         self.or_fail(|| {
             let mut edit = self.edit(node)?;

@@ -91,11 +91,15 @@ impl BlockDevice for Cached {
     }
 
     fn write_back(&self) -> Result {
-        self.device.write_back().map_err(|_| Error::Io(IoError::WriteBack))
+        self.device
+            .write_back()
+            .map_err(|_| Error::Io(IoError::WriteBack))
     }
 
     fn flush(&self) -> Result {
-        self.device.flush().map_err(|_| Error::Io(IoError::WriteBack))
+        self.device
+            .flush()
+            .map_err(|_| Error::Io(IoError::WriteBack))
     }
 
     fn write_through(&self, at: DeviceOffset, bytes: &[u8]) -> Result {

@@ -119,6 +119,7 @@ pub(super) const PARAMETERS: &[Parameter<Options>] = &[
     (c"anchor", Number(|o, n| set_unless_zero(&mut o.fixed.udf.anchor, n))),
     (c"filesetnum", Number(|o, n| set(&mut o.fixed.udf.file_set, n))),
     (c"vat", Number(|o, n| set(&mut o.fixed.udf.generation, n))),
+    (c"rollback", Flag(|o| o.fixed.udf.roll_back = true)),
     (c"verify", Text(|o, text| word(VERIFY, text).map(|what| o.tunable.verify = what))),
     (c"nostrict", Flag(|o| o.tunable.policy |= policy::KEEP_DELETED_ICB)),
     (c"undelete", Flag(|o| o.tunable.policy |= policy::UNDELETE)),
@@ -256,6 +257,7 @@ pub(super) fn show(fixed: &Fixed, tunable: &Tunable, line: &OptionLine<'_>) {
     let (udf, iso) = (&fixed.udf, &fixed.iso);
     let flags = [
         ("novrs", udf.skip_recognition),
+        ("rollback", udf.roll_back),
         ("nostrict", tunable.has(policy::KEEP_DELETED_ICB)),
         ("unhide", tunable.has(policy::UNHIDE)),
         ("undelete", tunable.has(policy::UNDELETE)),

@@ -6,8 +6,11 @@ use super::extent_map::{Extent, ExtentMap, State};
 use super::Volume;
 use crate::env::{self, Vec};
 use crate::format::address::{Address, Block, BlockSize, FileBlock, PartitionRef};
-use crate::format::allocation::{Allocation, AllocationExtent, AllocationForm, ExtentKind};
+use crate::format::allocation::{
+    Allocation, AllocationExtent, AllocationForm, Coverage, ExtentKind,
+};
 use crate::format::bytes;
+use crate::format::entry::Entry;
 use crate::format::error::{Error, Result, Structure};
 use crate::format::tag::Descriptor;
 
@@ -54,25 +57,29 @@ impl Volume {
                 break;
             }
             env::checkpoint()?;
-            let header =
-                self.read_checked(at, &mut buffer, |b| AllocationExtent::parse(b, at.block.0))?;
-            let len = header.descriptors_len.get() as usize;
-            let list = bytes::slice(&buffer, AllocationExtent::SIZE, len)
-                .map_err(|_| damaged("its descriptors pass the end of the block"))?;
+            let len = self.read_checked(at, &mut buffer, |bytes| {
+                AllocationExtent::descriptors(bytes, at.block.0).map(<[u8]>::len)
+            })?;
+            let list = bytes::slice(&buffer, AllocationExtent::SIZE, len)?;
             next = visit_list(list, head.form, at.partition, visit)?;
         }
         Err(Error::TooBig)
     }
 
-    /// Reads the extents of a file of `size` bytes, and the continuation blocks that list them.
-    pub fn read_extent_map(&self, head: Head<'_>, size: u64) -> Result<(ExtentMap, Vec<Address>)> {
+    /// Reads the extents of the file of `entry`, and the continuation blocks that list them.
+    pub fn read_extent_map(
+        &self,
+        head: Head<'_>,
+        entry: &Entry,
+    ) -> Result<(ExtentMap, Vec<Address>)> {
         let block_size = self.block_size();
+        let end = block_size.file_block_after(entry.size.get());
         let damaged = |why| Structure::Allocation.damaged(head.at.block, why);
-        let (mut map, mut chain) = (ExtentMap::default(), Vec::new());
-        let (mut start, mut described) = (FileBlock(0), 0u64);
+        let mut map = ExtentMap::default();
+        let mut chain = Vec::new();
+        let mut coverage = Coverage::new(block_size);
         self.walk_allocations(head, &mut |allocation| {
-            let len = block_size.blocks_for(allocation.len) as u32;
-            let in_body = described < size;
+            let start = coverage.end();
             let state = match allocation.kind {
                 ExtentKind::Continuation => {
                     let mut blocks = allocation.continuation_blocks(block_size)?;
@@ -80,31 +87,24 @@ impl Volume {
                 }
                 ExtentKind::Hole => None,
                 // What lies past the end must never come back when the file grows.
-                ExtentKind::Recorded if in_body => Some(State::Written),
+                ExtentKind::Recorded if start < end => Some(State::Written),
                 _ => Some(State::Unwritten),
             };
-            if in_body && block_size.remainder(described) != 0 {
-                return Err(damaged("an extent before the last one ends inside a block"));
+            let (len @ 1.., Some(state)) = (coverage.add(&allocation), state) else {
+                return Ok(());
+            };
+            let at = allocation.at;
+            if Block(self.partition(at.partition)?.blocks()).since(at.block) < len {
+                return Err(damaged("an extent lies outside its partition"));
             }
-            if let Some(state) = state {
-                let at = allocation.at;
-                let limit = Block(self.partition(at.partition)?.blocks());
-                if limit.since(at.block) < len {
-                    return Err(damaged("an extent lies outside its partition"));
-                }
-                map.set(Extent {
-                    start,
-                    at,
-                    len,
-                    state,
-                })?;
-            }
-            start = start.plus(len);
-            described = described.saturating_add(allocation.len.into());
-            Ok(())
+            map.set(Extent {
+                start,
+                at,
+                len,
+                state,
+            })
         })?;
-        let end = block_size.file_block_after(size);
-        if start < end {
+        if coverage.end() < end && !entry.may_end_in_hole() {
             return Err(damaged("the extents end before the file does"));
         }
         if let Ok(extent) = map.from(end) {

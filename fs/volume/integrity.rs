@@ -187,7 +187,11 @@ impl Volume {
     }
 
     /// On a WORM medium, where the next descriptor goes if `more` can still follow it.
-    pub(super) fn next_integrity_sector(&self, ledger: &Ledger, more: u64) -> Result<Option<Sector>> {
+    pub(super) fn next_integrity_sector(
+        &self,
+        ledger: &Ledger,
+        more: u64,
+    ) -> Result<Option<Sector>> {
         let size = self.block_size();
         let extent = self.descriptors.logical.integrity;
         let fixed = bytes::load::<Integrity>(&ledger.descriptor, 0);

@@ -47,18 +47,20 @@ impl Metadata {
                 _ => Err(Structure::MetadataFile.damaged(block, "wrong file type")),
             }
         };
-        let mut read = |block| {
-            read(block).inspect_err(|&error| *unread = unread.or(error.if_io()))
-        };
+        let mut read = |block| read(block).inspect_err(|&error| *unread = unread.or(error.if_io()));
         let (main, mirror) = match (read(map.file.get()), read(map.mirror.get())) {
             (Ok(main), Ok(mirror)) => (main, Some(mirror)),
             (Err(error), _) | (_, Err(error)) if !error.calls_for_copy() => return Err(error),
             (Err(error), Ok(mirror)) => {
-                volume.report(format_args!("metadata file: {error}; using its mirror"));
+                if error.is_absent_or_damaged() {
+                    volume.report(format_args!("metadata file: {error}; using its mirror"));
+                }
                 (mirror, None)
             }
             (Ok(main), Err(error)) => {
-                volume.report(format_args!("metadata mirror file: {error}"));
+                if error.is_absent_or_damaged() {
+                    volume.report(format_args!("metadata mirror file: {error}"));
+                }
                 (main, None)
             }
             (Err(error @ Error::Io(_)), Err(_)) | (Err(_), Err(error @ Error::Io(_))) => {

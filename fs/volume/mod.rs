@@ -63,6 +63,8 @@ pub struct Options {
     pub skip_recognition: bool,
     /// Accept a partition that passes the end of the device, read-only.
     pub allow_cut_off: bool,
+    /// Go on writing from the last VAT that can be read, and so give up any later one.
+    pub roll_back: bool,
 }
 
 /// An open logical volume.

@@ -146,13 +146,14 @@ impl Volume {
             let partition = match self.descriptors.maps.get(index).copied() {
                 Some(map @ PartitionMap::Virtual(_)) => {
                     let vat = Vat::load(self, self.host_for(&map)?, &mut unread)?;
-                    if let Some(error) = unread {
-                        self.pass_over("a VAT", error);
+                    if let Some(error) = unread.filter(|_| !options.roll_back) {
+                        self.pass_over("a VAT (the option rollback gives it up)", error);
                     }
                     Partition::Virtual(env::boxed(vat)?)
                 }
                 Some(map @ PartitionMap::Metadata(fields)) => {
-                    let metadata = Metadata::load(self, self.host_for(&map)?, &fields, &mut unread)?;
+                    let metadata =
+                        Metadata::load(self, self.host_for(&map)?, &fields, &mut unread)?;
                     if let Some(error) = unread {
                         self.pass_over("a copy of the metadata file", error);
                     } else if !metadata.is_whole() {

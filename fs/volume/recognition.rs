@@ -83,11 +83,16 @@ pub fn recognise(device: &Device, options: &Options) -> Result<(Recognised, Boxe
         _ => 2,
     };
     let mut failure = NOT_UDF;
+    let mut unread = None;
     for block_size in block_sizes(device, options) {
         match Search::new(device, block_size, options).latest() {
+            Err(error @ Error::Io(_)) if block_size.get() == device.sector_size() => {
+                failure = error;
+                unread = Some(error);
+            }
             Ok(mut found) => {
                 // What was found may be left over from a format with another block size.
-                found.0.unread = found.0.unread.or(failure.if_io());
+                found.0.unread = found.0.unread.or(unread);
                 let Recognised {
                     session, anchor, ..
                 } = found.0;
@@ -242,7 +247,8 @@ impl<'a> Search<'a> {
             let mut unread = None;
             let found = self.anchor(sector).and_then(|anchor| {
                 let read = |(sequences, serial)| {
-                    let found = sequence::read(self.device, self.block_size, &sequences, &mut unread);
+                    let found =
+                        sequence::read(self.device, self.block_size, &sequences, &mut unread);
                     Ok((found?, sequences, serial))
                 };
                 anchor.map(read).transpose()

@@ -32,7 +32,12 @@ pub struct Sparable {
 
 impl Sparable {
     /// Takes the newest sound table. The I/O error of another copy is left in `unread`.
-    pub(super) fn load(volume: &Volume, physical: Physical, map: &SparableMap, unread: &mut Option<Error>) -> Result<Self> {
+    pub(super) fn load(
+        volume: &Volume,
+        physical: Physical,
+        map: &SparableMap,
+        unread: &mut Option<Error>,
+    ) -> Result<Self> {
         let location = volume.descriptors.logical.tag.location.get();
         let damaged = |why| Structure::PartitionMap.damaged(location, why);
         if map.packet_len.get() == 0 {
@@ -55,7 +60,11 @@ impl Sparable {
                 Err(error) => return Err(error),
             }
         }
-        let table = newest.ok_or(unread.or(failure).unwrap_or(damaged("it has no sparing table")))?;
+        let table = newest.ok_or(
+            unread
+                .or(failure)
+                .unwrap_or(damaged("it has no sparing table")),
+        )?;
         if let Some(error) = failure {
             volume.report(format_args!("{error}; using another copy of the table"));
         }

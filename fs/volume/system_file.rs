@@ -43,10 +43,7 @@ impl SystemFile {
                     form,
                     descriptors,
                 };
-                (
-                    Vec::new(),
-                    volume.read_extent_map(head, view.entry.size.get())?,
-                )
+                (Vec::new(), volume.read_extent_map(head, &view.entry)?)
             }
         };
         env::boxed(Self {

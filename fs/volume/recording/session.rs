@@ -61,7 +61,11 @@ impl Volume {
         let mut last = Recognition::default();
         let terminator = start.plus(to.size.blocks_in(RECOGNITION_OFFSET)).plus(2u32);
         let is_recognisable = recorded <= to.size.blocks_in(RECOGNITION_OFFSET)
-            || to.read(terminator, last.as_mut_bytes()).if_recorded()?.is_some() && last.identifier == *b"TEA01";
+            || to
+                .read(terminator, last.as_mut_bytes())
+                .if_recorded()?
+                .is_some()
+                && last.identifier == *b"TEA01";
         if recorded > place || !is_recognisable {
             return Err(Error::ReadOnly("the start of its last session is lost"));
         }

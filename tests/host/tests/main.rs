@@ -7,6 +7,7 @@
 mod ecma167;
 mod iso9660;
 mod optical;
+mod read_errors;
 mod secure;
 mod udf;
 mod writing;

@@ -160,8 +160,6 @@ fn damaged(file: File) {
         ("outside", listed(4096, &[data.plus(5000)]), "an extent lies outside its partition"),
         ("nowhere", listed(4096, &[nowhere]), "there is no such partition"),
         ("circle", listed(1 << 30, &[again]), "the continuation extents form a loop"),
-        ("short", listed(5000, &[data]), "the extents end before the file does"),
-        ("ragged", listed(4196, &[data.with_len(100), data]), "ends inside a block"),
         ("overfull", embedded("x").u64(56, 9), "larger than its embedded content"),
         ("overlong", embedded("x").u32(168, 4000), "pass the end of the block"),
         ("enormous", listed(usize::MAX, &[data]), "its size is over"),

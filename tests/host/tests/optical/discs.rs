@@ -180,7 +180,18 @@ fn a_failed_write_leaves_a_write_once_disc_at_its_last_commit() {
         assert!(mount.sync().is_err() && mount.tree.has_failed());
         drop(mount);
         rig.control("restart");
-        rig.add("third", b"3");
+        // The ruined sector may as well be a later VAT.
+        let started = rig.read_only().start_writing();
+        assert_eq!(started.is_ok(), disc.contains("--pow"), "{started:?}");
+        let options = Options {
+            roll_back: true,
+            ..Options::default()
+        };
+        let mount = rig.open(&options).unwrap();
+        mount.start_writing().unwrap();
+        mount.put("third", b"3").unwrap();
+        mount.unmount().unwrap();
+        rig.add("fourth", b"4");
         let mount = rig.read_only();
         assert_eq!(mount.get("first").unwrap(), counting(0, 100_000));
         assert_eq!(mount.get("third").unwrap(), b"3");

@@ -56,8 +56,12 @@ fn a_copy_stands_in_for_an_unreadable_sector() {
     for (name, sector, said) in [
         ("udf-plain", 256, "using the copy"),
         ("udf-plain", 97, "using the reserve"),
-        ("udf-sparable", 192, "using another copy"),
-        ("udf-mirrored", 545, "using its mirror"),
+        ("udf-sparable", 192, "it may hold a sparing table"),
+        (
+            "udf-mirrored",
+            545,
+            "it may hold a copy of the metadata file",
+        ),
         ("udf-mirrored", 840, "using the metadata mirror"),
     ] {
         let disc = Disc::open(&[&sample_file(name)], &Options::default(), &[sector]).unwrap();

@@ -131,6 +131,8 @@ kinds! {
     NextUniqueId "next-unique-id" Leftover true;
     /// The stream that maps unique IDs to entries is out of date.
     UniqueIdMap "unique-id-map" Leftover true;
+    /// A list of extents breaks a rule as Linux's C driver does, and its meaning is plain.
+    Descriptors "descriptors" Leftover true;
     /// An entry's count of recorded blocks is wrong.
     BlocksRecorded "blocks-recorded" Leftover true;
     /// An entry's size with its streams is wrong.

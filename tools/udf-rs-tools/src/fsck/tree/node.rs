@@ -6,11 +6,14 @@ use crate::fsck::volume::disk::{cause, Disk, Side};
 use crate::fsck::Kind;
 use std::collections::HashSet;
 use udf_core::format::address::Address;
-use udf_core::format::allocation::{Allocation, AllocationExtent, AllocationForm, ExtentKind};
+use udf_core::format::allocation::{
+    Allocation, AllocationExtent, AllocationForm, Coverage, ExtentKind,
+};
 use udf_core::format::bytes;
 use udf_core::format::entry::{file_type, Entry, IndirectEntry, STRATEGY_LINKED, STRATEGY_SINGLE};
 use udf_core::format::error::{Error, Result};
 use udf_core::format::tag::{Descriptor, Tag};
+use udf_core::tree::MAX_FILE_SIZE;
 
 /// The most that is read into memory of one directory, table or attribute file.
 const MOST_CONTENT: u64 = 1 << 30;
@@ -137,40 +140,62 @@ impl Node {
         });
     }
 
-    /// Makes the extents and the size agree, keeping every recorded block.
+    /// Makes the extents and the size agree, keeping every recorded block and every byte that a
+    /// driver shows.
     fn fit_extents(&mut self, disk: &Disk) {
-        let (size, block_size) = (self.size(), disk.medium.block_size);
-        let mut extents = std::mem::take(&mut self.extents);
-        let (mut offset, mut end, mut recorded_end) = (0, 0, 0);
-        let (mut outside, mut ragged) = (None, false);
-        for extent in &mut extents {
-            if extent.kind != ExtentKind::Hole && !disk.has_recorded(extent.at, disk.blocks(extent))
-            {
+        let block_size = disk.medium.block_size;
+        let size = self.size();
+        let mut coverage = Coverage::new(block_size);
+        let mut recorded_end = 0;
+        let mut outside = None;
+        let mut ragged = false;
+        for mut extent in std::mem::take(&mut self.extents) {
+            let start = block_size.bytes(coverage.end());
+            let is_shifted = start != coverage.bytes;
+            ragged |= is_shifted && start < size;
+            let blocks = coverage.add(&extent);
+            if blocks == 0 {
+                continue;
+            }
+            if is_shifted && blocks != disk.blocks(&extent) {
+                extent.len = block_size.bytes(blocks) as u32;
+            }
+            if extent.kind != ExtentKind::Hole && !disk.has_recorded(extent.at, blocks) {
                 outside.get_or_insert(extent.at.block.0);
                 extent.kind = ExtentKind::Hole;
             }
-            ragged |= offset != end && offset < size;
-            end = offset + u64::from(extent.len);
-            offset += block_size.bytes(disk.blocks(extent));
             if extent.kind == ExtentKind::Recorded {
-                recorded_end = end;
+                recorded_end = start + u64::from(extent.len);
             }
+            self.extents.push(extent);
         }
-        self.extents = extents;
         if let Some(block) = outside {
             let message = format!("the extent at block {block} lies outside its partition");
             self.flaw(Kind::Extents, "4/14.14", message);
         }
         if ragged {
             let message = "an extent before the last is not a whole number of blocks";
-            self.flaw(Kind::Extents, "UDF 2.3.6.4", message);
+            self.flaw(Kind::Descriptors, "UDF 2.3.6.4", message);
         }
-        let spills = block_size.blocks_for(recorded_end) > block_size.blocks_for(size);
-        if size > end || spills {
-            let fitted = if size > end { end } else { recorded_end };
-            let message = format!("the size is {size}, but the extents hold {fitted} bytes");
-            self.flaw(Kind::Size, "4/14.9.10", message);
-            self.entry.size = fitted.into();
+        let disagreement = |held| format!("the size is {size}, but the extents hold {held} bytes");
+        let covered = block_size.bytes(coverage.end());
+        if block_size.blocks_for(recorded_end) > block_size.blocks_for(size) {
+            self.flaw(Kind::Size, "4/14.9.10", disagreement(recorded_end));
+            self.entry.size = recorded_end.into();
+        } else if size > covered && !(self.entry.may_end_in_hole() && size <= MAX_FILE_SIZE) {
+            self.flaw(Kind::Size, "4/14.9.10", disagreement(coverage.bytes));
+            self.entry.size = coverage.bytes.into();
+        } else if size > coverage.bytes {
+            self.flaw(Kind::Descriptors, "4/14.9.10", disagreement(coverage.bytes));
+            let longest = block_size.bytes(block_size.max_extent_blocks());
+            let holes = (covered..size)
+                .step_by(longest as usize)
+                .map(|start| Allocation {
+                    kind: ExtentKind::Hole,
+                    len: longest.min(size - start) as u32,
+                    at: Address::default(),
+                });
+            self.extents.extend(holes);
         }
     }
 
@@ -296,10 +321,19 @@ impl List {
                 return Err(Error::Invalid("it loops"));
             }
             let blocks = next.continuation_blocks(disk.medium.block_size)?;
-            field = disk.parse_blocks(at, blocks.len(), |raw| {
-                let len = AllocationExtent::parse(raw, at.block.0)?.descriptors_len;
-                Ok(bytes::slice(raw, AllocationExtent::SIZE, len.get() as usize)?.to_vec())
+            let location;
+            (location, field) = disk.parse_blocks(at, blocks.len(), |raw| {
+                let descriptors = AllocationExtent::descriptors(raw, at.block.0)?;
+                let tag: Tag = bytes::load(raw, 0).unwrap_or_default();
+                Ok((tag.location.get(), descriptors.to_vec()))
             })?;
+            if location != at.block.0 {
+                self.flaw = Some(Flaw {
+                    kind: Kind::Descriptors,
+                    clause: "4/7.2.8",
+                    message: format!("the continuation at block {} names another", at.block.0),
+                });
+            }
             self.continuations.extend(blocks);
         }
     }

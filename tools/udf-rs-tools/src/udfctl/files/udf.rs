@@ -107,7 +107,8 @@ impl<'a> UdfFiles<'a> {
 }
 
 fn check_whole(node: &Node) -> Result<()> {
-    let flaw = node.flaws.first();
+    let mut flaws = node.flaws.iter();
+    let flaw = flaws.find(|flaw| flaw.kind != crate::fsck::Kind::Descriptors);
     flaw.map_or(Ok(()), |flaw| Err(anyhow!(flaw.message.clone())))
 }
 
