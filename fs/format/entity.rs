@@ -22,6 +22,7 @@ pub mod names {
     pub const NSR02: &[u8] = b"+NSR02";
     pub const NSR03: &[u8] = b"+NSR03";
     pub const DEVELOPER: &[u8] = b"*Linux udf_rs";
+    pub const REPAIRER: &[u8] = b"*Linux udf_rs fsck";
     pub const XATTR: &[u8] = b"*Linux udf_rs xattr";
 }
 

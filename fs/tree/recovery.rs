@@ -2,6 +2,9 @@
 
 //! Making a volume that was left open safe to write: one walk of the tree gives its free space,
 //! its link counts and its next unique ID.
+//!
+//! What the walk does not reach is freed. So damage keeps every block, and an I/O error ends the
+//! recovery before it has changed anything.
 
 use super::listing::Found;
 use super::node::{Node, NodeRef};

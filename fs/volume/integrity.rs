@@ -10,7 +10,7 @@ use crate::env::{self, MutexGuard, Vec};
 use crate::format::address::Sector;
 use crate::format::allocation::ExtentAd;
 use crate::format::bytes::{self, clamp_u32, Le32};
-use crate::format::entity::{EntityId, Revision};
+use crate::format::entity::{names, EntityId, Revision};
 use crate::format::error::{Error, Result, Structure, Tolerate};
 use crate::format::integrity::{next_unique_id, Census, Integrity, Summary, FIRST_UNIQUE_ID};
 use crate::format::partition_map::VatExtension;
@@ -64,9 +64,13 @@ impl Ledger {
 
     /// Whether this implementation recorded the descriptor.
     pub(super) fn is_ours(&self) -> bool {
+        self.is_signed_by(names::DEVELOPER)
+    }
+
+    fn is_signed_by(&self, name: &[u8]) -> bool {
         let fixed: Integrity = bytes::load(&self.descriptor, 0).unwrap_or_default();
         let summary = bytes::load::<Summary>(&self.descriptor, fixed.summary_offset());
-        summary.is_some_and(|summary| summary.implementation.name() == EntityId::ours().name())
+        summary.is_some_and(|summary| summary.implementation.name() == name)
     }
 
     /// Adopts the descriptor in `bytes`. Returns where the sequence continues.
@@ -96,6 +100,7 @@ impl Volume {
             result => Ok(result?),
         };
         ledger.label = Vec::from_slice(&self.descriptors.logical.label)?;
+        let mut is_under_repair = ledger.open && ledger.is_signed_by(names::REPAIRER);
         let mut virtuals = self
             .partitions
             .iter()
@@ -107,6 +112,7 @@ impl Volume {
         if let Some(vat) = virtuals.next() {
             let table = vat.table.read();
             ledger.open = false;
+            is_under_repair = table.entry.implementation.name() == names::REPAIRER;
             ledger.next_unique_id = next_unique_id(table.entry.unique_id.get());
             if let Some(header) = &table.header {
                 ledger.census = header.census;
@@ -126,6 +132,10 @@ impl Volume {
             let error = Structure::Integrity.damaged(sector, "none is sound and the last");
             self.report(format_args!("{error}; the volume can only be read"));
             self.forbid_writing("its integrity descriptor is damaged; run fsck");
+        }
+        // It may have files without a name, which recovery would free.
+        if is_under_repair {
+            self.forbid_writing("a repair was not finished; run fsck");
         }
         if Revision(ledger.census.min_read.get()) > Revision::V2_60 {
             return Err(Error::Unsupported("a UDF revision after 2.60"));

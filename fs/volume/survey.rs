@@ -10,7 +10,7 @@ use super::{file_set, metadata_space, Volume};
 use crate::env::{self, Vec};
 use crate::format::address::{Address, Block, PartitionRef, Sector};
 use crate::format::bytes::clamp_u32;
-use crate::format::error::{Error, Result, Structure};
+use crate::format::error::{Error, Result, Structure, Tolerate};
 
 /// A count of the blocks in use that starts from nothing, for a volume that was left open.
 pub struct Survey {
@@ -171,22 +171,30 @@ impl Survey {
     }
 }
 
-/// The metadata file is the primary copy (UDF 2.2.13), unless only the mirror can be read.
+/// The metadata file is the primary copy (UDF 2.2.13). Where the walk had to use the mirror, it
+/// may have seen an older state, so the count holds only if the two are known to agree.
 fn refresh_mirror(volume: &Volume, partition: PartitionRef, bitmap: &mut Bitmap) -> Result {
-    let (mut main, mut mirror) = (volume.block_buffer()?, volume.block_buffer()?);
+    let mut main = volume.block_buffer()?;
+    let mut mirror = volume.block_buffer()?;
     let mut next = Block(0);
     while let Some((start, len)) = bitmap.run(next, u32::MAX, false, IN_MEMORY)? {
         next = start.plus(len);
         for at in (start.0..next.0).map(|block| partition.at(Block(block))) {
             env::checkpoint()?;
-            let copy = volume.read_mirror(at, 0, &mut mirror);
-            if volume.read(at, 0, &mut main).is_ok() && (copy.is_err() || *main != *mirror) {
-                if metadata_space::metadata(volume, partition)?.has_fallen_back() {
-                    let why = "it differs from its mirror and one of them is damaged";
-                    return Err(Structure::MetadataFile.damaged(at.block, why));
-                }
-                volume.write(at, &main)?;
+            // The holes of the metadata file count as used.
+            if volume.read(at, 0, &mut main).if_recorded()?.is_none() {
+                continue;
             }
+            let copy = volume.read_mirror(at, 0, &mut mirror);
+            if copy.is_ok() && *main == *mirror {
+                continue;
+            }
+            if metadata_space::metadata(volume, partition)?.has_fallen_back() {
+                copy.if_recorded()?;
+                let why = "it differs from its mirror and one of them is damaged";
+                return Err(Structure::MetadataFile.damaged(at.block, why));
+            }
+            volume.write(at, &main)?;
         }
     }
     Ok(())
