@@ -2,10 +2,14 @@
 
 //! The command line of `fsck.udf_rs`.
 
+use super::foreign::Foreign;
 use super::growing::Growing;
 use super::iso::Format;
+use super::repair::{repair_watched, Mark, Outcome};
+use super::undo::{self, Recorder};
 use super::volume::Volume;
-use super::{check_session, iso, repair, secure, Finding, Report};
+use super::watch::{OnReadError, Watch};
+use super::{iso, secure, survey, Finding, Report};
 use crate::common::device::{self, Access};
 use crate::common::text::escape_path;
 use crate::secure::keys::KeySource;
@@ -13,7 +17,10 @@ use anyhow::{Context, Result};
 use clap::Parser;
 use serde_json::{json, Value};
 use std::io::{self, IsTerminal, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use udf_core::env::Device;
+use udf_core::image::Image;
+use udf_core::volume::device::BlockDevice;
 
 /// The exit codes of fsck(8). They add up.
 #[allow(missing_docs)]
@@ -24,6 +31,29 @@ pub mod status {
     pub const FAILED: u8 = 8;
     pub const USAGE: u8 = 16;
 }
+
+const READ_ERROR: &str = "a read error says nothing about the volume, so fsck has stopped; \
+    copy the device with ddrescue and check the copy, or give --ignore-read-errors";
+
+const NOTES: &str = "\
+The exit status is the sum of: 1, errors were corrected; 4, errors are left; 8, the check or the \
+repair failed; 16, wrong usage.
+
+fsck stops at the first sector that the device fails to read, even with -y. It does not repair \
+a device that has the signature of another file system, or another's partition table.
+
+If a repair is killed or runs out of space, udf_rs mounts the volume only for reading until a \
+repair has finished. udfctl extract still finds the files that have no name yet.
+
+Examples:
+Check a stick, and write nothing:
+  fsck.udf_rs -n /dev/sdb1
+Repair it with a way back, and take that way:
+  fsck.udf_rs -y -z sdb1.undo /dev/sdb1
+  fsck.udf_rs --undo sdb1.undo /dev/sdb1
+Repair a copy of a device that has read errors:
+  ddrescue /dev/sdb1 copy.img copy.map
+  fsck.udf_rs -y copy.img";
 
 /// Check and repair a UDF volume
 ///
@@ -37,10 +67,7 @@ pub mod status {
     version,
     args_override_self = true
 )]
-#[command(
-    after_long_help = "The exit status is the sum of: 1, errors were corrected; \
-    4, errors are left; 8, the check or the repair failed; 16, wrong usage."
-)]
+#[command(after_long_help = NOTES)]
 pub struct Options {
     /// Check only, and write nothing
     #[arg(short = 'n', group = "mode")]
@@ -54,6 +81,20 @@ pub struct Options {
     /// With -p, check a closed volume too
     #[arg(short = 'f')]
     force: bool,
+    /// Go on past sectors that cannot be read; a repair gives up what they held
+    #[arg(long)]
+    ignore_read_errors: bool,
+    /// Save all that a repair overwrites in this new file, for --undo
+    #[arg(short = 'z', long, value_name = "FILE", conflicts_with = "no")]
+    undo_file: Option<PathBuf>,
+    /// Take back the repair that saved this file, unless the volume has changed since
+    #[arg(
+        long,
+        value_name = "FILE",
+        group = "mode",
+        conflicts_with_all = ["undo_file", "ignore_read_errors", "session_start"]
+    )]
+    undo: Option<PathBuf>,
     /// Print the result as one JSON object
     #[arg(long)]
     json: bool,
@@ -69,13 +110,14 @@ pub struct Options {
 
 /// What a run came to.
 #[derive(Default)]
-struct Verdict {
+pub struct Verdict {
     found: Report,
     /// The check after a repair.
     left: Option<Report>,
     /// Whether `found` has been printed.
     shown: bool,
     skipped: bool,
+    undone: bool,
     advice: Option<&'static str>,
     error: Option<anyhow::Error>,
 }
@@ -83,8 +125,15 @@ struct Verdict {
 impl Options {
     /// Checks or repairs the volume, prints the result and returns the exit status.
     pub fn run(&self) -> u8 {
-        let mut verdict = Verdict::default();
-        verdict.error = self.examine(&mut verdict).err();
+        let verdict = match &self.undo {
+            Some(path) => self.play_back(path),
+            None => self.run_on(&|access| match access {
+                Access::Read => device::open_image(&self.device, access),
+                Access::Exclusive => {
+                    Ok(Box::new(Growing::new(device::open(&self.device, access)?)?))
+                }
+            }),
+        };
         // The exit status holds even if nobody reads the output.
         let _ = match self.json {
             true => writeln!(io::stdout(), "{:#}", self.to_json(&verdict)),
@@ -96,52 +145,131 @@ impl Options {
         verdict.status()
     }
 
-    fn examine(&self, verdict: &mut Verdict) -> Result<()> {
-        let (path, name) = (&self.device, || escape_path(&self.device));
-        let start = self.session_start.map(|sector| u64::from(sector) * 2048);
-        let image = device::open_image(path, Access::Read)?;
-        let image = &*image;
-        let format = Format::of(image, start);
+    /// Checks or repairs the device that `open` opens, and prints no result.
+    pub fn run_on(&self, open: &dyn Fn(Access) -> Result<Device>) -> Verdict {
+        let watch = Watch::new(if self.ignore_read_errors {
+            OnReadError::GoOn
+        } else {
+            OnReadError::Stop
+        });
+        let open = |access| anyhow::Ok(Box::new(watch.over(open(access)?)) as Device);
+        let mut verdict = Verdict::default();
+        verdict.error = self.examine(&open, &watch, &mut verdict).err();
+        if let Some(error) = watch.fatal() {
+            let error = anyhow::Error::from(error).context("a read failed");
+            verdict.error = Some(error.context(escape_path(&self.device)));
+            verdict.advice = Some(READ_ERROR);
+        }
+        verdict
+    }
+
+    fn start(&self) -> Option<u64> {
+        self.session_start.map(|sector| u64::from(sector) * 2048)
+    }
+
+    /// `verdict` gets only what no read error has had a part in.
+    fn examine(
+        &self,
+        open: &dyn Fn(Access) -> Result<Device>,
+        watch: &Watch,
+        verdict: &mut Verdict,
+    ) -> Result<()> {
+        let name = || escape_path(&self.device);
+        let reopen = || open(Access::Read);
+        let start = self.start();
+        let image = &*reopen()?;
+        let foreign = Foreign::find(image, start).with_context(name)?;
+        let format = match (Format::of(image, start), foreign) {
+            (_, Some(foreign)) if foreign.is_iso9660() => Format::Iso9660,
+            (Format::Udf | Format::Bridge, Some(foreign)) if !foreign.is_contested => {
+                return Err(foreign).with_context(name);
+            }
+            (format, _) => format,
+        };
         let _key = secure::unlock_partition(image, start, &self.key)?;
-        if let Some(report) = secure::check_locked(image, start) {
-            verdict.found = report;
+        if let Some(mut report) = secure::check_locked(image, start) {
+            report.absorb(&watch.take_report());
+            verdict.found = watch.verdict(anyhow::Ok(report))?;
             return Ok(());
         }
+        let mut found = Report::default();
         if format != Format::Iso9660 {
             if self.preen && !self.force {
                 let (volume, report) = Volume::open(image, start).with_context(name)?;
-                verdict.skipped = report.is_clean() && !volume.is_open();
+                let is_closed = !volume.is_open() && Mark::of(&volume).is_none();
+                let was_read = watch.fatal().is_none() && watch.unreadable().is_empty();
+                verdict.skipped = report.is_clean() && is_closed && was_read;
                 if verdict.skipped {
                     return Ok(());
                 }
             }
-            verdict.found = check_session(image, start).with_context(name)?;
+            found = survey(image, start, false).with_context(name)?.report;
         }
-        let repairable = !verdict.found.is_clean();
+        let repairable = !found.is_clean();
+        verdict.found = watch.verdict(anyhow::Ok(found))?;
         let mut iso_report = Report::default();
         if format != Format::Udf {
-            iso_report = iso::check(path, self.session_start).with_context(name)?;
+            let report = iso::check_device(&reopen, self.session_start);
+            iso_report = watch.verdict(report).with_context(name)?;
             verdict.found.absorb(&iso_report);
         }
         if !repairable && !verdict.found.is_clean() && !self.no {
             verdict.advice = Some("ISO 9660 is not repaired: copy the files with udfctl extract");
         }
-        let security = || secure::check_path(path, start, &self.key).with_context(name);
+        let security = || {
+            let report = secure::check_device(&reopen, start, &self.key);
+            watch.verdict(report).with_context(name)
+        };
         verdict.found.absorb(&security()?);
+        verdict.found.absorb(&watch.take_report());
+        if let Some(foreign) = foreign.filter(|_| repairable && !self.no) {
+            return Err(foreign).with_context(name);
+        }
         if repairable && self.consents(verdict)? {
-            let image = Growing::new(device::open(path, Access::Exclusive)?)?;
-            let mut outcome = repair(&image, start).with_context(name)?;
+            let image = open(Access::Exclusive)?;
+            let mut outcome = self.repair(&*image, watch).with_context(name)?;
             outcome.after.absorb(&iso_report);
             outcome.after.absorb(&security()?);
+            verdict.found.absorb(&watch.take_report());
             verdict.left = Some(outcome.after);
             if let Some(error) = outcome.error {
                 verdict.advice = Some("udfctl extract can copy the files out");
                 return Err(error).context("the repair stopped").with_context(name);
             }
-        } else if repairable && device::is_in_use(path) {
+        } else if repairable && device::is_in_use(&self.device) {
             verdict.advice = Some("it is mounted, so these findings may be passing states");
         }
         Ok(())
+    }
+
+    fn repair(&self, device: &dyn BlockDevice, watch: &Watch) -> Result<Outcome> {
+        let Some(path) = &self.undo_file else {
+            return Ok(repair_watched(device, self.start(), watch)?);
+        };
+        let recorder = Recorder::create(device, path)?;
+        let outcome = repair_watched(&recorder, self.start(), watch);
+        let name = || format!("the repair stopped: the undo file {}", escape_path(path));
+        recorder.check().with_context(name)?;
+        Ok(outcome?)
+    }
+
+    fn play_back(&self, path: &Path) -> Verdict {
+        let play = || {
+            let file = device::open(&self.device, Access::Exclusive)?;
+            let image = Image::new(file.try_clone()?)?;
+            let size = undo::play_back(path, &image).with_context(|| escape_path(&self.device))?;
+            if size < image.size() {
+                file.set_len(size)?;
+                file.sync_all()?;
+            }
+            anyhow::Ok(())
+        };
+        let error = play().err();
+        Verdict {
+            undone: error.is_none(),
+            error,
+            ..Verdict::default()
+        }
     }
 
     fn consents(&self, verdict: &mut Verdict) -> Result<bool> {
@@ -164,8 +292,10 @@ impl Options {
         let (mut out, name) = (io::stdout().lock(), escape_path(&self.device));
         if verdict.skipped {
             return writeln!(out, "{name}: closed, not checked (-f checks it anyway)");
+        } else if verdict.undone {
+            return writeln!(out, "{name}: the repair is undone");
         } else if verdict.error.is_some() && verdict.found.totals.is_empty() {
-            return Ok(());
+            return verdict.print_advice(&mut out, &name);
         } else if !verdict.shown {
             write!(out, "{}", verdict.found)?;
         }
@@ -183,9 +313,7 @@ impl Options {
             out,
             "{name}: {state}; files: {files}, directories: {directories}"
         )?;
-        verdict
-            .advice
-            .map_or(Ok(()), |advice| writeln!(out, "{name}: {advice}"))
+        verdict.print_advice(&mut out, &name)
     }
 
     fn to_json(&self, verdict: &Verdict) -> Value {
@@ -194,11 +322,13 @@ impl Options {
             "device": escape_path(&self.device),
             "status": verdict.status(),
             "skipped": verdict.skipped,
+            "undone": verdict.undone,
             "files": last.files,
             "directories": last.directories,
             "errors": verdict.found.fault_count(),
             "findings": verdict.found.findings.iter().map(finding_json).collect::<Vec<_>>(),
             "remaining": last.faults().map(finding_json).collect::<Vec<_>>(),
+            "advice": verdict.advice,
             "failure": verdict.error.as_ref().map(|error| format!("{error:#}")),
         })
     }
@@ -209,7 +339,13 @@ impl Verdict {
         self.left.as_ref().unwrap_or(&self.found)
     }
 
-    fn status(&self) -> u8 {
+    fn print_advice(&self, out: &mut dyn Write, name: &str) -> io::Result<()> {
+        self.advice
+            .map_or(Ok(()), |advice| writeln!(out, "{name}: {advice}"))
+    }
+
+    /// The exit status.
+    pub fn status(&self) -> u8 {
         let failed = self.error.as_ref().map_or(0, |_| status::FAILED);
         failed
             | match (self.last().is_clean(), self.left.is_some()) {

@@ -61,6 +61,8 @@ macro_rules! kinds {
 }
 
 kinds! {
+    /// The device fails to read these sectors, and the run was told to go on without them.
+    Unreadable "unreadable" Damage false;
     /// The volume recognition sequence is damaged.
     Recognition "recognition" Damage false;
     /// A boot descriptor is wrong.
@@ -145,7 +147,7 @@ kinds! {
     Leaked "leaked" Leftover true;
     /// The recorded number of files, directories or free blocks is wrong.
     Counts "counts" Leftover true;
-    /// The volume was not closed.
+    /// The volume was not closed, or a repair was not finished.
     Open "open" Leftover true;
     /// A security stream is damaged.
     Security "security" Damage false;

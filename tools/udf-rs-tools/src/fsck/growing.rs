@@ -35,7 +35,12 @@ impl BlockDevice for Growing {
 
     fn read(&self, at: DeviceOffset, buffer: &mut [u8]) -> Result {
         let read = self.file.read_exact_at(buffer, at.0);
-        read.or_else(|_| self.opened.read(at, buffer))
+        let is_inside = at.plus(buffer.len() as u64).0 <= self.size();
+        match read.or_else(|_| self.opened.read(at, buffer)) {
+            // The image does not know of the part that has been added.
+            Err(Error::PastEnd(_)) if is_inside => Err(Error::io(at.0)),
+            result => result,
+        }
     }
 
     fn write(&self, at: DeviceOffset, bytes: &[u8]) -> Result {

@@ -52,12 +52,8 @@ pub fn open(path: &Path, options: Options) -> Result<Iso> {
     Ok(Iso::open(open_image(path, Access::Read)?, options, None)?)
 }
 
-/// Checks the session at `sbsector`, or the last.
-pub fn check(path: &Path, sbsector: Option<u32>) -> Result<Report> {
-    check_device(&|| open_image(path, Access::Read), sbsector)
-}
-
-/// [`check`] for the device to which each call of `reopen` gives a new handle.
+/// Checks the session at `sbsector`, or the last, of the device to which each call of `reopen`
+/// gives a new handle. Read errors are findings here, so the handles must be under a watch.
 pub fn check_device(reopen: &dyn Fn() -> Result<Device>, sbsector: Option<u32>) -> Result<Report> {
     let device = reopen()?;
     let open = |options| anyhow::Ok(Iso::open(reopen()?, options, None)?);

@@ -11,6 +11,7 @@
 pub(crate) mod claims;
 pub mod cli;
 mod finding;
+mod foreign;
 pub(crate) mod growing;
 pub mod iso;
 pub(crate) mod plan;
@@ -20,7 +21,9 @@ pub(crate) mod space;
 pub(crate) mod survey;
 mod system;
 pub(crate) mod tree;
+pub mod undo;
 pub(crate) mod volume;
+pub mod watch;
 
 pub use finding::{Finding, Kind, Place, Report, Severity};
 pub(crate) use repair::Writer;
@@ -30,15 +33,20 @@ use survey::Survey;
 use udf_core::format::error::Result;
 use udf_core::volume::device::BlockDevice;
 use volume::Volume;
+use watch::Watch;
 
-/// Checks the UDF volume on `device` and writes nothing. It fails if there is none to check.
+/// Checks the UDF volume on `device` and writes nothing. It fails if there is none to check,
+/// and at the first read that the device fails.
 pub fn check(device: &dyn BlockDevice) -> Result<Report> {
     check_session(device, None)
 }
 
 /// [`check`] for the session that starts at byte `start`, or else the last.
 pub fn check_session(device: &dyn BlockDevice, start: Option<u64>) -> Result<Report> {
-    Ok(survey(device, start, false)?.report)
+    let watch = Watch::default();
+    let device = watch.over(device);
+    let report = survey(&device, start, false).map(|survey| survey.report);
+    watch.verdict(report)
 }
 
 pub(crate) fn survey(

@@ -8,11 +8,10 @@ use super::volume::disk::{cause, Disk, Side};
 use super::volume::header::Header;
 use super::volume::Volume;
 use super::{Kind, Place, Report};
-use crate::common::device::{open_image, Access};
 use crate::common::text::escape;
 use crate::secure::keys::{KeySource, Lent};
 use std::collections::HashSet;
-use std::path::Path;
+use udf_core::env::Device;
 use udf_core::format::address::Address;
 use udf_core::format::entry::file_type;
 use udf_core::format::error::Error;
@@ -176,13 +175,13 @@ pub fn check(
     Ok(report)
 }
 
-/// [`check`] for the volume at `path`. Nothing is found on one that is not of Secure UDF.
-pub(super) fn check_path(
-    path: &Path,
+/// [`check`] for the device that `reopen` opens. Nothing is found if it is not of Secure UDF.
+pub(super) fn check_device(
+    reopen: &dyn Fn() -> anyhow::Result<Device>,
     start: Option<u64>,
     source: &KeySource,
 ) -> anyhow::Result<Report> {
-    let image = open_image(path, Access::Read)?;
+    let image = reopen()?;
     let header = Header::find(&*image, start.unwrap_or(0)).ok();
     let Some((medium, _)) = header.filter(|(_, header)| header.logical.domain.is_secure_domain())
     else {
@@ -192,7 +191,7 @@ pub(super) fn check_path(
         session: start.map(|_| medium.start.0 as u32),
         ..Default::default()
     };
-    let again = open_image(path, Access::Read)?;
+    let again = reopen()?;
     match volume::Volume::open(again, &options).and_then(|volume| Tree::new(volume, None)) {
         Ok(tree) => check(&*image, start, &tree, source),
         Err(error) => {

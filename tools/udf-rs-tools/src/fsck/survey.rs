@@ -4,22 +4,27 @@
 
 use super::claims::{self, Claims};
 use super::plan::Plan;
+use super::repair::Mark;
 use super::space::{self, Record};
 use super::tree::node::{read_around_errors, Node};
 use super::tree::Walk;
 use super::volume::disk::Side;
+use super::volume::medium::is_blank;
 use super::volume::Volume;
 use super::{system, Kind, Report, Severity};
 use std::ops::Range;
 use udf_core::env::now;
 use udf_core::format::address::{Address, Block};
-use udf_core::format::entity::EntityId;
+use udf_core::format::bytes;
+use udf_core::format::entity::{names, EntityId};
 use udf_core::format::entry::file_type;
 use udf_core::format::error::Result;
 use udf_core::format::file_set::FileSet;
 use udf_core::format::integrity::{next_unique_id, Integrity, FIRST_UNIQUE_ID};
 use udf_core::format::name::{store_dstring, CharSpec};
+use udf_core::format::partition_map::SparingTable;
 use udf_core::format::secure::{function, required_functions};
+use udf_core::format::tag::Tag;
 use udf_core::format::volume::access;
 
 /// All that a check learns.
@@ -45,7 +50,7 @@ impl<'a> Survey<'a> {
         system::claim(&volume, &mut claims);
         let records = Record::read_all(&volume.disk, &mut claims, &mut report);
         let mut walk = Walk::new(&volume.disk, claims, &mut report);
-        walk.lost_names = lost_names;
+        walk.lost_names = lost_names || Mark::of(&volume).is_some_and(|mark| mark.lost_names);
         walk_everything(&volume, &records, &mut walk)?;
         let Walk {
             claims,
@@ -74,6 +79,23 @@ impl<'a> Survey<'a> {
     /// The ISO 9660 side of a bridge volume may own blocks that the UDF side does not.
     pub fn is_bridge(&self) -> bool {
         self.volume.disk.header.recognition.names_iso9660()
+    }
+
+    /// Whether restoring the volume's own structures would write over a file.
+    pub fn patches_hit_files(&self) -> bool {
+        let medium = &self.volume.disk.medium;
+        self.volume.patches.iter().any(|(sector, bytes)| {
+            // The list of non-allocatable space may own a sparing table (UDF 3.3.7.2).
+            let is_table = bytes::load::<SparingTable>(bytes, 0)
+                .is_some_and(|table| table.identifier.name() == names::SPARING_TABLE);
+            let holds_nothing = |old: Vec<u8>| {
+                is_blank(&old) || old[Tag::SIZE + 1..].starts_with(names::SPARING_TABLE)
+            };
+            let span = sector.0..sector.0 + medium.block_size.blocks_for(bytes.len() as u64);
+            let mut blocks = system::blocks_of(&self.volume.disk, &span);
+            blocks.any(|keys| self.claims.shared.overlaps(&keys))
+                && !(is_table && medium.sector(*sector).is_ok_and(holds_nothing))
+        })
     }
 
     fn check_mirror(&mut self) {
@@ -214,7 +236,10 @@ impl<'a> Survey<'a> {
             self.report
                 .fault(Kind::NextUniqueId, place.clone(), "4/14.15.1", message);
         }
-        if volume.is_open() {
+        if Mark::of(volume).is_some() {
+            let message = "a repair was not finished";
+            self.report.fault(Kind::Open, place, "3/8.8.2", message);
+        } else if volume.is_open() {
             self.report
                 .fault(Kind::Open, place, "3/8.8.2", "the volume was not closed");
         }

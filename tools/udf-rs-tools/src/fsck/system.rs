@@ -6,6 +6,8 @@ use super::claims::{self, Claims};
 use super::tree::node::Node;
 use super::volume::disk::{Disk, Side};
 use super::volume::Volume;
+use rangemap::RangeSet;
+use std::ops::Range;
 use udf_core::format::address::Block;
 use udf_core::format::tag::{id, Tag};
 
@@ -66,14 +68,25 @@ pub fn claim_file(disk: &Disk, node: &Node, name: &'static str, claims: &mut Cla
 /// Marks the volume structures that lie inside a partition as used. It comes after the walk,
 /// as the non-allocatable space stream may own them too (UDF 3.3.7.2).
 pub fn claim_intruders(volume: &Volume, claims: &mut Claims) {
-    for (reference, partition) in volume.disk.each().filter(|(_, own)| own.is_direct()) {
-        let (first, end) = (partition.start().0, partition.start().plus(partition.len).0);
-        for (span, _) in &volume.structures {
-            let (start, end) = (span.start.max(first), span.end.min(end));
-            if start < end {
-                let at = reference.at(Block((start - first) as u32));
-                claims.used.insert(claims::span(at, (end - start) as u32));
-            }
-        }
+    let spans = volume.structures.iter().map(|(span, _)| span);
+    let keys: RangeSet<u64> = spans.flat_map(|it| blocks_of(&volume.disk, it)).collect();
+    for span in keys {
+        claims.shared.extend(claims::within(&claims.used, &span));
+        claims.used.insert(span);
     }
+}
+
+/// The keys of the blocks that lie in `sectors`.
+pub fn blocks_of<'a>(
+    disk: &'a Disk,
+    sectors: &'a Range<u64>,
+) -> impl Iterator<Item = Range<u64>> + 'a {
+    let direct = disk.each().filter(|(_, own)| own.is_direct());
+    direct.filter_map(|(reference, partition)| {
+        let first = partition.start().0;
+        let start = sectors.start.max(first);
+        let end = sectors.end.min(partition.start().plus(partition.len).0);
+        let at = reference.at(Block((start - first) as u32));
+        (start < end).then(|| claims::span(at, (end - start) as u32))
+    })
 }

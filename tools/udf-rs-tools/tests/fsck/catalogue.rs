@@ -69,6 +69,10 @@ pub fn all() -> Vec<Damage> {
     groups.into_iter().flatten().collect()
 }
 
+pub fn named(name: &str) -> Damage {
+    all().into_iter().find(|it| it.name == name).unwrap()
+}
+
 fn edit_integrity(image: &mut Image, edit: impl FnOnce(&mut Integrity)) {
     image.edit(image.find(id::INTEGRITY)[0], edit);
 }
@@ -94,6 +98,10 @@ fn volume() -> Vec<Damage> {
         damage("sequences disagree", Kind::Sequence, ANY, |it| {
             let at = it.find(id::LOGICAL_VOLUME)[1];
             it.edit(at, |it: &mut LogicalVolume| it.label[1] = b'X');
+        }),
+        damage("later number in the reserve", Kind::Sequence, ANY, |it| {
+            let at = it.find(id::LOGICAL_VOLUME)[1];
+            it.edit(at, |raw: &mut [u8; 260]| (raw[16], raw[257]) = (99, 9));
         }),
         damage("no integrity", Kind::Integrity, ANY, |it| {
             it.wipe(it.find(id::INTEGRITY))
@@ -170,6 +178,16 @@ fn tables() -> Vec<Damage> {
         damage("mirrored names", Kind::MetadataBlock, MIRROR, |it| {
             it.wipe([it.names("note-20")[0] / it.block * it.block]);
         }),
+        damage(
+            "entry only in a flawed mirror",
+            Kind::MetadataFile,
+            MIRROR,
+            |it| {
+                it.wipe([it.entries("alpha")[0]]);
+                let mirror = it.entries_of_type(file_type::METADATA_MIRROR);
+                it.edit_entries(mirror, |it| it.entry.icb.strategy = 77.into());
+            },
+        ),
         damage("stale mirror", Kind::Mirror, MIRROR, |it| {
             it.wipe([it.entries("alpha")[1]])
         }),
@@ -228,7 +246,7 @@ fn entries() -> Vec<Damage> {
             it.edit_entry("beta", |it| it.entry.unique_id = id);
         }),
         damage("size too large", Kind::Size, ANY, |it| {
-            it.edit_entry("alpha", |it| it.entry.size = (1 << 40).into());
+            it.edit_entry("alpha", |it| it.entry.size = (1 << 62).into());
         }),
         damage("size too small", Kind::Size, ANY, |it| {
             it.edit_entry("alpha", |it| it.entry.size = 10.into());
@@ -313,6 +331,14 @@ fn entries() -> Vec<Damage> {
         damage("file type", Kind::FileType, ANY, |it| {
             it.edit_entry("tiny", |it| it.entry.icb.file_type = 99);
         }),
+        damage("type of a system file", Kind::FileType, ANY, |it| {
+            it.edit_entry("alpha", |it| it.entry.icb.file_type = file_type::ATTRIBUTES);
+        }),
+        damage("type of a stream directory", Kind::FileType, ANY, |it| {
+            it.edit_entry("alpha", |it| {
+                it.entry.icb.file_type = file_type::STREAM_DIRECTORY
+            });
+        }),
     ]
 }
 
@@ -328,6 +354,28 @@ fn names() -> Vec<Damage> {
             }
         })
         .moves("/docs/note-07"),
+        // Linux does not check the CRC, and so still reads the file.
+        damage("identifier CRC, all free", Kind::Orphan, BITMAP, |it| {
+            (named("identifier CRC").plant)(it);
+            (0..it.find(id::SPACE_BITMAP).len()).for_each(|index| bits(it, index).fill(0xff));
+        })
+        .moves("/docs/note-07"),
+        damage("open, no directory", Kind::Orphan, IN_PLACE, |it| {
+            (named("left open").plant)(it);
+            (named("no directory").plant)(it);
+        })
+        .moves("/docs"),
+        damage("open orphan, no anchors", Kind::Orphan, IN_PLACE, |it| {
+            for name in ["left open", "orphan", "all anchors"] {
+                (named(name).plant)(it);
+            }
+        })
+        .moves("/alpha"),
+        damage("no root, no integrity", Kind::Root, ANY, |it| {
+            (named("no root").plant)(it);
+            (named("no integrity").plant)(it);
+        })
+        .moves("/"),
         damage("block of names", Kind::Identifier, ANY, |it| {
             let (names, block) = (it.names("note-20"), it.block);
             it.wipe(names.into_iter().map(|at| at / block * block));

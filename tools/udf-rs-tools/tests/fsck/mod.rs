@@ -5,6 +5,10 @@
 mod catalogue;
 mod command;
 mod foreign;
+mod full;
 mod random;
+mod read_errors;
 mod repairs;
+mod signatures;
 mod streams;
+mod undo;

@@ -37,7 +37,19 @@ fn complaint(device: &Memory) -> Option<Error> {
     }
 }
 
-/// A repair either says why it cannot go on, or leaves a volume that the driver reads.
+/// Whether each file of `before` starts one of `after`. Zeros at its end are no content.
+fn is_kept(before: &[Vec<u8>], after: &[Vec<u8>]) -> bool {
+    before.iter().all(|old| {
+        let len = old
+            .iter()
+            .rposition(|&byte| byte != 0)
+            .map_or(0, |last| last + 1);
+        len == 0 || after.iter().any(|new| new.starts_with(&old[..len]))
+    })
+}
+
+/// A repair either says why it cannot go on, or leaves a volume that the driver reads. Either way
+/// it keeps all that the driver could read.
 #[test]
 fn a_repair_ends_clean_or_says_why_not() {
     let seeds = std::env::var_os("LONG").map_or(2000, |_| 10_000);
@@ -60,7 +72,17 @@ fn a_repair_ends_clean_or_says_why_not() {
                 mutate(&mut image, at, &mut rng);
             }
             let device = Memory::new(image.bytes);
-            if !repair(&device, None).is_ok_and(|outcome| outcome.error.is_none()) {
+            let before = device.contents();
+            let outcome = repair(&device, None);
+            let found = outcome.as_ref().map(|it| it.before.to_string());
+            let found = found.unwrap_or_default();
+            // An extent that passes the end of its partition is given up whole.
+            let is_cut = found.contains("the extent at block");
+            if !is_cut && !is_kept(&before, &device.contents()) {
+                let error = device.tree().err();
+                failures += &format!("{options}, seed {seed}: content is lost, {error:?}\n{found}");
+            }
+            if !outcome.is_ok_and(|outcome| outcome.error.is_none()) {
                 continue;
             }
             repaired += 1;

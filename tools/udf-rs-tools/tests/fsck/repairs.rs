@@ -1,15 +1,19 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Plants each kind of damage in each layout, and repairs it: whole, and cut off at every write.
+//! Plants each kind of damage in each layout, and repairs it: whole, and cut off at every write
+//! and then mounted for writing.
 
 use super::catalogue::{self, has::*, Damage};
 use crate::support::memory::{apply, Memory, Write};
 use crate::support::surgery::Image;
 use crate::support::{Scratch, Snapshot, DIRECTORY};
-use udf_rs_tools::fsck::{check, repair};
+use udf_core::format::error::Error;
+use udf_core::format::tag::id;
+use udf_core::format::volume::LogicalVolume;
+use udf_rs_tools::fsck::{check, repair, Kind};
 
 /// Repairs `device`, and holds what the driver then reads against the files before the damage.
-fn mend(device: &Memory, damage: &Damage, original: &Snapshot) -> Result<(), String> {
+pub fn mend(device: &Memory, damage: &Damage, original: &Snapshot) -> Result<(), String> {
     let outcome = repair(device, None).map_err(|error| error.to_string())?;
     let again = check(device).map_err(|error| error.to_string())?;
     if outcome.error.is_some() || !again.is_clean() {
@@ -60,7 +64,10 @@ fn survive(sound: &Image, damage: &Damage, original: &Snapshot) -> Result<(), St
             let mut bytes = image.bytes.clone();
             done.iter().for_each(|write| apply(&mut bytes, write));
             let last = done.last().unwrap().0 / image.block;
-            mend(&Memory::new(bytes), damage, original).map_err(|why| {
+            let device = Memory::new(bytes);
+            // It may refuse.
+            let _ = device.mount();
+            mend(&device, damage, original).map_err(|why| {
                 format!(
                     "cut after flush {epoch} and {} writes to sector {last}: {why}",
                     done.len()
@@ -134,10 +141,62 @@ fn vat_1_50() {
 fn cross_linked_data_is_copied() {
     let scratch = Scratch::with_sample();
     let mut image = Image::make(&scratch, "1000");
-    let mut all = catalogue::all().into_iter();
-    (all.find(|it| it.name == "cross-linked data").unwrap().plant)(&mut image);
+    (catalogue::named("cross-linked data").plant)(&mut image);
     let device = Memory::new(image.bytes);
     assert!(repair(&device, None).unwrap().after.is_clean());
     let (found, alpha) = (device.snapshot().unwrap(), scratch.read("src/alpha"));
     assert!(found["/alpha"] == alpha && found["/beta"] == alpha);
+}
+
+#[test]
+fn an_unfinished_repair_is_mounted_read_only() {
+    let scratch = Scratch::with_sample();
+    for options in ["1000", "-m cdr -b 512", "-m cdr -b 512 -r 1.50"] {
+        let mut image = Image::make(&scratch, options);
+        (catalogue::named("no root").plant)(&mut image);
+        // Room for a write-once volume to grow.
+        image.bytes.resize(1000 * 512, 0);
+        let mut cuts = (0..).map(|writes| {
+            let device = Memory::new(image.bytes.clone()).killed_after(writes);
+            assert!(repair(&device, None).unwrap().error.is_some());
+            Memory::new(device.bytes())
+        });
+        let empty = cuts.find(|it| it.snapshot().is_ok()).unwrap();
+        assert!(empty.snapshot().unwrap().is_empty());
+        let refusal = Error::ReadOnly("a repair was not finished; run fsck");
+        assert_eq!(empty.mount(), Err(refusal), "{options}");
+        assert!(repair(&empty, None).unwrap().after.is_clean());
+        assert_eq!(empty.mount(), Ok(()), "{options}");
+    }
+}
+
+/// The C driver writes to an open volume by its bitmap alone.
+#[test]
+fn new_blocks_are_marked_before_they_are_used() {
+    let scratch = Scratch::with_sample();
+    let mut image = Image::make(&scratch, "1000");
+    (catalogue::named("no directory").plant)(&mut image);
+    let device = Memory::new(image.bytes.clone());
+    assert!(repair(&device, None).unwrap().after.is_clean());
+    for write in device.writes() {
+        apply(&mut image.bytes, &write);
+        let report = check(&Memory::new(image.bytes.clone())).unwrap();
+        assert!(!report.has(Kind::UsedButFree), "{report}");
+    }
+}
+
+#[test]
+fn no_descriptor_is_restored_over_a_file() {
+    let scratch = Scratch::with_sample();
+    let mut image = Image::make(&scratch, "1000");
+    let content = image.bytes.windows(8).position(|it| it == b"alpha 0\n");
+    let sector = (content.unwrap() / image.block) as u32;
+    for at in image.find(id::LOGICAL_VOLUME) {
+        image.edit(at, |it: &mut LogicalVolume| {
+            it.integrity.location = sector.into()
+        });
+    }
+    scratch.write("v.img", &image.bytes);
+    scratch.expect("fsck.udf_rs -y v.img", 12, "a file lies where");
+    assert!(scratch.read("v.img") == image.bytes);
 }

@@ -3,6 +3,8 @@
 //! A device in memory that remembers its writes, and the driver's view of it.
 
 use super::{Snapshot, DIRECTORY};
+use std::collections::HashSet;
+use std::ops::Range;
 use std::sync::{Arc, Mutex};
 use udf_core::format::address::DeviceOffset;
 use udf_core::format::error::{Error, Result};
@@ -19,6 +21,44 @@ struct State {
     bytes: Vec<u8>,
     /// The writes between one flush and the next.
     epochs: Vec<Vec<Write>>,
+    reads: usize,
+    failure: Option<Failure>,
+    /// The bytes that cannot be read until they are written.
+    bad: Vec<Range<usize>>,
+    /// How many writes are left before the program counts as killed.
+    writes_left: Option<usize>,
+}
+
+/// How the read with a given number fails.
+#[derive(Clone, Copy, Debug)]
+pub enum Failure {
+    Once(usize),
+    /// Its first sector has gone bad.
+    Sector(usize),
+    /// So does every later one.
+    ForGood(usize),
+}
+
+impl Failure {
+    pub const ALL: [fn(usize) -> Self; 3] = [Self::Once, Self::Sector, Self::ForGood];
+}
+
+impl State {
+    fn fails(&mut self, span: Range<usize>) -> bool {
+        let number = self.reads;
+        self.reads += 1;
+        match self.failure {
+            Some(Failure::Once(first)) if number == first => return true,
+            Some(Failure::ForGood(first)) if number >= first => return true,
+            Some(Failure::Sector(first)) if number == first => {
+                let start = span.start - span.start % 512;
+                self.bad.push(start..start + 512);
+            }
+            _ => {}
+        }
+        let mut bad = self.bad.iter();
+        bad.any(|bad| bad.start < span.end && span.start < bad.end)
+    }
 }
 
 /// Its clones are the same device. Like an image file, it grows when it is appended to.
@@ -33,7 +73,41 @@ pub fn apply(bytes: &mut Vec<u8>, (at, new): &Write) {
 impl Memory {
     pub fn new(bytes: Vec<u8>) -> Self {
         let epochs = vec![Vec::new()];
-        Self(Arc::new(Mutex::new(State { bytes, epochs })))
+        Self(Arc::new(Mutex::new(State {
+            bytes,
+            epochs,
+            ..State::default()
+        })))
+    }
+
+    pub fn failing(self, failure: Failure) -> Self {
+        self.0.lock().unwrap().failure = Some(failure);
+        self
+    }
+
+    pub fn with_bad_sector(self, at: usize) -> Self {
+        self.0.lock().unwrap().bad.push(at..at + 512);
+        self
+    }
+
+    pub fn killed_after(self, writes: usize) -> Self {
+        self.0.lock().unwrap().writes_left = Some(writes);
+        self
+    }
+
+    pub fn reads(&self) -> usize {
+        self.0.lock().unwrap().reads
+    }
+
+    pub fn writes(&self) -> Vec<Write> {
+        self.epochs().concat()
+    }
+
+    /// Mounts the volume for writing, with the driver's recovery, and unmounts it.
+    pub fn mount(&self) -> Result {
+        let tree = self.tree()?;
+        tree.start_writing(&|at, repair| repair(&tree.open(at)?))?;
+        tree.stop_writing()
     }
 
     pub fn bytes(&self) -> Vec<u8> {
@@ -48,6 +122,36 @@ impl Memory {
     pub fn tree(&self) -> Result<Box<Tree>> {
         let volume = Volume::open(Box::new(self.clone()), &Options::default())?;
         Tree::new(volume, None)
+    }
+
+    /// The content of each regular file that the driver can read, however damaged the rest is.
+    pub fn contents(&self) -> Vec<Vec<u8>> {
+        let Ok(tree) = self.tree() else {
+            return Vec::new();
+        };
+        let mut contents = Vec::new();
+        let mut seen = HashSet::new();
+        let mut pending = vec![tree.volume().root()];
+        while let Some(at) = pending.pop() {
+            let Some(node) = seen.insert(at).then(|| tree.open(at).ok()).flatten() else {
+                continue;
+            };
+            match tree.stat(&node) {
+                Ok(stat) if stat.kind == Kind::Directory => {
+                    let _ = tree.list(&node, 0, &mut |member| {
+                        pending.extend(tree.address(member.inode));
+                        true
+                    });
+                }
+                Ok(stat) if stat.kind == Kind::Regular && seen.len() > 1 => {
+                    let mut content = vec![0; stat.size.min(16 << 10) as usize];
+                    let read = tree.read(&node, 0, &mut content);
+                    contents.extend(read.ok().map(|_| content));
+                }
+                _ => {}
+            }
+        }
+        contents
     }
 
     /// Every file as the driver reads it.
@@ -92,8 +196,13 @@ impl BlockDevice for Memory {
     }
 
     fn read(&self, at: DeviceOffset, buffer: &mut [u8]) -> Result {
-        let bytes = &self.0.lock().unwrap().bytes;
-        let found = bytes
+        let mut state = self.0.lock().unwrap();
+        if state.fails(at.0 as usize..at.0 as usize + buffer.len()) {
+            buffer.fill(0xee);
+            return Err(Error::io(at.0));
+        }
+        let found = state
+            .bytes
             .get(at.0 as usize..)
             .and_then(|it| it.get(..buffer.len()));
         buffer.copy_from_slice(found.ok_or(Error::PastEnd(at.0))?);
@@ -105,6 +214,11 @@ impl BlockDevice for Memory {
         if write.0 > state.bytes.len() + (1 << 20) {
             return Err(Error::PastEnd(at.0));
         }
+        if let Some(left) = &mut state.writes_left {
+            *left = left.checked_sub(1).ok_or(Error::io(at.0))?;
+        }
+        let span = write.0..write.0 + bytes.len();
+        state.bad.retain(|bad| !span.contains(&bad.start));
         apply(&mut state.bytes, &write);
         state.epochs.last_mut().unwrap().push(write);
         Ok(())

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The last step of a repair: the mirror, the free space and the integrity descriptor.
+//! The records of free space, and the last step of a repair, which makes all accounts exact.
 
 use super::writer::Writer;
 use crate::fsck::space::{Bits, Form};
@@ -10,16 +10,82 @@ use crate::fsck::{claims, Kind};
 use udf_core::env::now;
 use udf_core::format::address::{Address, Block, PartitionRef};
 use udf_core::format::allocation::{Allocation, AllocationForm, ExtentKind};
-use udf_core::format::bytes::clamp_u32;
+use udf_core::format::bytes::{self, clamp_u32};
 use udf_core::format::entity::EntityId;
 use udf_core::format::entry::{file_type, Entry, IcbTag};
 use udf_core::format::error::{Error, Result};
 use udf_core::format::integrity::{Census, Integrity};
 use udf_core::format::space::{SpaceBitmap, SpaceTable};
-use udf_core::format::tag::Descriptor;
+use udf_core::format::tag::{Descriptor, Tag};
 use udf_core::format::volume::access;
 
+/// What becomes of the blocks that are marked allocated and have no owner.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Leaks {
+    Keep,
+    Free,
+}
+
 impl Writer<'_> {
+    /// Marks every block in use as allocated, and frees none. Orphans are looked for only in such
+    /// blocks, and a cut while a directory is overwritten makes orphans.
+    pub fn mark_claims_allocated(&mut self) -> Result {
+        if !self.survey.report.has(Kind::UsedButFree) {
+            return Ok(());
+        }
+        for index in 0..self.survey.records.len() {
+            let record = &self.survey.records[index];
+            let runs = record.used_but_free(self.disk(), &self.survey.claims);
+            let sets = if runs.is_empty() {
+                0
+            } else {
+                record.sets.len()
+            };
+            for set in 0..sets {
+                self.store_set(index, set, Leaks::Keep)?;
+            }
+        }
+        self.barrier()
+    }
+
+    /// Clears the bits of new blocks at once, for a system that writes to an open volume without
+    /// checking it. A bitmap that cannot be changed a block at a time waits for the next round.
+    pub(super) fn mark_allocated(&self, at: Address, len: u32) -> Result {
+        let (disk, survey) = (self.disk(), &self.survey);
+        for set in &survey.records[usize::from(at.partition.0)].sets {
+            let (Form::Bitmap(room), Some(_)) = (&set.form, &set.bits) else {
+                continue;
+            };
+            let step = self.block_len();
+            let byte_of = |block: u32| SpaceBitmap::SIZE + block as usize / 8;
+            let blocks = at.block.0..at.block.0 + len;
+            let first = byte_of(blocks.start) / step;
+            let end = byte_of(blocks.end - 1) + 1;
+            let tag: Tag = bytes::load(&disk.block(set.at, Side::Main)?, 0).unwrap_or_default();
+            let covers_bits = Tag::SIZE + usize::from(tag.crc_len.get()) > SpaceBitmap::SIZE;
+            let own = claims::span(set.at, end.div_ceil(step) as u32);
+            if covers_bits || end > *room as usize || survey.claims.shared.overlaps(&own) {
+                continue;
+            }
+            let start = set.at.plus(first as u32);
+            let mut raw = disk.medium.buffer(end - first * step);
+            disk.read(start, Side::Main, &mut raw)?;
+            for block in blocks {
+                raw[byte_of(block) - first * step] &= !(1 << (block % 8));
+            }
+            disk.overwrite(start, &raw)?;
+        }
+        Ok(())
+    }
+
+    fn leaks(&self) -> Leaks {
+        if self.survey.is_bridge() {
+            Leaks::Keep
+        } else {
+            Leaks::Free
+        }
+    }
+
     /// Records what the check has counted, and closes the volume.
     pub fn settle_accounts(&mut self) -> Result {
         for &at in &self.survey.unmirrored {
@@ -39,7 +105,7 @@ impl Writer<'_> {
         order.sort_by_key(|&index| self.disk().partitions[index].is_direct());
         for index in order {
             for set in 0..self.survey.records[index].sets.len() {
-                self.store_set(index, set)?;
+                self.store_set(index, set, self.leaks())?;
             }
         }
         self.barrier()?;
@@ -70,16 +136,19 @@ impl Writer<'_> {
         let mut block = vec![0; self.block_len()];
         let last = (0..len).rev().find(|&index| {
             let at = partition.at(Block(index));
-            self.disk().read(at, Side::Main, &mut block).is_ok() && block.iter().any(|&it| it != 0)
+            match self.disk().read(at, Side::Main, &mut block) {
+                Ok(()) => block.iter().any(|&it| it != 0),
+                Err(error) => !error.is_absent_or_damaged(),
+            }
         });
         // If that is an entry, the block after it belongs to its ICB (UDF 6.6).
         last.map_or(len, |last| (len - last).saturating_sub(2))
     }
 
     /// What one set should hold. Free blocks of unknown state need erasing, where that applies.
-    fn wanted(&self, index: usize, set: usize) -> Bits {
+    fn wanted(&self, index: usize, set: usize, leaks: Leaks) -> Bits {
         let (survey, record) = (&self.survey, &self.survey.records[index]);
-        let mut bits = record.correct(self.disk(), &survey.claims, survey.is_bridge());
+        let mut bits = record.correct(self.disk(), &survey.claims, leaks == Leaks::Keep);
         let has_freed = record.sets.iter().any(|set| set.is_freed);
         if let Some(unallocated) = record.sets.iter().find(|set| has_freed && !set.is_freed) {
             let ready = unallocated
@@ -97,8 +166,8 @@ impl Writer<'_> {
         bits
     }
 
-    fn store_set(&mut self, index: usize, set: usize) -> Result {
-        let bits = self.wanted(index, set);
+    fn store_set(&mut self, index: usize, set: usize, leaks: Leaks) -> Result {
+        let bits = self.wanted(index, set, leaks);
         let record = &self.survey.records[index];
         let (partition, own) = (record.partition, &record.sets[set]);
         if own.bits.as_ref() == Some(&bits) && !self.survey.report.has(Kind::SpaceRecord) {
@@ -123,7 +192,7 @@ impl Writer<'_> {
                 }
                 self.store(&mut node)
             }
-            Form::Table(old) => self.store_table(index, set, at, old),
+            Form::Table(old) => self.store_table(index, set, old, leaks),
         }
     }
 
@@ -140,14 +209,15 @@ impl Writer<'_> {
     }
 
     /// The continuation blocks come out of the free space, which changes the list.
-    fn store_table(&mut self, index: usize, set: usize, at: Address, old: Vec<Address>) -> Result {
+    fn store_table(&mut self, index: usize, set: usize, old: Vec<Address>, leaks: Leaks) -> Result {
+        let at = self.survey.records[index].sets[set].at;
         let (form, room) = (AllocationForm::Short, self.block_len() - SpaceTable::SIZE);
         for block in old {
             self.survey.claims.used.remove(claims::span(block, 1));
         }
         let mut blocks = Vec::new();
         let extents = loop {
-            let extents = self.free_extents(at.partition, &self.wanted(index, set))?;
+            let extents = self.free_extents(at.partition, &self.wanted(index, set, leaks))?;
             let needed = self.continuations_for(form, room, extents.len())?;
             if needed <= blocks.len() {
                 break extents;

@@ -152,8 +152,14 @@ impl Writer<'_> {
         let mut extents = Vec::new();
         if content.len() > node.entry.room(block_size, node.attributes.len()) {
             let mut left = block_size.blocks_for(content.len() as u64) as u32;
+            let partition = self.content_partition(node);
+            // What a failed attempt took would be missed by the next.
+            if self.room(partition).is_some_and(|room| room < left.into()) {
+                self.lacks_metadata = !self.disk().partition(partition)?.is_direct();
+                return Err(Error::NoSpace);
+            }
             while left > 0 {
-                let (at, count) = self.allocate(self.content_partition(node), left)?;
+                let (at, count) = self.allocate(partition, left)?;
                 extents.push(self.extent(at, count));
                 left -= count;
             }

@@ -6,8 +6,10 @@ use super::writer::Writer;
 use crate::fsck::tree::node::Node;
 use crate::fsck::volume::disk::Side;
 use crate::fsck::volume::metadata::Metadata;
+use udf_core::format::address::Block;
 use udf_core::format::allocation::{Allocation, ExtentKind};
 use udf_core::format::error::{Error, Result};
+use udf_core::format::tag::Tag;
 
 /// The least that the metadata partition grows by, in blocks.
 const GROWTH: u32 = 32;
@@ -20,6 +22,13 @@ fn growth(metadata: &Metadata) -> Option<u32> {
 }
 
 impl Writer<'_> {
+    /// Whether [`Self::restore_metadata`] has anything to do.
+    pub fn has_damaged_metadata(&self) -> bool {
+        let metadata = self.disk().metadata();
+        metadata.is_some_and(|(_, metadata)| metadata.stale.is_some())
+            || !self.disk().from_mirror.borrow().is_empty()
+    }
+
     /// Makes either copy whole from the other. Returns whether there was anything to do.
     pub fn restore_metadata(&mut self) -> Result<bool> {
         let Some((_, metadata)) = self.disk().metadata() else {
@@ -30,6 +39,7 @@ impl Writer<'_> {
             node.at = metadata.entry_address(side);
             node.entry.icb.file_type = Metadata::TYPES[side as usize];
             if metadata.is_duplicated() {
+                self.save_remains()?;
                 self.duplicate(&mut node)?;
             }
             return self.store(&mut node).map(|()| true);
@@ -39,6 +49,28 @@ impl Writer<'_> {
             self.copy_from(Side::Mirror, at)?;
         }
         Ok(!damaged.is_empty())
+    }
+
+    /// Takes from the file that is given up the descriptors that the other has lost.
+    fn save_remains(&self) -> Result {
+        let disk = self.disk();
+        let (own, metadata) = disk.metadata().ok_or(Error::NotFound)?;
+        let Some(remains) = &metadata.remains else {
+            return Ok(());
+        };
+        for block in (0..metadata.len).map(Block) {
+            let sound = |at| {
+                let raw = disk.block(at, Side::Main).ok();
+                raw.filter(|raw| Tag::verify(raw, Some(block.0)).is_ok())
+            };
+            let at = own.at(block);
+            let is_lost = disk.locate(at, Side::Main).is_ok() && sound(at).is_none();
+            let copy = remains.locate(disk, block).filter(|_| is_lost);
+            if let Some(raw) = copy.and_then(|(from, _)| sound(from)) {
+                disk.overwrite(at, &raw)?;
+            }
+        }
+        self.barrier()
     }
 
     fn duplicate(&mut self, node: &mut Node) -> Result {
@@ -75,8 +107,11 @@ impl Writer<'_> {
 
     /// Whether the metadata partition is full, and [`Self::grow_metadata`] is sure of its blocks.
     pub fn should_grow_metadata(&self) -> bool {
-        let metadata = self.disk().metadata().filter(|_| self.lacks_metadata);
-        metadata.is_some_and(|(_, metadata)| {
+        self.lacks_metadata && self.can_grow_metadata()
+    }
+
+    pub fn can_grow_metadata(&self) -> bool {
+        self.disk().metadata().is_some_and(|(_, metadata)| {
             let slack = u64::from(metadata.map.alignment_unit.get());
             let room = self.longest_free_run(metadata.host);
             growth(metadata).is_some_and(|count| room >= 2 * (u64::from(count) + slack))

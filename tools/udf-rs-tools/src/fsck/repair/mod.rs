@@ -3,21 +3,25 @@
 //! Repair: check, mend the lowest layer that is damaged, and check again.
 //!
 //! What one round has done, the next learns from the medium, so a repair that is cut off leaves
-//! just one more damaged volume. New blocks are durable before anything points to them, and
-//! blocks are marked free only in the last round, once every orphan has a name.
+//! just one more damaged volume, which its [`Mark`] keeps from being written. New blocks are
+//! durable before anything points to them, and blocks are marked free only in the last round,
+//! once every orphan has a name.
 
 mod accounts;
 mod content;
 mod entries;
+mod mark;
 mod metadata;
 mod names;
 mod unshare;
 mod writer;
 
+use super::foreign::Foreign;
 use super::survey::Survey;
+use super::watch::Watch;
 use super::{survey, Kind, Report};
+pub(super) use mark::Mark;
 use udf_core::format::error::{Error, Result};
-use udf_core::format::integrity::Integrity;
 use udf_core::volume::device::BlockDevice;
 pub(crate) use writer::Writer;
 
@@ -35,33 +39,45 @@ pub struct Outcome {
     pub error: Option<Error>,
 }
 
-/// Repairs the last session on `device`, or the one at byte `start`.
+/// Repairs the last session on `device`, or the one at byte `start`. It fails at the first read
+/// that the device fails.
 pub fn repair(device: &dyn BlockDevice, start: Option<u64>) -> Result<Outcome> {
-    let mut current = survey(device, start, false)?;
+    let watch = Watch::default();
+    repair_watched(&watch.over(device), start, &watch)
+}
+
+/// [`repair`] for a `device` that is under `watch`.
+pub(super) fn repair_watched(
+    device: &dyn BlockDevice,
+    start: Option<u64>,
+    watch: &Watch,
+) -> Result<Outcome> {
+    if watch.verdict(Foreign::find(device, start))?.is_some() {
+        return Err(Error::Unrecognised(
+            "it has another file system's signature",
+        ));
+    }
+    let check = |lost_names| watch.verdict(survey(device, start, lost_names));
+    let is_done = |report: &Report| report.faults().all(|fault| fault.kind == Kind::Boot);
+    let mut current = check(false)?;
     let before = current.report.clone();
-    let (mut error, mut idle_rounds) = (None, 0);
+    let mut error = None;
+    let mut idle_rounds = 0;
     for _ in 0..MOST_ROUNDS {
-        if current
-            .report
-            .faults()
-            .all(|fault| fault.kind == Kind::Boot)
-        {
+        if is_done(&current.report) {
             break;
         }
-        let (lost_names, previous) = (current.lost_names, current.report.findings.clone());
-        error = round(current).err();
-        current = survey(device, start, lost_names)?;
+        let lost_names = current.lost_names;
+        let previous = current.report.findings.clone();
+        error = round(current, watch).err();
+        current = check(lost_names)?;
         // Growing the metadata partition may change no finding.
         idle_rounds += usize::from(current.report.findings == previous);
         if error.is_some() || idle_rounds > 2 {
             break;
         }
     }
-    if current
-        .report
-        .faults()
-        .any(|fault| fault.kind != Kind::Boot)
-    {
+    if !is_done(&current.report) {
         error.get_or_insert(Error::Invalid("it makes no more progress"));
     }
     Ok(Outcome {
@@ -78,32 +94,42 @@ fn refusal(survey: &Survey) -> Option<&'static str> {
         Some("it has structures that a repair might destroy")
     } else if survey.volume.later_session().is_some() {
         Some("only the last session can be repaired")
+    } else if survey.patches_hit_files() {
+        Some("a file lies where one of its descriptors belongs")
     } else {
         None
     }
 }
 
-fn round(survey: Survey) -> Result {
+fn round(survey: Survey, watch: &Watch) -> Result {
     if let Some(reason) = refusal(&survey) {
         return Err(Error::ReadOnly(reason));
     }
-    let (volume, medium) = (&survey.volume, &survey.volume.disk.medium);
+    let volume = &survey.volume;
+    let medium = &volume.disk.medium;
     medium.lift_budget();
+    let mark = Mark {
+        lost_names: survey.lost_names,
+    };
+    let is_spare_copy = |kind| matches!(kind, Kind::Anchor | Kind::Sequence | Kind::SparingTable);
+    let is_whole = survey.report.faults().all(|it| is_spare_copy(it.kind));
+    // Before the patches, which may be what lets the volume be mounted.
+    if volume.disk.vat().is_none() && !(is_whole && !volume.patches.is_empty()) {
+        mark.record(volume)?;
+    }
     if !volume.patches.is_empty() {
+        // The mark has replaced a lost integrity descriptor.
+        let is_due = |sector| volume.disk.vat().is_some() || sector != volume.integrity.sector;
         // One at a time, so that a cut never spoils two copies of a structure.
-        for (sector, bytes) in &volume.patches {
+        for (sector, bytes) in volume.patches.iter().filter(|patch| is_due(patch.0)) {
             medium.write(*sector, bytes)?;
             medium.barrier()?;
         }
         return Ok(());
     }
-    if !volume.is_open() && volume.disk.vat().is_none() {
-        let stamp = volume.disk.header.stamp;
-        let (sector, bytes) = volume.integrity.encode(Integrity::OPEN, medium, stamp)?;
-        medium.write(sector, &bytes)?;
-        medium.barrier()?;
-    }
     let mut writer = Writer::new(survey);
+    writer.mark = Some(mark);
+    writer.avoid(&watch.unreadable());
     match mend(&mut writer) {
         Err(Error::NoSpace) if writer.lacks_metadata => writer.grow_metadata()?,
         result => result?,
@@ -114,11 +140,17 @@ fn round(survey: Survey) -> Result {
 /// Mends the lowest layer that needs it.
 fn mend(writer: &mut Writer) -> Result {
     let plan = std::mem::take(&mut writer.survey.plan);
+    let has_overlap = writer.survey.report.has(Kind::CrossLink);
+    let overlap = Error::Invalid("structures that cannot move overlap");
+    // First, as a structure that is restored may lie where a file has its only copy.
+    if !plan.unshare.is_empty() {
+        let mut all = plan.unshare.iter();
+        return all.try_for_each(|(&icb, blocks)| writer.unshare(icb, blocks));
+    } else if has_overlap && (writer.has_damaged_metadata() || !plan.file_sets.is_empty()) {
+        return Err(overlap);
+    }
     if writer.restore_metadata()? {
         Ok(())
-    } else if !plan.unshare.is_empty() {
-        let mut all = plan.unshare.iter();
-        all.try_for_each(|(&icb, blocks)| writer.unshare(icb, blocks))
     } else if !plan.file_sets.is_empty() {
         let mut all = plan.file_sets.iter();
         all.try_for_each(|(&at, &set)| writer.store_file_set(at, set))
@@ -126,13 +158,17 @@ fn mend(writer: &mut Writer) -> Result {
         let mut all = plan.entries.iter();
         all.try_for_each(|(&icb, edits)| writer.edit(icb, edits))
     } else if !plan.directories.is_empty() || !plan.orphans.is_empty() {
+        if !has_overlap {
+            writer.mark_claims_allocated()?;
+        }
         writer.mend_names(plan.directories, &plan.orphans)
-    } else if writer.survey.report.has(Kind::CrossLink) {
-        Err(Error::Invalid("structures that cannot move overlap"))
+    } else if has_overlap {
+        Err(overlap)
     } else {
         for (&icb, edits) in &plan.counts {
             writer.edit(icb, edits)?;
         }
+        writer.mark = None;
         writer.settle_accounts()
     }
 }

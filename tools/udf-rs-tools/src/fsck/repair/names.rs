@@ -88,6 +88,9 @@ impl Writer<'_> {
                 && record.fid.has(characteristic::DIRECTORY)
                 && root_fix.edits.iter().all(|edit| edit.0 != record.position)
         });
+        let taken = existing.map(|record| self.load(record.target()));
+        let taken = taken.transpose()?.map_or(0, |node| node.size());
+        let orphans = &self.fit_names(orphans, root_node.at.partition, taken);
         let mut additions = Vec::new();
         let home = match existing {
             Some(record) => {
@@ -122,6 +125,45 @@ impl Writer<'_> {
             }
         }
         Ok(())
+    }
+
+    /// Shortens the names of `orphans` until they fit beside `taken` bytes of other names. They
+    /// lose their numbers first, and then as many as must lose all but those.
+    fn fit_names(&self, orphans: &[Orphan], partition: PartitionRef, taken: u64) -> Vec<Orphan> {
+        let mut orphans = orphans.to_vec();
+        let Some(room) = self.room(partition).filter(|_| !self.can_grow_metadata()) else {
+            return orphans;
+        };
+        let size = self.disk().medium.block_size;
+        // The entry of lost+found takes a block, and the root may need one for its name.
+        let room = size.bytes(room.saturating_sub(2)).saturating_sub(taken);
+        let fits = |orphans: &[Orphan]| {
+            Taken::default().name_all(orphans).is_ok_and(|members| {
+                let add = |len, (_, name): &Member| {
+                    len + Identifier::len_at(len, name.len(), size) as u64
+                };
+                members.iter().fold(Identifier::MIN_LEN as u64, add) <= room
+            })
+        };
+        if fits(&orphans) {
+            return orphans;
+        }
+        let number = |orphan: &Orphan| directory::numbered(orphan.icb.location.into(), None);
+        for orphan in &mut orphans {
+            let hint = orphan.name.get(number(orphan).len() + 1..).unwrap_or(&[]);
+            if !matches!(hint, b"" | b"." | b"..") {
+                orphan.name = hint.to_vec();
+            }
+        }
+        let numbering = |count: usize| {
+            let mut shortened = orphans.clone();
+            for orphan in &mut shortened[..count] {
+                orphan.name = number(orphan).to_vec();
+            }
+            shortened
+        };
+        let counts: Vec<_> = (0..orphans.len()).collect();
+        numbering(counts.partition_point(|&count| !fits(&numbering(count))))
     }
 
     /// A durable new directory that nothing names yet. Without a `parent` it is a root.

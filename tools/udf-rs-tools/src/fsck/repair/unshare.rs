@@ -19,7 +19,7 @@ impl Writer<'_> {
     pub fn unshare(&mut self, icb: Address, shared: &RangeSet<u64>) -> Result {
         let mut node = self.load(icb)?;
         if node.has_names() {
-            let content = node.content(self.disk(), Side::Main)?;
+            let content = directory::read(self.disk(), &node)?;
             let records = directory::scan(&content).flatten();
             let tags: Vec<_> = records.map(|record| record.position).collect();
             self.set_content(&mut node, content, &tags)?;

@@ -2,12 +2,14 @@
 
 //! Allocates and writes blocks for a repair, by the check's own accounting.
 
+use super::Mark;
 use crate::fsck::survey::Survey;
 use crate::fsck::tree::node::Node;
 use crate::fsck::volume::disk::{Disk, Mapping, Side};
 use crate::fsck::volume::vat::Vat;
 use crate::fsck::{claims, space};
 use rangemap::RangeSet;
+use std::ops::Range;
 use udf_core::format::address::{Address, Block, PartitionRef};
 use udf_core::format::entity::{names, EntityId, Revision};
 use udf_core::format::error::{Error, Result};
@@ -22,6 +24,8 @@ pub struct Writer<'a> {
     pool: RangeSet<u64>,
     /// Whether an allocation has failed in the metadata partition, which can grow.
     pub lacks_metadata: bool,
+    /// What a new VAT is signed with, while a repair is not finished.
+    pub(super) mark: Option<Mark>,
 }
 
 impl<'a> Writer<'a> {
@@ -45,9 +49,27 @@ impl<'a> Writer<'a> {
             }
         }
         Self {
+            mark: Mark::of(&survey.volume),
             survey,
             pool,
             lacks_metadata: false,
+        }
+    }
+
+    /// Takes no block in these bytes of the device: the next check must read what is written.
+    pub fn avoid(&mut self, unreadable: &[Range<u64>]) {
+        let disk = &self.survey.volume.disk;
+        let size = disk.medium.block_size;
+        for (partition, own) in disk.each().filter(|(_, own)| own.is_direct()) {
+            let whole = claims::whole(disk, partition);
+            let key = |sector: u64| whole.start + sector.saturating_sub(own.start().0);
+            for bytes in unreadable {
+                let end = key(size.blocks_for(bytes.end)).min(whole.end);
+                let span = key(size.blocks_in(bytes.start))..end;
+                if !span.is_empty() {
+                    self.pool.remove(span);
+                }
+            }
         }
     }
 
@@ -123,7 +145,16 @@ impl<'a> Writer<'a> {
         };
         self.pool.remove(claims::span(at, len));
         self.survey.claims.used.insert(claims::span(at, len));
+        self.mark_allocated(at, len)?;
         Ok((at, len))
+    }
+
+    /// How many blocks `partition` can give, if that is a fixed number.
+    pub fn room(&self, partition: PartitionRef) -> Option<u64> {
+        let whole = claims::whole(self.disk(), partition);
+        let runs = claims::within(&self.pool, &whole);
+        let is_appended = self.disk().vat().is_some();
+        (!is_appended).then(|| runs.map(|run| run.end - run.start).sum())
     }
 
     pub fn longest_free_run(&self, partition: PartitionRef) -> u64 {
@@ -167,6 +198,7 @@ impl<'a> Writer<'a> {
         });
         let (mut node, host) = (vat.node.clone(), vat.host);
         node.entry.unique_id = self.fresh_id().into();
+        node.entry.implementation = self.mark.map_or_else(EntityId::ours, Mark::identifier);
         node.entry.modified = udf_core::env::now().into();
         self.set_content(&mut node, content, &[])?;
         (node.at, _) = self.allocate(host, 1)?;

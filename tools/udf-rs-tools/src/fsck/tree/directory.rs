@@ -5,10 +5,12 @@
 use super::node::Node;
 use crate::fsck::volume::disk::{Disk, Side};
 use udf_core::format::address::Address;
+use udf_core::format::bytes;
 use udf_core::format::charset::Utf8;
 use udf_core::format::error::Result;
 use udf_core::format::identifier::{characteristic, Identifier};
 use udf_core::format::name::{Name, Units};
+use udf_core::format::tag::id;
 
 /// A sound file identifier.
 #[derive(Clone, Copy)]
@@ -95,6 +97,21 @@ pub fn scan(content: &[u8]) -> impl Iterator<Item = Result<Record<'_>, Gap>> {
                 Err(Gap { position, len, why })
             }
         })
+    })
+}
+
+/// The names in `gap` that a reader would follow if it ignored their checksums, as Linux does.
+pub fn remnants<'a>(content: &'a [u8], gap: &Gap) -> impl Iterator<Item = Record<'a>> {
+    let positions = (gap.position..gap.position + gap.len).step_by(4);
+    positions.filter_map(|position| {
+        let fid: Identifier = bytes::load(content, position)?;
+        let name = bytes::slice(content, position + fid.name_offset(), fid.name_len.into());
+        let record = Record {
+            position,
+            fid,
+            name: name.ok()?,
+        };
+        (fid.tag.id.get() == id::FILE_IDENTIFIER && record.is_member()).then_some(record)
     })
 }
 

@@ -18,7 +18,7 @@ use super::volume::disk::Disk;
 use super::{Kind, Place, Report, Severity};
 use node::Node;
 use paths::{PathId, Paths};
-use std::collections::{HashMap, HashSet, VecDeque};
+use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 use std::fmt::Display;
 use udf_core::format::address::Address;
 use udf_core::format::allocation::LongAd;
@@ -71,8 +71,10 @@ pub struct Walk<'a> {
     id_map: Option<id_map::IdMap>,
     /// The directories still to be listed, each with its parent.
     queue: VecDeque<(Index, Index)>,
-    /// Names of directories that take another for their parent. They come last.
+    /// Names of entries that something else may have a better right to. They come last.
     doubtful: VecDeque<names::Link>,
+    /// What damaged identifiers lead to, and call it.
+    remnants: BTreeMap<Address, Vec<u8>>,
 }
 
 impl<'a> Walk<'a> {
@@ -92,6 +94,7 @@ impl<'a> Walk<'a> {
             id_map: None,
             queue: VecDeque::new(),
             doubtful: VecDeque::new(),
+            remnants: BTreeMap::new(),
         }
     }
 

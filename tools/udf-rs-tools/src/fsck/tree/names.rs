@@ -12,11 +12,12 @@ use std::collections::{BTreeSet, HashMap};
 use udf_core::format::address::Address;
 use udf_core::format::allocation::LongAd;
 use udf_core::format::entity::Revision;
-use udf_core::format::entry::file_type;
+use udf_core::format::entry::{file_type, IndirectEntry};
 use udf_core::format::error::Result;
 use udf_core::format::file_set::UNIQUE_ID_STREAM;
 use udf_core::format::identifier::{characteristic, Identifier};
 use udf_core::format::name::Units;
+use udf_core::format::tag::Descriptor;
 
 /// One name.
 #[derive(Clone, Copy)]
@@ -27,6 +28,15 @@ pub struct Link {
     pub position: usize,
     pub path: PathId,
     pub fid: Identifier,
+}
+
+/// Whether `node` has a type that no name may lead to.
+fn is_annex_or_system(node: &Node) -> bool {
+    matches!(
+        node.file_type(),
+        file_type::ATTRIBUTES | file_type::STREAM_DIRECTORY | file_type::VAT | file_type::METADATA
+            ..=file_type::METADATA_BITMAP
+    )
 }
 
 impl Walk<'_> {
@@ -48,6 +58,9 @@ impl Walk<'_> {
                     let message = format!("{len} bytes at offset {position} hold no name: {why}");
                     self.fault(Kind::Identifier, index, "4/14.4", message);
                     (sound, self.lost_names) = (false, true);
+                    let remnants = directory::remnants(&content, &gap);
+                    let remnants = remnants.map(|it| (it.target(), it.host_name().to_vec()));
+                    self.remnants.extend(remnants);
                     continue;
                 }
             };
@@ -182,6 +195,13 @@ impl Walk<'_> {
             None => {
                 let (node, role) = match self.load_member(link, is_stream) {
                     Ok(both) => both,
+                    Err(_) if self.is_indirect(icb) => {
+                        let place = self.place(link.path, icb);
+                        let message = "its ICB starts with an indirect entry";
+                        self.report
+                            .fault(Kind::Unsupported, place, "4/14.7", message);
+                        return Ok(0);
+                    }
                     Err(why) => {
                         let message = format!("the name leads to no file: {why}");
                         self.reject(
@@ -195,7 +215,11 @@ impl Walk<'_> {
                         return Ok(0);
                     }
                 };
-                if role == Role::Directory && !last_resort && self.is_doubtful(link, &node) {
+                let is_doubtful = match role {
+                    Role::Directory => self.is_doubtful(link, &node),
+                    _ => is_annex_or_system(&node),
+                };
+                if is_doubtful && !last_resort {
                     self.doubtful.push_back(link);
                     return Ok(0);
                 }
@@ -213,20 +237,24 @@ impl Walk<'_> {
     fn load_member(&self, link: Link, is_stream: bool) -> Result<(Node, Role), String> {
         let icb = link.fid.icb.address().ok_or("its ICB is empty")?;
         let node = Node::load(self.disk, icb)?;
+        let is_owned =
+            || self.claims.is_claimed(self.disk, icb) || link.fid.has(characteristic::DIRECTORY);
         let role = match (node.file_type(), is_stream) {
             (file_type::DIRECTORY, false) => Role::Directory,
-            (
-                file_type::DIRECTORY
-                | file_type::ATTRIBUTES
-                | file_type::STREAM_DIRECTORY
-                | file_type::VAT
-                | file_type::METADATA..=file_type::METADATA_BITMAP,
-                _,
-            ) => return Err(format!("its entry has file type {}", node.file_type())),
-            (_, true) => Role::Stream,
-            (_, false) => Role::File,
+            // If nothing else owns the entry, only its type is wrong.
+            (_, false) if !is_annex_or_system(&node) || !is_owned() => Role::File,
+            (kind, true) if !is_annex_or_system(&node) && kind != file_type::DIRECTORY => {
+                Role::Stream
+            }
+            (kind, _) => return Err(format!("its entry has file type {kind}")),
         };
         Ok((node, role))
+    }
+
+    /// The driver follows such an ICB, and this walk cannot.
+    fn is_indirect(&self, icb: Address) -> bool {
+        let parse = |raw: &[u8]| IndirectEntry::parse(raw, icb.block.0);
+        !self.claims.is_claimed(self.disk, icb) && self.disk.parse(icb, parse).is_ok()
     }
 
     /// Whether another name has a better right to the directory `node`, if there is one.

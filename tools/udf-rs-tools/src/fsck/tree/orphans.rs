@@ -60,6 +60,13 @@ impl Walk<'_> {
                 }
             }
         }
+        // These are files even if their blocks are marked free or their links are gone.
+        for (&at, name) in &self.remnants {
+            if let Ok(node) = Node::load(disk, at) {
+                strays.entries.push((at, node.file_type()));
+                strays.hints.insert(at, name.clone());
+            }
+        }
         Ok(strays)
     }
 

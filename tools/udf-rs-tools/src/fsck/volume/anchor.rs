@@ -2,7 +2,7 @@
 
 //! The anchors (3/10.2, UDF 2.2.3), and what stands in for them when all are gone.
 
-use super::medium::{is_blank, Medium, Patch};
+use super::medium::{Medium, Patch};
 use super::recognition;
 use super::sequence::Recorded;
 use crate::fsck::{Kind, Report};
@@ -119,7 +119,10 @@ pub fn check(
         let absent = usable.filter(|at| !present.contains(at));
         if late.iter().any(|at| present.contains(at)) {
             // Two copies are enough, but a third must not be a broken one.
-            let was_anchor = |&at: &u64| medium.sector(Sector(at))[..2] == id::ANCHOR.to_le_bytes();
+            let was_anchor = |&at: &u64| {
+                let raw = medium.sector(Sector(at));
+                raw.is_ok_and(|raw| raw[..2] == id::ANCHOR.to_le_bytes())
+            };
             wanted.extend(absent.filter(|&at| was_anchor(&at) && read(medium, at).is_none()));
         } else if let Some(at) = (volume_end.saturating_sub(257).max(first + 1)..volume_end + REACH)
             .find(|&at| is_copy(medium, at, good))
@@ -128,7 +131,7 @@ pub fn check(
             report.note(Sector(at), "UDF 2.2.3", message);
         } else {
             // What lies far behind the volume may be somebody else's.
-            let ours = |&at: &u64| at < volume_end + 512 || is_blank(&medium.sector(Sector(at)));
+            let ours = |&at: &u64| at < volume_end + 512 || medium.is_blank(Sector(at));
             let before = wanted.len();
             wanted.extend(absent.filter(ours));
             if wanted.len() == before {

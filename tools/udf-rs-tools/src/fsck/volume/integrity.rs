@@ -3,7 +3,7 @@
 //! The logical volume integrity sequence (3/8.8.2, UDF 2.2.6).
 
 use super::header::Header;
-use super::medium::{Medium, Patch};
+use super::medium::{Fault, Medium, Patch};
 use super::sequence::Recorded;
 use std::collections::HashSet;
 use std::ops::Range;
@@ -47,11 +47,12 @@ impl Sequence {
         while let Some(sector) = span.next().map(Sector) {
             let recorded = match Recorded::read(medium, sector) {
                 Ok(recorded) => recorded,
-                Err(why) if this.last.is_err() => {
-                    this.last = Err((sector, why));
+                Err(Fault::Damaged(_)) if this.last.is_ok() => break,
+                // One that cannot be read may be a later descriptor, which says "open".
+                Err(fault) => {
+                    this.last = Err((sector, fault.why()));
                     break;
                 }
-                Err(_) => break,
             };
             let Some(fixed) = recorded.get::<Integrity>() else {
                 break;

@@ -13,6 +13,41 @@ use udf_core::volume::secure_partition::SecurePartition;
 /// Bytes to write at a sector.
 pub type Patch = (Sector, Vec<u8>);
 
+/// The device gave no bytes, so nothing is known of what is recorded there.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Unreadable;
+
+/// Why a structure is of no use.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    /// It may be sound, and newer than any other copy.
+    Unreadable,
+    /// Its bytes were read, and are blank or wrong in this way.
+    Damaged(&'static str),
+}
+
+impl Fault {
+    /// For a finding.
+    pub fn why(self) -> &'static str {
+        match self {
+            Self::Unreadable => "it cannot be read",
+            Self::Damaged(why) => why,
+        }
+    }
+}
+
+impl From<Unreadable> for Fault {
+    fn from(_: Unreadable) -> Self {
+        Self::Unreadable
+    }
+}
+
+impl From<&'static str> for Fault {
+    fn from(why: &'static str) -> Self {
+        Self::Damaged(why)
+    }
+}
+
 /// A device and the geometry of the volume on it.
 pub struct Medium<'a> {
     pub device: &'a dyn BlockDevice,
@@ -65,10 +100,15 @@ impl<'a> Medium<'a> {
         self.budget.set(left);
         self.within_budget()?;
         let at = self.block_size.offset(sector);
-        match &self.secure {
+        let read = match &self.secure {
             Some(secure) => secure.read(self.device, at, buffer),
             None => self.device.read(at, buffer),
+        };
+        // The watch has stopped the run, so every walk may as well end.
+        if read == Err(Error::Interrupted) {
+            self.budget.set(0);
         }
+        read
     }
 
     pub fn write(&self, sector: Sector, bytes: &[u8]) -> Result {
@@ -90,18 +130,24 @@ impl<'a> Medium<'a> {
         vec![0; len.next_multiple_of(self.block_size.buffer_len())]
     }
 
-    /// The sectors that hold `len` bytes from `sector` on. Unreadable ones look unrecorded.
-    pub fn sectors(&self, sector: Sector, len: usize) -> Vec<u8> {
+    /// The sectors that hold `len` bytes from `sector` on. Unrecorded ones are zeros.
+    pub fn sectors(&self, sector: Sector, len: usize) -> Result<Vec<u8>, Unreadable> {
         let mut bytes = self.buffer(len);
-        if self.read(sector, &mut bytes).is_err() {
-            bytes.fill(0);
+        match self.read(sector, &mut bytes) {
+            Ok(()) => Ok(bytes),
+            Err(error) if error.is_absent_or_damaged() => Ok(self.buffer(len)),
+            Err(_) => Err(Unreadable),
         }
-        bytes
     }
 
-    /// One sector. An unreadable one looks unrecorded.
-    pub fn sector(&self, sector: Sector) -> Vec<u8> {
+    /// One sector.
+    pub fn sector(&self, sector: Sector) -> Result<Vec<u8>, Unreadable> {
         self.sectors(sector, 1)
+    }
+
+    /// Whether `sector` is known to hold nothing.
+    pub fn is_blank(&self, sector: Sector) -> bool {
+        self.sector(sector).is_ok_and(|bytes| is_blank(&bytes))
     }
 
     /// The sectors of `extent`.

@@ -27,6 +27,8 @@ pub struct Metadata {
     pub files: [Option<File>; 2],
     /// The file that must be made again from the other.
     pub stale: Option<Side>,
+    /// That file as far as it can be followed. It may have the only sound copy of a block.
+    pub remains: Option<File>,
     pub len: u32,
 }
 
@@ -42,13 +44,17 @@ impl File {
         } else if node.entry.form() == AllocationForm::Embedded || elsewhere || node.size() == 0 {
             return Err("it has no extents in its partition".into());
         }
+        Ok(Self::new(disk, node))
+    }
+
+    fn new(disk: &Disk, node: Node) -> Self {
         let starts = node.extents.iter().scan(0, |next, extent| {
             let start = *next;
             *next += u64::from(disk.blocks(extent));
             Some(start)
         });
         let starts = starts.collect();
-        Ok(Self { node, starts })
+        Self { node, starts }
     }
 
     /// Where `block` lies in the host partition, and how many blocks follow it there.
@@ -84,6 +90,7 @@ impl Metadata {
             map,
             files: [None, None],
             stale: None,
+            remains: None,
             len: 0,
         };
         for (side, name) in [
@@ -112,6 +119,9 @@ impl Metadata {
                 (this.stale, this.files[1]) = (Some(Side::Mirror), None);
             }
         }
+        let stale = this.stale.filter(|_| this.is_duplicated());
+        let node = stale.and_then(|side| Node::load(disk, this.entry_address(side)).ok());
+        this.remains = node.map(|node| File::new(disk, node));
         let gone = Error::Invalid("the metadata file and its mirror are both destroyed");
         let size = this.file(Side::Main).ok_or(gone)?.node.size();
         this.len = bytes::clamp_u32(disk.medium.block_size.blocks_in(size));

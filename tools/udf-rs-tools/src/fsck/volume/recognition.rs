@@ -7,6 +7,7 @@ use crate::fsck::{Kind, Report};
 use udf_core::format::address::{DeviceOffset, Sector};
 use udf_core::format::bytes;
 use udf_core::format::volume::{Boot, Recognition, RECOGNITION_LEN, RECOGNITION_OFFSET};
+use zerocopy::IntoBytes;
 
 const KNOWN: [&[u8; 5]; 7] = [
     b"BEA01", b"BOOT2", b"CD001", b"CDW02", b"NSR02", b"NSR03", b"TEA01",
@@ -92,7 +93,7 @@ impl Sequence {
         let place = Sector(self.span(medium).start);
         if self.is_whole() {
             let after = medium.sector(Sector(self.span(medium).end));
-            if version > 2 && !is_blank(&after) {
+            if version > 2 && after.is_ok_and(|after| !is_blank(&after)) {
                 let message = "the sector after the recognition sequence is not blank";
                 report.note(place, "UDF 2.1.7", message);
             }
@@ -115,8 +116,10 @@ impl Sequence {
         };
         let mut out = descriptor(b"BEA01");
         out.extend(descriptor(if version > 2 { b"NSR03" } else { b"NSR02" }));
-        for (sector, _) in &self.boot {
-            out.extend(medium.sectors(*sector, step));
+        for (_, boot) in &self.boot {
+            let end = out.len() + step;
+            out.extend(boot.as_bytes());
+            out.resize(end, 0);
         }
         out.extend(descriptor(b"TEA01"));
         let at = self.first + kept * step as u64;

@@ -2,7 +2,7 @@
 
 //! The main and reserve volume descriptor sequences (3/8.4).
 
-use super::medium::{is_blank, Medium, Patch};
+use super::medium::{Fault, Medium, Patch};
 use crate::fsck::{Kind, Report};
 use std::ops::Range;
 use udf_core::format::address::Sector;
@@ -23,8 +23,8 @@ pub struct Recorded {
 
 impl Recorded {
     /// The descriptor at `sector`, which may be longer than a sector.
-    pub fn read(medium: &Medium, sector: Sector) -> Result<Self, &'static str> {
-        let mut bytes = medium.sector(sector);
+    pub fn read(medium: &Medium, sector: Sector) -> Result<Self, Fault> {
+        let mut bytes = medium.sector(sector)?;
         let tag = Tag::peek(&bytes)?;
         let count = |at| bytes::load::<Le32>(&bytes, at).map_or(0, |n| n.get().min(1 << 16));
         let len = match tag.id.get() {
@@ -34,11 +34,11 @@ impl Recorded {
         };
         let covered = Tag::SIZE + usize::from(tag.crc_len.get());
         if len > covered.next_multiple_of(bytes.len()) && tag.crc_len.get() != 0 {
-            return Err("it is longer than its tag says");
+            return Err("it is longer than its tag says".into());
         }
         let len = len.max(covered);
         if len > bytes.len() {
-            bytes = medium.sectors(sector, len);
+            bytes = medium.sectors(sector, len)?;
         }
         Tag::verify(&bytes, Some(bytes::clamp_u32(sector.0)))?;
         Ok(Self { sector, tag, bytes })
@@ -102,9 +102,9 @@ impl Sequence {
             };
             let recorded = match Recorded::read(medium, sector) {
                 Ok(recorded) => recorded,
-                Err(_) if !salvage && is_blank(&medium.sector(sector)) => break,
-                Err(why) => {
-                    this.fault.get_or_insert((sector, why));
+                Err(Fault::Damaged(_)) if !salvage && medium.is_blank(sector) => break,
+                Err(fault) => {
+                    this.fault.get_or_insert((sector, fault.why()));
                     continue;
                 }
             };
@@ -142,16 +142,30 @@ impl Sequence {
         }
     }
 
-    /// The best of both sequences, in recorded order.
+    /// Whether a mount would settle for it.
+    fn is_usable(&self) -> bool {
+        let mut logical = self.all::<LogicalVolume>();
+        self.fault.is_none()
+            && logical.any(|(logical, _)| logical.domain.is_known_domain())
+            && self.all::<PrimaryVolume>().next().is_some()
+            && self.all::<PartitionDescriptor>().next().is_some()
+    }
+
+    /// The sequence that a mount uses, and what only the other has, in recorded order.
     pub fn merged(both: &[Self; 2]) -> Self {
         let offset = |recorded: &Recorded| {
             let mut spans = both.iter().flat_map(|sequence| &sequence.spans);
             let span = spans.find(|span| span.contains(&recorded.sector.0));
             span.map(|span| recorded.sector.0 - span.start)
         };
+        let mut order = both.each_ref();
+        order.sort_by_key(|sequence| !sequence.is_usable());
         let mut merged = Self::default();
-        for recorded in both.iter().flat_map(|sequence| &sequence.descriptors) {
-            merged.admit(recorded.clone());
+        for recorded in order.iter().flat_map(|sequence| &sequence.descriptors) {
+            let mut known = merged.descriptors.iter();
+            if known.all(|other| other.identity() != recorded.identity()) {
+                merged.descriptors.push(recorded.clone());
+            }
         }
         merged.descriptors.sort_by_key(offset);
         merged

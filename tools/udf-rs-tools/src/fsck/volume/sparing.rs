@@ -2,7 +2,7 @@
 
 //! Sparing tables (UDF 2.2.9, 2.2.12).
 
-use super::medium::{Medium, Patch};
+use super::medium::{Fault, Medium, Patch};
 use crate::fsck::{Kind, Report};
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -29,17 +29,17 @@ struct Table {
 }
 
 impl Table {
-    fn read(medium: &Medium, sector: u32) -> Result<Self, &'static str> {
-        let first = medium.sector(Sector(sector.into()));
+    fn read(medium: &Medium, sector: u32) -> Result<Self, Fault> {
+        let first = medium.sector(Sector(sector.into()))?;
         let tag = Tag::peek(&first)?;
         let fixed: SparingTable = bytes::load(&first, 0).ok_or("it is cut short")?;
         let count = usize::from(fixed.count.get());
         let len = SparingTable::SIZE + count * Spare::SIZE;
         let covered = Tag::SIZE + usize::from(tag.crc_len.get());
-        let raw = medium.sectors(Sector(sector.into()), len.max(covered));
+        let raw = medium.sectors(Sector(sector.into()), len.max(covered))?;
         Tag::verify(&raw, Some(sector))?;
         if tag.id.get() != SparingTable::ID || fixed.identifier.name() != names::SPARING_TABLE {
-            return Err("it is another kind of descriptor");
+            return Err("it is another kind of descriptor".into());
         }
         let spares = raw[SparingTable::SIZE..len].chunks(Spare::SIZE);
         let spares = spares.filter_map(|raw| bytes::load(raw, 0)).collect();
@@ -96,7 +96,7 @@ impl Sparing {
             let sector = Sector(at.into());
             spans.push(sector.0..sector.0 + medium.block_size.blocks_for(map.table_size.get()));
             let why = match table {
-                Err(why) => why,
+                Err(fault) => fault.why(),
                 Ok(table) if table.spares == spares => continue,
                 Ok(table) if sound(table) == table.spares => "it differs from the newest copy",
                 Ok(_) => "its entries are out of order, repeated or out of range",

@@ -40,12 +40,22 @@ impl Vat {
         let partition = disk.partition(host)?;
         let recorded = disk.medium.end.since(partition.start());
         let (mut next, mut stray, mut later_session) = (None, None, None);
+        let mut unreadable = None;
         for block in (0..bytes::clamp_u32(recorded).min(partition.len)).rev() {
             let at = host.at(Block(block));
-            let raw = disk.block(at, Side::Main).unwrap_or_default();
-            if is_blank(&raw) {
-                continue;
-            }
+            let raw = match disk.block(at, Side::Main) {
+                Ok(raw) if is_blank(&raw) => continue,
+                Ok(raw) => raw,
+                Err(error) if error.is_absent_or_damaged() => continue,
+                // It is not blank, and it may be a newer table.
+                Err(Error::Io(_)) => {
+                    next.get_or_insert(block + 1);
+                    unreadable.get_or_insert(at);
+                    continue;
+                }
+                Err(Error::Protected(..)) => continue,
+                Err(error) => return Err(error),
+            };
             let next = *next.get_or_insert(block + 1);
             let node = Node::parse(disk, at, &raw).ok();
             let Some(mut vat) = node.and_then(|node| Self::parse(disk, node, next)) else {
@@ -62,6 +72,10 @@ impl Vat {
             if let Some(stray) = stray.filter(|_| later_session.is_none()) {
                 let message = format!("the last sound table is at block {block}, not at the end");
                 report.fault(Kind::Unfinished, stray, "UDF 2.2.11", message);
+            }
+            if let Some(at) = unreadable.filter(|_| later_session.is_none()) {
+                let message = format!("it cannot be read, so the table at block {block} is used");
+                report.fault(Kind::Vat, at, "UDF 2.2.11", message);
             }
             vat.drop_bad_entries(report);
             return Ok(vat);
