@@ -54,7 +54,7 @@ impl Sense {
     }
 
     /// The sector was never recorded, as a search for the end of a recording must expect.
-    pub(super) fn is_blank(self) -> bool {
+    pub fn is_blank(self) -> bool {
         matches!(
             self,
             Self(BLANK_CHECK, ..) | Self(ILLEGAL_REQUEST, 0x21 | 0x63 | 0x64, _)

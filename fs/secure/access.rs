@@ -101,6 +101,36 @@ pub fn posix_acl(records: &Records, mode: u16) -> Result<Vec<u8>> {
     list.encode()
 }
 
+/// The value of the default ACL that stands for `records`, in a directory that has `mode`.
+pub fn posix_default_acl(records: &Records, mode: u16) -> Result<Option<Vec<u8>>> {
+    let mut list = List::of(records, &[], true)?;
+    if list.is_empty() {
+        return Ok(None);
+    }
+    list.complete(mode)?;
+    list.to_posix()
+}
+
+/// The rules that stand for the values of an access ACL and a default ACL.
+pub fn from_posix(access: Option<&[u8]>, default: Option<&[u8]>) -> Result<Records> {
+    let mut records = Records::default();
+    for (value, is_default) in [(access, false), (default, true)] {
+        let list = List::of(&records, &[], is_default)?.with_posix(value)?;
+        records = list.stored_in(&records, &[])?;
+    }
+    Ok(records)
+}
+
+/// Whether POSIX ACLs can say all that `records` do.
+pub fn is_posix(records: &Records) -> bool {
+    records.iter().all(|record| {
+        let rule: AccessRule = bytes::load(record.body, 0).unwrap_or_default();
+        record.stream.is_empty()
+            && rule.permissions.get() & DELETE != 0
+            && check_rule(&rule).is_ok()
+    })
+}
+
 /// The rules for one stream, or those that a directory hands down, in the order of an ACL.
 pub(super) struct List {
     rules: Vec<Rule>,

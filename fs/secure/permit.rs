@@ -2,7 +2,7 @@
 
 //! What a caller asks before an operation on a protected file.
 
-use super::access::{permission, List};
+use super::access::{permission, posix_default_acl, List};
 use super::file::{peek, report, Guarded};
 use super::log::{action, new_record};
 use super::state::{has_body, is_directory, State};
@@ -33,12 +33,7 @@ pub fn acl(tree: &Tree, node: &Node, is_default: bool) -> Result<Option<Vec<u8>>
         if !is_default {
             return state.rules(node)?.to_posix();
         }
-        let mut defaults = List::of(&state.access, &[], true)?;
-        if defaults.is_empty() {
-            return Ok(None);
-        }
-        defaults.complete(state.mode)?;
-        defaults.to_posix()
+        posix_default_acl(&state.access, state.mode)
     })
 }
 

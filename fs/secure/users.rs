@@ -35,7 +35,8 @@ pub fn list(stream: &[u8]) -> impl Iterator<Item = u32> + '_ {
         .map(|user| user.id.get())
 }
 
-fn add(stream: &mut Vec<u8>, uid: u32) -> Result {
+/// Adds the user `uid` to `stream`.
+pub fn add(stream: &mut Vec<u8>, uid: u32) -> Result {
     let mut header = parse_header(stream, 0)?;
     let index: Le32 = bytes::load(&header.specific, 0).unwrap_or_default();
     let user = PosixUser {

@@ -45,14 +45,14 @@ fn pieces(space: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
 }
 
 /// The names in `space`.
-pub(super) fn list(space: &[u8]) -> impl Iterator<Item = &[u8]> {
+pub fn list(space: &[u8]) -> impl Iterator<Item = &[u8]> {
     let mut previous = None;
     pieces(space)
         .filter_map(move |(name, _)| (previous.replace(name) != Some(name)).then_some(name))
 }
 
 /// The value of `name` in `space`.
-pub(super) fn get(space: &[u8], name: &[u8]) -> Result<Option<Vec<u8>>> {
+pub fn get(space: &[u8], name: &[u8]) -> Result<Option<Vec<u8>>> {
     let mut value = None;
     for (_, piece) in pieces(space).filter(|(found, _)| *found == name) {
         value
@@ -64,25 +64,29 @@ pub(super) fn get(space: &[u8], name: &[u8]) -> Result<Option<Vec<u8>>> {
 
 /// What a space is rewritten for.
 #[derive(Clone, Copy)]
-pub(super) struct Rewrite<'a> {
-    pub(super) name: &'a [u8],
-    pub(super) stamp: Stamp,
-    pub(super) block_size: BlockSize,
+pub struct Rewrite<'a> {
+    /// The attribute.
+    pub name: &'a [u8],
+    /// What the header's tag carries.
+    pub stamp: Stamp,
+    /// The volume's block size.
+    pub block_size: BlockSize,
     /// The owner's block, for errors.
-    pub(super) block: u32,
+    pub block: u32,
 }
 
 /// The two attribute spaces of a file.
-pub(super) struct Spaces {
-    pub(super) embedded: Vec<u8>,
+pub struct Spaces {
+    /// The one in its entry.
+    pub embedded: Vec<u8>,
     /// The content of the attribute file, if that changes.
-    pub(super) file: Option<Vec<u8>>,
+    pub file: Option<Vec<u8>>,
 }
 
 impl Rewrite<'_> {
     /// The spaces `embedded` and `file` with the name set to `value`, or removed. The entry has
     /// `room` bytes for attributes and descriptors.
-    pub(super) fn place(
+    pub fn place(
         &self,
         embedded: &[u8],
         file: &[u8],

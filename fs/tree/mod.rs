@@ -7,7 +7,7 @@
 //! Callers keep two rules, as the VFS does: they hold one [`Node`] for each file in use, and
 //! they let one change at a time at the names of a directory.
 
-mod attribute_space;
+pub mod attribute_space;
 mod bound;
 mod changes;
 mod commit;
@@ -43,7 +43,8 @@ pub use namespace::NewFile;
 pub use node::{Node, NodeRef, Update};
 pub use recovery::Lend;
 pub use rename::{Named, Rename};
-pub use xattr::SetMode;
+pub use streams::is_stream_name;
+pub use xattr::{SetMode, MAX_ATTRIBUTE_FILE};
 
 use crate::env::{self, Boxed, Mutex, Rank, RwLock};
 use crate::format::address::{Address, Block, PartitionRef};

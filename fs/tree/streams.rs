@@ -13,6 +13,7 @@ use crate::env::Vec;
 use crate::format::address::Address;
 use crate::format::allocation::LongAd;
 use crate::format::bytes;
+use crate::format::charset::Charset;
 use crate::format::entry::{file_type, icb_flag, Entry};
 use crate::format::error::{Error, Result, Structure};
 use crate::format::file_set::UNIQUE_ID_STREAM;
@@ -22,6 +23,17 @@ use crate::format::name::{compress, Units};
 use crate::format::time::Time;
 use crate::volume::space::{Promise, Usage};
 use core::sync::atomic::Ordering;
+
+/// Whether a user's stream can have exactly the host name `name`.
+pub fn is_stream_name(name: &[u8], charset: &dyn Charset) -> bool {
+    let recorded = compress(name, charset);
+    let units = recorded.as_deref().ok().and_then(Units::parse);
+    let survives = units.is_some_and(|units| *units.translate(charset).0 == *name);
+    // OSTA keeps the names that start like its own (UDF 3.3.5.2).
+    let reserved = name.starts_with(b"*UDF") && name != b"*UDF Macintosh Resource Fork"
+        || name.starts_with(crate::format::secure::stream::OURS);
+    survives && !reserved
+}
 
 impl Tree {
     /// Reads from byte `offset` of a stream. Returns the bytes read and the stream's size.
@@ -82,13 +94,7 @@ impl Tree {
 
     /// Whether a new stream can have exactly the host name `name`.
     pub(super) fn is_stream_name(&self, name: &[u8]) -> bool {
-        let recorded = compress(name, self.charset());
-        let units = recorded.as_deref().ok().and_then(Units::parse);
-        let survives = units.is_some_and(|units| *units.translate(self.charset()).0 == *name);
-        // OSTA keeps the names that start like its own (UDF 3.3.5.2).
-        let reserved = name.starts_with(b"*UDF") && name != b"*UDF Macintosh Resource Fork"
-            || name.starts_with(crate::format::secure::stream::OURS);
-        self.volume.has_streams() && survives && !reserved
+        self.volume.has_streams() && is_stream_name(name, self.charset())
     }
 
     /// Shows `visit` the name of each stream of `owner` that users may see (UDF 3.3.5.1).

@@ -20,7 +20,7 @@ const USER: &[u8] = b"user.";
 /// The largest value that Linux passes.
 const MAX_VALUE: u64 = 65_536;
 /// The largest attribute file.
-const MAX_ATTRIBUTE_FILE: u64 = 1 << 20;
+pub const MAX_ATTRIBUTE_FILE: u64 = 1 << 20;
 
 /// Whether the attribute that is set may exist.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
