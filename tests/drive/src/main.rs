@@ -14,7 +14,7 @@ use std::fs::{self, DirBuilder};
 use std::os::unix::fs::DirBuilderExt;
 use std::os::unix::net::UnixListener;
 use udf_core::drive::{command, Data, Drive};
-use udf_rs_tools::drive::SgRaw;
+use udf_rs_tools::drive::SgIo;
 use udf_test_drive::{CONTROL, CONTROL_ANSWER};
 
 fn main() -> Result<()> {
@@ -42,7 +42,8 @@ fn serve(memory: u32) -> Result<()> {
 }
 
 fn control(device: &str, lines: &[String]) -> Result<()> {
-    let drive = Drive::new(Box::new(SgRaw::generic(device.as_ref())))?;
+    let file = fs::File::options().read(true).write(true).open(device)?;
+    let drive = Drive::new(Box::new(SgIo::new(file, 0)))?;
     for line in lines {
         let mut answer = vec![0; 4096];
         drive.run(&command(CONTROL, 0, 0, 0), Data::Out(line.as_bytes()))?;

@@ -2,7 +2,8 @@
 
 //! The user-space tools of udf_rs. Each program is a thin `main` around one module.
 
-#![forbid(unsafe_code)]
+// Only `drive::sg_io` is let off.
+#![deny(unsafe_code)]
 
 pub mod common;
 pub mod drive;

@@ -4,11 +4,12 @@
 
 mod close;
 mod format;
-mod sg_raw;
+#[allow(unsafe_code)]
+mod sg_io;
 
 pub use close::{close, close_volume};
 pub use format::{erase, format, Offer};
-pub use sg_raw::SgRaw;
+pub use sg_io::SgIo;
 
 use crate::common::device::Access;
 use crate::common::text::escape_path;
@@ -24,6 +25,7 @@ use udf_core::volume::{Options, Volume};
 
 /// The major number of `/dev/srN`.
 const SCSI_CDROM: u32 = 11;
+const ILLEGAL_REQUEST: u8 = 5;
 /// PREVENT MEDIUM REMOVAL.
 const LOCK_TRAY: [u8; 6] = [0x1e, 0, 0, 0, 1, 0];
 
@@ -32,7 +34,6 @@ pub fn open(path: &Path, access: Access) -> Result<Option<Drive>> {
     let Some(number) = drive_number(path) else {
         return Ok(None);
     };
-    SgRaw::check().context("a drive is reached through sg_raw: install sg3-utils")?;
     // Without O_NONBLOCK, most kinds of disc cannot be opened for writing.
     let flags = match access {
         Access::Read => OFlags::RDONLY,
@@ -48,9 +49,7 @@ pub fn open(path: &Path, access: Access) -> Result<Option<Drive>> {
         other => std::io::Error::from(other).into(),
     });
     let file = file.with_context(|| escape_path(path))?.into();
-    let attributes = format!("/sys/dev/block/{}:{}", major(number), minor(number));
-    let transport = SgRaw::claimed(path, attributes.as_ref(), file, access == Access::Read);
-    let drive = Drive::new(Box::new(transport))?;
+    let drive = Drive::new(Box::new(SgIo::new(file, longest_transfer(number))))?;
     if access == Access::Exclusive {
         // The kernel unlocks the tray at the last close. An empty drive is found out later.
         let _ = drive
@@ -62,16 +61,15 @@ pub fn open(path: &Path, access: Access) -> Result<Option<Drive>> {
 
 /// The recordable disc in the drive at `path`, if there is one.
 pub fn open_disc(path: &Path, access: Access) -> Result<Option<Device>> {
-    // Without the program, the block device still shows a disc as it was when it was loaded.
-    if drive_number(path).is_none() || access == Access::Read && SgRaw::check().is_err() {
-        return Ok(None);
-    }
     let Some(drive) = open(path, access)? else {
         return Ok(None);
     };
     match drive.status() {
         Ok(Some(status)) => Ok(Some(Disc::new(drive, status, 0)?)),
-        _ => Ok(None),
+        // A drive that only reads may not know the commands.
+        Ok(None) | Err(Sense(ILLEGAL_REQUEST, ..)) => Ok(None),
+        // The block device would show the disc as it was when it was loaded.
+        Err(sense) => Err(sense).with_context(|| escape_path(path)),
     }
 }
 
@@ -94,6 +92,20 @@ fn drive_number(path: &Path) -> Option<u64> {
     let metadata = path.metadata().ok()?;
     let is_drive = metadata.file_type().is_block_device() && major(metadata.rdev()) == SCSI_CDROM;
     is_drive.then(|| metadata.rdev())
+}
+
+/// The most bytes that one command to the drive can carry, however they are scattered in memory.
+fn longest_transfer(number: u64) -> usize {
+    let limit = |name| {
+        let path = format!(
+            "/sys/dev/block/{}:{}/queue/{name}",
+            major(number),
+            minor(number)
+        );
+        let text = std::fs::read_to_string(path).unwrap_or_default();
+        text.trim().parse::<usize>().unwrap_or(0)
+    };
+    (limit("max_hw_sectors_kb") << 10).min(limit("max_segments").saturating_sub(1) << 12)
 }
 
 /// Waits for a command that goes on in the background. Formatting can take hours.
