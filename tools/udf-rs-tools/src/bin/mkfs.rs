@@ -13,6 +13,9 @@ fn main() -> ExitCode {
     let options: Options = cli::parse(2);
     match mkfs::run(&options) {
         Ok(plan) => {
+            for line in plan.warnings.lines() {
+                cli::warn("mkfs.udf_rs", &line);
+            }
             if !options.quiet {
                 // The volume is whole even if nobody reads this.
                 let _ = write!(stdout(), "{plan}");

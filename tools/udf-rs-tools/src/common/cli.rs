@@ -2,11 +2,14 @@
 
 //! Command lines, and the manual pages and completions that are made from them.
 
-use anyhow::{bail, Result};
+use anyhow::{anyhow, bail, Result};
 use clap::{Command, Parser};
 use clap_complete::Shell;
 use std::io::{self, Write};
 use std::process::exit;
+
+/// In the text after the long help, this ends the notes and starts the examples.
+const EXAMPLES: &str = "\nExamples:\n";
 
 /// Parses the command line, and exits with `usage_status` if it is wrong.
 ///
@@ -32,6 +35,11 @@ pub fn parse<T: Parser>(usage_status: i32) -> T {
 pub fn report(program: &str, error: &anyhow::Error) {
     let message = super::text::escape_controls(&format!("{error:#}"));
     let _ = writeln!(io::stderr(), "{program}: {message}");
+}
+
+/// Prints a warning on one line of standard error.
+pub fn warn(program: &str, message: &str) {
+    report(program, &anyhow!("warning: {message}"));
 }
 
 fn generate(mut command: Command, kind: &str, out: &mut dyn Write) -> Result<()> {
@@ -64,11 +72,29 @@ fn manual(command: Command, out: &mut Vec<u8>) -> io::Result<()> {
         let demoted = String::from_utf8_lossy(&text).replace("\n.SH ", "\n.SS ");
         out.write_all(demoted.as_bytes())?;
     }
-    if command.get_after_long_help().is_some() {
-        let mut text = Vec::new();
-        page.render_extra_section(&mut text)?;
-        let renamed = String::from_utf8_lossy(&text).replace(".SH EXTRA", ".SH NOTES");
-        out.write_all(renamed.as_bytes())?;
+    let after = command.get_after_long_help().map(ToString::to_string);
+    let after = after.unwrap_or_default();
+    let (notes, examples) = after.split_once(EXAMPLES).unwrap_or((&after, ""));
+    if !notes.is_empty() {
+        writeln!(out, ".SH NOTES")?;
+        paragraphs(notes, out)?;
+    }
+    if !examples.is_empty() {
+        writeln!(out, ".SH EXAMPLES")?;
+        paragraphs(examples, out)?;
+    }
+    Ok(())
+}
+
+/// Writes `text` as roff. A line that is indented is a command.
+fn paragraphs(text: &str, out: &mut Vec<u8>) -> io::Result<()> {
+    for line in text.lines().filter(|line| !line.is_empty()) {
+        let line = line.replace('\\', "\\e").replace('-', "\\-");
+        let line = line.replace('\'', "\\(aq");
+        match line.strip_prefix("  ") {
+            Some(command) => writeln!(out, ".RS 4\n.EX\n\\&{command}\n.EE\n.RE")?,
+            None => writeln!(out, ".PP\n\\&{line}")?,
+        }
     }
     Ok(())
 }

@@ -2,6 +2,9 @@
 
 //! What all the tools share.
 
+pub mod acl;
 pub mod cli;
 pub mod device;
+pub mod holes;
 pub mod text;
+pub mod xattr;

@@ -6,9 +6,11 @@ use super::plan::Plan;
 use super::progress::Progress;
 use super::sink::Output;
 use super::source::{Kind, NodeId, Opener, Source};
+use crate::common::holes::next_data;
+use crate::common::xattr;
 use anyhow::{anyhow, ensure, Context, Result};
-use rustix::fs::{seek, SeekFrom};
-use rustix::io::Errno;
+use rustix::buffer::spare_capacity;
+use rustix::fs::fgetxattr;
 use std::fs::File;
 use std::io::ErrorKind;
 use std::ops::Range;
@@ -29,10 +31,14 @@ pub struct Copier<'a> {
 impl<'a> Copier<'a> {
     pub fn new(plan: &'a Plan, progress: &'a mut Progress) -> Self {
         let source = &plan.source;
-        let sizes = source.nodes.iter().map(|node| match node.kind {
-            Kind::File(size) => size,
-            _ => 0,
-        });
+        let sizes = source
+            .nodes
+            .iter()
+            .map(|node| match (&node.kind, &node.annex().runs) {
+                (_, Some(runs)) => runs.iter().map(|run| run.end - run.start).sum(),
+                (&Kind::File(size), _) => size,
+                _ => 0,
+            });
         progress.start(sizes.sum());
         Self {
             source,
@@ -56,10 +62,42 @@ impl<'a> Copier<'a> {
         Ok(bytes)
     }
 
+    /// Copies a file without the holes that the volume records as such.
     pub fn copy(&mut self, node: NodeId, len: u64, out: &mut Output) -> Result<()> {
-        let file = self.opener.open(node).map_err(Into::into);
-        file.and_then(|file| copy_file(&file, len, out, |bytes| self.progress.add(bytes)))
-            .with_context(|| self.source.path(node))
+        let mut copy = || {
+            let file = self.opener.open(node)?;
+            let mut report = |bytes| self.progress.add(bytes);
+            let Some(runs) = &self.source.nodes[node].annex().runs else {
+                return copy_file(&file, len, out, report);
+            };
+            for run in runs {
+                copy_range(&file, run.clone(), out, &mut report)?;
+            }
+            check_len(&file, len)
+        };
+        copy().with_context(|| self.source.path(node))
+    }
+
+    /// Copies a long stream from the file in the folder that has it.
+    pub fn copy_stream(&mut self, node: NodeId, len: u64, out: &mut Output) -> Result<()> {
+        let (source, stream) = (self.source, &self.source.nodes[node]);
+        let mut copy = || {
+            let (owner, link) = stream.owner.zip(stream.link).context("not a stream")?;
+            let file = self.opener.open(owner)?;
+            let get = |window: &[u8]| {
+                let mut value = Vec::with_capacity(xattr::VALUE_MAX);
+                fgetxattr(&file, window, spare_capacity(&mut value))?;
+                Ok(value)
+            };
+            let end = out.position() + len;
+            let copied = xattr::read_stream(get, source.links[link].name.as_bytes(), |part| {
+                ensure!(out.position() + part.len() as u64 <= end, CHANGED);
+                out.write(part)
+            })?;
+            ensure!(copied == len, CHANGED);
+            Ok(())
+        };
+        copy().with_context(|| source.path(node))
     }
 }
 
@@ -72,35 +110,34 @@ pub fn copy_file(
 ) -> Result<()> {
     let mut at = 0;
     while at < len {
-        let data = next_data(file, at, len);
+        let data = if len < SPARSE_MIN {
+            at..len
+        } else {
+            next_data(file, at, len)
+        };
         out.zeros(data.start - at)?;
         report(data.start - at);
-        for start in data.clone().step_by(STEP as usize) {
-            let step = STEP.min(data.end - start);
-            let copied = out.try_copy(file, start, step)?;
-            out.produce(step - copied, |part, done| {
-                read_at(file, part, start + copied + done)
-            })?;
-            report(step);
-        }
         at = data.end;
+        copy_range(file, data, out, &mut report)?;
     }
     check_len(file, len)
 }
 
-/// The first run of data from `at` on, or an empty run at `len`.
-fn next_data(file: &File, at: u64, len: u64) -> Range<u64> {
-    if len < SPARSE_MIN {
-        return at..len;
+fn copy_range(
+    file: &File,
+    range: Range<u64>,
+    out: &mut Output,
+    mut report: impl FnMut(u64),
+) -> Result<()> {
+    for start in range.clone().step_by(STEP as usize) {
+        let step = STEP.min(range.end - start);
+        let copied = out.try_copy(file, start, step)?;
+        out.produce(step - copied, |part, done| {
+            read_at(file, part, start + copied + done)
+        })?;
+        report(step);
     }
-    match seek(file, SeekFrom::Data(at)) {
-        Ok(start) if start >= at => {
-            let end = seek(file, SeekFrom::Hole(start)).ok();
-            start.min(len)..end.filter(|&end| end > start).unwrap_or(len).min(len)
-        }
-        Err(Errno::NXIO) => len..len,
-        _ => at..len,
-    }
+    Ok(())
 }
 
 fn read_at(file: &File, bytes: &mut [u8], at: u64) -> Result<()> {

@@ -2,6 +2,7 @@
 
 //! A disc in a drive as the place for a volume.
 
+use super::blank;
 use super::media::{Media, Recording};
 use super::options::Options;
 use super::plan::Plan;
@@ -34,8 +35,8 @@ pub fn record(drive: &Drive, options: &Options, progress: &mut Progress) -> Resu
     };
     let recipe = Recipe::new(options, &destination)?;
     let preparation = preparation(drive, &status, &recipe)?;
-    if !options.force && !options.no_write && holds_data(drive, &status)? {
-        bail!("the disc holds data; give --force to erase it");
+    if !options.force && !options.no_write {
+        blank::check_disc(drive, &status, progress)?;
     }
     let mut plan_for = |sectors: u32| {
         let size = u64::from(sectors) * SECTOR;
@@ -134,15 +135,6 @@ fn preparation(drive: &Drive, status: &Status, recipe: &Recipe) -> Result<Prepar
         }
         _ => bail!("a {name} cannot be recorded in the way that the options ask for"),
     })
-}
-
-/// A disc that has only been formatted holds zeros, or sectors that cannot be read.
-fn holds_data(drive: &Drive, status: &Status) -> Result<bool> {
-    if status.method != Ok(Method::Overwrite) {
-        return Ok(!status.info.is_blank);
-    }
-    let mut start = vec![0; 64 * SECTOR_LEN];
-    Ok(drive.read(0, &mut start, false).is_ok() && start.iter().any(|&byte| byte != 0))
 }
 
 struct DiscSink<'a> {

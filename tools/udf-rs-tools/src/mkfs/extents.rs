@@ -4,6 +4,7 @@
 
 use super::recipe::Recipe;
 use anyhow::{ensure, Result};
+use std::ops::Range;
 use udf_core::format::address::{Address, BlockSize};
 use udf_core::format::allocation::{Allocation, AllocationExtent, AllocationForm, ExtentKind};
 use udf_core::format::bytes::Le32;
@@ -34,6 +35,40 @@ pub fn split(
         len: step.min(len - index * step) as u32,
         at: at.plus(block_size.blocks_in(index * step) as u32),
     })
+}
+
+/// The kind and the length of each stretch of a file of `size` bytes. If it has holes, `runs` are
+/// the rest.
+pub fn pieces(runs: Option<&[Range<u64>]>, size: u64) -> Vec<(ExtentKind, u64)> {
+    let Some(runs) = runs else {
+        return vec![(ExtentKind::Recorded, size)];
+    };
+    let mut pieces = Vec::new();
+    let mut end = 0;
+    for run in runs {
+        pieces.push((ExtentKind::Hole, run.start - end));
+        pieces.push((ExtentKind::Recorded, run.end - run.start));
+        end = run.end;
+    }
+    pieces.push((ExtentKind::Hole, size - end));
+    pieces
+}
+
+/// The extents for `pieces`, of which those that are recorded lie in a row from `at` on.
+pub fn lay(pieces: &[(ExtentKind, u64)], mut at: Address, size: BlockSize) -> Vec<Allocation> {
+    let mut list = Vec::new();
+    for &(kind, len) in pieces {
+        let extents = split(kind, at, len, size, 1);
+        if kind == ExtentKind::Hole {
+            // 4/14.14.1.2
+            let at = Address::default();
+            list.extend(extents.map(|extent| Allocation { at, ..extent }));
+        } else {
+            list.extend(extents);
+            at = at.plus(size.blocks_for(len) as u32);
+        }
+    }
+    list
 }
 
 /// Where a list of descriptors is recorded.

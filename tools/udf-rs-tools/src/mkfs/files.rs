@@ -3,24 +3,23 @@
 //! The file structure (part 4): the file set, entries, directories and content.
 
 use super::copy::Copier;
-use super::extents::{le32, split};
+use super::extents::{lay, le32, pieces};
 use super::media::Recording;
-use super::placement::{file_set_blocks, symlink_content, Item, ID_MAP_HEADER};
+use super::placement::{file_set_blocks, is_extended, symlink_content, Item, ID_MAP_HEADER};
 use super::plan::Plan;
 use super::sink::Output;
 use super::source::{Kind, NodeId, ROOT};
 use super::volume::CS0_ONLY;
 use anyhow::Result;
 use udf_core::format::address::Address;
-use udf_core::format::allocation::{AllocationForm, ExtentKind, LongAd};
-use udf_core::format::attribute::DeviceSpace;
+use udf_core::format::allocation::{AllocationForm, LongAd};
+use udf_core::format::attribute;
 use udf_core::format::entity::EntityId;
 use udf_core::format::entry::{file_type, icb_flag, Entry, STRATEGY_LINKED};
 use udf_core::format::file_set::FileSet;
 use udf_core::format::identifier::{characteristic, Identifier};
 use udf_core::format::name::CharSpec;
 use udf_core::format::volume::Terminator;
-use udf_core::secure::users;
 use zerocopy::IntoBytes;
 
 impl Plan {
@@ -86,27 +85,25 @@ impl Plan {
             self.recipe.block_size,
             self.placement.places[id],
         );
-        let kind = &self.source.nodes[id].kind;
+        let (kind, annex) = (&self.source.nodes[id].kind, self.source.nodes[id].annex());
         let (descriptors, chain) = match (place.form, kind) {
             (AllocationForm::Embedded, Kind::File(len)) => (copier.read(id, *len)?, Vec::new()),
             (AllocationForm::Embedded, _) => (self.made_content(id)?, Vec::new()),
             _ => {
-                let list = split(ExtentKind::Recorded, self.content(id), place.size, size, 1);
+                let list = lay(
+                    &pieces(annex.runs.as_deref(), place.size),
+                    self.content(id),
+                    size,
+                );
                 let at = self.structure(place.entry + recipe.icb_blocks());
-                let blocks = place.chain_blocks(recipe);
-                (place.chain(recipe)).encode(&list.collect::<Vec<_>>(), at, blocks)?
+                place
+                    .chain(recipe)
+                    .encode(&list, at, place.chain_blocks(recipe))?
             }
         };
-        let device = match *kind {
-            Kind::Device { major, minor, .. } => {
-                Some(DeviceSpace::new(major, minor, recipe.stamp())?)
-            }
-            _ => None,
-        };
-        let attributes = device.as_ref().map_or(&[][..], IntoBytes::as_bytes);
         self.put_entry(
             &self.describe(id),
-            attributes,
+            &annex.space,
             &descriptors,
             self.entry(id),
             out,
@@ -121,9 +118,13 @@ impl Plan {
         let file_type = match node.kind {
             Kind::Directory(_) => file_type::DIRECTORY,
             Kind::Streams(_) => file_type::STREAM_DIRECTORY,
-            Kind::File(_) | Kind::UniqueIdMap | Kind::Users | Kind::NonAllocatable => {
-                file_type::REGULAR
-            }
+            Kind::File(_)
+            | Kind::Stream(_)
+            | Kind::LongStream(_)
+            | Kind::MetadataStream(_)
+            | Kind::UniqueIdMap
+            | Kind::NonAllocatable => file_type::REGULAR,
+            Kind::Attributes(_) => file_type::ATTRIBUTES,
             Kind::Symlink(_) => file_type::SYMLINK,
             Kind::Device { is_block: true, .. } => file_type::BLOCK_DEVICE,
             Kind::Device { .. } => file_type::CHARACTER_DEVICE,
@@ -132,14 +133,25 @@ impl Plan {
         };
         // No other time may precede the creation (4/14.17.15).
         let created = node.modified.min(node.accessed).min(node.changed);
-        let (extended, unique_id) = (self.recipe.extended_entries, self.unique_id(node.link));
+        let (annex, link) = (node.annex(), self.identifying_link(id));
+        let (extended, unique_id) = (is_extended(&self.recipe, annex), self.unique_id(link));
+        let pointer =
+            |member: Option<NodeId>| member.map(|it| self.icb(it, link)).unwrap_or_default();
+        let streams = annex
+            .streams
+            .iter()
+            .flat_map(|&it| self.source.nodes[it].children());
+        let streams = streams.map(|link| self.placement.places[self.source.links[link].node].size);
         let mut entry = Entry {
             uid: node.uid.into(),
             gid: node.gid.into(),
-            links: node.link_count.into(),
+            // The stream directory names the file as its parent (UDF 3.3.5.1).
+            links: (node.link_count + u16::from(annex.streams.is_some())).into(),
             size: place.size.into(),
-            object_size: place.size.into(),
-            blocks_recorded: place.blocks(&self.recipe).into(),
+            object_size: (place.size + streams.sum::<u64>()).into(),
+            attribute_file: pointer(annex.attribute_file),
+            streams: pointer(annex.streams),
+            blocks_recorded: place.blocks.into(),
             accessed: node.accessed.into(),
             modified: node.modified.into(),
             changed: node.changed.into(),
@@ -160,17 +172,30 @@ impl Plan {
     }
 
     fn is_stream(&self, node: NodeId) -> bool {
-        let streams = self.source.streams;
-        streams.is_some_and(|streams| streams != node && streams == self.source.parent(node))
+        let (nodes, parent) = (&self.source.nodes, self.source.parent(node));
+        nodes[node].link.is_some() && matches!(nodes[parent].kind, Kind::Streams(_))
     }
 
-    /// The content of anything but a regular file.
+    /// The block that holds the start of the content of `node`.
+    fn first_block(&self, node: NodeId) -> Address {
+        match self.placement.places[node].form {
+            AllocationForm::Embedded => self.entry(node),
+            _ => self.content(node),
+        }
+    }
+
+    /// The content of anything that is not copied from the folder.
     fn made_content(&self, node: NodeId) -> Result<Vec<u8>> {
         match &self.source.nodes[node].kind {
             Kind::Directory(_) | Kind::Streams(_) => self.listing(node),
             Kind::Symlink(target) => symlink_content(target),
             Kind::UniqueIdMap => Ok(self.unique_id_map()),
-            Kind::Users => Ok(users::empty_stream().as_bytes().to_vec()),
+            Kind::Stream(bytes) | Kind::MetadataStream(bytes) => Ok(bytes.to_vec()),
+            Kind::Attributes(space) => {
+                let mut space = space.to_vec();
+                attribute::relocate(&mut space, self.first_block(node).block.0);
+                Ok(space)
+            }
             _ => Ok(Vec::new()),
         }
     }
@@ -178,10 +203,7 @@ impl Plan {
     /// The file identifiers of a directory.
     fn listing(&self, directory: NodeId) -> Result<Vec<u8>> {
         let (source, size) = (&self.source, self.recipe.block_size);
-        let start = match self.placement.places[directory].form {
-            AllocationForm::Embedded => self.entry(directory),
-            _ => self.content(directory),
-        };
+        let start = self.first_block(directory);
         let mut bytes = Vec::new();
         let mut push = |characteristics, icb: LongAd, name: &[u8]| {
             let at = bytes.len();
@@ -192,16 +214,24 @@ impl Plan {
         };
         let parent = source.parent(directory);
         let icb = self.icb(parent, source.nodes[parent].link);
-        push(characteristic::DIRECTORY | characteristic::PARENT, icb, &[])?;
+        // The directory bit says what the parent is (UDF 2.3.4.2.2).
+        let kind = characteristic::DIRECTORY * u8::from(source.nodes[parent].is_directory());
+        push(kind | characteristic::PARENT, icb, &[])?;
         for index in source.nodes[directory].children() {
             let link = &source.links[index];
             let characteristics = match source.nodes[link.node].kind {
+                Kind::Stream(_) | Kind::LongStream(_) => 0,
                 _ if self.is_stream(link.node) => characteristic::METADATA,
                 Kind::Directory(_) => characteristic::DIRECTORY,
                 Kind::NonAllocatable => characteristic::HIDDEN,
                 _ => 0,
             };
-            let icb = self.icb(link.node, Some(index));
+            let name = if self.is_stream(link.node) {
+                self.identifying_link(link.node)
+            } else {
+                Some(index)
+            };
+            let icb = self.icb(link.node, name);
             push(characteristics, icb, &link.recorded()?)?;
         }
         Ok(bytes)
@@ -228,6 +258,7 @@ impl Plan {
             out.zeros(self.offset(self.content(node).block.into()) - out.position())?;
             match self.source.nodes[node].kind {
                 Kind::File(len) => copier.copy(node, len, out)?,
+                Kind::LongStream(len) => copier.copy_stream(node, len, out)?,
                 _ => out.write(&self.made_content(node)?)?,
             }
         }

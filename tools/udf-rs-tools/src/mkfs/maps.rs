@@ -2,6 +2,7 @@
 
 //! Partition maps, and the tables and files behind them (UDF 2.2.8 to 2.2.13).
 
+use super::attributes::Annex;
 use super::extents::{le32, split, Chain};
 use super::options::Mirror;
 use super::partition::{bitmap_len, virtual_block};
@@ -115,7 +116,7 @@ impl Plan {
         let chain = Chain {
             recipe: &self.recipe,
             form: AllocationForm::Short,
-            room: entry_room(&self.recipe),
+            room: entry_room(&self.recipe, &Annex::NONE),
         };
         let list: Vec<_> =
             split(ExtentKind::Recorded, physical(content), len, size, unit).collect();

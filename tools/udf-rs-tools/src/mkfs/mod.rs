@@ -5,6 +5,8 @@
 //! The options become a [`Recipe`]. With a scan of the folder that gives a [`Plan`], which knows
 //! the address of everything, and so can be streamed to a [`Sink`] in one pass.
 
+mod attributes;
+mod blank;
 mod boot;
 mod copy;
 mod disc;
@@ -30,6 +32,7 @@ mod summary;
 mod target;
 mod video;
 mod volume;
+mod warnings;
 
 pub use disc::record as record_disc;
 pub use media::{Media, Recording};
@@ -61,7 +64,7 @@ pub fn run(options: &Options) -> Result<Plan> {
         return recorded.with_context(|| escape_path(&options.device));
     }
     let target = Target::open(options)?;
-    let plan = target.plan(options)?;
+    let plan = target.plan(options, &mut progress)?;
     if !options.no_write {
         target.record(options, &plan, &mut progress)?;
     }

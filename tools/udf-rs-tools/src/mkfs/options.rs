@@ -11,10 +11,34 @@ use udf_core::format::entity::Revision;
 use udf_core::format::entry::{NO_OWNER, STRATEGY_LINKED, STRATEGY_SINGLE};
 
 const NOTES: &str = "\
+Without --force, the whole target is read first, and must hold only zeros or erased flash memory. \
+That is quick for an image with holes, and takes as long as a copy for a device or a formatted \
+disc that is blank. A target that cannot be read is refused.
+
+--from keeps types, modes, owners, times, hard links, device numbers, ACLs, extended attributes, \
+named streams and holes. If anything in the folder cannot be read, no volume is made. Only root \
+sees the attributes called trusted.*.
+
+ISO 9660 holds no ACL, so on that side of a bridge volume the mode is cut until it gives nobody \
+more than the ACL did. On bridge volumes and video discs, holes are recorded as zeros. A warning \
+says so in each case.
+
 If SOURCE_DATE_EPOCH is set, it is the time of recording, no file is dated later, and the same \
 folder and options give the same image.
 
-The exit status is 0 on success, 1 on failure and 2 for a wrong command line.";
+The exit status is 0 on success, 1 on failure and 2 for a wrong command line.
+
+Examples:
+Format a USB stick, and destroy what it holds:
+  mkfs.udf_rs --force --label Holiday /dev/sdX
+Make an empty image of 1 GiB:
+  mkfs.udf_rs --blocksize 2048 volume.img 524288
+Master a DVD image that readers of ISO 9660 accept too:
+  mkfs.udf_rs --media-type dvd --bridge --from photos photos.iso
+Record a folder on the disc in a drive, so that more can be added later:
+  mkfs.udf_rs --from archive /dev/sr0
+Make an image to publish, the same each time, without your owners and attributes:
+  SOURCE_DATE_EPOCH=0 mkfs.udf_rs --all-root --no-xattrs --from site site.img";
 
 /// Make a UDF filesystem
 ///
@@ -31,7 +55,7 @@ pub struct Options {
     /// The size of the volume in blocks [default: all of the device, or what --from needs]
     #[arg(value_parser = value_parser!(u64).range(1..))]
     pub blocks: Option<u64>,
-    /// Overwrite an existing filesystem
+    /// Overwrite whatever the target holds, without reading it first
     #[arg(short, long, short_alias = 'F')]
     pub force: bool,
     /// Show what would be made, and write nothing
@@ -40,7 +64,7 @@ pub struct Options {
     /// Fail if the image file exists, and end the image of a VAT volume at its last sector
     #[arg(long)]
     pub new_file: bool,
-    /// Print only errors
+    /// Print only errors and warnings
     #[arg(short, long)]
     pub quiet: bool,
     /// Show progress even if standard error is not a terminal
@@ -99,12 +123,18 @@ pub struct Names {
 #[derive(Clone, Debug, Args)]
 #[command(next_help_heading = "Content")]
 pub struct Content {
-    /// Fill the volume from this folder
+    /// Fill the volume from this folder, with its ACLs, extended attributes, streams and holes
     #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
     pub from: Option<PathBuf>,
     /// Record every file as owned by root
     #[arg(long, requires = "from")]
     pub all_root: bool,
+    /// Leave out extended attributes, streams and ACLs; a mode is cut to what its ACL allowed
+    #[arg(long, requires = "from")]
+    pub no_xattrs: bool,
+    /// Record holes as zeros, for readers such as 7-Zip that refuse a file with holes
+    #[arg(long, requires = "from")]
+    pub no_holes: bool,
     /// Add an ISO 9660 tree with Joliet and Rock Ridge that shares the file data
     #[arg(long, requires = "from")]
     pub bridge: bool,

@@ -6,6 +6,7 @@
 //! space sets | metadata file entries | structures | data | free or VAT | mirror
 //! ```
 
+use super::attributes::Annex;
 use super::extents::{longest, Chain};
 use super::layout::{Load, FIRST_ANCHOR};
 use super::media::Media;
@@ -200,7 +201,8 @@ impl Partition {
         let entries = virtual_block(recipe, load.placement.structure_blocks - 1) + 1;
         let len = frame as u64 + 4 * entries;
         let blocks = recipe.block_size.blocks_for(len);
-        let content = (len > entry_room(recipe) as u64).then(|| cursor.take(blocks, 1));
+        let content =
+            (len > entry_room(recipe, &Annex::NONE) as u64).then(|| cursor.take(blocks, 1));
         let has_copy = recipe.packet > 1;
         let closing = if vat.closed {
             FIRST_ANCHOR

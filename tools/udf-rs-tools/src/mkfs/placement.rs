@@ -3,12 +3,13 @@
 //! Gives each file its blocks, counted from the start of two areas: the structures (file set,
 //! entries and directories, clustered in directory order) and the data.
 
-use super::extents::{longest, Chain};
+use super::attributes::Annex;
+use super::extents::{longest, pieces, Chain};
 use super::options::Descriptors;
 use super::recipe::Recipe;
-use super::source::{Kind, Node, NodeId, Source, ROOT};
+use super::source::{Kind, Node, NodeId, Source};
 use anyhow::{anyhow, Context, Result};
-use udf_core::format::allocation::AllocationForm;
+use udf_core::format::allocation::{AllocationForm, ExtentKind};
 use udf_core::format::charset::Utf8;
 use udf_core::format::entry::Entry;
 use udf_core::format::error::Error;
@@ -30,6 +31,12 @@ pub struct Place {
     pub content: u64,
     pub size: u64,
     pub form: AllocationForm,
+    /// The blocks of content outside the entry.
+    pub blocks: u64,
+    /// The number of extents, holes among them.
+    extents: u64,
+    /// The bytes that the entry has for descriptors or content.
+    room: usize,
 }
 
 /// One of the structures after the file set descriptor.
@@ -56,10 +63,15 @@ pub fn file_set_blocks(recipe: &Recipe) -> u64 {
     1 + u64::from(recipe.vat.is_none())
 }
 
-/// The bytes that an entry without attributes has for descriptors or content.
-pub fn entry_room(recipe: &Recipe) -> usize {
-    let entry = Entry::new(0, recipe.extended_entries, 0, Default::default());
-    entry.room(recipe.block_size, 0)
+/// Whether a file with `annex` has an extended entry. Only that can point to streams.
+pub fn is_extended(recipe: &Recipe, annex: &Annex) -> bool {
+    recipe.extended_entries || annex.streams.is_some()
+}
+
+/// The bytes that the entry of a file with `annex` has for descriptors or content.
+pub fn entry_room(recipe: &Recipe, annex: &Annex) -> usize {
+    let entry = Entry::new(0, is_extended(recipe, annex), 0, Default::default());
+    entry.room(recipe.block_size, annex.space.len())
 }
 
 /// The recorded form of a link's target.
@@ -76,22 +88,13 @@ impl Place {
         Chain {
             recipe,
             form: self.form,
-            room: entry_room(recipe),
-        }
-    }
-
-    /// The blocks of content outside the entry.
-    pub fn blocks(&self, recipe: &Recipe) -> u64 {
-        match self.form {
-            AllocationForm::Embedded => 0,
-            _ => recipe.block_size.blocks_for(self.size),
+            room: self.room,
         }
     }
 
     /// The blocks of descriptors outside the entry.
     pub fn chain_blocks(&self, recipe: &Recipe) -> u64 {
-        let extents = self.size.div_ceil(longest(recipe.block_size, 1));
-        self.chain(recipe).blocks(extents)
+        self.chain(recipe).blocks(self.extents)
     }
 }
 
@@ -109,50 +112,53 @@ impl Placement {
         };
         this.place_structures(recipe, source);
         for &(node, block) in pinned {
-            this.place_data(recipe, node, block);
+            this.place_data(node, block);
         }
         for (id, node) in source.nodes.iter().enumerate() {
-            let blocks = this.places[id].blocks(recipe);
+            let blocks = this.places[id].blocks;
             if blocks == 0 || node.is_directory() || pinned.iter().any(|pin| pin.0 == id) {
                 continue;
             }
             let aligned = recipe.access == access::READ_ONLY && blocks >= LARGE_FILE;
             let alignment = if aligned { recipe.packet } else { 1 };
-            this.place_data(recipe, id, this.data_blocks.next_multiple_of(alignment));
+            this.place_data(id, this.data_blocks.next_multiple_of(alignment));
         }
         Ok(this)
     }
 
     fn place_structures(&mut self, recipe: &Recipe, source: &Source) {
         for &directory in &source.directories {
-            if directory == ROOT || Some(directory) == source.streams {
-                self.place_entry(recipe, directory);
+            if source.nodes[directory].link.is_none() {
+                self.place_entry(recipe, source, directory);
             }
             let place = &mut self.places[directory];
             if place.form != AllocationForm::Embedded {
                 place.content = self.structure_blocks;
-                self.structure_blocks += place.blocks(recipe);
+                self.structure_blocks += place.blocks;
                 self.items.push(Item::Listing(directory));
             }
             for link in source.nodes[directory].children() {
                 let node = source.links[link].node;
                 if source.nodes[node].link == Some(link) {
-                    self.place_entry(recipe, node);
+                    self.place_entry(recipe, source, node);
                 }
             }
         }
     }
 
-    fn place_entry(&mut self, recipe: &Recipe, node: NodeId) {
+    fn place_entry(&mut self, recipe: &Recipe, source: &Source, node: NodeId) {
         let place = &mut self.places[node];
         place.entry = self.structure_blocks;
         self.structure_blocks += recipe.icb_blocks() + place.chain_blocks(recipe);
         self.items.push(Item::Entry(node));
+        if let Some(file) = source.nodes[node].annex().attribute_file {
+            self.place_entry(recipe, source, file);
+        }
     }
 
-    fn place_data(&mut self, recipe: &Recipe, node: NodeId, block: u64) {
+    fn place_data(&mut self, node: NodeId, block: u64) {
         // Past 32 bits the layout refuses the volume; until then the sum must not overflow.
-        let end = block + self.places[node].blocks(recipe);
+        let end = block + self.places[node].blocks;
         self.places[node].content = block;
         self.data_blocks = end.min(1 << 60);
         self.data.push(node);
@@ -169,10 +175,12 @@ fn measure(recipe: &Recipe, source: &Source, node: &Node) -> Result<Place> {
             }
             size
         }
-        Kind::File(size) => *size,
+        Kind::File(size) | Kind::LongStream(size) => *size,
         Kind::Symlink(target) => symlink_content(target)?.len() as u64,
         Kind::UniqueIdMap => ID_MAP_HEADER + ID_MAP_ENTRY * source.hierarchy().len() as u64,
-        Kind::Users => udf_core::format::secure::StreamHeader::SIZE as u64,
+        Kind::Stream(bytes) | Kind::MetadataStream(bytes) | Kind::Attributes(bytes) => {
+            bytes.len() as u64
+        }
         Kind::Device { .. } | Kind::Fifo | Kind::Socket | Kind::NonAllocatable => 0,
     };
     let may_embed = match node.kind {
@@ -185,14 +193,28 @@ fn measure(recipe: &Recipe, source: &Source, node: &Node) -> Result<Place> {
         Some(_) => !node.is_directory(),
         None => recipe.vat.is_some() || recipe.descriptors == Descriptors::Long,
     };
-    Ok(Place {
+    let mut place = Place {
         entry: 0,
         content: 0,
         size,
-        form: match long {
-            _ if may_embed && size <= entry_room(recipe) as u64 => AllocationForm::Embedded,
-            true => AllocationForm::Long,
-            false => AllocationForm::Short,
-        },
-    })
+        form: AllocationForm::Embedded,
+        blocks: 0,
+        extents: 0,
+        room: entry_room(recipe, node.annex()),
+    };
+    if may_embed && size <= place.room as u64 {
+        return Ok(place);
+    }
+    place.form = if long {
+        AllocationForm::Long
+    } else {
+        AllocationForm::Short
+    };
+    for (kind, len) in pieces(node.annex().runs.as_deref(), size) {
+        place.extents += len.div_ceil(longest(recipe.block_size, 1));
+        if kind == ExtentKind::Recorded {
+            place.blocks += recipe.block_size.blocks_for(len);
+        }
+    }
+    Ok(place)
 }

@@ -2,6 +2,7 @@
 
 //! Everything about a volume that is settled before its first byte is written.
 
+use super::attributes::Arranger;
 use super::boot::BootImage;
 use super::identity::{Clock, Identity};
 use super::iso::Bridge;
@@ -13,6 +14,8 @@ use super::recipe::{Destination, Recipe};
 use super::secure::Encryption;
 use super::source::{Kind, NodeId, Opener, Rules, Source, ROOT};
 use super::video;
+use super::warnings::Warnings;
+use crate::common::holes::data_runs;
 use crate::common::text::human_size;
 use anyhow::{anyhow, ensure, Context, Result};
 use udf_core::format::address::{Address, Block, PartitionRef};
@@ -23,6 +26,7 @@ use udf_core::format::integrity::{Census, FIRST_UNIQUE_ID};
 use udf_core::format::secure::stream;
 use udf_core::format::time::Time;
 use udf_core::format::volume::access;
+use udf_core::tree::MAX_FILE_SIZE;
 
 /// The physical or sparable partition, and the virtual or metadata partition on top of it.
 const LOWER: PartitionRef = PartitionRef(0);
@@ -31,6 +35,7 @@ const UPPER: PartitionRef = PartitionRef(1);
 /// A volume that is ready to be [recorded](Self::record).
 pub struct Plan {
     pub recipe: Recipe,
+    pub warnings: Warnings,
     pub(super) now: Time,
     pub(super) identity: Identity,
     pub(super) source: Source,
@@ -58,7 +63,8 @@ impl Plan {
         image: Option<(u64, u64)>,
     ) -> Result<Self> {
         let clock = Clock::from_environment()?;
-        let source = gather(options, &recipe, clock, image)?;
+        let mut warnings = Warnings::default();
+        let source = gather(options, &recipe, clock, image, &mut warnings)?;
         let pinned = match options.content.dvd_video {
             true => video::pin_dvd_files(&source)?,
             false => Vec::new(),
@@ -74,6 +80,7 @@ impl Plan {
             device_sector: destination.sector_size.unwrap_or(512),
             source,
             recipe,
+            warnings,
         };
         plan.layout = plan.lay_out(options, destination)?;
         plan.encryption = options.security.encryption()?;
@@ -129,7 +136,7 @@ impl Plan {
         let left_out = self.placement.data.iter().find(|&&node| {
             let place = &self.placement.places[node];
             let is_file = matches!(self.source.nodes[node].kind, Kind::File(_));
-            is_file && place.content + place.blocks(&self.recipe) > room
+            is_file && place.content + place.blocks > room
         });
         match left_out {
             Some(&node) => error.context(format!("no room for {}", self.source.path(node))),
@@ -194,6 +201,12 @@ impl Plan {
         LongAd::new(self.entry(node), len as u32, self.unique_id(link))
     }
 
+    /// The name that gives `node` its unique ID. Streams have that of their file (UDF 3.2.1.1).
+    pub(super) fn identifying_link(&self, node: NodeId) -> Option<usize> {
+        let nodes = &self.source.nodes;
+        nodes[nodes[node].owner.unwrap_or(node)].link
+    }
+
     /// Every name has an ID, and a file that of its first. The roots and the system streams
     /// have 0 (UDF 3.2.1.1).
     pub(super) fn unique_id(&self, link: Option<usize>) -> u64 {
@@ -207,7 +220,10 @@ impl Plan {
 
     pub(super) fn census(&self) -> Census {
         let (source, revision) = (&self.source, self.recipe.revision);
-        let directories = source.directories.len() - usize::from(source.streams.is_some());
+        let kinds = source.directories.iter().map(|&id| &source.nodes[id].kind);
+        let directories = kinds
+            .filter(|kind| matches!(kind, Kind::Directory(_)))
+            .count();
         Census {
             files: ((source.hierarchy().len() + 1 - directories) as u32).into(),
             directories: (directories as u32).into(),
@@ -225,10 +241,11 @@ fn gather(
     recipe: &Recipe,
     clock: Clock,
     image: Option<(u64, u64)>,
+    warnings: &mut Warnings,
 ) -> Result<Source> {
     let (content, folder) = (&options.content, options.content.from.as_deref());
     let has_streams = recipe.revision >= Revision::V2_00;
-    let is_film = folder.is_some_and(|folder| video::is_blu_ray_film(recipe, folder));
+    let is_film = folder.map_or(Ok(false), |folder| video::is_blu_ray_film(recipe, folder))?;
     let rules = Rules {
         clock,
         image,
@@ -247,20 +264,78 @@ fn gather(
     let root = &mut source.nodes[ROOT];
     root.uid = content.uid.unwrap_or(root.uid);
     root.gid = content.gid.unwrap_or(root.gid);
-    root.mode = content.mode.unwrap_or(root.mode);
+    if let Some(mode) = content.mode {
+        root.mode = mode;
+        root.annex_mut().set_mode(mode);
+    }
+    if !content.no_holes {
+        let why_not = if recipe.bridge {
+            Some("ISO 9660 has no holes, so they are recorded as zeros")
+        } else {
+            (is_film || content.dvd_video)
+                .then_some("players take no holes, so they are recorded as zeros")
+        };
+        find_holes(&mut source, recipe, why_not, warnings)?;
+    }
+    let mut arranger = Arranger {
+        recipe,
+        content,
+        warnings,
+        now: clock.now,
+        users: Default::default(),
+    };
+    for id in 0..source.nodes.len() {
+        let arranged = arranger.arrange(&mut source, id);
+        arranged.with_context(|| source.path(id))?;
+    }
 
     let mut streams = Vec::new();
     if has_streams && recipe.sparing.is_some() {
         // UDF 3.3.7.2. It lists nothing, because the spares lie outside the partition.
-        streams.push((NON_ALLOCATABLE_STREAM, Kind::NonAllocatable));
+        streams.push((NON_ALLOCATABLE_STREAM.into(), Kind::NonAllocatable));
     }
     if has_streams && (folder.is_some() || recipe.access == access::READ_ONLY) {
         // UDF 3.3.7.1
-        streams.push((UNIQUE_ID_STREAM, Kind::UniqueIdMap));
+        streams.push((UNIQUE_ID_STREAM.into(), Kind::UniqueIdMap));
     }
     if recipe.secure {
-        streams.push((stream::USERS, Kind::Users));
+        streams.push((
+            stream::USERS.into(),
+            Kind::MetadataStream(arranger.users_stream()?),
+        ));
     }
-    source.add_streams(streams, clock.now)?;
+    source.streams = source.add_streams(None, streams, clock.now)?;
     Ok(source)
+}
+
+/// Notes the holes of each file, or warns of them if there is a reason `why_not`.
+fn find_holes(
+    source: &mut Source,
+    recipe: &Recipe,
+    why_not: Option<&str>,
+    warnings: &mut Warnings,
+) -> Result<()> {
+    /// A shorter file may be embedded, and saves next to nothing.
+    const SPARSE_MIN: u64 = 4096;
+    let mut opener = Opener::new(source);
+    let mut sparse = Vec::new();
+    for (id, node) in source.nodes.iter().enumerate() {
+        let Kind::File(size @ SPARSE_MIN..) = node.kind else {
+            continue;
+        };
+        ensure!(
+            size <= MAX_FILE_SIZE,
+            "{}: a file holds at most 16 TiB",
+            source.path(id)
+        );
+        let file = opener.open(id).with_context(|| source.path(id))?;
+        sparse.extend(data_runs(&file, size, recipe.block_size).map(|runs| (id, runs)));
+    }
+    for (id, runs) in sparse {
+        match why_not {
+            Some(message) => warnings.add(message, || source.path(id)),
+            None => source.nodes[id].annex_mut().runs = Some(runs),
+        }
+    }
+    Ok(())
 }

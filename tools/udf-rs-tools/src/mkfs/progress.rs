@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A line on standard error that tells how much has been copied.
+//! A line on standard error that tells how far a long job has come.
 
 use crate::common::text::human_size;
 use std::io::{stderr, IsTerminal, Write};
@@ -15,6 +15,10 @@ pub struct Progress {
     due: Option<Instant>,
     done: u64,
     total: u64,
+    /// What has been done to the bytes.
+    verb: &'static str,
+    /// Whether the job shows its end. One that may be slow does so only if it has been.
+    shows_end: bool,
     /// Whether the cursor stands at the end of our line.
     in_line: bool,
 }
@@ -27,8 +31,24 @@ impl Progress {
         }
     }
 
+    /// Starts the copying of `total` bytes.
     pub fn start(&mut self, total: u64) {
+        self.end_line();
         (self.done, self.total) = (0, total);
+        (self.verb, self.shows_end) = ("copied", true);
+    }
+
+    /// Starts a job that is shown only if it takes a while.
+    pub fn start_slow(&mut self, total: u64, verb: &'static str) {
+        self.start(total);
+        (self.verb, self.shows_end) = (verb, false);
+        self.due = self.due.map(|_| Instant::now() + INTERVAL);
+    }
+
+    fn end_line(&mut self) {
+        if std::mem::take(&mut self.in_line) {
+            let _ = writeln!(stderr());
+        }
     }
 
     pub fn add(&mut self, bytes: u64) {
@@ -39,11 +59,12 @@ impl Progress {
         };
         self.done = done;
         let now = Instant::now();
-        if now >= due || done == self.total {
+        if now >= due || done == self.total && self.shows_end {
+            self.shows_end = true;
             self.due = Some(now + INTERVAL);
             self.in_line = stderr().is_terminal();
-            let percent = done * 100 / self.total;
-            let line = format!("{percent:3}% of {} copied", human_size(self.total));
+            let percent = u128::from(done) * 100 / u128::from(self.total);
+            let line = format!("{percent:3}% of {} {}", human_size(self.total), self.verb);
             let _ = match self.in_line {
                 true => write!(stderr(), "\r{line}"),
                 false => writeln!(stderr(), "{line}"),
@@ -54,8 +75,6 @@ impl Progress {
 
 impl Drop for Progress {
     fn drop(&mut self) {
-        if self.in_line {
-            let _ = writeln!(stderr());
-        }
+        self.end_line();
     }
 }

@@ -2,8 +2,10 @@
 
 //! The hierarchy to be recorded: what a scan of the folder found, without the file data.
 
+use super::attributes::{self, Annex};
 use super::identity::Clock;
 use crate::common::text::{escape, escape_path};
+use crate::common::xattr;
 use anyhow::{anyhow, bail, ensure, Context, Result};
 use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, Stat, CWD};
 use std::collections::HashMap;
@@ -39,10 +41,17 @@ pub enum Kind {
     },
     Fifo,
     Socket,
-    /// The system stream directory (UDF 3.3.7).
+    /// The stream directory of a file, or that of the system (UDF 3.3.7).
     Streams(Range<usize>),
+    /// A stream that is held in memory.
+    Stream(Box<[u8]>),
+    /// A stream of a source on udf_rs that is too long for that, with its size.
+    LongStream(u64),
+    /// A stream for the filesystem's own use (UDF 3.3.5.1).
+    MetadataStream(Box<[u8]>),
+    /// An attribute file (4/9.1).
+    Attributes(Box<[u8]>),
     UniqueIdMap,
-    Users,
     NonAllocatable,
 }
 
@@ -56,10 +65,13 @@ pub struct Node {
     pub accessed: Time,
     pub modified: Time,
     pub changed: Time,
-    /// How many file identifiers name it, parents' among them.
+    /// How many file identifiers of the hierarchy name it, parents' among them.
     pub link_count: u16,
-    /// Its first name. The two roots have none.
+    /// Its first name. The root, stream directories and attribute files have none.
     pub link: Option<usize>,
+    /// The file whose stream, stream directory or attribute file it is.
+    pub owner: Option<NodeId>,
+    annex: Option<Box<Annex>>,
 }
 
 /// A name in a directory.
@@ -84,10 +96,13 @@ pub struct Rules {
 pub struct Source {
     folder: Option<(PathBuf, OwnedFd)>,
     pub nodes: Vec<Node>,
-    /// Those of one directory are adjacent and sorted. System streams come last.
+    /// Those of one directory are adjacent and sorted. Streams come last.
     pub links: Vec<Link>,
-    /// Depth first, each before its children.
+    /// How many of them are not streams.
+    names: usize,
+    /// Depth first, each before its children. Stream directories come last.
     pub directories: Vec<NodeId>,
+    /// The system stream directory.
     pub streams: Option<NodeId>,
 }
 
@@ -112,7 +127,18 @@ impl Node {
             changed: now,
             link_count: 1,
             link: None,
+            owner: None,
+            annex: None,
         }
+    }
+
+    pub fn annex(&self) -> &Annex {
+        static NONE: Annex = Annex::NONE;
+        self.annex.as_deref().unwrap_or(&NONE)
+    }
+
+    pub fn annex_mut(&mut self) -> &mut Annex {
+        self.annex.get_or_insert_with(|| Box::new(Annex::NONE))
     }
 
     // The widths of these fields depend on the architecture.
@@ -128,6 +154,11 @@ impl Node {
             node.changed = time(stat.st_ctime as i64, stat.st_ctime_nsec as u32);
         }
         node
+    }
+
+    /// The mode for a reader that does not see its ACL.
+    pub fn plain_mode(&self) -> u16 {
+        self.annex().narrowed_mode.unwrap_or(self.mode)
     }
 
     /// Its part of [`Source::links`], which is empty unless it is a directory.
@@ -158,9 +189,14 @@ impl Source {
             folder: opened,
             nodes: vec![root],
             links: Vec::new(),
+            names: 0,
             directories: Vec::new(),
             streams: None,
         };
+        if let Some((path, fd)) = &source.folder {
+            let found = attributes::read(&xattr::path_at(fd, b".", || path.join(".")));
+            source.nodes[ROOT].annex_mut().found = found.with_context(|| escape_path(path))?;
+        }
         let (mut pending, mut hard_links) = (vec![ROOT], HashMap::new());
         while let Some(directory) = pending.pop() {
             let (first_link, first_node) = (source.links.len(), source.nodes.len());
@@ -175,6 +211,7 @@ impl Source {
             let added = (first_node..source.nodes.len()).rev();
             pending.extend(added.filter(|&node| source.nodes[node].is_directory()));
         }
+        source.names = source.links.len();
         Ok(source)
     }
 
@@ -232,7 +269,7 @@ impl Source {
             FileType::Socket => Kind::Socket,
             FileType::Unknown => bail!("unknown type of file"),
         };
-        let node = Node::found(kind, &stat, rules.clock);
+        let mut node = Node::found(kind, &stat, rules.clock);
         if node.is_directory() {
             let full = "UDF holds at most 65534 directories in one directory";
             self.count_link(parent).context(full)?;
@@ -243,6 +280,11 @@ impl Source {
                 self.count_link(first).context(full)?;
                 return self.add_link(parent, text, first);
             }
+        }
+        let path = xattr::path_at(fd, name.to_bytes(), || self.host_path(parent).join(text));
+        let found = attributes::read(&path)?;
+        if !found.is_empty() {
+            node.annex_mut().found = found;
         }
         self.add(parent, text, node)
     }
@@ -278,33 +320,58 @@ impl Source {
         self.add(ROOT, NON_ALLOCATABLE_FILE, node)
     }
 
-    /// Adds the system stream directory, unless `streams` is empty.
-    pub fn add_streams(&mut self, streams: Vec<(&[u8], Kind)>, now: Time) -> Result<()> {
+    /// Adds a node that has no name. It takes its IDs, mode and times from `owner`, if it has one.
+    pub fn add_member(&mut self, owner: Option<NodeId>, kind: Kind, now: Time) -> NodeId {
+        let mode = if matches!(kind, Kind::Streams(_)) {
+            0o755
+        } else {
+            0o644
+        };
+        let mut node = Node::made(kind, mode, now);
+        if let Some(file) = owner.map(|owner| &self.nodes[owner]) {
+            (node.uid, node.gid, node.mode) = (file.uid, file.gid, file.plain_mode() & 0o777);
+            (node.accessed, node.modified, node.changed) =
+                (file.accessed, file.modified, file.changed);
+            // No identifier names the stream directory of a file, or its attribute file (4/14.9.6).
+            node.link_count =
+                u16::from(!matches!(node.kind, Kind::Streams(_) | Kind::Attributes(_)));
+            node.owner = owner;
+        }
+        self.nodes.push(node);
+        self.nodes.len() - 1
+    }
+
+    /// Adds the stream directory of `owner`, or that of the system, unless `streams` is empty.
+    pub fn add_streams(
+        &mut self,
+        owner: Option<NodeId>,
+        streams: Vec<(Vec<u8>, Kind)>,
+        now: Time,
+    ) -> Result<Option<NodeId>> {
         if streams.is_empty() {
-            return Ok(());
+            return Ok(None);
         }
-        let (directory, first) = (self.nodes.len(), self.links.len());
-        let kind = Kind::Streams(first..first + streams.len());
-        self.nodes.push(Node::made(kind, 0o755, now));
+        let links = self.links.len()..self.links.len() + streams.len();
+        let directory = self.add_member(owner, Kind::Streams(links), now);
         self.directories.push(directory);
-        self.streams = Some(directory);
         for (name, kind) in streams {
-            let name = std::str::from_utf8(name)?;
-            self.add(directory, name, Node::made(kind, 0o644, now))?;
+            let stream = self.add_member(owner, kind, now);
+            self.nodes[stream].link = Some(self.links.len());
+            self.add_link(directory, std::str::from_utf8(&name)?, stream)?;
         }
-        Ok(())
+        Ok(Some(directory))
     }
 
-    /// The links of the directory hierarchy, without the system streams.
+    /// The links of the directory hierarchy, without the streams.
     pub fn hierarchy(&self) -> &[Link] {
-        let streams = self.streams.map(|node| self.nodes[node].children().start);
-        &self.links[..streams.unwrap_or(self.links.len())]
+        &self.links[..self.names]
     }
 
-    /// The directory that holds the first name of `node`. A root is its own parent.
-    pub fn parent(&self, node: NodeId) -> NodeId {
-        let link = self.nodes[node].link;
-        link.map_or(node, |link| self.links[link].parent)
+    /// The directory that holds the first name of `node`, or else its owner. A root is its own.
+    pub fn parent(&self, id: NodeId) -> NodeId {
+        let node = &self.nodes[id];
+        let holder = node.link.map(|link| self.links[link].parent);
+        holder.or(node.owner).unwrap_or(id)
     }
 
     /// What `name` names in `directory`.
@@ -324,11 +391,15 @@ impl Source {
         names
     }
 
+    fn host_path(&self, node: NodeId) -> PathBuf {
+        let mut path = self.folder.as_ref().map_or("/".into(), |it| it.0.clone());
+        path.extend(self.components(self.nodes[node].owner.unwrap_or(node)));
+        path
+    }
+
     /// The path of `node` on the host, for a message.
     pub fn path(&self, node: NodeId) -> String {
-        let mut path = self.folder.as_ref().map_or("/".into(), |it| it.0.clone());
-        path.extend(self.components(node));
-        escape_path(path.components().as_path())
+        escape_path(self.host_path(node).components().as_path())
     }
 
     /// Goes down a name at a time, so that no path is too long and no link is followed.
@@ -355,8 +426,10 @@ impl<'a> Opener<'a> {
     }
 
     pub fn open(&mut self, node: NodeId) -> io::Result<File> {
-        let link = self.source.nodes[node].link;
-        let link = &self.source.links[link.ok_or(io::ErrorKind::IsADirectory)?];
+        let Some(link) = self.source.nodes[node].link else {
+            return Ok(self.source.open_directory(node)?.into());
+        };
+        let link = &self.source.links[link];
         let directory = match self.directory.take() {
             Some(same) if same.0 == link.parent => same,
             _ => (link.parent, self.source.open_directory(link.parent)?),

@@ -2,6 +2,7 @@
 
 //! An image file or a block device as the place for a volume.
 
+use super::blank;
 use super::options::{BootArea, Options};
 use super::plan::Plan;
 use super::progress::Progress;
@@ -9,7 +10,7 @@ use super::recipe::{Destination, Recipe};
 use super::sink::{Output, Sink};
 use crate::common::device::{self, Access};
 use crate::common::text::escape_path;
-use anyhow::{bail, ensure, Context, Result};
+use anyhow::{ensure, Context, Result};
 use rustix::fs::{copy_file_range, fallocate, major, minor, FallocateFlags};
 use std::fs::{self, File, Metadata};
 use std::io::{self, Seek, SeekFrom};
@@ -20,21 +21,6 @@ use udf_core::format::volume::{access, RECOGNITION_OFFSET};
 /// This much at each end of a device holds the anchors of any earlier UDF volume, and the
 /// signatures of other filesystems and of RAID members.
 const MARKED_LEN: u64 = 516 * 4096;
-
-/// Only to give a name to what is found: any data at all needs `--force`.
-const SIGNATURES: &[(usize, &[u8], &str)] = &[
-    (32769, b"BEA01", "a UDF filesystem"),
-    (32769, b"CD001", "an ISO 9660 filesystem"),
-    (1080, b"\x53\xef", "an ext2, ext3 or ext4 filesystem"),
-    (65600, b"_BHRfS_M", "a Btrfs filesystem"),
-    (0, b"XFSB", "an XFS filesystem"),
-    (0, b"LUKS", "a LUKS volume"),
-    (3, b"NTFS", "an NTFS filesystem"),
-    (3, b"EXFAT", "an exFAT filesystem"),
-    (54, b"FAT1", "a FAT filesystem"),
-    (82, b"FAT32", "a FAT filesystem"),
-    (510, b"\x55\xaa", "a partition table"),
-];
 
 pub struct Target {
     path: PathBuf,
@@ -81,11 +67,11 @@ impl Target {
     }
 
     /// Scans the folder and lays out the volume for this target.
-    pub fn plan(&self, options: &Options) -> Result<Plan> {
+    pub fn plan(&self, options: &Options, progress: &mut Progress) -> Result<Plan> {
         let mut destination = self.destination;
         let recipe = Recipe::new(options, &destination)?;
         if !options.force && !options.no_write {
-            let checked = self.check_unused(&recipe);
+            let checked = self.check_blank(&recipe, progress);
             checked.with_context(|| escape_path(&self.path))?;
         }
         if self.is_refitted(options, &recipe) {
@@ -110,28 +96,13 @@ impl Target {
         fits && recipe.access == access::READ_ONLY && !self.is_device()
     }
 
-    fn check_unused(&self, recipe: &Recipe) -> Result<()> {
-        let (Some((file, _)), Some(size)) = (&self.existing, self.destination.size) else {
-            return Ok(());
-        };
-        let mut start = vec![0; size.min(MARKED_LEN) as usize];
-        file.read_exact_at(&mut start, 0)?;
-        let ours = &start[start.len().min(first_written(recipe) as usize)..];
-        let holds = |at, magic| {
-            start
-                .get(at..)
-                .is_some_and(|it: &[u8]| it.starts_with(magic))
-        };
-        // Erased flash memory reads as ones.
-        if [0, 0xff]
-            .iter()
-            .any(|blank| ours.iter().all(|byte| byte == blank))
-        {
-            return Ok(());
+    fn check_blank(&self, recipe: &Recipe, progress: &mut Progress) -> Result<()> {
+        match (&self.existing, self.destination.size) {
+            (Some((file, _)), Some(size)) => {
+                blank::check_file(file, first_written(recipe)..size, progress)
+            }
+            _ => Ok(()),
         }
-        let known = SIGNATURES.iter().find(|it| holds(it.0, it.1));
-        let found = known.map_or("data, which may be a filesystem", |it| it.2);
-        bail!("it holds {found}; give --force to overwrite it")
     }
 
     /// Records the volume. After a failure a new image is gone, and anything else is unmarked.

@@ -5,9 +5,11 @@
 use super::extents::longest;
 use super::recipe::Recipe;
 use super::source::{Kind, NodeId, Opener, Source, ROOT};
+use crate::common::text::escape_path;
 use anyhow::{bail, ensure, Context, Result};
 use std::collections::BTreeMap;
 use std::fs::File;
+use std::io::ErrorKind::{NotADirectory, NotFound};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 use udf_core::format::address::BlockSize;
@@ -25,9 +27,16 @@ mod ifo {
 }
 
 /// Whether the volume is a Blu-ray disc with a player's directory.
-pub fn is_blu_ray_film(recipe: &Recipe, folder: &Path) -> bool {
-    let has = |name| folder.join(name).is_dir();
-    recipe.media.is_blu_ray() && recipe.metadata.is_some() && (has("BDMV") || has("BDAV"))
+pub fn is_blu_ray_film(recipe: &Recipe, folder: &Path) -> Result<bool> {
+    let has = |name| match folder.join(name).metadata() {
+        Err(error) if matches!(error.kind(), NotFound | NotADirectory) => Ok(false),
+        found => anyhow::Ok(
+            found
+                .with_context(|| escape_path(folder.join(name)))?
+                .is_dir(),
+        ),
+    };
+    Ok(recipe.media.is_blu_ray() && recipe.metadata.is_some() && (has("BDMV")? || has("BDAV")?))
 }
 
 pub fn check_blu_ray_film(source: &Source) -> Result<()> {

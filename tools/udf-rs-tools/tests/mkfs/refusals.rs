@@ -37,6 +37,26 @@ fn a_filesystem_needs_force() {
 }
 
 #[test]
+fn data_anywhere_needs_force() {
+    let scratch = Scratch::new();
+    for (blank, at) in [
+        ("truncate -s 1T v.img", 3 << 20),
+        ("truncate -s 1T v.img", (1u64 << 39) + 513),
+        ("head -c 8M /dev/zero >v.img", (8 << 20) - 1),
+        (r"head -c 8M /dev/zero | tr '\0' '\377' >v.img", 5 << 20),
+    ] {
+        let mark = format!("printf x | dd of=v.img bs=1 seek={at} conv=notrunc status=none");
+        scratch.ok(&format!(
+            "rm -f v.img; {blank}; mkfs.udf_rs -b 4096 v.img 2000; rm v.img; {blank}; {mark}"
+        ));
+        let found = format!("from byte {} on", at / 512 * 512);
+        scratch.expect("mkfs.udf_rs -b 4096 v.img", 1, &found);
+        let kept = format!("dd if=v.img bs=1 skip={at} count=1 status=none");
+        assert_eq!(scratch.ok(&kept), "x");
+    }
+}
+
+#[test]
 fn wrong_options_make_no_image() {
     let scratch = Scratch::with_sample();
     for (options, status, text) in [

@@ -46,7 +46,7 @@ pub fn describe(source: &Source, id: NodeId, name: &str) -> Vec<Entry> {
     };
     // POSIX counts a directory's own dot, which UDF does not have.
     let links = u64::from(node.link_count) + u64::from(node.is_directory());
-    let mode = format | u64::from(node.mode);
+    let mode = format | u64::from(node.plain_mode());
     let attributes = [mode, links, node.uid.into(), node.gid.into(), id as u64 + 1].map(both32);
     let times = [node.modified, node.accessed, node.changed].map(short_date);
     let mut entries = vec![
