@@ -80,7 +80,11 @@ extracts_round_bad_sectors() {
 	dmsetup mknodes
 	expect_error '/long: 1 blocks cannot be read' udfctl extract /dev/mapper/bad out
 	diff -r "$DATA/src/folder" out/folder
-	(($(cmp -l "$DATA/src/long" out/long | wc -l) <= 512))
+	[[ ! -e out/long ]]
+	expect_eq "$(stat -c %s out/long.udfctl-partial)" "$(stat -c %s "$DATA/src/long")"
+	(($(cmp -l "$DATA/src/long" out/long.udfctl-partial | wc -l) <= 512))
+	udfctl extract "$LOOP" out
+	diff -r "$DATA/src" out
 }
 
 keeps_device_nodes() {

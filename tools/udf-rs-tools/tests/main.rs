@@ -4,6 +4,7 @@
 
 #![forbid(unsafe_code)]
 
+mod extract;
 mod fsck;
 mod install;
 mod mkfs;

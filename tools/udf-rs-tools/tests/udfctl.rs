@@ -218,7 +218,9 @@ fn extract_keeps_what_a_cut_off_image_holds() {
         let script = format!("udfctl extract --format {side} v.img {side}");
         scratch.expect(&script, 1, "/docs/inner/long: ");
         let mut expected = scratch.snapshot("src");
-        expected.get_mut("/docs/inner/long").unwrap()[10 * 2048..].fill(0);
+        let mut start = expected.remove("/docs/inner/long").unwrap();
+        start[10 * 2048..].fill(0);
+        expected.insert("/docs/inner/long.udfctl-partial".into(), start);
         assert_same(&scratch.snapshot(side), &expected, side);
     }
 }

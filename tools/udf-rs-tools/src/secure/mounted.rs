@@ -164,9 +164,19 @@ impl Mounted {
             (Errno::ACCESS | Errno::NOTSUP, _) => {
                 format!("{errno}; the kernel's log has the reason")
             }
-            _ => errno.to_string(),
+            _ => return anyhow!(errno).context(self.name.clone()),
         };
         anyhow!("{}: {why}", self.name)
+    }
+}
+
+/// Takes a refusal for nothing to show. A failure to read stays one.
+pub fn unless_refused<T>(result: Result<T>) -> Result<Option<T>> {
+    match result {
+        Err(error) if matches!(error.downcast_ref(), Some(&(Errno::IO | Errno::NOMEM))) => {
+            Err(error)
+        }
+        other => Ok(other.ok()),
     }
 }
 

@@ -4,6 +4,7 @@
 
 use crate::common::device::{open_image, Access};
 use crate::common::text::{date, escape_path};
+use crate::fsck::watch::Watch;
 use anyhow::{Context, Result};
 use clap::{Args, ValueHint};
 use serde_json::{json, Value};
@@ -26,8 +27,11 @@ pub struct History {
 
 impl History {
     pub fn run(&self) -> Result<()> {
-        let volume = Volume::open(open_image(&self.device, Access::Read)?, &Options::default());
-        let states = volume.and_then(|volume| volume.generations());
+        // States are numbered from the oldest, so a list that lacks one would mislead.
+        let watch = Watch::default();
+        let device = watch.over(open_image(&self.device, Access::Read)?);
+        let volume = Volume::open(Box::new(device), &Options::default());
+        let states = watch.verdict(volume.and_then(|volume| volume.generations()));
         let states = states.with_context(|| escape_path(&self.device))?;
         let rows = (1..).zip(states.iter()).map(|(number, state)| {
             json!({

@@ -39,12 +39,17 @@ type Facts = Vec<(&'static str, Value)>;
 
 impl Info {
     pub fn run(&self) -> Result<()> {
-        let facts = self.source.read(|opened| match opened {
-            Opened::Udf(volume, report) => {
-                Ok([identity(&volume), state(&volume, &report)].concat())
-            }
-            Opened::Iso(iso) => iso9660(&iso, self.path_tables),
-        })?;
+        self.source.read(|opened| {
+            self.show(match opened {
+                Opened::Udf(volume, report) => {
+                    [identity(&volume), state(&volume, &report)].concat()
+                }
+                Opened::Iso(iso) => iso9660(&iso, self.path_tables)?,
+            })
+        })
+    }
+
+    fn show(&self, facts: Facts) -> Result<()> {
         let mut out = stdout().lock();
         if self.json {
             return Ok(writeln!(out, "{:#}", Value::from_iter(facts))?);

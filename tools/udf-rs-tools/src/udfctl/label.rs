@@ -7,11 +7,14 @@ use crate::common::device::{self, Access};
 use crate::common::text::{escape, escape_path};
 use crate::drive;
 use crate::fsck::growing::Growing;
+use crate::fsck::watch::Watch;
 use crate::fsck::{self, Writer};
 use anyhow::{bail, ensure, Context, Result};
 use clap::Args;
 use std::io::{stdout, Write};
+use udf_core::env::Device;
 use udf_core::format::name::store_dstring;
+use udf_core::volume::device::BlockDevice;
 use udf_core::volume::{Options, Volume};
 
 /// Show or change the label
@@ -24,17 +27,24 @@ pub struct Label {
     #[command(flatten)]
     source: Source,
     /// The new label: up to 126 Latin-1 characters, or 63 of others
-    #[arg(conflicts_with_all = ["format", "session_start"])]
+    #[arg(conflicts_with_all = ["format", "session_start", "ignore_read_errors"])]
     label: Option<String>,
 }
 
 impl Label {
     pub fn run(&self) -> Result<()> {
-        self.source.read(|opened| match (&self.label, opened) {
-            (Some(label), Opened::Udf(volume, _)) => self.set(label, volume.disk.vat().is_some()),
-            (Some(_), Opened::Iso(_)) => bail!("the label of an ISO 9660 volume cannot be changed"),
-            (None, Opened::Udf(volume, _)) => Ok(writeln!(stdout(), "{}", escape(volume.label()))?),
-            (None, Opened::Iso(iso)) => Ok(writeln!(stdout(), "{}", escape(&*iso.label()))?),
+        let Some(label) = &self.label else {
+            return self.source.read(|opened| {
+                let label = match opened {
+                    Opened::Udf(volume, _) => escape(volume.label()),
+                    Opened::Iso(iso) => escape(&*iso.label()),
+                };
+                Ok(writeln!(stdout(), "{label}")?)
+            });
+        };
+        self.source.read_to_change(|opened| match opened {
+            Opened::Udf(volume, _) => self.set(label, volume.disk.vat().is_some()),
+            Opened::Iso(_) => bail!("the label of an ISO 9660 volume cannot be changed"),
         })
     }
 
@@ -50,23 +60,28 @@ impl Label {
             let set = drive::change(disc, |tree| Ok(tree.set_label(label)?));
             return set.with_context(|| escape_path(path));
         }
-        let device = Growing::new(device::open(path, Access::Exclusive)?)?;
-        let set = match has_vat {
-            true => append(&device, field),
-            false => overwrite(device, label),
-        };
+        let watch = Watch::default();
+        let device = watch.over(Box::new(Growing::new(device::open(
+            path,
+            Access::Exclusive,
+        )?)?));
+        let set = watch.verdict(if has_vat {
+            append(&device, field)
+        } else {
+            overwrite(Box::new(device), label)
+        });
         set.with_context(|| escape_path(path))
     }
 }
 
-fn overwrite(device: Growing, label: &str) -> Result<()> {
-    let volume = Volume::open(Box::new(device), &Options::default())?;
+fn overwrite(device: Device, label: &str) -> Result<()> {
+    let volume = Volume::open(device, &Options::default())?;
     volume.check_writable()?;
     Ok(volume.set_label(label)?)
 }
 
 /// The label in a VAT overrules that of the volume descriptors (UDF 2.2.11).
-fn append(device: &Growing, label: [u8; 128]) -> Result<()> {
+fn append(device: &dyn BlockDevice, label: [u8; 128]) -> Result<()> {
     let survey = fsck::survey(device, None, false)?;
     let domain = survey.volume.disk.header.logical.domain;
     ensure!(

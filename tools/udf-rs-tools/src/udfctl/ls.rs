@@ -2,7 +2,7 @@
 
 //! `udfctl ls`
 
-use super::files::{Extras, Found, Walker};
+use super::files::{Extras, Found, Walker, STDERR};
 use super::source::Source;
 use crate::common::text::{date, escape};
 use anyhow::Result;
@@ -13,8 +13,8 @@ use udf_core::tree::stat::{Kind, Stat};
 
 /// List files without mounting
 ///
-/// Prints one path on each line, with control characters escaped. Damage is reported on
-/// standard error, and the listing goes on.
+/// Prints one path on each line, with control characters escaped. Hidden files are listed too.
+/// Damage and read errors are reported on standard error, and the listing goes on.
 #[derive(Args)]
 pub struct Ls {
     /// Show the mode, owner, group, size and time (UTC) too
@@ -36,7 +36,10 @@ impl Ls {
     pub fn run(&self) -> Result<()> {
         self.source.read(|opened| {
             let files = opened.files(self.extras)?;
-            let (mut walker, mut out) = (Walker::new(&*files), BufWriter::new(stdout().lock()));
+            let (mut walker, mut out) = (
+                Walker::new(&*files, STDERR),
+                BufWriter::new(stdout().lock()),
+            );
             let mut show = |walker: &mut Walker, found: &Found| {
                 Ok(writeln!(out, "{}", self.line(walker, found))?)
             };

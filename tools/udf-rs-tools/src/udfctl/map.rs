@@ -2,7 +2,7 @@
 
 //! `udfctl map`
 
-use super::files::{byte_ranges, Extras, Files, Found, UdfFiles, Walker};
+use super::files::{byte_ranges, Extras, Files, Found, UdfFiles, Walker, STDERR};
 use super::source::{Opened, Source};
 use crate::common::text::human_size;
 use crate::fsck::claims;
@@ -187,7 +187,7 @@ impl Canvas {
             self.paint(footprint.entry, Use::Names);
             Ok(())
         };
-        let mut walker = Walker::new(files);
+        let mut walker = Walker::new(files, STDERR);
         let root = walker.find("/".as_ref())?;
         paint(&mut walker, &root)?;
         walker.descend(&root, paint)?;

@@ -19,8 +19,29 @@ mod stream;
 use anyhow::Result;
 use clap::Parser;
 
-const NOTES: &str = "The exit status is 0 on success, 1 if anything failed and 2 for a wrong \
-command line.";
+const NOTES: &str = "\
+A sector that cannot be read is tried once more. If it fails again, info, ls, map and extract go \
+on without it, say so and fail; history and a change of the label stop.
+
+The exit status is 0 on success, 1 if anything failed and 2 for a wrong command line.
+
+Examples:
+Describe a volume, and list its files without mounting it:
+  udfctl info /dev/sr0
+  udfctl ls -lR /dev/sr0
+Rescue the files of a damaged stick. If that is cut off, run it again:
+  udfctl extract /dev/sdX rescued
+Restore one directory with its owners, ACLs and attributes, as root:
+  udfctl extract --preserve backup.img restored home/alice
+Rename a volume that is not mounted:
+  udfctl label /dev/sdX Holiday
+Save a named stream of a mounted file:
+  udfctl stream get /mnt/setup.exe Zone.Identifier >zone.txt
+Encrypt a folder of a mounted Secure UDF volume:
+  udfctl key new
+  udfctl protect /mnt/private
+Finish a write-once disc, so that any drive reads it:
+  udfctl close --finalise /dev/sr0";
 
 /// Inspect, change and rescue UDF and ISO 9660 volumes
 ///

@@ -4,16 +4,17 @@
 
 use crate::common::device::{open_image, Access};
 use crate::common::text::escape_path;
-use crate::fsck::iso::{self, Format};
+use crate::fsck::iso::Format;
 use crate::fsck::secure::unlock_partition;
 use crate::fsck::volume::Volume;
+use crate::fsck::watch::{OnReadError, Watch};
 use crate::fsck::Report;
 use crate::secure::keys::KeySource;
-use anyhow::{Context, Result};
+use anyhow::{anyhow, ensure, Context, Result};
 use clap::{Args, ValueEnum, ValueHint};
 use std::path::PathBuf;
+use udf_core::env::Device;
 use udf_core::iso9660::{Iso, Options};
-use udf_core::volume::device::BlockDevice;
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 enum Side {
@@ -29,6 +30,9 @@ pub struct Source {
     /// Use the session that starts at this 2048-byte sector
     #[arg(long, value_name = "SECTOR")]
     session_start: Option<u32>,
+    /// Go on with an earlier state of a write-once volume if the newest may be unreadable
+    #[arg(long)]
+    ignore_read_errors: bool,
     /// The image file or block device
     #[arg(value_hint = ValueHint::FilePath)]
     pub device: PathBuf,
@@ -43,19 +47,62 @@ pub enum Opened<'a> {
     Iso(Box<Iso>),
 }
 
+/// `result`, if nothing that it rests on was left unread.
+fn unless_unread<T>(watch: &Watch, result: Result<T>) -> Result<T> {
+    let unreadable = watch.unreadable();
+    let Some(first) = unreadable.first() else {
+        return result;
+    };
+    let len: u64 = unreadable.iter().map(|it| it.end - it.start).sum();
+    let message = format!(
+        "I/O error: {len} bytes of the device cannot be read, the first at {}",
+        first.start
+    );
+    Err(match result {
+        Ok(_) => anyhow!("{message}; the result may be incomplete or out of date"),
+        Err(error) => error.context(message),
+    })
+}
+
 impl Source {
-    /// Opens the volume and gives it to `work`.
-    pub fn read<T>(&self, work: impl FnOnce(Opened) -> Result<T>) -> Result<T> {
-        let image = open_image(&self.device, Access::Read)?;
-        let start = self.session_start.map(|sector| u64::from(sector) * 2048);
-        let _key = unlock_partition(&*image, start, &self.key)?;
-        let opened = self.open(&*image);
-        work(opened.with_context(|| escape_path(&self.device))?)
+    pub fn open_device(&self) -> Result<Device> {
+        open_image(&self.device, Access::Read)
     }
 
-    fn open<'a>(&self, image: &'a dyn BlockDevice) -> Result<Opened<'a>> {
+    /// Opens the volume and gives it to `work`. Both go on past read errors, but then this fails.
+    pub fn read(&self, work: impl FnOnce(Opened) -> Result<()>) -> Result<()> {
+        self.read_from(self.open_device()?, |opened, _| work(opened))
+    }
+
+    /// [`Self::read`], for a device that is open.
+    pub fn read_from(
+        &self,
+        device: Device,
+        work: impl FnOnce(Opened, &Watch) -> Result<()>,
+    ) -> Result<()> {
+        let watch = Watch::new(OnReadError::GoOn);
+        let result = self.read_watched(device, &watch, |opened| work(opened, &watch));
+        unless_unread(&watch, result)
+    }
+
+    /// [`Self::read`], for `work` that changes the volume. It does not start after a read error.
+    pub fn read_to_change(&self, work: impl FnOnce(Opened) -> Result<()>) -> Result<()> {
+        let watch = Watch::default();
+        let checked = |opened: Opened| watch.verdict(Ok(())).and_then(|()| work(opened));
+        watch.verdict(self.read_watched(self.open_device()?, &watch, checked))
+    }
+
+    fn read_watched(
+        &self,
+        device: Device,
+        watch: &Watch,
+        work: impl FnOnce(Opened) -> Result<()>,
+    ) -> Result<()> {
+        let image = watch.over(device);
+        let name = || escape_path(&self.device);
         let start = self.session_start.map(|sector| u64::from(sector) * 2048);
-        let is_iso = || Format::of(image, start) == Format::Iso9660;
+        let _key = unlock_partition(&image, start, &self.key)?;
+        let is_iso = || Format::of(&image, start) == Format::Iso9660;
         if self
             .format
             .map_or_else(is_iso, |side| side == Side::Iso9660)
@@ -64,9 +111,26 @@ impl Source {
                 sbsector: self.session_start,
                 ..Options::default()
             };
-            return Ok(Opened::Iso(iso::open(&self.device, options)?.into()));
+            let iso = Iso::open(Box::new(image), options, None).with_context(name)?;
+            return work(Opened::Iso(iso.into()));
         }
-        let (volume, report) = Volume::open(image, start)?;
-        Ok(Opened::Udf(volume.into(), report))
+        let (volume, report) = Volume::open(&image, start).with_context(name)?;
+        ensure!(
+            self.ignore_read_errors || !may_be_outdated(&volume, watch),
+            "{}: the newest VAT may be among them; copy the medium with ddrescue, or give \
+             --ignore-read-errors to accept an earlier state",
+            name()
+        );
+        work(Opened::Udf(volume.into(), report))
     }
+}
+
+/// Whether the search for the last VAT has passed over sectors that could not be read.
+fn may_be_outdated(volume: &Volume, watch: &Watch) -> bool {
+    let disk = &volume.disk;
+    disk.vat().is_some_and(|(_, vat)| {
+        let start = disk.partitions[usize::from(vat.host.0)].start();
+        let start = disk.medium.block_size.bytes(start);
+        watch.unreadable().iter().any(|range| range.end > start)
+    })
 }

@@ -6,17 +6,16 @@
 //! the attribute `user.udf_rs.stream/OFFSET/NAME`.
 
 use crate::common::text::{escape, escape_path};
+use crate::common::xattr::{self, window, VALUE_MAX};
 use anyhow::{anyhow, bail, ensure, Context, Result};
 use clap::{Args, ValueEnum, ValueHint};
-use rustix::fs::{getxattr, listxattr, removexattr, setxattr, statfs, XattrFlags};
+use rustix::buffer::spare_capacity;
+use rustix::fs::{getxattr, listxattr, removexattr, setxattr, XattrFlags};
 use rustix::io::Errno;
 use std::ffi::OsString;
 use std::io::{self, stdin, stdout, Read, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
-
-const WINDOW_LEN: usize = 65_536;
-const UDF_MAGIC: u64 = 0x1501_3346;
 
 /// Read and write the named streams of a mounted file
 ///
@@ -63,9 +62,10 @@ impl Stream {
     }
 
     fn act(&self) -> Result<()> {
-        // Any other filesystem would keep each window as an attribute of its own.
-        let magic = statfs(&self.file).map_err(explain)?.f_type;
-        ensure!(magic as u64 == UDF_MAGIC, "not on a UDF volume");
+        ensure!(
+            xattr::has_windows(&self.file).map_err(explain)?,
+            "not on a UDF volume"
+        );
         match (self.action, self.name.as_ref().map(|name| name.as_bytes())) {
             (Action::List, None) => self.list(),
             (Action::List, _) | (_, None) => bail!("list takes no stream's name"),
@@ -78,7 +78,7 @@ impl Stream {
     }
 
     fn list(&self) -> Result<()> {
-        let mut names = vec![0; WINDOW_LEN];
+        let mut names = vec![0; VALUE_MAX];
         let len = listxattr(&self.file, &mut names[..]).map_err(explain)?;
         let names = names[..len].split(|&byte| byte == 0);
         for name in names.filter_map(|name| name.strip_prefix(b"user.")) {
@@ -88,23 +88,21 @@ impl Stream {
     }
 
     fn get(&self, name: &[u8]) -> Result<()> {
-        let (mut buffer, mut out) = (vec![0; WINDOW_LEN], stdout().lock());
-        for offset in (0..).step_by(WINDOW_LEN) {
-            let len =
-                getxattr(&self.file, window(offset, name), &mut buffer[..]).map_err(explain)?;
-            out.write_all(&buffer[..len])?;
-            if len < WINDOW_LEN {
-                break;
-            }
-        }
+        let mut out = stdout().lock();
+        let get = |window: &[u8]| {
+            let mut value = Vec::with_capacity(VALUE_MAX);
+            getxattr(&self.file, window, spare_capacity(&mut value)).map_err(explain)?;
+            Ok(value)
+        };
+        xattr::read_stream(get, name, |part| Ok(out.write_all(part)?))?;
         Ok(out.flush()?)
     }
 
     fn put(&self, name: &[u8]) -> Result<()> {
-        let mut buffer = Vec::with_capacity(WINDOW_LEN);
-        for offset in (0..).step_by(WINDOW_LEN) {
+        let mut buffer = Vec::with_capacity(VALUE_MAX);
+        for offset in (0..).step_by(VALUE_MAX) {
             buffer.clear();
-            let len = stdin().take(WINDOW_LEN as u64).read_to_end(&mut buffer)?;
+            let len = stdin().take(VALUE_MAX as u64).read_to_end(&mut buffer)?;
             setxattr(
                 &self.file,
                 window(offset, name),
@@ -112,14 +110,10 @@ impl Stream {
                 XattrFlags::empty(),
             )
             .map_err(explain)?;
-            if len < WINDOW_LEN {
+            if len < VALUE_MAX {
                 break;
             }
         }
         Ok(())
     }
-}
-
-fn window(offset: u64, name: &[u8]) -> Vec<u8> {
-    [format!("user.udf_rs.stream/{offset}/").as_bytes(), name].concat()
 }

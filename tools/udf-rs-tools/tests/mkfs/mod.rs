@@ -2,6 +2,7 @@
 
 //! `mkfs.udf_rs`
 
+pub mod attributes;
 mod bridge;
 mod flags;
 mod folder;

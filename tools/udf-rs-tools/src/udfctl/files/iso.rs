@@ -2,10 +2,8 @@
 
 //! The files of an ISO 9660 volume, through the driver's reader.
 
-use super::{write_sparse, Files, Footprint, Id, Member, CHUNK};
-use anyhow::{Context, Result};
-use std::fs::File;
-use std::os::unix::fs::FileExt;
+use super::{Copied, Files, Footprint, Id, Member, Output, CHUNK};
+use anyhow::Result;
 use udf_core::iso9660::layout::SECTOR;
 use udf_core::iso9660::Iso;
 use udf_core::tree::stat::{Kind, Place, Stat};
@@ -30,27 +28,25 @@ impl Files for Iso {
         Ok(self.read_link(&self.node(link)?)?.to_vec())
     }
 
-    fn copy(&self, id: Id, out: &File) -> Result<()> {
+    fn copy(&self, id: Id, out: Output) -> Result<Copied> {
         let node = self.node(id)?;
         let size = Iso::stat(self, &node).size;
         let (mut buffer, mut failure) = (vec![0; size.min(CHUNK) as usize], None);
         for offset in (0..size).step_by(CHUNK as usize) {
             let chunk = &mut buffer[..CHUNK.min(size - offset) as usize];
             if self.read(&node, offset, chunk).is_ok() {
-                write_sparse(out, chunk, offset)?;
+                out(offset, chunk)?;
                 continue;
             }
             let offsets = (offset..).step_by(SECTOR as usize);
             for (offset, sector) in offsets.zip(chunk.chunks_mut(SECTOR as usize)) {
                 match self.read(&node, offset, sector) {
-                    Ok(()) => out.write_all_at(sector, offset)?,
+                    Ok(()) => out(offset, sector)?,
                     Err(error) => _ = failure.get_or_insert(error),
                 }
             }
         }
-        out.set_len(size)?;
-        let whole = failure.map_or(Ok(()), Err);
-        whole.context("what cannot be read is now zeros")
+        Ok(failure.map_or(Copied::Whole, |error| Copied::Partial(error.into())))
     }
 
     fn footprint(&self, id: Id) -> Result<Footprint> {

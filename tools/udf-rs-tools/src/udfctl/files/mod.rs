@@ -4,6 +4,7 @@
 
 mod iso;
 mod udf;
+mod udf_attributes;
 
 pub use udf::{byte_ranges, UdfFiles};
 
@@ -12,12 +13,11 @@ use crate::common::cli;
 use crate::common::text::escape;
 use anyhow::{anyhow, bail, Context, Error, Result};
 use clap::Args;
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 use std::ffi::OsStr;
-use std::fs::File;
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::FileExt;
+use udf_core::format::bytes;
 use udf_core::tree::stat::{Kind, Stat};
 
 /// The most content that is read at once.
@@ -28,6 +28,35 @@ pub type Id = u64;
 
 /// A name, which is one legal component of a path, and its file.
 pub type Member = (Vec<u8>, Id);
+
+/// Extended attributes by their Linux names.
+pub type Attributes = BTreeMap<Vec<u8>, Vec<u8>>;
+
+/// Takes content and its offset, in ascending order. What it is not given is zeros.
+pub type Output<'a> = &'a mut dyn FnMut(u64, &[u8]) -> Result<()>;
+
+/// Is told of each problem and each warning.
+pub type Reporter<'a> = &'a dyn Fn(&Error);
+
+pub const STDERR: Reporter = &|error| cli::report("udfctl", error);
+
+/// How much of a file could be read.
+#[must_use]
+pub enum Copied {
+    Whole,
+    /// All that its entry describes, though that has this flaw.
+    Flawed(Error),
+    Partial(Error),
+}
+
+impl Copied {
+    pub fn into_whole(self) -> Result<()> {
+        match self {
+            Self::Whole => Ok(()),
+            Self::Flawed(why) | Self::Partial(why) => Err(why),
+        }
+    }
+}
 
 /// What is shown beside the files that a mount would show.
 #[derive(Args, Clone, Copy, Default)]
@@ -53,9 +82,32 @@ pub trait Files {
     fn stat(&self, id: Id) -> Result<Stat>;
     fn list(&self, directory: Id, members: &mut Vec<Member>) -> Result<()>;
     fn target(&self, link: Id) -> Result<Vec<u8>>;
-    /// Writes the content to the empty file `out`. What cannot be read becomes zeros.
-    fn copy(&self, id: Id, out: &File) -> Result<()>;
+    /// Hands `out` all of the content that can be read.
+    fn copy(&self, id: Id, out: Output) -> Result<Copied>;
     fn footprint(&self, id: Id) -> Result<Footprint>;
+
+    /// The ACLs, and the extended attributes that are not streams.
+    fn attributes(&self, _id: Id) -> Result<Attributes> {
+        Ok(Attributes::new())
+    }
+
+    /// Adds the named streams that users may see.
+    fn streams(&self, _id: Id, _members: &mut Vec<Member>) -> Result<()> {
+        Ok(())
+    }
+
+    /// Leaves out `lost+found`. Returns whether there was one.
+    fn forget_lost(&mut self) -> bool {
+        false
+    }
+
+    /// The content of a small file of `size` bytes.
+    fn read_whole(&self, id: Id, size: u64) -> Result<Vec<u8>> {
+        let mut content = vec![0; size as usize];
+        let mut store = |at, chunk: &[u8]| Ok(bytes::store(&mut content, at as usize, chunk)?);
+        self.copy(id, &mut store)?.into_whole()?;
+        Ok(content)
+    }
 }
 
 impl<'a> Opened<'a> {
@@ -64,14 +116,6 @@ impl<'a> Opened<'a> {
             Self::Udf(volume, _) => Box::new(UdfFiles::new(*volume, extras)?),
             Self::Iso(iso) => iso,
         })
-    }
-}
-
-/// Leaves a hole in `out` in place of a chunk of zeros.
-fn write_sparse(out: &File, chunk: &[u8], offset: u64) -> std::io::Result<()> {
-    match chunk.chunks(4096).all(|part| *part == [0; 4096]) {
-        true => Ok(()),
-        false => out.write_all_at(chunk, offset),
     }
 }
 
@@ -96,6 +140,7 @@ impl Found {
 /// Goes through a hierarchy. It reports what is damaged, and goes on.
 pub struct Walker<'a> {
     pub files: &'a dyn Files,
+    reporter: Reporter<'a>,
     entered: HashSet<Id>,
     problems: u64,
 }
@@ -104,9 +149,10 @@ impl<'a> Walker<'a> {
     /// No path is followed past this length, so that memory stays bounded.
     const PATH_MAX: usize = 1 << 16;
 
-    pub fn new(files: &'a dyn Files) -> Self {
+    pub fn new(files: &'a dyn Files, reporter: Reporter<'a>) -> Self {
         Self {
             files,
+            reporter,
             entered: HashSet::new(),
             problems: 0,
         }
@@ -172,12 +218,17 @@ impl<'a> Walker<'a> {
     pub fn check<T>(&mut self, path: &[u8], result: Result<T>) -> Option<T> {
         let report = |error: Error| {
             self.problems += 1;
-            cli::report("udfctl", &error.context(format!("/{}", escape(path))));
+            (self.reporter)(&error.context(format!("/{}", escape(path))));
         };
         result.map_err(report).ok()
     }
 
-    /// Fails if anything was reported.
+    /// Tells of something about the file at `path` that is no failure.
+    pub fn warn(&self, path: &[u8], message: &str) {
+        (self.reporter)(&anyhow!("warning: /{}: {message}", escape(path)));
+    }
+
+    /// Fails if any failure was reported.
     pub fn finish(self) -> Result<()> {
         match self.problems {
             0 => Ok(()),

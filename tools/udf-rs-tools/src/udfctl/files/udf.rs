@@ -2,25 +2,27 @@
 
 //! The files of a UDF volume, through the checker's reader, which goes on past damage.
 
-use super::{write_sparse, Extras, Files, Footprint, Id, Member, CHUNK};
+use super::{Attributes, Copied, Extras, Files, Footprint, Id, Member, Output, CHUNK};
+use crate::common::acl;
 use crate::fsck::claims::{address, key};
-use crate::fsck::secure::is_protected;
 use crate::fsck::survey::Survey;
 use crate::fsck::tree::directory::{self, Record};
-use crate::fsck::tree::node::{read_around_errors, Node};
+use crate::fsck::tree::node::{Flaw, Node};
 use crate::fsck::volume::disk::{Disk, Side};
 use crate::fsck::volume::Volume;
-use crate::fsck::Report;
-use anyhow::{anyhow, bail, ensure, Result};
-use std::fs::File;
+use crate::fsck::{self, Report};
+use anyhow::{anyhow, ensure, Result};
+use std::cell::RefCell;
+use std::collections::HashMap;
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
 use udf_core::env::now;
 use udf_core::format::address::Address;
 use udf_core::format::charset::Utf8;
-use udf_core::format::entry::{file_type, Entry, NO_OWNER};
+use udf_core::format::entry::{file_type, Entry, IndirectEntry, NO_OWNER, STRATEGY_LINKED};
+use udf_core::format::error::Error;
 use udf_core::format::identifier::characteristic;
-use udf_core::format::{attribute, path};
+use udf_core::format::tag::Descriptor;
+use udf_core::format::{attribute, bytes, path};
 use udf_core::tree::stat::{Kind, Stat};
 
 /// Stands in for a root directory that is destroyed.
@@ -34,6 +36,8 @@ pub struct UdfFiles<'a> {
     root: Id,
     lost: Vec<Member>,
     streams: bool,
+    /// The file of each stream that has been listed.
+    owners: RefCell<HashMap<Id, Id>>,
 }
 
 impl<'a> UdfFiles<'a> {
@@ -59,50 +63,175 @@ impl<'a> UdfFiles<'a> {
             root: root.map_or(NO_ROOT, key),
             lost,
             streams: extras.streams,
+            owners: RefCell::default(),
         })
     }
 
-    fn disk(&self) -> &Disk<'a> {
+    pub(super) fn disk(&self) -> &Disk<'a> {
         &self.volume.disk
     }
 
-    fn node(&self, id: Id) -> Result<Node> {
+    pub(super) fn node(&self, id: Id) -> Result<Node> {
         if id < LOST {
-            return Node::load(self.disk(), address(id)).map_err(|why| anyhow!(why));
+            let mut node = Node::load(self.disk(), address(id)).map_err(|why| anyhow!(why))?;
+            if let Err(error) = self.check_newest(&node) {
+                node.flaws.push(Flaw {
+                    kind: fsck::Kind::Unreadable,
+                    clause: "UDF 6.6",
+                    message: format!("it may have a later version: {error}"),
+                });
+            }
+            return Ok(node);
         }
         let mut entry = Entry::new(file_type::DIRECTORY, false, 0, now());
         entry.set_mode(0o700);
         Ok(Node::new(Address::default(), entry))
     }
 
-    /// Adds the names in a directory or a stream directory, each after `prefix`.
-    fn names(&self, node: &Node, prefix: &[u8], members: &mut Vec<Member>) -> Result<()> {
+    /// Fails if the list of a file's entries on WORM media ended at a block that was not read.
+    fn check_newest(&self, node: &Node) -> Result<(), Error> {
+        if node.entry.icb.strategy.get() != STRATEGY_LINKED {
+            return Ok(());
+        }
+        let read = |at| match self.disk().block(at, Side::Main) {
+            Err(error @ Error::Io(_)) => Err(error),
+            block => Ok(block.unwrap_or_default()),
+        };
+        let link = node.at.plus(1);
+        let indirect = IndirectEntry::parse(&read(link)?, link.block.0).ok();
+        let next = indirect.and_then(|indirect| indirect.next.address());
+        next.map_or(Ok(()), |next| read(next).map(drop))
+    }
+
+    /// Hands `out` the content of `node`, without the blocks that cannot be read.
+    fn copy_node(&self, node: &Node, out: Output) -> Result<Copied> {
+        let (disk, block_size) = (self.disk(), self.disk().medium.block_size);
+        if node.is_embedded() {
+            out(0, &node.content(disk, Side::Main)?)?;
+        }
+        let mut buffer = vec![0; node.size().min(CHUNK) as usize];
+        let (mut unreadable, mut cause) = (0u64, None);
+        for (start, extent) in node.recorded(disk) {
+            let len = u64::from(extent.len);
+            let at = |offset| extent.at.plus(block_size.blocks_in(offset) as u32);
+            for offset in (0..len).step_by(CHUNK as usize) {
+                let chunk = &mut buffer[..CHUNK.min(len - offset) as usize];
+                if disk.read(at(offset), Side::Main, chunk).is_ok() {
+                    out(start + offset, chunk)?;
+                    continue;
+                }
+                let offsets = (offset..).step_by(block_size.buffer_len());
+                for (offset, block) in offsets.zip(chunk.chunks_mut(block_size.buffer_len())) {
+                    match disk.read(at(offset), Side::Main, block) {
+                        Ok(()) => out(start + offset, block)?,
+                        Err(error) => {
+                            unreadable += 1;
+                            cause.get_or_insert(error);
+                        }
+                    }
+                }
+            }
+        }
+        if let Some(cause) = cause {
+            let why = anyhow!(cause).context(format!("{unreadable} blocks cannot be read"));
+            return Ok(Copied::Partial(why));
+        }
+        let loss = node.flaws.iter().find(|it| it.kind != fsck::Kind::Entry);
+        Ok(match (loss, check_whole(node)) {
+            (Some(flaw), _) => Copied::Partial(anyhow!(flaw.message.clone())),
+            (None, Err(why)) => Copied::Flawed(why),
+            (None, Ok(())) => Copied::Whole,
+        })
+    }
+
+    /// The content of `node`, which may have `limit` bytes.
+    pub(super) fn content(&self, node: &Node, limit: u64) -> Result<Vec<u8>> {
+        ensure!(node.size() <= limit, "it is too long");
+        let mut content = vec![0; node.size() as usize];
+        let mut store = |at, chunk: &[u8]| Ok(bytes::store(&mut content, at as usize, chunk)?);
+        match self.copy_node(node, &mut store)? {
+            Copied::Partial(why) => Err(why),
+            Copied::Whole | Copied::Flawed(_) => Ok(content),
+        }
+    }
+
+    /// Adds the names in a directory or a stream directory that `is_shown` accepts.
+    pub(super) fn names(
+        &self,
+        node: &Node,
+        is_shown: impl Fn(&Record) -> bool,
+        members: &mut Vec<Member>,
+    ) -> Result<()> {
         let content = directory::read(self.disk(), node)?;
         let records = directory::scan(&content).flatten();
-        let member = |it: Record| ([prefix, &it.host_name()].concat(), key(it.target()));
-        let is_shown = |it: &Record| it.is_member() && !self.is_bookkeeping(node, it);
-        members.extend(records.filter(is_shown).map(member));
+        let shown = records.filter(|it| it.is_member() && is_shown(it));
+        members.extend(shown.map(|it| (it.host_name().to_vec(), key(it.target()))));
         if let Some(gap) = directory::scan(&content).find_map(Result::err) {
-            bail!("names are lost at byte {}: {}", gap.position, gap.why);
+            let why = match self.copy_node(node, &mut |_, _| Ok(()))? {
+                Copied::Partial(why) => why,
+                _ => anyhow!(gap.why),
+            };
+            return Err(why.context(format!("names are lost at byte {}", gap.position)));
         }
         check_whole(node)
     }
 
     /// UDF 1.50 lists unusable blocks in a hidden file of the root (its 2.3.13).
-    fn is_bookkeeping(&self, directory: &Node, record: &Record) -> bool {
-        key(directory.icb) == self.root
+    fn is_bookkeeping(&self, directory: Id, record: &Record) -> bool {
+        const NAMES: [&[u8]; 2] = [b"Non-Allocatable Space", b"Non-Allocatable List"];
+        directory == self.root
             && record.fid.has(characteristic::HIDDEN)
-            && record.host_name().starts_with(b"Non-Allocatable ")
+            && NAMES.contains(&&*record.host_name())
     }
 
+    /// Adds the streams of the file `id` that `is_shown` accepts.
+    fn list_streams(
+        &self,
+        id: Id,
+        is_shown: impl Fn(&Record) -> bool,
+        members: &mut Vec<Member>,
+    ) -> Result<()> {
+        let owner = self.node(id)?;
+        let is_stream = self.owners.borrow().contains_key(&id);
+        let Some(at) = owner.entry.streams.address().filter(|_| !is_stream) else {
+            return Ok(());
+        };
+        ensure!(
+            !self.is_withheld(&owner),
+            "the streams of a protected file are left out"
+        );
+        let directory = self.node(key(at))?;
+        ensure!(
+            directory.file_type() == file_type::STREAM_DIRECTORY,
+            "its stream directory is another kind of file"
+        );
+        let first = members.len();
+        let listed = self.names(&directory, is_shown, members);
+        let streams = members[first..].iter().map(|&(_, stream)| (stream, id));
+        self.owners.borrow_mut().extend(streams);
+        listed
+    }
+
+    /// Adds each stream of a member of a directory as a member, called `FILE:STREAM`.
     fn add_streams(&self, (name, id): &Member, members: &mut Vec<Member>) -> Result<()> {
-        let owner = self.node(*id).ok();
-        let protected = owner.iter().any(|owner| is_protected(self.disk(), owner));
-        ensure!(!protected, "the streams of a protected file are left out");
-        match owner.and_then(|owner| owner.entry.streams.address()) {
-            Some(at) => self.names(&self.node(key(at))?, &[name, &b":"[..]].concat(), members),
-            None => Ok(()),
+        // A file that cannot be read is reported under its own name.
+        if self.node(*id).is_err() {
+            return Ok(());
         }
+        let mut streams = Vec::new();
+        let listed = self.list_streams(*id, |_| true, &mut streams);
+        members.extend(
+            streams
+                .into_iter()
+                .map(|(own, id)| ([name, &b":"[..], &own].concat(), id)),
+        );
+        listed
+    }
+
+    /// The file that has the stream `id`, whose owner and permissions apply to it (UDF 3.3.5.1).
+    fn owner(&self, id: Id) -> Result<Option<Node>> {
+        let owner = self.owners.borrow().get(&id).copied();
+        owner.map(|owner| self.node(owner)).transpose()
     }
 }
 
@@ -141,11 +270,15 @@ impl Files for UdfFiles<'_> {
             _ => Kind::Regular,
         };
         let blocks = node.blocks_recorded(self.disk());
+        let (rights, mode) = match self.owner(id)? {
+            Some(file) => (file.entry, file.entry.mode() & 0o777),
+            None => (*entry, entry.mode()),
+        };
         Ok(Stat {
             kind,
-            mode: entry.mode(),
-            uid: owner(entry.uid.get()),
-            gid: owner(entry.gid.get()),
+            mode,
+            uid: owner(rights.uid.get()),
+            gid: owner(rights.gid.get()),
             links: u32::from(entry.links.get()) + u32::from(node.is_directory()),
             size: match kind {
                 Kind::Symlink => self.target(id).map_or(0, |target| target.len() as u64),
@@ -168,7 +301,10 @@ impl Files for UdfFiles<'_> {
                 members.clone_from(&self.lost);
                 Ok(())
             }
-            _ => self.names(&self.node(directory)?, b"", members),
+            _ => {
+                let is_shown = |it: &Record| !self.is_bookkeeping(directory, it);
+                self.names(&self.node(directory)?, is_shown, members)
+            }
         };
         if self.streams {
             for member in &members.clone() {
@@ -183,35 +319,31 @@ impl Files for UdfFiles<'_> {
 
     fn target(&self, link: Id) -> Result<Vec<u8>> {
         let node = self.node(link)?;
-        ensure!(node.size() <= path::RECORDED_MAX, "the target is too long");
-        let content = node.content(self.disk(), Side::Main)?;
+        let content = self.content(&node, path::RECORDED_MAX)?;
         Ok(path::decode(&content, &Utf8, node.at.block.0)?.to_vec())
     }
 
-    fn copy(&self, id: Id, out: &File) -> Result<()> {
-        let (node, disk) = (self.node(id)?, self.disk());
-        ensure!(!is_protected(disk, &node), "{PROTECTED}");
-        if node.is_embedded() {
-            out.write_all_at(&node.content(disk, Side::Main)?, 0)?;
-        }
-        let (mut buffer, mut unreadable) = (vec![0; node.size().min(CHUNK) as usize], 0);
-        for (offset, extent) in node.recorded(disk) {
-            let len = u64::from(extent.len);
-            for done in (0..len).step_by(CHUNK as usize) {
-                let chunk = &mut buffer[..CHUNK.min(len - done) as usize];
-                let at = extent
-                    .at
-                    .plus(disk.medium.block_size.blocks_in(done) as u32);
-                unreadable += read_around_errors(disk, at, Side::Main, chunk);
-                write_sparse(out, chunk, offset + done)?;
-            }
-        }
-        out.set_len(node.size())?;
-        ensure!(
-            unreadable == 0,
-            "{unreadable} blocks cannot be read, and are now zeros"
-        );
-        check_whole(&node)
+    fn copy(&self, id: Id, out: Output) -> Result<Copied> {
+        let node = self.node(id)?;
+        ensure!(!self.is_withheld(&node), "{PROTECTED}");
+        self.copy_node(&node, out)
+    }
+
+    fn attributes(&self, id: Id) -> Result<Attributes> {
+        let Some(owner) = self.owner(id)? else {
+            return self.attributes_of(&self.node(id)?);
+        };
+        let mut attributes = self.attributes_of(&owner)?;
+        attributes.retain(|name, _| name == acl::ACCESS);
+        Ok(attributes)
+    }
+
+    fn streams(&self, id: Id, members: &mut Vec<Member>) -> Result<()> {
+        self.list_streams(id, |it| !it.fid.has(characteristic::METADATA), members)
+    }
+
+    fn forget_lost(&mut self) -> bool {
+        !std::mem::take(&mut self.lost).is_empty()
     }
 
     fn footprint(&self, id: Id) -> Result<Footprint> {

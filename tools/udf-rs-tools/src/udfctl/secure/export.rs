@@ -7,10 +7,10 @@ use crate::secure::keyring::{self, Ring};
 use crate::secure::keys::{KeySource, Lent};
 use crate::secure::mounted::Mounted;
 use crate::secure::package::{PackageKeys, Packed, Packer};
-use anyhow::{ensure, Context, Result};
+use anyhow::{anyhow, ensure, Context, Result};
 use clap::{Args, ValueHint};
 use std::fs::{self, File, Metadata};
-use std::io::{BufWriter, Read, Write};
+use std::io::{BufWriter, ErrorKind, Read, Write};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::PathBuf;
 use udf_core::env::now;
@@ -22,9 +22,6 @@ use udf_core::format::tag::Stamp;
 use udf_core::format::time::Time;
 use udf_core::secure::control::{request, Status, WINDOW};
 use udf_core::secure::Seal;
-
-/// The attribute through which a stream of any size is read and written.
-pub const STREAM_WINDOW: &str = "user.udf_rs.stream/";
 
 /// Pack a file with its security streams
 ///
@@ -82,8 +79,12 @@ impl Export {
         let status = Mounted::at(&self.file).status()?.0;
         let id = Some(status.policy.key).filter(|id| *id != KeyId::default());
         let _key = id.map(|id| borrow_key(&self.source, &id)).transpose()?;
+        let metadata = self
+            .file
+            .metadata()
+            .with_context(|| escape_path(&self.file))?;
         ensure!(
-            self.file.is_file(),
+            metadata.is_file(),
             "{}: only a file can be exported",
             escape_path(&self.file)
         );
@@ -150,7 +151,12 @@ impl Export {
                         .filter(|it| it.len() == window.len())
                         .with_context(changed)?;
                 }
-                None => file.read_exact(&mut window).with_context(changed)?,
+                None => file
+                    .read_exact(&mut window)
+                    .map_err(|error| match error.kind() {
+                        ErrorKind::UnexpectedEof => anyhow!(changed()),
+                        _ => anyhow!(error).context(mounted.name.clone()),
+                    })?,
             }
             packer.write(&window)?;
         }

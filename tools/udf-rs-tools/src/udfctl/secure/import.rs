@@ -2,9 +2,10 @@
 
 //! `udfctl import`
 
-use super::export::{borrow_key, STREAM_WINDOW};
+use super::export::borrow_key;
 use super::rule::stream_of;
 use crate::common::text::{escape, escape_path};
+use crate::common::xattr;
 use crate::secure::keys::KeySource;
 use crate::secure::mounted::{log_records, Mounted};
 use crate::secure::package::{preview, PackageKeys, Packed, Unpacker};
@@ -283,7 +284,7 @@ fn unpack(
             value = keys.decrypt_stream(&compress(&name, &Utf8)?, value)?;
         }
         for offset in (0..value.len().max(1)).step_by(WINDOW as usize) {
-            let window = [format!("{STREAM_WINDOW}{offset}/").as_bytes(), &name].concat();
+            let window = xattr::window(offset as u64, &name);
             mounted.set_attribute(&window, bytes::take(&mut &value[offset..], WINDOW))?;
         }
     }

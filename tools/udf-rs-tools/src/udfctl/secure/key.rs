@@ -5,6 +5,7 @@
 use crate::common::device::{open_image, Access};
 use crate::common::text::escape_path;
 use crate::fsck::secure::partition_key;
+use crate::fsck::watch::Watch;
 use crate::secure::keyring::{self, Ring};
 use crate::secure::keys::{parse_id, KeySource};
 use crate::secure::mounted::Mounted;
@@ -71,7 +72,13 @@ fn key_of(target: &Path) -> Result<KeyId> {
     let id = match of_file {
         Ok(id) if id != KeyId::default() => Some(id),
         _ if target.is_dir() || !target.exists() => of_file.map(|_| None)?,
-        _ => partition_key(&*open_image(target, Access::Read)?, None),
+        _ => {
+            let watch = Watch::default();
+            let id = partition_key(&watch.over(open_image(target, Access::Read)?), None);
+            watch
+                .verdict(anyhow::Ok(id))
+                .with_context(|| escape_path(target))?
+        }
     };
     id.with_context(|| format!("{}: it has no key", escape_path(target)))
 }

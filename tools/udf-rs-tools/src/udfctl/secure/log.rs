@@ -7,6 +7,7 @@ use crate::common::text::{date, escape};
 use crate::secure::mounted::{log_records, Mounted};
 use anyhow::{Context, Result};
 use clap::{Args, ValueHint};
+use rustix::io::Errno;
 use serde_json::json;
 use std::io::{stdout, Write};
 use std::path::{Path, PathBuf};
@@ -123,7 +124,10 @@ impl Log {
 
     fn show(&self, path: &Path) -> Result<()> {
         let (file, mut out) = (Mounted::at(path), stdout().lock());
-        let is_directory = path.is_dir();
+        let is_directory = path
+            .metadata()
+            .map_err(|error| file.explain(Errno::from_io_error(&error).unwrap_or(Errno::IO)))?
+            .is_dir();
         let records = log_records(&file.log()?).with_context(|| file.name.clone())?;
         for record in &records {
             let fixed: LogRecord = bytes::load(record, 0).unwrap_or_default();

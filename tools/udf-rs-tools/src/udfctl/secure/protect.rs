@@ -7,7 +7,7 @@ use super::log::{parse_actions, Strategies};
 use crate::common::text::escape_path;
 use crate::secure::keyring;
 use crate::secure::keys::parse_id;
-use crate::secure::mounted::Mounted;
+use crate::secure::mounted::{unless_refused, Mounted};
 use crate::secure::{CipherName, MacName};
 use anyhow::{bail, ensure, Context, Result};
 use clap::{Args, ValueHint};
@@ -100,7 +100,7 @@ impl Protect {
         let own = Mounted::at(path).policy()?.key;
         let parent = fs::canonicalize(path)?
             .parent()
-            .and_then(|path| Mounted::at(path).policy().ok());
+            .map_or(Ok(None), |path| unless_refused(Mounted::at(path).policy()))?;
         let mut known = [self.key, Some(own), parent.map(|policy| policy.key)]
             .into_iter()
             .flatten();

@@ -5,7 +5,7 @@
 use super::log::action_names;
 use super::rule::describe;
 use crate::secure::algorithm_name;
-use crate::secure::mounted::Mounted;
+use crate::secure::mounted::{unless_refused, Mounted};
 use anyhow::Result;
 use clap::{Args, ValueHint};
 use serde_json::{json, Value};
@@ -69,7 +69,9 @@ impl Status {
                 .then(|| action_names(actions, is_directory).join(","))
         };
         // Somebody who may not read the file is not shown these.
-        let rules = (functions & function::ACCESS_CONTROL != 0).then(|| file.access_rules().ok());
+        let rules = (functions & function::ACCESS_CONTROL != 0)
+            .then(|| unless_refused(file.access_rules()))
+            .transpose()?;
         let rules: Vec<_> = rules
             .flatten()
             .iter()
@@ -77,8 +79,7 @@ impl Status {
             .collect();
         let licenses = match status.licenses.get() {
             0 => Vec::new(),
-            _ => file
-                .stream(&[stream::LICENSE, stream::LICENSE_SPACED])
+            _ => unless_refused(file.stream(&[stream::LICENSE, stream::LICENSE_SPACED]))?
                 .unwrap_or_default(),
         };
         let licenses = records::split(&licenses)
