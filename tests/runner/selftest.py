@@ -104,7 +104,8 @@ class Worker:
         report = Report(test.name)
         data = self._products.work / test.name
         data.mkdir()
-        settings = {name: os.environ.get(name, "") for name in ("FS", "UDF_RS_IMAGES")}
+        passed = ("FS", "UDF_RS_IMAGES", "UDF_RS_RELEASED")
+        settings = {name: os.environ.get(name, "") for name in passed}
         settings |= {"CHECK": pattern, "DATA": str(data), "LC_ALL": "C"}
         try:
             if "prepare" in test.phases:

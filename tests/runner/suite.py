@@ -94,10 +94,11 @@ def _selftests(products: Products, tests: list[Selftest], check: str) -> list[Re
 def suite(directory: Path) -> int:
     names, _, check = os.environ.get("T", "").partition(":")
     patterns = names.replace(",", " ").split() or ["*"]
-    if images := os.environ.get("UDF_RS_IMAGES"):
-        if not any(Path(images).glob("*.img.xz")):
-            raise RunError(f"UDF_RS_IMAGES={images!r} holds no *.img.xz")
-        os.environ["UDF_RS_IMAGES"] = str(Path(images).resolve())
+    for variable, pattern in (("UDF_RS_IMAGES", "*.img.xz"), ("UDF_RS_RELEASED", "*/*.img.xz")):
+        if folder := os.environ.get(variable):
+            if not any(Path(folder).glob(pattern)):
+                raise RunError(f"{variable}={folder!r} holds no {pattern}")
+            os.environ[variable] = str(Path(folder).resolve())
 
     products = build(directory)
     tests = _select(products.project / "tests/selftests", patterns)
