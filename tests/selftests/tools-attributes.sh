@@ -13,10 +13,14 @@ prepare() {
 	mkfs.udf_rs -q -b 2048 blank.img 4000
 }
 
-# describe DIR: also the ACLs of Secure UDF, the long stream and where the holes are.
+# describe DIR: with the ACLs, which Secure UDF does not list, and where the holes are.
 describe() {
-	python3 -IS "$TESTS/selftests/common/manifest.py" "$1"
-	(cd "$1" && getfacl --numeric . folder folder/* denied node)
+	python3 -IS "$TESTS/selftests/common/manifest.py" "$1" | sed '/^# file/,$d'
+	(
+		cd "$1"
+		getfacl --numeric . ./* folder/*
+		getfattr --dump --match '^(user|trusted|security)' --encoding hex . ./* folder/*
+	)
 	python3 -IS -c 'import os, sys
 file = os.open(sys.argv[1], os.O_RDONLY)
 for at in range(0, os.fstat(file).st_size, 1 << 19):
@@ -58,6 +62,9 @@ round_trip() {
 	describe /mnt | diff expected -
 	expect_error 'Permission denied' setpriv --reuid 1001 --regid 1001 --clear-groups cat /mnt/denied
 	setpriv --reuid 1004 --regid 1004 --clear-groups cmp /mnt/denied "$SOURCE/denied"
+	mkfs.udf_rs -q --from /mnt copy
+	udfctl extract --preserve copy copied
+	describe copied | diff expected -
 	udfctl extract --preserve image out
 	describe out | diff expected -
 
@@ -169,8 +176,9 @@ an_unreadable_target() {
 	truncate -s 8M target.img
 	printf unread | dd of=target.img bs=1M seek=5 conv=notrunc status=none
 	cp target.img before
-	with_bad_sector target.img unread
+	attach target.img
 	expect_error 'from byte 5242880 on' mkfs.udf_rs "$LOOP"
+	with_bad_sector target.img unread
 	expect_error 'cannot tell whether it is blank' mkfs.udf_rs /dev/mapper/bad
 	cmp target.img before
 }

@@ -77,13 +77,20 @@ impl Annex {
 }
 
 /// The attributes of the file at `path`.
-pub fn read(path: &Path) -> Result<BTreeMap<Vec<u8>, Value>> {
+pub fn read(path: &Path, kind: &Kind) -> Result<BTreeMap<Vec<u8>, Value>> {
     let names = xattr::list(path).map_err(io::Error::from);
+    let mut names = BTreeSet::from_iter(names.context("cannot list its attributes")?);
+    // Not every filesystem lists its ACLs. Secure UDF does not.
+    match kind {
+        Kind::Symlink(_) => {}
+        Kind::Directory(_) => names.extend([acl::ACCESS, acl::DEFAULT].map(Vec::from)),
+        _ => _ = names.insert(acl::ACCESS.into()),
+    }
     let mut found = BTreeMap::new();
-    for name in names.context("cannot list its attributes")? {
+    for name in names {
         let value = match (xattr::get(path, &name), name.strip_prefix(xattr::USER)) {
-            // It has gone since it was listed.
             (Err(Errno::NODATA), _) => continue,
+            (Err(Errno::NOTSUP), _) if acl::is_acl(&name) => continue,
             (Err(Errno::TOOBIG), Some(stream)) => {
                 let get = |window: &[u8]| Ok(xattr::get(path, window)?);
                 xattr::read_stream(get, stream, |_| Ok(())).map(Value::Long)

@@ -194,7 +194,8 @@ impl Source {
             streams: None,
         };
         if let Some((path, fd)) = &source.folder {
-            let found = attributes::read(&xattr::path_at(fd, b".", || path.join(".")));
+            let own = xattr::path_at(fd, b".", || path.join("."));
+            let found = attributes::read(&own, &source.nodes[ROOT].kind);
             source.nodes[ROOT].annex_mut().found = found.with_context(|| escape_path(path))?;
         }
         let (mut pending, mut hard_links) = (vec![ROOT], HashMap::new());
@@ -282,7 +283,7 @@ impl Source {
             }
         }
         let path = xattr::path_at(fd, name.to_bytes(), || self.host_path(parent).join(text));
-        let found = attributes::read(&path)?;
+        let found = attributes::read(&path, &node.kind)?;
         if !found.is_empty() {
             node.annex_mut().found = found;
         }
