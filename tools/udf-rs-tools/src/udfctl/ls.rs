@@ -2,14 +2,15 @@
 
 //! `udfctl ls`
 
-use super::files::{Extras, Found, Walker, STDERR};
+use super::files::{narrowed, Extras, Found, Walker, STDERR};
 use super::source::Source;
+use crate::common::acl;
 use crate::common::text::{date, escape};
 use anyhow::Result;
 use clap::Args;
 use std::ffi::OsString;
 use std::io::{stdout, BufWriter, Write};
-use udf_core::tree::stat::{Kind, Stat};
+use udf_core::tree::stat::Kind;
 
 /// List files without mounting
 ///
@@ -18,6 +19,9 @@ use udf_core::tree::stat::{Kind, Stat};
 #[derive(Args)]
 pub struct Ls {
     /// Show the mode, owner, group, size and time (UTC) too
+    ///
+    /// A + marks a file with an ACL. Its mode shows what the whole group and all others may do,
+    /// not the ACL's mask. A ? marks one whose attributes cannot be read.
     #[arg(short, long)]
     long: bool,
     /// List everything below the directory
@@ -74,14 +78,21 @@ impl Ls {
             }
             _ => stat.size.to_string(),
         };
-        let (mode, time) = (mode(stat), date(stat.modified));
+        let time = date(stat.modified);
+        let mode = match walker.check(&found.path, walker.files.attributes(found.id)) {
+            None => mode(stat.kind, stat.mode) + "?",
+            Some(all) if all.keys().any(|name| acl::is_acl(name)) => {
+                mode(stat.kind, narrowed(stat.mode, &all)) + "+"
+            }
+            Some(_) => mode(stat.kind, stat.mode),
+        };
         format!("{mode} {uid:>5} {gid:>5} {size:>12} {time} {path}")
     }
 }
 
 /// The type and permissions as ls(1) shows them.
-fn mode(stat: &Stat) -> String {
-    let mut text = String::from(match stat.kind {
+fn mode(kind: Kind, mode: u16) -> String {
+    let mut text = String::from(match kind {
         Kind::Regular => '-',
         Kind::Directory => 'd',
         Kind::Symlink => 'l',
@@ -91,7 +102,7 @@ fn mode(stat: &Stat) -> String {
         Kind::Socket => 's',
     });
     for (class, execute) in [(2, b"-xSs"), (1, b"-xSs"), (0, b"-xTt")] {
-        let (bits, special) = (stat.mode >> (3 * class), stat.mode >> (9 + class) & 1);
+        let (bits, special) = (mode >> (3 * class), mode >> (9 + class) & 1);
         text.push(if bits & 4 != 0 { 'r' } else { '-' });
         text.push(if bits & 2 != 0 { 'w' } else { '-' });
         text.push(execute[usize::from(special << 1 | bits & 1)].into());

@@ -169,6 +169,7 @@ fn without_its_acl_a_file_gives_nobody_more() {
     }
     scratch.ok("mkfs.udf_rs -f --from src v.img 2000; udfctl extract --streams v.img streams");
     assert_eq!(scratch.ok("stat -c %a streams/?:s"), expected);
+    scratch.expect("udfctl ls -l v.img 0", 0, "-rw-------+ ");
 }
 
 #[test]

@@ -5,7 +5,7 @@
 use super::{has_time, Directory, Folder};
 use crate::common::text::escape;
 use crate::common::{acl, xattr};
-use crate::udfctl::files::{Attributes, Files, Found, Member, Walker};
+use crate::udfctl::files::{narrowed, Attributes, Files, Found, Member, Walker};
 use anyhow::{Context, Error, Result};
 use rustix::fs::{self, AtFlags, Gid, Mode, Stat, Timespec, Timestamps, Uid};
 use rustix::io::Errno;
@@ -33,12 +33,6 @@ fn is_refusal(errno: Errno) -> bool {
         errno,
         Errno::NOTSUP | Errno::PERM | Errno::ACCESS | Errno::TOOBIG | Errno::RANGE | Errno::INVAL
     )
-}
-
-fn narrowed(mode: u16, attributes: &Attributes) -> u16 {
-    attributes
-        .get(acl::ACCESS)
-        .map_or(mode, |acl| acl::narrowed(mode, acl))
 }
 
 impl Folder<'_> {

@@ -9,8 +9,8 @@ mod udf_attributes;
 pub use udf::{byte_ranges, UdfFiles};
 
 use super::source::Opened;
-use crate::common::cli;
 use crate::common::text::escape;
+use crate::common::{acl, cli};
 use anyhow::{anyhow, bail, Context, Error, Result};
 use clap::Args;
 use std::collections::{BTreeMap, HashSet};
@@ -31,6 +31,13 @@ pub type Member = (Vec<u8>, Id);
 
 /// Extended attributes by their Linux names.
 pub type Attributes = BTreeMap<Vec<u8>, Vec<u8>>;
+
+/// The part of `mode` that holds without the ACL among `attributes`.
+pub fn narrowed(mode: u16, attributes: &Attributes) -> u16 {
+    attributes
+        .get(acl::ACCESS)
+        .map_or(mode, |acl| acl::narrowed(mode, acl))
+}
 
 /// Takes content and its offset, in ascending order. What it is not given is zeros.
 pub type Output<'a> = &'a mut dyn FnMut(u64, &[u8]) -> Result<()>;
