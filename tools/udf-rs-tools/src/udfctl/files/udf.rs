@@ -136,7 +136,12 @@ impl<'a> UdfFiles<'a> {
             let why = anyhow!(cause).context(format!("{unreadable} blocks cannot be read"));
             return Ok(Copied::Partial(why));
         }
-        let loss = node.flaws.iter().find(|it| it.kind != fsck::Kind::Entry);
+        let loss = node.flaws.iter().find(|it| {
+            !matches!(
+                it.kind,
+                fsck::Kind::Entry | fsck::Kind::Size | fsck::Kind::Descriptors
+            )
+        });
         Ok(match (loss, check_whole(node)) {
             (Some(flaw), _) => Copied::Partial(anyhow!(flaw.message.clone())),
             (None, Err(why)) => Copied::Flawed(why),
@@ -235,9 +240,10 @@ impl<'a> UdfFiles<'a> {
     }
 }
 
-fn check_whole(node: &Node) -> Result<()> {
+/// Fails at a flaw, unless it is a departure whose meaning is plain, as the C driver makes them.
+pub(super) fn check_whole(node: &Node) -> Result<()> {
     let mut flaws = node.flaws.iter();
-    let flaw = flaws.find(|flaw| flaw.kind != crate::fsck::Kind::Descriptors);
+    let flaw = flaws.find(|flaw| flaw.kind != fsck::Kind::Descriptors);
     flaw.map_or(Ok(()), |flaw| Err(anyhow!(flaw.message.clone())))
 }
 

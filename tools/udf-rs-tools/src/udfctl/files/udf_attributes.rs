@@ -2,6 +2,7 @@
 
 //! The extended attributes and the ACLs of a file on a UDF volume.
 
+use super::udf::check_whole;
 use super::{Attributes, Member, UdfFiles};
 use crate::common::acl;
 use crate::fsck::claims::key;
@@ -67,9 +68,7 @@ impl UdfFiles<'_> {
             file.file_type() == file_type::ATTRIBUTES,
             "it is another kind of file"
         );
-        if let Some(flaw) = file.flaws.first() {
-            bail!(flaw.message.clone());
-        }
+        check_whole(&file)?;
         let space = self.content(&file, MAX_ATTRIBUTE_FILE)?;
         if let Some(why) = fault(&space) {
             bail!(why);
