@@ -137,8 +137,8 @@ fails_while_frozen() {
 	fsfreeze -f /mnt
 	syscalls shut_down /mnt 2
 	fsfreeze -u /mnt
-	expect_error Read-only timeout -s KILL 60 mkdir /mnt/folder
-	expect_error Read-only tee /mnt/synced
+	expect_error 'Read-only file system' timeout -s KILL 60 mkdir /mnt/folder
+	expect_error 'Read-only file system' tee /mnt/synced
 	expect_error 'Input/output error' sync -f /mnt
 	expect_match "$(</proc/mounts)" emergency_ro
 	mount -o remount,ro /mnt

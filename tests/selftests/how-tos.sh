@@ -55,7 +55,7 @@ master_a_blu_ray() {
 rescue_a_volume() {
 	cp "$DATA/damaged.img" disk
 	attach disk
-	expect_error /mnt mount -t udf_rs "$LOOP" /mnt
+	expect_error "$INVALID_MOUNT" mount -t udf_rs "$LOOP" /mnt
 	expect_match "$(take_log)" 'damaged anchor'
 	DEV=$LOOP how_to rescue-a-volume
 	diff -r "$DATA/src" rescued
@@ -70,7 +70,7 @@ record_over_days() {
 	drive "insert dvd+r 8192"
 	for step in record-first-day record-next-day record-last-day; do
 		DEV=$DRIVE how_to "$step"
-		expect_eq "$(drive violations restart)" ""
+		expect_silent drive violations restart
 	done
 	expect_match "$(udfctl disc "$DRIVE")" finalised
 	mount -t udf -o ro "$DRIVE" /mnt

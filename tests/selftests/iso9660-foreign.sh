@@ -92,7 +92,7 @@ finds() {
 refused_alike() {
 	local FS
 	for FS in iso9660 udf_rs; do
-		expect_error mount mount_image "$DATA/$1.img" "ro,$2"
+		expect_error "$INVALID_MOUNT" mount_image "$DATA/$1.img" "ro,$2"
 	done
 }
 

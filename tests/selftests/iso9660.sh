@@ -104,7 +104,7 @@ damage() {
 	while read -r path cause; do
 		# Each mount has a limit on its messages.
 		sample iso-damaged
-		fails_with "$cause" cat "/mnt/$path"
+		fails_with 'Structure needs cleaning|Input/output error|not supported' "$cause" cat "/mnt/$path"
 		expect_eq "$(</mnt/good)$(</mnt/torn/good)" goodgood
 		umount /mnt
 	done <<-END
@@ -124,7 +124,7 @@ damage() {
 
 volume_set() {
 	sample iso-set-2
-	fails_with "volume 1 of the set is missing" cat /mnt/span
+	fails_with 'No such device or address' "volume 1 of the set is missing" cat /mnt/span
 	umount /mnt
 	attach "$DATA/iso-set-1.img" 512 --read-only
 	sample iso-set-2 "device=$LOOP"
@@ -162,7 +162,7 @@ never_written() {
 	unset -f mount
 	mount_image "$DATA/$1.img"
 	expect_error 'Read-only' touch /mnt/new
-	expect_error . mount -o remount,rw /mnt
+	expect_error 'write-protected|Permission denied' mount -o remount,rw /mnt
 	expect_match "$(shown_options)" ^,ro,
 }
 

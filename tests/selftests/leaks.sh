@@ -38,11 +38,11 @@ round() {
 		umount /mnt
 	done
 	for name in "${REFUSED[@]}"; do
-		expect_error mount mount -t udf_rs -o ro,iocharset=iso8859-1 "${loops[$name]}" /mnt
+		expect_error "$INVALID_MOUNT" mount -t udf_rs -o ro,iocharset=iso8859-1 "${loops[$name]}" /mnt
 	done
 	name=ro,device=${loops[ecma-set-1]}
-	expect_error mount mount -t udf_rs -o "$name,unknown" "${loops[ecma-set-3]}" /mnt
-	expect_error mount mount -t udf_rs -o "$name" "${loops[ecma-set-3]}" /mnt
+	expect_error "$INVALID_MOUNT" mount -t udf_rs -o "$name,unknown" "${loops[ecma-set-3]}" /mnt
+	expect_error "$INVALID_MOUNT" mount -t udf_rs -o "$name" "${loops[ecma-set-3]}" /mnt
 	mount -t udf_rs -o "$name,device=${loops[ecma-set-2]}" "${loops[ecma-set-3]}" /mnt
 	umount /mnt
 

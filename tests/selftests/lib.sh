@@ -7,6 +7,9 @@
 TESTS=${BASH_SOURCE[0]%/selftests/*}
 FS=${FS:-udf_rs}
 KSFT_SKIP=4
+# How busybox and util-linux, before and since the new mount API, word EINVAL from a mount.
+# shellcheck disable=SC2034 # for the tests
+INVALID_MOUNT='Invalid argument|wrong fs type|fsconfig'
 
 _checks=0
 _failures=0
@@ -88,7 +91,15 @@ fail() {
 
 # expect_eq ACTUAL EXPECTED [WHAT]
 expect_eq() {
+	[[ $1$2 ]] || fail "line ${BASH_LINENO[0]}: both are empty, as after a failure; use expect_silent"
 	[[ $1 == "$2" ]] || fail "${3:-line ${BASH_LINENO[0]}}: got '$1', expected '$2'"
+}
+
+# expect_silent COMMAND...: the command succeeds, and prints nothing.
+expect_silent() {
+	local output
+	output=$("$@")
+	[[ -z $output ]] || fail "$*: printed '$output'"
 }
 
 # expect_match TEXT REGEX

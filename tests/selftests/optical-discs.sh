@@ -45,7 +45,7 @@ life_of() {
 	is_filled 7000000
 	umount /mnt
 	# The C driver needs sr to look at the disc again.
-	expect_eq "$(drive violations restart "save $(IFS= && echo "$*").img")" ""
+	expect_silent drive violations restart "save $(IFS= && echo "$*").img"
 	c_driver_agrees "$DRIVE"
 }
 

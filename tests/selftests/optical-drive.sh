@@ -65,7 +65,7 @@ history() {
 	expect_match "$(</proc/mounts)" "udf_rs ro,[^ ]*vat=2"
 	expect_eq "$(</mnt/first)" first
 	umount /mnt
-	expect_error . mount -t udf_rs -o vat=4 "$DRIVE" /mnt
+	expect_error "$INVALID_MOUNT" mount -t udf_rs -o vat=4 "$DRIVE" /mnt
 	expect_match "$(take_log)" "no VAT of that number"
 }
 
@@ -124,7 +124,7 @@ read_error() {
 disc_change() {
 	new_disc dvd+rw
 	mount_rw "$DRIVE"
-	expect_error . sg_start --eject /dev/sg0
+	expect_error 'removal prevented' sg_start --verbose --eject /dev/sg0
 	expect_error "mounted or in use" mkfs.udf_rs --force "$DRIVE"
 	drive "insert dvd+rw 8192"
 	expect_error "Input/output error|Read-only" dd if="$DATA/filler" of=/mnt/file count=1 conv=fsync
@@ -145,7 +145,7 @@ recorded_disc() {
 	mount_rw "$DRIVE"
 	photos_are_changed
 	umount /mnt
-	expect_eq "$(drive violations restart "save $1.added.img")" ""
+	expect_silent drive violations restart "save $1.added.img"
 }
 
 added_is_sound() {

@@ -123,7 +123,7 @@ lost_key() {
 	take_key 0
 	expect_error 'key not available' rm -r vault
 	udfctl discard vault suite?
-	expect_eq "$(ls)" ""
+	expect_silent ls
 	sound
 }
 
@@ -245,7 +245,7 @@ without_secure_udf() {
 	rmmod udf_rs
 	insmod "$DATA/without.ko"
 	trap 'cd /; umount /mnt; rmmod udf_rs; insmod "$MODULE"' EXIT
-	expect_error . mount_image "$DATA/aes.img" ro
+	expect_error "$INVALID_MOUNT" mount_image "$DATA/aes.img" ro
 	use archive
 	take_log >/dev/null
 	expect_eq "$(secure refusals suite1)" ENOTSUP

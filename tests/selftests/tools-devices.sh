@@ -58,7 +58,7 @@ refuses_what_does_not_fit() {
 a_dead_name_becomes_removable() {
 	cp "$DATA/dangling.img" image
 	mount_image image
-	expect_error victim rm -r /mnt/folder/victim
+	expect_error 'victim.*Structure needs cleaning' rm -r /mnt/folder/victim
 	umount /mnt
 	expect_error '/folder/victim.*repaired' fsck.udf_rs -y image
 	mount_image image

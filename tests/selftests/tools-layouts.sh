@@ -51,7 +51,7 @@ reads_back() {
 	if [[ $2 == iso9660 ]]; then
 		# isofs gives each name of a file its own inode.
 		sed -E 's/ same=[^ ]*//' found "$DATA/expected" | sort | uniq --unique >differing
-		expect_eq "$(<differing)" ""
+		expect_silent cat differing
 	else
 		same_files "$DATA/expected" found
 	fi

@@ -95,7 +95,7 @@ damaged_files() {
 		# Each mount has a limit on its messages.
 		umount /mnt
 		sample udf-damaged
-		fails_with "$cause" cat "/mnt/$path"
+		fails_with 'Structure needs cleaning|not supported' "$cause" cat "/mnt/$path"
 	done <causes
 }
 
@@ -107,8 +107,8 @@ directory_loop() {
 strategies() {
 	sample ecma-strategies
 	expect_eq "$(cat /mnt/{array,chain,master,tree,worm})" "$(printf 'version %s' 0 3 4 5 1)"
-	fails_with loop cat /mnt/loop
-	fails_with "private ICB strategy" cat /mnt/private
+	fails_with 'Structure needs cleaning' loop cat /mnt/loop
+	fails_with 'not supported' "private ICB strategy" cat /mnt/private
 }
 
 versions_and_records() {
@@ -122,8 +122,8 @@ extended_descriptors() {
 	sample ecma-files
 	counts_from /mnt/extended 1 5000
 	expect_eq "$(bytes_at /mnt/continued $((300 * 2048)) 100)" end
-	fails_with "a transformed extent" cat /mnt/packed
-	fails_with "transformed content" cat /mnt/transformed
+	fails_with 'not supported' "a transformed extent" cat /mnt/packed
+	fails_with 'not supported' "transformed content" cat /mnt/transformed
 }
 
 file_sets() {
@@ -149,7 +149,7 @@ volume_set() {
 	counts_from /mnt/span 1 12288
 	expect_eq "$(cat /mnt/{far,near})" "volume 1volume 3"
 	expect_match "$(shown_options)" ",${options%,*},"
-	expect_error . mount -o remount,rw /mnt
+	expect_error 'write-protected|Permission denied' mount -o remount,rw /mnt
 }
 
 wrong_members() {

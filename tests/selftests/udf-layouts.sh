@@ -34,7 +34,7 @@ has_outcome() {
 	if [[ $outcome == says ]]; then
 		said_once "$text"
 	else
-		expect_eq "$(driver_log)" "" "the log"
+		expect_silent driver_log
 	fi
 }
 

@@ -50,7 +50,7 @@ character_set() {
 refused_alike() {
 	local FS
 	for FS in udf udf_rs; do
-		expect_error mount mount_image "$DATA/$1.img" "ro${2:+,$2}"
+		expect_error "$INVALID_MOUNT" mount_image "$DATA/$1.img" "ro${2:+,$2}"
 	done
 }
 

@@ -201,7 +201,7 @@ remount() {
 	seq 5000 >first
 	mount -o remount,ro /mnt
 	fsck.udf_rs -n "$IMAGE"
-	expect_error Read-only touch second
+	expect_error 'Read-only file system' touch second
 	mount -o remount,rw /mnt
 	seq 5000 >second
 	cmp first second
@@ -278,7 +278,7 @@ write_protected() {
 	cp "$IMAGE" original
 	expect_error 'protect|read-only' mount -t udf_rs -w -o loop "$IMAGE" /mnt
 	mount_image "$IMAGE"
-	expect_error Read-only touch /mnt/file
+	expect_error 'Read-only file system' touch /mnt/file
 	expect_error 'protect|read-only' mount -o remount,rw /mnt
 	umount /mnt
 	cmp original "$IMAGE"

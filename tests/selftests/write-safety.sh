@@ -139,7 +139,7 @@ meet_damage() {
 
 damage_stops_writing() {
 	meet_damage rw
-	expect_error Read-only touch /mnt/later
+	expect_error 'Read-only file system' touch /mnt/later
 	eventually is_read_only
 	umount /mnt
 	mount -t udf_rs -o ro "$LOOP" /mnt

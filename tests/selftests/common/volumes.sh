@@ -51,7 +51,7 @@ driver_log() {
 # refuses FILE OPTIONS TEXT: the mount fails, and the log has one line, with TEXT in it.
 refuses() {
 	take_log >/dev/null
-	expect_error mount mount_image "$1" "ro${2:+,$2}"
+	expect_error "$INVALID_MOUNT" mount_image "$1" "ro${2:+,$2}"
 	said_once "$3"
 }
 
@@ -62,12 +62,12 @@ said_once() {
 	[[ $log == *"$1"* && $log != *$'\n'* ]] || fail "the log should say '$1' once: '$log'"
 }
 
-# fails_with TEXT COMMAND...: the command fails, and the log gives TEXT as the cause.
+# fails_with ERROR TEXT COMMAND...: the command fails so, and the log gives TEXT as the cause.
 fails_with() {
 	local log
-	expect_error . "${@:2}"
+	expect_error "$1" "${@:3}"
 	log=$(driver_log)
-	[[ $log == *"$1"* ]] || fail "${*:2}: the log should say '$1': '$log'"
+	[[ $log == *"$2"* ]] || fail "${*:3}: the log should say '$2': '$log'"
 }
 
 # bytes_at FILE OFFSET COUNT

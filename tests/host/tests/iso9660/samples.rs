@@ -182,7 +182,8 @@ fn volume_set() {
     assert_eq!(disc.text("last"), "last");
     assert_eq!(disc.read("span"), Err(Error::MissingVolume(1)));
     for wrong in ["iso-set-2", "iso-512"] {
-        assert!(disc.0.add_member(device(sample_file(wrong))).is_err());
+        let added = disc.0.add_member(device(sample_file(wrong)));
+        assert!(matches!(added, Err(Error::Invalid(_))), "{added:?}");
     }
     disc.0.add_member(device(sample_file("iso-set-1"))).unwrap();
     assert!(disc.read("span") == Ok(counting(1, 8192)));

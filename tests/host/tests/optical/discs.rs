@@ -208,7 +208,10 @@ fn mkfs_keeps_what_a_disc_holds() {
     let rewritable = Rig::formatted("cd-rw", 4096);
     rewritable.add("file", b"kept");
     assert!(rewritable.mkfs("").unwrap_err().contains("--force"));
-    assert!(rewritable.mkfs("--force --pow").is_err());
+    assert!(rewritable
+        .mkfs("--force --pow")
+        .unwrap_err()
+        .contains("--pow"));
     rewritable.mkfs("--no-write").unwrap();
     assert_eq!(rewritable.read_only().get("file").unwrap(), b"kept");
     for options in ["--force", "--force -m cdr", "--force"] {

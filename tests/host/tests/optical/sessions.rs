@@ -96,7 +96,7 @@ fn a_session_whose_opening_is_cut_off_is_completed() {
             let mount = rig.mount();
             mount.put("lost", &counting(0, 2 << 20)).unwrap();
             rig.control(&format!("cut {cut}"));
-            assert!(mount.sync().is_err());
+            assert!(matches!(mount.sync(), Err(Error::Io(_))));
             drop(mount);
             rig.control("restart");
             assert_eq!(names(&rig.read_only()), ["a"]);
@@ -131,7 +131,9 @@ fn every_earlier_state_can_be_shown() {
             assert_eq!(mount.get("file").unwrap(), [version; 5000]);
             assert_read_only(&mount, "earlier state");
         }
-        assert!(state(0).is_err() && state(5).is_err());
+        for number in [0, 5] {
+            assert!(matches!(state(number), Err(Error::Invalid(_))));
+        }
     });
 }
 
