@@ -319,9 +319,11 @@ impl<'a> Search<'a> {
                 Err(error) => return Err(error),
             }
         }
-        self.pass_over(unread);
         let is_virtual = |map: &PartitionMap| matches!(map, PartitionMap::Virtual(_));
-        if inside.is_none() && found.maps.iter().any(is_virtual) {
+        if !found.maps.iter().any(is_virtual) {
+            self.pass_over(unread);
+        } else if inside.is_none() {
+            // What cannot be read here is met again in the search for the last VAT.
             let known = |start: &u64| {
                 found
                     .partitions
@@ -361,7 +363,7 @@ impl<'a> Search<'a> {
     /// The start of the partition that the last recorded sector says it lies in.
     fn last_partition_start(&self) -> Result<Option<u64>> {
         let mut start = None;
-        let skipped = super::vat::scan_back(
+        super::vat::scan_back(
             self.device,
             self.block_size,
             Sector(0),
@@ -376,7 +378,6 @@ impl<'a> Search<'a> {
                 Ok(true)
             },
         )?;
-        self.pass_over(skipped);
         Ok(start)
     }
 }

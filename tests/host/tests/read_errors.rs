@@ -247,7 +247,6 @@ fn udf() {
     for layout in LAYOUTS {
         let disk = populated(layout);
         let before = Model::read(&Mount::read_only(&disk).unwrap()).unwrap();
-        eprintln!("{layout} {:?}", std::time::Instant::now());
         with_each_fault(layout, &disk.image(), |device| udf_session(device, &before));
     }
 }
