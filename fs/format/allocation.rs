@@ -5,7 +5,7 @@
 use super::address::{Address, Block, BlockSize, FileBlock, LbAddr, PartitionRef};
 use super::bytes::{self, recorded, Le16, Le32};
 use super::error::{Error, Result};
-use super::tag::{descriptors, Descriptor, Tag};
+use super::tag::{descriptors, Tag};
 
 const LEN_MASK: u32 = 0x3fff_ffff;
 
@@ -52,22 +52,6 @@ recorded! {
 
 descriptors! {
     AllocationExtent: ALLOCATION_EXTENT, Allocation;
-}
-
-impl AllocationExtent {
-    /// The descriptors that the continuation extent `bytes` holds.
-    ///
-    /// Its tag may name any location: Linux before 5.12 could write a descriptor over that field.
-    pub fn descriptors(bytes: &[u8], location: u32) -> Result<&[u8]> {
-        let damaged = |why| Self::KIND.damaged(location, why);
-        let tag = Tag::verify(bytes, None).map_err(damaged)?;
-        if tag.id.get() != Self::ID {
-            return Err(damaged("the block holds another kind of descriptor"));
-        }
-        let header: Self = bytes::load(bytes, 0).unwrap_or_default();
-        bytes::slice(bytes, Self::SIZE, header.descriptors_len.get() as usize)
-            .map_err(|_| damaged("its descriptors pass the end of the block"))
-    }
 }
 
 /// Counts the blocks of a file that its descriptors cover, one descriptor after another.

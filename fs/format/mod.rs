@@ -8,6 +8,7 @@ pub mod address;
 pub mod allocation;
 pub mod attribute;
 pub mod bytes;
+pub mod chain;
 pub mod charset;
 pub mod crc;
 pub mod entity;

@@ -10,9 +10,9 @@ use crate::format::allocation::{
     Allocation, AllocationExtent, AllocationForm, Coverage, ExtentKind,
 };
 use crate::format::bytes;
+use crate::format::chain::{Chains, Field};
 use crate::format::entry::Entry;
 use crate::format::error::{Error, Result, Structure};
-use crate::format::tag::Descriptor;
 
 /// The continuation extents of one file: enough for the most extents, each after a hole.
 const MAX_CHAIN_BYTES: usize = 256 << 20;
@@ -58,7 +58,7 @@ impl Volume {
             }
             env::checkpoint()?;
             let len = self.read_checked(at, &mut buffer, |bytes| {
-                AllocationExtent::descriptors(bytes, at.block.0).map(<[u8]>::len)
+                self.chains().parse(bytes, at.block.0).map(<[u8]>::len)
             })?;
             let list = bytes::slice(&buffer, AllocationExtent::SIZE, len)?;
             next = visit_list(list, head.form, at.partition, visit)?;
@@ -118,13 +118,7 @@ impl Volume {
 
     /// The continuation blocks that `count` descriptors need if the entry has `room` bytes.
     pub fn continuations_for(&self, count: usize, form: AllocationForm, room: usize) -> usize {
-        let in_entry = form.descriptors_in(room);
-        let rest @ 1.. = count.saturating_sub(in_entry) else {
-            return 0;
-        };
-        let in_block = form.descriptors_in(self.continuation_room());
-        // Each list but the last gives up one place to point at the next.
-        rest.div_ceil(in_block.saturating_sub(1).max(1))
+        self.chains().blocks_for(count, Field { form, room })
     }
 
     /// Spreads `allocations` over `room` bytes of an entry and the blocks of `chain`.
@@ -136,42 +130,17 @@ impl Volume {
         chain: &[Address],
         store: &mut dyn FnMut(Address, &[u8]) -> Result,
     ) -> Result<Vec<u8>> {
-        let mut next_blocks = chain.iter();
-        let mut fill = |room: usize| {
-            let next = next_blocks.next().map(|&at| Allocation {
-                kind: ExtentKind::Continuation,
-                len: self.block_size().get(),
-                at,
-            });
-            let places = form.descriptors_in(room).checked_sub(next.is_some().into());
-            let mut list = Vec::new();
-            for allocation in allocations.take(places.ok_or(Error::NoSpace)?).chain(next) {
-                let at = list.len();
-                list.resize(at.saturating_add(form.descriptor_len()), 0)?;
-                form.store(&mut list, at, &allocation)?;
-            }
-            Ok(list)
-        };
-        let head = fill(room)?;
-        for &at in chain {
-            let (list, mut block) = (fill(self.continuation_room())?, self.block_buffer()?);
-            let header = AllocationExtent {
-                descriptors_len: (list.len() as u32).into(),
-                ..AllocationExtent::default()
-            };
-            header.encode(&list, self.stamp(), at.block.0, &mut block)?;
-            store(at, &block)?;
-        }
-        match allocations.next() {
-            None => Ok(head),
-            Some(_) => Err(Error::NoSpace),
-        }
+        self.chains()
+            .encode(allocations, Field { form, room }, chain, store)
     }
 
-    fn continuation_room(&self) -> usize {
-        self.block_size()
-            .buffer_len()
-            .saturating_sub(AllocationExtent::SIZE)
+    /// How continuation blocks are recorded.
+    pub fn chains(&self) -> Chains {
+        Chains {
+            block_size: self.block_size(),
+            stamp: self.stamp(),
+            revision: self.revision(),
+        }
     }
 }
 

@@ -10,8 +10,9 @@ use udf_core::format::allocation::{
     Allocation, AllocationExtent, AllocationForm, Coverage, ExtentKind,
 };
 use udf_core::format::bytes;
+use udf_core::format::chain::Chains;
 use udf_core::format::entry::{file_type, Entry, IndirectEntry, STRATEGY_LINKED, STRATEGY_SINGLE};
-use udf_core::format::error::{Error, Result};
+use udf_core::format::error::{Damage, Error, Result};
 use udf_core::format::tag::{Descriptor, Tag};
 use udf_core::tree::MAX_FILE_SIZE;
 
@@ -261,6 +262,17 @@ impl Node {
     }
 }
 
+impl Disk<'_> {
+    /// How continuation blocks are recorded.
+    pub fn chains(&self) -> Chains {
+        Chains {
+            block_size: self.medium.block_size,
+            stamp: self.header.stamp,
+            revision: self.header.revision(),
+        }
+    }
+}
+
 /// Fills `buffer` from `at` on, with zeros for the blocks that fail. Returns how many did.
 pub fn read_around_errors(disk: &Disk, at: Address, side: Side, buffer: &mut [u8]) -> usize {
     if disk.read(at, side, buffer).is_ok() {
@@ -321,19 +333,31 @@ impl List {
                 return Err(Error::Invalid("it loops"));
             }
             let blocks = next.continuation_blocks(disk.medium.block_size)?;
-            let location;
-            (location, field) = disk.parse_blocks(at, blocks.len(), |raw| {
-                let descriptors = AllocationExtent::descriptors(raw, at.block.0)?;
-                let tag: Tag = bytes::load(raw, 0).unwrap_or_default();
-                Ok((tag.location.get(), descriptors.to_vec()))
-            })?;
-            if location != at.block.0 {
-                self.flaw = Some(Flaw {
-                    kind: Kind::Descriptors,
-                    clause: "4/7.2.8",
-                    message: format!("the continuation at block {} names another", at.block.0),
-                });
-            }
+            let read = |check: &dyn Fn(&[u8]) -> Result| {
+                disk.parse_blocks(at, blocks.len(), |raw| {
+                    check(raw)?;
+                    Ok(Chains::split(raw, at.block.0)?.to_vec())
+                })
+            };
+            field = match read(&|raw| AllocationExtent::parse(raw, at.block.0).map(drop)) {
+                // The C driver checks no tag here, and so still reads the file.
+                Err(Error::Damaged(Damage { why, .. })) => {
+                    let field = read(&|_| Ok(()))?;
+                    let kind = match read(&|raw| disk.chains().parse(raw, at.block.0).map(drop)) {
+                        Ok(_) if self.flaw.is_some() => None,
+                        Ok(_) => Some(Kind::Descriptors),
+                        Err(_) => Some(Kind::Extents),
+                    };
+                    let flaw = kind.map(|kind| Flaw {
+                        kind,
+                        clause: "4/7.2",
+                        message: format!("the continuation at block {}: {why}", at.block.0),
+                    });
+                    self.flaw = flaw.or(self.flaw.take());
+                    field
+                }
+                field => field?,
+            };
             self.continuations.extend(blocks);
         }
     }
