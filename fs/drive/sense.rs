@@ -7,6 +7,7 @@ use core::fmt;
 const RECOVERED: u8 = 1;
 const NOT_READY: u8 = 2;
 const MEDIUM_ERROR: u8 = 3;
+const HARDWARE_ERROR: u8 = 4;
 const ILLEGAL_REQUEST: u8 = 5;
 const UNIT_ATTENTION: u8 = 6;
 const DATA_PROTECT: u8 = 7;
@@ -33,6 +34,11 @@ impl Sense {
     /// The drive is spinning up, formatting, closing or emptying its cache.
     pub fn is_busy(self) -> bool {
         matches!(self, Self(NOT_READY, 4, 1 | 4 | 7 | 8))
+    }
+
+    /// The command failed, which says nothing about what the drive or the disc can do.
+    pub fn is_failure(self) -> bool {
+        matches!(self.0, MEDIUM_ERROR | HARDWARE_ERROR | ABORTED)
     }
 
     /// The drive tells of an event, such as a reset, instead of running the command.

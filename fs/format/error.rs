@@ -213,6 +213,11 @@ impl Error {
         matches!(self, Self::Io(_)).then_some(self)
     }
 
+    /// Whether it says nothing about the medium or the request, so that another try may succeed.
+    pub fn is_transient(&self) -> bool {
+        matches!(self, Self::Io(_) | Self::NoMemory | Self::Interrupted)
+    }
+
     /// Whether the device gave no bytes.
     pub fn is_unread(&self) -> bool {
         matches!(self, Self::Io(_) | Self::Unrecorded(_) | Self::PastEnd(_))

@@ -1,11 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! POSIX ACLs. They are kept as extended attributes, in the form that `getxattr` gives them.
+//!
+//! An access ACL is made to agree with the inode's mode whenever it is read. A mount option, or a
+//! system that knows no ACLs, may have changed the mode alone.
 
 use super::inode::{Inode, Locked};
 use super::prelude::*;
 use super::xattr::Expect;
-use super::{bindings, from_status, Driver};
+use super::{bindings, from_status, Driver, FileSystem};
 use core::ptr::null_mut;
 use kernel::error::{from_err_ptr, to_result};
 
@@ -21,14 +24,64 @@ fn name(kind: u32) -> &'static [u8] {
     }
 }
 
-/// The ACLs of a file that is about to be made.
+/// An ACL, or the lack of one.
 ///
 /// # Invariants
 ///
-/// Each pointer is null or a counted reference.
+/// The pointer is null or a counted reference.
+struct Acl(*mut bindings::posix_acl);
+
+impl Acl {
+    /// The ACL of `kind` that `inode` has. One that is damaged gives `EUCLEAN`.
+    fn read<T: Driver>(inode: &Inode<T>, kind: u32) -> Result<Self> {
+        let value = match recorded(inode, kind) {
+            Err(error) if error == ENODATA => return Ok(Self(null_mut())),
+            value => value?,
+        };
+        let mut acl = match Self::parse(&value) {
+            Err(error) if error != ENOMEM => {
+                T::report_bad_acl(inode);
+                return Err(EUCLEAN);
+            }
+            acl => acl?,
+        };
+        if kind == bindings::ACL_TYPE_ACCESS && !acl.0.is_null() {
+            let (flags, mode) = (bindings::GFP_KERNEL, inode.mode());
+            // SAFETY: The ACL is valid. The reference is replaced by another, or by null.
+            to_result(unsafe { bindings::__posix_acl_chmod(&mut acl.0, flags, mode) })?;
+        }
+        Ok(acl)
+    }
+
+    fn parse(value: &[u8]) -> Result<Self> {
+        let namespace = (&raw mut bindings::init_user_ns).cast();
+        // SAFETY: The pointer and the length are those of a slice.
+        let acl = Self(from_err_ptr(unsafe {
+            bindings::posix_acl_from_xattr(namespace, value.as_ptr().cast(), value.len())
+        })?);
+        if !acl.0.is_null() {
+            // SAFETY: The ACL is referenced.
+            to_result(unsafe { bindings::posix_acl_valid(namespace, acl.0) })?;
+        }
+        Ok(acl)
+    }
+
+    fn into_raw(self) -> *mut kernel::bindings::posix_acl {
+        core::mem::ManuallyDrop::new(self).0.cast()
+    }
+}
+
+impl Drop for Acl {
+    fn drop(&mut self) {
+        // SAFETY: This gives up the reference that `self` owns; null is allowed.
+        unsafe { bindings::posix_acl_release(self.0) };
+    }
+}
+
+/// The ACLs of a file that is about to be made.
 pub(super) struct Inherited {
-    access: *mut bindings::posix_acl,
-    default: *mut bindings::posix_acl,
+    access: Acl,
+    default: Acl,
 }
 
 impl Inherited {
@@ -39,28 +92,45 @@ impl Inherited {
         to_result(unsafe {
             bindings::posix_acl_create(directory.as_raw(), mode, &mut default, &mut access)
         })?;
-        Ok(Self { access, default })
+        Ok(Self {
+            access: Acl(access),
+            default: Acl(default),
+        })
     }
 
-    /// Gives them to the new file.
-    pub(super) fn store<T: Driver>(&self, inode: &Inode<T>) -> Result {
+    /// Gives them to the new file, which was made with `mode`.
+    pub(super) fn store<T: Driver>(&self, inode: &Inode<T>, mode: u16) -> Result {
         let both = [
-            (bindings::ACL_TYPE_DEFAULT, self.default),
-            (bindings::ACL_TYPE_ACCESS, self.access),
+            (bindings::ACL_TYPE_DEFAULT, self.default.0),
+            (bindings::ACL_TYPE_ACCESS, self.access.0),
         ];
         let mut present = both.into_iter().filter(|(_, acl)| !acl.is_null());
-        // SAFETY: See the invariants.
-        present.try_for_each(|(kind, acl)| unsafe { store(inode, kind, acl, inode.mode()) })
+        // SAFETY: Each ACL is referenced.
+        present.try_for_each(|(kind, acl)| unsafe { store(inode, kind, acl, mode) })
     }
 }
 
-impl Drop for Inherited {
-    fn drop(&mut self) {
-        // SAFETY: This gives up the references that `self` owns; null is allowed.
-        unsafe {
-            bindings::posix_acl_release(self.access);
-            bindings::posix_acl_release(self.default);
-        }
+fn may_have<T: FileSystem>(inode: &Inode<T>) -> bool {
+    // SAFETY: The inode is alive.
+    unsafe { bindings::inode_may_have_acl(inode.as_raw()) }
+}
+
+/// Whether `inode` has an access ACL that is not damaged.
+pub(super) fn has_sound<T: Driver>(inode: &Inode<T>) -> Result<bool> {
+    match may_have(inode).then(|| Acl::read(inode, bindings::ACL_TYPE_ACCESS)) {
+        Some(Ok(acl)) => Ok(!acl.0.is_null()),
+        Some(Err(error)) if error != EUCLEAN => Err(error),
+        _ => Ok(false),
+    }
+}
+
+/// Has the access ACL of `inode` read again, because its mode has changed.
+pub(super) fn forget<T: FileSystem>(inode: &Inode<T>) {
+    // Pairs with the exchange by which a reader claims the cache before it looks at the mode.
+    core::sync::atomic::fence(core::sync::atomic::Ordering::SeqCst);
+    if may_have(inode) {
+        // SAFETY: The inode is alive.
+        unsafe { bindings::forget_cached_acl(inode.as_raw(), bindings::ACL_TYPE_ACCESS as c_int) };
     }
 }
 
@@ -80,7 +150,7 @@ fn recorded<T: Driver>(inode: &Inode<T>, kind: u32) -> Result<crate::env::Vec<u8
     }
 }
 
-/// Records and caches the ACL of `kind`.
+/// Records the ACL of `kind`.
 ///
 /// # Safety
 ///
@@ -110,15 +180,28 @@ unsafe fn store<T: Driver>(
         };
         record(inode, kind, Some(&value), mode)?;
     }
-    // SAFETY: The inode is alive, and the cache takes a reference of its own.
-    unsafe { bindings::set_cached_acl(inode.as_raw(), kind as c_int, acl) };
+    // SAFETY: The inode is alive.
+    unsafe { bindings::forget_cached_acl(inode.as_raw(), kind as c_int) };
     Ok(())
 }
 
 /// # Safety
 ///
-/// The kernel calls this as `get_inode_acl` for an inode of type `T`.
+/// The kernel calls this as `get_acl` for an inode of type `T`.
 pub(super) unsafe extern "C" fn get<T: Driver>(
+    _idmap: *mut bindings::mnt_idmap,
+    dentry: *mut bindings::dentry,
+    kind: c_int,
+) -> *mut kernel::bindings::posix_acl {
+    // SAFETY: The caller keeps the dentry, and so its inode, alive.
+    let inode = unsafe { Inode::<T>::from_raw((*dentry).d_inode) };
+    Acl::read(inode, kind as u32).map_or_else(Error::to_ptr, Acl::into_raw)
+}
+
+/// # Safety
+///
+/// The kernel calls this as `get_inode_acl` for an inode of type `T`.
+pub(super) unsafe extern "C" fn get_for_inode<T: Driver>(
     inode: *mut bindings::inode,
     kind: c_int,
     rcu: bool,
@@ -126,26 +209,15 @@ pub(super) unsafe extern "C" fn get<T: Driver>(
     if rcu {
         return ECHILD.to_ptr();
     }
-    // SAFETY: Outside RCU the caller keeps the inode alive. The parser is given a slice, and the
-    // reference that it returns is either handed on or given up.
-    let read = || unsafe {
-        let value = match recorded::<T>(Inode::from_raw(inode), kind as u32) {
-            Err(error) if error == ENODATA => return Ok(null_mut()),
-            value => value?,
-        };
-        let namespace = (&raw mut bindings::init_user_ns).cast();
-        let acl = from_err_ptr(bindings::posix_acl_from_xattr(
-            namespace,
-            value.as_ptr().cast(),
-            value.len(),
-        ))?;
-        if !acl.is_null() && bindings::posix_acl_valid(namespace, acl) != 0 {
-            bindings::posix_acl_release(acl);
-            return Err(EUCLEAN);
-        }
-        Ok(acl)
-    };
-    read().map_or_else(Error::to_ptr, |acl| acl.cast())
+    // SAFETY: It may be called from any task.
+    let needs_none = || unsafe { bindings::may_override_permissions() };
+    // SAFETY: Outside RCU the caller keeps the inode alive.
+    match Acl::read(unsafe { Inode::<T>::from_raw(inode) }, kind as u32) {
+        Ok(acl) => acl.into_raw(),
+        // The VFS looks at the caller's capabilities after this error, and after no other.
+        Err(_) if kind as u32 == bindings::ACL_TYPE_ACCESS && needs_none() => EACCES.to_ptr(),
+        Err(error) => error.to_ptr(),
+    }
 }
 
 /// # Safety
@@ -162,7 +234,8 @@ pub(super) unsafe extern "C" fn set<T: Driver>(
     let mut change = || unsafe {
         let (inode, kind) = (Locked::<T>::from_raw((*dentry).d_inode), kind as u32);
         let mut mode = inode.mode();
-        if kind == bindings::ACL_TYPE_ACCESS && !acl.is_null() {
+        let sets_mode = kind == bindings::ACL_TYPE_ACCESS && !acl.is_null();
+        if sets_mode {
             to_result(bindings::posix_acl_update_mode(
                 idmap,
                 inode.as_raw(),
@@ -171,12 +244,10 @@ pub(super) unsafe extern "C" fn set<T: Driver>(
             ))?;
         }
         store(inode, kind, acl, mode)?;
-        if mode & 0o7777 != inode.mode() {
-            inode.set_mode(mode);
-            inode.set_changed(inode.now());
-            T::mode_changed(inode)?;
+        if sets_mode {
+            T::set_mode(inode, mode & 0o7777)?;
         }
-        Ok(())
+        inode.sync_if_synchronous()
     };
     from_status(change())
 }

@@ -2,9 +2,14 @@
 
 //! The page cache of a regular file, and its memory mappings.
 
+use super::folio::Folio;
 use super::inode::Inode;
+use super::iomap::Direction;
 use super::{bindings, block_map, iomap, writeback, zeroed, Driver};
+use core::ops::Range;
 use core::ptr::null_mut;
+use kernel::error::{from_err_ptr, from_result, to_result};
+use kernel::page::{PAGE_SHIFT, PAGE_SIZE};
 use kernel::prelude::*;
 
 pub(super) fn table<T: Driver>() -> &'static bindings::address_space_operations {
@@ -27,6 +32,30 @@ pub(super) fn table<T: Driver>() -> &'static bindings::address_space_operations 
     }
 }
 
+/// Puts empty single pages in the place of the large folio that held `range` and could not be
+/// read. Each is then read by itself, so a bad sector costs one page. Left to itself, read-ahead
+/// might fill the gap with a large folio again.
+///
+/// The caller holds the invalidate lock, and no folio's lock.
+fn break_up<T: Driver>(inode: &Inode<T>, range: Range<u64>) -> Result {
+    let first = (range.start >> PAGE_SHIFT) as usize;
+    let last = ((range.end - 1) >> PAGE_SHIFT) as usize;
+    // A part of it may have been written to.
+    inode.write_and_wait(range)?;
+    // SAFETY: The inode is alive.
+    to_result(unsafe { bindings::invalidate_inode_pages2_range(inode.mapping(), first, last) })
+        .map_err(|_| EIO)?;
+    for index in first..=last {
+        // SAFETY: The inode is alive.
+        let page = from_err_ptr(unsafe { bindings::filemap_grab_folio(inode.mapping(), index) })?;
+        // SAFETY: The look-up has locked the folio.
+        unsafe { bindings::folio_unlock(page) };
+        // SAFETY: This gives up the reference of the look-up.
+        unsafe { bindings::folio_put(page) };
+    }
+    Ok(())
+}
+
 // The kernel calls the following only for a regular file of type `T`, and keeps their arguments
 // alive meanwhile.
 
@@ -42,9 +71,25 @@ unsafe extern "C" fn read_folio<T: Driver>(
         cur_folio: folio,
         ..zeroed!()
     };
+    // SAFETY: The folio is locked, so it has its mapping, whose inode the caller keeps alive.
+    let inode = unsafe { Inode::<T>::from_raw(bindings::folio_inode(folio)) };
     // SAFETY: See above. The folio is locked, and iomap unlocks it.
     unsafe { bindings::iomap_read_folio(iomap::table::<T>(), &mut context, null_mut()) };
-    0
+    // SAFETY: The caller holds a reference.
+    let folio = unsafe { Folio::from_raw(folio) };
+    // Every caller waits for the read, so waiting here costs nothing.
+    from_result(|| {
+        if folio.wait_for_read()? {
+            return Ok(0);
+        }
+        let range = folio.range();
+        if range.end - range.start > PAGE_SIZE as u64 {
+            break_up(inode, range)?;
+            return Ok(bindings::positive_aop_returns_AOP_TRUNCATED_PAGE as c_int);
+        }
+        T::transfer_failed(inode, Direction::Read, range.start);
+        Ok(0)
+    })
 }
 
 /// # Safety

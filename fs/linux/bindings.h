@@ -19,6 +19,7 @@
 #include <linux/filelock.h>
 #include <linux/fs_context.h>
 #include <linux/fs_parser.h>
+#include <linux/fserror.h>
 #include <linux/highmem.h>
 #include <linux/highuid.h>
 #include <linux/iomap.h>
@@ -52,6 +53,7 @@ const blk_mode_t UDF_RS_CONST_BLK_OPEN_READ = BLK_OPEN_READ;
 const blk_opf_t UDF_RS_CONST_REQ_META = REQ_META;
 const blk_opf_t UDF_RS_CONST_REQ_SYNC = REQ_SYNC;
 const fmode_t UDF_RS_CONST_FMODE_CAN_ODIRECT = FMODE_CAN_ODIRECT;
+const fmode_t UDF_RS_CONST_FMODE_CREATED = FMODE_CREATED;
 const fmode_t UDF_RS_CONST_FMODE_READ = FMODE_READ;
 const fmode_t UDF_RS_CONST_FMODE_WRITE = FMODE_WRITE;
 const gfp_t UDF_RS_CONST_GFP_NOFS = GFP_NOFS;
@@ -60,6 +62,7 @@ const gfp_t UDF_RS_CONST_GFP_NOFS_NOFAIL = GFP_NOFS | __GFP_NOFAIL;
 const loff_t UDF_RS_CONST_MAX_LFS_FILESIZE = MAX_LFS_FILESIZE;
 const slab_flags_t UDF_RS_CONST_SLAB_FOR_INODES = SLAB_RECLAIM_ACCOUNT | SLAB_ACCOUNT;
 const unsigned long UDF_RS_CONST_SB_ACTIVE = SB_ACTIVE;
+const unsigned long UDF_RS_CONST_SB_BORN = SB_BORN;
 const unsigned long UDF_RS_CONST_SB_NOATIME = SB_NOATIME;
 const unsigned long UDF_RS_CONST_SB_NOSEC = SB_NOSEC;
 const unsigned long UDF_RS_CONST_SB_POSIXACL = SB_POSIXACL;

@@ -27,6 +27,9 @@ pub(crate) trait Operations: FileSystem {
         context: &Context,
     ) -> Result<InodeRef<'a, Self>>;
 
+    /// May refuse one more mount of a mounted volume. Its `options` would have no effect.
+    fn share(sb: &SuperBlock<Self>, options: &Self::Options, context: &Context) -> Result;
+
     /// Changes the options of a mounted volume, which has just been synced.
     fn remount(sb: &SuperBlock<Self>, options: &Self::Options, context: &Context) -> Result;
 }
@@ -120,15 +123,47 @@ unsafe extern "C" fn parse_param<T: Driver>(
 unsafe extern "C" fn get_tree<T: Driver>(fc: *mut bindings::fs_context) -> c_int {
     let mut device = 0;
     // SAFETY: See above. A source is a C string.
-    unsafe {
+    let found = unsafe {
         let is_drive = !(*fc).source.is_null()
             && bindings::lookup_bdev((*fc).source, &mut device) == 0
             && device >> bindings::MINORBITS == bindings::SCSI_CDROM_MAJOR;
-        match is_drive && (*fc).sb_flags as usize & bindings::SB_RDONLY == 0 {
-            true => from_status(get_tree_on_drive::<T>(fc, device)),
-            false => bindings::get_tree_bdev(fc, Some(fill_super::<T>)),
+        if is_drive && (*fc).sb_flags as usize & bindings::SB_RDONLY == 0 {
+            get_tree_on_drive::<T>(fc, device)
+        } else {
+            to_result(bindings::get_tree_bdev(fc, Some(fill_super::<T>)))
         }
+    };
+    // SAFETY: The context has just got its root.
+    from_status(found.and_then(|()| unsafe { check_shared::<T>(fc) }))
+}
+
+/// Asks `T` whether a superblock that was mounted before may serve `raw`, and gives it up if not.
+///
+/// # Safety
+///
+/// `raw` is as for `get_tree`, and has a root whose superblock it has locked.
+unsafe fn check_shared<T: Driver>(raw: *mut bindings::fs_context) -> Result {
+    // SAFETY: The context is ours alone.
+    let fc = unsafe { &mut *raw };
+    // SAFETY: The root is referenced.
+    let sb = unsafe { (*fc.root).d_sb };
+    // SAFETY: The superblock is locked. A new one gets the flag after `get_tree`.
+    if unsafe { (*sb).s_flags } & bindings::SB_BORN == 0 {
+        return Ok(());
     }
+    let (root, flags) = (fc.root, fc.sb_flags as usize);
+    // SAFETY: `init` has made the options.
+    let options = unsafe { &*fc.fs_private.cast() };
+    // SAFETY: The superblock is mounted, and is of the context's type.
+    let mounted = unsafe { SuperBlock::from_raw(sb) };
+    T::share(mounted, options, &Context { raw, flags }).inspect_err(|_| {
+        // SAFETY: The context is ours alone.
+        unsafe { (*raw).root = core::ptr::null_mut() };
+        // SAFETY: This gives up the reference that the context had.
+        unsafe { bindings::dput(root) };
+        // SAFETY: This gives up the context's lock and its active reference.
+        unsafe { bindings::deactivate_locked_super(sb) };
+    })
 }
 
 /// `get_tree_bdev` for writing on an optical drive. `sr` refuses to open most recordable discs

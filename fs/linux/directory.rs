@@ -5,7 +5,7 @@
 use super::acl::Inherited;
 use super::dentry::Dentry;
 use super::inode::{Inode, InodeRef, Locked};
-use super::inode_cache::{Attributes, Kind, NewInode};
+use super::inode_cache::{Describe, Kind, NewInode};
 use super::inode_operations::{self, IdMap};
 use super::super_block::SuperBlock;
 use super::{bindings, from_status, xattr, Driver, FileSystem};
@@ -77,14 +77,16 @@ pub(crate) struct Created<'a, T: FileSystem>(&'a Inode<T>);
 
 impl<'a, T: Driver> Unnamed<'a, T> {
     /// Completes the inode. Fails with `EBUSY` if a file in memory has `number`.
-    pub(crate) fn init(
+    ///
+    /// `describe` runs once [`SuperBlock::for_each_inode`] would find the inode.
+    pub(crate) fn init<D: Describe>(
         mut self,
         number: u64,
         data: T::InodeData,
-        with: &Attributes<'_>,
+        describe: impl FnOnce() -> Result<D>,
     ) -> Result<Created<'a, T>> {
         self.0.insert(number)?;
-        let raw = self.0.init(data, with)?.into_raw();
+        let raw = self.0.init(data, &describe()?.attributes())?.into_raw();
         // SAFETY: The reference passes to the result.
         Ok(Created(unsafe { Inode::from_raw(raw) }))
     }
@@ -125,7 +127,7 @@ unsafe fn make<'a, T: Driver>(
         gid,
     };
     let created = T::create(directory, Unnamed(inode), &request)?;
-    acls.store(created.0)?;
+    acls.store(created.0, request.mode)?;
     // SAFETY: The caller vouches for the name.
     unsafe { xattr::label(created.0, directory, name) }?;
     Ok(created)

@@ -31,6 +31,9 @@ pub(crate) trait Operations: FileSystem {
     /// May refuse to open a regular file.
     fn open(inode: &Inode<Self>, for_reading: bool, for_writing: bool) -> Result;
 
+    /// A regular file that was open for writing has been closed.
+    fn release(inode: &Inode<Self>);
+
     /// Reads from a regular file.
     fn read(inode: &Inode<Self>, transfer: &mut Transfer<'_, Self, false>) -> Result<usize>;
 
@@ -57,6 +60,32 @@ pub(crate) trait Operations: FileSystem {
 
     /// Carries out an `ioctl`, whose argument is laid out alike for 32-bit and 64-bit callers.
     fn ioctl(file: &File<'_, Self>, command: u32, argument: UserPtr) -> Result;
+}
+
+impl<T: Operations> Inode<T> {
+    /// Makes the whole file durable.
+    pub(super) fn sync(&self) -> Result {
+        self.write_and_wait(0..u64::MAX)?;
+        T::fsync(self, false)
+    }
+
+    /// Honours the mount option `sync`, after a change.
+    pub(super) fn sync_if_synchronous(&self) -> Result {
+        if self.is_synchronous() {
+            self.sync()?;
+        }
+        Ok(())
+    }
+}
+
+/// Whether `file` was opened with `O_DSYNC`, or with `O_SYNC`, which includes it.
+///
+/// # Safety
+///
+/// `file` is open.
+pub(super) unsafe fn is_synchronous(file: *mut bindings::file) -> bool {
+    // SAFETY: The caller vouches for the file, and `fcntl` cannot change this flag.
+    unsafe { (*file).f_flags & bindings::O_DSYNC != 0 }
 }
 
 /// An open file.
@@ -140,6 +169,7 @@ pub(super) fn regular_table<T: Driver>() -> &'static bindings::file_operations {
     const {
         &bindings::file_operations {
             open: Some(open::<T>),
+            release: Some(release::<T>),
             llseek: Some(seek::<T>),
             read_iter: Some(read::<T>),
             write_iter: Some(write::<T>),
@@ -176,16 +206,33 @@ unsafe extern "C" fn open<T: Driver>(
     file: *mut bindings::file,
 ) -> c_int {
     // SAFETY: See above. Nobody else has the file yet.
-    from_status(unsafe {
+    let open = || unsafe {
         (*file).f_mode |= bindings::FMODE_CAN_ODIRECT;
-        to_result(bindings::generic_file_open(inode, file)).and_then(|()| {
-            T::open(
-                Inode::from_raw(inode),
-                (*file).f_mode & bindings::FMODE_READ != 0,
-                (*file).f_mode & bindings::FMODE_WRITE != 0,
-            )
-        })
-    })
+        to_result(bindings::generic_file_open(inode, file))?;
+        let inode = Inode::<T>::from_raw(inode);
+        let has = |flag| (*file).f_mode & flag != 0;
+        T::open(inode, has(bindings::FMODE_READ), has(bindings::FMODE_WRITE))?;
+        if has(bindings::FMODE_CREATED) && is_synchronous(file) {
+            inode.sync()?;
+        }
+        Ok(())
+    };
+    from_status(open())
+}
+
+/// # Safety
+///
+/// The kernel calls this as `release`, as said above.
+unsafe extern "C" fn release<T: Driver>(
+    inode: *mut bindings::inode,
+    file: *mut bindings::file,
+) -> c_int {
+    // SAFETY: The file is freed only after this call.
+    if unsafe { (*file).f_mode } & bindings::FMODE_WRITE != 0 {
+        // SAFETY: The file still holds its inode.
+        T::release(unsafe { Inode::from_raw(inode) });
+    }
+    0
 }
 
 /// # Safety
@@ -257,10 +304,10 @@ unsafe extern "C" fn fallocate<T: Driver>(
             what,
             keep_size,
         )?;
-        match (*file).f_flags & bindings::O_DSYNC {
-            0 => Ok(()),
-            _ => to_result(fsync::<T>(file, 0, i64::MAX, 0)),
+        if is_synchronous(file) || inode.is_synchronous() {
+            to_result(fsync::<T>(file, 0, i64::MAX, 0))?;
         }
+        Ok(())
     };
     from_status(allocate()) as c_long
 }
@@ -276,8 +323,11 @@ unsafe extern "C" fn fsync<T: Driver>(
 ) -> c_int {
     // SAFETY: See above.
     from_status(unsafe {
+        let inode = Inode::<T>::from_raw((*file).f_inode);
+        // For a write under the mount option `sync`, the VFS asks only for the content.
+        let data_only = data_only != 0 && !inode.is_synchronous();
         to_result(bindings::file_write_and_wait_range(file, first, last))
-            .and_then(|()| T::fsync(Inode::from_raw((*file).f_inode), data_only != 0))
+            .and_then(|()| T::fsync(inode, data_only))
     })
 }
 

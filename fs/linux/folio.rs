@@ -3,6 +3,8 @@
 //! Folios of a page cache.
 
 use super::bindings;
+use core::ops::Range;
+use kernel::error::{to_result, Result};
 use kernel::types::Opaque;
 
 /// A folio that belongs to a file or to a device.
@@ -18,6 +20,22 @@ impl Folio {
     pub(super) unsafe fn from_raw<'a>(raw: *mut bindings::folio) -> &'a Self {
         // SAFETY: `Self` is transparent, and the caller keeps the folio alive.
         unsafe { &*raw.cast() }
+    }
+
+    /// The bytes of the file that it holds.
+    pub(super) fn range(&self) -> Range<u64> {
+        // SAFETY: The folio is referenced, so it is neither split nor freed.
+        let start = unsafe { bindings::folio_pos(self.0.get()) } as u64;
+        // SAFETY: The reference keeps its size as it is.
+        start..start + unsafe { bindings::folio_size(self.0.get()) } as u64
+    }
+
+    /// Waits for the read that has it locked. Returns whether all of it has been read.
+    pub(super) fn wait_for_read(&self) -> Result<bool> {
+        // SAFETY: The folio is referenced.
+        to_result(unsafe { bindings::folio_wait_locked_killable(self.0.get()) })?;
+        // SAFETY: The folio is referenced.
+        Ok(unsafe { bindings::folio_test_uptodate(self.0.get()) })
     }
 
     /// Fills the start of `out` from the file's byte `offset`. Returns how much the folio had.
@@ -37,11 +55,9 @@ impl Folio {
 
     /// The part of `len` bytes from `offset` that the folio holds, as its own offset and length.
     fn overlap(&self, offset: u64, len: usize) -> (usize, usize) {
-        let raw = self.0.get();
-        // SAFETY: The folio is referenced, so it is neither split nor freed.
-        let (start, size) = unsafe { (bindings::folio_pos(raw), bindings::folio_size(raw)) };
-        match offset.checked_sub(start as u64) {
-            Some(skip) if skip < size as u64 => (skip as usize, len.min(size - skip as usize)),
+        let Range { start, end } = self.range();
+        match offset.checked_sub(start) {
+            Some(skip) if offset < end => (skip as usize, len.min((end - offset) as usize)),
             _ => (0, 0),
         }
     }

@@ -94,12 +94,6 @@ impl<T: FileSystem> Inode<T> {
         // SAFETY: The inode is alive, and the map is static.
         unsafe { bindings::generic_permission(idmap, self.as_raw(), mask) == 0 }
     }
-
-    /// Has it written and evicted as soon as no name in memory leads to it.
-    pub(crate) fn evict_when_unused(&self) {
-        // SAFETY: The inode is alive.
-        unsafe { bindings::inode_set_dontcache(self.as_raw()) };
-    }
 }
 
 impl<T: FileSystem> Quiet<T> {
@@ -201,7 +195,8 @@ unsafe extern "C" fn query<T: Driver>(
     from_result(|| unsafe {
         let shrink = || {
             bindings::shrink_dcache_parent(dentry);
-            bindings::d_mark_dontcache(inode);
+            bindings::d_prune_aliases(inode);
+            bindings::dentry_set_dontcache(dentry);
         };
         let request = CStr::from_char_ptr(request).to_bytes();
         let answer = T::query(Inode::from_raw(inode), request, &shrink)?;
@@ -231,8 +226,10 @@ unsafe extern "C" fn command<T: Driver>(
             xattr::bytes(value, len),
         );
         let directory = Dentry::<T>::from_raw(parent).inode();
+        let inode = Locked::from_raw(inode);
         let result = directory
-            .and_then(|directory| T::command(directory, Locked::from_raw(inode), request, value));
+            .and_then(|directory| T::command(directory, inode, request, value))
+            .and_then(|()| inode.sync_if_synchronous());
         bindings::dput(parent);
         result
     })

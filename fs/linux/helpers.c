@@ -144,6 +144,11 @@ int udf_rs_helper_finish_open_simple(struct file *file, int error)
 	return finish_open_simple(file, error);
 }
 
+struct inode *udf_rs_helper_folio_inode(struct folio *folio)
+{
+	return folio_inode(folio);
+}
+
 loff_t udf_rs_helper_folio_pos(const struct folio *folio)
 {
 	return folio_pos(folio);
@@ -440,10 +445,74 @@ void udf_rs_helper_sb_end_intwrite(struct super_block *sb)
 	sb_end_intwrite(sb);
 }
 
-void udf_rs_helper_inode_set_dontcache(struct inode *inode)
+/* Unlike d_mark_dontcache(), it does not let reclaim evict the inode while that is dirty. */
+void udf_rs_helper_dentry_set_dontcache(struct dentry *dentry)
 {
-	guard(spinlock)(&inode->i_lock);
-	inode_state_set(inode, I_DONTCACHE);
+	guard(spinlock)(&dentry->d_lock);
+	dentry->d_flags |= DCACHE_DONTCACHE;
+}
+
+int udf_rs_helper_inode_generic_drop(struct inode *inode)
+{
+	return inode_generic_drop(inode);
+}
+
+bool udf_rs_helper_mapping_is_clean(struct address_space *mapping)
+{
+	return !mapping_tagged(mapping, PAGECACHE_TAG_DIRTY) &&
+	       !mapping_tagged(mapping, PAGECACHE_TAG_WRITEBACK);
+}
+
+/* A reference to the hashed inode after @inode, which is referenced, or NULL for the first. */
+struct inode *udf_rs_helper_igrab_next(struct super_block *sb, struct inode *inode)
+{
+	guard(spinlock)(&sb->s_inode_list_lock);
+	inode = list_prepare_entry(inode, &sb->s_inodes, i_sb_list);
+	list_for_each_entry_continue(inode, &sb->s_inodes, i_sb_list)
+		if (!inode_unhashed(inode) && igrab(inode))
+			return inode;
+	return NULL;
+}
+
+bool udf_rs_helper_inode_may_have_acl(struct inode *inode)
+{
+	return READ_ONCE(inode->i_acl);
+}
+
+struct folio *udf_rs_helper_filemap_grab_folio(struct address_space *mapping, pgoff_t index)
+{
+	return filemap_grab_folio(mapping, index);
+}
+
+int udf_rs_helper_folio_wait_locked_killable(struct folio *folio)
+{
+	return folio_wait_locked_killable(folio);
+}
+
+void udf_rs_helper_memalloc_retry_wait(gfp_t gfp)
+{
+	memalloc_retry_wait(gfp);
+}
+
+bool udf_rs_helper_in_reclaim(void)
+{
+	return current->flags & PF_MEMALLOC;
+}
+
+bool udf_rs_helper_in_execve(void)
+{
+	return current->in_execve;
+}
+
+bool udf_rs_helper_may_override_permissions(void)
+{
+	return ns_capable_noaudit(current_user_ns(), CAP_DAC_READ_SEARCH) ||
+	       ns_capable_noaudit(current_user_ns(), CAP_DAC_OVERRIDE);
+}
+
+bool udf_rs_helper_inode_is_sync(const struct inode *inode)
+{
+	return IS_SYNC(inode);
 }
 
 bool udf_rs_helper_inode_is_dirsync(const struct inode *inode)

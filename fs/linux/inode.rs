@@ -186,6 +186,24 @@ impl<T: FileSystem> Inode<T> {
             && unsafe { bindings::filemap_range_needs_writeback(self.mapping(), first, last) }
     }
 
+    /// Whether no cached content is dirty or being written.
+    pub(super) fn is_clean(&self) -> bool {
+        // SAFETY: The inode is alive.
+        unsafe { bindings::mapping_is_clean(self.mapping()) }
+    }
+
+    /// Whether each change must be durable when it returns, as the mount option `sync` asks.
+    pub(super) fn is_synchronous(&self) -> bool {
+        // SAFETY: The inode is alive.
+        unsafe { bindings::inode_is_sync(self.as_raw()) }
+    }
+
+    /// Starts to write the dirty content. A failure reaches `fsync`.
+    pub(crate) fn start_writeback(&self) {
+        // SAFETY: The inode is alive.
+        unsafe { bindings::filemap_flush(self.mapping()) };
+    }
+
     /// Writes the dirty content in `range`, and waits for it.
     pub(crate) fn write_and_wait(&self, range: Range<u64>) -> Result {
         let (first, last) = inclusive(&range);
@@ -241,6 +259,23 @@ impl<T: FileSystem> Locked<T> {
         let raw = self.as_raw();
         // SAFETY: The inode is locked, and keeps its type.
         unsafe { (*raw).i_mode = (*raw).i_mode & !0o7777 | mode & 0o7777 };
+        if u32::from(mode) & (bindings::S_ISUID | bindings::S_ISGID) != 0 {
+            // SAFETY: The inode is locked.
+            unsafe { bindings::inode_set_flags(raw, 0, bindings::S_NOSEC) };
+        }
+        super::acl::forget(self);
+    }
+
+    /// Sets the owner and the group, where they are given.
+    pub(crate) fn set_owner(&self, uid: Option<u32>, gid: Option<u32>) {
+        if let Some(uid) = uid {
+            // SAFETY: The inode is locked.
+            unsafe { bindings::i_uid_write(self.as_raw(), uid) };
+        }
+        if let Some(gid) = gid {
+            // SAFETY: The inode is locked.
+            unsafe { bindings::i_gid_write(self.as_raw(), gid) };
+        }
     }
 
     /// Sets the size of a directory. Only [`Quiet::resize`] changes that of a regular file.

@@ -111,6 +111,35 @@ impl<T: Driver> SuperBlock<T> {
         Ok(inode)
     }
 
+    /// The inode `number`, if it is in memory and has been given its name.
+    pub(crate) fn cached_inode(&self, number: u64) -> Option<InodeRef<'_, T>> {
+        // SAFETY: The superblock is alive.
+        let raw = unsafe { bindings::ilookup(self.as_raw(), number) };
+        // SAFETY: The reference is ours, and an inode that never got its data is not found.
+        (!raw.is_null()).then(|| unsafe { InodeRef::from_raw(raw) })
+    }
+
+    /// Shows `visit` each inode that has its number by now, once it is complete.
+    pub(crate) fn for_each_inode(&self, mut visit: impl FnMut(&Inode<T>)) {
+        let mut previous = null_mut();
+        loop {
+            // SAFETY: `previous` is null or referenced, which keeps it on the superblock's list.
+            let raw = unsafe { bindings::igrab_next(self.as_raw(), previous) };
+            // SAFETY: The reference is ours, and null is allowed.
+            unsafe { bindings::iput(core::mem::replace(&mut previous, raw)) };
+            if raw.is_null() {
+                return;
+            }
+            // SAFETY: The inode is referenced.
+            unsafe { bindings::wait_on_new_inode(raw) };
+            // SAFETY: The inode is referenced, and whoever made it is done with its data.
+            if let Some(inode) = unsafe { Inode::try_from_raw(raw) } {
+                visit(inode);
+            }
+            crate::env::relax();
+        }
+    }
+
     /// An inode for a file that is about to be made.
     pub(super) fn new_inode(&self) -> Result<NewInode<'_, T>> {
         // SAFETY: The superblock is alive.

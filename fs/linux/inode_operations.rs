@@ -4,7 +4,7 @@
 
 use super::inode::{Inode, Locked};
 use super::prelude::*;
-use super::{acl, bindings, from_status, iomap, xattr, zeroed, Driver, FileSystem};
+use super::{acl, bindings, file, from_status, iomap, xattr, zeroed, Driver, FileSystem};
 use crate::format::time::Time;
 use kernel::error::to_result;
 use kernel::types::Opaque;
@@ -60,9 +60,10 @@ impl<T: FileSystem> Change<'_, T> {
             .then_some(self.raw.ia_size as u64)
     }
 
-    /// Whether the permission bits change.
-    pub(crate) fn has_mode(&self) -> bool {
+    /// The new permission bits.
+    pub(crate) fn mode(&self) -> Option<u16> {
         self.has(bindings::ATTR_MODE)
+            .then_some(self.raw.ia_mode & 0o7777)
     }
 
     /// The new owner and the new group, as the volume would record them.
@@ -82,10 +83,21 @@ impl<T: FileSystem> Change<'_, T> {
         )
     }
 
-    /// Copies all but the size into the inode.
+    /// Copies all but the size and the permission bits into the inode.
     pub(crate) fn apply(&self) {
+        let rest = bindings::iattr {
+            ia_valid: self.raw.ia_valid & !bindings::ATTR_MODE,
+            ..*self.raw
+        };
         // SAFETY: The inode is locked.
-        unsafe { bindings::setattr_copy(self.idmap.as_raw(), self.inode.as_raw(), self.raw) };
+        unsafe { bindings::setattr_copy(self.idmap.as_raw(), self.inode.as_raw(), &rest) };
+    }
+
+    /// Whether it must be durable when it returns.
+    fn is_synchronous(&self) -> bool {
+        // SAFETY: With the flag, the change comes through a file that is open.
+        let by_file = || unsafe { file::is_synchronous(self.raw.ia_file) };
+        self.inode.is_synchronous() || self.has(bindings::ATTR_FILE) && by_file()
     }
 
     fn has(&self, flag: u32) -> bool {
@@ -99,7 +111,8 @@ pub(super) const fn common<T: Driver>() -> bindings::inode_operations {
         getattr: Some(getattr::<T>),
         setattr: Some(setattr::<T>),
         listxattr: Some(xattr::list::<T>),
-        get_inode_acl: Some(acl::get::<T>),
+        get_inode_acl: Some(acl::get_for_inode::<T>),
+        get_acl: Some(acl::get::<T>),
         set_acl: Some(acl::set::<T>),
         ..zeroed!()
     }
@@ -123,6 +136,7 @@ pub(super) fn symlink_table<T: Driver>() -> &'static bindings::inode_operations 
         &bindings::inode_operations {
             get_link: Some(get_link),
             get_inode_acl: None,
+            get_acl: None,
             set_acl: None,
             ..common::<T>()
         }
@@ -200,11 +214,15 @@ unsafe extern "C" fn setattr<T: Driver>(
             inode,
             raw: &*raw,
         };
+        let has_acl = change.mode().is_some() && acl::has_sound(inode)?;
         T::set_attributes(inode, &change)?;
-        match change.has_mode() {
-            true => to_result(bindings::posix_acl_chmod(idmap, dentry, inode.mode())),
-            false => Ok(()),
+        if let Some(mode) = change.mode().filter(|_| has_acl) {
+            to_result(bindings::posix_acl_chmod(idmap, dentry, mode))?;
         }
+        if change.is_synchronous() {
+            inode.sync()?;
+        }
+        Ok(())
     };
     from_status(change())
 }

@@ -58,6 +58,13 @@ pub(crate) struct Mapping {
     pub(crate) target: Target,
 }
 
+/// The way that content moves.
+#[derive(Clone, Copy)]
+pub(crate) enum Direction {
+    Read,
+    Write,
+}
+
 /// How the content of a regular file is found.
 pub(crate) trait Operations: FileSystem {
     /// Where the start of `range` is. The answer may cover more or less of the file.
@@ -71,6 +78,10 @@ pub(crate) trait Operations: FileSystem {
 
     /// Reads [`Target::Indirect`] content, with zeros past its end.
     fn fill(inode: &Inode<Self>, offset: u64, buffer: &mut [u8]) -> Result;
+
+    /// Content from byte `offset` on could not be moved. If it went through [`Self::map`] and
+    /// straight to the device, the file system has had no other word of that.
+    fn transfer_failed(inode: &Inode<Self>, direction: Direction, offset: u64);
 }
 
 /// Asks `T` for the mapping of `range`, and stores it in `out`.
@@ -311,8 +322,47 @@ unsafe extern "C" fn read_now<T: Driver>(
         );
         let status = bindings::submit_bio_wait(bio);
         bindings::bio_put(bio);
+        if status != 0 {
+            T::transfer_failed(
+                Inode::from_raw((*iter).inode),
+                Direction::Read,
+                offset as u64,
+            );
+        }
         Ok(status)
     })
+}
+
+/// # Safety
+///
+/// The kernel calls this as `report_error` for a superblock of type `T`.
+pub(super) unsafe extern "C" fn report_error<T: Driver>(
+    event: *const kernel::bindings::fserror_event,
+) {
+    /// What `blk_status_to_errno` gives for a fault of the device.
+    const FAULTS: [u32; 7] = [
+        bindings::EILSEQ,
+        bindings::EIO,
+        bindings::ENODATA,
+        bindings::ENODEV,
+        bindings::ENOLINK,
+        bindings::EREMOTEIO,
+        bindings::ETIMEDOUT,
+    ];
+    // SAFETY: The event is valid during the call.
+    let event = unsafe { &*event.cast::<bindings::fserror_event>() };
+    let direction = match event.type_ {
+        bindings::fserror_type_FSERR_DIRECTIO_READ => Direction::Read,
+        bindings::fserror_type_FSERR_DIRECTIO_WRITE
+        | bindings::fserror_type_FSERR_BUFFERED_WRITE => Direction::Write,
+        // A read into the page cache is reported only when its reader is refused.
+        _ => return,
+    };
+    if FAULTS.contains(&event.error.unsigned_abs()) {
+        // SAFETY: An event of these types holds a reference to a regular file.
+        let inode = unsafe { Inode::<T>::from_raw(event.inode) };
+        T::transfer_failed(inode, direction, event.pos as u64);
+    }
 }
 
 /// # Safety

@@ -104,6 +104,18 @@ pub(crate) fn halt(message: core::fmt::Arguments<'_>) -> ! {
     unsafe { bindings::panic(c"udf_rs: %pA".as_char_ptr(), &raw const message) }
 }
 
+/// Whether the current task is reclaiming memory, and so must not need much.
+pub(crate) fn is_reclaiming() -> bool {
+    // SAFETY: It only reads the flags of the current task.
+    unsafe { bindings::in_reclaim() }
+}
+
+/// Whether the current task is starting a program.
+pub(crate) fn is_executing() -> bool {
+    // SAFETY: It only reads a field of the current task.
+    unsafe { bindings::in_execve() }
+}
+
 /// Whether the caller may administer the system.
 pub(crate) fn is_administrator() -> bool {
     // SAFETY: It may be called from any task.

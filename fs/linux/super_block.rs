@@ -222,6 +222,8 @@ impl<'a, T: Driver> NewSuperBlock<'a, T> {
             }
             // Only the VFS gives a file privileges, so it may remember that one has none.
             (*sb).s_flags |= bindings::SB_NOSEC;
+            // Otherwise a cgroup could neither throttle its writers nor write back their pages.
+            (*sb).s_iflags |= bindings::SB_I_CGROUPWB as c_ulong;
             // Most operations are not told of a mount's ID map, and a guard must know its user.
             if T::may_guard(SuperBlock::from_raw(sb)) {
                 (*sb).s_iflags |= bindings::SB_I_NOIDMAP as c_ulong;

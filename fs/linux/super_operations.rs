@@ -29,6 +29,10 @@ pub(crate) trait Operations: FileSystem {
     /// The VFS has changed the times of `inode`.
     fn times_changed(inode: &Inode<Self>);
 
+    /// Whether `inode` should leave memory with its last user, if its cached content is clean.
+    /// It may not sleep.
+    fn is_transient(inode: &Inode<Self>) -> bool;
+
     /// The inode is leaving memory. Its cached content has gone. This may run in reclaim, and on
     /// a frozen volume.
     fn evict(inode: &Inode<Self>);
@@ -86,6 +90,7 @@ pub(super) fn table<T: Driver>() -> &'static bindings::super_operations {
             destroy_inode: Some(inode_cache::destroy::<T>),
             free_inode: Some(inode_cache::free::<T>),
             dirty_inode: Some(dirty_inode::<T>),
+            drop_inode: Some(drop_inode::<T>),
             evict_inode: Some(evict_inode::<T>),
             nr_cached_objects: Some(nr_cached_objects::<T>),
             free_cached_objects: Some(free_cached_objects::<T>),
@@ -95,6 +100,7 @@ pub(super) fn table<T: Driver>() -> &'static bindings::super_operations {
             statfs: Some(statfs::<T>),
             show_options: Some(show_options::<T>),
             shutdown: Some(shutdown::<T>),
+            report_error: Some(super::iomap::report_error::<T>),
             ..zeroed!()
         }
     }
@@ -111,6 +117,19 @@ unsafe extern "C" fn dirty_inode<T: Driver>(inode: *mut bindings::inode, _flags:
     if let Some(inode) = unsafe { Inode::try_from_raw(inode) } {
         T::times_changed(inode);
     }
+}
+
+/// A dirty inode stays. Its last user may be reclaim, in which iomap drops what it should write.
+///
+/// # Safety
+///
+/// The kernel calls this as `drop_inode`, as said above.
+unsafe extern "C" fn drop_inode<T: Driver>(raw: *mut bindings::inode) -> c_int {
+    // SAFETY: See above.
+    let is_gone = unsafe { bindings::inode_generic_drop(raw) } != 0;
+    // SAFETY: See above.
+    let inode = unsafe { Inode::<T>::try_from_raw(raw) };
+    (is_gone || inode.is_some_and(|inode| T::is_transient(inode) && inode.is_clean())).into()
 }
 
 /// # Safety

@@ -3,11 +3,13 @@
 //! Directories under `/sys/fs`.
 
 use super::{bindings, zeroed, FileSystem};
+use crate::format::name::Name;
 use core::fmt::{self, Write};
 use core::ptr::NonNull;
 use kernel::error::to_result;
 use kernel::page::PAGE_SIZE;
 use kernel::prelude::*;
+use kernel::sync::{new_mutex, Mutex};
 
 /// Writes the value of one file, without its newline.
 pub(crate) type Show<D> = fn(&D, &mut dyn Write) -> fmt::Result;
@@ -18,23 +20,62 @@ pub(crate) trait Operations: FileSystem {
     const FILES: &'static [(&'static CStr, Show<Self::Data>)];
 }
 
+/// The directory of a driver, with one for each volume in it.
+pub(crate) struct Directory {
+    volumes: Pin<KBox<Mutex<Volumes>>>,
+    object: Object,
+}
+
+#[derive(Default)]
+struct Volumes {
+    objects: KVec<Object>,
+    /// How many have had to give up their names.
+    renamed: u64,
+}
+
+impl Directory {
+    /// Makes `/sys/fs/NAME`.
+    pub(crate) fn new(name: &CStr) -> Result<Self> {
+        Ok(Self {
+            volumes: KBox::pin_init(new_mutex!(Volumes::default()), GFP_KERNEL)?,
+            // SAFETY: `fs_kobj` is set once, at boot, and is never freed.
+            object: unsafe { Object::inside(bindings::fs_kobj, name) }?,
+        })
+    }
+}
+
+impl Volumes {
+    /// Frees `name`. A card that was pulled out may still be mounted when it comes back under it.
+    fn vacate(&mut self, name: &CStr) -> Result {
+        let Some(old) = self.objects.iter_mut().find(|old| old.name() == name) else {
+            return Ok(());
+        };
+        self.renamed += 1;
+        let mut new = Name::from_bytes(name.to_bytes())?;
+        write!(new, "~{}\0", self.renamed)?;
+        // SAFETY: The object is ours, and the name ends in a NUL.
+        to_result(unsafe { bindings::kobject_rename(old.0.as_ptr(), new.as_ptr()) })
+    }
+}
+
 /// A directory.
 ///
 /// # Invariants
 ///
 /// This is the reference that made the object.
-pub(crate) struct Directory(NonNull<bindings::kobject>);
+struct Object(NonNull<bindings::kobject>);
 
 // SAFETY: A kobject has its own locking, and any task may remove it.
-unsafe impl Send for Directory {}
-// SAFETY: As above.
-unsafe impl Sync for Directory {}
+unsafe impl Send for Object {}
+// SAFETY: Only an exclusive borrow renames it.
+unsafe impl Sync for Object {}
 
-impl Directory {
-    /// Makes `/sys/fs/NAME`.
-    pub(crate) fn new(name: &CStr) -> Result<Self> {
-        // SAFETY: `fs_kobj` is set once, at boot, and is never freed.
-        unsafe { Self::inside(bindings::fs_kobj, name) }
+impl Object {
+    fn name(&self) -> &CStr {
+        // SAFETY: The object is alive.
+        let name = unsafe { (*self.0.as_ptr()).name };
+        // SAFETY: It is a C string, which lasts until the object is renamed.
+        unsafe { CStr::from_char_ptr(name) }
     }
 
     /// # Safety
@@ -47,7 +88,7 @@ impl Directory {
     }
 }
 
-impl Drop for Directory {
+impl Drop for Object {
     fn drop(&mut self) {
         // SAFETY: The reference is ours. Deleting the object waits for readers of its files.
         unsafe {
@@ -66,15 +107,16 @@ struct Attribute<D> {
 
 /// The directory of one volume.
 pub(super) struct Entry<T: FileSystem> {
-    /// First, so that it is gone before the attributes are.
-    _directory: Directory,
+    /// It owns the object.
+    parent: NonNull<Directory>,
+    object: NonNull<bindings::kobject>,
     _attributes: KVec<Attribute<T::Data>>,
 }
 
 impl<T: Operations> Entry<T> {
     /// # Safety
     ///
-    /// `data` is valid until the entry is dropped, which it must be.
+    /// `parent` and `data` are valid until the entry is dropped, which it must be.
     pub(super) unsafe fn new(
         parent: &Directory,
         name: &CStr,
@@ -92,22 +134,32 @@ impl<T: Operations> Entry<T> {
             methods.show = Some(read::<T::Data>);
             attributes.push(Attribute { raw, data, show }, GFP_KERNEL)?;
         }
-        // SAFETY: The parent is borrowed. The attributes stay where they are on the heap until
-        // the directory has gone.
-        unsafe {
-            let directory = Directory::inside(parent.0.as_ptr(), name)?;
-            for attribute in &mut attributes {
-                bindings::sysfs_attr_init(&mut attribute.raw.attr);
-                to_result(bindings::sysfs_create_file(
-                    directory.0.as_ptr(),
-                    &attribute.raw.attr,
-                ))?;
-            }
-            Ok(Self {
-                _directory: directory,
-                _attributes: attributes,
-            })
+        let mut volumes = parent.volumes.lock();
+        volumes.vacate(name)?;
+        // SAFETY: The parent is borrowed.
+        let directory = unsafe { Object::inside(parent.object.0.as_ptr(), name) }?;
+        let object = directory.0;
+        for attribute in &mut attributes {
+            let raw = &mut attribute.raw.attr;
+            // SAFETY: The attribute is ours alone.
+            unsafe { bindings::sysfs_attr_init(raw) };
+            // SAFETY: The attribute stays where it is on the heap until the directory has gone.
+            to_result(unsafe { bindings::sysfs_create_file(object.as_ptr(), raw) })?;
         }
+        volumes.objects.push(directory, GFP_KERNEL)?;
+        Ok(Self {
+            parent: NonNull::from(parent),
+            object,
+            _attributes: attributes,
+        })
+    }
+}
+
+impl<T: FileSystem> Drop for Entry<T> {
+    fn drop(&mut self) {
+        // SAFETY: The caller of `new` keeps the parent alive.
+        let mut volumes = unsafe { self.parent.as_ref() }.volumes.lock();
+        volumes.objects.retain(|other| other.0 != self.object);
     }
 }
 

@@ -227,6 +227,7 @@ unsafe extern "C" fn end_write<T: Driver, const EXTENDS: bool>(
     let (old, end) = (inode.size() as i64, start + len as i64);
     let grows = EXTENDS && end > old;
     if flags & bindings::IOMAP_DIO_UNWRITTEN == 0 && !grows {
+        T::overwritten(inode);
         return 0;
     }
     from_status(T::complete(inode, start as u64..end as u64).map(|()| {

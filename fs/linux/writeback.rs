@@ -6,7 +6,7 @@ use super::folio::Folio;
 use super::inode::Inode;
 use super::iomap::{self, Intent, MAX_COPY};
 use super::{bindings, from_count, from_status, to_count, zeroed, Driver, FileSystem};
-use crate::env::{uninterrupted, Vec};
+use crate::env::{self, uninterrupted, Vec};
 use core::ops::Range;
 use core::ptr::{null_mut, NonNull};
 use core::sync::atomic::{AtomicPtr, Ordering};
@@ -28,6 +28,9 @@ pub(crate) trait Operations: FileSystem {
 
     /// The device has got `range`, which was unwritten or past the completed size.
     fn complete(inode: &Inode<Self>, range: Range<u64>) -> Result;
+
+    /// The device has got a direct write that needs no completion. This may run in an interrupt.
+    fn overwritten(inode: &Inode<Self>);
 }
 
 /// The finished writes of one volume that wait for a task to complete them.
@@ -103,6 +106,11 @@ pub(super) unsafe extern "C" fn write_pages<T: Driver>(
     uninterrupted(|| unsafe { bindings::iomap_writepages(&mut context) })
 }
 
+/// Repeats `step` while it lacks memory: its failure drops content that `write` has accepted.
+fn persevere<R>(step: impl FnMut() -> Result<R>) -> Result<R> {
+    env::persevere(step, |&error| error == ENOMEM)
+}
+
 /// A copy of `len` bytes of `folio` from the file's byte `offset`. Unlike the folio, it is stable.
 fn copy(folio: &Folio, offset: u64, len: usize) -> Result<Vec<u8>> {
     let mut bytes = Vec::filled(len, 0).map_err(|_| ENOMEM)?;
@@ -163,7 +171,8 @@ unsafe extern "C" fn write_range<T: Driver>(
             Inode::<T>::from_raw((*context).inode),
             offset..offset + u64::from(len),
         );
-        match prepare(inode, Folio::from_raw(folio), range, &mut (*context).iomap)? {
+        let cached = &mut (*context).iomap;
+        match persevere(|| prepare(inode, Folio::from_raw(folio), range.clone(), cached))? {
             Some(taken) => {
                 (*context).iomap.type_ = bindings::IOMAP_HOLE as u16;
                 Ok(taken)
@@ -265,10 +274,8 @@ unsafe extern "C" fn complete_all<T: Driver>(work: *mut bindings::work_struct) {
             oldest = (&raw mut (*ioend).io_private).replace(null_mut()).cast();
             let mut status = bindings::blk_status_to_errno((*ioend).io_bio.bi_status);
             if status == 0 {
-                status = from_status(T::complete(
-                    Inode::from_raw((*ioend).io_inode),
-                    range_of(ioend),
-                ));
+                let inode = Inode::from_raw((*ioend).io_inode);
+                status = from_status(persevere(|| T::complete(inode, range_of(ioend))));
             }
             bindings::iomap_finish_ioends(ioend, status);
             bindings::cond_resched();

@@ -2,7 +2,7 @@
 
 //! Extended attributes.
 
-use super::inode::Inode;
+use super::inode::{Inode, Locked};
 use super::prelude::*;
 use super::{bindings, from_status, is_administrator, zeroed, Driver, FileSystem};
 use crate::env::Vec;
@@ -33,8 +33,11 @@ pub(crate) trait Operations: FileSystem {
     /// Every name, each followed by a NUL, for which `is_shown` holds.
     fn list_xattrs(inode: &Inode<Self>, is_shown: &dyn Fn(&[u8]) -> bool) -> Result<Vec<u8>>;
 
-    /// Records the permission bits, which an ACL has changed.
-    fn mode_changed(inode: &Inode<Self>) -> Result;
+    /// Sets the permission bits to the `mode` that a new ACL stands for.
+    fn set_mode(inode: &Locked<Self>, mode: u16) -> Result;
+
+    /// Reports that a recorded ACL is not a valid one.
+    fn report_bad_acl(inode: &Inode<Self>);
 }
 
 const fn handler<T: Driver>(prefix: &'static CStr) -> bindings::xattr_handler {
@@ -178,7 +181,9 @@ unsafe extern "C" fn set<T: Driver>(
     from_status(unsafe {
         let name = CStr::from_char_ptr(bindings::xattr_full_name(handler, name));
         let value = (!value.is_null()).then(|| bytes(value, len));
-        T::set_xattr(Inode::from_raw(inode), name.to_bytes(), value, expect)
+        let inode = Inode::<T>::from_raw(inode);
+        T::set_xattr(inode, name.to_bytes(), value, expect)
+            .and_then(|()| inode.sync_if_synchronous())
     })
 }
 

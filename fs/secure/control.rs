@@ -176,7 +176,10 @@ fn status(tree: &Tree, node: &Node) -> Result<Vec<u8>> {
         let known = peek(tree, node, |state| {
             Ok((state.policy(), state.licenses.into()))
         });
-        (status.policy, status.licenses) = known.unwrap_or_default();
+        (status.policy, status.licenses) = match known {
+            Err(error) if error.is_transient() => return Err(error),
+            known => known.unwrap_or_default(),
+        };
         refusal = Guarded::try_unlock(tree, node, &mut None).err();
     } else if !tree.is_secure() {
         return Err(Error::Unsupported("security outside the Secure UDF domain"));

@@ -3,6 +3,7 @@
 //! The guard of one protected file.
 
 use super::state::{check_enabled, State};
+use super::Caller;
 use crate::env::{self, Arc, Boxed, Mutex, MutexGuard, Rank, Vec};
 use crate::format::error::{Error, Refusal, Result};
 use crate::format::secure::KeyId;
@@ -66,6 +67,15 @@ impl Guarded {
         drop(state);
         needed.iter().try_for_each(|key| Key::find(key).map(drop))?;
         Ok(this)
+    }
+
+    /// Fails if the access rules are lost, unless `caller` is one whom they could not have refused.
+    pub(super) fn admit(&self, tree: &Tree, node: &Node, caller: &dyn Caller) -> Result {
+        let lost = self.lock()?.lost_rules;
+        match lost.filter(|_| !caller.is_admin()) {
+            Some(damage) => Err(damage).inspect_err(|&damage| report(tree, node, damage)),
+            None => Ok(()),
+        }
     }
 
     pub(super) fn lock(&self) -> Result<MutexGuard<'_, Boxed<State>>> {

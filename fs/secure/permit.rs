@@ -16,12 +16,15 @@ use zerocopy::IntoBytes;
 /// What a directory passes on to its files, and asks of those that move in.
 pub(super) const INHERITED: u32 = function::PRIVACY | function::INTEGRITY | function::LOGGING;
 
-/// As [`super::unlock`]. An administrator may also empty a directory that has been given up.
+/// As [`super::unlock`]. An administrator may also empty a directory that has been given up, and
+/// use a file whose access rules are lost.
 pub fn admit(tree: &Tree, node: &Node, caller: &dyn Caller) -> Result {
-    match is_directory(node) && is_discarded(node)? && caller.is_admin() {
-        true => Ok(()),
-        false => super::unlock(tree, node),
+    if node.protection() == Protection::None
+        || is_directory(node) && is_discarded(node)? && caller.is_admin()
+    {
+        return Ok(());
     }
+    Guarded::unlock(tree, node)?.admit(tree, node, caller)
 }
 
 /// The value of the access ACL of `node`, or of its default ACL.
@@ -30,6 +33,7 @@ pub fn acl(tree: &Tree, node: &Node, is_default: bool) -> Result<Option<Vec<u8>>
         return Ok(None);
     }
     peek(tree, node, |state| {
+        state.lost_rules.map_or(Ok(()), Err)?;
         if !is_default {
             return state.rules(node)?.to_posix();
         }
@@ -39,9 +43,12 @@ pub fn acl(tree: &Tree, node: &Node, is_default: bool) -> Result<Option<Vec<u8>>
 
 /// The mode of `node`. Where another system left the two apart, its access rules prevail.
 pub fn mode(tree: &Tree, node: &Node) -> Result<u16> {
-    peek(tree, node, |state| {
-        Ok(state.rules(node)?.mode(node.entry().mode()))
-    })
+    let recorded = node.entry().mode();
+    match peek(tree, node, |state| Ok(state.rules(node)?.mode(recorded))) {
+        // Such a file stays locked, whatever its mode.
+        Err(error) if !error.is_transient() => Ok(recorded),
+        mode => mode,
+    }
 }
 
 /// Sets or removes an ACL of `node`. An access ACL comes with the `mode` that it stands for.
@@ -77,7 +84,9 @@ pub fn check_delete(tree: &Tree, node: &Node, caller: &dyn Caller) -> Result {
     if node.protection() == Protection::None || is_discarded(node)? && caller.is_admin() {
         return Ok(());
     }
-    let rules = Guarded::unlock(tree, node)?.lock()?.rules(node)?;
+    let guard = Guarded::unlock(tree, node)?;
+    guard.admit(tree, node, caller)?;
+    let rules = guard.lock()?.rules(node)?;
     let allowed = rules.allows(caller, permission::DELETE) || caller.is_admin();
     allowed
         .then_some(())
@@ -97,6 +106,7 @@ pub fn check_stream(
         return Ok(());
     }
     let guard = Guarded::unlock(tree, node)?;
+    guard.admit(tree, node, caller)?;
     // A name that cannot be recorded has no rules.
     let name = tree.recorded_name(name).unwrap_or_default();
     if name.is_empty() {
@@ -153,15 +163,18 @@ fn is_discarded(node: &Node) -> Result<bool> {
 }
 
 /// Whether [`record`] would log any of `actions`.
-pub fn logs(tree: &Tree, node: &Node, actions: u32) -> bool {
-    logged(tree, node, actions) != 0
+pub fn logs(tree: &Tree, node: &Node, actions: u32) -> Result<bool> {
+    Ok(logged(tree, node, actions)? != 0)
 }
 
-fn logged(tree: &Tree, node: &Node, actions: u32) -> u32 {
-    match node.protection() {
-        Protection::None => 0,
-        // A file whose streams cannot be read stays locked, so only its attributes can be read.
-        _ => actions & peek(tree, node, |state| Ok(state.strategy(node))).unwrap_or(0),
+fn logged(tree: &Tree, node: &Node, actions: u32) -> Result<u32> {
+    if node.protection() == Protection::None {
+        return Ok(0);
+    }
+    match peek(tree, node, |state| Ok(actions & state.strategy(node))) {
+        // A file whose streams are not sound stays locked, so only its attributes can be read.
+        Err(error) if !error.is_transient() => Ok(0),
+        actions => actions,
     }
 }
 
@@ -177,7 +190,7 @@ pub fn record(
     actions: u32,
     name: &[u8],
 ) -> Result {
-    let actions = logged(tree, node, actions);
+    let actions = logged(tree, node, actions)?;
     if actions == 0 {
         return Ok(());
     }

@@ -116,6 +116,7 @@ pub fn set_policy(
         return Err(denied("only its owner may change the protection of a file"));
     }
     let guard = Guarded::unlock(tree, node)?;
+    guard.lock()?.lost_rules.map_or(Ok(()), Err)?;
     let (old, kept_log) = guard.lock().map(|state| {
         (
             state.policy(),

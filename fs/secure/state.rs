@@ -125,6 +125,8 @@ pub(super) struct State {
     pub(super) mode: u16,
     /// It is open only to be deleted.
     pub(super) discarded: bool,
+    /// The damage that has taken the access rules of a file that requires nothing else.
+    pub(super) lost_rules: Option<Error>,
     /// The last user whose export was logged, and in which minute.
     pub(super) exporter: Option<(u32, i64)>,
 }
@@ -146,13 +148,28 @@ impl State {
             body: Body::new(None, Proof::None)?,
             mode: node.entry().mode(),
             discarded: false,
+            lost_rules: None,
             exporter: None,
         })
     }
 
     /// Reads the streams of `node` and checks their form. That needs no key.
-    #[inline(never)]
     pub(super) fn load(tree: &Tree, node: &Node) -> Result<Boxed<Self>> {
+        match Self::load_streams(tree, node) {
+            // Its content is recorded as it is, and needs none of them.
+            Err(damage @ Error::Damaged { .. })
+                if tree.required_functions(node)? == function::ACCESS_CONTROL =>
+            {
+                let mut this = Self::empty(node)?;
+                (this.functions, this.lost_rules) = (function::ACCESS_CONTROL, Some(damage));
+                Ok(this)
+            }
+            loaded => loaded,
+        }
+    }
+
+    #[inline(never)]
+    fn load_streams(tree: &Tree, node: &Node) -> Result<Boxed<Self>> {
         check_enabled()?;
         if !tree.is_secure() {
             return Err(Error::Unsupported("security outside the Secure UDF domain"));
@@ -277,6 +294,7 @@ impl State {
 
     /// Makes `access` the file's access control stream.
     pub(super) fn set_access(&mut self, change: &Change<'_>, access: Records) -> Result {
+        self.lost_rules.map_or(Ok(()), Err)?;
         let mut functions = self.functions & !function::ACCESS_CONTROL;
         if !access.as_bytes().is_empty() {
             functions |= function::ACCESS_CONTROL;
@@ -312,7 +330,8 @@ impl State {
                         self.integrity.set(&[], Some(&body))?;
                     }
                 }
-                Err(Error::NoMemory) => return Err(Error::NoMemory),
+                // Going on would record new content under its old MAC.
+                Err(error) if error.is_transient() => return Err(error),
                 // What cannot be checked gets no new MAC. That is no reason to stop the volume.
                 Err(error) => super::file::report(tree, node, error),
             }

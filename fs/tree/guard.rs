@@ -141,29 +141,47 @@ impl Tree {
         Ok(embedded | required_functions(&self.read_attribute_file(node)?))
     }
 
-    /// Locks `node`, which nobody is using yet, if it is protected or that cannot be told.
-    pub(super) fn lock_if_protected(&self, node: &Node) {
+    /// Locks `node`, which nobody is using yet, if it is protected or damage hides whether it is.
+    pub(super) fn lock_if_protected(&self, node: &Node) -> Result {
         if node.protection() != Protection::None {
-            return;
+            return Ok(());
         }
-        let is_protected = match self.is_secure() {
-            true => self.asks_for_protection(node).unwrap_or(true),
-            false => required_functions(&node.inner.read().attributes) != 0,
-        };
-        if is_protected {
+        let requires = required_functions(&node.inner.read().attributes) != 0;
+        if requires || self.is_secure() && self.asks_for_protection(node)? {
             node.protection.set(Protection::Locked);
+        }
+        Ok(())
+    }
+
+    /// A protected file has both a requirement and streams (S 5.1.1), so where damage hides one,
+    /// the other decides.
+    fn asks_for_protection(&self, node: &Node) -> Result<bool> {
+        let known = |answer: Result<bool>| match answer {
+            Err(error) if !error.is_transient() => Ok(None),
+            answer => answer.map(Some),
+        };
+        match known(
+            self.required_functions(node)
+                .map(|functions| functions != 0),
+        )? {
+            Some(true) => Ok(true),
+            Some(false) => {
+                let has = self.has_system_stream(node, &|name| stream::PROTECTIVE.contains(&name));
+                Ok(known(has)?.unwrap_or(false))
+            }
+            None => Ok(known(self.has_system_stream(node, &|_| true))?.unwrap_or(true)),
         }
     }
 
-    fn asks_for_protection(&self, node: &Node) -> Result<bool> {
-        let mut asks = self.required_functions(node)? != 0;
-        if let (false, Some(directory)) = (asks, self.open_stream_directory(node)?) {
+    fn has_system_stream(&self, node: &Node, is_sought: &dyn Fn(&[u8]) -> bool) -> Result<bool> {
+        let mut has = false;
+        if let Some(directory) = self.open_stream_directory(node)? {
             self.scan(&directory, 0, &mut |found, name| {
-                asks = found.fid.has(METADATA) && stream::PROTECTIVE.contains(&name);
-                Ok(!asks)
+                has = found.fid.has(METADATA) && is_sought(name);
+                Ok(!has)
             })?;
         }
-        Ok(asks)
+        Ok(has)
     }
 
     /// Has the guard of each changed node seal it. The caller keeps every other change out.

@@ -234,7 +234,7 @@ impl Tree {
     }
 
     fn is_shown(&self, fid: &Identifier) -> bool {
-        !fid.has(HIDDEN) || self.has_policy(policy::UNHIDE)
+        !fid.has(HIDDEN) || !self.has_policy(policy::HIDE)
     }
 
     fn host_name(&self, index: &Directory, position: u32, units: Units<'_>, name: &mut Name) {

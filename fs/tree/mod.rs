@@ -58,8 +58,8 @@ use moves::Moves;
 
 /// Choices that may change while the tree is open, as bits for [`Tree::set_policy`].
 pub mod policy {
-    /// Shows names that are marked hidden.
-    pub const UNHIDE: u8 = 1;
+    /// Leaves out names that are marked hidden, which Unix is to show (UDF 3.3.1.1.2).
+    pub const HIDE: u8 = 1;
     /// Shows deleted names that still point at an entry. The tree cannot be written then.
     pub const UNDELETE: u8 = 1 << 1;
     /// Gives even the smallest content a block of its own.

@@ -111,6 +111,11 @@ impl Node {
         self.inner.read().size()
     }
 
+    /// Whether it waits for a commit.
+    pub fn is_changed(&self) -> bool {
+        self.inner.read().pending.queued
+    }
+
     /// How many extents [`Self::drop_indexes`] would give back.
     pub fn extents_in_memory(&self) -> usize {
         let inner = self.inner.read();
@@ -241,7 +246,7 @@ impl Tree {
     /// The node whose ICB is at `at`. The caller must not hold one for that address already.
     pub fn open(&self, at: Address) -> Result<NodeRef> {
         let node = self.open_entry(at)?;
-        self.lock_if_protected(&node);
+        self.lock_if_protected(&node)?;
         Ok(node)
     }
 
@@ -385,7 +390,7 @@ impl Tree {
         drop(inner);
         let _shared = self.streams.read();
         match self.read_attribute_file(node) {
-            Err(error @ (Error::NoMemory | Error::Interrupted)) => Err(error),
+            Err(error) if error.is_transient() => Err(error),
             read => Ok(read.unwrap_or_default()),
         }
     }

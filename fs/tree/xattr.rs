@@ -12,7 +12,7 @@ use super::{GuardRef, StreamKind, Tree};
 use crate::env::Vec;
 use crate::format::allocation::LongAd;
 use crate::format::entry::file_type;
-use crate::format::error::{Error, Result};
+use crate::format::error::{Error, Result, Structure};
 use crate::format::name::Name;
 use crate::format::time::Time;
 
@@ -136,7 +136,13 @@ impl Tree {
     pub(super) fn read_attribute_file(&self, owner: &Node) -> Result<Vec<u8>> {
         let file = self.open_attribute_file(owner)?;
         file.map_or(Ok(Vec::new()), |file| {
-            self.read_whole(&file, MAX_ATTRIBUTE_FILE)
+            let block = file.address().block;
+            match self.read_whole(&file, MAX_ATTRIBUTE_FILE) {
+                Err(Error::TooBig) => {
+                    Err(Structure::Attribute.damaged(block, "its file is over 1 MiB"))
+                }
+                space => space,
+            }
         })
     }
 

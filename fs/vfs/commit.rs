@@ -7,7 +7,7 @@
 
 use super::{SuperBlock, UdfFs};
 use crate::format::error::{self as portable, Error as Cause};
-use crate::linux::super_block::Held;
+use crate::linux::{self, super_block::Held};
 use crate::tree::Tree;
 use core::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use kernel::prelude::*;
@@ -16,12 +16,20 @@ use kernel::time::Msecs;
 /// A volume is idle after one whole tick without a change.
 const TICK: Msecs = 2000;
 const TICKS_PER_COMMIT: u32 = 3;
+/// The bytes that files may hold in memory only because their times have changed.
+const MAX_STAMPED: u32 = 4 << 20;
+/// About what a changed file holds beside its entry.
+const NODE_BYTES: u32 = 512;
 
 /// What the timer knows.
 #[derive(Default)]
 pub(super) struct Activity {
     changed: AtomicBool,
     busy_ticks: AtomicU32,
+    /// The device's cache may hold a direct write that no commit is going to flush.
+    overwritten: AtomicBool,
+    /// Counts up to [`MAX_STAMPED`].
+    stamped: AtomicU32,
 }
 
 impl SuperBlock {
@@ -31,6 +39,28 @@ impl SuperBlock {
         // Looking first keeps the cache line shared between writers.
         if !changed.load(Ordering::Relaxed) && !changed.swap(true, Ordering::Relaxed) {
             self.start_timer(TICK);
+        }
+    }
+
+    /// Notes that the device has got a write that changes nothing in the tree.
+    pub(super) fn touch_device(&self) {
+        let overwritten = &self.data().activity.overwritten;
+        if !overwritten.load(Ordering::Relaxed) {
+            overwritten.store(true, Ordering::Relaxed);
+        }
+        self.touch();
+    }
+
+    /// Notes that a file is held in memory for its times, and commits if many are. Nothing else
+    /// would hold up a task that only reads.
+    pub(super) fn limit_stamped(&self, tree: &Tree) {
+        let stamped = &self.data().activity.stamped;
+        let bytes = tree.volume().block_size().get() + NODE_BYTES;
+        let is_due = stamped.fetch_add(bytes, Ordering::Relaxed) >= MAX_STAMPED;
+        if is_due && !linux::is_reclaiming() && !self.is_frozen() {
+            // The error is logged, and reaches the next `fsync`.
+            let _ = self.wrote(tree.commit());
+            stamped.store(0, Ordering::Relaxed);
         }
     }
 
@@ -78,6 +108,7 @@ impl SuperBlock {
                 if tree.is_running_out() {
                     self.try_write_files();
                 }
+                self.write_rewritten();
                 self.wrote(write(tree))
             }
             _ => Ok(()),
@@ -89,6 +120,8 @@ pub(super) fn tick(sb: &Held<'_, UdfFs>) {
     let Activity {
         changed,
         busy_ticks,
+        overwritten,
+        ..
     } = &sb.data().activity;
     // Nobody waits for the timer. Its errors are logged, and reach the next `fsync`.
     let _ = sb.make_durable(|tree| {
@@ -97,14 +130,19 @@ pub(super) fn tick(sb: &Held<'_, UdfFs>) {
             tree.commit()?;
             return Err(tree.fail(Cause::Invalid("a change met damage; run fsck")));
         }
+        // A disc that is written once cannot spare a commit for each tick.
+        let is_urgent = sb.data().rewrites.take_written() && !tree.is_write_once();
         if !changed.swap(false, Ordering::Relaxed) {
             busy_ticks.store(0, Ordering::Relaxed);
             sb.write_files();
+            if overwritten.swap(false, Ordering::Relaxed) {
+                tree.commit()?;
+            }
             return tree.close().map(drop);
         }
         sb.start_timer(TICK);
         let ticks = busy_ticks.fetch_add(1, Ordering::Relaxed).wrapping_add(1);
-        match ticks % TICKS_PER_COMMIT == 0 && tree.has_changes() {
+        match (is_urgent || ticks % TICKS_PER_COMMIT == 0) && tree.has_changes() {
             true => {
                 // An entry that is recorded before its content would have to be recorded again.
                 if tree.is_write_once() {

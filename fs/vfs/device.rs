@@ -2,8 +2,9 @@
 
 //! A Linux block device as the core's device.
 
+use super::errors::Faults;
 use super::read_around::ReadAround;
-use crate::env::{self, Device};
+use crate::env::{self, Arc, Device};
 use crate::format::address::{BlockSize, DeviceOffset};
 use crate::format::error::{Error, IoError, Result};
 use crate::linux::block;
@@ -16,10 +17,11 @@ struct Cached {
     recorded_end: Option<DeviceOffset>,
     /// A drive has none: a wide window could reach the blank sectors between tracks.
     read_around: Option<ReadAround>,
+    faults: Arc<Faults>,
 }
 
-/// Wraps `device` for the core.
-pub(super) fn wrap(device: block::BlockDevice) -> Result<Device> {
+/// Wraps `device` for the core. Its failures are counted in `faults`.
+pub(super) fn wrap(device: block::BlockDevice, faults: &Arc<Faults>) -> Result<Device> {
     let recorded_end = device.drive().and_then(|drive| drive.recorded_end());
     // For a DVD, the cdrom layer gives the last recorded sector and not the one after it.
     let is_last = |&sector: &u32| optical_offset(sector.saturating_add(1)).0 == device.size();
@@ -28,6 +30,7 @@ pub(super) fn wrap(device: block::BlockDevice) -> Result<Device> {
         size: device.size(),
         recorded_end: recorded_end.map(optical_offset),
         read_around: device.drive().is_none().then(ReadAround::default),
+        faults: faults.clone(),
         device,
     })?)
 }
@@ -41,6 +44,12 @@ impl Cached {
         // A drive takes long to fail on blank sectors.
         let len = self.recorded_end.map_or(len, |end| len.min(end.since(at)));
         self.device.read_ahead(at.0, len);
+    }
+
+    #[cold]
+    fn failed(&self, error: Error) -> Error {
+        self.faults.count_io();
+        error
     }
 
     fn is_whole_sectors(&self, at: DeviceOffset, bytes: &[u8]) -> bool {
@@ -76,7 +85,7 @@ impl BlockDevice for Cached {
         };
         self.device
             .read(at.0, buffer, read_around)
-            .map_err(|_| Error::io(at.0))
+            .map_err(|_| self.failed(Error::io(at.0)))
     }
 
     fn prefetch(&self, at: DeviceOffset, len: u64) {
@@ -87,19 +96,21 @@ impl BlockDevice for Cached {
 
     fn write(&self, at: DeviceOffset, bytes: &[u8]) -> Result {
         self.check(at, bytes.len())?;
-        self.device.write(at.0, bytes).map_err(|_| Error::io(at.0))
+        self.device
+            .write(at.0, bytes)
+            .map_err(|_| self.failed(Error::io(at.0)))
     }
 
     fn write_back(&self) -> Result {
         self.device
             .write_back()
-            .map_err(|_| Error::Io(IoError::WriteBack))
+            .map_err(|_| self.failed(Error::Io(IoError::WriteBack)))
     }
 
     fn flush(&self) -> Result {
         self.device
             .flush()
-            .map_err(|_| Error::Io(IoError::WriteBack))
+            .map_err(|_| self.failed(Error::Io(IoError::WriteBack)))
     }
 
     fn write_through(&self, at: DeviceOffset, bytes: &[u8]) -> Result {
@@ -109,7 +120,7 @@ impl BlockDevice for Cached {
             return self.write(at, bytes).and_then(|()| self.write_back());
         }
         let written = self.device.write_through(at.0, bytes);
-        written.map_err(|_| Error::io(at.0))
+        written.map_err(|_| self.failed(Error::io(at.0)))
     }
 
     fn read_back(&self, at: DeviceOffset, buffer: &mut [u8]) -> Result {
@@ -118,7 +129,7 @@ impl BlockDevice for Cached {
             return self.read(at, buffer);
         }
         let read = self.device.read_uncached(at.0, buffer);
-        read.map_err(|_| Error::io(at.0))
+        read.map_err(|_| self.failed(Error::io(at.0)))
     }
 
     fn is_drive(&self) -> bool {
@@ -126,7 +137,9 @@ impl BlockDevice for Cached {
     }
 
     fn discard(&self, at: DeviceOffset, len: u64) -> Result {
-        self.device.discard(at.0, len).map_err(|_| Error::io(at.0))
+        self.device
+            .discard(at.0, len)
+            .map_err(|_| self.failed(Error::io(at.0)))
     }
 
     fn report(&self, message: fmt::Arguments<'_>) {

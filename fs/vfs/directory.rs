@@ -8,7 +8,7 @@ use crate::format::name::NAME_MAX;
 use crate::format::time::Time;
 use crate::linux::directory::{self, Created, Entry, Rename, Request, Unnamed};
 use crate::linux::file::Listing;
-use crate::linux::inode_cache::{Describe, Kind};
+use crate::linux::inode_cache::Kind;
 use crate::linux::prelude::*;
 use crate::secure::log::action;
 use crate::tree::stat::{self, Listed};
@@ -52,7 +52,7 @@ impl directory::Operations for UdfFs {
 
     fn revive(sb: &SuperBlock, number: u64) -> Result<InodeRef<'_>> {
         sb.find_inode(number, true).map_err(|cause| match cause {
-            Cause::NoMemory | Cause::Interrupted | Cause::Io(_) => cause.into(),
+            _ if cause.is_transient() => sb.data().log(cause),
             _ => ESTALE,
         })
     }
@@ -71,9 +71,9 @@ impl directory::Operations for UdfFs {
         let node = sb.with_space(|| sb.change(|tree| tree.create(parent, &new)))?;
         let complete = || {
             sb.with_space(|| directory.pass_on(&node))?;
-            let description = mounted.read(mounted.describe(Object::Udf(tree, &node)))?;
+            let describe = || mounted.read(mounted.describe(Object::Udf(tree, &node)));
             let number = tree.inode_number(node.address());
-            inode.init(number, Node::Udf(node.clone()), &description.attributes())
+            inode.init(number, Node::Udf(node.clone()), describe)
         };
         complete().map_err(|mut error| {
             if error == EBUSY {

@@ -4,7 +4,7 @@
 
 use crate::drive::{Data, Disc, Drive, Outcome, Sense, Transport};
 use crate::env::{self, Device};
-use crate::format::error::Result;
+use crate::format::error::{Error, Result};
 use crate::linux::block::BlockDevice;
 use crate::linux::scsi::{self, Failure, ScsiDrive};
 use core::fmt;
@@ -21,6 +21,8 @@ pub(super) fn open_disc(device: BlockDevice) -> Result<Option<Device>> {
     // A drive that is too old for these commands is still read through the block layer.
     match drive.status() {
         Ok(Some(status)) => Ok(Some(Disc::new(drive, status, size)?)),
+        // The block layer could take the disc for shorter than it is, and so for an older state.
+        Err(sense) if sense.is_failure() => Err(Error::io(0)),
         _ => Ok(None),
     }
 }

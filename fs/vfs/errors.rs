@@ -4,15 +4,16 @@
 
 use super::options::OnError;
 use super::{Mounted, SuperBlock};
-use crate::format::error::{self as portable, Error as Cause, Refusal};
-use crate::linux;
+use crate::format::error::{self as portable, Error as Cause, IoError, Refusal};
 use crate::linux::prelude::*;
+use crate::linux::{self, iomap::Direction};
 use crate::tree::Tree;
 use core::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 
 /// The faults of the medium that operations have met since the mount.
 #[derive(Default)]
 pub(super) struct Faults {
+    /// The transfers that the device has failed.
     pub(super) io: AtomicU32,
     pub(super) damage: AtomicU32,
     /// A change met one: what has been accepted is still written, and nothing new is.
@@ -20,13 +21,9 @@ pub(super) struct Faults {
 }
 
 impl Faults {
-    fn count(&self, cause: Cause) {
-        let counter = match cause {
-            Cause::Io(_) | Cause::Unrecorded(_) | Cause::PastEnd(_) => &self.io,
-            Cause::Damaged { .. } => &self.damage,
-            _ => return,
-        };
-        counter.fetch_add(1, Ordering::Relaxed);
+    /// Counts a transfer that the device has failed.
+    pub(super) fn count_io(&self) {
+        self.io.fetch_add(1, Ordering::Relaxed);
     }
 }
 
@@ -64,13 +61,46 @@ impl Mounted {
         result.map_err(|cause| self.log(cause))
     }
 
+    /// Like [`Self::read`], for Secure UDF, which has logged the error with its file.
+    pub(super) fn counted<T>(&self, result: portable::Result<T>) -> Result<T> {
+        Ok(result.inspect_err(|&cause| self.count(cause))?)
+    }
+
+    /// Counts and logs a fault that no caller is told of.
+    pub(super) fn report(&self, cause: Cause) {
+        self.count(cause);
+        self.device().report(format_args!("{cause}"));
+    }
+
+    /// Counts and logs a failed transfer that the core had no part in.
+    pub(super) fn report_content(&self, inode: u64, direction: Direction, offset: u64) {
+        let verb = match direction {
+            Direction::Read => "reading",
+            Direction::Write => "writing",
+        };
+        self.faults.count_io();
+        self.device().report(format_args!(
+            "inode {inode}: I/O error {verb} from byte {offset} of the file"
+        ));
+    }
+
+    fn count(&self, cause: Cause) {
+        match cause {
+            // Any other device has counted it, as it does the failures that the core gets over.
+            Cause::Io(_) if self.device().disc().is_none() => {}
+            Cause::Io(_) | Cause::Unrecorded(_) | Cause::PastEnd(_) => self.faults.count_io(),
+            Cause::Damaged { .. } => _ = self.faults.damage.fetch_add(1, Ordering::Relaxed),
+            _ => {}
+        }
+    }
+
     #[cold]
-    fn log(&self, cause: Cause) -> Error {
+    pub(super) fn log(&self, cause: Cause) -> Error {
         let is_obscure = match cause {
             Cause::MissingVolume(_) | Cause::Unsupported(_) => true,
             _ => cause.calls_for_copy(),
         };
-        self.faults.count(cause);
+        self.count(cause);
         if is_obscure {
             self.device().report(format_args!("{cause}"));
         }
@@ -113,10 +143,12 @@ impl SuperBlock {
         }
         // The core has said why it failed, and no policy can make it go on.
         if has_failed {
-            mounted.faults.count(cause);
+            mounted.count(cause);
             return cause.into();
         }
+        // A read that failed has changed nothing, and says nothing about the medium.
         if policy == OnError::RemountReadOnly
+            && !matches!(cause, Cause::Io(IoError::Transfer(_) | IoError::Earlier))
             && !mounted.faults.stopping.swap(true, Ordering::Relaxed)
         {
             self.start_timer(0);

@@ -28,6 +28,10 @@ impl file::Operations for UdfFs {
         Ok(())
     }
 
+    fn release(inode: &Inode) {
+        inode.end_rewrite();
+    }
+
     fn read(inode: &Inode, transfer: &mut Read<'_>) -> Result<usize> {
         let mut done = 0;
         if transfer.is_direct() && inode.is_direct() {
@@ -56,6 +60,8 @@ impl file::Operations for UdfFs {
             locked.drop_excess();
         }
         drop(locked);
+        // Copying from the caller may have taken longer than the timer waits.
+        inode.super_block().touch();
         match result? {
             (written, true) => transfer.sync(written),
             (written, false) => Ok(written),

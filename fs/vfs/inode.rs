@@ -9,14 +9,14 @@ use crate::format::time::Time;
 use crate::linux::inode::Times;
 use crate::linux::inode_cache::{Attributes, Describe, Kind};
 use crate::linux::inode_operations::{self, Change, Details};
-use crate::secure::{self, log::action};
+use crate::secure::log::action;
 use crate::tree::stat::{self, Stat};
-use crate::tree::{Protection, Update};
+use crate::tree::Update;
 use kernel::prelude::*;
 
 /// All that an inode is made from.
 pub(super) struct Description {
-    pub(super) stat: Stat,
+    stat: Stat,
     /// The target of a symbolic link, unless it is damaged.
     target: Option<Vec<u8>>,
     may_have_xattrs: bool,
@@ -62,7 +62,7 @@ impl Describe for Description {
 
 impl Object<'_> {
     #[inline(always)]
-    fn stat(self) -> portable::Result<Stat> {
+    pub(super) fn stat(self) -> portable::Result<Stat> {
         match self {
             Self::Udf(tree, node) => tree.stat(node),
             Self::Iso(iso, node) => Ok(iso.stat(node)),
@@ -71,10 +71,11 @@ impl Object<'_> {
 }
 
 impl Mounted {
-    /// What is recorded about `object`.
+    /// What is shown of `object`.
     #[inline(always)]
     pub(super) fn describe(&self, object: Object<'_>) -> portable::Result<Description> {
-        let stat = object.stat()?;
+        let mut stat = object.stat()?;
+        self.apply_options(object, &mut stat)?;
         let target = (stat.kind == stat::Kind::Symlink).then(|| match object {
             Object::Udf(tree, node) => tree.read_link(node),
             Object::Iso(iso, node) => iso.read_link(node),
@@ -82,7 +83,7 @@ impl Mounted {
         let target = match target.transpose() {
             // Such a link can still be listed and removed.
             Err(cause @ (Cause::Damaged { .. } | Cause::NameTooLong | Cause::TooBig)) => {
-                self.device().report(format_args!("{cause}"));
+                self.report(cause);
                 None
             }
             target => target?,
@@ -94,24 +95,6 @@ impl Mounted {
             target,
             may_have_xattrs,
         })
-    }
-
-    /// Applies the mount options. The ISO 9660 reader knows all but the mask.
-    fn override_permissions(&self, stat: &mut Stat) {
-        let options = self.tunable.read();
-        if let Format::Udf(_) = self.format {
-            let mode = match stat.kind {
-                stat::Kind::Directory => options.dmode,
-                _ => options.mode,
-            };
-            stat.mode = mode.unwrap_or(stat.mode);
-            (stat.uid, stat.gid) = (options.uid.or(stat.uid), options.gid.or(stat.gid));
-        }
-        stat.mode = match (stat.kind, &self.format) {
-            (stat::Kind::Symlink, Format::Udf(_)) => 0o777,
-            (stat::Kind::Symlink, Format::Iso(_)) => stat.mode,
-            _ => stat.mode & !options.umask,
-        };
     }
 
     fn open_node(&self, number: u64, from_handle: bool) -> portable::Result<Node> {
@@ -150,15 +133,7 @@ impl SuperBlock {
                 Error::from(error)
             };
             let node = mounted.open_node(number, from_handle).map_err(&mut keep)?;
-            let mut description = mounted.describe(mounted.object(&node)?).map_err(keep)?;
-            let stat = &mut description.stat;
-            match mounted.object(&node)? {
-                // No mount option may give anybody more than a protected file does.
-                Object::Udf(tree, node) if node.protection() != Protection::None => {
-                    stat.mode = secure::mode(tree, node).unwrap_or(stat.mode);
-                }
-                _ => mounted.override_permissions(stat),
-            }
+            let description = mounted.describe(mounted.object(&node)?).map_err(keep)?;
             Ok((node, description))
         });
         inode.map_err(|_| cause)
@@ -179,7 +154,7 @@ impl Inode {
             update.changed = Some(times.changed);
             let result = tree.update(node, &update);
             self.super_block().touch();
-            result?;
+            self.mounted().read(result)?;
             if self.times() == times {
                 return Ok(());
             }
@@ -242,7 +217,10 @@ impl inode_operations::Operations for UdfFs {
             }
         }
         change.apply();
-        let mode = change.has_mode().then(|| inode.mode());
+        let mode = change.mode();
+        if let Some(mode) = mode {
+            inode.show_mode(mode)?;
+        }
         inode.record(Update {
             mode,
             uid,

@@ -7,7 +7,7 @@
 
 use super::{Inode, Node, Object, UdfFs};
 use crate::format::error as portable;
-use crate::linux::iomap::{self, Intent, Mapping, Target};
+use crate::linux::iomap::{self, Direction, Intent, Mapping, Target};
 use crate::linux::writeback;
 use crate::tree::stat::{self, Place};
 use core::ops::Range;
@@ -84,6 +84,8 @@ impl Inode {
         let result = self
             .super_block()
             .wrote(step(self.mounted().tree()?, self.node()?));
+        // It may end long after the call that asked for it, when the timer has stopped.
+        self.super_block().touch();
         result.map_err(|error| if error == EROFS { EIO } else { error })
     }
 }
@@ -139,6 +141,22 @@ impl iomap::Operations for UdfFs {
             Object::Iso(iso, node) => iso.read(node, offset, buffer),
         })
     }
+
+    fn transfer_failed(inode: &Inode, direction: Direction, offset: u64) {
+        let mapping = match inode.object() {
+            Ok(Object::Udf(tree, node)) => tree.map(node, offset).ok(),
+            Ok(Object::Iso(iso, node)) => iso.map(node, offset).ok(),
+            Err(_) => None,
+        };
+        // Any other failure was the core's, and has been reported.
+        let is_on_device =
+            |mapping: stat::Mapping| !matches!(mapping.place, Place::Embedded | Place::Encoded);
+        if inode.is_direct() && mapping.is_some_and(is_on_device) {
+            inode
+                .mounted()
+                .report_content(inode.number(), direction, offset);
+        }
+    }
 }
 
 impl writeback::Operations for UdfFs {
@@ -160,5 +178,9 @@ impl writeback::Operations for UdfFs {
             true => Ok(()),
             false => inode.write_out(|tree, node| tree.complete(node, range.start, range.end)),
         }
+    }
+
+    fn overwritten(inode: &Inode) {
+        inode.super_block().touch_device();
     }
 }

@@ -22,9 +22,12 @@ mod ioctl;
 mod mapping;
 mod mount;
 mod options;
+mod permissions;
 mod read_around;
 mod resize;
+mod rewrite;
 mod secure;
+mod share;
 mod shrinker;
 mod sysfs;
 mod volume;
@@ -58,7 +61,8 @@ pub(crate) struct Mounted {
     tunable: RwLock<options::Tunable>,
     activity: commit::Activity,
     large_indexes: shrinker::LargeIndexes,
-    faults: errors::Faults,
+    rewrites: rewrite::Rewrites,
+    faults: Arc<errors::Faults>,
 }
 
 /// The side of the volume that is mounted.

@@ -2,10 +2,12 @@
 
 //! Mounting and remounting.
 
-use super::options::{self, Options, Side};
+use super::errors::Faults;
+use super::options::{self, Options, Side, Tunable};
+use super::rewrite::Rewrites;
 use super::shrinker::LargeIndexes;
-use super::{device, drive, Format, InodeRef, Mounted, SuperBlock, UdfFs};
-use crate::env::{self, Boxed, Device, Rank, RwLock, Vec};
+use super::{device, drive, share, Format, InodeRef, Mounted, SuperBlock, UdfFs};
+use crate::env::{self, Arc, Boxed, Device, Rank, RwLock, Vec};
 use crate::format::charset::Charset;
 use crate::format::error::{self as portable, Error as Cause};
 use crate::format::time::Timestamp;
@@ -17,6 +19,7 @@ use crate::linux::parameter::Parameter;
 use crate::linux::super_block::{NewSuperBlock, Properties};
 use crate::tree::{policy, Tree, MAX_FILE_SIZE};
 use crate::volume::{recognition, Volume};
+use core::sync::atomic::Ordering;
 use kernel::prelude::*;
 
 /// What `statfs` gives as the type: the numbers of the C drivers, which programs know.
@@ -42,11 +45,17 @@ impl context::Operations for UdfFs {
         sb.use_smallest_buffers()?;
         let (device, log) = (sb.device()?, sb.device()?);
         let refuse = |cause| refuse(cause, context, &|message| log.log(message));
+        let faults = Arc::new(Faults::default())?;
         let device = match drive::open_disc(sb.device()?).map_err(refuse)? {
             Some(disc) => disc,
-            None => device::wrap(device).map_err(refuse)?,
+            None => device::wrap(device, &faults).map_err(refuse)?,
         };
-        let format = open(device, options).map_err(refuse)?;
+        let is_drive = device.is_drive();
+        let format = open(device, options, &faults).map_err(refuse)?;
+        // The search for anchors reads the blank sectors of a sound disc.
+        if is_drive {
+            faults.io.store(0, Ordering::Relaxed);
+        }
         let (properties, root) = describe(&format);
         let mounted = Mounted {
             format,
@@ -54,7 +63,8 @@ impl context::Operations for UdfFs {
             tunable: RwLock::new(Rank::Leaf, options.tunable)?,
             activity: Default::default(),
             large_indexes: LargeIndexes::new()?,
-            faults: Default::default(),
+            rewrites: Rewrites::new()?,
+            faults,
         };
         let sb = sb.init(mounted, &properties)?;
         let root = sb.root(root).map_err(refuse)?;
@@ -64,14 +74,41 @@ impl context::Operations for UdfFs {
         Ok(root)
     }
 
+    fn share(sb: &SuperBlock, options: &Options, context: &Context) -> Result {
+        let mounted = sb.data();
+        let side = match (options.fixed.side, mounted.fixed.side) {
+            (Some(side), _) => side,
+            (None, None) => mounted.side(),
+            (None, Some(_)) => mounted.read(choose_side(mounted.device(), options))?,
+        };
+        let Some(name) = share::conflict(mounted, side, options) else {
+            return Ok(());
+        };
+        let message = |say: &dyn Fn(core::fmt::Arguments<'_>)| {
+            say(format_args!(
+                "the volume is already mounted, and differs in the option {name}"
+            ));
+        };
+        message(&|text| context.explain(text));
+        message(&|text| mounted.device().report(text));
+        Err(EBUSY)
+    }
+
     fn remount(sb: &SuperBlock, options: &Options, context: &Context) -> Result {
         let mounted = sb.data();
         let refuse = |cause| refuse(cause, context, &|message| mounted.device().report(message));
         let Ok(tree) = mounted.tree() else {
-            return match context.is_read_only() {
-                true => Ok(()),
-                false => start_writing(sb).map_err(refuse),
-            };
+            if !context.is_read_only() {
+                return start_writing(sb).map_err(refuse);
+            }
+            // The reader keeps the names that it was opened with.
+            let Tunable { policy, unhide, .. } = *mounted.tunable.read();
+            sb.set_options(Tunable {
+                policy,
+                unhide,
+                ..options.tunable
+            });
+            return Ok(());
         };
         if context.is_read_only() {
             // A tree that has failed is as read-only as it will get.
@@ -83,7 +120,7 @@ impl context::Operations for UdfFs {
         }
         tree.set_policy(options.tunable.policy);
         tree.volume().set_verify(options.tunable.verify);
-        *mounted.tunable.write() = options.tunable;
+        sb.set_options(options.tunable);
         Ok(())
     }
 }
@@ -108,7 +145,7 @@ fn refuse(cause: Cause, context: &Context, log: &dyn Fn(core::fmt::Arguments<'_>
 }
 
 #[inline(never)]
-fn open(device: Device, options: &Options) -> portable::Result<Format> {
+fn open(device: Device, options: &Options, faults: &Arc<Faults>) -> portable::Result<Format> {
     let side = match options.fixed.side {
         Some(side) => side,
         None => choose_side(&device, options)?,
@@ -118,6 +155,7 @@ fn open(device: Device, options: &Options) -> portable::Result<Format> {
         let unusable = Cause::Invalid("device= names something that is not a free block device");
         members.push(device::wrap(
             BlockDevice::open(path).map_err(|_| unusable)?,
+            faults,
         )?)?;
     }
     let charset = options

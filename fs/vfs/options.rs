@@ -34,7 +34,7 @@ pub(super) struct Fixed {
     pub(super) members: KVec<CString>,
 }
 
-/// The options that a remount can change, for the files that are read after it.
+/// The options that a remount can change.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Tunable {
     pub(super) uid: Option<u32>,
@@ -44,6 +44,8 @@ pub(super) struct Tunable {
     pub(super) dmode: Option<u16>,
     /// Bits of [`policy`].
     pub(super) policy: u8,
+    /// `unhide` was given. As for isofs, that also shows associated files.
+    pub(super) unhide: bool,
     pub(super) on_error: OnError,
     pub(super) verify: Verify,
 }
@@ -110,7 +112,8 @@ pub(super) const PARAMETERS: &[Parameter<Options>] = &[
     (c"umask", Number(set_umask)),
     (c"mode", Number(|o, n| set(&mut o.tunable.mode, n as u16 & 0o777))),
     (c"dmode", Number(|o, n| set(&mut o.tunable.dmode, n as u16 & 0o777))),
-    (c"unhide", Flag(|o| o.tunable.policy |= policy::UNHIDE)),
+    (c"hide", Flag(|o| o.tunable.policy |= policy::HIDE)),
+    (c"unhide", Flag(unhide)),
     // UDF
     (c"errors", Text(|o, text| word(ERRORS, text).map(|what| o.tunable.on_error = what))),
     (c"bs", Number(|o, n| set(&mut o.fixed.udf.block_size, BlockSize::new(n).ok_or(EINVAL)?))),
@@ -130,7 +133,6 @@ pub(super) const PARAMETERS: &[Parameter<Options>] = &[
     // ISO 9660
     (c"norock", Flag(|o| o.fixed.iso.norock = true)),
     (c"nojoliet", Flag(|o| o.fixed.iso.nojoliet = true)),
-    (c"hide", Flag(|o| o.fixed.iso.hide = true)),
     (c"showassoc", Flag(|o| o.fixed.iso.showassoc = true)),
     (c"cruft", Flag(|o| o.fixed.iso.cruft = true)),
     (c"nocompress", Flag(|o| o.fixed.iso.nocompress = true)),
@@ -198,6 +200,11 @@ fn set_owner(options: &mut Tunable, text: &CStr, is_group: bool) -> Result {
     Ok(())
 }
 
+fn unhide(options: &mut Options) {
+    options.tunable.policy &= !policy::HIDE;
+    options.tunable.unhide = true;
+}
+
 fn set_umask(options: &mut Options, mask: u32) -> Result {
     options.tunable.umask = mask as u16 & 0o7777;
     Ok(())
@@ -235,7 +242,8 @@ impl Options {
             ..
         } = self.tunable;
         iso9660::Options {
-            showassoc: self.fixed.iso.showassoc || self.tunable.has(policy::UNHIDE),
+            hide: self.tunable.has(policy::HIDE),
+            showassoc: self.fixed.iso.showassoc || self.tunable.unhide,
             session: self.fixed.udf.session,
             uid,
             gid,
@@ -247,7 +255,7 @@ impl Options {
 }
 
 impl Tunable {
-    fn has(&self, bit: u8) -> bool {
+    pub(super) fn has(&self, bit: u8) -> bool {
         self.policy & bit != 0
     }
 }
@@ -259,7 +267,8 @@ pub(super) fn show(fixed: &Fixed, tunable: &Tunable, line: &OptionLine<'_>) {
         ("novrs", udf.skip_recognition),
         ("rollback", udf.roll_back),
         ("nostrict", tunable.has(policy::KEEP_DELETED_ICB)),
-        ("unhide", tunable.has(policy::UNHIDE)),
+        ("unhide", tunable.unhide),
+        ("hide", tunable.has(policy::HIDE)),
         ("undelete", tunable.has(policy::UNDELETE)),
         ("noadinicb", tunable.has(policy::NO_EMBEDDING)),
         ("shortad", tunable.has(policy::SHORT_DESCRIPTORS)),
@@ -268,7 +277,6 @@ pub(super) fn show(fixed: &Fixed, tunable: &Tunable, line: &OptionLine<'_>) {
         ("norock", iso.norock),
         ("nojoliet", iso.nojoliet),
         ("cruft", iso.cruft),
-        ("hide", iso.hide),
         ("nocompress", iso.nocompress),
         ("overriderockperm", iso.overriderockperm),
         ("showassoc", iso.showassoc),

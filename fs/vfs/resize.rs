@@ -18,6 +18,9 @@ impl Locked {
             quiet.resize(size);
             return Ok(());
         }
+        if size == 0 && self.size() > 0 {
+            self.begin_rewrite()?;
+        }
         // Nothing may be dropped from the page cache for a file whose extents cannot be read.
         self.locate(0)?;
         // Nor for one whose entry a full write-once disc has no room for.

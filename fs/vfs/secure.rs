@@ -52,11 +52,9 @@ impl guard::Operations for UdfFs {
 
     fn admit(inode: &Inode) -> Result {
         let (tree, node) = (inode.mounted().tree()?, inode.node()?);
-        secure::admit(tree, node, &User(inode))?;
-        if node.is_encoded() {
-            inode.evict_when_unused();
-        }
-        Ok(())
+        inode
+            .mounted()
+            .counted(secure::admit(tree, node, &User(inode)))
     }
 
     fn set_acl(inode: &Inode, value: Option<&[u8]>, mode: Option<u16>) -> Result {
@@ -84,13 +82,19 @@ impl guard::Operations for UdfFs {
         if request.starts_with(request::EXPORT.as_bytes()) {
             return inode.logging(get);
         } else if request != request::FORGET.as_bytes() {
-            return Ok(get(sb.data().tree()?, inode.node()?)?);
+            return sb.data().counted(get(sb.data().tree()?, inode.node()?));
         } else if !user.is_owner() && !user.is_admin() {
             return Err(EACCES);
         }
-        // A changed node, and so its keys, stay in memory until it is committed.
+        // A file, and so its keys, stay in memory until it is written and committed.
+        if let Some(held) = sb.try_hold() {
+            held.write_files();
+        }
+        // The error is logged, and what is clean must go all the same.
+        let _ = sb.make_durable(Tree::commit);
         shrink();
-        sb.reclaim_space();
+        // One that lost its last name while it was dirty goes with its next user.
+        sb.for_each_inode(|_| {});
         Ok(Vec::new())
     }
 
@@ -114,10 +118,12 @@ impl guard::Operations for UdfFs {
                     .ok_or(error)
             })?;
         }
+        let unread = core::cell::Cell::new(None);
         let source = |offset, buffer: &mut [u8]| {
             let read = quiet.as_ref().map(|quiet| quiet.read(offset, buffer));
-            let unreadable = Cause::Invalid("the file's content cannot be read");
-            read.and_then(Result::ok).ok_or(unreadable)
+            let result = read.unwrap_or(Err(EINVAL));
+            unread.set(result.err());
+            result.map_err(|_| Cause::Invalid("the file's content cannot be read"))
         };
         sb.with_space(|| {
             sb.change(|tree| {
@@ -128,11 +134,11 @@ impl guard::Operations for UdfFs {
                     }
                 })
             })
-        })?;
+        })
+        .map_err(|error| unread.get().unwrap_or(error))?;
         if let Some(quiet) = quiet.filter(|_| request != request::POLICY.as_bytes()) {
             quiet.drop_cached(0..u64::MAX);
         }
-        inode.evict_when_unused();
         inode.set_changed(inode.now());
         inode.record(Update::default())
     }
@@ -156,23 +162,25 @@ impl Inode {
     /// Logs that the caller does `actions`, if the file's strategy asks for that.
     #[inline]
     pub(super) fn log(&self, actions: u32, name: &[u8]) -> Result {
-        match self.is_guarded() && secure::logs(self.mounted().tree()?, self.node()?, actions) {
-            true => {
-                self.logging(|tree, node| secure::record(tree, node, &User(self), actions, name))
-            }
-            false => Ok(()),
+        if !self.is_guarded() {
+            return Ok(());
         }
+        let mounted = self.mounted();
+        if mounted.read(secure::logs(mounted.tree()?, self.node()?, actions))? {
+            self.logging(|tree, node| secure::record(tree, node, &User(self), actions, name))?;
+        }
+        Ok(())
     }
 
     /// Fails unless the caller may take a name from the file.
     #[inline]
     pub(super) fn allow_unlinking(&self) -> Result {
         match self.is_guarded() {
-            true => Ok(secure::check_delete(
+            true => self.mounted().counted(secure::check_delete(
                 self.mounted().tree()?,
                 self.node()?,
                 &User(self),
-            )?),
+            )),
             false => Ok(()),
         }
     }
@@ -181,11 +189,11 @@ impl Inode {
     #[inline]
     pub(super) fn allow_member(&self, member: &Inode) -> Result {
         match self.is_guarded() {
-            true => Ok(secure::check_move(
+            true => self.mounted().counted(secure::check_move(
                 self.mounted().tree()?,
                 self.node()?,
                 member.node()?,
-            )?),
+            )),
             false => Ok(()),
         }
     }
@@ -194,11 +202,11 @@ impl Inode {
     #[inline]
     pub(super) fn check_member(&self, member: &Inode) -> Result {
         match self.is_guarded() {
-            true => Ok(secure::check_member(
+            true => self.mounted().counted(secure::check_member(
                 self.mounted().tree()?,
                 self.node()?,
                 member.node()?,
-            )?),
+            )),
             false => Ok(()),
         }
     }
@@ -235,7 +243,8 @@ impl Inode {
 
     fn stream_exists(&self, name: &[u8], wanted: u32) -> Result<bool> {
         let (tree, node) = (self.mounted().tree()?, self.node()?);
-        secure::check_stream(tree, node, &User(self), name, wanted)?;
+        self.mounted()
+            .counted(secure::check_stream(tree, node, &User(self), name, wanted))?;
         Ok(self
             .mounted()
             .read(tree.find_stream(node, name, StreamKind::User))?
@@ -247,14 +256,14 @@ impl Inode {
     fn logging<T>(&self, work: impl Fn(&Tree, &NodeRef) -> portable::Result<T>) -> Result<T> {
         let sb = self.super_block();
         let (tree, node) = (sb.data().tree()?, self.node()?);
-        let result = sb.with_space(|| Ok(sb.unfrozen(|| work(tree, node))?));
+        let result = sb.with_space(|| sb.data().counted(sb.unfrozen(|| work(tree, node))));
         if tree.has_changes() {
             sb.touch();
         }
         result
     }
 
-    /// Mount options do not apply to a protected file, so one that is about to be protected gets
+    /// Mount options can only narrow a protected file, so one that is about to be protected gets
     /// what they made it look like.
     fn keep_shown_owner(&self) -> Result {
         let (uid, gid) = self.owner();

@@ -12,12 +12,25 @@ use kernel::prelude::*;
 
 impl super_operations::Operations for UdfFs {
     fn times_changed(inode: &Inode) {
+        let Ok(Object::Udf(tree, node)) = inode.object() else {
+            return;
+        };
+        // A disc that is written once has no access times, and would record each file twice.
+        let is_stamped = !node.is_changed() && !tree.is_write_once();
         // The VFS cannot be refused here. A change of more than times is refused by itself.
-        let _ = inode.record(Default::default());
+        if inode.record(Default::default()).is_ok() && is_stamped {
+            inode.super_block().limit_stamped(tree);
+        }
+    }
+
+    /// Neither keys nor plaintext stay for longer than they must.
+    fn is_transient(inode: &Inode) -> bool {
+        inode.node().is_ok_and(|node| node.is_encoded())
     }
 
     fn evict(inode: &Inode) {
         inode.withdraw_index();
+        inode.forget_rewrite();
         if let Ok(Object::Udf(tree, node)) = inode.object() {
             tree.release(node);
             if inode.links() == 0 {

@@ -2,15 +2,17 @@
 
 //! Extended attributes, and the windows through which a stream of any size is read and written.
 
-use super::{Inode, Object, UdfFs};
+use super::{Inode, Locked, Object, UdfFs};
 use crate::env::Vec;
-use crate::linux::prelude::*;
+use crate::format::error::Structure;
 use crate::linux::xattr::{self, Expect};
+use crate::linux::{self, prelude::*};
 use crate::secure::log::action;
-use crate::tree::{SetMode, Update};
+use crate::tree::SetMode;
 
 /// Followed by `OFFSET/NAME`. No stream has a slash in its name, so none is hidden by this.
 const WINDOW_PREFIX: &[u8] = b"user.udf_rs.stream/";
+const CAPABILITY: &[u8] = b"security.capability";
 /// The largest value that Linux passes.
 const WINDOW_LEN: usize = 65_536;
 
@@ -44,8 +46,14 @@ impl xattr::Operations for UdfFs {
             inode.allow_reading(stream)?;
         }
         let Some((offset, stream)) = window(name)? else {
-            let value = mounted.read(tree.get_xattr(node, name));
-            return value.map_err(|error| if error == EFBIG { E2BIG } else { error });
+            return match mounted.read(tree.get_xattr(node, name)) {
+                Err(error) if error == EFBIG => Err(E2BIG),
+                // A program whose capabilities are lost still runs, without them.
+                Err(error) if error == EUCLEAN && name == CAPABILITY && linux::is_executing() => {
+                    Err(ENODATA)
+                }
+                value => value,
+            };
         };
         let mut value = Vec::filled(WINDOW_LEN, 0)?;
         let (len, _) = mounted.read(tree.read_stream(node, stream, offset, &mut value))?;
@@ -93,10 +101,13 @@ impl xattr::Operations for UdfFs {
         (names.len() <= WINDOW_LEN).then_some(names).ok_or(E2BIG)
     }
 
-    fn mode_changed(inode: &Inode) -> Result {
-        inode.record(Update {
-            mode: Some(inode.mode()),
-            ..Update::default()
-        })
+    fn set_mode(inode: &Locked, mode: u16) -> Result {
+        inode.set_permissions(mode)
+    }
+
+    fn report_bad_acl(inode: &Inode) {
+        let block = inode.node().map_or(0, |node| node.address().block.0);
+        let cause = Structure::Attribute.damaged(block, "its ACL is not valid");
+        inode.mounted().report(cause);
     }
 }

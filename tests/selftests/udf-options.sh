@@ -1,6 +1,7 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
-# Each mount option of the C driver means the same here, and /proc/mounts shows it.
+# Each mount option of the C driver means the same here, and /proc/mounts shows it. Only hidden
+# files are shown without being asked for.
 . "$(dirname "$0")/lib.sh"
 . "$(dirname "$0")/common/compare.sh"
 . "$(dirname "$0")/common/volumes.sh"
@@ -87,9 +88,24 @@ writes_alike() {
 
 remount() {
 	unset -f mount
-	mount_image "$DATA/udf-plain.img" ro,uid=7
+	mount_image "$DATA/udf-plain.img" ro,uid=7,hide
+	expect_error 'No such file' stat /mnt/hidden
 	mount -o remount,unhide,gid=8 /mnt
 	expect_eq "$(stat -c '%u %g' /mnt/hidden)" "7 8"
+}
+
+hides() {
+	mount_image "$DATA/udf-plain.img" ro
+	expect_eq "$(</mnt/hidden)" hidden
+	umount /mnt
+	FS=udf mount_image "$DATA/udf-plain.img" ro
+	names_in /mnt >theirs
+	umount /mnt
+	mount_image "$DATA/udf-plain.img" ro,hide
+	names_in /mnt >ours
+	same_files theirs ours
+	expect_error 'No such file' stat /mnt/hidden
+	expect_match "$(shown_options)" ,hide,
 }
 
 # mount(8) tries again read-only when it is told EACCES.
@@ -106,7 +122,7 @@ guest() {
 		check "$options" reads_alike "udf-$sample" "$options" "$shown" "$effect"
 	done <<-END
 		plain defaults ro keeps
-		plain unhide unhide changes
+		plain unhide unhide keeps
 		plain undelete undelete changes
 		plain uid=7,gid=8 uid=7,gid=8 changes
 		plain uid=ignore,gid=ignore,utf8,iocharset=utf8 ro keeps
@@ -121,6 +137,7 @@ guest() {
 		anchor-elsewhere anchor=300 anchor=300 keeps
 		anchor-elsewhere lastblock=300 lastblock=300 keeps
 	END
+	check "hide leaves out what the C driver does" hides
 	check "iocharset" character_set
 
 	for options in bs=512 bs=3000 uid=nobody-here iocharset=absent unknown umask=x; do

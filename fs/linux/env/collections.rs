@@ -2,7 +2,7 @@
 
 //! Collections whose growth can fail.
 
-use super::{allocate, allocate_for_killed, allocate_small, bindings};
+use super::{allocate, allocate_for_killed, allocate_object, allocate_small, bindings};
 use crate::format::error::{Error, Result};
 use core::mem::ManuallyDrop;
 use kernel::alloc::{flags::GFP_NOWAIT, KVVec};
@@ -96,7 +96,7 @@ pub struct Map<K, V>(RBTree<K, V>);
 impl<K: Ord, V> Map<K, V> {
     /// Sets the value of `key`.
     pub fn insert(&mut self, key: K, value: V) -> Result {
-        let node = allocate(RBTreeNodeReservation::new)?;
+        let node = allocate_object(RBTreeNodeReservation::new)?;
         self.0.insert(node.into_node(key, value));
         Ok(())
     }
@@ -106,7 +106,7 @@ impl<K: Ord, V> Map<K, V> {
         let Entry::Vacant(entry) = self.0.entry(key) else {
             return Ok(false);
         };
-        entry.insert(value, allocate(RBTreeNodeReservation::new)?);
+        entry.insert(value, allocate_object(RBTreeNodeReservation::new)?);
         Ok(true)
     }
 

@@ -69,6 +69,28 @@ fn allocate<T, E>(allocation: impl FnOnce(Flags) -> Result<T, E>) -> Result<T> {
         .map_err(|_| Error::NoMemory)
 }
 
+/// Repeats `step` for some seconds while `is_short` says that it failed for lack of memory.
+pub(super) fn persevere<T, E>(
+    mut step: impl FnMut() -> Result<T, E>,
+    is_short: impl Fn(&E) -> bool,
+) -> Result<T, E> {
+    // Each wait takes 20 ms.
+    let mut waits = 0..500;
+    loop {
+        let result = step();
+        if !result.as_ref().is_err_and(&is_short) || waits.next().is_none() {
+            return result;
+        }
+        // SAFETY: The task may sleep, as it must to allocate.
+        unsafe { bindings::memalloc_retry_wait(bindings::GFP_NOWAIT) };
+    }
+}
+
+/// Like [`allocate`], for a small object. Inside [`uninterrupted`] it waits for the memory.
+fn allocate_object<T, E>(allocation: impl Fn(Flags) -> Result<T, E>) -> Result<T> {
+    persevere(|| allocate(&allocation), |_| is_uninterrupted())
+}
+
 /// Room for `count` values from `kvmalloc`, for a task that was killed inside [`uninterrupted`].
 /// `vmalloc` gives such a task nothing, however much is free.
 #[cold]
@@ -101,7 +123,7 @@ pub fn boxed<T>(value: T) -> Result<Boxed<T>> {
     let room = match allocate_small::<MaybeUninit<T>>(1) {
         // SAFETY: The memory is from `kmalloc`, as a `KBox`'s is, and has the layout of a `T`.
         Some(room) => unsafe { KBox::from_raw(room.as_ptr()) },
-        None => allocate(KBox::<T>::new_uninit)?,
+        None => allocate_object(KBox::<T>::new_uninit)?,
     };
     Ok(room.write(value))
 }

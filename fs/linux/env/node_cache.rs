@@ -52,7 +52,10 @@ pub(super) fn boxed<T>(value: T) -> Result<KBox<T>> {
     // SAFETY: The cache lasts as long as the module.
     let room =
         unsafe { bindings::kmem_cache_alloc(cache, bindings::GFP_NOFS | bindings::__GFP_NOWARN) };
-    if room.is_null() {
+    // The cache is charged to the task's cgroup, whose limit must not stop a volume that others use.
+    if room.is_null() && super::is_uninterrupted() {
+        return super::boxed(value);
+    } else if room.is_null() {
         return Err(Error::NoMemory);
     }
     // SAFETY: The object has room for a `T`, and is aligned for it. A `KBox` never grows, and

@@ -2,7 +2,7 @@
 
 //! Shared ownership, and locks with one lockdep class for each rank.
 
-use super::{allocate, bindings, node_cache};
+use super::{allocate, allocate_object, bindings, node_cache};
 use crate::format::error::Result;
 use core::cell::UnsafeCell;
 use core::marker::PhantomData;
@@ -161,7 +161,7 @@ impl<T> Arc<T> {
     #[inline(always)]
     pub fn new(value: T) -> Result<Self> {
         // `sync::Arc::new` would copy the value several times.
-        let room = allocate(sync::UniqueArc::new_uninit)?;
+        let room = allocate_object(sync::UniqueArc::new_uninit)?;
         Ok(Self(room.write(value).into()))
     }
 }

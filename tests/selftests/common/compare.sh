@@ -16,6 +16,8 @@ dump_image() {
 		# character set depends on the kernel's configuration.
 		fields+=(-listed)
 		options+=,iocharset=utf8
+	elif [[ $FS == udf ]]; then
+		options+=,unhide
 	fi
 	mount_image "$1" "$options${2:+,$2}" "${3:-}"
 	fsprobe dump /mnt "${fields[@]}"

@@ -89,11 +89,11 @@ fn attributes_in_a_file_of_their_own() {
 #[test]
 fn hidden_and_deleted_names() {
     let disc = Disc::sample("udf-plain");
-    for (name, bit) in [("hidden", policy::UNHIDE), ("deleted", policy::UNDELETE)] {
-        assert_eq!(disc.text(name), Err(Error::NotFound));
-        disc.tree.set_policy(bit);
-        assert_eq!(disc.text(name).unwrap(), name);
-    }
+    assert_eq!(disc.text("hidden").unwrap(), "hidden");
+    assert_eq!(disc.text("deleted"), Err(Error::NotFound));
+    disc.tree.set_policy(policy::HIDE | policy::UNDELETE);
+    assert_eq!(disc.text("hidden"), Err(Error::NotFound));
+    assert_eq!(disc.text("deleted").unwrap(), "deleted");
 }
 
 #[test]
