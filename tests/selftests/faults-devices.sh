@@ -59,10 +59,6 @@ flakey() {
 	is_repaired "$FAULTY"
 }
 
-need_dust() {
-	dmsetup targets | grep -q '^dust ' || modprobe dm-dust || skip "this kernel lacks CONFIG_DM_DUST"
-}
-
 # Every seventh sector, from wherever the files start, cannot be read until it is written.
 add_dust() {
 	local sector

@@ -10,13 +10,6 @@ prepare() {
 	head -c 1000003 /dev/urandom >noise
 }
 
-# format_disk LAYOUT
-format_disk() {
-	blkdiscard --force "$DEV" 2>/dev/null
-	# shellcheck disable=SC2086 # a list of options
-	mkfs.udf_rs -q ${WRITABLE[$1]} "$DEV"
-}
-
 # noise MEGABYTES: no two blocks of it are alike.
 noise() {
 	local copies

@@ -43,6 +43,13 @@ attach_layout() {
 	attach "$IMAGE"
 }
 
+# format_disk LAYOUT
+format_disk() {
+	blkdiscard --force "$DEV" 2>/dev/null
+	# shellcheck disable=SC2086 # a list of options
+	mkfs.udf_rs -q ${WRITABLE[$1]} "$DEV"
+}
+
 # mount_layout LAYOUT DEVICE [OPTIONS]: mounts a blank volume on /mnt, with its key.
 mount_layout() {
 	local key
@@ -82,6 +89,10 @@ make_faulty() {
 set_fault() {
 	dmsetup load faulty --table "0 $SECTORS $1 $LOOP 0 ${*:2}"
 	dmsetup --noudevsync resume --nolockfs faulty
+}
+
+need_dust() {
+	dmsetup targets | grep -q '^dust ' || modprobe dm-dust || skip "this kernel lacks CONFIG_DM_DUST"
 }
 
 # state DEVICE

@@ -1,0 +1,145 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0
+# Reclaim and the limit of a cgroup lose nothing, and reading pins little memory.
+# needs: memory=512 disks=128M
+. "$(dirname "$0")/lib.sh"
+. "$(dirname "$0")/common/faults.sh"
+
+GROUP=/sys/fs/cgroup/test
+FILES=4000
+
+prepare() {
+	prepare_layouts 16 plain protected
+	mkdir small many
+	head -c 1M /dev/urandom >noise
+	head -c 400K noise | split -b 4K - small/
+	head -c $((FILES * 3000)) /dev/zero | split -a 3 -b 3000 - many/
+	mkfs.udf_rs -q -b 4096 --from many many.img 8000
+	tar -cf small.tar -C small .
+	rm -r many
+}
+
+# new_group LIMIT
+new_group() {
+	[[ -e ${GROUP%/*}/cgroup.procs ]] || mount -t cgroup2 none "${GROUP%/*}"
+	echo +memory +io >"${GROUP%/*}/cgroup.subtree_control"
+	[[ ! -d $GROUP ]] || rmdir "$GROUP"
+	mkdir "$GROUP"
+	echo "$1" >"$GROUP/memory.max"
+}
+
+in_group() {
+	(echo 0 >"$GROUP/cgroup.procs" && exec "$@")
+}
+
+# event NAME: how often it has happened in the group.
+event() {
+	awk -v name="$1" '$1 == name { print $2 }' "$GROUP/memory.events"
+}
+
+# Reclaim takes the names of the files while their content is dirty.
+dirty_files_survive() {
+	attach_layout "$1"
+	mount_layout "$1" "$LOOP"
+	new_group max
+	# shellcheck disable=SC2016 # for the inner shell
+	in_group bash -ec 'tar -xf "$1" -C /mnt; for _ in 1 2 3 4; do echo 1G >"$2" || true; done' \
+		- "$DATA/small.tar" "$GROUP/memory.reclaim"
+	umount /mnt
+	mount -t udf_rs -o ro "$LOOP" /mnt
+	cat /mnt/* | cmp - <(head -c 400K "$DATA/noise")
+	umount /mnt
+	is_clean "$LOOP"
+}
+
+writer_is_throttled() {
+	local copies
+
+	format_disk "$1"
+	mount_layout "$1" "$DEV"
+	cp "$DATA/noise" .
+	mapfile -t copies < <(yes noise | head -n 24)
+	new_group 8M
+	in_group cat "${copies[@]}" >/mnt/large
+	(($(event max) > 0)) || fail "the limit was never reached"
+	expect_eq "$(event oom)" 0 "out of memory"
+	umount /mnt
+	mount -t udf_rs -o ro "$DEV" /mnt
+	cat "${copies[@]}" | cmp - /mnt/large
+}
+
+# A task that was killed in a full group is refused every charge, as the OOM killer's victim is.
+full_group_stops_nothing() {
+	local task
+
+	# A loop device would have the group pay for its file.
+	format_disk protected
+	LOOP=$DEV make_faulty
+	mount_layout protected "$FAULTY"
+	touch /mnt/{1..80}
+	new_group max
+	soon is_closed
+	dmsetup --noudevsync suspend --nolockfs faulty
+	(echo 0 >"$GROUP/cgroup.procs" && chmod 600 /mnt/* && exec sync -f /mnt) &
+	task=$!
+	soon is_syncing "$task"
+	kill -KILL "$task"
+	echo 0 | dd of="$GROUP/memory.max" oflag=nonblock status=none
+	dmsetup --noudevsync resume faulty
+	wait "$task" || (($? == 128 + 9))
+	(($(event max) > 0)) || fail "the limit was never reached"
+	expect_match "$(state "$FAULTY")" '^(open|closed)$'
+	umount /mnt
+	mount -t udf_rs -o ro "$FAULTY" /mnt
+	expect_eq "$(stat -c %a /mnt/80)" 600
+}
+
+is_closed() {
+	[[ $(state "$FAULTY") == closed ]]
+}
+
+is_syncing() {
+	[[ /proc/$1/fd/3 -ef /mnt ]] && is_blocked "$1"
+}
+
+# With the device stalled no commit ends, so only waiting for one can stop the reader.
+access_times_are_bounded() {
+	local reader held
+
+	cp "$DATA/many.img" "$IMAGE"
+	attach "$IMAGE"
+	make_faulty
+	mount -t udf_rs -o strictatime "$FAULTY" /mnt
+	dd if="$FAULTY" of=/dev/null bs=1M status=none
+	ls -l /mnt >/dev/null
+	sync
+	dmsetup --noudevsync suspend --nolockfs faulty
+	cat /mnt/* >content &
+	reader=$!
+	soon is_held_up "$reader"
+	held=$(($(stat -c %s content) / 3000))
+	dmsetup --noudevsync resume faulty
+	wait "$reader"
+	((held > 0 && held < FILES / 2)) || fail "$held access times were held in memory"
+	umount /mnt
+	is_clean "$FAULTY"
+}
+
+is_held_up() {
+	[[ ! -e /proc/$1 ]] || { [[ -s content ]] && is_blocked "$1"; }
+}
+
+guest() {
+	local each
+
+	for each in plain protected; do
+		check "$each: dirty files survive reclaim" dirty_files_survive "$each"
+	done
+	for each in metadata sparable; do
+		check "$each: a cgroup writes more than its limit" writer_is_throttled "$each"
+	done
+	check "a full cgroup does not stop the volume" full_group_stops_nothing
+	check "access times hold a bounded amount of memory" access_times_are_bounded
+}
+
+run_phase "$@"
