@@ -106,6 +106,15 @@ defects() {
 	cmp -n 4000000 "$DATA/filler" /mnt/file
 }
 
+blank_start() {
+	new_disc dvd-ram
+	drive restart
+	dd if=/dev/zero of="$DRIVE" bs=64k count=64 oflag=direct status=none
+	expect_error "the disc holds data" mkfs.udf_rs "$DRIVE"
+	drive "unreadable 10"
+	expect_error "cannot tell whether it is blank" mkfs.udf_rs "$DRIVE"
+}
+
 read_error() {
 	new_disc dvd+r
 	mount_rw "$DRIVE"
@@ -159,6 +168,7 @@ guest() {
 	check "an earlier VAT shows a deleted file" history
 	check "an idle disc commits, and reading records nothing" idle_commit
 	check "bad packets are spared until no spare is left" defects
+	check "a disc whose start is blank or unreadable needs --force" blank_start
 	check "a read error fails one file" read_error
 	check "the tray is locked, and a changed disc is not written" disc_change
 	check "Nero's BD-R is added to" recorded_disc udf-bdr-2.60-nero bd-r
