@@ -122,7 +122,8 @@ impl Chains {
         self.revision > Revision::V2_00
     }
 
-    fn room(&self) -> usize {
+    /// The bytes that a continuation block has for descriptors.
+    pub fn room(&self) -> usize {
         self.block_size
             .buffer_len()
             .saturating_sub(AllocationExtent::SIZE)

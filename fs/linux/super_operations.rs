@@ -20,6 +20,8 @@ pub(crate) struct Usage {
     pub(crate) available: u64,
     /// The files that exist.
     pub(crate) files: u64,
+    /// How many more can be made.
+    pub(crate) free_files: u64,
     /// The longest name, in bytes.
     pub(crate) name_max: u16,
 }
@@ -221,8 +223,8 @@ unsafe extern "C" fn statfs<T: Driver>(
         out.f_blocks = usage.blocks;
         out.f_bfree = usage.free;
         out.f_bavail = usage.available;
-        out.f_files = usage.files.saturating_add(usage.available);
-        out.f_ffree = usage.available;
+        out.f_files = usage.files.saturating_add(usage.free_files);
+        out.f_ffree = usage.free_files;
         out.f_namelen = usage.name_max as isize;
         out.f_fsid.val = [bindings::new_encode_dev((*sb).s_dev) as c_int, 0];
     }

@@ -16,10 +16,7 @@ use crate::format::entry::{file_type, icb_flag, Entry};
 use crate::format::error::{Error, Result};
 use crate::format::identifier::characteristic::METADATA;
 use crate::format::secure::{required_functions, with_requirement};
-use crate::volume::space::{Promise, Usage};
-
-/// The entries that sealing a file may move: its stream directory and the streams in it.
-const SEALED_ENTRIES: u64 = 6;
+use crate::volume::space::{Claim, Reservation, Usage};
 
 /// A change to one protected file. A commit has all of it or none.
 pub struct Change<'a> {
@@ -128,18 +125,6 @@ impl Tree {
         }
     }
 
-    /// What sealing `inner` may take, beyond what its streams have promised.
-    pub(super) fn seal_promise(&self, inner: &Inner) -> Promise {
-        let delayed = inner.content.as_ref().map_or(0, |c| c.delayed.blocks());
-        match inner.guard.is_some() && (inner.pending.queued || delayed > 0) {
-            true => Promise {
-                data: SEALED_ENTRIES,
-                metadata: SEALED_ENTRIES,
-            },
-            false => Promise::default(),
-        }
-    }
-
     /// Gives a stream or a stream directory an entry that the medium does not point to.
     fn relocate(&self, node: &NodeRef) -> Result<NodeRef> {
         let mut edit = self.edit(node)?;
@@ -177,12 +162,8 @@ impl<'a> Change<'a> {
     /// space without asking, so that it cannot stop half way.
     pub fn check_room(&self, bytes: u64) -> Result {
         let volume = self.tree.volume();
-        let wanted = Promise::of(Usage::Data, volume.block_size().blocks_for(bytes));
-        volume.with_space(|space| {
-            space.admit(volume, wanted)?;
-            space.exchange(wanted, Promise::default());
-            Ok(())
-        })
+        let wanted = Reservation::of(Usage::Data, volume.block_size().blocks_for(bytes));
+        self.tree.check_space(wanted, Claim::Growth)
     }
 
     /// Records the functions that the file requires.
@@ -298,7 +279,7 @@ impl<'a> Change<'a> {
         // Identifiers record where they lie, which for an embedded directory is its entry.
         let mut edit = tree.edit_directory(&old)?;
         let parent = edit.parent_identifier()?;
-        edit.prepare_change(&parent)?;
+        edit.stage_change(&parent)?;
         drop(edit);
         tree.or_fail(|| {
             let directory = tree.relocate(&old)?;

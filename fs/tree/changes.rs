@@ -8,7 +8,6 @@ use super::Tree;
 use crate::env::{Map, ReadGuard, Vec, WriteGuard};
 use crate::format::address::Address;
 use crate::format::error::{Error, Result, Structure};
-use crate::volume::space::Promise;
 use core::ops::{Deref, DerefMut};
 use core::sync::atomic::Ordering;
 
@@ -99,7 +98,7 @@ pub(super) type View<'a> = ReadGuard<'a, Inner>;
 
 /// A node that is locked and queued for the next commit.
 ///
-/// When it is dropped, the node's promise of space becomes what that commit will need.
+/// When it is dropped, the node's reservation becomes what that commit will need.
 pub(super) struct Edit<'a> {
     pub(super) tree: &'a Tree,
     pub(super) node: &'a NodeRef,
@@ -166,35 +165,16 @@ impl Tree {
         inner.pending.queued = true;
         Ok(())
     }
-
-    /// Makes the promise of `inner` what a commit of it would need.
-    pub(super) fn settle(&self, inner: &mut Inner) {
-        let needed = self.space_needed(inner).plus(self.entry_promise(inner));
-        if needed != inner.promise {
-            let old = core::mem::replace(&mut inner.promise, needed);
-            // A node has a promise only while there is an allocator.
-            let _ = self.volume.with_space(|space| {
-                space.exchange(old, needed);
-                Ok(())
-            });
-        }
-    }
 }
 
 impl Edit<'_> {
-    /// Secures `more` space for this node, or fails with [`Error::NoSpace`].
-    pub(super) fn admit(&mut self, more: Promise) -> Result {
-        let volume = self.tree.volume();
-        volume.with_space(|space| space.admit(volume, more))?;
-        self.promise = self.promise.plus(more);
-        Ok(())
-    }
-
     /// The content, for a change to the extents or the size.
     pub(super) fn layout(&mut self) -> Result<&mut Content> {
         self.layout_changed = true;
         self.node.invalidate_mappings();
-        self.inner.content_mut()
+        let content = self.inner.content_mut()?;
+        content.deletes_in_place = false;
+        Ok(content)
     }
 
     /// Gives up blocks. They are reused once the medium no longer points to them.
@@ -223,7 +203,7 @@ impl Edit<'_> {
 
 impl Drop for Edit<'_> {
     fn drop(&mut self) {
-        self.tree.settle(&mut self.inner);
+        self.tree.update_reservation(self.node, &mut self.inner);
     }
 }
 

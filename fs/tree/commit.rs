@@ -5,9 +5,11 @@
 //! 1. The volume is marked open.
 //! 2. All that nothing recorded points to is written: new entries, directory chunks,
 //!    continuation blocks, and the bitmap with their bits. *Barrier.*
-//! 3. Changed entries are overwritten, each in one block. *Barrier.*
-//! 4. So are the directories that a file has moved out of. *Barrier.*
-//! 5. The blocks that nothing points to any more are freed.
+//! 3. On a full volume, continuation blocks are patched (see `patch`). *Barrier.*
+//! 4. Changed entries are overwritten, each in one block. *Barrier.*
+//! 5. So are the directories that a file has moved out of, and the patched continuation blocks
+//!    of files that have shrunk. *Barrier.*
+//! 6. The blocks that nothing points to any more are freed.
 //!
 //! Any subset of one step leaves a whole tree. Link counts and free space may then be off, and
 //! the next mount that writes works them out again.
@@ -37,6 +39,7 @@ pub(super) struct Overwrite {
 pub(super) struct Plan {
     /// Whether an overwrite may point to something that is not durable yet.
     pub(super) needs_barrier: bool,
+    pub(super) patches: Vec<Overwrite>,
     pub(super) early: Vec<Overwrite>,
     pub(super) late: Vec<Overwrite>,
     pub(super) freed: Vec<Freed>,
@@ -98,7 +101,7 @@ impl Tree {
 
     /// Whether the caller should write all content and commit. The tree is about to commit by
     /// itself, and would record each new file twice: without its content, and then with it.
-    pub fn wants_full_commit(&self) -> bool {
+    pub(super) fn wants_full_commit(&self) -> bool {
         self.nearly_due.load(Ordering::Relaxed) && self.is_writable()
     }
 
@@ -134,7 +137,7 @@ impl Tree {
             self.volume
                 .with_space(|space| space.write_allocations(&self.volume))?;
             let mut written = plan.needs_barrier;
-            for overwrites in [&plan.early, &plan.late]
+            for overwrites in [&plan.patches, &plan.early, &plan.late]
                 .into_iter()
                 .filter(|list| !list.is_empty())
             {
@@ -147,7 +150,23 @@ impl Tree {
                 written = true;
             }
             medium.barrier()?;
-            self.release_blocks(&plan.freed)
+            self.release_blocks(&plan.freed)?;
+            self.volume
+                .with_space(|space| space.shrink_metadata_if_due(&self.volume))
+        })
+    }
+
+    /// Gives file content the blocks that the metadata partition can spare.
+    pub(super) fn shrink_metadata(&self) -> Result {
+        let _alone = self.committing.lock();
+        let volume = self.volume();
+        if !volume.with_space(|space| Ok(space.has_idle_metadata()))? {
+            return Ok(());
+        }
+        self.check_writable()?;
+        self.or_fail(|| {
+            volume.mark_open()?;
+            volume.with_space(|space| space.shrink_metadata(volume))
         })
     }
 

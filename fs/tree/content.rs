@@ -9,6 +9,7 @@
 use super::changes::{Edit, Freed};
 use super::directory::Directory;
 use super::node::{Inner, Node};
+use super::reservation::SPLIT;
 use super::Tree;
 use crate::env::{Boxed, Vec};
 use crate::format::address::{Address, FileBlock};
@@ -16,13 +17,11 @@ use crate::format::allocation::{AllocationForm, LongAd};
 use crate::format::bytes::{self, clamp_usize, copy_padded};
 use crate::format::error::{Error, Result};
 use crate::volume::extent_map::ExtentMap;
-use crate::volume::space::{Promise, Usage};
+use crate::volume::space::Usage;
 
 const CHUNK_BITS: u32 = 14;
 /// The unit of copying. Smaller would scatter a directory; larger would slow each `fsync`.
 pub(super) const CHUNK: u64 = 1 << CHUNK_BITS;
-/// Delayed blocks promise a sixteenth more, for their descriptors if they end up scattered.
-const DESCRIPTOR_SHARE: u64 = 16;
 
 /// A changed chunk. Bytes past the end of `bytes` are zeros.
 pub(super) struct Staged {
@@ -33,14 +32,26 @@ pub(super) struct Staged {
 #[derive(Default)]
 pub(super) struct Content {
     pub(super) extents: ExtentMap,
-    /// Blocks that hold a promise of space.
+    /// Blocks that are reserved and have no place yet.
     pub(super) delayed: ExtentMap,
-    /// Unwritten blocks that are about to be written, which may split their extents.
+    /// If the first block is delayed only to be embedded, the end of what was written to it.
+    pub(super) inline: Option<u64>,
+    /// Unwritten blocks that are about to be written or on their way, which may split their extents.
     pub(super) filling: ExtentMap,
     /// The recorded continuation blocks of the descriptors.
     pub(super) chain: Vec<Address>,
+    /// The size that those describe.
+    pub(super) recorded_size: u64,
+    /// At most so many descriptors have been added since.
+    pub(super) added_descriptors: usize,
+    /// Whether the content has been switched for another since.
+    pub(super) is_replaced: bool,
+    /// Whether the last commit patched them, so that the cache may not show them yet.
+    pub(super) is_patched: bool,
     /// In order of offset.
     pub(super) staged: Vec<Staged>,
+    /// Whether the staged chunks differ only by deletions that each lie in one block.
+    pub(super) deletes_in_place: bool,
     pub(super) directory: Option<Boxed<Directory>>,
 }
 
@@ -49,18 +60,29 @@ pub(super) fn chunk_start(offset: u64) -> u64 {
     offset >> CHUNK_BITS << CHUNK_BITS
 }
 
-/// What `blocks` delayed blocks promise.
-pub(super) fn delayed_promise(blocks: u64) -> Promise {
-    Promise::of(
-        Usage::Data,
-        blocks.saturating_add(blocks / DESCRIPTOR_SHARE),
-    )
-}
-
 impl Content {
     /// Whether it could all be read again from the medium.
     pub(super) fn is_recorded(&self) -> bool {
         self.staged.is_empty() && self.delayed.blocks() == 0 && self.filling.blocks() == 0
+    }
+
+    /// The length of the delayed content, if it is bound for the entry and has no block reserved.
+    pub(super) fn inline_len(&self) -> Option<u64> {
+        self.inline
+            .filter(|_| self.delayed.from(FileBlock(0)).is_ok())
+    }
+
+    pub(super) fn add_descriptors(&mut self, count: usize) {
+        self.added_descriptors = self.added_descriptors.saturating_add(count);
+    }
+
+    /// Ends the filling from `start` up to `end`. The splits that it stood for may now be real.
+    pub(super) fn stop_filling(&mut self, start: FileBlock, end: FileBlock) -> Result {
+        let before = self.filling.all().len();
+        self.filling.clear(start, end)?;
+        let ended = before.saturating_sub(self.filling.all().len());
+        self.add_descriptors(ended.saturating_mul(SPLIT));
+        Ok(())
     }
 
     fn staged_index(&self, offset: u64) -> Result<usize, usize> {
@@ -82,6 +104,11 @@ impl Inner {
 
     pub(super) fn content_mut(&mut self) -> Result<&mut Content> {
         self.content.as_deref_mut().ok_or(NOT_LOADED)
+    }
+
+    pub(super) fn has_delayed(&self) -> bool {
+        self.content()
+            .is_ok_and(|content| content.delayed.blocks() > 0)
     }
 
     /// The partition that its content belongs in (UDF 2.3.10, note 4).
@@ -181,59 +208,9 @@ impl Tree {
             .entry
             .room(self.volume.block_size(), inner.attributes.len())
     }
-
-    /// An upper bound on the blocks that writing `inner` out will take.
-    pub(super) fn space_needed(&self, inner: &Inner) -> Promise {
-        let Some(content) = &inner.content else {
-            return Promise::default();
-        };
-        let size = self.volume.block_size();
-        let staged = content.staged.split_last().map_or(0, |(last, whole)| {
-            let tail = inner.size().saturating_sub(last.offset).min(CHUNK);
-            size.blocks_for(
-                CHUNK
-                    .saturating_mul(whole.len() as u64)
-                    .saturating_add(tail),
-            )
-        });
-        let continuations = match inner.layout_changed || !content.is_recorded() {
-            true => self.continuations_needed(inner, content, 0),
-            false => 0,
-        };
-        delayed_promise(content.delayed.blocks())
-            .plus(Promise::of(inner.usage(), staged))
-            .plus(self.seal_promise(inner))
-            .plus(Promise::of(Usage::Metadata, continuations))
-    }
-
-    /// An upper bound on the continuation blocks of `content`, with `more` pieces than it has.
-    fn continuations_needed(&self, inner: &Inner, content: &Content, more: usize) -> u64 {
-        let maps = [&content.extents, &content.delayed, &content.filling];
-        let pieces = maps.iter().map(|map| map.all().len());
-        let pieces: usize = pieces.chain([content.staged.len(), more]).sum();
-        // Each piece may bring a hole or a split with it, and long ones are cut.
-        let count = pieces
-            .saturating_mul(2)
-            .saturating_add((inner.size() >> 29) as usize);
-        let room = self.room(inner);
-        self.volume
-            .continuations_for(count, AllocationForm::Long, room) as u64
-    }
 }
 
 impl Edit<'_> {
-    /// Secures space for a new list of a regular file's descriptors, with `more` extents.
-    pub(super) fn admit_extents(&mut self, more: usize) -> Result {
-        let needed = self.tree.continuations_needed(self, self.content()?, more);
-        let missing = needed.saturating_sub(self.promise.metadata);
-        if missing > 0 {
-            let (volume, more) = (self.tree.volume(), Promise::of(Usage::Metadata, missing));
-            volume.with_space(|space| space.borrow(volume, more))?;
-            self.promise = self.promise.plus(more);
-        }
-        Ok(())
-    }
-
     /// Stages the chunks from byte `start` up to `end`, so that they can be overwritten.
     pub(super) fn stage(&mut self, start: u64, end: u64) -> Result {
         if self.is_embedded() {
@@ -284,7 +261,7 @@ impl Edit<'_> {
         if end != ExtentMap::END {
             content.extents.reserve()?;
         }
-        content.filling.clear(start, end)?;
+        content.stop_filling(start, end)?;
         content.delayed.clear(start, end)?;
         for extent in self.content()?.extents.within(start, end) {
             self.free(Freed {

@@ -20,10 +20,13 @@ use crate::format::identifier::characteristic::{DELETED, PARENT};
 use crate::format::identifier::Identifier;
 use crate::format::name::{compress, Name};
 use crate::format::tag::id;
-use crate::volume::space::{Promise, Usage};
+use crate::volume::space::Claim;
+use core::ops::Range;
 use core::sync::atomic::{AtomicBool, Ordering};
 use zerocopy::IntoBytes;
 
+/// Where an identifier has the flag that says it is deleted.
+const FLAG_OFFSET: u64 = core::mem::offset_of!(Identifier, characteristics) as u64;
 /// Longer deleted identifiers are not reused.
 const LONGEST_SLOT: usize = 384;
 
@@ -60,6 +63,16 @@ pub(super) struct Vacancy {
     len: usize,
     reused: bool,
     recorded_name: Name,
+}
+
+/// How a name is deleted.
+#[derive(Clone, Copy)]
+pub(super) enum Deletion {
+    /// In a copy of its chunk, like every other change.
+    Copy,
+    /// By overwriting one block, which is as safe. Only its tag and its flag change, so that they
+    /// seldom span two. This is for a volume that another system has filled to the last block.
+    InPlace,
 }
 
 impl Directory {
@@ -182,15 +195,47 @@ impl Edit<'_> {
 
     /// Does all that can fail about adding `name`.
     pub(super) fn prepare_name(&mut self, name: &[u8]) -> Result<Vacancy> {
+        self.prepare_name_as(name, Claim::Growth)
+    }
+
+    /// The same, with `claim` on the blocks by which the directory grows.
+    pub(super) fn prepare_name_as(&mut self, name: &[u8], claim: Claim) -> Result<Vacancy> {
         if self.find(name)?.is_some() {
             return Err(Error::Exists);
         }
-        self.prepare(compress(name, self.tree.charset())?)
+        self.prepare(compress(name, self.tree.charset())?, claim)
     }
 
     /// Does all that can fail about changing the identifier `found`.
     pub(super) fn prepare_change(&mut self, found: &Found) -> Result {
-        self.stage_identifier(found.position, found.fid.total_len())
+        let range = self.range_to_stage(found.position, found.fid.total_len())?;
+        self.reserve_staging(range.clone(), self.size(), Claim::Copy)?;
+        self.stage(range.start, range.end)
+    }
+
+    /// The same, for a change that cannot be refused any more.
+    pub(super) fn stage_change(&mut self, found: &Found) -> Result {
+        let range = self.range_to_stage(found.position, found.fid.total_len())?;
+        self.stage(range.start, range.end)
+    }
+
+    /// Does all that can fail about deleting the identifier `found`.
+    pub(super) fn prepare_deletion(&mut self, found: &Found) -> Result<Deletion> {
+        let size = self.tree.volume.block_size();
+        let flag = u64::from(found.position).saturating_add(FLAG_OFFSET);
+        let can_overwrite = size.file_block(flag) == size.file_block(found.position.into())
+            && (!self.layout_changed || self.content()?.deletes_in_place)
+            && !self.is_embedded()
+            && !self.tree.is_write_once()
+            && self.guard.is_none();
+        match self.prepare_change(found) {
+            Err(Error::NoSpace) if can_overwrite => {
+                let staged = self.stage_change(found);
+                self.content_mut()?.deletes_in_place = self.layout_changed;
+                staged.map(|()| Deletion::InPlace)
+            }
+            result => result.map(|()| Deletion::Copy),
+        }
     }
 
     /// Records `fid` as the new `name`, in the place that was prepared for it.
@@ -201,7 +246,7 @@ impl Edit<'_> {
 
     /// Starts an empty directory with the identifier of its parent.
     pub(super) fn add_parent(&mut self, characteristics: u8, parent: LongAd) -> Result {
-        let vacancy = self.prepare(Name::default())?;
+        let vacancy = self.prepare(Name::default(), Claim::Growth)?;
         self.fill(&vacancy, Identifier::new(characteristics | PARENT, parent))
     }
 
@@ -212,14 +257,18 @@ impl Edit<'_> {
             icb,
             ..found.fid
         };
-        self.prepare_change(found)?;
+        self.rewrite(found, fid, Deletion::Copy)
+    }
+
+    fn rewrite(&mut self, found: &Found, fid: Identifier, how: Deletion) -> Result {
+        self.stage_change(found)?;
         let mut record = Vec::filled(fid.total_len(), 0)?;
         self.tree
             .read_content(self, found.position.into(), &mut record, false)?;
         bytes::store(&mut record, 0, &fid)?;
         if let (true, Some(compression)) = (fid.has(DELETED), record.get_mut(fid.name_offset())) {
             // Deleted names are marked, so that they need not be unique (UDF 2.3.4.2.1).
-            if self.tree.volume.has_streams() {
+            if self.tree.volume.has_streams() && matches!(how, Deletion::Copy) {
                 *compression = if *compression == 16 { 255 } else { 254 };
             }
         }
@@ -254,17 +303,31 @@ impl Edit<'_> {
             LongAd::default()
         };
         self.repoint(found, found.fid.characteristics | DELETED, icb)?;
-        let index = self.directory_mut()?;
-        index.names.remove(name, found.position);
-        index.aliases.remove(&found.position);
-        // Without memory for the slot, it is only not reused.
-        let _ = index.add_slot(*found);
+        let index = self.forget_name(found, name)?;
         match index.parent {
             Some(parent) if index.names.names() == 0 && parent.position == 0 && !keep => {
                 self.empty(parent)
             }
             _ => Ok(()),
         }
+    }
+
+    /// Like [`Self::remove_name`], as [`Deletion::InPlace`].
+    pub(super) fn remove_name_in_place(&mut self, found: &Found, name: &[u8]) -> Result {
+        let mut fid = found.fid;
+        fid.characteristics |= DELETED;
+        self.rewrite(found, fid, Deletion::InPlace)?;
+        self.content_mut()?.deletes_in_place = true;
+        self.forget_name(found, name).map(drop)
+    }
+
+    fn forget_name(&mut self, found: &Found, name: &[u8]) -> Result<&Directory> {
+        let index = self.directory_mut()?;
+        index.names.remove(name, found.position);
+        index.aliases.remove(&found.position);
+        // Without memory for the slot, it is only not reused.
+        let _ = index.add_slot(*found);
+        Ok(index)
     }
 
     /// Drops all the deleted identifiers of a directory that has no name left.
@@ -278,7 +341,7 @@ impl Edit<'_> {
         self.cut(parent.fid.total_len() as u64)
     }
 
-    fn prepare(&mut self, recorded_name: Name) -> Result<Vacancy> {
+    fn prepare(&mut self, recorded_name: Name, claim: Claim) -> Result<Vacancy> {
         let size = self.tree.volume.block_size();
         let slot = self.directory()?.slot_for(recorded_name.len());
         let end = bytes::align4(self.size() as usize) as u64;
@@ -286,19 +349,15 @@ impl Edit<'_> {
             clamp_u32(end),
             Identifier::len_at(end, recorded_name.len(), size),
         ));
-        if slot.is_none() {
-            let new_end = end.saturating_add(len as u64);
-            if new_end > MAX_DIRECTORY_SIZE {
-                return Err(Error::NoSpace);
-            }
-            let growth = size
-                .blocks_for(new_end)
-                .saturating_sub(size.blocks_for(end));
-            if growth > 0 || self.is_embedded() {
-                self.admit(Promise::of(Usage::Metadata, growth.max(1)))?;
-            }
+        let new_size = self
+            .size()
+            .max(u64::from(position).saturating_add(len as u64));
+        if new_size > MAX_DIRECTORY_SIZE {
+            return Err(Error::NoSpace);
         }
-        self.stage_identifier(position, len)?;
+        let range = self.range_to_stage(position, len)?;
+        self.reserve_staging(range.clone(), new_size, claim)?;
+        self.stage(range.start, range.end)?;
         let index = self.directory_mut()?;
         index.names.reserve()?;
         index.chunks.reserve(1)?;
@@ -330,9 +389,9 @@ impl Edit<'_> {
         }
     }
 
-    /// Stages `len` bytes at `position`, and each later chunk that holds part of a tag which
+    /// The `len` bytes at `position`, and each later chunk that holds part of a tag which
     /// moving them will change.
-    fn stage_identifier(&mut self, position: u32, len: usize) -> Result {
+    fn range_to_stage(&self, position: u32, len: usize) -> Result<Range<u64>> {
         let (start, mut end) = (
             u64::from(position),
             u64::from(position).saturating_add(len as u64),
@@ -345,7 +404,7 @@ impl Edit<'_> {
                 .chunk(last)
                 .is_some_and(|chunk| chunk.spills);
             if !spills || self.content()?.is_staged(next) {
-                return self.stage(start, end);
+                return Ok(start..end);
             }
             end = next.saturating_add(1);
         }

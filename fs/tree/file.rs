@@ -7,25 +7,34 @@
 //! shows its content after a power cut, so no file can show another's old data.
 
 use super::changes::Edit;
-use super::content::delayed_promise;
 use super::node::{Inner, Node, NodeRef};
+use super::reservation::SPLIT;
 use super::stat::{Mapping, Place};
-use super::{policy, Tree};
-use crate::env::Vec;
+use super::Tree;
+use crate::env::{self, Vec};
 use crate::format::address::FileBlock;
 use crate::format::allocation::AllocationForm;
 use crate::format::bytes::{self, clamp_u32, clamp_usize};
 use crate::format::entry::icb_flag;
 use crate::format::error::{Error, Result};
-use crate::volume::extent_map::{Extent, ExtentMap, State, MAX_EXTENTS};
-use crate::volume::space::{Hint, Promise, Usage};
+use crate::volume::extent_map::{Extent, ExtentMap, State};
+use crate::volume::space::{Claim, Hint, Usage};
 
 /// The largest file: the largest partition.
 pub const MAX_FILE_SIZE: u64 = 1 << 44;
-/// Programs expect a write of this aligned size to be whole or refused, as on other file systems.
-const SHORT_WRITE_UNIT: u64 = 4096;
+/// Zeros are written in pieces of this many bytes.
+const ZEROED_AT_ONCE: usize = 256 << 10;
 /// The most that is left free after a growing file.
 const MAX_HEADROOM_BYTES: u64 = 32 << 20;
+
+/// Why blocks are given their place.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Purpose {
+    /// Content is on its way to them.
+    Write,
+    /// Nothing is known to be.
+    Preallocation,
+}
 
 impl Tree {
     /// Where the content at `offset` is. Past the end of the file is a hole.
@@ -51,24 +60,43 @@ impl Tree {
         }
     }
 
-    /// Promises space to the start of a range that is about to be written in the page cache.
-    /// The mapping says how far the promise goes, and where the present content is.
+    /// Reserves space for the start of a range that is about to be written in the page cache.
+    /// The mapping says how far the reservation goes, and where the present content is.
     pub fn reserve(&self, node: &NodeRef, offset: u64, len: u64) -> Result<Mapping> {
-        let mapping = self.reserve_blocks(node, offset, len)?;
-        if let Place::Unwritten(_) = mapping.place {
-            let size = self.volume.block_size();
-            let (start, end) = (
-                size.file_block(offset),
-                size.file_block_after(offset.saturating_add(len)),
-            );
-            let len = clamp_u32(end.since(start).min(size.blocks_in(mapping.len))).max(1);
-            let mut edit = self.edit(node)?;
-            edit.admit_extents(1)?;
-            edit.content_mut()?
-                .filling
-                .set(Extent::delayed(start, len))?;
+        match self.reserve_inline(node, offset, len)? {
+            Some(mapping) => Ok(mapping),
+            None => self.start_filling(node, self.reserve_blocks(node, offset, len)?, offset, len),
         }
-        Ok(mapping)
+    }
+
+    /// Accepts a write that [`Self::embed`] will keep in the entry, and so needs no block.
+    fn reserve_inline(&self, node: &NodeRef, offset: u64, len: u64) -> Result<Option<Mapping>> {
+        let end = offset.saturating_add(len);
+        if end >= self.volume.block_size().get().into()
+            || self.is_write_once()
+            || !self.can_embed(node, &*self.view(node)?, end)?
+        {
+            return Ok(None);
+        }
+        let mut edit = self.edit(node)?;
+        if !self.can_embed(node, &edit, end)? {
+            return Ok(None);
+        }
+        let content = edit.content_mut()?;
+        if content.delayed.blocks() == 0 {
+            content.delayed.set(Extent::delayed(FileBlock(0), 1))?;
+            content.inline = Some(end);
+        }
+        content.inline = content.inline.map(|len| len.max(end));
+        self.map_in(&edit, offset).map(Some)
+    }
+
+    fn can_embed(&self, node: &Node, inner: &Inner, size: u64) -> Result<bool> {
+        let content = inner.content()?;
+        Ok(self.fits_entry(inner, size.max(inner.size()))
+            && !node.is_encoded()
+            && content.extents.blocks() == 0
+            && content.delayed.end() <= FileBlock(1))
     }
 
     fn reserve_blocks(&self, node: &NodeRef, offset: u64, len: u64) -> Result<Mapping> {
@@ -82,31 +110,23 @@ impl Tree {
         }
         let view = self.view(node)?;
         let mapping = self.map_for_writing(&view, offset)?;
-        if !matches!(mapping.place, Place::Hole | Place::Embedded) {
+        let is_inline = view.content()?.inline_len().is_some();
+        if !matches!(mapping.place, Place::Hole | Place::Embedded) && !is_inline {
             return Ok(mapping);
         }
         drop(view);
 
         let mut edit = self.edit(node)?;
         let size = self.volume.block_size();
-        if edit.is_embedded() && edit.size() > 0 {
-            edit.delay(FileBlock(0), 1)?;
+        if edit.is_embedded() && edit.size() > 0 || edit.content()?.inline_len().is_some() {
+            edit.delay_first_block()?;
         }
         let mapping = self.map_in(&edit, offset)?;
         if mapping.place != Place::Hole {
             return Ok(mapping);
         }
-        let wanted = size.blocks_for(size.remainder(offset).saturating_add(len));
-        let mut blocks = clamp_u32(wanted.min(size.blocks_in(mapping.len))).max(1);
-        // A nearly full volume takes as much of the write as it can.
-        let first = size.file_block(offset);
-        while let Err(error) = edit.delay(first, blocks) {
-            let end = size.bytes(first.plus(blocks / 2)) & !(SHORT_WRITE_UNIT - 1);
-            blocks = clamp_u32(size.file_block(end).since(first));
-            if error != Error::NoSpace || blocks == 0 {
-                return Err(error);
-            }
-        }
+        let wanted = self.blocks_of(&mapping, offset, len);
+        let blocks = edit.delay(size.file_block(offset), wanted, Claim::Growth)?;
         Ok(Mapping {
             len: size.bytes(blocks),
             place: Place::Delayed,
@@ -114,7 +134,56 @@ impl Tree {
         })
     }
 
-    /// Drops what a failed write left past the end of a file of `size` bytes: its promises,
+    /// How many blocks of `mapping` the `len` bytes from `offset` touch; at least one.
+    pub(super) fn blocks_of(&self, mapping: &Mapping, offset: u64, len: u64) -> u32 {
+        let size = self.volume.block_size();
+        let touched = size.blocks_for(size.remainder(offset).saturating_add(len));
+        clamp_u32(touched.min(size.blocks_in(mapping.len))).max(1)
+    }
+
+    /// Prepares for a write to `mapping`, if that is unwritten. Preallocated blocks are never
+    /// refused: without room for the descriptors of a split, their extent is filled with zeros.
+    fn start_filling(
+        &self,
+        node: &NodeRef,
+        mapping: Mapping,
+        offset: u64,
+        len: u64,
+    ) -> Result<Mapping> {
+        if !matches!(mapping.place, Place::Unwritten(_)) || self.is_write_once() {
+            return Ok(mapping);
+        }
+        let size = self.volume.block_size();
+        let start = size.file_block(offset);
+        let mut edit = self.edit(node)?;
+        let mapping = self.map_in(&edit, offset)?;
+        if !matches!(mapping.place, Place::Unwritten(_)) {
+            return Ok(mapping);
+        }
+        let wanted = self.blocks_of(&mapping, offset, len);
+        let blocks = match edit.content()?.filling.from(start) {
+            Ok(filling) => wanted.min(filling.len),
+            Err(gap) => {
+                match edit.reserve_descriptors(SPLIT, Claim::Descriptors) {
+                    Err(Error::NoSpace) if self.can_patch(node, &edit) => {
+                        edit.zero_unwritten(start)?;
+                        return self.map_in(&edit, offset);
+                    }
+                    result => result?,
+                }
+                let blocks = wanted.min(clamp_u32(gap));
+                let filling = &mut edit.content_mut()?.filling;
+                filling.set(Extent::delayed(start, blocks))?;
+                blocks
+            }
+        };
+        Ok(Mapping {
+            len: size.bytes(blocks),
+            ..mapping
+        })
+    }
+
+    /// Drops what a failed write left past the end of a file of `size` bytes: its reservations,
     /// and the blocks after a gap, which a file's tail cannot describe (4/12.1).
     pub fn unreserve(&self, node: &NodeRef, size: u64) -> Result {
         let end = self.volume.block_size().file_block_after(size);
@@ -129,13 +198,7 @@ impl Tree {
     pub fn embed(&self, node: &NodeRef, content: &[u8]) -> Result<bool> {
         let mut edit = self.edit(node)?;
         let size = content.len().max(clamp_usize(edit.size()));
-        let present = edit.content()?;
-        if size > self.room(&edit)
-            || node.is_encoded()
-            || present.extents.blocks() > 0
-            || present.delayed.end() > FileBlock(1)
-            || self.has_policy(policy::NO_EMBEDDING)
-        {
+        if !self.can_embed(node, &edit, size as u64)? {
             return Ok(false);
         }
         let mut body = Vec::from_slice(content)?;
@@ -150,6 +213,10 @@ impl Tree {
     /// Chooses the place of the delayed blocks from `offset` on, in a file of `size` bytes.
     /// A hole stays one: nothing was written there.
     pub fn place(&self, node: &NodeRef, offset: u64, size: u64) -> Result<Mapping> {
+        self.place_for(node, offset, size, Purpose::Write)
+    }
+
+    fn place_for(&self, node: &NodeRef, offset: u64, end: u64, why: Purpose) -> Result<Mapping> {
         self.check_writable()?;
         node.check_plain()?;
         let mapping = self.map_for_writing(&*self.view(node)?, offset)?;
@@ -161,25 +228,37 @@ impl Tree {
         let block_size = self.volume.block_size();
         let start = block_size.file_block(offset);
         if let Ok(delayed) = edit.content()?.delayed.from(start) {
-            let in_file = clamp_u32(block_size.file_block_after(size).since(start));
-            edit.allocate(start, delayed.len.min(in_file).max(1))?;
+            let in_file = clamp_u32(block_size.file_block_after(end).since(start));
+            edit.allocate(start, delayed.len.min(in_file).max(1), why)?;
         }
         self.map_in(&edit, offset)
     }
 
-    /// Gives the start of a range its blocks at once, for a direct write or `fallocate`.
+    /// Gives the start of a range its blocks at once, for `fallocate`.
     pub fn allocate(&self, node: &NodeRef, offset: u64, len: u64) -> Result<Mapping> {
+        let why = match self.map(node, offset)?.place {
+            Place::Hole => Purpose::Preallocation,
+            // The page cache holds something for these blocks.
+            _ => Purpose::Write,
+        };
+        self.allocate_for(node, offset, len, why)
+    }
+
+    /// Like [`Self::allocate`], for a direct write that is about to start.
+    pub fn allocate_direct(&self, node: &NodeRef, offset: u64, len: u64) -> Result<Mapping> {
+        let mapping = self.allocate_for(node, offset, len, Purpose::Write)?;
+        self.start_filling(node, mapping, offset, len)
+    }
+
+    fn allocate_for(&self, node: &NodeRef, offset: u64, len: u64, why: Purpose) -> Result<Mapping> {
         node.check_plain()?;
         let mapping = self.reserve_blocks(node, offset, len)?;
-        match mapping.place {
-            // Blocks that are not written at once would be lost there, so the promise must do.
-            _ if self.is_write_once() => Ok(mapping),
-            Place::Delayed | Place::Embedded => {
-                self.place(node, offset, offset.saturating_add(len))
-            }
-            Place::Unwritten(_) => self.edit(node)?.admit_extents(1).map(|()| mapping),
-            _ => Ok(mapping),
+        // Blocks that are not written at once would be lost there, so the reservation must do.
+        if self.is_write_once() || !matches!(mapping.place, Place::Delayed | Place::Embedded) {
+            return Ok(mapping);
         }
+        let end = mapping.offset.saturating_add(mapping.len);
+        self.place_for(node, offset, end.min(offset.saturating_add(len)), why)
     }
 
     /// Records that the device has the content from `offset` up to `end`.
@@ -187,8 +266,8 @@ impl Tree {
         let size = self.volume.block_size();
         let (mut next, last) = (size.file_block(offset), size.file_block_after(end));
         let mut edit = self.edit(node)?;
-        // Without memory to split the range, it only promises too much.
-        let _ = edit.content_mut()?.filling.clear(next, last);
+        // Without memory to split the range, it only reserves too much.
+        let _ = edit.content_mut()?.stop_filling(next, last);
         loop {
             let is_unwritten = |extent: &Extent| extent.state == State::Unwritten;
             let Some(extent) = edit
@@ -206,7 +285,9 @@ impl Tree {
             next = extent.end();
         }
         if end > edit.size() {
-            edit.layout()?;
+            // The end of the file splits the extent that it lies in.
+            let content = edit.layout()?;
+            content.added_descriptors = content.added_descriptors.max(1);
             edit.set_size(end);
         }
         Ok(())
@@ -263,8 +344,7 @@ impl Tree {
         if size <= edit.size() {
             return Ok(());
         }
-        edit.admit_extents(0)?;
-        edit.admit_holes(size)?;
+        edit.reserve_extension(size)?;
         if edit.is_embedded() && edit.size() > 0 && size <= self.room(&edit) as u64 {
             edit.body.resize(size as usize, 0)?;
         } else {
@@ -279,7 +359,11 @@ impl Tree {
     /// rest, unless the content is embedded, and calls [`Self::unreserve`] for a hole past the end.
     pub fn punch(&self, node: &NodeRef, start: u64, end: u64) -> Result {
         node.check_plain()?;
+        let size = self.volume.block_size();
+        let (first, last) = (size.file_block_after(start), size.file_block(end));
         let mut edit = self.edit(node)?;
+        let added = edit.reserve_hole(first, last)?;
+        edit.content_mut()?.add_descriptors(added);
         if edit.is_embedded() {
             let bytes = edit
                 .body
@@ -287,18 +371,6 @@ impl Tree {
                 .take(clamp_usize(end))
                 .skip(clamp_usize(start));
             bytes.for_each(|byte| *byte = 0);
-        }
-        let size = self.volume.block_size();
-        let (first, last) = (size.file_block_after(start), size.file_block(end));
-        let splits = |extent: Extent| extent.end() > last && first < last;
-        if edit
-            .content()?
-            .extents
-            .from(FileBlock(first.0.saturating_sub(1)))
-            .is_ok_and(splits)
-            && first.0 > 0
-        {
-            edit.admit_extents(1)?;
         }
         edit.unmap(first, last)
     }
@@ -353,36 +425,48 @@ impl Tree {
 }
 
 impl Edit<'_> {
-    /// Promises space to the descriptors of the hole that makes the file `size` bytes long.
-    pub(super) fn admit_holes(&mut self, size: u64) -> Result {
-        let holes = (size.saturating_sub(self.size()) >> 29) as usize;
-        let (volume, room) = (self.tree.volume(), self.tree.room(self));
-        match volume.continuations_for(holes, AllocationForm::Long, room) {
-            0 => Ok(()),
-            count => self.admit(Promise::of(Usage::Metadata, count as u64)),
-        }
-    }
-
-    /// Promises space to `len` blocks of a hole, unless the first has a promise.
-    pub(super) fn delay(&mut self, start: FileBlock, len: u32) -> Result {
+    /// Writes zeros to the unwritten extent around `block`, as far as no other write is on its way
+    /// there. It is then written, and can be overwritten without a split.
+    fn zero_unwritten(&mut self, block: FileBlock) -> Result {
+        let volume = self.tree.volume();
+        let size = volume.block_size();
+        self.content_mut()?.extents.reserve()?;
         let content = self.content()?;
-        if content.delayed.from(start).is_ok() {
+        let rest = content.extents.from(block).ok();
+        let whole = rest.and_then(|rest| content.extents.before(rest.end()));
+        let filled = content.filling.before(block).map(Extent::end);
+        let start = whole.map(|whole| whole.start).max(filled).unwrap_or(block);
+        let end = block.plus(content.filling.from(block).err().unwrap_or(0));
+        let Some(extent) = content.extents.within(start, end).next() else {
             return Ok(());
+        };
+        let zeros = Vec::filled(ZEROED_AT_ONCE, 0)?;
+        let end = size.bytes(extent.end());
+        for offset in (size.bytes(extent.start)..end).step_by(ZEROED_AT_ONCE) {
+            env::checkpoint()?;
+            let part = bytes::take(&mut &*zeros, end.saturating_sub(offset));
+            let written = volume.write_content(&content.extents, offset, part);
+            // Content that bypasses the cache must not be overtaken by these.
+            if volume.medium().is_direct() {
+                self.tree.or_fail(|| volume.medium().write_back())?;
+            }
+            written.map_err(|error| self.tree.fail_if_stopped(error))?;
         }
-        if content.extents.all().len() >= MAX_EXTENTS / 2 {
-            return Err(Error::TooBig);
-        }
-        self.admit_extents(1)?;
-        self.admit(delayed_promise(len.into()))?;
-        self.content_mut()?.delayed.set(Extent::delayed(start, len))
+        self.layout()?.extents.set(Extent {
+            state: State::Written,
+            ..extent
+        })
     }
 
     /// Turns up to `wanted` delayed blocks from `start` into one unwritten extent.
-    fn allocate(&mut self, start: FileBlock, wanted: u32) -> Result<Extent> {
+    fn allocate(&mut self, start: FileBlock, wanted: u32, why: Purpose) -> Result<Extent> {
         let (volume, size) = (self.tree.volume(), self.tree.volume.block_size());
         let content = self.layout()?;
         content.extents.reserve()?;
-        // Taking blocks from the middle of a promise splits it.
+        if why == Purpose::Write {
+            content.filling.reserve()?;
+        }
+        // Taking blocks from the middle of a delayed range splits it.
         if content
             .delayed
             .all()
@@ -412,6 +496,10 @@ impl Edit<'_> {
         };
         content.extents.set(extent)?;
         content.delayed.clear(start, extent.end())?;
+        content.add_descriptors(SPLIT);
+        if why == Purpose::Write {
+            content.filling.set(Extent::delayed(start, len))?;
+        }
         self.entry
             .icb
             .set(icb_flag::CONTIGUOUS | icb_flag::NON_RELOCATABLE, false);
@@ -432,10 +520,10 @@ impl Edit<'_> {
         if self.tree.is_write_once() {
             return self.append_first_block(&block);
         }
-        self.delay(FileBlock(0), 1)?;
+        self.delay_first_block()?;
         self.stop_embedding()?;
         self.tree.or_fail(|| {
-            let extent = self.allocate(FileBlock(0), 1)?;
+            let extent = self.allocate(FileBlock(0), 1, Purpose::Preallocation)?;
             volume.write(extent.at, &block)?;
             if volume.medium().is_direct() {
                 volume.medium().write_back()?;

@@ -5,7 +5,7 @@
 
 use super::bound::Change;
 use super::changes::{Edit, Freed};
-use super::content::{delayed_promise, Content};
+use super::content::Content;
 use super::node::{Node, NodeRef};
 use super::stat::{Mapping, Place};
 use super::Tree;
@@ -14,7 +14,7 @@ use crate::format::address::FileBlock;
 use crate::format::bytes::{self, clamp_u32};
 use crate::format::error::{Error, Result};
 use crate::volume::extent_map::{Extent, ExtentMap, State};
-use crate::volume::space::{Hint, Usage};
+use crate::volume::space::{Claim, Hint, Usage};
 
 /// The bytes of content that are encoded together.
 pub const UNIT: u64 = 4096;
@@ -47,21 +47,23 @@ impl Tree {
         let start = size.file_block(offset & !(UNIT - 1));
         let units = (offset % UNIT).saturating_add(len).div_ceil(UNIT);
         let mut edit = self.edit(node)?;
-        let promised = edit.content()?.delayed.from(start);
+        let delayed = edit.content()?.delayed.from(start);
         let mut units = clamp_u32(units.clamp(1, 1 << 18));
-        // What a truncation leaves of the promise to a unit is made whole again.
-        if promised.is_ok_and(|extent| extent.len < unit) {
+        // What a truncation leaves of the reservation of a unit is made whole again.
+        if delayed.is_ok_and(|extent| extent.len < unit) {
             edit.content_mut()?.delayed.clear(start, start.plus(unit))?;
         }
         match edit.content()?.delayed.from(start) {
             Ok(extent) => units = units.min(extent.len.checked_div(unit).unwrap_or(1)),
             Err(_) => {
-                while let Err(error) = edit.delay(start, units.saturating_mul(unit)) {
-                    units /= 2;
-                    if error != Error::NoSpace || units == 0 {
-                        return Err(error);
+                let delayed = match edit.delay(start, units.saturating_mul(unit), Claim::Growth) {
+                    // The commit frees the unit that this one replaces.
+                    Err(Error::NoSpace) if self.replaces_unit(&edit, start)? => {
+                        edit.delay(start, unit, Claim::Move)
                     }
-                }
+                    result => result,
+                };
+                units = delayed?.checked_div(unit).unwrap_or(1);
             }
         }
         Ok(Mapping {
@@ -69,6 +71,10 @@ impl Tree {
             len: UNIT.saturating_mul(units.into()),
             place: Place::Encoded,
         })
+    }
+
+    fn replaces_unit(&self, edit: &Edit<'_>, start: FileBlock) -> Result<bool> {
+        Ok(!self.is_write_once() && edit.content()?.extents.from(start).is_ok())
     }
 
     fn take_content(&self, node: &NodeRef) -> Result<Donation> {
@@ -99,13 +105,9 @@ impl Change<'_> {
         let end = block_size.file_block(offset.saturating_add(len.next_multiple_of(UNIT)));
         let mut edit = tree.edit(self.owner)?;
         edit.prepare_fresh()?;
-        let promised = edit.content()?.delayed.within(start, end);
-        let promised: u64 = promised.map(|extent| u64::from(extent.len)).sum();
-        // One unit may come out of the slack, or a full volume could not shorten a file.
-        let missing = block_size.blocks_in(len).saturating_sub(promised);
-        if missing > block_size.blocks_in(UNIT) {
-            edit.admit(delayed_promise(missing))?;
-        }
+        let delayed = edit.content()?.delayed.within(start, end);
+        let delayed: u64 = delayed.map(|extent| u64::from(extent.len)).sum();
+        edit.reserve_undelayed(block_size.blocks_in(len).saturating_sub(delayed))?;
 
         let mut fresh = Vec::new();
         if let Err(error) = edit.store(start, blocks, &mut fresh) {
@@ -130,7 +132,7 @@ impl Change<'_> {
         if size < edit.size() {
             return edit.cut(size);
         }
-        edit.admit_holes(size)?;
+        edit.reserve_long_hole(size)?;
         edit.layout()?;
         edit.set_size(size);
         Ok(())
@@ -173,6 +175,7 @@ impl Edit<'_> {
 
     fn prepare_fresh(&mut self) -> Result {
         self.keep_freed_blocks();
+        self.content_mut()?.is_replaced = true;
         match (self.is_embedded(), self.size()) {
             (false, _) => Ok(()),
             (true, 0) => self.stop_embedding(),

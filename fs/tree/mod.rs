@@ -25,8 +25,10 @@ mod moves;
 pub mod name_index;
 mod namespace;
 mod node;
+mod patch;
 mod recovery;
 mod rename;
+mod reservation;
 mod scanner;
 mod snapshot;
 pub mod stat;
@@ -43,6 +45,7 @@ pub use namespace::NewFile;
 pub use node::{Node, NodeRef, Update};
 pub use recovery::Lend;
 pub use rename::{Named, Rename};
+pub use reservation::Writeback;
 pub use streams::is_stream_name;
 pub use xattr::{SetMode, MAX_ATTRIBUTE_FILE};
 
@@ -220,6 +223,7 @@ impl Tree {
         }
         self.volume.check_room(self.volume.entry_cost(true))?;
         self.volume.set_label(label)?;
+        self.volume.mark_unsealed();
         self.or_fail(|| self.commit_at_once())
     }
 

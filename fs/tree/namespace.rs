@@ -5,11 +5,13 @@
 //! Each change first does all that can fail, and then the rest under [`Tree::or_fail`].
 
 use super::changes::{Edit, Freed};
+use super::directory::Deletion;
 use super::listing::Found;
 use super::node::{Inner, Node, NodeRef};
 use super::stat::Kind;
 use super::{icb, Tree};
 use crate::env::{self, Vec};
+use crate::format::address::FileBlock;
 use crate::format::allocation::{AllocationForm, LongAd};
 use crate::format::attribute::DeviceSpace;
 use crate::format::entry::{file_type, Entry, STRATEGY_SINGLE};
@@ -18,7 +20,8 @@ use crate::format::identifier::characteristic::DIRECTORY;
 use crate::format::identifier::Identifier;
 use crate::format::path;
 use crate::format::time::Time;
-use crate::volume::space::{Promise, Usage};
+use crate::volume::extent_map::ExtentMap;
+use crate::volume::space::{Claim, Reservation, Usage};
 use core::sync::atomic::Ordering;
 use zerocopy::IntoBytes;
 
@@ -117,9 +120,12 @@ impl Tree {
         let is_directory = self.prepare_removal(node)?;
         let mut edit = self.edit_directory(directory)?;
         let found = edit.find_leading_to(name, node)?;
-        edit.prepare_change(&found)?;
+        let deletion = edit.prepare_deletion(&found)?;
         self.or_fail(|| {
-            edit.remove_name(&found, name)?;
+            match deletion {
+                Deletion::Copy => edit.remove_name(&found, name)?,
+                Deletion::InPlace => edit.remove_name_in_place(&found, name)?,
+            }
             edit.add_links(if is_directory { -1 } else { 0 });
             edit.mark_modified(now);
             drop(edit);
@@ -144,13 +150,39 @@ impl Tree {
         entry: &Entry,
         fill: impl FnOnce(&NodeRef) -> Result,
     ) -> Result<NodeRef> {
-        let (volume, block) = (self.volume(), Promise::of(Usage::Metadata, 1));
+        self.create_node_as(entry, Claim::Growth, fill)
+    }
+
+    /// Makes a node of `bytes` that is to replace `old`. It needs no new space unless it is longer.
+    pub(super) fn create_successor(
+        &self,
+        entry: &Entry,
+        bytes: &[u8],
+        old: Option<&Node>,
+    ) -> Result<NodeRef> {
+        let claim = if old.is_some_and(|old| old.size() >= bytes.len() as u64) {
+            Claim::Copy
+        } else {
+            Claim::Growth
+        };
+        self.create_node_as(entry, claim, |node| {
+            self.edit(node)?.replace_as(bytes, claim)
+        })
+    }
+
+    fn create_node_as(
+        &self,
+        entry: &Entry,
+        claim: Claim,
+        fill: impl FnOnce(&NodeRef) -> Result,
+    ) -> Result<NodeRef> {
+        let (volume, block) = (self.volume(), Reservation::of(Usage::Metadata, 1));
         self.orphans.fetch_add(1, Ordering::Relaxed);
         // A volume that is being closed has counted the orphans already; wait for it.
         drop(self.changes.lock());
         let node = volume.with_space(|space| {
-            space.admit(volume, block)?;
-            space.exchange(block, Promise::default());
+            space.reserve(volume, block, claim)?;
+            space.replace(block, Reservation::default());
             let mut inner = Inner::new(Default::default(), *entry, false);
             let at = self.allocate_icb(space, &mut inner.entry)?;
             inner.entry_at = at;
@@ -221,7 +253,7 @@ impl Tree {
         freed
     }
 
-    /// A write that stopped short can leave promises behind that no writeback will use, and
+    /// A write that stopped short can leave reservations behind that no writeback will use, and
     /// blocks that the entry cannot describe.
     fn drop_leftovers(&self, node: &NodeRef) {
         let mut inner = node.inner.write();
@@ -233,8 +265,10 @@ impl Tree {
             return;
         };
         let has_tail = queued && content.extents.end() > end;
-        (content.delayed, content.filling) = Default::default();
-        self.settle(&mut inner);
+        content.delayed = Default::default();
+        // Clearing all of a map cannot fail.
+        let _ = content.stop_filling(FileBlock(0), ExtentMap::END);
+        self.update_reservation(node, &mut inner);
         let size = inner.size();
         drop(inner);
         if has_tail {
@@ -258,10 +292,11 @@ impl Edit<'_> {
 
     /// Makes `bytes` all of the filesystem's own content.
     pub(super) fn replace(&mut self, bytes: &[u8]) -> Result {
-        if bytes.len() > self.tree.room(self) || self.tree.has_policy(super::policy::NO_EMBEDDING) {
-            let blocks = self.tree.volume.block_size().blocks_for(bytes.len() as u64);
-            self.admit(Promise::of(Usage::Data, blocks))?;
-        }
+        self.replace_as(bytes, Claim::Growth)
+    }
+
+    fn replace_as(&mut self, bytes: &[u8], claim: Claim) -> Result {
+        self.reserve_staging(0..bytes.len() as u64, bytes.len() as u64, claim)?;
         self.stage(0, bytes.len() as u64)?;
         self.tree.or_fail(|| {
             self.write(0, bytes)?;

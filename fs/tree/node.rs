@@ -14,7 +14,7 @@ use crate::format::error::{Error, Result, Structure};
 use crate::format::path;
 use crate::format::time::Time;
 use crate::format::{attribute, bytes};
-use crate::volume::space::Promise;
+use crate::volume::space::Reservation;
 use core::sync::atomic::{AtomicU32, Ordering};
 use zerocopy::IntoBytes;
 
@@ -41,7 +41,7 @@ pub(super) struct Inner {
     lacks_body: bool,
     /// Read when it is first needed.
     pub(super) content: Option<Boxed<Content>>,
-    pub(super) promise: Promise,
+    pub(super) reservation: Reservation,
     /// Whether a directory, or another entry, leads to it.
     pub(super) named: bool,
     /// Whether the medium may point to it.
@@ -130,7 +130,7 @@ impl Node {
         let idle = inner.named && !inner.pending.queued && !inner.layout_changed;
         idle && inner
             .content
-            .take_if(|content| content.is_recorded())
+            .take_if(|content| content.is_recorded() && !content.is_patched)
             .is_some()
     }
 
@@ -148,7 +148,7 @@ impl Inner {
             body: Vec::new(),
             lacks_body: false,
             content: None,
-            promise: Promise::default(),
+            reservation: Reservation::default(),
             named: recorded,
             durable: recorded,
             moved: false,
@@ -379,7 +379,7 @@ impl Tree {
         path::decode(&recorded, self.charset(), node.at.block.0)
     }
 
-    /// The attribute file, if it can be read and may hold a device's numbers or a creation time.
+    /// The attribute file, if it is sound and may hold a device's numbers or a creation time.
     fn attribute_file_for_stat(&self, node: &Node) -> Result<Vec<u8>> {
         let inner = node.inner.read();
         let is_device = matches!(inner.kind(), Ok(Kind::BlockDevice | Kind::CharacterDevice));
@@ -437,6 +437,7 @@ impl Tree {
             };
             (content.extents, content.chain) = self.volume.read_extent_map(head, &inner.entry)?;
         }
+        content.recorded_size = inner.size();
         inner.content = Some(content);
         Ok(())
     }

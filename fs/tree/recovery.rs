@@ -35,6 +35,8 @@ enum Repair {
     Remove(u32),
     /// The sum of the sizes of the file's streams.
     StreamBytes(u64),
+    /// Its descriptors were being patched.
+    Descriptors,
 }
 
 /// The names of a file that has, or claims to have, other than one.
@@ -132,6 +134,7 @@ impl Tree {
                 }
                 Ok(())
             }
+            Repair::Descriptors => self.finish_patch(node),
             Repair::OneMoreLink => self.edit_entry(node).map(|mut edit| edit.add_links(1)),
             Repair::StreamBytes(bytes) => {
                 let mut edit = self.edit_entry(node)?;
@@ -351,6 +354,9 @@ impl<'a> Walk<'a> {
                 .all()
                 .iter()
                 .try_for_each(|e| self.survey.claim(e.at, e.len))?;
+            if tree.is_half_patched(&node, &view)? {
+                self.repairs.push((at, Repair::Descriptors))?;
+            }
         }
         Ok(Some(node.clone()))
     }

@@ -12,6 +12,7 @@ use crate::format::identifier::characteristic::{DIRECTORY, HIDDEN};
 use crate::format::identifier::Identifier;
 use crate::format::name::Name;
 use crate::format::time::Time;
+use crate::volume::space::Claim;
 use core::fmt::Write;
 use core::sync::atomic::Ordering;
 
@@ -77,7 +78,7 @@ impl Tree {
             self.or_fail(|| edit.repoint(&found, characteristics, icb))?;
             edit.add_links(if displaces_directory { -1 } else { 0 });
         } else {
-            let vacancy = edit.prepare_name(to.name)?;
+            let vacancy = edit.prepare_name_as(to.name, Claim::Move)?;
             self.or_fail(|| {
                 edit.add_name(&vacancy, to.name, Identifier::new(characteristics, icb))
             })?;
@@ -156,7 +157,7 @@ impl Tree {
         loop {
             let mut spare = Name::default();
             write!(spare, "{SPARE_NAME}{number}").map_err(|_| Error::NameTooLong)?;
-            match edit.prepare_name(&spare) {
+            match edit.prepare_name_as(&spare, Claim::Move) {
                 Ok(vacancy) => {
                     self.or_fail(|| edit.add_name(&vacancy, &spare, fid))?;
                     return Ok(spare);

@@ -5,29 +5,28 @@
 use super::changes::Freed;
 use super::commit::{Overwrite, Plan};
 use super::content::CHUNK;
-use super::node::{Inner, NodeRef};
+use super::node::{Inner, Node, NodeRef};
+use super::patch::Patch;
 use super::{policy, Tree};
 use crate::env::Vec;
 use crate::format::address::{Address, FileBlock};
 use crate::format::allocation::AllocationForm;
 use crate::format::attribute;
-use crate::format::bytes::clamp_u32;
+use crate::format::bytes::{self, clamp_u32};
 use crate::format::entity::EntityId;
 use crate::format::entry::{file_type, icb_flag, NO_OWNER};
 use crate::format::error::{Error, Result};
 use crate::volume::chain::Allocations;
 use crate::volume::extent_map::{Extent, ExtentMap, State};
 use crate::volume::recording::Scheme;
-use crate::volume::space::{Hint, Usage};
+use crate::volume::space::{Claim, Hint, Reservation, Usage};
 
 /// One node's part of a commit.
 struct Snapshot<'a> {
     tree: &'a Tree,
+    node: &'a Node,
     inner: &'a mut Inner,
     plan: &'a mut Plan,
-    /// With no room for copies, old blocks are overwritten. That is not safe against a power
-    /// cut, and is the only way to delete from a volume that another system filled to the brim.
-    in_place: bool,
     late: bool,
 }
 
@@ -37,28 +36,27 @@ impl Tree {
         let mut inner = node.inner.write();
         let late = core::mem::take(&mut inner.pending).lost;
         if !inner.named {
+            self.update_reservation(node, &mut inner);
             return Ok(());
         }
-        let volume = self.volume();
-        let has_blocks = inner.layout_changed && inner.durable;
-        let in_place =
-            has_blocks && volume.with_space(|space| Ok(space.is_overcommitted(volume)))?;
         let mut snapshot = Snapshot {
             tree: self,
+            node,
             inner: &mut inner,
             plan,
-            in_place,
             late,
         };
         let mut complete = true;
-        if snapshot.inner.layout_changed {
+        if snapshot.inner.content().is_ok_and(|it| it.deletes_in_place) {
+            snapshot.overwrite_deletions()?;
+        } else if snapshot.inner.layout_changed {
             snapshot.place_staged()?;
             complete = snapshot.describe_extents()?;
         }
         snapshot.record_entry()?;
         inner.durable = true;
         inner.layout_changed = !complete;
-        self.settle(&mut inner);
+        self.update_reservation(node, &mut inner);
         match complete {
             true => Ok(()),
             // Blocks that are still being written are not in the entry; the volume stays open.
@@ -68,13 +66,38 @@ impl Tree {
 }
 
 impl Snapshot<'_> {
+    /// Writes the blocks of a directory in which names were deleted. Each is whole by itself and
+    /// points to nothing new, so they need no order.
+    fn overwrite_deletions(&mut self) -> Result {
+        let volume = self.tree.volume();
+        let mut index = 0;
+        while let Some(chunk) = self.inner.content()?.staged.get(index) {
+            self.tree.relocate_identifiers(self.inner, chunk.offset)?;
+            index = index.saturating_add(1);
+        }
+        let content = self.inner.content_mut()?;
+        content.deletes_in_place = false;
+        let mut block = volume.block_buffer()?;
+        for chunk in core::mem::take(&mut content.staged).iter() {
+            let offsets = (chunk.offset..).step_by(block.len());
+            for (offset, new) in offsets.zip(chunk.bytes.chunks(block.len())) {
+                volume.read_extents(&content.extents, offset, &mut block, false)?;
+                if !block.starts_with(new) {
+                    bytes::store(&mut block, 0, new)?;
+                    volume.write_extents(&content.extents, offset, &block)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
     fn place_staged(&mut self) -> Result {
         let (tree, size) = (self.tree, self.inner.size());
         let chunks = self.inner.content()?.staged.len();
         if chunks == 0 {
             return Ok(());
         }
-        let embed = size <= tree.room(self.inner) as u64 && !tree.has_policy(policy::NO_EMBEDDING);
+        let embed = tree.fits_entry(self.inner, size);
         if embed {
             self.unmap(FileBlock(0), ExtentMap::END)?;
         }
@@ -130,22 +153,16 @@ impl Snapshot<'_> {
         let size = volume.block_size();
         let end = size.file_block_after(self.inner.size().min(offset.saturating_add(CHUNK)));
         let mut start = size.file_block(offset);
-        if !self.in_place {
-            self.unmap(start, end)?;
-        }
+        self.unmap(start, end)?;
         let extents = &mut self.inner.content_mut()?.extents;
         while start < end {
-            let left = clamp_u32(end.since(start));
-            let (at, len) = match extents.from(start) {
-                Ok(old) => (old.at, old.len.min(left)),
-                Err(hole) => {
-                    let goal = extents
-                        .before(start)
-                        .map(|extent| extent.at.plus(extent.len));
-                    let (wanted, hint) = (left.min(clamp_u32(hole)), Hint { goal, headroom: 0 });
-                    volume.with_space(|space| space.allocate(volume, usage, wanted, hint))?
-                }
-            };
+            let wanted = clamp_u32(end.since(start));
+            let goal = extents
+                .before(start)
+                .map(|extent| extent.at.plus(extent.len));
+            let hint = Hint { goal, headroom: 0 };
+            let (at, len) =
+                volume.with_space(|space| space.allocate(volume, usage, wanted, hint))?;
             extents.set(Extent {
                 start,
                 at,
@@ -171,39 +188,83 @@ impl Snapshot<'_> {
 
     /// Makes `body` describe the extents. Returns whether it could describe all of them.
     fn describe_extents(&mut self) -> Result<bool> {
-        let (volume, room) = (self.tree.volume(), self.tree.room(self.inner));
-        let (size, form) = (self.inner.size(), self.form()?);
-        let mut old_chain = core::mem::take(&mut self.inner.content_mut()?.chain);
-        let (mut chain, mut complete, mut recorded) = (Vec::new(), true, 0u64);
+        let volume = self.tree.volume();
+        let size = self.inner.size();
+        let form = self.form()?;
+        let mut new = Patch::default();
+        let mut complete = true;
+        let mut is_patched = false;
         if form != AllocationForm::Embedded {
+            let room = self.tree.room(self.inner);
+            let extents = &self.inner.content()?.extents;
+            let list = Allocations::new(extents, size, volume.block_size());
+            let count = list.flat_map(|it| volume.contiguous_parts(it)).count();
+            let blocks = volume.continuations_for(count, form, room);
+            is_patched = self.must_patch(form, blocks as u64)?;
             let extents = &self.inner.content()?.extents;
             let mut list = Allocations::new(extents, size, volume.block_size());
-            for _ in 0..volume.continuations_for(list.clone().count(), form, room) {
-                let reused = if self.in_place { old_chain.pop() } else { None };
-                chain.push(reused.map_or_else(|| self.allocate_continuation(), Ok)?)?;
+            if is_patched {
+                let allocate = &|| self.allocate_continuation();
+                new = self.tree.patch(self.inner, &mut list, allocate)?;
+            } else {
+                for _ in 0..blocks {
+                    new.chain.push(self.allocate_continuation()?)?;
+                }
+                let store = &mut |at, bytes: &[u8]| volume.write(at, bytes);
+                let parts = &mut list.by_ref().flat_map(|it| volume.contiguous_parts(it));
+                new.body = volume.encode_allocations(parts, (form, room), &new.chain, store)?;
             }
-            let store = &mut |at, bytes: &[u8]| volume.write(at, bytes);
-            let body = volume.encode_allocations(&mut list, (form, room), &chain, store)?;
             complete = list.is_complete();
-            let written = extents
-                .all()
-                .iter()
-                .filter(|extent| extent.state == State::Written);
-            recorded = written.map(|extent| u64::from(extent.len)).sum();
-            self.inner.body = body;
+            self.inner.body = new.body;
             self.plan.needs_barrier = true;
         }
-        for &at in old_chain.iter() {
-            self.plan.freed.push(Freed {
-                at,
-                len: 1,
-                is_entry: false,
-            })?;
+
+        let content = self.inner.content_mut()?;
+        let step = if size < content.recorded_size {
+            &mut self.plan.late
+        } else {
+            &mut self.plan.patches
+        };
+        while let Some(overwrite) = new.overwrites.pop() {
+            step.push(overwrite)?;
         }
-        self.inner.content_mut()?.chain = chain;
+        new.chain.sort_by_key(|&at| at);
+        for &at in content.chain.iter() {
+            if !is_patched || new.chain.binary_search(&at).is_err() {
+                self.plan.freed.push(Freed {
+                    at,
+                    len: 1,
+                    is_entry: false,
+                })?;
+            }
+        }
+        content.chain = new.chain;
+        content.recorded_size = size;
+        content.added_descriptors = 0;
+        content.is_replaced = false;
+        content.is_patched = is_patched;
+        let extents = content
+            .extents
+            .within(FileBlock(0), volume.block_size().file_block_after(size));
+        let written = extents.filter(|extent| extent.state == State::Written);
+        let recorded: u64 = written.map(|extent| u64::from(extent.len)).sum();
         self.inner.entry.set_form(form);
         self.inner.entry.blocks_recorded = recorded.into();
         Ok(complete)
+    }
+
+    /// Whether there is no room for a new chain of `blocks`, and the old one can be patched.
+    fn must_patch(&mut self, form: AllocationForm, blocks: u64) -> Result<bool> {
+        let inner = &mut *self.inner;
+        let missing = blocks.saturating_sub(inner.reservation.metadata);
+        if missing == 0 || form != inner.entry.form() || !self.tree.can_patch(self.node, inner) {
+            return Ok(false);
+        }
+        let more = Reservation::of(Usage::Metadata, missing);
+        match self.tree.reserve_from_margin(inner, more, Claim::Move) {
+            Err(Error::NoSpace) => Ok(true),
+            result => result.map(|()| false),
+        }
     }
 
     /// A continuation block lies in the partition of its entry (UDF 2.3.10, note 4).

@@ -5,7 +5,6 @@
 //! No caller holds the node of a stream, so they are opened for each use, under one lock.
 
 use super::changes::Edit;
-use super::content::CHUNK;
 use super::listing::Found;
 use super::node::{Node, NodeRef};
 use super::{Tree, MAX_FILE_SIZE};
@@ -21,7 +20,6 @@ use crate::format::identifier::characteristic::{DIRECTORY, METADATA};
 use crate::format::identifier::Identifier;
 use crate::format::name::{compress, Units};
 use crate::format::time::Time;
-use crate::volume::space::{Promise, Usage};
 use core::sync::atomic::Ordering;
 
 /// Whether a user's stream can have exactly the host name `name`.
@@ -77,13 +75,7 @@ impl Tree {
         let _pass = self.enter()?;
         let _alone = self.streams.write();
         self.change_stream(owner, name, now, &|edit| {
-            // Whole chunks are copied at both ends, and one more where the old end was.
-            let copied = (data.len() as u64).saturating_add(3 * CHUNK);
-            let blocks = self
-                .volume
-                .block_size()
-                .blocks_for(copied.min(end.max(edit.size())));
-            edit.admit(Promise::of(Usage::Data, blocks.saturating_add(end >> 32)))?;
+            edit.reserve_write(offset..end)?;
             edit.write(offset, data)?;
             if truncate {
                 edit.cut(end)?;

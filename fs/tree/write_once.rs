@@ -2,20 +2,21 @@
 
 //! Files on media where no block is written twice.
 //!
-//! Changed content always goes to new blocks, and so needs a promise of space even where the
+//! Changed content always goes to new blocks, and so needs a reservation even where the
 //! file has blocks already. An entry needs one too.
 
 use super::changes::Edit;
 use super::node::{Inner, NodeRef};
 use super::stat::{Mapping, Place};
 use super::{Tree, MAX_FILE_SIZE};
+use crate::env::Vec;
 use crate::format::address::FileBlock;
 use crate::format::bytes::{self, clamp_u32};
 use crate::format::entry::icb_flag;
 use crate::format::error::{Error, Result};
 use crate::volume::extent_map::{Extent, State};
 use crate::volume::recording::Scheme;
-use crate::volume::space::{Promise, Space, Usage};
+use crate::volume::space::{Claim, Reservation, Space, Usage};
 
 impl Tree {
     /// Whether the volume is changed without writing any block twice.
@@ -23,17 +24,11 @@ impl Tree {
         self.volume.scheme().is_write_once()
     }
 
-    /// Whether all promised content should be written before the next commit. Each commit uses
-    /// up blocks of a write-once disc, and near its end those may be the promised ones.
+    /// Whether all reserved content should be written before the next commit. Each commit uses
+    /// up blocks of a write-once disc, and near its end those may be the reserved ones.
     pub fn is_running_out(&self) -> bool {
         let is_nearly_full = |space: &mut Space| Ok(space.is_nearly_full(&self.volume));
         self.is_write_once() && self.volume.with_space(is_nearly_full) == Ok(true)
-    }
-
-    /// Whether a commit is worth making for the space that it may free, once all content is
-    /// written. On a write-once disc it only settles cautious promises.
-    pub fn would_free_space(&self) -> bool {
-        self.has_changes() && (!self.is_write_once() || self.is_running_out())
     }
 
     /// Commits, and records the end of a session (UDF 6.11.2.2).
@@ -62,8 +57,8 @@ impl Tree {
         } else if inner.entry_at.partition != self.volume.root().partition {
             return Err(Error::ReadOnly("the file's entry cannot be recorded again"));
         }
-        // Content that has been promised space brings the promise for its entry with it.
-        match has_promise(inner) {
+        // Delayed content brings the reservation for its entry with it.
+        match inner.has_delayed() {
             true => self.volume.check_reserve(),
             false => self
                 .volume
@@ -71,7 +66,7 @@ impl Tree {
         }
     }
 
-    /// Fails if a change to names could not be completed. A commit may settle promises first.
+    /// Fails if a change to names could not be completed. A commit may release reservations first.
     pub(super) fn check_room_for_names(&self) -> Result {
         let is_tight = || {
             self.volume
@@ -86,24 +81,12 @@ impl Tree {
         Ok(())
     }
 
-    /// What recording the entry of `inner` will take. A commit may come before its content is
-    /// written, and then another must follow.
-    pub(super) fn entry_promise(&self, inner: &Inner) -> Promise {
-        let cost = |is_due: bool, is_recorded| match is_due && inner.named {
-            true => self.volume.entry_cost(is_recorded),
-            false => 0,
-        };
-        let next = cost(inner.pending.queued, inner.durable);
-        let later = cost(has_promise(inner), true);
-        Promise::of(Usage::Metadata, next.saturating_add(later))
-    }
-
     /// [`Self::reserve`], whatever the range holds now.
     pub(super) fn reserve_again(&self, node: &NodeRef, offset: u64, len: u64) -> Result<Mapping> {
         if offset >= MAX_FILE_SIZE {
             return Err(Error::TooBig);
         }
-        // Commits may have used up the blocks that `fallocate` had been promised.
+        // Commits may have used up the blocks that `fallocate` had reserved.
         if self
             .volume
             .with_space(|space| Ok(space.is_tight(&self.volume)))?
@@ -112,26 +95,15 @@ impl Tree {
         }
         let size = self.volume.block_size();
         let (mut edit, start) = (self.edit(node)?, size.file_block(offset));
-        if !has_promise(&edit) {
-            edit.admit(Promise::of(Usage::Metadata, self.volume.entry_cost(true)))?;
-        }
         if edit.is_embedded() && edit.size() > 0 {
-            edit.delay(FileBlock(0), 1)?;
+            edit.delay_first_block()?;
         }
         let mapping = self.map_in(&edit, offset)?;
-        let wanted = size.blocks_for(size.remainder(offset).saturating_add(len));
-        let wanted = wanted.min(size.blocks_in(mapping.len));
-        let mut blocks = match edit.content()?.delayed.from(start) {
-            Ok(promised) => clamp_u32(wanted.min(promised.len.into())),
-            Err(gap) => clamp_u32(wanted.min(gap)),
-        }
-        .max(1);
-        while let Err(error) = edit.delay(start, blocks) {
-            blocks /= 2;
-            if error != Error::NoSpace || blocks == 0 {
-                return Err(error);
-            }
-        }
+        let wanted = self.blocks_of(&mapping, offset, len);
+        let blocks = match edit.content()?.delayed.from(start) {
+            Ok(delayed) => wanted.min(delayed.len),
+            Err(gap) => edit.delay(start, wanted.min(clamp_u32(gap)), Claim::Growth)?,
+        };
         Ok(Mapping {
             len: size.bytes(blocks),
             place: match mapping.place {
@@ -143,6 +115,9 @@ impl Tree {
     }
 
     /// [`Self::write`], to new blocks.
+    ///
+    /// A fault that is refused half way leaves its whole folio dirty. The blocks without a
+    /// reservation are unchanged then, and must not use up those of other files.
     pub(super) fn append(
         &self,
         node: &NodeRef,
@@ -157,9 +132,19 @@ impl Tree {
         while !blocks.is_empty() {
             let mut edit = self.edit(node)?;
             let mapping = self.map_in(&edit, offset)?;
-            let mut len = mapping.len.min(blocks.len() as u64);
-            if mapping.place != Place::Hole {
-                let start = block_size.file_block(offset);
+            let start = block_size.file_block(offset);
+            let delayed = edit.content()?.delayed.from(start);
+            let run = delayed.map_or_else(|gap| gap, |delayed| delayed.len.into());
+            let mut len = mapping
+                .len
+                .min(blocks.len() as u64)
+                .min(block_size.bytes(run));
+            let part = bytes::take(&mut &*blocks, len);
+            if mapping.place != Place::Hole && (delayed.is_ok() || edit.differs(offset, part)?) {
+                if delayed.is_err() {
+                    let wanted = clamp_u32(block_size.blocks_for(len));
+                    len = block_size.bytes(edit.delay(start, wanted, Claim::Growth)?);
+                }
                 if start > FileBlock(0) {
                     edit.move_out()?;
                 }
@@ -182,25 +167,30 @@ impl Tree {
             self.volume.write(overwrite.at, &overwrite.bytes)?;
         }
         self.release_blocks(&plan.freed)?;
+        // A file without a name has reserved nothing for a commit, and gives it nothing to record.
+        if plan.freed.is_empty() && !self.volume.is_unsealed() {
+            return self.volume.medium().barrier();
+        }
         self.volume.seal(plan.census)
     }
 }
 
-fn has_promise(inner: &Inner) -> bool {
-    let content = inner.content.as_ref();
-    content.is_some_and(|content| content.delayed.blocks() > 0)
-}
-
 impl Edit<'_> {
+    /// Whether the recorded content at `offset` is not `bytes`.
+    fn differs(&self, offset: u64, bytes: &[u8]) -> Result<bool> {
+        let mut recorded = Vec::filled(bytes.len(), 0)?;
+        self.tree.read_content(self, offset, &mut recorded, false)?;
+        Ok(*recorded != *bytes)
+    }
+
     /// Moves embedded content to a block. The page cache may still hold a change to it.
     pub(super) fn append_first_block(&mut self, block: &[u8]) -> Result {
-        let promised = self.content()?.delayed.from(FileBlock(0));
-        if promised.is_err() {
-            self.admit(Promise::of(Usage::Data, 1))?;
+        let delayed = self.content()?.delayed.from(FileBlock(0));
+        if delayed.is_err() {
+            self.reserve(Reservation::of(Usage::Data, 1))?;
         }
         self.append(FileBlock(0), block)?;
-        let delayed = &mut self.content_mut()?.delayed;
-        promised.map_or(Ok(()), |extent| delayed.set(extent))
+        delayed.map_or(Ok(()), |extent| self.content_mut()?.delayed.set(extent))
     }
 
     /// Makes at least the first of `blocks` the content at `start`, and returns how many.

@@ -174,7 +174,7 @@ impl Tree {
         self.or_fail(|| {
             let mut edit = self.edit(node)?;
             // Writeback may have embedded the content again meanwhile.
-            edit.make_room(embedded.len())?;
+            edit.give_way(embedded.len())?;
             edit.attributes = embedded;
             edit.entry.changed = now.into();
             Ok(())
@@ -190,7 +190,7 @@ impl Tree {
         let mut pointer = LongAd::default();
         if !space.is_empty() {
             let entry = self.member_entry(owner, file_type::ATTRIBUTES, now);
-            let file = self.create_node(&entry, |node| self.edit(node)?.replace(space))?;
+            let file = self.create_successor(&entry, space, old.as_deref())?;
             pointer = self.pointer_to(&file);
             let mut edit = self.or_fail(|| self.edit_entry(&file))?;
             edit.gain_name();
@@ -207,6 +207,13 @@ impl Tree {
 impl Edit<'_> {
     /// Makes the content give way to `attributes` bytes of attributes in the entry.
     pub(super) fn make_room(&mut self, attributes: usize) -> Result {
+        let room = self.entry.room(self.tree.volume.block_size(), attributes);
+        self.reserve_for_room(room)?;
+        self.give_way(attributes)
+    }
+
+    /// The same, once the space for it has been checked.
+    fn give_way(&mut self, attributes: usize) -> Result {
         let room = self.entry.room(self.tree.volume.block_size(), attributes);
         if self.body.len() <= room && (self.is_embedded() || self.tree.room(self) <= room) {
             return Ok(());

@@ -8,7 +8,7 @@
 use super::{SuperBlock, UdfFs};
 use crate::format::error::{self as portable, Error as Cause};
 use crate::linux::{self, super_block::Held};
-use crate::tree::Tree;
+use crate::tree::{Tree, Writeback};
 use core::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use kernel::prelude::*;
 use kernel::time::Msecs;
@@ -72,26 +72,18 @@ impl SuperBlock {
         self.wrote(result)
     }
 
-    /// Runs `attempt` once more if it lacks space that can be freed. No folio may be locked.
+    /// Runs `attempt` again if it lacks space that can be freed. No folio may be locked.
     pub(super) fn with_space<T>(&self, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
-        if self.data().tree().is_ok_and(Tree::wants_full_commit) {
-            self.try_write_files();
-            self.make_durable(Tree::commit)?;
-        }
-        match attempt() {
-            Err(error) if error == ENOSPC && self.reclaim_space() => attempt(),
-            result => result,
-        }
+        let Ok(tree) = self.data().tree() else {
+            return attempt();
+        };
+        tree.retry_on_enospc(self, attempt)
     }
 
-    /// Writeback replaces cautious promises by real blocks, and a commit frees deleted ones.
-    /// Returns whether both were tried.
+    /// Frees what space it can. Returns whether it got to try.
     pub(super) fn reclaim_space(&self) -> bool {
-        let Some(tree) = self.data().tree().ok().filter(|tree| tree.is_writable()) else {
-            return false;
-        };
-        self.try_write_files();
-        !tree.would_free_space() || !self.is_frozen() && self.wrote(tree.commit()).is_ok()
+        let tree = self.data().tree();
+        tree.and_then(|tree| tree.reclaim_space(self)) == Ok(true)
     }
 
     fn try_write_files(&self) {
@@ -113,6 +105,20 @@ impl SuperBlock {
             }
             _ => Ok(()),
         }
+    }
+}
+
+impl Writeback for SuperBlock {
+    type Error = Error;
+
+    fn write_back(&self) -> Result<bool> {
+        self.try_write_files();
+        Ok(!self.is_frozen())
+    }
+
+    fn committed(&self, result: portable::Result) -> Result {
+        self.touch();
+        self.wrote(result)
     }
 }
 

@@ -45,7 +45,9 @@ impl Inode {
                 place: Place::Hole,
                 ..mapping
             }),
-            Place::Embedded | Place::Encoded | Place::Device(_) => self.reserve(range),
+            // Zeros never make a file longer, so they ask for no more room in the entry.
+            Place::Embedded => self.reserve(&(range.start..range.start)),
+            Place::Encoded | Place::Device(_) => self.reserve(range),
             _ => Ok(mapping),
         }
     }
@@ -101,7 +103,7 @@ impl iomap::Operations for UdfFs {
                 let (node, len) = (inode.node()?, range.end - range.start);
                 inode
                     .super_block()
-                    .change(|tree| tree.allocate(node, range.start, len))
+                    .change(|tree| tree.allocate_direct(node, range.start, len))
             }
         }?;
         let target = match mapping.place {

@@ -18,14 +18,10 @@ impl Locked {
             quiet.resize(size);
             return Ok(());
         }
+        // Nothing may be dropped from the page cache unless the rest can follow.
+        sb.with_space(|| sb.change(|tree| tree.prepare_truncate(node, size)))?;
         if size == 0 && self.size() > 0 {
             self.begin_rewrite()?;
-        }
-        // Nothing may be dropped from the page cache for a file whose extents cannot be read.
-        self.locate(0)?;
-        // Nor for one whose entry a full write-once disc has no room for.
-        if self.mounted().tree()?.is_write_once() {
-            sb.with_space(|| sb.change(|tree| tree.update(node, &Default::default())))?;
         }
         sb.with_space(|| self.zero(size..size.next_multiple_of(self.block_size())))?;
         quiet.resize(size);
@@ -60,13 +56,22 @@ impl Locked {
         if grows {
             self.check_size(range.end)?;
         }
-        let quiet = self.quiesce();
+        let (sb, node, quiet) = (self.super_block(), self.node()?, self.quiesce());
+        // The blocks past the end of a file follow it without a gap (4/12.1).
+        let start = if grows {
+            range.start
+        } else {
+            range.start.min(self.size())
+        };
+        if what != Allocation::Punch {
+            sb.with_space(|| sb.change(|tree| tree.check_allocation(node, start..range.end)))?;
+        }
         if what != Allocation::Reserve {
             // This also write-protects mapped pages, whose blocks are about to lose their space.
             self.write_and_wait(range.clone())?;
+            sb.with_space(|| sb.change(|tree| tree.prepare_punch(node, range.clone())))?;
             self.zero_edges(&range)?;
             quiet.drop_cached(range.clone());
-            let (sb, node) = (self.super_block(), self.node()?);
             sb.with_space(|| sb.change(|tree| tree.punch(node, range.start, range.end)))?;
         }
         if what == Allocation::Punch {
@@ -75,12 +80,6 @@ impl Locked {
             }
             return Ok(());
         }
-        // The blocks past the end of a file follow it without a gap (4/12.1).
-        let start = if grows {
-            range.start
-        } else {
-            range.start.min(self.size())
-        };
         let mut result = self.reserve_blocks(start..range.end);
         if grows {
             result = result

@@ -78,6 +78,7 @@ impl super_operations::Operations for UdfFs {
                     blocks: capacity.blocks,
                     free: capacity.free,
                     available: capacity.available,
+                    free_files: capacity.entries,
                     files: u64::from(census.files.get()) + u64::from(census.directories.get()),
                     // The compression ID takes one byte.
                     name_max: NAME_MAX as u16 - 1,

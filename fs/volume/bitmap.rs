@@ -87,6 +87,12 @@ impl Bitmap {
         Ok(())
     }
 
+    /// Shortens it to `len` blocks. Those that go must be used.
+    pub fn truncate(&mut self, len: u32) {
+        self.len = self.len.min(len.into());
+        self.groups.truncate(self.group_count());
+    }
+
     /// The first block from `from` up to `limit` that is free, or used; or else `limit`.
     pub fn find(
         &mut self,

@@ -1,8 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Growing the metadata partition on demand (UDF 2.2.13.5).
+//! Growing and shrinking the metadata partition (UDF 2.2.13.5, 2.2.13.6).
 //!
 //! Growth happens in memory. The next commit records it before anything can point into it.
+//! Shrinking is recorded at once, since the blocks may then go to a file.
 
 use super::bitmap::Bitmap;
 use super::chain::Allocations;
@@ -13,9 +14,9 @@ use super::pool::{Hint, Pool};
 use super::space_record::{bitmap_len, Record};
 use super::system_file::SystemFile;
 use super::Volume;
-use crate::env::{Boxed, Vec};
+use crate::env::{self, Boxed, Vec};
 use crate::format::address::{Address, Block, FileBlock, PartitionRef};
-use crate::format::allocation::AllocationForm;
+use crate::format::allocation::{Allocation, AllocationForm, ExtentKind};
 use crate::format::bytes::{clamp_u32, copy_padded};
 use crate::format::error::{Error, Result};
 use crate::format::partition_map::NO_BLOCK;
@@ -24,11 +25,27 @@ use crate::format::partition_map::NO_BLOCK;
 const LEAST_STEP_BYTES: u64 = 256 << 10;
 const LARGEST_STEP_BYTES: u64 = 64 << 20;
 
+/// Nor is it more than this part of the host.
+const LARGEST_STEP_SHARE: u32 = 64;
+/// The entry of a metadata file has about this much that is not descriptors.
+const ENTRY_BYTES: usize = 256;
+
+/// Which free runs of the host the partition may grow into.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Shape {
+    /// Whole and aligned allocation units, as UDF 2.2.13.1 asks.
+    Units,
+    /// Any, once no unit is left. Otherwise a half empty volume could take no new file.
+    AnyRun,
+}
+
 /// What is written when the partition changes size, each with a barrier after it.
 #[derive(Clone, Copy)]
 enum Step {
     /// The entry of the bitmap file.
     BitmapEntry,
+    /// Its header alone. Bits that offer a hole must wait until the files have filled it.
+    Header,
     /// Its header and bits.
     Bits,
     /// The entries of the metadata file and its mirror.
@@ -37,7 +54,7 @@ enum Step {
 
 /// In each order, the bitmap covers the partition at all times, and its file holds the bitmap.
 type Order = [Step; 3];
-const GROWING: Order = [Step::BitmapEntry, Step::Bits, Step::Files];
+const GROWING: Order = [Step::BitmapEntry, Step::Header, Step::Files];
 const MOVING_OUT: Order = [Step::Bits, Step::BitmapEntry, Step::Files];
 const SHRINKING: Order = [Step::Files, Step::Bits, Step::BitmapEntry];
 
@@ -48,6 +65,14 @@ pub struct MetadataSpace {
     bitmap_file: Boxed<SystemFile>,
     /// How to write the entries of the three files, if they are out of date.
     pending: Option<Order>,
+    /// How many blocks of the host one block of the partition takes.
+    copies: u64,
+    /// The blocks of the host that writing those entries again may take.
+    rewrite_cost: u64,
+    /// The blocks that have come free since the last attempt to shrink. `None` before the first.
+    released: Option<u64>,
+    /// The free blocks that that attempt had to keep.
+    last_kept: u64,
 }
 
 /// The metadata partition `partition`.
@@ -55,6 +80,35 @@ pub(super) fn metadata(volume: &Volume, partition: PartitionRef) -> Result<&Meta
     match volume.partition(partition)? {
         Partition::Metadata(metadata) => Ok(metadata),
         _ => Err(Error::Invalid("not a metadata partition")),
+    }
+}
+
+impl Volume {
+    /// `extent`, cut where its blocks are apart in the metadata file, or may come to be.
+    /// Linux's udf driver maps only the first block of a directory's extent, and counts on.
+    pub fn contiguous_parts(&self, extent: Allocation) -> impl Iterator<Item = Allocation> + '_ {
+        let is_mapped = extent.kind != ExtentKind::Hole;
+        let metadata = metadata(self, extent.at.partition)
+            .ok()
+            .filter(|_| is_mapped);
+        let mut rest = extent;
+        core::iter::from_fn(move || {
+            let run = metadata.and_then(|metadata| {
+                let mut longest = u32::MAX;
+                // Units move one by one there.
+                if self.scheme.is_write_once() {
+                    let unit = allocation_unit(metadata);
+                    longest = unit.saturating_sub(rest.at.block.0.checked_rem(unit)?);
+                }
+                Some(metadata.resolve(rest.at.block, longest).ok()?.1)
+            });
+            let blocks = run.unwrap_or(u32::MAX);
+            let len = rest.len.min(clamp_u32(self.block_size().bytes(blocks)));
+            let part = Allocation { len, ..rest };
+            rest.len = rest.len.saturating_sub(len);
+            rest.at = rest.at.plus(blocks);
+            (len > 0).then_some(part)
+        })
     }
 }
 
@@ -83,6 +137,10 @@ impl MetadataSpace {
             pool,
             bitmap_file: file,
             pending: embedded.then_some(MOVING_OUT),
+            copies: if metadata.is_duplicated() { 2 } else { 1 },
+            rewrite_cost: rewrite_cost(volume, metadata, 0),
+            released: None,
+            last_kept: 0,
         })
     }
 
@@ -110,81 +168,81 @@ impl MetadataSpace {
         Ok(Pool::new(partition, bitmap, record, free))
     }
 
-    /// How many blocks of the host one new block of the partition takes.
-    pub(super) fn copies(&self, volume: &Volume) -> u64 {
-        match metadata(volume, self.pool.partition) {
-            Ok(metadata) if metadata.is_duplicated() => 2,
-            _ => 1,
-        }
+    /// By how much it must grow to have `needed` free blocks.
+    pub(super) fn lacks(&self, needed: u64) -> u64 {
+        needed.saturating_sub(self.pool.free.into())
     }
 
-    /// Adds at least one allocation unit, out of at most `budget` blocks of `host`.
-    ///
-    /// With `any_run`, the rules on units and alignment give way: losing a commit is worse.
+    /// The free blocks beyond `needed`.
+    pub(super) fn surplus(&self, needed: u64) -> u64 {
+        u64::from(self.pool.free).saturating_sub(needed)
+    }
+
+    /// The most blocks of the host that it takes to have `needed` free blocks. Each new one may
+    /// be an extent of its own, and an eighth pays for two lists of those and their copies.
+    pub(super) fn cost(&self, needed: u64) -> u64 {
+        let growth = self.lacks(needed);
+        let lists = self.rewrite_cost.saturating_add(growth.div_ceil(8));
+        growth.saturating_mul(self.copies).saturating_add(lists)
+    }
+
+    /// By how much `blocks` blocks of the host let it grow.
+    pub(super) fn growth_from(&self, blocks: u64) -> u64 {
+        blocks.checked_div(self.copies).unwrap_or(0)
+    }
+
+    /// Frees `len` blocks from `start`.
+    pub(super) fn release(&mut self, volume: &Volume, start: Block, len: u32) -> Result {
+        self.released = Some(self.released.unwrap_or(0).saturating_add(len.into()));
+        self.pool.set(volume, start, len, true)
+    }
+
+    /// The blocks by which it grows at once, if there is room.
+    fn step(&self, volume: &Volume, host: &Pool) -> u64 {
+        let size = volume.block_size();
+        let used = self.pool.bitmap.blocks().saturating_sub(self.pool.free);
+        let step = (size.bytes(used) / 4).clamp(LEAST_STEP_BYTES, LARGEST_STEP_BYTES);
+        let most = host.bitmap.blocks() / LARGEST_STEP_SHARE;
+        size.blocks_in(step).min(most.into())
+    }
+
+    /// Adds one run of `shape`, out of at most `budget` blocks of `host`.
     pub(super) fn grow(
         &mut self,
         volume: &Volume,
         host: &mut Pool,
         budget: u64,
-        any_run: bool,
+        shape: Shape,
     ) -> Result {
         let metadata = metadata(volume, self.pool.partition)?;
-        let (size, old) = (volume.block_size(), metadata.blocks());
-        let shape = match any_run {
-            true => (1, 1),
-            false => (
-                metadata.map.allocation_unit.get().max(1),
-                metadata.map.alignment_unit.get().max(1).into(),
-            ),
+        let unit = allocation_unit(metadata);
+        let budget = self.growth_from(budget.saturating_sub(self.rewrite_cost));
+        let old = metadata.blocks();
+        let (start, wanted, grain) = match shape {
+            Shape::Units if host.lacks_units || budget < unit.into() => return Err(Error::NoSpace),
+            Shape::Units => {
+                let (start, room) = first_hole(metadata, unit);
+                let wanted = clamp_u32(self.step(volume, host).min(budget / 8)).max(unit);
+                let alignment = metadata.map.alignment_unit.get().max(1);
+                (start, wanted.min(room), (unit, alignment.into()))
+            }
+            Shape::AnyRun => (Block(old), clamp_u32(budget).clamp(1, unit), (1, 1)),
         };
-        let budget = budget.checked_div(self.copies(volume)).unwrap_or(0);
-        if budget < shape.0.into() {
-            return Err(Error::NoSpace);
-        }
-        let step = (size.bytes(old) / 4).clamp(LEAST_STEP_BYTES, LARGEST_STEP_BYTES);
-        let wanted = clamp_u32(size.blocks_in(step).min(budget / 8)).max(shape.0);
         old.checked_add(wanted).ok_or(Error::NoSpace)?;
-
-        // The pool reads the medium, so the map cannot stay locked; the space lock keeps it still.
-        let after = |file: &SystemFile| {
-            file.extents
-                .all()
-                .last()
-                .map_or(Block(0), |e| e.at.block.plus(e.len))
-        };
-        let (main_end, mirror_end) = {
-            let mut files = metadata.files.write();
-            files.main.extents.reserve()?;
-            let mirror = files
-                .mirror
-                .as_mut()
-                .ok_or(Error::ReadOnly("it has no metadata mirror"))?;
-            mirror.extents.reserve()?;
-            let mirror_end = after(mirror);
-            (after(&files.main), mirror_end)
-        };
-        let (main, mut len) = host.allocate_aligned(volume, main_end, wanted, shape)?;
-        let mut mirror = main;
-        if metadata.is_duplicated() {
-            let copy = host.allocate_aligned(volume, mirror_end, len, shape);
-            let kept = copy.map_or(0, |(_, kept)| kept);
-            host.set(
-                volume,
-                main.block.plus(kept),
-                len.saturating_sub(kept),
-                true,
-            )?;
-            (mirror, len) = copy?;
-        }
-        let blocks = old.saturating_add(len);
-        if let Err(error) = self.extend_pool(volume, blocks, host) {
+        let taken = take_runs(volume, metadata, host, wanted, grain);
+        host.lacks_units |= taken == Err(Error::NoSpace);
+        let ([main, mirror], len) = taken?;
+        let blocks = old.max(start.plus(len).0);
+        let extended = self.extend_pool(volume, blocks, host);
+        if let Err(error) = extended.and_then(|()| self.pool.set(volume, start, len, true)) {
+            self.pool.bitmap.truncate(old);
             host.set(volume, main.block, len, true)?;
             host.set(volume, mirror.block, len, true)?;
             return Err(error);
         }
 
         let extent = |at| Extent {
-            start: FileBlock(old.into()),
+            start: FileBlock(start.0.into()),
             at,
             len,
             state: State::Written,
@@ -197,7 +255,60 @@ impl MetadataSpace {
         files.blocks = blocks;
         drop(files);
         self.pending.get_or_insert(GROWING);
-        self.pool.set(volume, Block(old), len, true)
+        self.rewrite_cost = rewrite_cost(volume, metadata, 0);
+        self.last_kept = u64::MAX;
+        Ok(())
+    }
+
+    /// Whether shrinking to `kept` free blocks may do more than the last attempt did.
+    pub(super) fn may_shrink(&self, kept: u64) -> bool {
+        self.surplus(kept) > 0 && (self.released != Some(0) || kept < self.last_kept)
+    }
+
+    /// How many spare blocks to keep, if so many have come free that it should shrink.
+    pub(super) fn shrink_due(&self, volume: &Volume, host: &Pool) -> Option<u64> {
+        let step = self.step(volume, host);
+        (self.released? > step && self.surplus(step) > step).then_some(step)
+    }
+
+    /// Gives the host the units that are wholly free, from the end on, until `kept` free blocks
+    /// are left. Each may leave a hole, whose descriptors come out of `budget` blocks.
+    pub(super) fn shrink(
+        &mut self,
+        volume: &Volume,
+        host: &mut Pool,
+        kept: u64,
+        budget: u64,
+    ) -> Result {
+        (self.released, self.last_kept) = (Some(0), kept);
+        let metadata = metadata(volume, self.pool.partition)?;
+        if !metadata.is_whole() {
+            return Ok(());
+        }
+        let unit = allocation_unit(metadata);
+        let extents = Vec::from_slice(metadata.files.read().main.extents.all())?;
+        let mut surplus = self.surplus(kept);
+        let mut idle = ExtentMap::default();
+        for extent in extents.iter().rev() {
+            for skip in (0..extent.len).step_by(unit as usize).rev() {
+                env::relax();
+                let start = extent.start.plus(skip);
+                let len = unit.min(extent.len.saturating_sub(skip));
+                let holes = idle.all().len().saturating_add(1);
+                if surplus >= len.into()
+                    && self.pool.free_at(volume, block_of(start), len)? == len
+                    && rewrite_cost(volume, metadata, holes) <= budget
+                {
+                    idle.set(Extent::delayed(start, len))?;
+                    surplus = surplus.saturating_sub(len.into());
+                }
+            }
+        }
+        if idle.blocks() == 0 {
+            return Ok(());
+        }
+        self.write_entries(volume, host)?;
+        self.give_back(volume, host, &idle)
     }
 
     fn extend_pool(&mut self, volume: &Volume, blocks: u32, host: &mut Pool) -> Result {
@@ -213,25 +324,74 @@ impl MetadataSpace {
             .with_bitmap(volume, |bitmap, source| bitmap.grow(blocks, source))
     }
 
-    /// Takes back a growth that a power cut has left in only some of the three files.
-    /// The pool must already end where the shorter of the metadata file and its mirror does.
-    pub(super) fn realign(&mut self, volume: &Volume, host: &mut Pool) -> Result {
-        let metadata = metadata(volume, self.pool.partition)?;
-        let mut surplus = Vec::new();
-        if let Some(end) = metadata.disputed_from() {
-            let (start, files) = (FileBlock(end.0.into()), &mut *metadata.files.write());
-            for file in [&mut files.main].into_iter().chain(&mut files.mirror) {
-                for extent in file.extents.within(start, ExtentMap::END) {
-                    surplus.push(extent)?;
-                }
-                file.extents.clear(start, ExtentMap::END)?;
-            }
-            files.blocks = end.0;
+    /// Takes back what a power cut has left in only one of the metadata file and its mirror.
+    /// The pool must already end where the shorter of the two does. `is_damaged` says that it
+    /// may not know every block that is in use.
+    pub(super) fn realign(&mut self, volume: &Volume, host: &mut Pool, is_damaged: bool) -> Result {
+        let files = metadata(volume, self.pool.partition)?.files.read();
+        let mut disputed = ExtentMap::default();
+        let mut only_in_main = ExtentMap::default();
+        if let Some(mirror) = &files.mirror {
+            only_in_main = difference(&files.main.extents, &mirror.extents)?;
+            disputed = difference(&mirror.extents, &files.main.extents)?;
         }
-        if let Record::Bitmap { stale_header, .. } = &mut self.pool.record {
+        drop(files);
+        let end = FileBlock(self.pool.bitmap.blocks().into());
+        let mut is_needed = is_damaged && disputed.blocks() > 0;
+        for Extent { start, len, .. } in only_in_main.within(FileBlock(0), end) {
+            is_needed |= self.pool.free_at(volume, block_of(start), len)? < len;
+        }
+        if is_needed {
+            return Err(Error::ReadOnly(
+                "its metadata file and the mirror differ in their holes; run fsck",
+            ));
+        }
+        for &extent in only_in_main.all() {
+            disputed.set(extent)?;
+        }
+        self.give_back(volume, host, &disputed)
+    }
+
+    /// Takes the `unused` ranges out of both files, durably, and frees their blocks in the host.
+    fn give_back(&mut self, volume: &Volume, host: &mut Pool, unused: &ExtentMap) -> Result {
+        let metadata = metadata(volume, self.pool.partition)?;
+        // No bit may offer a block that the files lack.
+        for range in unused.all() {
+            self.pool
+                .set(volume, block_of(range.start), range.len, false)?;
+        }
+        if self.pending.is_none() {
+            self.pool.write_open(volume)?;
+        }
+        let mut surplus = Vec::new();
+        let mut cut = |extents: &mut ExtentMap, start, end| {
+            for extent in extents.within(start, end) {
+                surplus.push(extent)?;
+            }
+            extents.clear(start, end)
+        };
+        let blocks = {
+            let files = &mut *metadata.files.write();
+            for file in [&mut files.main].into_iter().chain(&mut files.mirror) {
+                for range in unused.all() {
+                    cut(&mut file.extents, range.start, range.end())?;
+                }
+            }
+            files.blocks = files.blocks.min(block_of(files.main.extents.end()).0);
+            files.blocks
+        };
+        self.pool.bitmap.truncate(blocks);
+        if let Record::Bitmap {
+            extents,
+            stale_header,
+        } = &mut self.pool.record
+        {
+            let end = volume.block_size().file_block_after(bitmap_len(blocks));
+            cut(extents, end, ExtentMap::END)?;
             *stale_header = true;
         }
         self.pending = Some(SHRINKING);
+        self.rewrite_cost = rewrite_cost(volume, metadata, 0);
         self.write_entries(volume, host)?;
         for extent in surplus.iter() {
             host.set(volume, extent.at.block, extent.len, true)?;
@@ -304,6 +464,7 @@ impl MetadataSpace {
         for step in order {
             match step {
                 Step::BitmapEntry => write(true)?,
+                Step::Header => self.pool.write_header(volume)?,
                 Step::Bits => self.pool.write_open(volume)?,
                 Step::Files => write(false)?,
             }
@@ -327,6 +488,108 @@ impl MetadataSpace {
         self.pending = None;
         Ok(())
     }
+}
+
+fn allocation_unit(metadata: &Metadata) -> u32 {
+    metadata.map.allocation_unit.get().max(1)
+}
+
+fn block_of(in_file: FileBlock) -> Block {
+    Block(clamp_u32(in_file.0))
+}
+
+/// The continuation blocks of the two files, with `more` extents, each after a hole.
+fn rewrite_cost(volume: &Volume, metadata: &Metadata, more: usize) -> u64 {
+    let files = metadata.files.read();
+    let room = volume.block_size().buffer_len().saturating_sub(ENTRY_BYTES);
+    let cost = |file: &Boxed<SystemFile>| {
+        let extents = file.extents.all().len().saturating_add(more);
+        let count = extents.saturating_add(1).saturating_mul(2);
+        volume.continuations_for(count, AllocationForm::Short, room) as u64
+    };
+    [&files.main]
+        .into_iter()
+        .chain(&files.mirror)
+        .map(cost)
+        .sum()
+}
+
+/// The start and the length of the first hole that can take a `unit`, or else the end.
+fn first_hole(metadata: &Metadata, unit: u32) -> (Block, u32) {
+    let files = metadata.files.read();
+    let mut start = FileBlock(0);
+    for extent in files.main.extents.all() {
+        let len = clamp_u32(extent.start.since(start));
+        if len >= unit {
+            return (block_of(start), len);
+        }
+        start = extent.end();
+    }
+    (Block(files.blocks), u32::MAX)
+}
+
+/// The ranges of a file that `these` map and `others` do not.
+fn difference(these: &ExtentMap, others: &ExtentMap) -> Result<ExtentMap> {
+    let mut ranges = ExtentMap::default();
+    for extent in these.all() {
+        let mut next = extent.start;
+        while next < extent.end() {
+            env::relax();
+            let left = extent.end().since(next);
+            next = match others.from(next) {
+                Ok(other) => other.end(),
+                Err(hole) => {
+                    ranges.set(Extent::delayed(next, clamp_u32(hole.min(left))))?;
+                    next.plus(hole.min(left))
+                }
+            };
+        }
+    }
+    Ok(ranges)
+}
+
+/// Takes a run of up to `wanted` blocks for the metadata file, and one for its mirror.
+fn take_runs(
+    volume: &Volume,
+    metadata: &Metadata,
+    host: &mut Pool,
+    wanted: u32,
+    grain: (u32, u32),
+) -> Result<([Address; 2], u32)> {
+    let after = |file: &SystemFile| {
+        let last = file.extents.all().last();
+        last.map_or(Block(0), |extent| extent.at.block.plus(extent.len))
+    };
+    // The pool reads the medium, so the map cannot stay locked; the space lock keeps it still.
+    let mut files = metadata.files.write();
+    files.main.extents.reserve()?;
+    let missing = Error::ReadOnly("it has no metadata mirror");
+    let mirror = files.mirror.as_mut().ok_or(missing)?;
+    mirror.extents.reserve()?;
+    let mirror_end = after(mirror);
+    let main_end = after(&files.main);
+    drop(files);
+
+    let (main, len) = host.allocate_aligned(volume, main_end, wanted, grain)?;
+    if !metadata.is_duplicated() {
+        return Ok(([main; 2], len));
+    }
+    // The copies should lie far apart (UDF 2.2.13.1).
+    let half = host.bitmap.blocks() / 2;
+    let is_far = mirror_end.0.abs_diff(main.block.0) > half / 2;
+    let copy = host.free_at(volume, mirror_end, len).and_then(|free| {
+        let opposite = main.block.0.checked_sub(half);
+        let from = if is_far && free == len {
+            mirror_end
+        } else {
+            opposite.map_or(main.block.plus(half), Block)
+        };
+        host.allocate_aligned(volume, from, len, grain)
+    });
+    let kept = copy.map_or(0, |(_, kept)| kept);
+    let unused = len.saturating_sub(kept);
+    host.set(volume, main.block.plus(kept), unused, true)?;
+    copy.map(|(mirror, len)| ([main, mirror], len))
 }
 
 /// Lengthens the bitmap file's `extents` to hold `blocks` bits.
@@ -367,7 +630,7 @@ struct Rewrite {
 
 impl Snapshot {
     fn of(file: &SystemFile, extents: &ExtentMap, size: u64, unit: u32) -> Result<Self> {
-        let mut copy = crate::env::boxed(SystemFile {
+        let mut copy = env::boxed(SystemFile {
             at: file.at,
             entry: file.entry,
             attributes: Vec::from_slice(&file.attributes)?,

@@ -47,6 +47,8 @@ pub struct Pool {
     long_run: Range<Block>,
     /// The longest run of the last search that found none long enough, unless blocks were freed.
     longest_seen: u32,
+    /// Whether a search has found no aligned unit, and no blocks were freed since.
+    pub(super) lacks_units: bool,
 }
 
 impl Pool {
@@ -66,6 +68,7 @@ impl Pool {
             window: Block(0)..Block(0),
             long_run: Block(0)..Block(0),
             longest_seen: 0,
+            lacks_units: false,
         }
     }
 
@@ -86,6 +89,7 @@ impl Pool {
         let changed = self.with_bitmap(volume, |map, source| map.set(start, len, free, source))?;
         if free {
             self.longest_seen = 0;
+            self.lacks_units = false;
         }
         self.free = match free {
             true => self.free.saturating_add(changed),
@@ -237,7 +241,7 @@ impl Pool {
             }
         }
         if best.1 == 0 {
-            // The recorded count was too high; nothing more may be promised from it.
+            // The recorded count was too high; nothing more may be reserved from it.
             self.free = 0;
             return Err(Error::NoSpace);
         }

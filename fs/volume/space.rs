@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The volume's free space: what is promised, what is handed out and what comes back.
+//! The volume's free space: what is reserved, what is handed out and what comes back.
 
 use super::bitmap::Bitmap;
-use super::metadata_space::MetadataSpace;
+use super::metadata_space::{metadata, MetadataSpace, Shape};
 use super::partition::Partition;
 use super::pool::Pool;
 use super::recording::Appender;
@@ -15,8 +15,35 @@ use crate::format::error::{Error, Result};
 
 pub use super::pool::Hint;
 
-/// Kept back so that a full volume can still copy the directories that a deletion changes.
-const SLACK_BYTES: u64 = 128 << 10;
+/// The margin: free space that new content leaves for changes to what exists. Half of it holds the
+/// copies of the worst rename, which are two chunks in each of three directories.
+const MARGIN_BYTES: u64 = 256 << 10;
+/// The margin of a small volume is this part of it.
+const MARGIN_SHARE: u32 = 16;
+
+/// Why blocks are wanted, which decides how much of the margin they may take.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Claim {
+    /// Something new. It takes none.
+    Growth,
+    /// More descriptors for blocks that a file has already. They may take an eighth.
+    Descriptors,
+    /// A new place for a name or for encoded content, whose old place is given up. Up to half.
+    Move,
+    /// A copy whose original the commit frees. It leaves an eighth, for the commit's own needs.
+    Copy,
+}
+
+impl Claim {
+    fn leaves(self, margin: u64) -> u64 {
+        match self {
+            Self::Growth => margin,
+            Self::Descriptors => margin.saturating_sub(margin / 8),
+            Self::Move => margin / 2,
+            Self::Copy => margin / 8,
+        }
+    }
+}
 
 /// What blocks are for, which decides their partition.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,14 +56,14 @@ pub enum Usage {
 
 /// Blocks that will be allocated later, and must be there then.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Promise {
+pub struct Reservation {
     /// For [`Usage::Data`].
     pub data: u64,
     /// For [`Usage::Metadata`].
     pub metadata: u64,
 }
 
-impl Promise {
+impl Reservation {
     /// `blocks` blocks for `usage`.
     pub fn of(usage: Usage, blocks: u64) -> Self {
         match usage {
@@ -59,11 +86,11 @@ impl Promise {
         }
     }
 
-    fn minus(self, other: Self) -> Self {
-        Self {
-            data: self.data.saturating_sub(other.data),
-            metadata: self.metadata.saturating_sub(other.metadata),
-        }
+    fn minus(self, other: Self) -> Option<Self> {
+        Some(Self {
+            data: self.data.checked_sub(other.data)?,
+            metadata: self.metadata.checked_sub(other.metadata)?,
+        })
     }
 }
 
@@ -72,10 +99,12 @@ impl Promise {
 pub struct Capacity {
     /// In all the partitions.
     pub blocks: u64,
-    /// Neither used nor promised.
+    /// Neither used nor reserved.
     pub free: u64,
     /// What of that new files can have.
     pub available: u64,
+    /// How many more entries there is room for.
+    pub entries: u64,
 }
 
 /// The allocator of a volume that is being written.
@@ -87,8 +116,9 @@ pub struct Space {
     pub(super) freed: Option<Pool>,
     /// Stands in for all of those on write-once media, where `data` is empty.
     pub(super) appender: Option<Boxed<Appender>>,
-    pub(super) promised: Promise,
-    slack: u64,
+    /// The sum of the reservations of all nodes.
+    pub(super) reserved: Reservation,
+    margin: u64,
 }
 
 impl Volume {
@@ -135,16 +165,17 @@ impl Volume {
             Partition::Metadata(_) => Some(MetadataSpace::load(self, entries, &mut data)?),
             _ => None,
         };
-        let slack = self.block_size().blocks_in(SLACK_BYTES);
-        let space = env::boxed(Space {
-            slack: slack.min((data.bitmap.blocks() / 32).into()),
+        let margin = self.block_size().blocks_in(MARGIN_BYTES);
+        let mut slot = self.space.lock();
+        *slot = Some(env::boxed(Space {
+            margin: margin.min((data.bitmap.blocks() / MARGIN_SHARE).into()),
             data,
             metadata,
             freed,
             appender: None,
-            promised: Promise::default(),
-        })?;
-        *self.space.lock() = Some(space);
+            // Nodes outlive a remount, and so does what they hold.
+            reserved: slot.as_ref().map(|old| old.reserved).unwrap_or_default(),
+        })?);
         Ok(())
     }
 
@@ -159,12 +190,12 @@ impl Volume {
             stale_header: false,
         };
         let space = env::boxed(Space {
-            slack: appender.slack(self),
+            margin: appender.margin(self),
             data: Pool::new(partition, Bitmap::default(), record, 0),
             metadata: None,
             freed: None,
             appender: Some(appender),
-            promised: Promise::default(),
+            reserved: Reservation::default(),
         })?;
         *self.space.lock() = Some(space);
         Ok(())
@@ -186,12 +217,12 @@ impl Volume {
         let physical = physical.filter_map(|(index, p)| Some((index, p.physical()?.blocks())));
         let blocks = physical.clone().map(|(_, blocks)| u64::from(blocks)).sum();
         if let Some(space) = &*self.space.lock() {
-            let free = space.unpromised(self, Promise::default()).unwrap_or(0);
-            let available = free.saturating_sub(space.slack);
+            let available = space.left(self, space.reserved, space.margin).unwrap_or(0);
             return Capacity {
                 blocks,
-                free,
+                free: space.left(self, space.reserved, 0).unwrap_or(0),
                 available,
+                entries: space.entries_in(available),
             };
         }
         if let Some(free) = self.sectors_after_vat() {
@@ -199,6 +230,7 @@ impl Volume {
                 blocks,
                 free,
                 available: free,
+                entries: free,
             };
         }
         let ledger = self.ledger();
@@ -209,6 +241,7 @@ impl Volume {
             blocks,
             free,
             available: free,
+            entries: free,
         }
     }
 
@@ -243,77 +276,108 @@ impl Volume {
 }
 
 impl Space {
-    /// Promises `more`, if that leaves the slack untouched.
-    pub fn admit(&mut self, volume: &Volume, more: Promise) -> Result {
-        self.admit_leaving(volume, more, self.slack)
-    }
-
-    /// Like [`Self::admit`], for what a user has been promised already. It may take a quarter of
-    /// the slack.
-    pub fn borrow(&mut self, volume: &Volume, more: Promise) -> Result {
-        self.admit_leaving(volume, more, self.slack.saturating_sub(self.slack / 4))
-    }
-
-    fn admit_leaving(&mut self, volume: &Volume, more: Promise, slack: u64) -> Result {
-        let wanted = self.promised.plus(more);
-        while let Some(metadata) = &mut self.metadata {
-            if u64::from(metadata.pool.free) >= wanted.metadata.saturating_add(slack / 2) {
-                break;
-            }
-            let budget = u64::from(self.data.free).saturating_sub(wanted.data);
-            let budget = budget.saturating_sub(slack);
-            match metadata.grow(volume, &mut self.data, budget, false) {
-                // Content needs no metadata block for now.
-                Err(Error::NoSpace) if more.metadata == 0 => break,
-                result => result?,
-            }
-        }
-        if self
-            .unpromised(volume, more)
-            .is_none_or(|free| free < slack)
-        {
+    /// Reserves `more`, if that leaves as much of the margin as `claim` must.
+    pub fn reserve(&mut self, volume: &Volume, more: Reservation, claim: Claim) -> Result {
+        let wanted = self.reserved.plus(more);
+        let kept = claim.leaves(self.margin);
+        self.grow_metadata_ahead(volume, wanted)?;
+        let suffices = |metadata: &MetadataSpace| metadata.lacks(with_share(wanted, kept)) == 0;
+        let needs_host = more.data > 0 || !self.metadata.as_ref().is_some_and(suffices);
+        if needs_host && self.left(volume, wanted, kept).is_none() {
             return Err(Error::NoSpace);
         }
-        self.promised = wanted;
+        self.reserved = wanted;
         Ok(())
     }
 
-    /// Replaces the promise `old` by `new`, whether or not there is room.
-    pub fn exchange(&mut self, old: Promise, new: Promise) {
-        self.promised = self.promised.minus(old).plus(new);
-    }
-
-    /// Whether more is promised than there is, as after deletions on a full volume.
-    pub fn is_overcommitted(&self, volume: &Volume) -> bool {
-        self.appender.is_none() && self.unpromised(volume, Promise::default()).is_none()
-    }
-
-    /// Whether the slack is half used up.
-    pub fn is_tight(&self, volume: &Volume) -> bool {
-        self.unpromised(volume, Promise::default())
-            .is_none_or(|free| free < self.slack / 2)
-    }
-
-    /// Whether little more than the slack is left.
-    pub fn is_nearly_full(&self, volume: &Volume) -> bool {
-        self.unpromised(volume, Promise::default())
-            .is_none_or(|free| free / 2 < self.slack)
-    }
-
-    /// The blocks of the data partition that would be left if `more` were promised too.
-    fn unpromised(&self, volume: &Volume, more: Promise) -> Option<u64> {
-        let wanted = self.promised.plus(more);
-        if let Some(appender) = &self.appender {
-            return appender.left_after(volume, wanted);
-        }
-        let for_metadata = self.metadata.as_ref().map_or(wanted.metadata, |metadata| {
-            let growth = wanted.metadata.saturating_sub(metadata.pool.free.into());
-            growth.saturating_mul(metadata.copies(volume))
+    /// Replaces the reservation `old` by `new`, whether or not there is room.
+    pub fn replace(&mut self, old: Reservation, new: Reservation) {
+        let others = self.reserved.minus(old).unwrap_or_else(|| {
+            env::warn_once("more space was given back than was reserved");
+            Reservation::default()
         });
-        u64::from(self.data.free).checked_sub(wanted.data.saturating_add(for_metadata))
+        self.reserved = others.plus(new);
     }
 
-    /// Takes up to `wanted` consecutive blocks, and at least one. The caller holds a promise.
+    /// Whether the margin is half used up.
+    pub fn is_tight(&self, volume: &Volume) -> bool {
+        self.left(volume, self.reserved, self.margin / 2).is_none()
+    }
+
+    /// Whether little more than the margin is left.
+    pub fn is_nearly_full(&self, volume: &Volume) -> bool {
+        self.left(volume, self.reserved, self.margin.saturating_mul(2))
+            .is_none()
+    }
+
+    /// The blocks of the data partition that `wanted` and a margin of `kept` would leave.
+    fn left(&self, volume: &Volume, wanted: Reservation, kept: u64) -> Option<u64> {
+        if let Some(appender) = &self.appender {
+            return appender.left_after(volume, wanted)?.checked_sub(kept);
+        }
+        let for_metadata = match &self.metadata {
+            Some(metadata) => metadata.cost(with_share(wanted, kept)),
+            None => wanted.metadata,
+        };
+        let taken = wanted.data.saturating_add(for_metadata);
+        u64::from(self.data.free).checked_sub(taken.saturating_add(kept))
+    }
+
+    /// How many entries fit in the metadata partition and `available` blocks of the other.
+    fn entries_in(&self, available: u64) -> u64 {
+        let Some(metadata) = &self.metadata else {
+            return available;
+        };
+        let spare = metadata.surplus(with_share(self.reserved, self.margin));
+        spare.saturating_add(metadata.growth_from(available))
+    }
+
+    /// Grows the metadata partition while there are whole units to be had.
+    fn grow_metadata_ahead(&mut self, volume: &Volume, wanted: Reservation) -> Result {
+        let Some(metadata) = &mut self.metadata else {
+            return Ok(());
+        };
+        while metadata.lacks(with_share(wanted, self.margin)) > 0 {
+            let taken = wanted.data.saturating_add(self.margin);
+            let budget = u64::from(self.data.free).saturating_sub(taken);
+            match metadata.grow(volume, &mut self.data, budget, Shape::Units) {
+                Err(Error::NoSpace) => break,
+                result => result?,
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether [`Self::shrink_metadata`] may find something to give back.
+    pub fn has_idle_metadata(&self) -> bool {
+        let needed = with_share(self.reserved, self.margin);
+        let metadata = self.metadata.as_ref();
+        metadata.is_some_and(|metadata| metadata.may_shrink(needed))
+    }
+
+    /// Gives every block that the metadata partition can spare to file content, durably.
+    /// The volume must be open.
+    pub fn shrink_metadata(&mut self, volume: &Volume) -> Result {
+        self.shrink_metadata_to(volume, 0)
+    }
+
+    /// The same once many have come free, keeping enough that it need not grow again at once.
+    pub fn shrink_metadata_if_due(&mut self, volume: &Volume) -> Result {
+        let metadata = self.metadata.as_ref();
+        let kept = metadata.and_then(|metadata| metadata.shrink_due(volume, &self.data));
+        kept.map_or(Ok(()), |kept| self.shrink_metadata_to(volume, kept))
+    }
+
+    fn shrink_metadata_to(&mut self, volume: &Volume, spare: u64) -> Result {
+        let kept = with_share(self.reserved, self.margin).saturating_add(spare);
+        let budget = u64::from(self.data.free).saturating_sub(self.reserved.data);
+        match &mut self.metadata {
+            Some(metadata) => metadata.shrink(volume, &mut self.data, kept, budget),
+            None => Ok(()),
+        }
+    }
+
+    /// Takes up to `wanted` consecutive blocks, and at least one. The caller holds a reservation.
     pub fn allocate(
         &mut self,
         volume: &Volume,
@@ -329,10 +393,11 @@ impl Space {
             (Usage::Metadata, None) => self.data.allocate_clustered(volume, wanted),
             (Usage::Metadata, Some(metadata)) => {
                 if metadata.pool.free == 0 {
-                    let budget = u64::from(self.data.free);
-                    match metadata.grow(volume, &mut self.data, budget, false) {
+                    let budget = u64::from(self.data.free).saturating_sub(self.reserved.data);
+                    match metadata.grow(volume, &mut self.data, budget, Shape::Units) {
                         Err(Error::NoSpace) => {
-                            metadata.grow(volume, &mut self.data, budget, true)?
+                            let budget = budget.max(metadata.cost(wanted.into()));
+                            metadata.grow(volume, &mut self.data, budget, Shape::AnyRun)?
                         }
                         result => result?,
                     }
@@ -347,6 +412,11 @@ impl Space {
         if let Some(appender) = &mut self.appender {
             return appender.release(volume, at, len);
         }
+        if let Some(metadata) = self.metadata.as_mut() {
+            if metadata.pool.partition == at.partition {
+                return metadata.release(volume, at.block, len);
+            }
+        }
         match self.pool(at.partition) {
             Some(pool) => pool.set(volume, at.block, len, true),
             None => Ok(()),
@@ -355,6 +425,9 @@ impl Space {
 
     /// Whether the block `at` is free.
     pub fn is_free(&mut self, volume: &Volume, at: Address) -> Result<bool> {
+        if metadata(volume, at.partition).is_ok_and(|it| it.resolve(at.block, 1).is_err()) {
+            return Ok(true);
+        }
         match self.pool(at.partition) {
             Some(pool) => Ok(pool.free_at(volume, at.block, 1)? > 0),
             None => Ok(false),
@@ -395,4 +468,9 @@ impl Space {
     pub(super) fn pool(&mut self, partition: PartitionRef) -> Option<&mut Pool> {
         self.pools().find(|pool| pool.partition == partition)
     }
+}
+
+/// The free blocks that a metadata partition needs for `wanted` and its own share of `margin`.
+fn with_share(wanted: Reservation, margin: u64) -> u64 {
+    wanted.metadata.saturating_add(margin / 2)
 }

@@ -164,6 +164,16 @@ impl Pool {
         Ok(Self::new(at.partition, bitmap, record, free))
     }
 
+    /// Records the length of a bitmap. Its new bits stay undefined until [`Self::write_open`].
+    pub(super) fn write_header(&self, volume: &Volume) -> Result {
+        match &self.record {
+            Record::Bitmap { extents, .. } => {
+                write_bitmap_header(volume, extents, self.bitmap.blocks())
+            }
+            Record::Table { .. } => Ok(()),
+        }
+    }
+
     /// Brings the record up to date as far as an open volume needs.
     pub(super) fn write_open(&mut self, volume: &Volume) -> Result {
         match &mut self.record {

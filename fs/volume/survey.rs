@@ -3,12 +3,13 @@
 //! Working out the free space of a volume that was left open.
 
 use super::bitmap::{Bitmap, IN_MEMORY};
+use super::extent_map::ExtentMap;
 use super::metadata::Metadata;
 use super::partition::Partition;
 use super::pool::Pool;
 use super::{file_set, metadata_space, Volume};
 use crate::env::{self, Vec};
-use crate::format::address::{Address, Block, PartitionRef, Sector};
+use crate::format::address::{Address, Block, FileBlock, PartitionRef, Sector};
 use crate::format::bytes::clamp_u32;
 use crate::format::error::{Error, Result, Structure, Tolerate};
 
@@ -96,7 +97,7 @@ impl Survey {
             })?;
         }
         volume.with_space(|space| match &mut space.metadata {
-            Some(metadata) => metadata.realign(volume, &mut space.data),
+            Some(metadata) => metadata.realign(volume, &mut space.data, keep_used),
             None => Ok(()),
         })
     }
@@ -106,10 +107,24 @@ impl Survey {
     fn drop_disputed(&mut self, volume: &Volume, is_damaged: bool) -> Result {
         for (partition, bitmap) in self.pools.iter_mut() {
             let metadata = metadata_space::metadata(volume, *partition).ok();
-            let Some(end) = metadata.and_then(Metadata::disputed_from) else {
+            let Some((metadata, end)) = metadata.zip(metadata.and_then(Metadata::disputed_from))
+            else {
                 continue;
             };
-            if is_damaged || bitmap.run(end, 1, false, IN_MEMORY)?.is_some() {
+            // A hole counts as used, and holds nothing.
+            let mut is_used = false;
+            let files = metadata.files.read();
+            for extent in files
+                .main
+                .extents
+                .within(FileBlock(end.0.into()), ExtentMap::END)
+            {
+                let start = Block(clamp_u32(extent.start.0));
+                let limit = start.plus(extent.len);
+                is_used |= bitmap.find(start, limit, false, IN_MEMORY)? < limit;
+            }
+            drop(files);
+            if is_damaged || is_used {
                 return Err(Error::ReadOnly(
                     "its metadata file and the mirror differ in length; run fsck",
                 ));

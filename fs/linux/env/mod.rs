@@ -18,7 +18,7 @@ use crate::format::time::Time;
 use crate::volume::device::BlockDevice;
 use core::mem::MaybeUninit;
 use core::ptr::NonNull;
-use core::sync::atomic::{AtomicUsize, Ordering};
+use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use kernel::alloc::{flags, Flags, KBox};
 use kernel::page::PAGE_SIZE;
 
@@ -143,6 +143,16 @@ pub fn now() -> Time {
     // SAFETY: `time` is valid for writing.
     unsafe { bindings::ktime_get_coarse_real_ts64(&mut time) };
     time.into()
+}
+
+/// Reports a broken invariant of the core with a backtrace, as `WARN_ONCE` does.
+#[cold]
+pub fn warn_once(what: &'static str) {
+    static WARNED: AtomicBool = AtomicBool::new(false);
+    if !WARNED.swap(true, Ordering::Relaxed) {
+        kernel::pr_warn!("{what}\n");
+        kernel::warn_on!(true);
+    }
 }
 
 /// Lets a long loop yield.

@@ -3,7 +3,7 @@
 //! Free space on write-once media: what is still blank, and what of that must stay so.
 //!
 //! Every change costs blocks, even a deletion, and none comes back. Three limits keep a full
-//! disc whole. New content stops at the allocator's slack, and changes to names at half of it.
+//! disc whole. New content stops at the allocator's margin, and changes to names at half of it.
 //! Nothing but a commit touches the *reserve*, which is what recording one takes.
 
 use super::metadata_writer::MetadataWriter;
@@ -15,12 +15,12 @@ use crate::format::bytes::{self, clamp_u32};
 use crate::format::error::{Error, Result};
 use crate::format::integrity::{Census, Integrity};
 use crate::volume::partition::Run;
-use crate::volume::space::{Promise, Usage};
+use crate::volume::space::{Reservation, Usage};
 use crate::volume::Volume;
 use core::sync::atomic::Ordering;
 
 /// Enough for the directory chunks that one change copies.
-const LEAST_SLACK_BYTES: u64 = 256 << 10;
+const LEAST_MARGIN_BYTES: u64 = 256 << 10;
 
 /// The partition whose sectors are recorded.
 #[derive(Clone, Copy)]
@@ -77,8 +77,8 @@ impl Appender {
     }
 
     /// The blocks above the reserve that new content leaves for other changes.
-    pub(in super::super) fn slack(&self, volume: &Volume) -> u64 {
-        let least = volume.block_size().blocks_in(LEAST_SLACK_BYTES);
+    pub(in super::super) fn margin(&self, volume: &Volume) -> u64 {
+        let least = volume.block_size().blocks_in(LEAST_MARGIN_BYTES);
         least.saturating_add(match &self.writer {
             Writer::Vat(vat) => vat.loss.saturating_mul(4),
             Writer::Metadata(metadata) => metadata.unit_cost().saturating_mul(12),
@@ -87,7 +87,7 @@ impl Appender {
     }
 
     /// The blocks that would be left above the reserve if `wanted` were taken.
-    pub(in super::super) fn left_after(&self, volume: &Volume, wanted: Promise) -> Option<u64> {
+    pub(in super::super) fn left_after(&self, volume: &Volume, wanted: Reservation) -> Option<u64> {
         let (room, reserve, copies) = match &self.writer {
             Writer::Vat(vat) => (volume.blank_sectors(), vat.reserve(volume), 1),
             Writer::Metadata(writer) => (volume.blank_sectors(), writer.reserve(), writer.copies),
@@ -143,10 +143,10 @@ impl Appender {
 impl Volume {
     /// Appends at least the first block of a file's `blocks`. Returns where, and how many.
     pub fn append(&self, blocks: &[u8]) -> Result<(Address, u32)> {
-        self.with_appender(|appender, promised| {
-            // The content is what the data promises were made for.
-            let promised = Promise::of(Usage::Metadata, promised.metadata);
-            let left = appender.left_after(self, promised).filter(|&left| left > 0);
+        self.with_appender(|appender, reserved| {
+            // The content is what the data reservations were made for.
+            let reserved = Reservation::of(Usage::Metadata, reserved.metadata);
+            let left = appender.left_after(self, reserved).filter(|&left| left > 0);
             let len = self.block_size().bytes(left.ok_or(Error::NoSpace)?);
             let (to, blocks) = (self.medium.sectors(), bytes::take(&mut &*blocks, len));
             if let Writer::Worm(cursor) = &mut appender.writer {
@@ -189,21 +189,21 @@ impl Volume {
 
     /// Fails unless `blocks` more blocks of metadata leave the reserve alone.
     pub fn check_room(&self, blocks: u64) -> Result {
-        self.with_appender(|appender, promised| {
-            let wanted = promised.plus(Promise::of(Usage::Metadata, blocks));
+        self.with_appender(|appender, reserved| {
+            let wanted = reserved.plus(Reservation::of(Usage::Metadata, blocks));
             let left = appender.left_after(self, wanted);
             left.map(drop).ok_or(Error::NoSpace)
         })
     }
 
-    /// Fails if the metadata that is promised would reach into the reserve.
+    /// Fails if the metadata that is reserved would leave no room for a commit.
     pub fn check_reserve(&self) -> Result {
-        self.with_appender(|appender, promised| {
+        self.with_appender(|appender, reserved| {
             let left = appender.left_after(
                 self,
-                Promise {
+                Reservation {
                     data: 0,
-                    ..promised
+                    ..reserved
                 },
             );
             left.map(drop).ok_or(Error::NoSpace)
@@ -213,6 +213,11 @@ impl Volume {
     /// Whether something has been appended that the last [`Self::seal`] does not cover.
     pub fn is_unsealed(&self) -> bool {
         self.unsealed.load(Ordering::Relaxed)
+    }
+
+    /// Notes a change that only the next [`Self::seal`] records.
+    pub fn mark_unsealed(&self) {
+        self.unsealed.store(true, Ordering::Relaxed);
     }
 
     /// Makes all that has been written count, durably and at once. `census` describes it.
@@ -283,12 +288,12 @@ impl Volume {
 
     pub(super) fn with_appender<T>(
         &self,
-        operation: impl FnOnce(&mut Appender, Promise) -> Result<T>,
+        operation: impl FnOnce(&mut Appender, Reservation) -> Result<T>,
     ) -> Result<T> {
         self.with_space(|space| {
             let missing = Error::Invalid("the medium is not write-once");
             let appender = space.appender.as_mut().ok_or(missing)?;
-            operation(appender, space.promised)
+            operation(appender, space.reserved)
         })
     }
 

@@ -117,7 +117,7 @@ impl MetadataWriter {
                     && !self.rewrite(volume, host, role, block, part)?
                 {
                     let first = Block(block.0.saturating_sub(skip));
-                    let mut unit = self.read_unit(volume, Role::Metadata, first)?;
+                    let mut unit = self.read_unit(volume, first)?;
                     bytes::store(&mut unit, to.len(skip.into()), part)?;
                     self.append_unit(volume, host, role, first, &unit)?;
                 }
@@ -193,18 +193,20 @@ impl MetadataWriter {
         }
     }
 
-    fn read_unit(&self, volume: &Volume, role: Role, first: Block) -> Result<Vec<u8>> {
+    /// The mirror is in step once the volume is being written, so it may stand in.
+    fn read_unit(&self, volume: &Volume, first: Block) -> Result<Vec<u8>> {
+        match self.read_copy(volume, Role::Metadata, first) {
+            Err(Error::Io(_)) => self.read_copy(volume, Role::Mirror, first),
+            result => result,
+        }
+    }
+
+    fn read_copy(&self, volume: &Volume, role: Role, first: Block) -> Result<Vec<u8>> {
         let to = volume.medium.sectors();
         let mut unit = Vec::filled(to.len(self.unit.into()), 0)?;
-        let mut read = |role| {
-            self.with_file(volume, role, |file| {
-                volume.read_extents(&file.extents, to.size.bytes(first), &mut unit, false)
-            })
-        };
-        match read(role) {
-            Err(Error::Io(_)) if role == Role::Metadata => read(Role::Mirror)?,
-            result => result?,
-        }
+        self.with_file(volume, role, |file| {
+            volume.read_extents(&file.extents, to.size.bytes(first), &mut unit, false)
+        })?;
         Ok(unit)
     }
 
@@ -254,8 +256,8 @@ impl MetadataWriter {
         let blocks = if self.copies > 1 { self.blocks } else { 0 };
         for first in (0..blocks).step_by(self.unit as usize).map(Block) {
             env::checkpoint()?;
-            let unit = self.read_unit(volume, Role::Metadata, first)?;
-            let copy = self.read_unit(volume, Role::Mirror, first);
+            let unit = self.read_copy(volume, Role::Metadata, first)?;
+            let copy = self.read_copy(volume, Role::Mirror, first);
             if !copy.is_ok_and(|copy| *copy == *unit) {
                 self.append_unit(volume, host, Role::Mirror, first, &unit)?;
             }

@@ -97,7 +97,7 @@ impl Mount {
         let mut done = 0;
         while done < data.len() {
             let (at, rest) = (offset + done as u64, &data[done..]);
-            let allocate = || self.tree.allocate(&file.node, at, rest.len() as u64);
+            let allocate = || self.tree.allocate_direct(&file.node, at, rest.len() as u64);
             let mapping = match self.with_room(allocate) {
                 Ok(mapping) => mapping,
                 Err(Error::NoSpace) if done > 0 => break,
@@ -119,6 +119,7 @@ impl Mount {
             self.zero_block(file, file.size()..size)?;
             self.with_room(|| self.tree.extend(&file.node, size))?;
         } else {
+            self.with_room(|| self.tree.prepare_truncate(&file.node, size))?;
             self.reserve_again(file, size)?;
             self.with_room(|| self.tree.truncate(&file.node, size))?;
             file.dirty.borrow_mut().retain(|&at, _| at < size);
@@ -131,19 +132,16 @@ impl Mount {
     /// `fallocate`, with or without `FALLOC_FL_KEEP_SIZE`.
     pub fn fallocate(&self, file: &File, range: Range<u64>, keep_size: bool) -> Result {
         self.finish_writeback(file)?;
-        let allocate = || {
-            // A file's tail cannot have a gap.
-            let mut at = range
-                .start
-                .min(if keep_size { file.size() } else { u64::MAX });
-            while at < range.end {
-                let mapping = self.tree.allocate(&file.node, at, range.end - at)?;
-                at = mapping.offset + mapping.len;
-            }
-            Ok(())
-        };
-        let mut result = self.with_room(allocate);
-        if result.is_ok() && !keep_size && range.end > file.size() {
+        // A file's tail cannot have a gap.
+        let grows = !keep_size && range.end > file.size();
+        let mut at = range.start.min(if grows { u64::MAX } else { file.size() });
+        self.with_room(|| self.tree.check_allocation(&file.node, at..range.end))?;
+        let mut result = Ok(());
+        while at < range.end && result.is_ok() {
+            let mapping = self.with_room(|| self.tree.allocate(&file.node, at, range.end - at));
+            result = mapping.map(|mapping| at = mapping.offset + mapping.len);
+        }
+        if result.is_ok() && grows {
             result = self.truncate(file, range.end);
         }
         result.or_else(|error| self.tree.unreserve(&file.node, file.size()).and(Err(error)))
@@ -152,8 +150,7 @@ impl Mount {
     /// `FALLOC_FL_PUNCH_HOLE`.
     pub fn punch(&self, file: &File, range: Range<u64>) -> Result {
         self.write_back(file)?;
-        self.reserve_again(file, range.start)?;
-        self.reserve_again(file, range.end)?;
+        self.with_room(|| self.tree.prepare_punch(&file.node, range.clone()))?;
         self.with_room(|| self.tree.punch(&file.node, range.start, range.end))?;
         self.tree.unreserve(&file.node, file.size())?;
         self.zero_block(file, range.clone())?;

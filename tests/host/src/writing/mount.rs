@@ -13,7 +13,7 @@ use udf_core::format::address::Address;
 use udf_core::format::error::{Error, Result};
 use udf_core::secure;
 use udf_core::tree::stat::{Kind, Stat};
-use udf_core::tree::{Named, NewFile, Rename, SetMode, Tree};
+use udf_core::tree::{Named, NewFile, Rename, SetMode, Tree, Writeback};
 use udf_core::volume::{Options, Volume};
 
 /// A mounted volume. Dropping it without [`Self::unmount`] writes nothing more.
@@ -26,6 +26,14 @@ pub struct Mount {
     /// Where file content goes if the medium is direct.
     pub(super) disk: Option<Disk>,
     inodes: RefCell<BTreeMap<Address, File>>,
+}
+
+impl Writeback for Mount {
+    type Error = Error;
+
+    fn write_back(&self) -> Result<bool> {
+        self.write_files().map(|()| true)
+    }
 }
 
 impl Mount {
@@ -198,7 +206,7 @@ impl Mount {
     /// `unlink` or `rmdir`.
     pub fn remove(&self, path: &str) -> Result {
         let ((directory, name), file) = (self.parent(path)?, self.open(path)?);
-        self.tree.unlink(&directory.node, name, &file.node, now())?;
+        self.with_room(|| self.tree.unlink(&directory.node, name, &file.node, now()))?;
         self.close(file);
         Ok(())
     }
@@ -251,19 +259,7 @@ impl Mount {
 
     /// Runs `operation`, and again after a sync if it finds the volume full.
     pub fn with_room<T>(&self, operation: impl Fn() -> Result<T>) -> Result<T> {
-        if self.tree.wants_full_commit() {
-            self.sync()?;
-        }
-        match operation() {
-            Err(Error::NoSpace) => {
-                self.write_files()?;
-                if self.tree.would_free_space() {
-                    self.tree.commit()?;
-                }
-                operation()
-            }
-            result => result,
-        }
+        self.tree.retry_on_enospc(self, operation)
     }
 
     fn parent<'a>(&self, path: &'a str) -> Result<(File, &'a [u8])> {

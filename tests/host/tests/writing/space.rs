@@ -56,7 +56,7 @@ fn all_the_space_comes_back() {
     for shape in SMALL_BLOCKS {
         let disk = shape.format(4 << 20);
         let mount = shape.mount(&disk);
-        // The metadata partition grows for the first file, and never shrinks.
+        // The metadata partition grows for the first file, and keeps its margin.
         mount.mkdir("first").and_then(|()| mount.sync()).unwrap();
         let blank = mount.tree.capacity();
         fill_up(&mount);
@@ -73,20 +73,25 @@ fn all_the_space_comes_back() {
 
 /// Each write splits an extent, and the descriptors need blocks that nobody asked for.
 #[test]
-fn scattered_writes_to_preallocated_blocks_never_fail_late() {
+fn scattered_writes_to_preallocated_blocks_never_fail() {
     for shape in SMALL_BLOCKS {
-        let disk = shape.format(32 << 20);
+        let disk = shape.format(12 << 20);
         let mount = shape.mount(&disk);
         let file = mount.create("file", Kind::Regular, b"").unwrap();
-        mount.fallocate(&file, 0..24 << 20, false).unwrap();
+        mount.fallocate(&file, 0..8 << 20, false).unwrap();
         fill_up(&mount);
-        let count = until_full(|index| mount.write_all(&file, index * 1024, b"x"));
+        let mut expected = vec![0; 8 << 20];
+        for index in 0..8192 {
+            let at = index * 7919 % 8192 * 1024;
+            mount.write_all(&file, at as u64, b"x").unwrap();
+            expected[at] = b'x';
+            if index % 500 == 0 {
+                mount.start_writeback(&file).unwrap();
+                mount.tree.commit().unwrap();
+            }
+        }
         mount.sync().unwrap();
-        let content = mount.read(&file, 0, file.size()).unwrap();
-        assert_eq!(
-            content.iter().filter(|&&byte| byte == b'x').count() as u64,
-            count
-        );
+        assert!(mount.get("file").unwrap() == expected);
         drop(file);
         finish(mount, &disk);
     }
@@ -121,18 +126,13 @@ fn holes_can_be_punched_on_a_full_volume() {
         fill_up(&mount);
         let file = mount.open("file").unwrap();
         for at in (0..12 << 20).step_by(1024) {
-            match mount.punch(&file, at..at + 512) {
-                // Single blocks cannot make a metadata partition grow.
-                Err(Error::NoSpace) if shape.mkfs.contains("metadata") => break,
-                punched => punched.unwrap(),
-            }
+            mount.punch(&file, at..at + 512).unwrap();
         }
         drop(file);
         finish(mount, &disk);
     }
 }
 
-/// There is no room to copy the file's descriptors, and overwriting them would not be safe.
 #[test]
 fn a_refused_change_leaves_the_descriptors_alone() {
     let disk = SHAPES[1].format(16 << 20);
@@ -142,10 +142,11 @@ fn a_refused_change_leaves_the_descriptors_alone() {
         mount.write_all(&file, at, b"x").unwrap();
     }
     fill_up(&mount);
+    until_full(|_| mount.write_all(&file, file.size(), &[1; 512]));
+    mount.sync().unwrap();
     disk.record();
     let end = file.size() + 4096;
     assert_eq!(mount.write(&file, end, &[1; 8192]), Err(Error::NoSpace));
-    assert_eq!(mount.truncate(&file, end), Err(Error::NoSpace));
     mount.sync().unwrap();
     assert!(disk.event_count() < 50);
     drop(file);

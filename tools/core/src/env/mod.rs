@@ -45,6 +45,16 @@ pub fn now() -> Time {
     }
 }
 
+/// Reports a broken invariant of the core. It fails a test; a release build goes on.
+#[track_caller]
+pub fn warn_once(what: &'static str) {
+    static WARNED: std::sync::Once = std::sync::Once::new();
+    if cfg!(debug_assertions) && !std::thread::panicking() {
+        panic!("{what}");
+    }
+    WARNED.call_once(|| eprintln!("internal error: {what}"));
+}
+
 /// Lets a long loop yield.
 pub fn relax() {}
 

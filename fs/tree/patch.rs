@@ -1,0 +1,216 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Changing a file's descriptors where they lie, on a volume that has no room to copy them.
+//!
+//! The entry and each continuation block hold one list. A patch keeps the range of the file that
+//! each list covers, so any mix of old and new lists describes the file, each range as it was or
+//! as it is. A list that outgrows its block goes on in new ones, which are durable first.
+//!
+//! The size is in the entry and the end is in the last list, so the two are ordered: the lists
+//! never cover less than the size. A power cut can leave them longer, or the entry's count of
+//! blocks stale, and the next mount that writes corrects both.
+
+use super::commit::Overwrite;
+use super::node::{Inner, NodeRef};
+use super::Tree;
+use crate::env::{self, Vec};
+use crate::format::address::{Address, BlockSize, FileBlock};
+use crate::format::allocation::{Allocation, AllocationForm, Coverage, ExtentKind};
+use crate::format::bytes::clamp_u32;
+use crate::format::error::Result;
+use crate::volume::chain::{Allocations, Head};
+use crate::volume::Volume;
+
+/// One recorded list.
+#[derive(Default)]
+struct List {
+    /// The descriptor that leads to it, unless it is in the entry.
+    place: Option<Allocation>,
+    /// What it holds, the descriptor that leads to the next list included.
+    descriptors: Vec<Allocation>,
+    /// Where its range of the file ends, and what follows. The last list has no end.
+    next: Option<(FileBlock, Allocation)>,
+}
+
+/// The new state of a file's lists.
+#[derive(Default)]
+pub(super) struct Patch {
+    /// The entry's list.
+    pub(super) body: Vec<u8>,
+    /// Every continuation block, old and new.
+    pub(super) chain: Vec<Address>,
+    /// The old ones that change.
+    pub(super) overwrites: Vec<Overwrite>,
+}
+
+/// Deals a file's descriptors out to its lists.
+struct Dealer<'a, 'b> {
+    allocations: &'a mut Allocations<'b>,
+    block_size: BlockSize,
+    /// The next descriptor, or what the last list has left of it.
+    next: Option<Allocation>,
+    position: FileBlock,
+}
+
+impl Dealer<'_, '_> {
+    /// The descriptors of the range of `list`, and the one that leads on if any are left.
+    fn deal(&mut self, list: &List) -> Result<Vec<Allocation>> {
+        let mut descriptors = Vec::new();
+        while let Some(mut next) = self.next {
+            let room = list
+                .next
+                .map_or(u64::MAX, |(end, _)| end.since(self.position));
+            if let (0, Some((_, continuation))) = (room, list.next) {
+                descriptors.push(continuation)?;
+                break;
+            }
+            let blocks = self.block_size.blocks_for(next.len).min(room);
+            let len = next.len.min(clamp_u32(self.block_size.bytes(blocks)));
+            descriptors.push(Allocation { len, ..next })?;
+            self.position = self.position.plus(blocks);
+            next.len = next.len.saturating_sub(len);
+            if next.kind != ExtentKind::Hole {
+                next.at = next.at.plus(clamp_u32(blocks));
+            }
+            let rest = Some(next).filter(|rest| rest.len > 0);
+            self.next = rest.or_else(|| self.allocations.next());
+        }
+        Ok(descriptors)
+    }
+}
+
+fn head(inner: &Inner) -> Head<'_> {
+    Head {
+        at: inner.entry_at,
+        form: inner.entry.form(),
+        descriptors: &inner.body,
+    }
+}
+
+fn read_lists(volume: &Volume, inner: &Inner) -> Result<Vec<List>> {
+    let mut lists = Vec::new();
+    let mut list = List::default();
+    let mut coverage = Coverage::new(volume.block_size());
+    volume.walk_allocations(head(inner), &mut |mut allocation| {
+        if allocation.kind == ExtentKind::Hole {
+            allocation.at = Address::default();
+        }
+        list.descriptors.push(allocation)?;
+        if allocation.kind != ExtentKind::Continuation {
+            coverage.add(&allocation);
+            return Ok(());
+        }
+        list.next = Some((coverage.end(), allocation));
+        lists.push(core::mem::take(&mut list))?;
+        list.place = Some(allocation);
+        Ok(())
+    })?;
+    lists.push(list)?;
+    Ok(lists)
+}
+
+impl Tree {
+    /// Fits `allocations` into the recorded lists of `inner`. New blocks come from `allocate`,
+    /// and are written to the cache.
+    pub(super) fn patch(
+        &self,
+        inner: &Inner,
+        allocations: &mut Allocations<'_>,
+        allocate: &dyn Fn() -> Result<Address>,
+    ) -> Result<Patch> {
+        let volume = self.volume();
+        let form = inner.entry.form();
+        let mut patch = Patch::default();
+        let mut dealer = Dealer {
+            next: allocations.next(),
+            allocations,
+            block_size: volume.block_size(),
+            position: FileBlock(0),
+        };
+        for list in read_lists(volume, inner)?.iter() {
+            env::relax();
+            let descriptors = dealer.deal(list)?;
+            let mut blocks = Vec::new();
+            let mut room = self.room(inner);
+            if let Some(place) = list.place {
+                for at in place.continuation_blocks(volume.block_size())? {
+                    patch.chain.push(at)?;
+                }
+                blocks.push(place.at)?;
+                room = volume.chains().room();
+            }
+            if list.place.is_none() || *descriptors != *list.descriptors {
+                for _ in 0..volume.continuations_for(descriptors.len(), form, room) {
+                    let at = allocate()?;
+                    blocks.push(at)?;
+                    patch.chain.push(at)?;
+                }
+                self.encode_list(&mut patch, list, &descriptors, (form, room), &blocks)?;
+            }
+            if dealer.next.is_none() {
+                break;
+            }
+        }
+        Ok(patch)
+    }
+
+    fn encode_list(
+        &self,
+        patch: &mut Patch,
+        list: &List,
+        descriptors: &[Allocation],
+        (form, room): (AllocationForm, usize),
+        blocks: &[Address],
+    ) -> Result {
+        let live = list.place.map(|place| place.at);
+        let store = &mut |at, bytes: &[u8]| {
+            if Some(at) != live {
+                return self.volume.write(at, bytes);
+            }
+            let bytes = Vec::from_slice(bytes)?;
+            patch.overwrites.push(Overwrite { at, bytes })
+        };
+        // For a list in a block, the head is only the descriptor that leads there.
+        let room = live.map_or(room, |_| form.descriptor_len());
+        let descriptors = &mut descriptors.iter().copied();
+        let body = self
+            .volume
+            .encode_allocations(descriptors, (form, room), blocks, store)?;
+        if live.is_none() {
+            patch.body = body;
+        }
+        Ok(())
+    }
+
+    /// Whether `node` is as a power cut in the middle of a patch leaves a file.
+    pub(super) fn is_half_patched(&self, node: &NodeRef, inner: &Inner) -> Result<bool> {
+        if inner.content()?.chain.is_empty() || !self.can_patch(node, inner) {
+            return Ok(false);
+        }
+        let mut end = 0u64;
+        let mut recorded = 0u64;
+        let mut is_overlong = false;
+        self.volume
+            .walk_allocations(head(inner), &mut |allocation| {
+                if allocation.kind != ExtentKind::Continuation {
+                    end = end.saturating_add(allocation.len.into());
+                    is_overlong |= end > inner.size() && allocation.kind != ExtentKind::Unrecorded;
+                }
+                if allocation.kind == ExtentKind::Recorded {
+                    let blocks = self.volume.block_size().blocks_for(allocation.len);
+                    recorded = recorded.saturating_add(blocks);
+                }
+                Ok(())
+            })?;
+        Ok(is_overlong || recorded != inner.entry.blocks_recorded.get())
+    }
+
+    /// Has the next commit make the lists of `node` agree with its entry.
+    pub(super) fn finish_patch(&self, node: &NodeRef) -> Result {
+        let mut edit = self.edit(node)?;
+        let size = edit.size();
+        edit.unmap_after_gap(size)?;
+        edit.layout()?.add_descriptors(1);
+        Ok(())
+    }
+}
