@@ -61,6 +61,38 @@ fn the_power_may_fail_during_growth_and_again_during_recovery() {
     }
 }
 
+/// Deletes all but the last file, which leaves a hole, and then that too, which cuts the end.
+fn empty_and_refill(disk: &Disk) {
+    let mount = Mount::new(disk).unwrap();
+    let before = mount.tree.capacity().available;
+    (0..4 * FILES - 1).for_each(|name| mount.remove(&name.to_string()).unwrap());
+    mount.sync().unwrap();
+    assert!(mount.tree.capacity().available > before + 2 * FILES as u64);
+    (0..2 * FILES).for_each(|name| mount.put(&name.to_string(), b"text").unwrap());
+    mount.sync().unwrap();
+    (0..2 * FILES).for_each(|name| mount.remove(&name.to_string()).unwrap());
+    mount.remove(&(4 * FILES - 1).to_string()).unwrap();
+    mount.unmount().unwrap();
+    disk.assert_clean();
+}
+
+#[test]
+fn the_power_may_fail_while_it_shrinks_or_fills_a_hole() {
+    for copies in ["duplicate", "shared"] {
+        let disk = blank(copies);
+        let mount = Mount::new(&disk).unwrap();
+        (0..4 * FILES).for_each(|name| mount.put(&name.to_string(), b"text").unwrap());
+        mount.unmount().unwrap();
+        cut(&disk, empty_and_refill, |left| {
+            recover(left);
+            let mount = Mount::read_only(left).unwrap();
+            for (name, _) in mount.list(&mount.open("").unwrap()).unwrap() {
+                assert!(b"text".starts_with(&mount.get(&name).unwrap()));
+            }
+        });
+    }
+}
+
 #[test]
 fn the_power_may_fail_while_an_embedded_bitmap_moves_out() {
     let disk = blank("shared");

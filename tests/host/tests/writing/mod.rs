@@ -3,13 +3,16 @@
 //! The write path.
 
 mod failures;
+mod full;
 mod metadata;
 mod others;
 mod power_cuts;
 mod random;
 mod space;
 
+use udf_core::format::address::Address;
 use udf_core::tree::stat::Kind;
+use udf_core::volume::space::{Hint, Usage};
 use udf_host_tests::writing::shapes::{Shape, SHAPES};
 use udf_host_tests::writing::{File, Mount};
 
@@ -21,6 +24,29 @@ fn ballast(mount: &Mount, free: u64) -> File {
     mount.fallocate(&file, 0..len * 15 / 16, true).unwrap();
     mount.fallocate(&file, 0..len, true).unwrap();
     file
+}
+
+/// Blocks that are taken past all checks, as if another system had filled the volume.
+#[derive(Default)]
+struct Hog(Vec<(Address, u32)>);
+
+impl Hog {
+    /// Takes every block that is not reserved, the margin included.
+    fn take_all(&mut self, mount: &Mount) {
+        let volume = mount.tree.volume();
+        while let free @ 1.. = volume.capacity().free as u32 {
+            let taken =
+                volume.with_space(|it| it.allocate(volume, Usage::Data, free, Hint::default()));
+            self.0.push(taken.unwrap());
+        }
+    }
+
+    fn release(&mut self, mount: &Mount) {
+        let volume = mount.tree.volume();
+        for (at, len) in self.0.drain(..) {
+            volume.with_space(|it| it.release(volume, at, len)).unwrap();
+        }
+    }
 }
 
 /// Runs `case` for each seed, and names those that fail. `SEED` in the environment picks one.

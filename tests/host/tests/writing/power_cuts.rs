@@ -2,7 +2,7 @@
 
 //! Power cuts at random points of random work, with writes reordered between flushes.
 
-use super::{ballast, for_seeds, Shape, SHAPES};
+use super::{ballast, for_seeds, Hog, Shape, SHAPES};
 use fastrand::Rng;
 use std::rc::Rc;
 use udf_core::tree::stat::Kind;
@@ -187,6 +187,34 @@ fn a_power_cut_loses_nothing() {
             Promises { steps, cut }.check(&Disk::new(image));
         }
     });
+}
+
+/// With no room to copy the directory, its blocks are overwritten.
+#[test]
+fn a_power_cut_during_a_deletion_without_room_loses_no_other_name() {
+    let disk = SHAPES[1].format(2 << 20);
+    let mount = SHAPES[1].mount(&disk);
+    let name = |index: usize| format!("{index:0100}");
+    (0..200).for_each(|index| mount.put(&name(index), b"text").unwrap());
+    mount.sync().unwrap();
+    let before = disk.image();
+    disk.record();
+    let mut hog = Hog::default();
+    for index in (0..200).step_by(20) {
+        hog.take_all(&mount);
+        mount.remove(&name(index)).unwrap();
+        mount.sync().unwrap();
+    }
+    let mut cuts = PowerCuts::new(before, disk.take_events(), 512);
+    let mut rng = Rng::with_seed(0);
+    for cut in cuts.flushes().into_iter().flat_map(|flush| [flush; 3]) {
+        let left = Disk::new(cuts.image_at(cut, &mut rng));
+        let mount = Mount::read_only(&left).unwrap();
+        for index in (0..200).filter(|index| index % 20 != 0) {
+            assert_eq!(mount.get(&name(index)).unwrap(), b"text");
+        }
+        check_recovery(&left, &Model::read(&mount).unwrap());
+    }
 }
 
 #[test]
