@@ -12,6 +12,8 @@ use udf_core::format::tag::{id, Descriptor, Stamp, Tag};
 use udf_core::format::volume::*;
 
 const MOST_SECTORS: usize = 4096;
+/// The one fault that the driver passes over.
+const OVERLONG: &str = "it is longer than its tag says";
 
 /// A sound volume descriptor, in whole sectors.
 #[derive(Clone)]
@@ -34,7 +36,7 @@ impl Recorded {
         };
         let covered = Tag::SIZE + usize::from(tag.crc_len.get());
         if len > covered.next_multiple_of(bytes.len()) && tag.crc_len.get() != 0 {
-            return Err("it is longer than its tag says".into());
+            return Err(OVERLONG.into());
         }
         let len = len.max(covered);
         if len > bytes.len() {
@@ -145,8 +147,10 @@ impl Sequence {
     /// Whether a mount would settle for it.
     fn is_usable(&self) -> bool {
         let mut logical = self.all::<LogicalVolume>();
-        self.fault.is_none()
-            && logical.any(|(logical, _)| logical.domain.is_known_domain())
+        if let Some((_, why)) = self.fault {
+            return why == OVERLONG;
+        }
+        logical.any(|(logical, _)| logical.domain.is_known_domain())
             && self.all::<PrimaryVolume>().next().is_some()
             && self.all::<PartitionDescriptor>().next().is_some()
     }
