@@ -112,9 +112,10 @@ fn round(survey: Survey, watch: &Watch) -> Result {
         lost_names: survey.lost_names,
     };
     let is_spare_copy = |kind| matches!(kind, Kind::Anchor | Kind::Sequence | Kind::SparingTable);
-    let is_whole = survey.report.faults().all(|it| is_spare_copy(it.kind));
+    let patches_suffice =
+        !volume.patches.is_empty() && survey.report.faults().all(|it| is_spare_copy(it.kind));
     // Before the patches, which may be what lets the volume be mounted.
-    if volume.disk.vat().is_none() && !(is_whole && !volume.patches.is_empty()) {
+    if volume.disk.vat().is_none() && !patches_suffice {
         mark.record(volume)?;
     }
     if !volume.patches.is_empty() {
