@@ -2,26 +2,47 @@
 
 //! UDF and ISO 9660 file system.
 
-// Only `linux` lifts this. All that is outside it forbids it.
+// A panic in the kernel is a crash, and every value in the core may come from the medium.
+#![deny(
+    clippy::arithmetic_side_effects,
+    clippy::expect_used,
+    clippy::indexing_slicing,
+    clippy::panic,
+    clippy::unreachable,
+    clippy::unwrap_used
+)]
+// Only `linux` lifts this.
 #![deny(unsafe_code)]
+// The core is also the tools' library, in which its items are public.
+#![allow(unreachable_pub)]
 
 use kernel::prelude::*;
 use kernel::sync::Arc;
+use linux::env;
 use linux::filesystem::{Registration, Type};
 use linux::sysfs::Directory;
 
-#[allow(unreachable_pub, unsafe_code)]
+#[path = "fs/common/mod.rs"]
+mod common;
+#[path = "fs/device/mod.rs"]
+mod device;
+#[path = "fs/format/mod.rs"]
+mod format;
+#[path = "fs/iso9660/mod.rs"]
+mod iso9660;
+#[path = "fs/secure/mod.rs"]
+mod secure;
+#[path = "fs/tree/mod.rs"]
+mod tree;
+#[path = "fs/volume/mod.rs"]
+mod volume;
+
+#[allow(clippy::restriction, unsafe_code)]
 #[path = "fs/linux/mod.rs"]
 mod linux;
-// The core is also a library for the tools, which use parts that the module does not.
-#[allow(dead_code, unreachable_pub, unused_imports)]
-#[path = "fs/core.rs"]
-mod portable;
+#[allow(clippy::restriction)]
 #[path = "fs/vfs/mod.rs"]
 mod vfs;
-
-use linux::env;
-use portable::*;
 
 module! {
     type: UdfModule,

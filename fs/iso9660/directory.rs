@@ -9,13 +9,13 @@ use super::recent::Listing;
 use super::records::{Record, Records};
 use super::rock_ridge::{posix_kind, Entry};
 use super::Iso;
+use crate::common::name_index::NameIndex;
+use crate::common::stat::{Kind, Listed};
 use crate::env::{Rank, RwLock};
 use crate::format::address::DeviceOffset;
 use crate::format::bytes::clamp_u32;
 use crate::format::error::{Damage, Error, Result, Tolerate};
 use crate::format::name::Name;
-use crate::tree::name_index::NameIndex;
-use crate::tree::stat::{Kind, Listed};
 use core::ops::Range;
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 

@@ -12,10 +12,10 @@ use super::rock_ridge::{apply_posix, apply_times, posix_kind, Entry};
 use super::sections::Sections;
 use super::zisofs::Zisofs;
 use super::Iso;
+use crate::common::stat::{Kind, Stat};
 use crate::env::{Arc, Vec};
 use crate::format::address::DeviceOffset;
 use crate::format::error::{Error, Result, Structure};
-use crate::tree::stat::{Kind, Stat};
 use zerocopy::IntoBytes;
 
 /// Everyone may read and execute a file without permissions of its own (9.1.6).

@@ -5,12 +5,12 @@
 use super::layout::{Both32, Dates, LongDate};
 use super::records::Record;
 use super::Iso;
+use crate::common::stat::{Kind, Stat};
 use crate::env::Vec;
 use crate::format::address::DeviceOffset;
 use crate::format::bytes::load;
 use crate::format::error::{Result, Structure};
 use crate::format::time::Time;
-use crate::tree::stat::{Kind, Stat};
 use zerocopy::FromBytes;
 
 /// Far more than the longest name and link target take.

@@ -5,11 +5,11 @@
 use super::node::{Body, Node};
 use super::records::Record;
 use super::Iso;
+use crate::common::stat::{Mapping, Place};
 use crate::env::Vec;
 use crate::format::address::DeviceOffset;
 use crate::format::bytes::take_mut;
 use crate::format::error::{Error, Result, Structure};
-use crate::tree::stat::{Mapping, Place};
 
 /// Enough for the largest volume in sections of 128 MiB.
 const MAX_SECTIONS: usize = 1 << 16;

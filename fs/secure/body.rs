@@ -7,13 +7,13 @@
 
 use super::proof::Proof;
 use super::suite::Keys;
+use crate::common::stat::Place;
 use crate::env::Vec;
 use crate::format::bytes::{self, clamp_usize};
 use crate::format::error::{Error, Result};
 use crate::format::secure::Direction;
-use crate::tree::stat::Place;
 use crate::tree::{Change, Node, Tree, UNIT};
-use crate::volume::keys::UnitCipher;
+use crate::volume::partition::keys::UnitCipher;
 
 /// The most that is written at a time. It divides what one page of tags covers.
 pub(super) const BATCH: u64 = 256 << 10;

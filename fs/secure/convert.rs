@@ -10,11 +10,11 @@ use super::file::Guarded;
 use super::proof::Proof;
 use super::state::{has_body, remove, Seal, State};
 use super::suite::{Keys, Suite};
+use crate::common::stat::{Kind, Place};
 use crate::env::{self, crypto, Boxed, Vec};
 use crate::format::bytes;
 use crate::format::error::{Error, Result};
 use crate::format::secure::{function, stream, Encspec, KeyId, KeySource};
-use crate::tree::stat::{Kind, Place};
 use crate::tree::{Change, NewFile, Node, NodeRef, StreamKind, Tree, MAX_ENCODED_STREAM, UNIT};
 use zerocopy::IntoBytes;
 

@@ -8,7 +8,7 @@ use crate::env::{self, Arc, Boxed, Mutex, MutexGuard, Rank, Vec};
 use crate::format::error::{Error, Refusal, Result};
 use crate::format::secure::KeyId;
 use crate::tree::{Change, Guard, GuardRef, Node, Protection, Tree};
-use crate::volume::keys::Key;
+use crate::volume::partition::keys::Key;
 use core::any::Any;
 
 struct File(Mutex<Boxed<State>>);

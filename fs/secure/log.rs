@@ -12,7 +12,7 @@ use crate::format::error::{Error, Result, Structure};
 use crate::format::secure::stream::LOG;
 use crate::format::secure::{LogHeader, LogRecord, StreamHeader, POSIX_ID};
 use crate::tree::{Change, NodeRef, StreamKind, Tree};
-use crate::volume::keys::{Digest, Key};
+use crate::volume::partition::keys::{Digest, Key};
 use zerocopy::IntoBytes;
 
 /// What can be logged (S 5.5.10.4). `READ` lists a directory, and `WRITE` adds a name to it.

@@ -12,7 +12,7 @@ use crate::format::bytes;
 use crate::format::error::{Error, Result};
 use crate::format::time::Timestamp;
 use crate::tree::{Change, Node, NodeRef, Tree, MAX_FILE_SIZE, UNIT};
-use crate::volume::keys::Digest;
+use crate::volume::partition::keys::Digest;
 use zerocopy::IntoBytes;
 
 /// The longest file under one MAC. Its tags take a 128th of that in memory.

@@ -15,7 +15,7 @@ use crate::format::entry::file_type;
 use crate::format::error::{Error, Result, Structure};
 use crate::format::secure::{function, stream, Algorithm, KeySource, LogHeader};
 use crate::tree::{Change, Node, NodeRef, StreamKind, Tree};
-use crate::volume::keys::Digest;
+use crate::volume::partition::keys::Digest;
 use zerocopy::IntoBytes;
 
 recorded! {

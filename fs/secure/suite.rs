@@ -11,7 +11,7 @@ use crate::format::error::{Error, Result, Structure};
 use crate::format::secure::{function, Algorithm, Direction, Encspec, KeySource};
 use crate::format::time::Timestamp;
 use crate::tree::UNIT;
-use crate::volume::keys::{Key, UnitCipher};
+use crate::volume::partition::keys::{Key, UnitCipher};
 use zerocopy::IntoBytes;
 
 /// Ciphertext is a multiple of this long.

@@ -12,7 +12,7 @@ use crate::format::bytes;
 use crate::format::error::{Error, Result};
 use crate::format::secure::stream::TAGS;
 use crate::tree::{Change, NodeRef, StreamKind, Tree, UNIT};
-use crate::volume::keys::{is_blank, Digest, Key};
+use crate::volume::partition::keys::{is_blank, Digest, Key};
 
 const FANOUT_BITS: u32 = 7;
 const FANOUT: u64 = 1 << FANOUT_BITS;

@@ -8,10 +8,10 @@
 use super::changes::Edit;
 use super::content::{chunk_start, CHUNK};
 use super::listing::{Found, MAX_DIRECTORY_SIZE};
-use super::name_index::NameIndex;
 use super::node::{Inner, NodeRef};
 use super::scanner::Gap;
 use super::{policy, Tree};
+use crate::common::name_index::NameIndex;
 use crate::env::{Map, Vec};
 use crate::format::allocation::LongAd;
 use crate::format::bytes::{self, clamp_u32};

@@ -9,8 +9,8 @@
 use super::changes::Edit;
 use super::node::{Inner, Node, NodeRef};
 use super::reservation::SPLIT;
-use super::stat::{Mapping, Place};
 use super::Tree;
+use crate::common::stat::{Mapping, Place};
 use crate::env::{self, Vec};
 use crate::format::address::FileBlock;
 use crate::format::allocation::AllocationForm;

@@ -8,8 +8,8 @@
 
 use super::bound::Change;
 use super::node::{Node, NodeRef};
-use super::stat::{Mapping, Place};
 use super::{Tree, MAX_FILE_SIZE, UNIT};
+use crate::common::stat::{Mapping, Place};
 use crate::env::{Arc, Boxed, Vec};
 use crate::format::bytes::{self, clamp_usize};
 use crate::format::error::{Error, Refusal, Result};

@@ -4,8 +4,8 @@
 
 use super::content::Content;
 use super::guard::{AtomicProtection, GuardRef, Protection};
-use super::stat::{Kind, Stat};
 use super::{icb, policy, Tree};
+use crate::common::stat::{Kind, Stat};
 use crate::env::{self, Arc, Boxed, Rank, RwLock, Vec};
 use crate::format::address::Address;
 use crate::format::allocation::{AllocationForm, ExtentKind};

@@ -15,8 +15,8 @@ use crate::format::address::Address;
 use crate::format::error::{Error, Result};
 use crate::format::identifier::characteristic::DIRECTORY;
 use crate::format::integrity::next_unique_id;
-use crate::volume::bitmap::{Bitmap, IN_MEMORY};
-use crate::volume::survey::Survey;
+use crate::volume::space::bitmap::{Bitmap, IN_MEMORY};
+use crate::volume::space::rebuild::Survey;
 use core::cmp::Reverse;
 use core::sync::atomic::Ordering;
 

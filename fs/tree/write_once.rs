@@ -7,8 +7,8 @@
 
 use super::changes::Edit;
 use super::node::{Inner, NodeRef};
-use super::stat::{Mapping, Place};
 use super::{Tree, MAX_FILE_SIZE};
+use crate::common::stat::{Mapping, Place};
 use crate::env::Vec;
 use crate::format::address::FileBlock;
 use crate::format::bytes::{self, clamp_u32};

@@ -4,11 +4,11 @@
 
 use super::errors::Faults;
 use super::read_around::ReadAround;
+use crate::device::BlockDevice;
 use crate::env::{self, Arc, Device};
 use crate::format::address::{BlockSize, DeviceOffset};
 use crate::format::error::{Error, IoError, Result};
 use crate::linux::block;
-use crate::volume::device::BlockDevice;
 use core::fmt;
 
 struct Cached {

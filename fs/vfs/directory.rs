@@ -3,6 +3,7 @@
 //! The operations on names.
 
 use super::{inode, Inode, InodeRef, Locked, Node, Object, SuperBlock, UdfFs};
+use crate::common::stat::{self, Listed};
 use crate::format::error::{Error as Cause, Structure};
 use crate::format::name::NAME_MAX;
 use crate::format::time::Time;
@@ -11,7 +12,6 @@ use crate::linux::file::Listing;
 use crate::linux::inode_cache::Kind;
 use crate::linux::prelude::*;
 use crate::secure::log::action;
-use crate::tree::stat::{self, Listed};
 use crate::tree::{self, Named, NewFile};
 
 impl directory::Operations for UdfFs {

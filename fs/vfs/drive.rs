@@ -2,7 +2,7 @@
 
 //! An optical drive as the core's way to a recordable disc.
 
-use crate::drive::{Data, Disc, Drive, Outcome, Sense, Transport};
+use crate::device::mmc::{Data, Disc, Drive, Outcome, Sense, Transport};
 use crate::env::{self, Device};
 use crate::format::error::{Error, Result};
 use crate::linux::block::BlockDevice;

@@ -3,6 +3,7 @@
 //! Inodes: making them from nodes, and carrying their attributes both ways.
 
 use super::{Format, Inode, InodeRef, Locked, Mounted, Node, Object, SuperBlock, UdfFs};
+use crate::common::stat::{self, Stat};
 use crate::env::Vec;
 use crate::format::error::{self as portable, Error as Cause, Structure};
 use crate::format::time::Time;
@@ -10,7 +11,6 @@ use crate::linux::inode::Times;
 use crate::linux::inode_cache::{Attributes, Describe, Kind};
 use crate::linux::inode_operations::{self, Change, Details};
 use crate::secure::log::action;
-use crate::tree::stat::{self, Stat};
 use crate::tree::Update;
 use kernel::prelude::*;
 

@@ -6,10 +6,10 @@
 //! overwritten. Any other goes through the core and the device's cache.
 
 use super::{Inode, Node, Object, UdfFs};
+use crate::common::stat::{self, Place};
 use crate::format::error as portable;
 use crate::linux::iomap::{self, Direction, Intent, Mapping, Target};
 use crate::linux::writeback;
-use crate::tree::stat::{self, Place};
 use core::ops::Range;
 use kernel::prelude::*;
 

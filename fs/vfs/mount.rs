@@ -18,7 +18,8 @@ use crate::linux::nls;
 use crate::linux::parameter::Parameter;
 use crate::linux::super_block::{NewSuperBlock, Properties};
 use crate::tree::{policy, Tree, MAX_FILE_SIZE};
-use crate::volume::{recognition, Volume};
+use crate::volume::discover::recognition;
+use crate::volume::Volume;
 use core::sync::atomic::Ordering;
 use kernel::prelude::*;
 

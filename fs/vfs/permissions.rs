@@ -6,9 +6,9 @@
 
 use super::options::Tunable;
 use super::{Locked, Mounted, Object, SuperBlock};
+use crate::common::stat::{Kind, Stat};
 use crate::format::error as portable;
 use crate::secure;
-use crate::tree::stat::{Kind, Stat};
 use crate::tree::{Protection, Update};
 use kernel::prelude::*;
 

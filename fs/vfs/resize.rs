@@ -3,10 +3,10 @@
 //! Changing the size of a regular file, and which of its blocks are allocated.
 
 use super::Locked;
+use crate::common::stat::Place;
 use crate::env;
 use crate::linux::file::Allocation;
 use crate::linux::prelude::*;
-use crate::tree::stat::Place;
 use core::ops::Range;
 
 impl Locked {

@@ -2,9 +2,9 @@
 
 //! The integrity sequence (3/8.8.2): whether the volume is open, and what it holds.
 
+use super::discover::sequence::read_descriptor;
 use super::partition::Partition;
 use super::recording::Scheme;
-use super::sequence::read_descriptor;
 use super::Volume;
 use crate::env::{self, MutexGuard, Vec};
 use crate::format::address::Sector;

@@ -2,8 +2,9 @@
 
 //! Changing the label, which several descriptors repeat (UDF 2.2.4, 2.2.7, 2.3.2).
 
+use super::discover::sequence;
 use super::recording::Scheme;
-use super::{sequence, Volume};
+use super::Volume;
 use crate::env::Vec;
 use crate::format::bytes;
 use crate::format::entity::{names, EntityId};

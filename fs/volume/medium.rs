@@ -2,9 +2,9 @@
 
 //! The sectors of the volume, on their device.
 
+use super::discover::set::{self, Member};
+use super::partition::secure::SecurePartition;
 use super::recording::{Recorder, Sectors};
-use super::secure_partition::SecurePartition;
-use super::set::{self, Member};
 use crate::env::{Boxed, Device, Vec};
 use crate::format::address::{BlockSize, DeviceOffset, Sector};
 use crate::format::error::{Error, Result};

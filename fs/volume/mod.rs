@@ -2,31 +2,16 @@
 
 //! The logical volume: how it is found, and how its blocks map to the medium.
 
-pub mod bitmap;
 pub mod chain;
-pub mod device;
+pub mod discover;
 pub mod extent_map;
-pub mod file_set;
 pub mod integrity;
 mod io;
-pub mod keys;
 mod label;
 pub mod medium;
-pub mod metadata;
-mod metadata_space;
 pub mod partition;
-mod pool;
-pub mod recognition;
 pub mod recording;
-pub mod secure_partition;
-pub mod sequence;
-mod set;
 pub mod space;
-mod space_record;
-pub mod sparable;
-pub mod survey;
-pub mod system_file;
-pub mod vat;
 
 use crate::env::{self, Boxed, Device, Mutex, Rank, Vec};
 use crate::format::address::{Address, BlockSize, PartitionRef, Sector};
@@ -35,13 +20,13 @@ use crate::format::error::{Error, Result};
 use crate::format::tag::Stamp;
 use crate::format::volume::access;
 use core::sync::atomic::AtomicBool;
-use file_set::Hierarchy;
+use discover::file_set::Hierarchy;
+use discover::recognition::Recognised;
+use discover::sequence::Descriptors;
 use integrity::Ledger;
 use medium::Medium;
 use partition::Partition;
-use recognition::Recognised;
 use recording::Scheme;
-use sequence::Descriptors;
 use space::Space;
 
 /// Overrides for what [`Volume::open`] would find by itself.
@@ -111,7 +96,7 @@ impl Volume {
     }
 
     fn load(device: Device, members: Vec<Device>, options: &Options) -> Result<Boxed<Self>> {
-        let (recognised, descriptors) = recognition::recognise(&device, options)?;
+        let (recognised, descriptors) = discover::recognition::recognise(&device, options)?;
         let mut volume = env::boxed(Self {
             medium: Medium::new(device, recognised.block_size),
             recognised,

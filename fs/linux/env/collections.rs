@@ -87,7 +87,7 @@ impl<T: Clone> Vec<T> {
     }
 }
 
-#[path = "../../vec.rs"]
+#[path = "../../common/vec.rs"]
 mod shared;
 
 /// An ordered map.

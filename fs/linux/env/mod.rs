@@ -13,9 +13,9 @@ pub(crate) use node_cache::NodeCache;
 pub use sync::{Arc, Mutex, MutexGuard, Rank, ReadGuard, RwLock, WriteGuard};
 
 use super::{bindings, zeroed};
+use crate::device::BlockDevice;
 use crate::format::error::{Error, Result};
 use crate::format::time::Time;
-use crate::volume::device::BlockDevice;
 use core::mem::MaybeUninit;
 use core::ptr::NonNull;
 use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering};

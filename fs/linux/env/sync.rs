@@ -13,9 +13,7 @@ use kernel::types::{NotThreadSafe, Opaque};
 
 // Not every rank is used in every configuration.
 #[allow(dead_code)]
-#[path = "../../rank.rs"]
-mod rank;
-pub use rank::Rank;
+pub use crate::common::rank::Rank;
 
 /// What lockdep and its statistics call the class.
 fn name(rank: Rank) -> &'static CStr {

@@ -59,7 +59,7 @@ pub struct Appender {
 
 impl Appender {
     /// Finds where recording goes on. Nothing is written.
-    pub(in super::super) fn load(volume: &Volume) -> Result<Self> {
+    pub(in crate::volume) fn load(volume: &Volume) -> Result<Self> {
         let partition = volume.data_partition()?;
         let missing = Error::Invalid("the partition has no sectors");
         let physical = volume.partition(partition)?.physical().ok_or(missing)?;
@@ -77,7 +77,7 @@ impl Appender {
     }
 
     /// The blocks above the reserve that new content leaves for other changes.
-    pub(in super::super) fn margin(&self, volume: &Volume) -> u64 {
+    pub(in crate::volume) fn margin(&self, volume: &Volume) -> u64 {
         let least = volume.block_size().blocks_in(LEAST_MARGIN_BYTES);
         least.saturating_add(match &self.writer {
             Writer::Vat(vat) => vat.loss.saturating_mul(4),
@@ -87,7 +87,11 @@ impl Appender {
     }
 
     /// The blocks that would be left above the reserve if `wanted` were taken.
-    pub(in super::super) fn left_after(&self, volume: &Volume, wanted: Reservation) -> Option<u64> {
+    pub(in crate::volume) fn left_after(
+        &self,
+        volume: &Volume,
+        wanted: Reservation,
+    ) -> Option<u64> {
         let (room, reserve, copies) = match &self.writer {
             Writer::Vat(vat) => (volume.blank_sectors(), vat.reserve(volume), 1),
             Writer::Metadata(writer) => (volume.blank_sectors(), writer.reserve(), writer.copies),
@@ -98,7 +102,7 @@ impl Appender {
     }
 
     /// Takes up to `wanted` blocks. Those for [`Usage::Data`] must be written at once.
-    pub(in super::super) fn allocate(
+    pub(in crate::volume) fn allocate(
         &mut self,
         volume: &Volume,
         usage: Usage,
@@ -117,7 +121,7 @@ impl Appender {
     }
 
     /// Only virtual blocks can be used again.
-    pub(in super::super) fn release(&mut self, volume: &Volume, at: Address, len: u32) -> Result {
+    pub(in crate::volume) fn release(&mut self, volume: &Volume, at: Address, len: u32) -> Result {
         match &mut self.writer {
             Writer::Vat(vat) if at.partition != self.host.partition => {
                 (0..len).try_for_each(|index| vat.release(volume, at.block.plus(index)))
@@ -127,7 +131,7 @@ impl Appender {
     }
 
     /// What the integrity descriptor says of each partition (UDF 2.2.6.2, 2.2.6.3).
-    pub(in super::super) fn totals(&self) -> [Option<(PartitionRef, u32, u32)>; 2] {
+    pub(in crate::volume) fn totals(&self) -> [Option<(PartitionRef, u32, u32)>; 2] {
         let host = |free| Some((self.host.partition, free, self.host.blocks));
         match &self.writer {
             Writer::Vat(_) => [None, None],
@@ -247,7 +251,7 @@ impl Volume {
 
     /// Writes blocks of a virtual or pseudo-overwritable metadata partition, to a new place.
     /// Returns whether `at` lies in one.
-    pub(in super::super) fn write_elsewhere(&self, at: Address, bytes: &[u8]) -> Result<bool> {
+    pub(in crate::volume) fn write_elsewhere(&self, at: Address, bytes: &[u8]) -> Result<bool> {
         if !self.scheme.is_atomic() || at.partition != self.root().partition {
             return Ok(false);
         }

@@ -6,7 +6,7 @@ use crate::env::{self, Vec};
 use crate::format::address::{Block, Sector};
 use crate::format::error::{Error, Result};
 use crate::format::time::Time;
-use crate::volume::vat::Table;
+use crate::volume::partition::vat::Table;
 use crate::volume::Volume;
 
 /// One recorded state.
@@ -50,7 +50,7 @@ impl Volume {
     }
 
     /// Makes state `number` the one that is shown.
-    pub(in super::super) fn rewind(&self, number: u32) -> Result {
+    pub(in crate::volume) fn rewind(&self, number: u32) -> Result {
         let (vat, all) = (self.need_vat()?, self.generations()?);
         let chosen = number.checked_sub(1).and_then(|i| all.get(i as usize));
         let chosen = chosen.ok_or(Error::Invalid("the volume has no VAT of that number"))?;

@@ -16,9 +16,9 @@ use crate::format::entry::Entry;
 use crate::format::error::{Error, Result};
 use crate::volume::chain::{Allocations, Head};
 use crate::volume::extent_map::{Extent, ExtentMap, State};
-use crate::volume::metadata::Metadata;
-use crate::volume::metadata_space::metadata;
-use crate::volume::system_file::SystemFile;
+use crate::volume::partition::metadata::Metadata;
+use crate::volume::partition::system_file::SystemFile;
+use crate::volume::space::metadata::metadata;
 use crate::volume::Volume;
 use core::sync::atomic::Ordering;
 

@@ -21,7 +21,7 @@ pub use history::Generation;
 
 use super::partition::Partition;
 use super::{Options, Volume};
-use crate::drive::Method;
+use crate::device::mmc::Method;
 use crate::env::{self, Boxed, Device, Rank, RwLock};
 use crate::format::address::{BlockSize, Sector};
 use crate::format::bytes::{self, clamp_u32};

@@ -11,7 +11,7 @@ use crate::env::{self, Vec};
 use crate::format::address::Sector;
 use crate::format::bytes;
 use crate::format::error::{Error, Result};
-use crate::volume::sparable::Sparable;
+use crate::volume::partition::sparable::Sparable;
 use crate::volume::Volume;
 
 /// The changed packets are recorded when they hold this much.

@@ -10,8 +10,8 @@ use crate::format::entity::{names, EntityId};
 use crate::format::error::{Error, Result};
 use crate::format::partition_map::{Spare, SparingTable};
 use crate::format::tag::{Descriptor, Stamp};
+use crate::volume::partition::sparable::Sparable;
 use crate::volume::partition::Partition;
-use crate::volume::sparable::Sparable;
 use crate::volume::Volume;
 use core::ops::Range;
 use zerocopy::IntoBytes;
@@ -181,7 +181,7 @@ impl Sparing {
 
 impl Volume {
     /// Sets the drive up for overwriting, and brings the sparing tables into step.
-    pub(in super::super) fn start_overwriting(&self) -> Result {
+    pub(in crate::volume) fn start_overwriting(&self) -> Result {
         if self.scheme != Scheme::Packets {
             return Ok(());
         }

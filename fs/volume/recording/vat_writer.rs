@@ -15,8 +15,8 @@ use crate::format::error::{Error, Result};
 use crate::format::integrity::Census;
 use crate::format::partition_map::{VatHeader, VatTrailer, NO_BLOCK};
 use crate::format::vat_extension::VatExtension;
+use crate::volume::partition::vat::{Table, Vat, MAX_TABLE_BYTES};
 use crate::volume::partition::Partition;
-use crate::volume::vat::{Table, Vat, MAX_TABLE_BYTES};
 use crate::volume::Volume;
 use core::sync::atomic::Ordering;
 use zerocopy::IntoBytes;
@@ -54,7 +54,7 @@ impl Volume {
     }
 
     /// The room that a volume with a VAT has left. Its integrity descriptor cannot tell.
-    pub(in super::super) fn sectors_after_vat(&self) -> Option<u64> {
+    pub(in crate::volume) fn sectors_after_vat(&self) -> Option<u64> {
         let vat = self.vat()?;
         let host = self.partition(vat.host).ok()?.physical()?;
         let end = host.start().plus(host.blocks());

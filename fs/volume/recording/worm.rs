@@ -10,7 +10,7 @@ use crate::env;
 use crate::format::address::{Address, Block};
 use crate::format::bytes::clamp_u32;
 use crate::format::error::{Error, Result};
-use crate::volume::pool::Pool;
+use crate::volume::space::pool::Pool;
 use crate::volume::Volume;
 
 /// The blocks that are looked at together in the search for the last recorded one.

@@ -13,7 +13,7 @@ use anyhow::{bail, ensure, Result};
 use std::fs::{self, DirBuilder};
 use std::os::unix::fs::DirBuilderExt;
 use std::os::unix::net::UnixListener;
-use udf_core::drive::{command, Data, Drive};
+use udf_core::device::mmc::{command, Data, Drive};
 use udf_rs_tools::drive::SgIo;
 use udf_test_drive::{CONTROL, CONTROL_ANSWER};
 

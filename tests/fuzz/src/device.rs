@@ -6,9 +6,9 @@ use crate::Image;
 use std::fmt;
 use std::ops::Range;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use udf_core::device::BlockDevice;
 use udf_core::format::address::DeviceOffset;
 use udf_core::format::error::{Error, Result};
-use udf_core::volume::device::BlockDevice;
 
 /// The work that a device has done.
 #[derive(Clone, Copy, Debug, Default)]

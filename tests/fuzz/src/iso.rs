@@ -3,9 +3,9 @@
 //! Reads all of an ISO 9660 volume.
 
 use crate::oracle::{self, succeeds, MOST_FILES, MOST_NAMES};
+use udf_core::common::stat::Kind;
 use udf_core::format::error::Result;
 use udf_core::iso9660::{Iso, Node};
-use udf_core::tree::stat::Kind;
 
 /// Returns how many files could be read. `position` is where a caller of `lseek` starts a listing.
 pub fn walk(iso: &Iso, position: u64) -> usize {

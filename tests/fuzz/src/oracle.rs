@@ -2,8 +2,8 @@
 
 //! What the VFS relies on, whatever the medium holds.
 
+use udf_core::common::stat::{Listed, Mapping, Stat};
 use udf_core::format::error::Result;
-use udf_core::tree::stat::{Listed, Mapping, Stat};
 use udf_core::tree::MAX_FILE_SIZE;
 
 /// The most names of one directory that are used, and the most files of one volume.

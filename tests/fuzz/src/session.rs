@@ -13,8 +13,9 @@ use udf_core::format::charset::{Charset, MAX_CHARACTER_LEN};
 use udf_core::format::error::{Error, Result};
 use udf_core::iso9660::{self, Check, Hierarchy, Iso, NameMap};
 use udf_core::tree::Tree;
+use udf_core::volume::discover::recognition;
 use udf_core::volume::recording::Verify;
-use udf_core::volume::{self, recognition, Volume};
+use udf_core::volume::{self, Volume};
 use udf_host_tests::rig::Rig;
 use udf_host_tests::secure::key_of;
 use udf_host_tests::writing::Mount;
@@ -230,7 +231,7 @@ impl Session<'_> {
         tree.set_policy(options.policy);
         tree.volume().set_verify(options.verify);
         let mount = Mount::over(tree);
-        if mount.open("")?.kind != udf_core::tree::stat::Kind::Directory {
+        if mount.open("")?.kind != udf_core::common::stat::Kind::Directory {
             return Ok(Mounted::Refused);
         }
         assert_eq!(self.device.state().counts.writes, writes, "opening wrote");

@@ -3,7 +3,7 @@
 //! Below the limits, ten times as much takes ten times the reads, allocations and memory.
 
 use crate::crafted::*;
-use udf_core::tree::stat::Kind;
+use udf_core::common::stat::Kind;
 use udf_fuzz::{Device, Image};
 use udf_host_tests::writing::{format_file, Mount};
 
@@ -40,7 +40,7 @@ fn listing_a_million_names() {
         let (device, mut listed) = (with_names(count), 0);
         let ((), cost) = measure(&device, || {
             let mount = mount(&device).unwrap();
-            let mut count_one = |_: udf_core::tree::stat::Listed<'_>| {
+            let mut count_one = |_: udf_core::common::stat::Listed<'_>| {
                 listed += 1;
                 true
             };

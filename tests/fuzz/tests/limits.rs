@@ -3,8 +3,9 @@
 //! Just past each limit there is a refusal that names it, after bounded work and memory.
 
 use crate::crafted::*;
+use udf_core::common::stat::Kind;
 use udf_core::format::error::{Error, Result};
-use udf_core::tree::{stat::Kind, MAX_FILE_SIZE};
+use udf_core::tree::MAX_FILE_SIZE;
 use udf_fuzz::Device;
 use udf_host_tests::ecma167::builder::{Overlay, Plan, PLAIN};
 use udf_host_tests::ecma167::descriptors::*;

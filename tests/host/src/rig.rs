@@ -5,7 +5,7 @@
 use crate::writing::{Disk, Mount};
 use clap::Parser;
 use std::sync::{Arc, Mutex};
-use udf_core::drive::{Data, Disc, Drive, Outcome, Sense, Transport};
+use udf_core::device::mmc::{Data, Disc, Drive, Outcome, Sense, Transport};
 use udf_core::env::Device;
 use udf_core::format::error::{Error, Result};
 use udf_core::tree::Tree;

@@ -8,7 +8,7 @@ use udf_core::format::error::Result;
 use udf_core::format::secure::{Algorithm, KeyId};
 use udf_core::secure::log::action;
 use udf_core::secure::{control, set_policy, Caller, Policy};
-use udf_core::volume::keys::Key;
+use udf_core::volume::partition::keys::Key;
 use udf_rs_tools::secure::keys::{Lent, UserKey};
 
 /// A user, where root owns every file. Its only group has its own number.

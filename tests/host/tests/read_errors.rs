@@ -6,12 +6,12 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
+use udf_core::common::stat::Kind;
+use udf_core::device::BlockDevice;
 use udf_core::env::Device;
 use udf_core::format::address::DeviceOffset;
 use udf_core::format::error::{Error, Result};
 use udf_core::iso9660::{Iso, Node};
-use udf_core::tree::stat::Kind;
-use udf_core::volume::device::BlockDevice;
 use udf_host_tests::counting;
 use udf_host_tests::iso9660::mastering;
 use udf_host_tests::writing::model::Model;

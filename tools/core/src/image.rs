@@ -2,9 +2,9 @@
 
 //! An image file or a block device as a [`BlockDevice`].
 
+use crate::device::BlockDevice;
 use crate::format::address::DeviceOffset;
 use crate::format::error::{Error, Result};
-use crate::volume::device::BlockDevice;
 use rustix::fs::{Mode, OFlags};
 use std::fs::File;
 use std::io::{self, Seek, SeekFrom};

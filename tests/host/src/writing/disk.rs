@@ -6,9 +6,9 @@ use clap::Parser;
 use std::collections::{BTreeSet, HashMap};
 use std::fmt;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use udf_core::device::BlockDevice;
 use udf_core::format::address::DeviceOffset;
 use udf_core::format::error::{Error, Result};
-use udf_core::volume::device::BlockDevice;
 use udf_rs_tools::{fsck, mkfs};
 
 /// The cache reads whole pages, and so holds stale copies of the file content near metadata.

@@ -7,9 +7,9 @@ use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::rc::Rc;
+use udf_core::common::stat::{Kind, Mapping, Place};
 use udf_core::format::address::DeviceOffset;
 use udf_core::format::error::{Error, Result};
-use udf_core::tree::stat::{Kind, Mapping, Place};
 use udf_core::tree::NodeRef;
 
 /// An open file.

@@ -5,8 +5,8 @@
 use super::{File, Mount};
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
+use udf_core::common::stat::Kind;
 use udf_core::format::error::Result;
-use udf_core::tree::stat::Kind;
 
 /// A file's identity: its unique ID.
 pub type Id = u32;

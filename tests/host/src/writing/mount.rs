@@ -8,11 +8,11 @@ use crate::secure::User;
 use std::cell::RefCell;
 use std::collections::btree_map::{BTreeMap, Entry};
 use std::rc::Rc;
+use udf_core::common::stat::{Kind, Stat};
 use udf_core::env::{now, Device};
 use udf_core::format::address::Address;
 use udf_core::format::error::{Error, Result};
 use udf_core::secure;
-use udf_core::tree::stat::{Kind, Stat};
 use udf_core::tree::{Named, NewFile, Rename, SetMode, Tree, Writeback};
 use udf_core::volume::{Options, Volume};
 

@@ -7,10 +7,10 @@ use super::{File, Mount};
 use fastrand::Rng;
 use std::ops::Range;
 use std::rc::Rc;
+use udf_core::common::stat::Kind;
 use udf_core::env::now;
 use udf_core::format::address::Block;
 use udf_core::format::error::{Error, Result};
-use udf_core::tree::stat::Kind;
 use udf_core::tree::Update;
 
 const XATTRS: [&str; 5] = ["user.a", "user.b", "user.é/", "trusted.t", "security.s"];

@@ -4,8 +4,8 @@
 
 use super::*;
 use std::collections::HashSet;
+use udf_core::common::stat::Kind;
 use udf_core::env::fail_allocation;
-use udf_core::tree::stat::Kind;
 
 #[test]
 fn each_fault_is_named() {

@@ -7,8 +7,8 @@ use std::fs;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
+use udf_core::common::stat::Kind;
 use udf_core::iso9660::{Check, Hierarchy};
-use udf_core::tree::stat::Kind;
 use udf_host_tests::counting;
 use udf_host_tests::iso9660::mastering::{folder, master, posix_folder};
 

@@ -8,11 +8,11 @@ mod recent;
 mod samples;
 
 use std::fs::File;
+use udf_core::common::stat::{Place, Stat};
 use udf_core::env::Device;
 use udf_core::format::error::{Error, Result};
 use udf_core::image::Image;
 use udf_core::iso9660::{Iso, Node, Options};
-use udf_core::tree::stat::{Place, Stat};
 
 fn device(file: File) -> Device {
     Box::new(Image::new(file).unwrap())

@@ -3,9 +3,9 @@
 //! Bad packets on rewritable discs.
 
 use super::*;
+use udf_core::common::stat::Place;
 use udf_core::format::address::Block;
 use udf_core::format::partition_map::Spare;
-use udf_core::tree::stat::Place;
 use udf_core::volume::partition::Partition;
 use udf_core::volume::recording::Verify;
 

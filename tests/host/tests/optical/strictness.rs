@@ -3,7 +3,7 @@
 //! The emulator refuses what it claims to, so that its silence elsewhere means something.
 
 use super::*;
-use udf_core::drive::Sense;
+use udf_core::device::mmc::Sense;
 
 #[test]
 fn the_drive_refuses_what_a_real_one_may() {

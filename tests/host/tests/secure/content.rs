@@ -4,10 +4,10 @@
 
 use super::{assert_sound, noise, secure_disk, SUITES};
 use std::collections::BTreeMap;
+use udf_core::common::stat::Kind;
 use udf_core::env::fail_allocation;
 use udf_core::format::error::Error;
 use udf_core::secure::Policy;
-use udf_core::tree::stat::Kind;
 use udf_host_tests::secure::{default_policy, logged, new_key, policy};
 use udf_host_tests::writing::workload::Workload;
 use udf_host_tests::writing::{seeds, Disk, Event, Mount};

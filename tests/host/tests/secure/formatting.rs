@@ -4,7 +4,7 @@
 
 use clap::Parser;
 use udf_core::format::error::{Error, Refusal};
-use udf_core::volume::keys::Key;
+use udf_core::volume::partition::keys::Key;
 use udf_host_tests::writing::workload::Workload;
 use udf_host_tests::writing::{Disk, Mount};
 use udf_rs_tools::mkfs;

@@ -35,7 +35,7 @@ fn observe(disk: &Disk) -> Result<impl PartialEq> {
     let (vault, file) = (mount.open("vault")?, mount.open("vault/file")?);
     secure::check_member(&mount.tree, &vault.node, &file.node)?;
     let stat = mount.stat(&file)?;
-    if stat.kind != udf_core::tree::stat::Kind::Regular {
+    if stat.kind != udf_core::common::stat::Kind::Regular {
         return Err(Error::NotFound);
     }
     mount.query("vault/file", "log")?;

@@ -3,9 +3,9 @@
 //! Entries, extents and names.
 
 use super::*;
+use udf_core::common::stat::Place;
 use udf_core::format::time::Time;
 use udf_core::tree::policy;
-use udf_core::tree::stat::Place;
 use udf_host_tests::counting;
 use udf_host_tests::udf::fragments;
 

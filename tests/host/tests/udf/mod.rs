@@ -11,13 +11,13 @@ mod volumes;
 use std::fmt;
 use std::fs::File;
 use std::sync::{Arc, Mutex};
+use udf_core::common::stat::{Kind, Stat};
+use udf_core::device::BlockDevice;
 use udf_core::env::{self, Device};
 use udf_core::format::address::DeviceOffset;
 use udf_core::format::error::{Error, Result};
 use udf_core::image::Image;
-use udf_core::tree::stat::{Kind, Stat};
 use udf_core::tree::{NodeRef, Tree};
-use udf_core::volume::device::BlockDevice;
 use udf_core::volume::{Options, Volume};
 
 /// A file's attributes and its content.

@@ -3,9 +3,9 @@
 //! Each allocation, and each request to the device, fails in turn.
 
 use super::{Shape, SHAPES};
+use udf_core::common::stat::Kind;
 use udf_core::env::{fail_allocation, kill_at, now};
 use udf_core::format::error::{Error, Result};
-use udf_core::tree::stat::Kind;
 use udf_host_tests::counting;
 use udf_host_tests::secure::{default_policy, logged, new_key};
 use udf_host_tests::writing::model::{Model, Object};

@@ -11,9 +11,9 @@
 use super::{for_seeds, Hog, Shape, SHAPES};
 use fastrand::Rng;
 use std::collections::BTreeMap;
+use udf_core::common::stat::Kind;
 use udf_core::env::now;
 use udf_core::format::error::{Error, Result};
-use udf_core::tree::stat::Kind;
 use udf_core::tree::{policy, Update};
 use udf_core::volume::space::Reservation;
 use udf_host_tests::counting;

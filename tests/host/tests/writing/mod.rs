@@ -10,8 +10,8 @@ mod power_cuts;
 mod random;
 mod space;
 
+use udf_core::common::stat::Kind;
 use udf_core::format::address::Address;
-use udf_core::tree::stat::Kind;
 use udf_core::volume::space::{Hint, Usage};
 use udf_host_tests::writing::shapes::{Shape, SHAPES};
 use udf_host_tests::writing::{File, Mount};

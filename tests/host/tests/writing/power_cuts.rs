@@ -5,7 +5,7 @@
 use super::{ballast, for_seeds, Hog, Shape, SHAPES};
 use fastrand::Rng;
 use std::rc::Rc;
-use udf_core::tree::stat::Kind;
+use udf_core::common::stat::Kind;
 use udf_host_tests::writing::model::{Id, Model, Object};
 use udf_host_tests::writing::workload::{Synced, Workload};
 use udf_host_tests::writing::{Disk, Mount, PowerCuts};

@@ -3,8 +3,8 @@
 //! Volumes that are full, or nearly.
 
 use super::{ballast, Shape, SHAPES};
+use udf_core::common::stat::Kind;
 use udf_core::format::error::{Error, Result};
-use udf_core::tree::stat::Kind;
 use udf_host_tests::counting;
 use udf_host_tests::writing::{Disk, Mount};
 

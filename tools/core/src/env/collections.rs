@@ -48,7 +48,7 @@ impl<T: Clone> Vec<T> {
     }
 }
 
-#[path = "../../../../fs/vec.rs"]
+#[path = "../../../../fs/common/vec.rs"]
 mod shared;
 
 /// An ordered map.

@@ -11,9 +11,9 @@ pub use collections::{Map, Vec};
 pub use faults::{checkpoint, fail_allocation, kill_at, uninterrupted};
 pub use sync::{Arc, Mutex, MutexGuard, Rank, ReadGuard, RwLock, WriteGuard};
 
+use crate::device::BlockDevice;
 use crate::format::error::Result;
 use crate::format::time::Time;
-use crate::volume::device::BlockDevice;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::LazyLock;
 use std::time::SystemTime;

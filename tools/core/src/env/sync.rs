@@ -8,9 +8,7 @@ use std::cell::Cell;
 use std::ops::{Deref, DerefMut};
 use std::sync::{self, PoisonError};
 
-#[path = "../../../../fs/rank.rs"]
-mod rank;
-pub use rank::Rank;
+pub use crate::common::rank::Rank;
 
 thread_local! {
     static HELD_RANKS: Cell<u32> = const { Cell::new(0) };

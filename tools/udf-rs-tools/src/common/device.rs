@@ -30,7 +30,7 @@ pub fn open(path: &Path, access: Access) -> Result<File> {
 
 /// [`open`], as a device for the core.
 pub fn open_image(path: &Path, access: Access) -> Result<Device> {
-    if let Some(disc) = crate::drive::open_disc(path, access)? {
+    if let Some(disc) = crate::device::mmc::open_disc(path, access)? {
         return Ok(disc);
     }
     let image = Image::new(open(path, access)?);

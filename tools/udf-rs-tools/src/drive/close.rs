@@ -4,7 +4,7 @@
 
 use super::{change, status, wait};
 use anyhow::{bail, Context, Result};
-use udf_core::drive::{Disc, Drive, Method, Profile};
+use udf_core::device::mmc::{Disc, Drive, Method, Profile};
 
 /// The functions of CLOSE TRACK/SESSION.
 const TRACK: u8 = 1;

@@ -4,7 +4,7 @@
 
 use super::wait;
 use anyhow::{Context, Result};
-use udf_core::drive::{command, Data, Drive, Profile, Status};
+use udf_core::device::mmc::{command, Data, Drive, Profile, Status};
 
 const FORMAT_UNIT: u8 = 0x04;
 const READ_FORMAT_CAPACITIES: u8 = 0x23;

@@ -18,7 +18,7 @@ use rustix::fs::{major, minor, Mode, OFlags};
 use rustix::io::Errno;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::Path;
-use udf_core::drive::{Data, Disc, Drive, Sense, Status};
+use udf_core::device::mmc::{Data, Disc, Drive, Sense, Status};
 use udf_core::env::Device;
 use udf_core::tree::Tree;
 use udf_core::volume::{Options, Volume};

@@ -7,7 +7,7 @@ use std::ffi::{c_int, c_uint, c_void};
 use std::fs::File;
 use std::ptr::null_mut;
 use std::time::Duration;
-use udf_core::drive::{Data, Outcome, Sense, Transport};
+use udf_core::device::mmc::{Data, Outcome, Sense, Transport};
 
 const SG_IO: Opcode = 0x2285;
 const SG_DXFER_NONE: c_int = -1;

@@ -18,9 +18,9 @@ use clap::Parser;
 use serde_json::{json, Value};
 use std::io::{self, IsTerminal, Write};
 use std::path::{Path, PathBuf};
+use udf_core::device::BlockDevice;
 use udf_core::env::Device;
 use udf_core::image::Image;
-use udf_core::volume::device::BlockDevice;
 
 /// The exit codes of fsck(8). They add up.
 #[allow(missing_docs)]

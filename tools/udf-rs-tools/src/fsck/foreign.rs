@@ -6,11 +6,11 @@
 //! descriptors outlive both, and a repair from them would write over the new owner's files.
 
 use std::fmt;
+use udf_core::device::BlockDevice;
 use udf_core::format::address::DeviceOffset;
 use udf_core::format::bytes::{self, Le32, Le64};
 use udf_core::format::error::{Error, Result};
 use udf_core::format::volume::{RECOGNITION_LEN, RECOGNITION_OFFSET};
-use udf_core::volume::device::BlockDevice;
 
 /// Every signature lies within so many bytes of the start.
 const HEAD_LEN: usize = 132 << 10;

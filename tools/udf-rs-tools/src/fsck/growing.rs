@@ -5,10 +5,10 @@
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
+use udf_core::device::BlockDevice;
 use udf_core::format::address::DeviceOffset;
 use udf_core::format::error::{Error, Result};
 use udf_core::image::Image;
-use udf_core::volume::device::BlockDevice;
 
 /// An image file or a block device. Only the file can grow.
 pub struct Growing {

@@ -12,6 +12,8 @@ use rangemap::RangeSet;
 use std::collections::{BTreeSet, HashSet};
 use std::fmt::Display;
 use std::path::Path;
+use udf_core::common::stat::Kind as FileKind;
+use udf_core::device::BlockDevice;
 use udf_core::env::Device;
 use udf_core::format::address::{BlockSize, DeviceOffset, Sector};
 use udf_core::format::bytes;
@@ -19,8 +21,6 @@ use udf_core::format::error::Error;
 use udf_core::iso9660::descriptors::{Described, DescriptorSet};
 use udf_core::iso9660::layout::{Both32, PathRecord, RecordHead, VolumeDescriptor, SECTOR};
 use udf_core::iso9660::{Hierarchy, Iso, Node, Options};
-use udf_core::tree::stat::Kind as FileKind;
-use udf_core::volume::device::BlockDevice;
 
 /// Paths longer than this are shown by their end.
 const SHOWN_PATH: usize = 1024;

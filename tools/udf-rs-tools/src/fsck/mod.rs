@@ -30,8 +30,8 @@ pub(crate) use repair::Writer;
 pub use repair::{repair, Outcome};
 
 use survey::Survey;
+use udf_core::device::BlockDevice;
 use udf_core::format::error::Result;
-use udf_core::volume::device::BlockDevice;
 use volume::Volume;
 use watch::Watch;
 

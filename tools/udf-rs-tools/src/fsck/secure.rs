@@ -11,6 +11,7 @@ use super::{Kind, Place, Report};
 use crate::common::text::escape;
 use crate::secure::keys::{KeySource, Lent};
 use std::collections::HashSet;
+use udf_core::device::BlockDevice;
 use udf_core::env::Device;
 use udf_core::format::address::Address;
 use udf_core::format::entry::file_type;
@@ -20,8 +21,8 @@ use udf_core::format::secure::{function, required_functions, stream, KeyId};
 use udf_core::format::volume::PartitionDescriptor;
 use udf_core::secure::verify;
 use udf_core::tree::Tree;
-use udf_core::volume::secure_partition::encryption;
-use udf_core::volume::{self, device::BlockDevice};
+use udf_core::volume;
+use udf_core::volume::partition::secure::encryption;
 
 const LONGEST_PATH: usize = 4096;
 /// The most keys that one passphrase is tried for. Each try takes long, by design.

@@ -10,11 +10,11 @@ use super::{Kind, Place, Report};
 use rangemap::RangeSet;
 use std::ops::{Deref, Range};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use udf_core::drive::Disc;
+use udf_core::device::mmc::Disc;
+use udf_core::device::BlockDevice;
 use udf_core::format::address::DeviceOffset;
 use udf_core::format::bytes;
 use udf_core::format::error::{Error, Result};
-use udf_core::volume::device::BlockDevice;
 
 /// What follows a read that the device fails.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -11,7 +11,7 @@ use anyhow::{bail, Context, Result};
 use std::fs::File;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
-use udf_core::drive::{Drive, Method, Status, SECTOR_LEN};
+use udf_core::device::mmc::{Drive, Method, Status, SECTOR_LEN};
 
 const CHUNK: u64 = 1 << 20;
 const UNKNOWN: &str = "cannot tell whether it is blank; give --force to overwrite it";

@@ -9,10 +9,10 @@ use super::plan::Plan;
 use super::progress::Progress;
 use super::recipe::{Destination, Recipe};
 use super::sink::Sink;
-use crate::drive::{self, Offer};
+use crate::device::mmc::{self, Offer};
 use anyhow::{anyhow, bail, ensure, Result};
 use std::io;
-use udf_core::drive::{Drive, Method, Outcome, Profile, Status, SECTOR_LEN};
+use udf_core::device::mmc::{Drive, Method, Outcome, Profile, Status, SECTOR_LEN};
 
 const SECTOR: u64 = SECTOR_LEN as u64;
 /// On a pseudo-overwritable disc, a longer gap gets a new track instead of zeros.

@@ -59,7 +59,7 @@ pub fn run(options: &Options) -> Result<Plan> {
     } else {
         Access::Exclusive
     };
-    if let Some(drive) = crate::drive::open(&options.device, access)? {
+    if let Some(drive) = crate::device::mmc::open(&options.device, access)? {
         let recorded = record_disc(&drive, options, &mut progress);
         return recorded.with_context(|| escape_path(&options.device));
     }

@@ -15,8 +15,8 @@ use udf_core::format::address::DeviceOffset;
 use udf_core::format::entity::{names, EntityId, Revision};
 use udf_core::format::secure::{self, Algorithm, Direction, KeyId, PartitionKey};
 use udf_core::format::volume::PartitionDescriptor;
-use udf_core::volume::keys::Key;
-use udf_core::volume::secure_partition::SecurePartition;
+use udf_core::volume::partition::keys::Key;
+use udf_core::volume::partition::secure::SecurePartition;
 use zerocopy::IntoBytes;
 
 #[derive(Clone, Debug, Args)]

@@ -12,7 +12,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 use udf_core::env::crypto;
 use udf_core::format::secure::{KeyId, KEY_LEN};
-use udf_core::volume::keys::Key;
+use udf_core::volume::partition::keys::Key;
 use zerocopy::FromBytes;
 use zeroize::Zeroizing;
 

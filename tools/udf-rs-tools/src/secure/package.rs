@@ -19,7 +19,7 @@ use udf_core::format::package::{MainHeader, PackageTag, SubHeader, Trailer};
 use udf_core::format::secure::{stream, Algorithm, KeySource};
 use udf_core::secure::cbc_mac::CbcMac;
 use udf_core::secure::Seal;
-use udf_core::volume::keys::Key;
+use udf_core::volume::partition::keys::Key;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 const BLOCK_LEN: u64 = 2048;

@@ -4,12 +4,12 @@
 
 use crate::common::device::Access;
 use crate::common::text::escape_path;
-use crate::drive;
+use crate::device::mmc;
 use anyhow::{Context, Result};
 use clap::{Args, ValueHint};
 use std::io::{stdout, Write};
 use std::path::PathBuf;
-use udf_core::drive::Method;
+use udf_core::device::mmc::Method;
 
 /// Show what a drive says about its recordable disc
 ///

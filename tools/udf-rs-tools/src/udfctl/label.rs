@@ -5,16 +5,16 @@
 use super::source::{Opened, Source};
 use crate::common::device::{self, Access};
 use crate::common::text::{escape, escape_path};
-use crate::drive;
+use crate::device::mmc;
 use crate::fsck::growing::Growing;
 use crate::fsck::watch::Watch;
 use crate::fsck::{self, Writer};
 use anyhow::{bail, ensure, Context, Result};
 use clap::Args;
 use std::io::{stdout, Write};
+use udf_core::device::BlockDevice;
 use udf_core::env::Device;
 use udf_core::format::name::store_dstring;
-use udf_core::volume::device::BlockDevice;
 use udf_core::volume::{Options, Volume};
 
 /// Show or change the label

@@ -10,7 +10,7 @@ use anyhow::Result;
 use clap::Args;
 use std::ffi::OsString;
 use std::io::{stdout, BufWriter, Write};
-use udf_core::tree::stat::Kind;
+use udf_core::common::stat::Kind;
 
 /// List files without mounting
 ///

@@ -6,11 +6,11 @@ use super::{Snapshot, DIRECTORY};
 use std::collections::HashSet;
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
+use udf_core::common::stat::Kind;
+use udf_core::device::BlockDevice;
 use udf_core::format::address::DeviceOffset;
 use udf_core::format::error::{Error, Result};
-use udf_core::tree::stat::Kind;
 use udf_core::tree::Tree;
-use udf_core::volume::device::BlockDevice;
 use udf_core::volume::{Options, Volume};
 
 /// An offset and the bytes that went there.

@@ -21,8 +21,8 @@ use super::survey::Survey;
 use super::watch::Watch;
 use super::{survey, Kind, Report};
 pub(super) use mark::Mark;
+use udf_core::device::BlockDevice;
 use udf_core::format::error::{Error, Result};
-use udf_core::volume::device::BlockDevice;
 pub(crate) use writer::Writer;
 
 /// Far more than the layers need. It only stops a repair that does not converge.

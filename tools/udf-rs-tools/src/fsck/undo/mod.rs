@@ -12,9 +12,9 @@ pub use play::play_back;
 pub use record::Recorder;
 
 use crc::{Crc, CRC_64_XZ};
+use udf_core::device::BlockDevice;
 use udf_core::format::address::DeviceOffset;
 use udf_core::format::error::Result;
-use udf_core::volume::device::BlockDevice;
 use zerocopy::little_endian::U64;
 
 const MAGIC: &[u8; 16] = b"udf_rs undo 1\n\0\0";

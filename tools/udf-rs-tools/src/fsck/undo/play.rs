@@ -9,8 +9,8 @@ use std::collections::BTreeMap;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
+use udf_core::device::BlockDevice;
 use udf_core::format::address::DeviceOffset;
-use udf_core::volume::device::BlockDevice;
 use zerocopy::IntoBytes;
 
 const SUM_LEN: usize = size_of::<u64>();

@@ -12,9 +12,9 @@ use std::ops::Range;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::sync::{Mutex, MutexGuard, PoisonError};
+use udf_core::device::BlockDevice;
 use udf_core::format::address::DeviceOffset;
 use udf_core::format::error::{Error, Result};
-use udf_core::volume::device::BlockDevice;
 use zerocopy::IntoBytes;
 
 /// So much of the start holds the descriptors that tell volumes apart, at any block size.

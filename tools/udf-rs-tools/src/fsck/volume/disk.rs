@@ -16,7 +16,7 @@ use udf_core::format::bytes;
 use udf_core::format::error::{Error, Refusal, Result};
 use udf_core::format::partition_map::{PartitionMap, NO_BLOCK};
 use udf_core::format::volume::{access, PartitionDescriptor};
-use udf_core::volume::secure_partition::{check_maps, SecurePartition};
+use udf_core::volume::partition::secure::{check_maps, SecurePartition};
 
 const OUTSIDE: Error = Error::Invalid("the block lies outside its partition");
 const LOCKED: Error = Error::Protected(

@@ -5,6 +5,7 @@
 use super::medium::Medium;
 use super::sequence::Sequence;
 use super::{anchor, recognition};
+use udf_core::device::BlockDevice;
 use udf_core::format::address::{BlockSize, Sector};
 use udf_core::format::bytes;
 use udf_core::format::entity::Revision;
@@ -12,7 +13,6 @@ use udf_core::format::error::{Error, Result};
 use udf_core::format::partition_map::PartitionMap;
 use udf_core::format::tag::Stamp;
 use udf_core::format::volume::{Anchor, LogicalVolume, PartitionDescriptor, PrimaryVolume};
-use udf_core::volume::device::BlockDevice;
 
 /// The structures outside the partitions.
 pub struct Header {

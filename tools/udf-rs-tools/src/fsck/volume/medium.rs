@@ -4,11 +4,11 @@
 
 use std::cell::Cell;
 use std::ops::Range;
+use udf_core::device::BlockDevice;
 use udf_core::format::address::{BlockSize, Sector};
 use udf_core::format::allocation::ExtentAd;
 use udf_core::format::error::{Error, Result};
-use udf_core::volume::device::BlockDevice;
-use udf_core::volume::secure_partition::SecurePartition;
+use udf_core::volume::partition::secure::SecurePartition;
 
 /// Bytes to write at a sector.
 pub type Patch = (Sector, Vec<u8>);

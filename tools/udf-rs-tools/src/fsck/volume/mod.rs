@@ -23,6 +23,7 @@ use file_set::FileSets;
 use header::Header;
 use medium::Patch;
 use std::ops::Range;
+use udf_core::device::BlockDevice;
 use udf_core::format::address::Sector;
 use udf_core::format::allocation::ExtentAd;
 use udf_core::format::entity::names;
@@ -30,7 +31,6 @@ use udf_core::format::error::Result;
 use udf_core::format::integrity::{next_unique_id, Census, Integrity};
 use udf_core::format::name::{dstring_characters, CharSpec};
 use udf_core::format::volume::{LvInfo, UnallocatedSpace};
-use udf_core::volume::device::BlockDevice;
 
 /// A volume whose own structures have been checked.
 pub struct Volume<'a> {

@@ -12,8 +12,8 @@ use rustix::io::Errno;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use udf_core::common::stat::Kind;
 use udf_core::format::time::Time;
-use udf_core::tree::stat::Kind;
 
 /// The sticky bit. It is set by the call that makes a file, so no run can be cut off between.
 pub const UNFINISHED: u32 = 0o1000;

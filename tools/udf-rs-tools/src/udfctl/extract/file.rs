@@ -14,7 +14,7 @@ use sha2::{Digest, Sha256};
 use std::fs::File;
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::FileExt;
-use udf_core::tree::stat::Kind;
+use udf_core::common::stat::Kind;
 
 /// What the names of temporary and of partial files hold.
 const MARK: &str = ".udfctl-";

@@ -4,9 +4,9 @@
 
 use super::{Copied, Files, Footprint, Id, Member, Output, CHUNK};
 use anyhow::Result;
+use udf_core::common::stat::{Kind, Place, Stat};
 use udf_core::iso9660::layout::SECTOR;
 use udf_core::iso9660::Iso;
-use udf_core::tree::stat::{Kind, Place, Stat};
 
 impl Files for Iso {
     fn root(&self) -> Id {

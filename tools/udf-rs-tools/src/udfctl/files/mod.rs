@@ -17,8 +17,8 @@ use std::collections::{BTreeMap, HashSet};
 use std::ffi::OsStr;
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
+use udf_core::common::stat::{Kind, Stat};
 use udf_core::format::bytes;
-use udf_core::tree::stat::{Kind, Stat};
 
 /// The most content that is read at once.
 const CHUNK: u64 = 1 << 20;

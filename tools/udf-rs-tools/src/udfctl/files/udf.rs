@@ -15,6 +15,7 @@ use anyhow::{anyhow, ensure, Result};
 use std::cell::RefCell;
 use std::collections::HashMap;
 use std::ops::Range;
+use udf_core::common::stat::{Kind, Stat};
 use udf_core::env::now;
 use udf_core::format::address::Address;
 use udf_core::format::charset::Utf8;
@@ -23,7 +24,6 @@ use udf_core::format::error::Error;
 use udf_core::format::identifier::characteristic;
 use udf_core::format::tag::Descriptor;
 use udf_core::format::{attribute, bytes, path};
-use udf_core::tree::stat::{Kind, Stat};
 
 /// Stands in for a root directory that is destroyed.
 const NO_ROOT: Id = u64::MAX;

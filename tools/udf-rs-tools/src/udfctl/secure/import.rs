@@ -34,7 +34,7 @@ use udf_core::secure::records::{Layout, Records};
 use udf_core::secure::suite::Keys;
 use udf_core::secure::{Policy, Seal};
 use udf_core::tree::UNIT;
-use udf_core::volume::keys::is_blank;
+use udf_core::volume::partition::keys::is_blank;
 use zerocopy::IntoBytes;
 
 const CHUNK: u64 = 1 << 20;

@@ -3,7 +3,6 @@
 //! Finding a volume: its session, recognition sequence, block size and anchor.
 
 use super::sequence::{self, Descriptors};
-use super::Options;
 use crate::env::{self, Boxed, Device, Vec};
 use crate::format::address::{BlockSize, DeviceOffset, Sector};
 use crate::format::allocation::ExtentAd;
@@ -12,6 +11,7 @@ use crate::format::error::{Error, Result, Structure, Tolerate};
 use crate::format::partition_map::PartitionMap;
 use crate::format::tag::{Descriptor, Tag};
 use crate::format::volume::{Anchor, Recognition, RECOGNITION_LEN, RECOGNITION_OFFSET};
+use crate::volume::Options;
 use core::cell::Cell;
 use zerocopy::IntoBytes;
 
@@ -363,7 +363,7 @@ impl<'a> Search<'a> {
     /// The start of the partition that the last recorded sector says it lies in.
     fn last_partition_start(&self) -> Result<Option<u64>> {
         let mut start = None;
-        super::vat::scan_back(
+        crate::volume::partition::vat::scan_back(
             self.device,
             self.block_size,
             Sector(0),

@@ -2,18 +2,24 @@
 
 //! The volume's free space: what is reserved, what is handed out and what comes back.
 
-use super::bitmap::Bitmap;
-use super::metadata_space::{metadata, MetadataSpace, Shape};
+pub mod bitmap;
+pub(super) mod metadata;
+pub(super) mod pool;
+pub mod rebuild;
+mod record;
+
 use super::partition::Partition;
-use super::pool::Pool;
 use super::recording::Appender;
-use super::space_record::Record;
 use super::Volume;
 use crate::env::{self, Boxed};
 use crate::format::address::{Address, Block, PartitionRef};
 use crate::format::error::{Error, Result};
+use bitmap::Bitmap;
+use metadata::{metadata, MetadataSpace, Shape};
+use pool::Pool;
+use record::Record;
 
-pub use super::pool::Hint;
+pub use pool::Hint;
 
 /// The margin: free space that new content leaves for changes to what exists. Half of it holds the
 /// copies of the worst rename, which are two chunks in each of three directories.

@@ -6,10 +6,7 @@
 //! system that ignores the open state leaks space and destroys nothing.
 
 use super::bitmap::{Bitmap, IN_MEMORY};
-use super::chain::Head;
-use super::extent_map::{Extent, ExtentMap, State};
 use super::pool::{Hint, Pool};
-use super::Volume;
 use crate::env::{self, Vec};
 use crate::format::address::{Address, Block, FileBlock, PartitionRef};
 use crate::format::allocation::{Allocation, AllocationForm, ExtentKind, ShortAd};
@@ -18,6 +15,9 @@ use crate::format::entry::{file_type, icb_flag, IcbTag};
 use crate::format::error::{Error, Result, Structure};
 use crate::format::space::{SpaceBitmap, SpaceTable};
 use crate::format::tag::{Descriptor, Tag};
+use crate::volume::chain::Head;
+use crate::volume::extent_map::{Extent, ExtentMap, State};
+use crate::volume::Volume;
 use zerocopy::IntoBytes;
 
 /// Up to this many blocks, the bitmap is counted instead of trusting the integrity descriptor.
@@ -41,7 +41,12 @@ pub enum Record {
 }
 
 impl Record {
-    pub(super) fn read_bits(&self, volume: &Volume, offset: u64, bits: &mut [u8]) -> Result {
+    pub(in crate::volume) fn read_bits(
+        &self,
+        volume: &Volume,
+        offset: u64,
+        bits: &mut [u8],
+    ) -> Result {
         match self {
             Self::Bitmap { extents, .. } => {
                 let offset = offset.saturating_add(SpaceBitmap::SIZE as u64);
@@ -52,7 +57,10 @@ impl Record {
     }
 
     /// Shows `visit` the blocks that the record itself takes.
-    pub(super) fn own_blocks(&self, visit: &mut dyn FnMut(Address, u32) -> Result) -> Result {
+    pub(in crate::volume) fn own_blocks(
+        &self,
+        visit: &mut dyn FnMut(Address, u32) -> Result,
+    ) -> Result {
         match self {
             Self::Bitmap { extents, .. } => {
                 extents.all().iter().try_for_each(|e| visit(e.at, e.len))
@@ -66,7 +74,7 @@ impl Record {
 
 impl Pool {
     /// Loads the set that `table` or `bitmap` of a partition header names, if either does.
-    pub(super) fn load(
+    pub(in crate::volume) fn load(
         volume: &Volume,
         partition: PartitionRef,
         (table, bitmap): (ShortAd, ShortAd),
@@ -90,7 +98,7 @@ impl Pool {
     }
 
     /// Loads the bitmap in `extents`, for a partition of `blocks` blocks.
-    pub(super) fn from_bitmap(
+    pub(in crate::volume) fn from_bitmap(
         volume: &Volume,
         partition: PartitionRef,
         blocks: u32,
@@ -165,7 +173,7 @@ impl Pool {
     }
 
     /// Records the length of a bitmap. Its new bits stay undefined until [`Self::write_open`].
-    pub(super) fn write_header(&self, volume: &Volume) -> Result {
+    pub(in crate::volume) fn write_header(&self, volume: &Volume) -> Result {
         match &self.record {
             Record::Bitmap { extents, .. } => {
                 write_bitmap_header(volume, extents, self.bitmap.blocks())
@@ -175,7 +183,7 @@ impl Pool {
     }
 
     /// Brings the record up to date as far as an open volume needs.
-    pub(super) fn write_open(&mut self, volume: &Volume) -> Result {
+    pub(in crate::volume) fn write_open(&mut self, volume: &Volume) -> Result {
         match &mut self.record {
             Record::Bitmap {
                 extents,
@@ -202,7 +210,7 @@ impl Pool {
     }
 
     /// Makes the record exact.
-    pub(super) fn write_closed(&mut self, volume: &Volume) -> Result {
+    pub(in crate::volume) fn write_closed(&mut self, volume: &Volume) -> Result {
         self.write_open(volume)?;
         let Record::Table { at, chain, .. } = &mut self.record else {
             return Ok(());
@@ -258,7 +266,7 @@ impl Pool {
 }
 
 /// The length of the descriptor of a bitmap of `blocks` bits.
-pub(super) fn bitmap_len(blocks: u32) -> u64 {
+pub(in crate::volume) fn bitmap_len(blocks: u32) -> u64 {
     u64::from(blocks.div_ceil(8)).saturating_add(SpaceBitmap::SIZE as u64)
 }
 

@@ -2,9 +2,8 @@
 
 //! The secure partition (Secure UDF 3.2, 3.3): a physical one whose blocks are encrypted.
 
-use super::device::BlockDevice;
 use super::keys::{Key, UnitCipher};
-use super::Volume;
+use crate::device::BlockDevice;
 use crate::env::{self, crypto, Boxed, Vec};
 use crate::format::address::{BlockSize, DeviceOffset};
 use crate::format::bytes::{self, clamp_usize};
@@ -13,6 +12,7 @@ use crate::format::error::{Error, Result, Structure};
 use crate::format::partition_map::PartitionMap;
 use crate::format::secure::{Algorithm, Direction, KeySource, PartitionKey};
 use crate::format::volume::{access, PartitionDescriptor};
+use crate::volume::Volume;
 
 /// The most that is encrypted at a time.
 const BATCH: u64 = 64 << 10;
@@ -52,7 +52,7 @@ pub fn check_maps<'a>(maps: impl Iterator<Item = &'a PartitionMap> + Clone, sect
 
 impl Volume {
     /// Has the medium encrypt the partition of `map` and `descriptor`, if it asks for that.
-    pub(super) fn open_secure(
+    pub(in crate::volume) fn open_secure(
         &mut self,
         map: &PartitionMap,
         descriptor: &PartitionDescriptor,

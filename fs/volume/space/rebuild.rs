@@ -3,15 +3,17 @@
 //! Working out the free space of a volume that was left open.
 
 use super::bitmap::{Bitmap, IN_MEMORY};
-use super::extent_map::ExtentMap;
-use super::metadata::Metadata;
-use super::partition::Partition;
+use super::metadata;
 use super::pool::Pool;
-use super::{file_set, metadata_space, Volume};
 use crate::env::{self, Vec};
 use crate::format::address::{Address, Block, FileBlock, PartitionRef, Sector};
 use crate::format::bytes::clamp_u32;
 use crate::format::error::{Error, Result, Structure, Tolerate};
+use crate::volume::discover::file_set;
+use crate::volume::extent_map::ExtentMap;
+use crate::volume::partition::metadata::Metadata;
+use crate::volume::partition::Partition;
+use crate::volume::Volume;
 
 /// A count of the blocks in use that starts from nothing, for a volume that was left open.
 pub struct Survey {
@@ -75,7 +77,7 @@ impl Survey {
     pub fn finish(&mut self, volume: &Volume, keep_used: bool) -> Result {
         self.drop_disputed(volume, keep_used)?;
         for (partition, bitmap) in self.pools.iter_mut() {
-            if metadata_space::metadata(volume, *partition).is_ok_and(|m| m.is_duplicated()) {
+            if metadata::metadata(volume, *partition).is_ok_and(|m| m.is_duplicated()) {
                 refresh_mirror(volume, *partition, bitmap)?;
             }
             volume.with_space(|space| {
@@ -106,7 +108,7 @@ impl Survey {
     /// growth leaves them unused, but another system may write its mirror late (UDF 2.2.13).
     fn drop_disputed(&mut self, volume: &Volume, is_damaged: bool) -> Result {
         for (partition, bitmap) in self.pools.iter_mut() {
-            let metadata = metadata_space::metadata(volume, *partition).ok();
+            let metadata = metadata::metadata(volume, *partition).ok();
             let Some((metadata, end)) = metadata.zip(metadata.and_then(Metadata::disputed_from))
             else {
                 continue;
@@ -142,7 +144,7 @@ impl Survey {
 
     /// Only the blocks that the metadata file maps can be free (UDF 2.2.13.2).
     fn add_metadata(&mut self, volume: &Volume, partition: PartitionRef) -> Result {
-        let files = metadata_space::metadata(volume, partition)?.files.read();
+        let files = metadata::metadata(volume, partition)?.files.read();
         let mut bitmap = Bitmap::new(files.blocks, Some(false))?;
         for extent in files.main.extents.all() {
             bitmap.set(
@@ -204,7 +206,7 @@ fn refresh_mirror(volume: &Volume, partition: PartitionRef, bitmap: &mut Bitmap)
             if copy.is_ok() && *main == *mirror {
                 continue;
             }
-            if metadata_space::metadata(volume, partition)?.has_fallen_back() {
+            if metadata::metadata(volume, partition)?.has_fallen_back() {
                 copy.if_recorded()?;
                 let why = "it differs from its mirror and one of them is damaged";
                 return Err(Structure::MetadataFile.damaged(at.block, why));

@@ -5,44 +5,44 @@
 //! The last member describes the logical volume, and in UDF the first does too. The sectors of
 //! each other member follow at a base of their own, so that a sector number names the device.
 
-use super::partition::Physical;
 use super::recognition::recognise;
 use super::sequence::Descriptors;
-use super::{Options, Volume};
 use crate::env::{Boxed, Device, Vec};
 use crate::format::address::Sector;
 use crate::format::error::{Error, Result, Structure};
 use crate::format::partition_map::PartitionMap;
+use crate::volume::partition::Physical;
+use crate::volume::{Options, Volume};
 
 /// A partition's start and a block in it have 32 bits each, and their sum has 33.
 const MEMBER_SHIFT: u32 = 33;
 const MOUNT_LAST: &str = "mount the last volume of the set, and name the others with device=";
 
 /// A member other than the mounted one.
-pub(super) struct Member {
-    pub(super) device: Device,
+pub(in crate::volume) struct Member {
+    pub(in crate::volume) device: Device,
     descriptors: Boxed<Descriptors>,
 }
 
 impl Member {
-    pub(super) fn number(&self) -> u16 {
+    pub(in crate::volume) fn number(&self) -> u16 {
         self.descriptors.primary.volume_sequence.get()
     }
 }
 
 /// The first sector of member `number`.
-pub(super) fn base(number: u16) -> Sector {
+pub(in crate::volume) fn base(number: u16) -> Sector {
     Sector(u64::from(number) << MEMBER_SHIFT)
 }
 
 /// The member that holds `sector`, or 0 for the mounted one.
-pub(super) fn member_of(sector: Sector) -> u16 {
+pub(in crate::volume) fn member_of(sector: Sector) -> u16 {
     (sector.0 >> MEMBER_SHIFT) as u16
 }
 
 impl Descriptors {
     /// The other member that `map` names, or 0. Outside a set the number is often rubbish.
-    pub(super) fn member_for(&self, map: &PartitionMap) -> u16 {
+    pub(in crate::volume) fn member_for(&self, map: &PartitionMap) -> u16 {
         let (number, _) = map.target();
         let size = self.primary.max_volume_sequence.get();
         match size > 1 && number <= size && number != self.primary.volume_sequence.get() {
@@ -57,14 +57,14 @@ impl Descriptors {
     }
 
     /// Whether a later member of the set has superseded this one.
-    pub(super) fn is_early_member(&self) -> bool {
+    pub(in crate::volume) fn is_early_member(&self) -> bool {
         (1..self.primary.max_volume_sequence.get()).contains(&self.primary.volume_sequence.get())
     }
 }
 
 impl Volume {
     /// Takes `devices` as the other members of the set.
-    pub(super) fn add_members(&mut self, mut devices: Vec<Device>) -> Result {
+    pub(in crate::volume) fn add_members(&mut self, mut devices: Vec<Device>) -> Result {
         while let Some(device) = devices.pop() {
             let member = self.check_member(device)?;
             self.medium.members.push(member)?;
@@ -80,7 +80,7 @@ impl Volume {
     }
 
     /// The sectors of the physical or sparable `map`, on whichever member, and that device's size.
-    pub(super) fn locate(&self, map: &PartitionMap) -> Result<(Physical, u64)> {
+    pub(in crate::volume) fn locate(&self, map: &PartitionMap) -> Result<(Physical, u64)> {
         let member = self.descriptors.member_for(map);
         let (descriptors, device) = match (member, map) {
             (0, _) => (&self.descriptors, self.medium.device()),

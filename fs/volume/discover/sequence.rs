@@ -2,7 +2,6 @@
 
 //! Volume descriptor sequences and their prevailing descriptors (3/8.4).
 
-use super::partition::MAX_PARTITIONS;
 use crate::env::{self, Boxed, Device, Vec};
 use crate::format::address::{BlockSize, Sector};
 use crate::format::allocation::ExtentAd;
@@ -13,6 +12,7 @@ use crate::format::integrity::Integrity;
 use crate::format::partition_map::PartitionMap;
 use crate::format::tag::{id, Descriptor, Tag};
 use crate::format::volume::{LogicalVolume, PartitionDescriptor, PrimaryVolume, VolumePointer};
+use crate::volume::partition::MAX_PARTITIONS;
 use core::mem::offset_of;
 
 /// Ends a sequence whose pointers loop. Real ones take fewer than twenty.

@@ -2,15 +2,15 @@
 
 //! Files that belong to the volume and to no directory: VATs and the metadata partition's.
 
-use super::chain::Head;
-use super::extent_map::ExtentMap;
-use super::Volume;
 use crate::env::{self, Boxed, Vec};
 use crate::format::address::Address;
 use crate::format::allocation::AllocationForm;
 use crate::format::bytes::{self, clamp_usize};
 use crate::format::entry::Entry;
 use crate::format::error::Result;
+use crate::volume::chain::Head;
+use crate::volume::extent_map::ExtentMap;
+use crate::volume::Volume;
 
 /// Such a file, with all its extents.
 pub struct SystemFile {

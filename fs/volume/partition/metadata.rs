@@ -3,13 +3,13 @@
 //! The metadata partition: the content of a file, with a mirror (UDF 2.2.10, 2.2.13).
 
 use super::system_file::SystemFile;
-use super::Volume;
 use crate::env::{self, Boxed, Rank, RwLock};
 use crate::format::address::{Address, Block, FileBlock, PartitionRef};
 use crate::format::bytes::clamp_u32;
 use crate::format::entry::file_type;
 use crate::format::error::{Error, Result, Structure};
 use crate::format::partition_map::MetadataMap;
+use crate::volume::Volume;
 use core::sync::atomic::{AtomicBool, Ordering};
 
 /// The metadata file and its mirror. If the first is damaged, `main` is the mirror.
@@ -34,7 +34,7 @@ pub struct Metadata {
 }
 
 impl Metadata {
-    pub(super) fn load(
+    pub(in crate::volume) fn load(
         volume: &Volume,
         host: PartitionRef,
         map: &MetadataMap,
@@ -97,12 +97,12 @@ impl Metadata {
         self.files.read().mirror.is_some()
     }
 
-    pub(super) fn blocks(&self) -> u32 {
+    pub(in crate::volume) fn blocks(&self) -> u32 {
         self.files.read().blocks
     }
 
     /// Where the shorter of the two files ends, if they differ in length.
-    pub(super) fn disputed_from(&self) -> Option<Block> {
+    pub(in crate::volume) fn disputed_from(&self) -> Option<Block> {
         let files = self.files.read();
         let (main, mirror) = (
             files.main.extents.end(),
@@ -111,25 +111,29 @@ impl Metadata {
         (main != mirror).then(|| Block(clamp_u32(main.min(mirror).0)))
     }
 
-    pub(super) fn resolve(&self, block: Block, blocks: u32) -> Result<(Address, u32)> {
+    pub(in crate::volume) fn resolve(&self, block: Block, blocks: u32) -> Result<(Address, u32)> {
         let missing = Structure::MetadataFile.damaged(block, "the block is not in the file");
         locate(&self.files.read().main, block, blocks).ok_or(missing)
     }
 
     /// Where the second copy of `block` is, if there is one.
-    pub(super) fn resolve_mirror(&self, block: Block, blocks: u32) -> Option<(Address, u32)> {
+    pub(in crate::volume) fn resolve_mirror(
+        &self,
+        block: Block,
+        blocks: u32,
+    ) -> Option<(Address, u32)> {
         let files = self.files.read();
         let mirror = files.mirror.as_ref().filter(|_| self.is_duplicated())?;
         locate(mirror, block, blocks)
     }
 
     /// Whether the mirror has had to stand in for a block.
-    pub(super) fn has_fallen_back(&self) -> bool {
+    pub(in crate::volume) fn has_fallen_back(&self) -> bool {
         self.fallback_reported.load(Ordering::Relaxed)
     }
 
     /// True the first time that it is called.
-    pub(super) fn first_fallback(&self) -> bool {
+    pub(in crate::volume) fn first_fallback(&self) -> bool {
         !self.fallback_reported.swap(true, Ordering::Relaxed)
     }
 }

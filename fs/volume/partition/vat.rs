@@ -3,7 +3,6 @@
 //! The virtual partition and its allocation table (UDF 2.2.8, 2.2.11; UDF 1.50, 2.2.10).
 
 use super::system_file::SystemFile;
-use super::Volume;
 use crate::env::{self, Boxed, Device, Rank, RwLock, Vec};
 use crate::format::address::{Address, Block, BlockSize, PartitionRef, Sector};
 use crate::format::bytes::{self, clamp_u32, Le32};
@@ -12,11 +11,12 @@ use crate::format::entry::{file_type, Entry};
 use crate::format::error::{Error, Result, Structure};
 use crate::format::partition_map::{VatHeader, VatTrailer, NO_BLOCK};
 use crate::format::vat_extension::VatExtension;
+use crate::volume::Volume;
 use core::ops::Range;
 use zerocopy::IntoBytes;
 
 /// The largest table: 16 million files and directories.
-pub(super) const MAX_TABLE_BYTES: u64 = 64 << 20;
+pub(in crate::volume) const MAX_TABLE_BYTES: u64 = 64 << 20;
 /// Sectors read at once in the search for the last table.
 const SCAN_BATCH: u64 = 256;
 /// Sectors without content that the search steps over. A drive is slow to fail on each.
@@ -53,7 +53,7 @@ pub struct Vat {
 impl Vat {
     /// Finds the last complete table, back from the last recorded sector (UDF 6.11.2).
     /// An I/O error on the way there is left in `unread`.
-    pub(super) fn load(
+    pub(in crate::volume) fn load(
         volume: &Volume,
         host: PartitionRef,
         unread: &mut Option<Error>,
@@ -91,11 +91,11 @@ impl Vat {
         })
     }
 
-    pub(super) fn blocks(&self) -> u32 {
+    pub(in crate::volume) fn blocks(&self) -> u32 {
         clamp_u32(self.table.read().blocks.len())
     }
 
-    pub(super) fn resolve(&self, block: Block) -> Result<(Address, u32)> {
+    pub(in crate::volume) fn resolve(&self, block: Block) -> Result<(Address, u32)> {
         let table = self.table.read();
         match table.blocks.get(block.0 as usize).map(|entry| entry.get()) {
             None | Some(NO_BLOCK) => Err(Structure::Vat.damaged(block, "the block is not mapped")),
@@ -115,7 +115,7 @@ impl Table {
     }
 
     /// Reads all of that table but its entries. Also returns its file, and where they are in it.
-    pub(super) fn read_frame(
+    pub(in crate::volume) fn read_frame(
         volume: &Volume,
         at: Address,
     ) -> Result<(Self, Boxed<SystemFile>, Range<u64>)> {
@@ -158,7 +158,7 @@ impl Table {
 
 /// Shows `visit` each recorded sector from `last` back to `first`, until it returns `true`.
 /// Returns the first I/O error that it stepped over.
-pub(super) fn scan_back(
+pub(in crate::volume) fn scan_back(
     device: &Device,
     block_size: BlockSize,
     first: Sector,

@@ -8,11 +8,11 @@
 //! where it is. Neither reserves anything: the cursor only steps over them.
 
 use super::bitmap::{Bitmap, Source};
-use super::space_record::Record;
-use super::Volume;
+use super::record::Record;
 use crate::format::address::{Address, Block, PartitionRef};
 use crate::format::bytes::clamp_u32;
 use crate::format::error::{Error, Result};
+use crate::volume::Volume;
 use core::ops::Range;
 
 /// Free runs looked at for a better one before the best so far is taken.
@@ -37,10 +37,10 @@ pub struct Hint {
 
 /// The free space of a partition.
 pub struct Pool {
-    pub(super) partition: PartitionRef,
-    pub(super) bitmap: Bitmap,
-    pub(super) record: Record,
-    pub(super) free: u32,
+    pub(in crate::volume) partition: PartitionRef,
+    pub(in crate::volume) bitmap: Bitmap,
+    pub(in crate::volume) record: Record,
+    pub(in crate::volume) free: u32,
     cursor: Block,
     window: Range<Block>,
     /// Where a long run was last seen. Measuring it for each allocation would be slow.
@@ -48,11 +48,16 @@ pub struct Pool {
     /// The longest run of the last search that found none long enough, unless blocks were freed.
     longest_seen: u32,
     /// Whether a search has found no aligned unit, and no blocks were freed since.
-    pub(super) lacks_units: bool,
+    pub(in crate::volume) lacks_units: bool,
 }
 
 impl Pool {
-    pub(super) fn new(partition: PartitionRef, bitmap: Bitmap, record: Record, free: u32) -> Self {
+    pub(in crate::volume) fn new(
+        partition: PartitionRef,
+        bitmap: Bitmap,
+        record: Record,
+        free: u32,
+    ) -> Self {
         // A bitmap often comes first in its partition. Its own bits need not be read.
         let first = match &record {
             Record::Bitmap { extents, .. } => extents.all().first(),
@@ -73,7 +78,7 @@ impl Pool {
     }
 
     /// Runs `operation` on the bitmap, with the way to read its unread groups.
-    pub(super) fn with_bitmap<T>(
+    pub(in crate::volume) fn with_bitmap<T>(
         &mut self,
         volume: &Volume,
         operation: impl FnOnce(&mut Bitmap, Source<'_>) -> Result<T>,
@@ -85,7 +90,13 @@ impl Pool {
     }
 
     /// Marks `len` blocks from `start` free or used.
-    pub(super) fn set(&mut self, volume: &Volume, start: Block, len: u32, free: bool) -> Result {
+    pub(in crate::volume) fn set(
+        &mut self,
+        volume: &Volume,
+        start: Block,
+        len: u32,
+        free: bool,
+    ) -> Result {
         let changed = self.with_bitmap(volume, |map, source| map.set(start, len, free, source))?;
         if free {
             self.longest_seen = 0;
@@ -99,7 +110,7 @@ impl Pool {
     }
 
     /// The first free run at or after `from`, cut at `longest` blocks.
-    pub(super) fn free_run(
+    pub(in crate::volume) fn free_run(
         &mut self,
         volume: &Volume,
         from: Block,
@@ -109,14 +120,19 @@ impl Pool {
     }
 
     /// How many blocks from `start` are free, up to `longest`.
-    pub(super) fn free_at(&mut self, volume: &Volume, start: Block, longest: u32) -> Result<u32> {
+    pub(in crate::volume) fn free_at(
+        &mut self,
+        volume: &Volume,
+        start: Block,
+        longest: u32,
+    ) -> Result<u32> {
         let limit = start.plus(longest).min(Block(self.bitmap.blocks()));
         let used = self.with_bitmap(volume, |map, source| map.find(start, limit, false, source))?;
         Ok(used.since(start))
     }
 
     /// Takes up to `wanted` consecutive blocks, and at least one.
-    pub(super) fn allocate(
+    pub(in crate::volume) fn allocate(
         &mut self,
         volume: &Volume,
         wanted: u32,
@@ -139,7 +155,7 @@ impl Pool {
     }
 
     /// Like [`Self::allocate`], in the current window for entries and directories.
-    pub(super) fn allocate_clustered(
+    pub(in crate::volume) fn allocate_clustered(
         &mut self,
         volume: &Volume,
         wanted: u32,
@@ -166,7 +182,7 @@ impl Pool {
 
     /// Takes a multiple of `unit` blocks, up to `wanted`, that starts at a multiple of `alignment`.
     /// The search starts at `from`.
-    pub(super) fn allocate_aligned(
+    pub(in crate::volume) fn allocate_aligned(
         &mut self,
         volume: &Volume,
         from: Block,

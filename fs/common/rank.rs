@@ -2,8 +2,6 @@
 
 //! The lock order.
 
-#![forbid(unsafe_code)]
-
 /// The class of a lock. A thread takes locks in this order, and never two of one rank.
 ///
 /// All of them nest inside the VFS's inode, invalidate and folio locks. None is held while user

@@ -6,20 +6,20 @@
 //! Shrinking is recorded at once, since the blocks may then go to a file.
 
 use super::bitmap::Bitmap;
-use super::chain::Allocations;
-use super::extent_map::{Extent, ExtentMap, State};
-use super::metadata::Metadata;
-use super::partition::Partition;
 use super::pool::{Hint, Pool};
-use super::space_record::{bitmap_len, Record};
-use super::system_file::SystemFile;
-use super::Volume;
+use super::record::{bitmap_len, Record};
 use crate::env::{self, Boxed, Vec};
 use crate::format::address::{Address, Block, FileBlock, PartitionRef};
 use crate::format::allocation::{Allocation, AllocationForm, ExtentKind};
 use crate::format::bytes::{clamp_u32, copy_padded};
 use crate::format::error::{Error, Result};
 use crate::format::partition_map::NO_BLOCK;
+use crate::volume::chain::Allocations;
+use crate::volume::extent_map::{Extent, ExtentMap, State};
+use crate::volume::partition::metadata::Metadata;
+use crate::volume::partition::system_file::SystemFile;
+use crate::volume::partition::Partition;
+use crate::volume::Volume;
 
 /// One step of growth is a quarter of the partition, within these bounds.
 const LEAST_STEP_BYTES: u64 = 256 << 10;
@@ -32,7 +32,7 @@ const ENTRY_BYTES: usize = 256;
 
 /// Which free runs of the host the partition may grow into.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Shape {
+pub(in crate::volume) enum Shape {
     /// Whole and aligned allocation units, as UDF 2.2.13.1 asks.
     Units,
     /// Any, once no unit is left. Otherwise a half empty volume could take no new file.
@@ -60,7 +60,7 @@ const SHRINKING: Order = [Step::Files, Step::Bits, Step::BitmapEntry];
 
 /// The free space of a metadata partition.
 pub struct MetadataSpace {
-    pub(super) pool: Pool,
+    pub(in crate::volume) pool: Pool,
     /// The bitmap file. Its extents are kept in the pool's record.
     bitmap_file: Boxed<SystemFile>,
     /// How to write the entries of the three files, if they are out of date.
@@ -76,7 +76,7 @@ pub struct MetadataSpace {
 }
 
 /// The metadata partition `partition`.
-pub(super) fn metadata(volume: &Volume, partition: PartitionRef) -> Result<&Metadata> {
+pub(in crate::volume) fn metadata(volume: &Volume, partition: PartitionRef) -> Result<&Metadata> {
     match volume.partition(partition)? {
         Partition::Metadata(metadata) => Ok(metadata),
         _ => Err(Error::Invalid("not a metadata partition")),
@@ -113,7 +113,11 @@ impl Volume {
 }
 
 impl MetadataSpace {
-    pub(super) fn load(volume: &Volume, partition: PartitionRef, host: &mut Pool) -> Result<Self> {
+    pub(in crate::volume) fn load(
+        volume: &Volume,
+        partition: PartitionRef,
+        host: &mut Pool,
+    ) -> Result<Self> {
         let metadata = metadata(volume, partition)?;
         if metadata.map.bitmap.get() == NO_BLOCK {
             return Err(Error::ReadOnly("its metadata partition has no bitmap file"));
@@ -169,30 +173,30 @@ impl MetadataSpace {
     }
 
     /// By how much it must grow to have `needed` free blocks.
-    pub(super) fn lacks(&self, needed: u64) -> u64 {
+    pub(in crate::volume) fn lacks(&self, needed: u64) -> u64 {
         needed.saturating_sub(self.pool.free.into())
     }
 
     /// The free blocks beyond `needed`.
-    pub(super) fn surplus(&self, needed: u64) -> u64 {
+    pub(in crate::volume) fn surplus(&self, needed: u64) -> u64 {
         u64::from(self.pool.free).saturating_sub(needed)
     }
 
     /// The most blocks of the host that it takes to have `needed` free blocks. Each new one may
     /// be an extent of its own, and an eighth pays for two lists of those and their copies.
-    pub(super) fn cost(&self, needed: u64) -> u64 {
+    pub(in crate::volume) fn cost(&self, needed: u64) -> u64 {
         let growth = self.lacks(needed);
         let lists = self.rewrite_cost.saturating_add(growth.div_ceil(8));
         growth.saturating_mul(self.copies).saturating_add(lists)
     }
 
     /// By how much `blocks` blocks of the host let it grow.
-    pub(super) fn growth_from(&self, blocks: u64) -> u64 {
+    pub(in crate::volume) fn growth_from(&self, blocks: u64) -> u64 {
         blocks.checked_div(self.copies).unwrap_or(0)
     }
 
     /// Frees `len` blocks from `start`.
-    pub(super) fn release(&mut self, volume: &Volume, start: Block, len: u32) -> Result {
+    pub(in crate::volume) fn release(&mut self, volume: &Volume, start: Block, len: u32) -> Result {
         self.released = Some(self.released.unwrap_or(0).saturating_add(len.into()));
         self.pool.set(volume, start, len, true)
     }
@@ -207,7 +211,7 @@ impl MetadataSpace {
     }
 
     /// Adds one run of `shape`, out of at most `budget` blocks of `host`.
-    pub(super) fn grow(
+    pub(in crate::volume) fn grow(
         &mut self,
         volume: &Volume,
         host: &mut Pool,
@@ -261,19 +265,19 @@ impl MetadataSpace {
     }
 
     /// Whether shrinking to `kept` free blocks may do more than the last attempt did.
-    pub(super) fn may_shrink(&self, kept: u64) -> bool {
+    pub(in crate::volume) fn may_shrink(&self, kept: u64) -> bool {
         self.surplus(kept) > 0 && (self.released != Some(0) || kept < self.last_kept)
     }
 
     /// How many spare blocks to keep, if so many have come free that it should shrink.
-    pub(super) fn shrink_due(&self, volume: &Volume, host: &Pool) -> Option<u64> {
+    pub(in crate::volume) fn shrink_due(&self, volume: &Volume, host: &Pool) -> Option<u64> {
         let step = self.step(volume, host);
         (self.released? > step && self.surplus(step) > step).then_some(step)
     }
 
     /// Gives the host the units that are wholly free, from the end on, until `kept` free blocks
     /// are left. Each may leave a hole, whose descriptors come out of `budget` blocks.
-    pub(super) fn shrink(
+    pub(in crate::volume) fn shrink(
         &mut self,
         volume: &Volume,
         host: &mut Pool,
@@ -327,7 +331,12 @@ impl MetadataSpace {
     /// Takes back what a power cut has left in only one of the metadata file and its mirror.
     /// The pool must already end where the shorter of the two does. `is_damaged` says that it
     /// may not know every block that is in use.
-    pub(super) fn realign(&mut self, volume: &Volume, host: &mut Pool, is_damaged: bool) -> Result {
+    pub(in crate::volume) fn realign(
+        &mut self,
+        volume: &Volume,
+        host: &mut Pool,
+        is_damaged: bool,
+    ) -> Result {
         let files = metadata(volume, self.pool.partition)?.files.read();
         let mut disputed = ExtentMap::default();
         let mut only_in_main = ExtentMap::default();
@@ -400,7 +409,7 @@ impl MetadataSpace {
     }
 
     /// Shows `visit` the blocks of the host that the three files take.
-    pub(super) fn own_blocks(
+    pub(in crate::volume) fn own_blocks(
         &self,
         volume: &Volume,
         visit: &mut dyn FnMut(Address, u32) -> Result,
@@ -425,7 +434,7 @@ impl MetadataSpace {
     }
 
     /// Records the partition's size, durably.
-    pub(super) fn write_entries(&mut self, volume: &Volume, host: &mut Pool) -> Result {
+    pub(in crate::volume) fn write_entries(&mut self, volume: &Volume, host: &mut Pool) -> Result {
         let Some(order) = self.pending else {
             return Ok(());
         };

@@ -6,12 +6,12 @@
 //! and never flushes a drive's cache. So such a disc is read and written with commands.
 
 use super::{Drive, Method, Outcome, Profile, Sense, Session, Status, Track, SECTOR_LEN};
+use crate::device::BlockDevice;
 use crate::env::{self, Boxed, Mutex, Rank, Vec};
 use crate::format::address::DeviceOffset;
 use crate::format::bytes::{self, clamp_u32};
 use crate::format::error::{Error, IoError, Result};
 use crate::format::tag::{id, Tag};
-use crate::volume::device::BlockDevice;
 use core::fmt;
 use core::sync::atomic::{AtomicBool, Ordering};
 use zerocopy::IntoBytes;

@@ -2,16 +2,24 @@
 
 //! Partitions. Each has one job: to map a run of its blocks to a run of sectors.
 
-use super::metadata::Metadata;
-use super::sparable::Sparable;
-use super::vat::Vat;
-use super::{set, Options, Volume};
+pub mod keys;
+pub mod metadata;
+pub mod secure;
+pub mod sparable;
+pub mod system_file;
+pub mod vat;
+
+use super::discover::set;
+use super::{Options, Volume};
 use crate::env::{self, Boxed};
 use crate::format::address::{Address, Block, PartitionRef, Sector};
 use crate::format::entity::names;
 use crate::format::error::{Error, Result, Structure};
 use crate::format::partition_map::PartitionMap;
 use crate::format::volume::{access, PartitionDescriptor};
+use metadata::Metadata;
+use sparable::Sparable;
+use vat::Vat;
 
 /// The most partitions, and the most maps, of one volume.
 pub const MAX_PARTITIONS: usize = 64;

@@ -2,10 +2,12 @@
 
 //! What the core needs from a block device.
 
-use crate::drive::Disc;
+pub mod mmc;
+
 use crate::format::address::DeviceOffset;
 use crate::format::error::Result;
 use core::fmt;
+use mmc::Disc;
 
 /// A cached, byte-addressed view of a block device or an image.
 pub trait BlockDevice: Send + Sync {

@@ -2,8 +2,7 @@
 
 //! The sparable partition: packets that a table may redirect (UDF 2.2.9, 2.2.12).
 
-use super::partition::{Physical, Run};
-use super::Volume;
+use super::{Physical, Run};
 use crate::env::{Rank, RwLock, Vec};
 use crate::format::address::{Block, Sector};
 use crate::format::bytes;
@@ -11,6 +10,7 @@ use crate::format::entity::names;
 use crate::format::error::{Error, Result, Structure};
 use crate::format::partition_map::{SparableMap, Spare, SparingTable};
 use crate::format::tag::Descriptor;
+use crate::volume::Volume;
 
 /// The content of a sparing table.
 pub struct Table {
@@ -32,7 +32,7 @@ pub struct Sparable {
 
 impl Sparable {
     /// Takes the newest sound table. The I/O error of another copy is left in `unread`.
-    pub(super) fn load(
+    pub(in crate::volume) fn load(
         volume: &Volume,
         physical: Physical,
         map: &SparableMap,
@@ -80,7 +80,7 @@ impl Sparable {
         self.map.packet_len.get().into()
     }
 
-    pub(super) fn map(&self, block: Block, blocks: u32) -> Result<Run> {
+    pub(in crate::volume) fn map(&self, block: Block, blocks: u32) -> Result<Run> {
         let run = self.physical.map(block, blocks)?;
         let table = self.table.read();
         let end = |spare: &Spare| Block(spare.original.get()).plus(self.packet_len());

@@ -2,12 +2,12 @@
 
 //! The file set descriptor sequence (4/8.3.1).
 
-use super::Volume;
 use crate::format::address::Address;
 use crate::format::allocation::LongAd;
 use crate::format::error::{Error, Result, Structure, Tolerate};
 use crate::format::file_set::FileSet;
 use crate::format::tag::{id, Descriptor, Tag};
+use crate::volume::Volume;
 
 /// Ends a sequence whose extents loop.
 const MAX_DESCRIPTORS: usize = 4096;
@@ -66,7 +66,7 @@ pub fn walk(
 
 impl Volume {
     /// Chooses file set `wanted`, or the one with the highest number (UDF 2.3.2).
-    pub(super) fn find_file_set(&mut self, wanted: Option<u32>) -> Result {
+    pub(in crate::volume) fn find_file_set(&mut self, wanted: Option<u32>) -> Result {
         let mut best: Option<((u32, u32), Hierarchy)> = None;
         let mut first_number = None;
         let mut is_only = true;
