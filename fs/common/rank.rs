@@ -11,23 +11,23 @@ pub enum Rank {
     /// One commit at a time.
     Commit,
     /// Shared by a change to several nodes; exclusive while a commit takes its snapshot.
-    Gate,
+    Txn,
     /// The keys, MACs and security streams of one protected file.
-    Guard,
+    Protection,
     /// The streams and attribute files of all files.
     Streams,
     /// The record of names that moved between directories since the last commit.
-    Moves,
+    RenameOrder,
     /// One file or directory.
     Node,
     /// The set of changed nodes.
-    Changes,
+    Dirty,
     /// Free space.
-    Space,
+    Allocator,
     /// The integrity descriptor and the label.
     Integrity,
     /// The map of a virtual or metadata partition.
-    Overlay,
+    PartitionMap,
     /// The sparing table and the state of the drive.
     Medium,
     /// A lock under which no other is taken.

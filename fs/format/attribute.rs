@@ -163,7 +163,7 @@ impl DeviceSpace {
         let mut this = Self::default();
         this.space.implementation_offset = AttributeSpace::ABSENT.into();
         this.space.application_offset = AttributeSpace::ABSENT.into();
-        stamp.seal(this.space.as_mut_bytes(), id::ATTRIBUTE_HEADER, 0)?;
+        stamp.write_tag(this.space.as_mut_bytes(), id::ATTRIBUTE_HEADER, 0)?;
         this.device = DeviceSpecification {
             header: AttributeHeader::new(attribute_type::DEVICE, LEN),
             implementation_use_len: (EntityId::SIZE as u32).into(),

@@ -14,7 +14,8 @@ static TABLES: [[u16; 256]; 16] = {
     let mut tables = [[0; 256]; 16];
     let mut byte = 0;
     while byte < 256 {
-        let (mut crc, mut bit) = ((byte as u16) << 8, 0);
+        let mut crc = (byte as u16) << 8;
+        let mut bit = 0;
         while bit < 128 {
             crc = (crc << 1) ^ ((crc >> 15) * POLYNOMIAL);
             tables[bit / 8][byte] = crc;

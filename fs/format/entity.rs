@@ -36,10 +36,12 @@ pub struct Revision(pub u16);
 
 #[allow(missing_docs)]
 impl Revision {
+    #[allow(dead_code, reason = "for the tools")]
     pub const V1_02: Self = Self(0x0102);
     pub const V1_50: Self = Self(0x0150);
     pub const V2_00: Self = Self(0x0200);
     pub const V2_01: Self = Self(0x0201);
+    #[allow(dead_code, reason = "for the tools")]
     pub const V2_50: Self = Self(0x0250);
     pub const V2_60: Self = Self(0x0260);
 }
@@ -85,6 +87,7 @@ impl EntityId {
     }
 
     /// The UDF domain with the write-protect `flags`: 1 is hard, 2 is soft.
+    #[allow(dead_code, reason = "for the tools")]
     pub fn domain(revision: Revision, flags: u8) -> Self {
         let [low, high] = revision.0.to_le_bytes();
         Self::new(names::DOMAIN, &[low, high, flags])

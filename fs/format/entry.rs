@@ -25,13 +25,13 @@ pub mod file_type {
     pub const ATTRIBUTES: u8 = 8;
     pub const FIFO: u8 = 9;
     pub const SOCKET: u8 = 10;
-    pub const TERMINAL: u8 = 11;
     pub const SYMLINK: u8 = 12;
     pub const STREAM_DIRECTORY: u8 = 13;
     pub const VAT: u8 = 248;
     pub const REAL_TIME: u8 = 249;
     pub const METADATA: u8 = 250;
     pub const METADATA_MIRROR: u8 = 251;
+    #[allow(dead_code, reason = "for the tools")]
     pub const METADATA_BITMAP: u8 = 252;
 }
 
@@ -41,7 +41,6 @@ pub mod icb_flag {
     pub const FORM: u16 = 7;
     pub const SORTED: u16 = 1 << 3;
     pub const NON_RELOCATABLE: u16 = 1 << 4;
-    pub const ARCHIVE: u16 = 1 << 5;
     pub const SETUID: u16 = 1 << 6;
     pub const SETGID: u16 = 1 << 7;
     pub const STICKY: u16 = 1 << 8;
@@ -218,9 +217,11 @@ impl Entry {
             _ => return Err(damaged("the block holds another kind of descriptor")),
         }
         let too_long = |_| damaged("its attributes and descriptors pass the end of the block");
-        let (start, len) = (entry.fixed_len(), entry.attributes_len.get() as usize);
+        let start = entry.fixed_len();
+        let len = entry.attributes_len.get() as usize;
         let attributes = bytes::slice(block, start, len).map_err(too_long)?;
-        let (start, len) = (start.saturating_add(len), entry.descriptors_len.get());
+        let start = start.saturating_add(len);
+        let len = entry.descriptors_len.get();
         let descriptors = bytes::slice(block, start, len as usize).map_err(too_long)?;
         if entry.icb.flags.get() & icb_flag::FORM > AllocationForm::Embedded as u16 {
             return Err(damaged("unknown type of allocation descriptor"));
@@ -266,7 +267,7 @@ impl Entry {
         let start = start.saturating_add(attributes.len());
         bytes::store(out, start, descriptors)?;
         let all = bytes::slice_mut(out, 0, start.saturating_add(descriptors.len()))?;
-        stamp.seal(all, entry.tag.id.get(), location)
+        stamp.write_tag(all, entry.tag.id.get(), location)
     }
 
     /// Whether what its extents leave of its size is a hole, as Linux's C driver takes it to be.
@@ -284,17 +285,19 @@ impl Entry {
 
     /// Chooses which kind of entry is recorded.
     pub fn set_extended(&mut self, extended: bool) {
-        self.tag.id = match extended {
-            true => id::EXTENDED_FILE_ENTRY.into(),
-            false => id::FILE_ENTRY.into(),
+        self.tag.id = if extended {
+            id::EXTENDED_FILE_ENTRY.into()
+        } else {
+            id::FILE_ENTRY.into()
         };
     }
 
     /// The recorded length of the fixed part.
     pub fn fixed_len(&self) -> usize {
-        match self.is_extended() {
-            true => Self::SIZE,
-            false => Self::PLAIN_SIZE,
+        if self.is_extended() {
+            Self::SIZE
+        } else {
+            Self::PLAIN_SIZE
         }
     }
 

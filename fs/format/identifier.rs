@@ -73,7 +73,7 @@ impl Identifier {
             bytes::store(out, Self::SIZE, &EntityId::ours())?;
         }
         bytes::store(out, fid.name_offset(), name)?;
-        stamp.seal(out, id::FILE_IDENTIFIER, location)
+        stamp.write_tag(out, id::FILE_IDENTIFIER, location)
     }
 
     /// Whether any of `characteristics` is set.

@@ -36,7 +36,7 @@ recorded! {
     }
 
     /// What a volume holds and which revisions can use it. A VAT repeats it (UDF 2.2.11).
-    pub struct Census [14] {
+    pub struct FileCounts [14] {
         files: Le32,
         directories: Le32,
         min_read: Le16,
@@ -47,7 +47,7 @@ recorded! {
     /// The start of the implementation use (UDF 2.2.6.4).
     pub struct Summary [46] {
         implementation: EntityId,
-        census: Census,
+        file_counts: FileCounts,
     }
 }
 

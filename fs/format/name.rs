@@ -81,6 +81,7 @@ recorded! {
 
 impl CharSpec {
     /// The only one that UDF allows (UDF 2.1.2).
+    #[allow(dead_code, reason = "for the tools")]
     pub fn osta() -> Self {
         let mut spec = Self::default();
         bytes::copy_padded(&mut spec.information, b"OSTA Compressed Unicode");
@@ -182,7 +183,8 @@ fn append_legal(
     charset: &dyn Charset,
     limit: usize,
 ) -> bool {
-    let (mut exact, mut in_run) = (true, false);
+    let mut exact = true;
+    let mut in_run = false;
     for character in characters {
         let mut buffer = [0; MAX_CHARACTER_LEN];
         let legal = character

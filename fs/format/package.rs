@@ -71,12 +71,17 @@ recorded! {
 
 #[allow(missing_docs)]
 impl PackageTag {
+    #[allow(dead_code, reason = "for the tools")]
     pub const MAIN: u16 = 1;
+    #[allow(dead_code, reason = "for the tools")]
     pub const SUB: u16 = 2;
+    #[allow(dead_code, reason = "for the tools")]
     pub const TRAILER: u16 = 3;
+    #[allow(dead_code, reason = "for the tools")]
     const VERSION: u16 = 0x0101;
 
     /// The tag of a header of kind `id` that goes on with `rest`.
+    #[allow(dead_code, reason = "for the tools")]
     pub fn of(id: u16, rest: &[u8]) -> Self {
         Self {
             crc: crc_itu_t(0, rest).into(),
@@ -91,13 +96,18 @@ impl PackageTag {
 /// Flags (S 6.4.3.15).
 #[allow(missing_docs)]
 impl MainHeader {
+    #[allow(dead_code, reason = "for the tools")]
     pub const SECURE: u32 = 1 << 1;
+    #[allow(dead_code, reason = "for the tools")]
     pub const INTEGRITY: u32 = 1 << 3;
+    #[allow(dead_code, reason = "for the tools")]
     pub const LOGGING: u32 = 1 << 4;
+    #[allow(dead_code, reason = "for the tools")]
     pub const HAS_STREAMS: u32 = 1 << 9;
 }
 
 impl SubHeader {
     /// The flag of a system stream.
+    #[allow(dead_code, reason = "for the tools")]
     pub const SYSTEM: u32 = 1;
 }

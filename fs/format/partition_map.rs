@@ -7,7 +7,7 @@ use super::bytes::{self, recorded, Le16, Le32, Le64};
 use super::entity::{names, EntityId};
 use super::entry::Entry;
 use super::error::{Error, Result, Structure};
-use super::integrity::Census;
+use super::integrity::FileCounts;
 use super::tag::{descriptors, Tag};
 
 recorded! {
@@ -78,7 +78,7 @@ recorded! {
         implementation_use_len: Le16,
         label: [u8; 128],
         previous: Le32,
-        census: Census,
+        file_counts: FileCounts,
         reserved: [u8; 2],
     }
 

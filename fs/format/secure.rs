@@ -15,8 +15,6 @@ use zerocopy::IntoBytes;
 
 /// The revision of Secure UDF, as a domain's suffix has it (S 3.1.3).
 pub const SECURE_REVISION: u16 = 0x0100;
-/// The domain flag of a volume that holds Secure UDF structures.
-pub const DOMAIN_FLAG: u8 = 1 << 2;
 
 /// The names of the system streams.
 #[allow(missing_docs)]
@@ -235,9 +233,10 @@ impl Algorithm {
 
 impl EntityId {
     /// The Secure UDF domain with the write-protect `flags` (S 3.1).
+    #[allow(dead_code, reason = "for the tools")]
     pub fn secure_domain(revision: Revision, flags: u8) -> Self {
-        let ([low, high], [minor, major]) =
-            (revision.0.to_le_bytes(), SECURE_REVISION.to_le_bytes());
+        let [low, high] = revision.0.to_le_bytes();
+        let [minor, major] = SECURE_REVISION.to_le_bytes();
         let suffix = [low, high, flags | DOMAIN_FLAG, minor, major];
         Self::new(names::SECURE_DOMAIN, &suffix)
     }
@@ -304,9 +303,10 @@ pub fn with_requirement(space: &[u8], functions: u32, stamp: Stamp) -> Result<Ve
             }
         }
         let is_present = out.len() > start;
-        Ok::<_, Error>(match is_present {
-            true => clamp_u32(start),
-            false => AttributeSpace::ABSENT,
+        Ok::<_, Error>(if is_present {
+            clamp_u32(start)
+        } else {
+            AttributeSpace::ABSENT
         })
     };
     let ours = (functions != 0).then_some(requirement.as_bytes());
@@ -320,7 +320,7 @@ pub fn with_requirement(space: &[u8], functions: u32, stamp: Stamp) -> Result<Ve
     if out.len() == AttributeSpace::SIZE {
         return Ok(Vec::new());
     }
-    stamp.seal(header.as_mut_bytes(), id::ATTRIBUTE_HEADER, 0)?;
+    stamp.write_tag(header.as_mut_bytes(), id::ATTRIBUTE_HEADER, 0)?;
     bytes::store(&mut out, 0, &header)?;
     Ok(out)
 }

@@ -110,7 +110,7 @@ pub struct Stamp {
 
 impl Stamp {
     /// Writes the tag of the descriptor that fills `bytes` exactly (UDF 2.2.1.2).
-    pub fn seal(self, bytes: &mut [u8], id: u16, location: u32) -> Result {
+    pub fn write_tag(self, bytes: &mut [u8], id: u16, location: u32) -> Result {
         let len = u16::try_from(bytes.len().saturating_sub(Tag::SIZE)).unwrap_or(u16::MAX);
         let tag = Tag {
             id: id.into(),
@@ -146,7 +146,7 @@ pub trait Descriptor: Sized + FromBytes + IntoBytes + Immutable {
         bytes::copy_padded(out, self.as_bytes());
         bytes::store(out, size_of::<Self>(), tail)?;
         let len = size_of::<Self>().saturating_add(tail.len());
-        stamp.seal(bytes::slice_mut(out, 0, len)?, Self::ID, location)
+        stamp.write_tag(bytes::slice_mut(out, 0, len)?, Self::ID, location)
     }
 }
 

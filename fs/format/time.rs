@@ -55,13 +55,12 @@ impl Civil {
     pub fn from_seconds(seconds: i64) -> Self {
         let seconds = seconds.clamp(Timestamp::MIN_SECONDS, Timestamp::MAX_SECONDS);
         let seconds = (seconds + i64::from(EPOCH_DAY) * 86_400) as u64;
-        let (days, of_day) = ((seconds / 86_400) as u32, (seconds % 86_400) as u32);
+        let days = (seconds / 86_400) as u32;
+        let of_day = (seconds % 86_400) as u32;
         // A century, and then four years, each end with their extra day.
         let quarters = days * 4 + 3;
-        let (century, of_century) = (
-            quarters / DAYS_IN_400_YEARS,
-            (quarters % DAYS_IN_400_YEARS) | 3,
-        );
+        let century = quarters / DAYS_IN_400_YEARS;
+        let of_century = (quarters % DAYS_IN_400_YEARS) | 3;
         let year = century * 100 + of_century / DAYS_IN_4_YEARS;
         let day_of_year = of_century % DAYS_IN_4_YEARS / 4;
         let month = (5 * day_of_year + 2) / 153;

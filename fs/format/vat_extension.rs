@@ -8,7 +8,7 @@ use super::bytes::{self, recorded, Le16, Le32, Le64};
 use super::entity::{EntityId, Revision};
 use super::entry::Entry;
 use super::error::Result;
-use super::integrity::Census;
+use super::integrity::FileCounts;
 use super::partition_map::VatHeader;
 use super::tag::{id, Stamp};
 use zerocopy::IntoBytes;
@@ -49,13 +49,13 @@ impl VatExtension {
             application_offset: (Self::SIZE as u32).into(),
             ..AttributeSpace::default()
         };
-        stamp.seal(space.as_mut_bytes(), id::ATTRIBUTE_HEADER, 0)?;
+        stamp.write_tag(space.as_mut_bytes(), id::ATTRIBUTE_HEADER, 0)?;
         let extension = VolumeExtension {
             attribute,
             checksum: attribute.checksum().into(),
             verification: entry.unique_id,
-            files: header.census.files,
-            directories: header.census.directories,
+            files: header.file_counts.files,
+            directories: header.file_counts.directories,
             label: header.label,
             padding: [0; 2],
         };
@@ -75,7 +75,7 @@ impl VatExtension {
         let revision = Revision::V1_50.0.into();
         Some(VatHeader {
             label: found.label,
-            census: Census {
+            file_counts: FileCounts {
                 files: found.files,
                 directories: found.directories,
                 min_read: revision,

@@ -202,7 +202,9 @@ impl Iso {
         }
         let is_directory = head.has(RecordHead::DIRECTORY);
         let mut block = is_directory.then(|| head.data_block());
-        let (mut kind, mut relocated, mut fits) = (Kind::Regular, false, true);
+        let mut kind = Kind::Regular;
+        let mut relocated = false;
+        let mut fits = true;
         name.truncate(0);
         let walked = self.rock_ridge(record, |entry| {
             match entry {

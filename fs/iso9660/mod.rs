@@ -161,17 +161,19 @@ impl Iso {
         let descriptor = &described.descriptor;
         self.block_size = described.block_size()?;
         self.blocks = descriptor.blocks.get();
-        self.mappable_blocks = match self.block_size.get() < self.device.sector_size() {
-            true => 0,
-            false => self.block_size.blocks_in(self.device.size()),
+        self.mappable_blocks = if self.block_size.get() < self.device.sector_size() {
+            0
+        } else {
+            self.block_size.blocks_in(self.device.size())
         };
         self.root = self.offset_of(descriptor.root.data_block());
         let path_table = self.offset_of(descriptor.path_table.get());
         self.path_table = path_table..path_table.plus(descriptor.path_table_size.get());
         self.joliet = descriptor.is_joliet();
-        self.map = self.options.map.unwrap_or(match descriptor.is_enhanced() {
-            true => NameMap::Off,
-            false => NameMap::Normal,
+        self.map = self.options.map.unwrap_or(if descriptor.is_enhanced() {
+            NameMap::Off
+        } else {
+            NameMap::Normal
         });
         let relaxed = self.options.check.map(|check| check == Check::Relaxed);
         self.relaxed = relaxed.unwrap_or(self.joliet);
@@ -181,9 +183,10 @@ impl Iso {
         if !root.is_self() {
             return Err(self.damaged(Structure::IsoRecord, self.root, WHY));
         }
-        self.rock_ridge_skip = match self.options.norock || self.joliet {
-            true => None,
-            false => self.detect_rock_ridge(&root)?,
+        self.rock_ridge_skip = if self.options.norock || self.joliet {
+            None
+        } else {
+            self.detect_rock_ridge(&root)?
         };
         self.node(self.root.0).map(drop)
     }

@@ -33,15 +33,17 @@ fn has_separator(name: &[u8]) -> bool {
 
 impl Iso {
     /// Whether a look-up ignores the case of ASCII letters.
+    #[allow(dead_code, reason = "for the tests")]
     pub fn case_insensitive(&self) -> bool {
         self.relaxed
     }
 
     /// Runs `with` on the folded form of `name`, without a copy if nothing is folded.
     pub(super) fn with_folded<T>(&self, name: &[u8], with: impl FnOnce(&[u8]) -> T) -> Result<T> {
-        match self.joliet || self.relaxed {
-            true => self.fold(name).map(|folded| with(&folded)),
-            false => Ok(with(name)),
+        if self.joliet || self.relaxed {
+            self.fold(name).map(|folded| with(&folded))
+        } else {
+            Ok(with(name))
         }
     }
 

@@ -117,17 +117,21 @@ impl Iso {
 
     /// Opens the file whose inode is `record`.
     fn node_of(&self, record: &Record<'_>) -> Result<Node> {
-        let (at, head, is_directory) = (record.at, &record.head, record.is_self());
-        let (mut sections, mut last) = (Sections::default(), *head);
+        let at = record.at;
+        let head = &record.head;
+        let is_directory = record.is_self();
+        let mut sections = Sections::default();
+        let mut last = *head;
         if !is_directory {
             sections.push(self, record)?;
             if head.has(RecordHead::CONTINUED) {
                 last = self.add_later_sections(record, &mut sections)?;
             }
         }
-        let size = match is_directory {
-            true => head.data_length.get().into(),
-            false => sections.len(),
+        let size = if is_directory {
+            head.data_length.get().into()
+        } else {
+            sections.len()
         };
         let (mut stat, encoding) = self.describe(record, &last, size)?;
         let body = match (stat.kind, encoding) {
@@ -207,9 +211,10 @@ impl Iso {
         dates: &mut Dates,
     ) -> Result<Stat> {
         let time = dates.time(first.recorded).unwrap_or_default();
-        let kind = match first.has(RecordHead::DIRECTORY) {
-            true => Kind::Directory,
-            false => Kind::Regular,
+        let kind = if first.has(RecordHead::DIRECTORY) {
+            Kind::Directory
+        } else {
+            Kind::Regular
         };
         let mut stat = Stat {
             kind,

@@ -84,7 +84,7 @@ impl Iso {
     ) -> Result<(DeviceOffset, u16)> {
         let mut at = self.path_table.start;
         for number in 1..u32::MAX {
-            env::checkpoint()?;
+            env::check_killed()?;
             let mut record = PathRecord::default();
             self.device.read(at, record.as_mut_bytes())?;
             let extent = self.offset_of(record.extent.get());

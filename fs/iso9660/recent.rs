@@ -113,7 +113,8 @@ impl Recent {
         if listing.directory != directory {
             return None;
         }
-        let (wanted, mut digests) = (digest(name), listing.digests.iter());
+        let wanted = digest(name);
+        let mut digests = listing.digests.iter();
         loop {
             digests.find(|&&digest| digest == wanted)?;
             let index = listing

@@ -80,7 +80,8 @@ impl<'a, W: AsMut<[u8]>> Records<'a, W> {
     /// The next record, which must follow within one sector. If it does not, the fault is `why`.
     #[inline(always)]
     pub fn expect(&mut self, why: &'static str) -> Result<Record<'_>> {
-        let (iso, at) = (self.iso, self.at);
+        let iso = self.iso;
+        let at = self.at;
         self.end = at.plus(SECTOR);
         let missing = || iso.damaged(Structure::IsoRecord, at, why);
         self.next()?.ok_or_else(missing)
@@ -95,7 +96,9 @@ impl<'a, W: AsMut<[u8]>> Records<'a, W> {
         if self.at >= self.end {
             return Ok(None);
         }
-        let (iso, at, start) = (self.iso, self.at, self.ahead.start);
+        let iso = self.iso;
+        let at = self.at;
+        let start = self.ahead.start;
         let damaged = |why| iso.damaged(Structure::IsoRecord, at, why);
         self.at = at.plus(length);
         self.ahead.start = start.saturating_add(length.into());
@@ -141,8 +144,9 @@ impl<'a, W: AsMut<[u8]>> Records<'a, W> {
         if self.ahead.len() >= len.into() {
             return Ok(());
         }
-        env::checkpoint()?;
-        let (device, window) = (&self.iso.device, self.window.as_mut());
+        env::check_killed()?;
+        let device = &self.iso.device;
+        let window = self.window.as_mut();
         let in_sector = SECTOR.saturating_sub(self.at.0 % SECTOR);
         let available = clamp_usize(device.size().saturating_sub(self.at.0).min(in_sector));
         let wanted = available.min(window.len()).max(len.into());

@@ -34,7 +34,8 @@ struct Section {
 impl Section {
     /// Where the section's byte `within` is, and how many bytes follow it there.
     fn run(&self, within: u64) -> (DeviceOffset, u64) {
-        let (left, unit) = (u64::from(self.len).saturating_sub(within), self.unit);
+        let left = u64::from(self.len).saturating_sub(within);
+        let unit = self.unit;
         // A section is shorter than 4 GiB, and 32-bit division needs no library.
         let within = within as u32;
         let Some((units, in_unit)) = within.checked_div(unit).zip(within.checked_rem(unit)) else {
@@ -68,10 +69,12 @@ impl Sections {
     /// Appends the section that `record` describes.
     #[inline(always)]
     pub fn push(&mut self, iso: &Iso, record: &Record<'_>) -> Result {
-        let (head, size) = (&record.head, iso.block_size);
-        let len = match iso.options.cruft {
-            true => head.data_length.get() & 0xff_ffff,
-            false => head.data_length.get(),
+        let head = &record.head;
+        let size = iso.block_size;
+        let len = if iso.options.cruft {
+            head.data_length.get() & 0xff_ffff
+        } else {
+            head.data_length.get()
         };
         if len == 0 {
             return Ok(());
@@ -85,10 +88,11 @@ impl Sections {
         let interleaved = unit != 0 && stride != unit;
         let section = Section {
             offset: self.len(),
-            at: match interleaved && head.attribute_blocks != 0 {
+            at: if interleaved && head.attribute_blocks != 0 {
                 // The extended attribute record takes the first file unit (6.4.3.4).
-                true => iso.offset_of(head.extent.get()).plus(stride),
-                false => iso.offset_of(head.data_block()),
+                iso.offset_of(head.extent.get()).plus(stride)
+            } else {
+                iso.offset_of(head.data_block())
             },
             len,
             unit: if interleaved { unit } else { 0 },
@@ -126,6 +130,7 @@ impl Sections {
 
 impl Node {
     /// Whether only [`Iso::read`] can produce the content. That holds for all of it or none.
+    #[allow(dead_code, reason = "for the tests")]
     pub fn is_encoded(&self) -> bool {
         !matches!(&self.body, Body::Plain(sections) if !sections.unmappable)
     }

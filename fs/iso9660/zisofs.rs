@@ -82,13 +82,14 @@ impl Zisofs {
     /// The block that holds byte `offset`, which lies inside the file.
     fn inflate(&self, iso: &Iso, raw: &Sections, offset: u32) -> Result<Inflated> {
         let damaged = |why| iso.damaged(Structure::Zisofs, self.record, why);
-        env::checkpoint()?;
+        env::check_killed()?;
         let mut header = Header::default();
         raw.read(iso, 0, header.as_mut_bytes())?;
         if header.magic != MAGIC || !(15..=17).contains(&header.block_bits) {
             return Err(damaged("the header is wrong"));
         }
-        let (index, block_len) = (offset >> header.block_bits, 1u32 << header.block_bits);
+        let index = offset >> header.block_bits;
+        let block_len = 1u32 << header.block_bits;
         let start = index << header.block_bits;
 
         let mut bounds = [Le32::default(); 2];

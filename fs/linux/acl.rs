@@ -46,7 +46,8 @@ impl Acl {
             acl => acl?,
         };
         if kind == bindings::ACL_TYPE_ACCESS && !acl.0.is_null() {
-            let (flags, mode) = (bindings::GFP_KERNEL, inode.mode());
+            let flags = bindings::GFP_KERNEL;
+            let mode = inode.mode();
             // SAFETY: The ACL is valid. The reference is replaced by another, or by null.
             to_result(unsafe { bindings::__posix_acl_chmod(&mut acl.0, flags, mode) })?;
         }
@@ -87,7 +88,8 @@ pub(super) struct Inherited {
 impl Inherited {
     /// Works out the ACLs and the `mode` that a new file gets in `directory`.
     pub(super) fn new<T: Driver>(directory: &Inode<T>, mode: &mut u16) -> Result<Self> {
-        let (mut access, mut default) = (null_mut(), null_mut());
+        let mut access = null_mut();
+        let mut default = null_mut();
         // SAFETY: The directory is alive, and the others are valid for writing.
         to_result(unsafe {
             bindings::posix_acl_create(directory.as_raw(), mode, &mut default, &mut access)
@@ -137,16 +139,18 @@ pub(super) fn forget<T: FileSystem>(inode: &Inode<T>) {
 /// Records the ACL of `kind`, which goes with `mode`, or removes it.
 fn record<T: Driver>(inode: &Inode<T>, kind: u32, value: Option<&[u8]>, mode: u16) -> Result {
     let mode = (kind == bindings::ACL_TYPE_ACCESS).then_some(mode & 0o7777);
-    match T::may_guard(inode.super_block()) {
-        true => T::set_acl(inode, value, mode),
-        false => T::set_xattr(inode, name(kind), value, Expect::Either),
+    if T::may_guard(inode.super_block()) {
+        T::set_acl(inode, value, mode)
+    } else {
+        T::set_xattr(inode, name(kind), value, Expect::Either)
     }
 }
 
 fn recorded<T: Driver>(inode: &Inode<T>, kind: u32) -> Result<crate::env::Vec<u8>> {
-    match T::may_guard(inode.super_block()) {
-        true => T::get_acl(inode, kind != bindings::ACL_TYPE_ACCESS),
-        false => T::get_xattr(inode, name(kind)),
+    if T::may_guard(inode.super_block()) {
+        T::get_acl(inode, kind != bindings::ACL_TYPE_ACCESS)
+    } else {
+        T::get_xattr(inode, name(kind))
     }
 }
 
@@ -232,7 +236,8 @@ pub(super) unsafe extern "C" fn set<T: Driver>(
     let mut acl = acl.cast::<bindings::posix_acl>();
     // SAFETY: The VFS holds the inode's lock and a reference to the ACL, if there is one.
     let mut change = || unsafe {
-        let (inode, kind) = (Locked::<T>::from_raw((*dentry).d_inode), kind as u32);
+        let inode = Locked::<T>::from_raw((*dentry).d_inode);
+        let kind = kind as u32;
         let mut mode = inode.mode();
         let sets_mode = kind == bindings::ACL_TYPE_ACCESS && !acl.is_null();
         if sets_mode {

@@ -140,10 +140,8 @@ unsafe extern "C" fn make_writable<T: Driver>(
     unsafe {
         let file = (*(*fault).__bindgen_anon_1.vma).vm_file;
         let inode = Inode::<T>::from_raw((*file).f_inode);
-        let (sb, lock) = (
-            inode.super_block(),
-            &raw mut (*inode.mapping()).invalidate_lock,
-        );
+        let sb = inode.super_block();
+        let lock = &raw mut (*inode.mapping()).invalidate_lock;
         let attempt = || {
             bindings::down_read(lock);
             let result = bindings::iomap_page_mkwrite(fault, iomap::table::<T>(), null_mut());

@@ -34,7 +34,8 @@ impl BlockDevice {
     /// Claims the device at `path`, for reading.
     pub(crate) fn open(path: &CStr) -> Result<Self> {
         Self::new(true, |holder| {
-            let (path, mode) = (path.as_char_ptr(), bindings::BLK_OPEN_READ);
+            let path = path.as_char_ptr();
+            let mode = bindings::BLK_OPEN_READ;
             // SAFETY: The path is a C string, and the holder is only compared with others.
             from_err_ptr(unsafe { bindings::bdev_file_open_by_path(path, mode, holder, null()) })
         })
@@ -138,9 +139,10 @@ impl Drop for BlockDevice {
         // Otherwise they would fail the first `fsync` of fsck.
         self.acknowledge_errors();
         // `fput` alone would end the claim later, when another may have the holder's address.
-        let put = match self.owns_claim {
-            true => bindings::bdev_fput,
-            false => bindings::fput,
+        let put = if self.owns_claim {
+            bindings::bdev_fput
+        } else {
+            bindings::fput
         };
         // SAFETY: This gives up the reference that `self` owns.
         unsafe { put(self.file.as_ptr()) };

@@ -43,9 +43,10 @@ pub(super) unsafe extern "C" fn activate_swap<T: Driver>(
 ) -> c_int {
     // SAFETY: The arguments are the kernel's own, and the table is static.
     unsafe {
-        match T::is_direct(Inode::from_raw((*file).f_inode)) {
-            true => bindings::activate_swap_file(area, file, span, iomap::table::<T>()),
-            false => EINVAL.to_errno(),
+        if T::is_direct(Inode::from_raw((*file).f_inode)) {
+            bindings::activate_swap_file(area, file, span, iomap::table::<T>())
+        } else {
+            EINVAL.to_errno()
         }
     }
 }

@@ -136,7 +136,8 @@ impl BlockDevice {
         }
         let first = offset >> PAGE_SHIFT;
         let pages = end.div_ceil(PAGE_SIZE as u64) - first;
-        let (mapping, mut state) = (self.mapping(), bindings::file_ra_state::default());
+        let mapping = self.mapping();
+        let mut state = bindings::file_ra_state::default();
         let mut control = bindings::readahead_control {
             mapping,
             ra: &mut state,
@@ -179,9 +180,10 @@ impl BlockDevice {
             if !bindings::folio_test_uptodate(raw) {
                 bindings::folio_wait_locked(raw);
             }
-            let len = match bindings::folio_test_uptodate(raw) {
-                true => folio.read(offset, out),
-                false => 0,
+            let len = if bindings::folio_test_uptodate(raw) {
+                folio.read(offset, out)
+            } else {
+                0
             };
             bindings::folio_mark_accessed(raw);
             bindings::folio_put(raw);

@@ -59,7 +59,8 @@ impl Context {
     pub(crate) fn explain(&self, message: fmt::Arguments<'_>) {
         // SAFETY: The context is valid, and `%pA` takes `fmt::Arguments`.
         unsafe {
-            let (log, format) = ((*self.raw).log, c"%pA".as_char_ptr());
+            let log = (*self.raw).log;
+            let format = c"%pA".as_char_ptr();
             if !log.log.is_null() {
                 bindings::logfc(log.log, log.prefix, b'e', format, &raw const message);
             }
@@ -151,7 +152,8 @@ unsafe fn check_shared<T: Driver>(raw: *mut bindings::fs_context) -> Result {
     if unsafe { (*sb).s_flags } & bindings::SB_BORN == 0 {
         return Ok(());
     }
-    let (root, flags) = (fc.root, fc.sb_flags as usize);
+    let root = fc.root;
+    let flags = fc.sb_flags as usize;
     // SAFETY: `init` has made the options.
     let options = unsafe { &*fc.fs_private.cast() };
     // SAFETY: The superblock is mounted, and is of the context's type.
@@ -228,7 +230,8 @@ unsafe extern "C" fn fill_super<T: Driver>(
 unsafe extern "C" fn reconfigure<T: Driver>(raw: *mut bindings::fs_context) -> c_int {
     // SAFETY: See above. The context's root keeps the superblock alive, and `s_umount` is held.
     from_result(|| unsafe {
-        let (sb, mask) = ((*(*raw).root).d_sb, (*raw).sb_flags_mask as usize);
+        let sb = (*(*raw).root).d_sb;
+        let mask = (*raw).sb_flags_mask as usize;
         let flags = (*sb).s_flags & !mask | (*raw).sb_flags as usize & mask;
         let context = Context { raw, flags };
         // A volume that can no longer be written must still be able to become read-only.

@@ -242,7 +242,8 @@ unsafe extern "C" fn mknod<T: Driver>(
     mode: u16,
     device: bindings::dev_t,
 ) -> c_int {
-    let (major, minor) = (device >> bindings::MINORBITS, device & bindings::MINORMASK);
+    let major = device >> bindings::MINORBITS;
+    let minor = device & bindings::MINORMASK;
     let kind = match u32::from(mode) & bindings::S_IFMT {
         bindings::S_IFREG => Kind::Regular,
         bindings::S_IFBLK => Kind::BlockDevice(major, minor),

@@ -343,12 +343,13 @@ unsafe extern "C" fn iterate<T: Driver>(
         if let Err(error) = guard::readmit::<T>(file) {
             return error.to_errno();
         }
-        match bindings::dir_emit_dots(file, context) {
-            true => from_status(T::list(
+        if bindings::dir_emit_dots(file, context) {
+            from_status(T::list(
                 Inode::from_raw((*file).f_inode),
                 &mut Listing(context, PhantomData),
-            )),
-            false => 0,
+            ))
+        } else {
+            0
         }
     }
 }

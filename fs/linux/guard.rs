@@ -87,10 +87,8 @@ impl<T: FileSystem> Inode<T> {
 
     /// Whether its permission bits and its ACL let the current task read it.
     pub(crate) fn may_read(&self) -> bool {
-        let (idmap, mask) = (
-            &raw mut bindings::nop_mnt_idmap,
-            bindings::MAY_READ as c_int,
-        );
+        let idmap = &raw mut bindings::nop_mnt_idmap;
+        let mask = bindings::MAY_READ as c_int;
         // SAFETY: The inode is alive, and the map is static.
         unsafe { bindings::generic_permission(idmap, self.as_raw(), mask) == 0 }
     }
@@ -102,7 +100,8 @@ impl<T: FileSystem> Quiet<T> {
         if !self.is_regular() || offset.saturating_add(out.len() as u64) > self.size() {
             return Err(EINVAL);
         }
-        let (mapping, mut state) = (self.mapping(), bindings::file_ra_state::default());
+        let mapping = self.mapping();
+        let mut state = bindings::file_ra_state::default();
         let mut control = bindings::readahead_control {
             mapping,
             ra: &mut state,
@@ -174,9 +173,10 @@ pub(super) unsafe extern "C" fn permission<T: Driver>(
             Inode::<T>::from_raw(raw),
         )
     };
-    match allowed == 0 && T::is_guarded(inode) {
-        true => from_status(T::admit(inode)),
-        false => allowed,
+    if allowed == 0 && T::is_guarded(inode) {
+        from_status(T::admit(inode))
+    } else {
+        allowed
     }
 }
 
@@ -221,10 +221,8 @@ unsafe extern "C" fn command<T: Driver>(
     // and so keeps its inode.
     from_status(unsafe {
         let parent = bindings::dget_parent(dentry);
-        let (request, value) = (
-            CStr::from_char_ptr(request).to_bytes(),
-            xattr::bytes(value, len),
-        );
+        let request = CStr::from_char_ptr(request).to_bytes();
+        let value = xattr::bytes(value, len);
         let directory = Dentry::<T>::from_raw(parent).inode();
         let inode = Locked::from_raw(inode);
         let result = directory

@@ -157,7 +157,8 @@ impl<T: FileSystem> Inode<T> {
     }
 
     pub(super) fn set_times(&self, times: &Times) {
-        let (raw, Time { seconds, nanos }) = (self.as_raw(), times.accessed);
+        let raw = self.as_raw();
+        let Time { seconds, nanos } = times.accessed;
         // SAFETY: The inode is alive.
         unsafe { ((*raw).i_atime_sec, (*raw).i_atime_nsec) = (seconds, nanos) };
         self.set_modified(times.modified);

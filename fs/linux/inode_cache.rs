@@ -102,7 +102,8 @@ impl<T: Driver> SuperBlock<T> {
             // SAFETY: An inode that never got its data is unhashed, so this one has it.
             return Ok(unsafe { InodeRef::from_raw(raw) });
         }
-        let (hashed, sb) = (true, PhantomData);
+        let hashed = true;
+        let sb = PhantomData;
         let new = NewInode { raw, hashed, sb };
         let (data, description) = read()?;
         let inode = new.init(data, &description.attributes())?;
@@ -136,7 +137,7 @@ impl<T: Driver> SuperBlock<T> {
             if let Some(inode) = unsafe { Inode::try_from_raw(raw) } {
                 visit(inode);
             }
-            crate::env::relax();
+            crate::env::cond_resched();
         }
     }
 
@@ -144,7 +145,8 @@ impl<T: Driver> SuperBlock<T> {
     pub(super) fn new_inode(&self) -> Result<NewInode<'_, T>> {
         // SAFETY: The superblock is alive.
         let raw = unsafe { bindings::new_inode(self.as_raw()) };
-        let (hashed, sb) = (false, PhantomData);
+        let hashed = false;
+        let sb = PhantomData;
         (!raw.is_null())
             .then(|| NewInode { raw, hashed, sb })
             .ok_or(ENOMEM)
@@ -230,11 +232,12 @@ impl<'a, T: Driver> NewInode<'a, T> {
 
 impl<T> Drop for NewInode<'_, T> {
     fn drop(&mut self) {
-        match self.hashed {
+        if self.hashed {
             // SAFETY: The inode is marked new, and the reference is ours.
-            true => unsafe { bindings::iget_failed(self.raw) },
+            unsafe { bindings::iget_failed(self.raw) }
+        } else {
             // SAFETY: The reference is ours.
-            false => unsafe { bindings::iput(self.raw) },
+            unsafe { bindings::iput(self.raw) }
         }
     }
 }

@@ -92,7 +92,8 @@ pub(super) fn map<T: Driver>(
     out: &mut bindings::iomap,
 ) -> Result {
     // Taken first, so that a change during the call makes the answer stale.
-    let (sequence, start) = (T::sequence(inode), range.start);
+    let sequence = T::sequence(inode);
+    let start = range.start;
     let Mapping {
         offset,
         len,
@@ -180,7 +181,8 @@ impl<T: Driver> Locked<T> {
             .min(self.size().next_multiple_of(self.block_size()));
         let mut zeroed = false;
         if range.start < end && self.is_regular() {
-            let (start, len) = (range.start as i64, (end - range.start) as i64);
+            let start = range.start as i64;
+            let len = (end - range.start) as i64;
             // SAFETY: The inode is a locked regular file of type `T`, and the tables are static.
             to_result(unsafe {
                 bindings::iomap_zero_range(
@@ -264,7 +266,8 @@ unsafe extern "C" fn start_read<T: Driver>(
         if !is_indirect(&(*iter).iomap) {
             return bindings::iomap_bio_read_folio_range(iter, context, len);
         }
-        let (folio, offset) = ((*context).cur_folio, (*iter).pos);
+        let folio = (*context).cur_folio;
+        let offset = (*iter).pos;
         let inode = Inode::<T>::from_raw((*iter).inode);
         let status = from_status(fill(inode, Folio::from_raw(folio), offset as u64, len));
         let skip = (offset - bindings::folio_pos(folio)) as usize;

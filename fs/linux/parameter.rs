@@ -76,7 +76,8 @@ pub(super) unsafe fn apply<T: Operations>(
     };
     if result.is_err() {
         // The value is not repeated: it could hold anything.
-        let (format, name) = (c"Bad value for '%s'".as_char_ptr(), name.as_char_ptr());
+        let format = c"Bad value for '%s'".as_char_ptr();
+        let name = name.as_char_ptr();
         // SAFETY: The log is valid, and `%s` takes a C string.
         unsafe { bindings::logfc((*log).log, (*log).prefix, b'e', format, name) };
     }
@@ -87,9 +88,10 @@ pub(super) unsafe fn apply<T: Operations>(
 pub(crate) fn map_id(id: u32, is_group: bool) -> Result<u32> {
     // SAFETY: The caller's credentials keep their namespace alive.
     let mapped = unsafe {
-        match is_group {
-            true => bindings::make_kgid(bindings::current_user_ns(), id).val,
-            false => bindings::make_kuid(bindings::current_user_ns(), id).val,
+        if is_group {
+            bindings::make_kgid(bindings::current_user_ns(), id).val
+        } else {
+            bindings::make_kuid(bindings::current_user_ns(), id).val
         }
     };
     (mapped != u32::MAX).then_some(mapped).ok_or(EINVAL)

@@ -177,7 +177,8 @@ impl<'a, T: Driver> NewSuperBlock<'a, T> {
     /// Gives the superblock its state. The device's cache gets buffers of one block, or of one
     /// sector if that is larger.
     pub(crate) fn init(self, data: T::Data, properties: &Properties) -> Result<&'a SuperBlock<T>> {
-        let (sb, block_size) = (self.0, 1u32 << properties.block_bits.clamp(9, 12));
+        let sb = self.0;
+        let block_size = 1u32 << properties.block_bits.clamp(9, 12);
         // SAFETY: The superblock is ours alone and has opened its device. The box is at its final
         // address before its works are initialised, and `kill` frees it. All tables are static.
         unsafe {

@@ -79,7 +79,8 @@ impl OptionLine<'_> {
     /// Adds an option whose value may be any text.
     pub(crate) fn add_text(&self, name: &str, value: &CStr) {
         self.add(format_args!("{name}="));
-        let (value, special) = (value.as_char_ptr(), c", \t\n\\".as_char_ptr());
+        let value = value.as_char_ptr();
+        let special = c", \t\n\\".as_char_ptr();
         // SAFETY: The file is being shown, and both arguments are C strings.
         unsafe { bindings::seq_escape(self.1, value, special) };
     }
@@ -216,7 +217,8 @@ unsafe extern "C" fn statfs<T: Driver>(
 ) -> c_int {
     // SAFETY: See above. `out` is ours to fill.
     unsafe {
-        let (sb, out) = ((*dentry).d_sb, &mut *out.cast::<bindings::kstatfs>());
+        let sb = (*dentry).d_sb;
+        let out = &mut *out.cast::<bindings::kstatfs>();
         let usage = T::usage(SuperBlock::from_raw(sb));
         out.f_type = (*sb).s_magic as isize;
         out.f_bsize = (*sb).s_blocksize as isize;

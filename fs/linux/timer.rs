@@ -15,7 +15,8 @@ const RETRY: Msecs = 500;
 impl<T: Driver> SuperBlock<T> {
     /// Has `T::tick` called after `delay`, unless a call is due already.
     pub(crate) fn start_timer(&self, delay: Msecs) {
-        let (work, delay) = (self.private().timer.get(), msecs_to_jiffies(delay));
+        let work = self.private().timer.get();
+        let delay = msecs_to_jiffies(delay);
         // The queue is freezable: nothing may be written once the system has been hibernated.
         // SAFETY: The work is initialised, and is disabled before it is freed.
         unsafe {

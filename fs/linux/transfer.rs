@@ -41,7 +41,8 @@ impl<T: Driver, const WRITE: bool> Transfer<'_, T, WRITE> {
         // SAFETY: See the invariants. The caller of the kernel holds the file until this returns,
         // and `iter` is not used once the transfer is queued.
         from_count(unsafe {
-            let (file, wanted) = ((*iocb).ki_filp, bindings::iov_iter_count(iter));
+            let file = (*iocb).ki_filp;
+            let wanted = bindings::iov_iter_count(iter);
             let result = guard::readmit::<T>(file)
                 .and_then(|()| operation(Inode::from_raw((*file).f_inode), &mut this));
             match result {
@@ -80,10 +81,8 @@ impl<T: Driver, const WRITE: bool> Transfer<'_, T, WRITE> {
         operations: Option<&'static bindings::iomap_dio_ops>,
         flags: u32,
     ) -> Result<usize> {
-        let ((iocb, iter), operations) = (
-            self.pointers()?,
-            operations.map_or(null(), core::ptr::from_ref),
-        );
+        let (iocb, iter) = self.pointers()?;
+        let operations = operations.map_or(null(), core::ptr::from_ref);
         // SAFETY: See the invariants. The tables are static.
         let result = to_count(unsafe {
             bindings::iomap_dio_rw(
@@ -159,9 +158,10 @@ impl<T: Driver> Transfer<'_, T, true> {
     pub(crate) fn write_direct(&mut self, inode: &Locked<T>) -> Result<usize> {
         self.locked(inode)?;
         // The size may change only under the inode's lock.
-        match self.range().end > inode.size() {
-            true => self.run_direct(Some(table::<T, true>()), bindings::IOMAP_DIO_FORCE_WAIT),
-            false => self.run_direct(Some(table::<T, false>()), 0),
+        if self.range().end > inode.size() {
+            self.run_direct(Some(table::<T, true>()), bindings::IOMAP_DIO_FORCE_WAIT)
+        } else {
+            self.run_direct(Some(table::<T, false>()), 0)
         }
     }
 
@@ -224,7 +224,8 @@ unsafe extern "C" fn end_write<T: Driver, const EXTENDS: bool>(
             (*iocb).ki_pos,
         )
     };
-    let (old, end) = (inode.size() as i64, start + len as i64);
+    let old = inode.size() as i64;
+    let end = start + len as i64;
     let grows = EXTENDS && end > old;
     if flags & bindings::IOMAP_DIO_UNWRITTEN == 0 && !grows {
         T::overwritten(inode);

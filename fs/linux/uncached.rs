@@ -60,16 +60,16 @@ impl BlockDevice {
             let bio = bindings::bio_alloc(self.as_raw(), pages, flags, bindings::GFP_NOFS);
             (*bio).bi_iter.bi_sector = offset >> SECTOR_SHIFT;
             let is_mapped = bindings::is_vmalloc_addr(data.cast());
-            let is_added = match is_mapped {
-                true => bindings::bio_add_vmalloc(bio, data.cast(), len as u32),
-                false => {
-                    bindings::bio_add_virt_nofail(bio, data.cast(), len as u32);
-                    true
-                }
+            let is_added = if is_mapped {
+                bindings::bio_add_vmalloc(bio, data.cast(), len as u32)
+            } else {
+                bindings::bio_add_virt_nofail(bio, data.cast(), len as u32);
+                true
             };
-            let result = match is_added {
-                true => to_result(bindings::submit_bio_wait(bio)),
-                false => Err(EIO),
+            let result = if is_added {
+                to_result(bindings::submit_bio_wait(bio))
+            } else {
+                Err(EIO)
             };
             bindings::bio_put(bio);
             if is_mapped && operation == bindings::req_op_REQ_OP_READ {

@@ -125,11 +125,9 @@ fn prepare<T: Driver>(
     range: Range<u64>,
     cached: &mut bindings::iomap,
 ) -> Result<Option<usize>> {
-    let (start, len, size) = (
-        range.start,
-        (range.end - range.start) as usize,
-        inode.size(),
-    );
+    let start = range.start;
+    let len = (range.end - range.start) as usize;
+    let size = inode.size();
     if start == 0
         && size < inode.block_size()
         && T::keep_small(inode, &copy(folio, 0, size as usize)?)?
@@ -167,10 +165,8 @@ unsafe extern "C" fn write_range<T: Driver>(
 ) -> isize {
     // SAFETY: See above. iomap takes a range that is left as a hole to be done with.
     let write = || unsafe {
-        let (inode, range) = (
-            Inode::<T>::from_raw((*context).inode),
-            offset..offset + u64::from(len),
-        );
+        let inode = Inode::<T>::from_raw((*context).inode);
+        let range = offset..offset + u64::from(len);
         let cached = &mut (*context).iomap;
         match persevere(|| prepare(inode, Folio::from_raw(folio), range.clone(), cached))? {
             Some(taken) => {

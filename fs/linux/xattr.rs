@@ -73,7 +73,8 @@ pub(super) unsafe fn label<T: Driver>(
     directory: &Inode<T>,
     name: *const bindings::qstr,
 ) -> Result {
-    let (inode, directory) = (inode.as_raw(), directory.as_raw());
+    let inode = inode.as_raw();
+    let directory = directory.as_raw();
     // SAFETY: Both inodes are alive, and the callback gets an inode of type `T`.
     to_result(unsafe {
         bindings::security_inode_init_security(

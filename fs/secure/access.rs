@@ -31,7 +31,6 @@ pub mod class {
 pub mod permission {
     pub const READ: u32 = 1;
     pub const WRITE: u32 = 1 << 1;
-    pub const EXECUTE: u32 = 1 << 2;
     pub const DELETE: u32 = 1 << 3;
     pub const ALL: u32 = 0xf;
 }
@@ -95,6 +94,7 @@ pub(super) fn check(records: &Records, block: u32) -> Result {
 }
 
 /// The value of the access ACL that stands for `records`, in a file that has `mode`.
+#[allow(dead_code, reason = "for the tools")]
 pub fn posix_acl(records: &Records, mode: u16) -> Result<Vec<u8>> {
     let mut list = List::of(records, &[], false)?;
     list.complete(mode)?;
@@ -112,6 +112,7 @@ pub fn posix_default_acl(records: &Records, mode: u16) -> Result<Option<Vec<u8>>
 }
 
 /// The rules that stand for the values of an access ACL and a default ACL.
+#[allow(dead_code, reason = "for the tools")]
 pub fn from_posix(access: Option<&[u8]>, default: Option<&[u8]>) -> Result<Records> {
     let mut records = Records::default();
     for (value, is_default) in [(access, false), (default, true)] {
@@ -122,6 +123,7 @@ pub fn from_posix(access: Option<&[u8]>, default: Option<&[u8]>) -> Result<Recor
 }
 
 /// Whether POSIX ACLs can say all that `records` do.
+#[allow(dead_code, reason = "for the tools")]
 pub fn is_posix(records: &Records) -> bool {
     records.iter().all(|record| {
         let rule: AccessRule = bytes::load(record.body, 0).unwrap_or_default();
@@ -208,7 +210,8 @@ impl List {
 
     /// Sets the rule for `class` and `id`, or removes it.
     pub(super) fn set(&mut self, class: u32, id: u32, permissions: Option<u32>) -> Result {
-        let (found, id) = (self.search(class, id), if is_named(class) { id } else { 0 });
+        let found = self.search(class, id);
+        let id = if is_named(class) { id } else { 0 };
         let (Ok(index) | Err(index)) = found;
         self.rules.remove(index, found.is_ok().into());
         permissions.map_or(Ok(()), |permissions| {
@@ -280,7 +283,8 @@ impl List {
     }
 
     fn encode(&self) -> Result<Vec<u8>> {
-        let (mut value, mut previous) = (Vec::from_slice(&XATTR_VERSION)?, None);
+        let mut value = Vec::from_slice(&XATTR_VERSION)?;
+        let mut previous = None;
         for rule in self.rules.iter() {
             let entry = PosixEntry {
                 tag: (rule.class as u16).into(),
@@ -303,7 +307,8 @@ impl List {
     /// here denies that. Without a value, a file keeps the three rules of its permission bits.
     pub(super) fn with_posix(&self, value: Option<&[u8]>) -> Result<Self> {
         let invalid = Error::Invalid("the ACL is malformed");
-        let (mut rules, default) = (Vec::new(), self.default);
+        let mut rules = Vec::new();
+        let default = self.default;
         let Some(value) = value else {
             let is_base =
                 |rule: &&Rule| default == 0 && matches!(rule.class, OWNER | OWNING_GROUP | OTHER);

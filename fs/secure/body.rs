@@ -12,7 +12,7 @@ use crate::env::Vec;
 use crate::format::bytes::{self, clamp_usize};
 use crate::format::error::{Error, Result};
 use crate::format::secure::Direction;
-use crate::tree::{Change, Node, Tree, UNIT};
+use crate::tree::{Node, ProtectedTxn, Tree, UNIT};
 use crate::volume::partition::keys::UnitCipher;
 
 /// The most that is written at a time. It divides what one page of tags covers.
@@ -85,7 +85,7 @@ impl Access<'_> {
     /// Writes `data` at `offset`, as far as it lies in a file of `size` bytes.
     pub(super) fn write(
         &mut self,
-        change: &Change<'_>,
+        txn: &ProtectedTxn<'_>,
         mut offset: u64,
         mut data: &[u8],
         size: u64,
@@ -95,12 +95,13 @@ impl Access<'_> {
             return Err(Error::TooBig);
         }
         if !data.is_empty() {
-            self.lengthen_last_unit(change, unit_start(offset))?;
+            self.lengthen_last_unit(txn, unit_start(offset))?;
         }
         let mut units = Vec::new();
         while !data.is_empty() {
             let part = bytes::take(&mut data, BATCH.saturating_sub(offset % BATCH));
-            let (start, end) = (unit_start(offset), offset.saturating_add(part.len() as u64));
+            let start = unit_start(offset);
+            let end = offset.saturating_add(part.len() as u64);
             units.truncate(0);
             units.resize(end.saturating_sub(start).next_multiple_of(UNIT) as usize, 0)?;
             if offset > start {
@@ -114,14 +115,14 @@ impl Access<'_> {
                 )?;
             }
             bytes::store(&mut units, offset.saturating_sub(start) as usize, part)?;
-            self.put(change, start, &mut units, end.max(self.node.size()))?;
+            self.put(txn, start, &mut units, end.max(self.node.size()))?;
             offset = end;
         }
         Ok(())
     }
 
     /// Makes the file `size` bytes long.
-    pub(super) fn resize(&mut self, change: &Change<'_>, size: u64) -> Result {
+    pub(super) fn resize(&mut self, txn: &ProtectedTxn<'_>, size: u64) -> Result {
         let old_size = self.node.size();
         if size > self.body.proof.max_size() {
             return Err(Error::TooBig);
@@ -135,40 +136,42 @@ impl Access<'_> {
                 .get(self.tree, self.node, keys, last / UNIT)?;
         }
         if size > old_size {
-            self.lengthen_last_unit(change, size)?;
-            change.set_size(size)?;
+            self.lengthen_last_unit(txn, size)?;
+            txn.set_size(size)?;
         } else {
-            self.rewrite_unit(change, size, size)?;
-            self.tree.or_fail(|| change.set_size(size))?;
+            self.rewrite_unit(txn, size, size)?;
+            self.tree.or_fail(|| txn.set_size(size))?;
         }
         self.keys.map_or(Ok(()), |keys| {
             self.tree
-                .or_fail(|| self.body.proof.resize(change, keys, old_size, size))
+                .or_fail(|| self.body.proof.resize(txn, keys, old_size, size))
         })
     }
 
     /// Makes the file as long as its last unit can, up to `size` bytes.
-    fn lengthen_last_unit(&mut self, change: &Change<'_>, size: u64) -> Result {
+    fn lengthen_last_unit(&mut self, txn: &ProtectedTxn<'_>, size: u64) -> Result {
         let old_size = self.node.size();
         match size.min(old_size.next_multiple_of(UNIT)) {
-            size if size > old_size => self.rewrite_unit(change, old_size, size),
+            size if size > old_size => self.rewrite_unit(txn, old_size, size),
             _ => Ok(()),
         }
     }
 
     /// Writes the unit that byte `within` divides again, for a file of `size` bytes.
-    fn rewrite_unit(&mut self, change: &Change<'_>, within: u64, size: u64) -> Result {
+    fn rewrite_unit(&mut self, txn: &ProtectedTxn<'_>, within: u64, size: u64) -> Result {
         if within % UNIT == 0 {
             return Ok(());
         }
-        let (start, mut unit) = (unit_start(within), Vec::filled(UNIT as usize, 0)?);
+        let start = unit_start(within);
+        let mut unit = Vec::filled(UNIT as usize, 0)?;
         self.read(start, &mut unit)?;
-        self.put(change, start, &mut unit, size)
+        self.put(txn, start, &mut unit, size)
     }
 
     /// Encodes and records whole `units` at `offset`, in a file that is to have `size` bytes.
-    fn put(&mut self, change: &Change<'_>, offset: u64, units: &mut [u8], size: u64) -> Result {
-        let (first, block_size) = (offset / UNIT, self.tree.volume().block_size());
+    fn put(&mut self, txn: &ProtectedTxn<'_>, offset: u64, units: &mut [u8], size: u64) -> Result {
+        let first = offset / UNIT;
+        let block_size = self.tree.volume().block_size();
         clear_from(units, size.saturating_sub(offset));
         let len = self.recorded_len(size).saturating_sub(offset);
         if let Some(cipher) = &self.body.cipher {
@@ -179,13 +182,13 @@ impl Access<'_> {
             self.body.proof.get(self.tree, self.node, keys, first)?;
         }
         if let Proof::Tree(tags) = &mut self.body.proof {
-            tags.open(change)?;
+            tags.open(txn)?;
         }
         let blocks = bytes::take(&mut &*units, block_size.bytes(block_size.blocks_for(len)));
-        change.write_fresh(offset, blocks, size)?;
+        txn.write_encoded(offset, blocks, size)?;
         self.keys.map_or(Ok(()), |keys| {
             self.tree
-                .or_fail(|| self.body.proof.set(change, keys, first, units))
+                .or_fail(|| self.body.proof.set(txn, keys, first, units))
         })
     }
 
@@ -195,7 +198,8 @@ impl Access<'_> {
 
     fn read_range(&mut self, mut offset: u64, mut buffer: &mut [u8], decrypt: bool) -> Result {
         while !buffer.is_empty() {
-            let (skip, whole) = (offset % UNIT, unit_start(buffer.len() as u64));
+            let skip = offset % UNIT;
+            let whole = unit_start(buffer.len() as u64);
             let is_aligned = skip == 0 && whole > 0;
             let len = if is_aligned {
                 whole.min(BATCH)
@@ -216,7 +220,8 @@ impl Access<'_> {
     }
 
     fn read_units(&mut self, offset: u64, units: &mut [u8], decrypt: bool) -> Result {
-        let (first, size) = (offset / UNIT, self.node.size());
+        let first = offset / UNIT;
+        let size = self.node.size();
         let len = self.recorded_len(size).saturating_sub(offset);
         self.tree
             .read_recorded(self.node, offset, bytes::take_mut(&mut &mut *units, len))?;

@@ -56,7 +56,7 @@ impl<'a> CbcMac<'a> {
             .apply(Direction::Encrypt, iv, &mut self.pending)?;
         self.last = self.pending.last_chunk().copied().unwrap_or_default();
         self.pending.truncate(0);
-        crate::env::relax();
+        crate::env::cond_resched();
         Ok(())
     }
 }

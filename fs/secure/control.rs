@@ -6,7 +6,7 @@
 //! locked cannot be opened for an ioctl. None is listed.
 
 use super::access::{self, class, permission, List};
-use super::file::{peek, Guarded};
+use super::file::{peek, Protected};
 use super::log::{action, record_len};
 use super::permit::record;
 use super::state::{count_licenses, has_body, is_directory, read_whole, State};
@@ -112,8 +112,8 @@ pub fn get(tree: &Tree, node: &NodeRef, caller: &dyn Caller, request: &[u8]) -> 
         status(tree, node)
     } else if request == request::LOG.as_bytes() {
         is_keeper.then_some(()).ok_or(OWNER_ONLY)?;
-        let guard = Guarded::unlock(tree, node)?;
-        let state = guard.lock()?;
+        let protector = Protected::unlock(tree, node)?;
+        let state = protector.lock()?;
         let key = state.keys.as_deref().map(|keys| &keys.log);
         state
             .log
@@ -122,9 +122,10 @@ pub fn get(tree: &Tree, node: &NodeRef, caller: &dyn Caller, request: &[u8]) -> 
             .verify(tree, key)?;
         Ok(Vec::new())
     } else if let Some((offset, name)) = window(request, request::STREAM) {
-        match is_keeper || name != stream::LOG && caller.may_read() {
-            true => security_stream(tree, node, name, offset),
-            false => Err(OWNER_ONLY),
+        if is_keeper || name != stream::LOG && caller.may_read() {
+            security_stream(tree, node, name, offset)
+        } else {
+            Err(OWNER_ONLY)
         }
     } else if let Some((offset, name)) = window(request, request::EXPORT) {
         caller
@@ -180,7 +181,7 @@ fn status(tree: &Tree, node: &Node) -> Result<Vec<u8>> {
             Err(error) if error.is_transient() => return Err(error),
             known => known.unwrap_or_default(),
         };
-        refusal = Guarded::try_unlock(tree, node, &mut None).err();
+        refusal = Protected::try_unlock(tree, node, &mut None).err();
     } else if !tree.is_secure() {
         return Err(Error::Unsupported("security outside the Secure UDF domain"));
     }
@@ -199,8 +200,8 @@ fn security_stream(tree: &Tree, node: &Node, name: &[u8], offset: u64) -> Result
         let users = tree.volume_stream(name)?.ok_or(Error::NoAttribute)?;
         return window_of(&read_whole(tree, &users, records::MAX_LEN)?, offset);
     }
-    let guard = Guarded::of(node);
-    let _unchanging = guard.as_ref().map(Guarded::lock).transpose()?;
+    let protector = Protected::of(node);
+    let _unchanging = protector.as_ref().map(Protected::lock).transpose()?;
     let stream = tree
         .find_stream(node, name, StreamKind::System)?
         .filter(|_| is_known);
@@ -217,21 +218,21 @@ fn export(
     offset: u64,
 ) -> Result<Vec<u8>> {
     super::unlock(tree, node)?;
-    let guard = Guarded::of(node).ok_or(Error::NoAttribute)?;
+    let protector = Protected::of(node).ok_or(Error::NoAttribute)?;
     // An export takes many requests. They share a record, but not for ever.
     let exporter = Some((caller.uid(), env::now().seconds / EXPORT_SECONDS));
-    if offset == 0 && name.is_empty() || guard.lock()?.exporter != exporter {
+    if offset == 0 && name.is_empty() || protector.lock()?.exporter != exporter {
         record(tree, node, caller, action::EXPORT | action::READ, &[])?;
-        guard.lock()?.exporter = exporter;
+        protector.lock()?.exporter = exporter;
     }
     if !name.is_empty() {
         check_stream(tree, node, caller, name, permission::READ)?;
         record(tree, node, caller, action::READ_STREAM, name)?;
-        let value = guard.lock()?.user_stream(tree, node, name, false)?;
+        let value = protector.lock()?.user_stream(tree, node, name, false)?;
         return window_of(&value.ok_or(Error::NoAttribute)?, offset);
     }
     // Content that is recorded as it is may have bypassed the device's cache: it is for read(2).
-    let mut state = guard.lock()?;
+    let mut state = protector.lock()?;
     let size = if has_body(node) && state.keys.is_some() {
         node.size()
     } else {
@@ -253,23 +254,26 @@ fn set_rule(tree: &Tree, node: &NodeRef, caller: &dyn Caller, value: &[u8]) -> R
         permissions: permissions.unwrap_or(0).into(),
         ..rule
     })?;
-    let (class, id) = (rule.kind.get() & !class::DEFAULT, rule.id.get());
+    let class = rule.kind.get() & !class::DEFAULT;
+    let id = rule.id.get();
     let is_default = rule.kind.get() & class::DEFAULT != 0;
     if class == 0 || is_default && (!name.is_empty() || !is_directory(node)) {
         return Err(MALFORMED);
     }
-    let guard = Guarded::unlock(tree, node)?;
+    let protector = Protected::unlock(tree, node)?;
     record(tree, node, caller, action::WRITE_ATTRIBUTES, &[])?;
-    let (change, mut state) = (tree.change(node)?, guard.lock()?);
+    let txn = tree.begin_protected(node)?;
+    let mut state = protector.lock()?;
     let recorded_name = tree.recorded_name(name)?;
     let stream = if name.is_empty() {
         name
     } else {
         &recorded_name
     };
-    let mut list = match name.is_empty() && !is_default {
-        true => state.rules(node)?,
-        false => List::of(&state.access, stream, is_default)?,
+    let mut list = if name.is_empty() && !is_default {
+        state.rules(node)?
+    } else {
+        List::of(&state.access, stream, is_default)?
     };
     if name.is_empty() {
         let old = list.get(class, id).ok_or(Error::NoAttribute)? & !permission::DELETE;
@@ -282,26 +286,27 @@ fn set_rule(tree: &Tree, node: &NodeRef, caller: &dyn Caller, value: &[u8]) -> R
         list.set(class, id, permissions)?;
     }
     let access = list.stored_in(&state.access, stream)?;
-    change.check_room(access.as_bytes().len() as u64)?;
-    users::note(&change, &list.users()?)?;
-    state.set_access(&change, access)
+    txn.check_room(access.as_bytes().len() as u64)?;
+    users::note(&txn, &list.users()?)?;
+    state.set_access(&txn, access)
 }
 
 /// Adds the records of an imported log, with new sequence numbers.
 #[inline(never)]
 fn add_records(tree: &Tree, node: &NodeRef, mut value: &[u8]) -> Result {
-    let guard = Guarded::unlock(tree, node)?;
-    let (change, mut state) = (tree.change(node)?, guard.lock()?);
+    let protector = Protected::unlock(tree, node)?;
+    let txn = tree.begin_protected(node)?;
+    let mut state = protector.lock()?;
     state.log.as_ref().ok_or(Error::NoAttribute)?;
-    change.check_room(value.len() as u64)?;
+    txn.check_room(value.len() as u64)?;
     while !value.is_empty() {
         let fixed: LogRecord = bytes::load(value, 0).ok_or(MALFORMED)?;
         let len = record_len(&fixed)
             .filter(|&len| len <= value.len())
             .ok_or(MALFORMED)?;
-        users::note(&change, &[fixed.id.get()])?;
+        users::note(&txn, &[fixed.id.get()])?;
         state.append(
-            &change,
+            &txn,
             &mut Vec::from_slice(bytes::take(&mut value, len as u64))?,
         )?;
     }
@@ -314,13 +319,14 @@ fn set_license(tree: &Tree, node: &NodeRef, value: &[u8]) -> Result {
     if !has_body(node) {
         return Err(Error::Invalid("only a file can have a licence"));
     }
-    let guard = Guarded::unlock(tree, node)?;
-    let (change, mut state) = (tree.change(node)?, guard.lock()?);
-    change.check_room(value.len() as u64)?;
-    let mut license = change.open_stream(stream::LICENSE, StreamKind::System)?;
-    change.replace_stream((stream::LICENSE, &mut license), value, false)?;
+    let protector = Protected::unlock(tree, node)?;
+    let txn = tree.begin_protected(node)?;
+    let mut state = protector.lock()?;
+    txn.check_room(value.len() as u64)?;
+    let mut license = txn.open_stream(stream::LICENSE, StreamKind::System)?;
+    txn.replace_stream((stream::LICENSE, &mut license), value, false)?;
     state.licenses = count;
-    change.set_encoded(count > 0 || state.keys.is_some());
+    txn.set_encoded(count > 0 || state.keys.is_some());
     Ok(())
 }
 
@@ -333,9 +339,10 @@ fn discard(tree: &Tree, node: &NodeRef) -> Result {
     }
     let mut state = State::empty(node)?;
     state.discarded = true;
-    let guard = Guarded::attach(node, state)?;
-    let (change, mut state) = (tree.change(node)?, guard.lock()?);
+    let protector = Protected::attach(node, state)?;
+    let txn = tree.begin_protected(node)?;
+    let mut state = protector.lock()?;
     state.discarded = true;
-    change.set_encoded(true);
+    txn.set_encoded(true);
     Ok(())
 }

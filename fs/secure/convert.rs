@@ -6,7 +6,7 @@
 //! the streams and the requirement, so a power cut leaves the old file or the new.
 
 use super::body::{Access, Body, BATCH};
-use super::file::Guarded;
+use super::file::Protected;
 use super::proof::Proof;
 use super::state::{has_body, remove, Seal, State};
 use super::suite::{Keys, Suite};
@@ -15,7 +15,9 @@ use crate::env::{self, crypto, Boxed, Vec};
 use crate::format::bytes;
 use crate::format::error::{Error, Result};
 use crate::format::secure::{function, stream, Encspec, KeyId, KeySource};
-use crate::tree::{Change, NewFile, Node, NodeRef, StreamKind, Tree, MAX_ENCODED_STREAM, UNIT};
+use crate::tree::{
+    NewFile, Node, NodeRef, ProtectedTxn, StreamKind, Tree, MAX_ENCODED_STREAM, UNIT,
+};
 use zerocopy::IntoBytes;
 
 /// Fills a buffer with a file's content from an offset. The kernel reads its page cache, since
@@ -40,13 +42,18 @@ type Stream = (Vec<u8>, Vec<u8>);
 #[inline(never)]
 pub(super) fn convert(
     tree: &Tree,
-    (node, guard): (&NodeRef, &Guarded),
+    (node, protector): (&NodeRef, &Protected),
     (suite, key): (Suite, KeyId),
     source: Source<'_>,
 ) -> Result {
     let mut target = Target::new(node, suite, key)?;
     if !has_body(node) || node.size() == 0 {
-        return switch(&tree.change(node)?, &mut **guard.lock()?, &mut target, None);
+        return switch(
+            &tree.begin_protected(node)?,
+            &mut **protector.lock()?,
+            &mut target,
+            None,
+        );
     }
     let new = NewFile {
         kind: Kind::Regular,
@@ -57,14 +64,14 @@ pub(super) fn convert(
         target: &[],
         now: env::now(),
     };
-    let holes_are_checked = guard.lock()?.suite()?.mac.is_some();
+    let holes_are_checked = protector.lock()?.suite()?.mac.is_some();
     let donor = tree.create(node, &new)?;
     let result = target
         .copy(tree, (node, source), holes_are_checked, &donor)
         .and_then(|()| {
             switch(
-                &tree.change(node)?,
-                &mut **guard.lock()?,
+                &tree.begin_protected(node)?,
+                &mut **protector.lock()?,
                 &mut target,
                 Some(&donor),
             )
@@ -109,10 +116,11 @@ impl Target {
             keys: self.keys.as_deref(),
             body: &mut self.body,
         };
-        let (size, mut offset) = (node.size(), 0);
+        let size = node.size();
+        let mut offset = 0;
         let mut buffer = Vec::filled(size.min(BATCH) as usize, 0)?;
         while offset < size {
-            env::checkpoint()?;
+            env::check_killed()?;
             let mapping = tree.map_recorded(node, offset)?;
             let run = mapping.len.min(size.saturating_sub(offset));
             let is_hole = matches!(mapping.place, Place::Hole | Place::Unwritten(_)) && run >= UNIT;
@@ -128,17 +136,18 @@ impl Target {
             let part = bytes::take_mut(&mut &mut *buffer, run.min(size.saturating_sub(offset)));
             source(offset, part)?;
             if !is_hole {
-                access.write(&tree.change(donor)?, offset, part, size)?;
+                access.write(&tree.begin_protected(donor)?, offset, part, size)?;
             }
             offset = offset.saturating_add(part.len() as u64);
         }
-        access.resize(&tree.change(donor)?, size)
+        access.resize(&tree.begin_protected(donor)?, size)
     }
 }
 
 /// The user streams of the file, checked and decrypted.
 fn read_streams(tree: &Tree, node: &Node, state: &State) -> Result<Vec<Stream>> {
-    let (mut streams, mut total) = (Vec::new(), 0u64);
+    let mut streams = Vec::new();
+    let mut total = 0u64;
     for name in tree.stream_names(node)?.iter() {
         let value = state
             .user_stream(tree, node, name, true)?
@@ -157,23 +166,26 @@ fn read_streams(tree: &Tree, node: &Node, state: &State) -> Result<Vec<Stream>> 
         attributes = attributes.saturating_add(name.starts_with(b"user.").into());
         Ok(())
     })?;
-    match attributes <= streams.len() {
-        true => Ok(streams),
-        false => Err(Error::Unsupported(
+    if attributes <= streams.len() {
+        Ok(streams)
+    } else {
+        Err(Error::Unsupported(
             "protecting a user attribute that is not a stream",
-        )),
+        ))
     }
 }
 
 /// Does all that can fail about the change, and then the rest.
 #[inline(never)]
 fn switch(
-    change: &Change<'_>,
+    txn: &ProtectedTxn<'_>,
     state: &mut State,
     target: &mut Target,
     donor: Option<&NodeRef>,
 ) -> Result {
-    let (tree, node, suite) = (change.tree, &**change.owner, target.suite);
+    let tree = txn.tree;
+    let node = &**txn.owner;
+    let suite = target.suite;
     let streams = read_streams(tree, node, state)?;
     let mut chain = [[0; 32]; 2];
     if let Some(log) = &state.log {
@@ -185,7 +197,7 @@ fn switch(
     let lens = streams
         .iter()
         .map(|(_, value)| (value.len() as u64).saturating_add(UNIT));
-    change.check_room(lens.sum())?;
+    txn.check_room(lens.sum())?;
     let has_records = has_body(node) || !streams.is_empty();
     for (is_needed, name) in [
         (target.keys.is_some(), stream::SEAL),
@@ -194,55 +206,56 @@ fn switch(
         (matches!(target.body.proof, Proof::Tree(_)), stream::TAGS),
     ] {
         if is_needed {
-            change.open_stream(name, StreamKind::System)?;
+            txn.open_stream(name, StreamKind::System)?;
         }
     }
     let functions =
         state.functions & !(function::PRIVACY | function::INTEGRITY) | suite.functions();
-    change.require(functions)?;
+    txn.require(functions)?;
     state.functions = functions;
     state.log.iter_mut().for_each(|log| log.chain = chain);
-    tree.or_fail(|| install(change, state, target, donor, &streams))
+    tree.or_fail(|| install(txn, state, target, donor, &streams))
 }
 
 #[inline(never)]
 fn install(
-    change: &Change<'_>,
+    txn: &ProtectedTxn<'_>,
     state: &mut State,
     target: &mut Target,
     donor: Option<&NodeRef>,
     streams: &[Stream],
 ) -> Result {
-    let (suite, wipe) = (target.suite, target.suite.cipher.is_some());
+    let suite = target.suite;
+    let wipe = target.suite.cipher.is_some();
     if let Some(donor) = donor {
-        change.adopt(donor, wipe)?;
+        txn.replace_content(donor, wipe)?;
     }
     if let Proof::Tree(tags) = &mut target.body.proof {
-        let mut own = change.open_stream(stream::TAGS, StreamKind::System)?;
+        let mut own = txn.open_stream(stream::TAGS, StreamKind::System)?;
         match &tags.stream {
-            Some(donor) => change.adopt_stream((stream::TAGS, &mut own), donor)?,
-            None => change.cut_stream((stream::TAGS, &mut own), 0)?,
+            Some(donor) => txn.replace_stream_content((stream::TAGS, &mut own), donor)?,
+            None => txn.cut_stream((stream::TAGS, &mut own), 0)?,
         }
         tags.stream = Some(own);
     } else {
-        remove(change, stream::TAGS)?;
+        remove(txn, stream::TAGS)?;
     }
     core::mem::swap(&mut state.body, &mut target.body);
     state.keys = target.keys.take();
     state.seal = state.keys.as_ref().map(|_| Seal::new(suite, target.source));
     if state.seal.is_none() {
-        remove(change, stream::SEAL)?;
+        remove(txn, stream::SEAL)?;
     }
     state.privacy = state.privacy.filtered(|_| false)?;
     state.integrity = state.integrity.filtered(|_| false)?;
-    if let Some(cipher) = suite.cipher.filter(|_| has_body(change.owner)) {
+    if let Some(cipher) = suite.cipher.filter(|_| has_body(txn.owner)) {
         state
             .privacy
             .push(&[], cipher.encspec(Encspec::SIZE).as_bytes())?;
     }
     for (name, value) in streams {
-        state.store_user_stream(change, name, value, wipe)?;
+        state.store_user_stream(txn, name, value, wipe)?;
     }
-    change.set_encoded(state.keys.is_some());
-    state.seal(change)
+    txn.set_encoded(state.keys.is_some());
+    state.seal(txn)
 }

@@ -1,39 +1,40 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The guard of one protected file.
+//! The protector of one protected file.
 
 use super::state::{check_enabled, State};
 use super::Caller;
 use crate::env::{self, Arc, Boxed, Mutex, MutexGuard, Rank, Vec};
 use crate::format::error::{Error, Refusal, Result};
 use crate::format::secure::KeyId;
-use crate::tree::{Change, Guard, GuardRef, Node, Protection, Tree};
+use crate::tree::{Node, ProtectedTxn, Protection, Protector, ProtectorRef, Tree};
 use crate::volume::partition::keys::Key;
 use core::any::Any;
 
 struct File(Mutex<Boxed<State>>);
 
-/// A file's guard, known to be of this layer.
-pub(super) struct Guarded(GuardRef);
+/// A file's protector, known to be of this layer.
+pub(super) struct Protected(ProtectorRef);
 
-impl Guarded {
-    /// The guard of `node`, if it has one.
+impl Protected {
+    /// The protector of `node`, if it has one.
     pub(super) fn of(node: &Node) -> Option<Self> {
-        node.guard().map(Self)
+        node.protector().map(Self)
     }
 
-    /// Gives `node` a guard with `state`, unless it has one by now.
+    /// Gives `node` a protector with `state`, unless it has one by now.
     pub(super) fn attach(node: &Node, state: Boxed<State>) -> Result<Self> {
         check_enabled()?;
-        let protection = match state.keys.is_some() || state.check_usable().is_err() {
-            true => Protection::Encoded,
-            false => Protection::Plain,
+        let protection = if state.keys.is_some() || state.check_usable().is_err() {
+            Protection::Encoded
+        } else {
+            Protection::Plain
         };
-        let file: Boxed<dyn Guard> = env::boxed(File(Mutex::new(Rank::Guard, state)?))?;
+        let file: Boxed<dyn Protector> = env::boxed(File(Mutex::new(Rank::Protection, state)?))?;
         Ok(Self(node.attach(Arc::new(file)?, protection)))
     }
 
-    /// The guard of `node`, for a caller who has its key. An ordinary file is given one.
+    /// The protector of `node`, for a caller who has its key. An ordinary file is given one.
     pub(super) fn unlock(tree: &Tree, node: &Node) -> Result<Self> {
         let mut needed = None;
         Self::try_unlock(tree, node, &mut needed).inspect_err(|&error| match (error, needed) {
@@ -48,7 +49,7 @@ impl Guarded {
 
     /// Like [`Self::unlock`], without a word in the log. `needed` is set to the file's key.
     pub(super) fn try_unlock(tree: &Tree, node: &Node, needed: &mut Option<KeyId>) -> Result<Self> {
-        if node.guard().is_none() {
+        if node.protector().is_none() {
             let opened = State::load(tree, node).and_then(|mut state| {
                 *needed = state.seal.as_ref().map(|seal| seal.source.key);
                 state.check_usable()?;
@@ -57,7 +58,7 @@ impl Guarded {
             match opened {
                 Ok(state) => return Self::attach(node, state),
                 // Another thread may have unlocked it, and changed it while it was being read.
-                Err(error) => drop(node.guard().ok_or(error)?),
+                Err(error) => drop(node.protector().ok_or(error)?),
             }
         }
         let this = Self::of(node).ok_or(Error::NotFound)?;
@@ -70,7 +71,7 @@ impl Guarded {
     }
 
     /// Fails if the access rules are lost, unless `caller` is one whom they could not have refused.
-    pub(super) fn admit(&self, tree: &Tree, node: &Node, caller: &dyn Caller) -> Result {
+    pub(super) fn check_access(&self, tree: &Tree, node: &Node, caller: &dyn Caller) -> Result {
         let lost = self.lock()?.lost_rules;
         match lost.filter(|_| !caller.is_admin()) {
             Some(damage) => Err(damage).inspect_err(|&damage| report(tree, node, damage)),
@@ -91,7 +92,7 @@ impl Guarded {
 pub fn unlock(tree: &Tree, node: &Node) -> Result {
     match node.protection() {
         Protection::None => Ok(()),
-        _ => Guarded::unlock(tree, node).map(drop),
+        _ => Protected::unlock(tree, node).map(drop),
     }
 }
 
@@ -101,9 +102,9 @@ pub(super) fn peek<T>(
     node: &Node,
     look: impl FnOnce(&State) -> Result<T>,
 ) -> Result<T> {
-    let loaded = node.guard().is_none().then(|| State::load(tree, node));
-    match (Guarded::of(node), loaded) {
-        (Some(guard), _) => look(&**guard.lock()?),
+    let loaded = node.protector().is_none().then(|| State::load(tree, node));
+    match (Protected::of(node), loaded) {
+        (Some(protector), _) => look(&**protector.lock()?),
         (None, loaded) => look(&*loaded.ok_or(Error::NotFound)??),
     }
 }
@@ -129,7 +130,7 @@ impl File {
     }
 }
 
-impl Guard for File {
+impl Protector for File {
     fn as_any(&self) -> &dyn Any {
         self
     }
@@ -144,24 +145,25 @@ impl Guard for File {
         })
     }
 
-    fn write(&self, change: &Change<'_>, offset: u64, blocks: &[u8], size: u64) -> Result {
-        let (tree, node) = (change.tree, change.owner);
+    fn write(&self, txn: &ProtectedTxn<'_>, offset: u64, blocks: &[u8], size: u64) -> Result {
+        let tree = txn.tree;
+        let node = txn.owner;
         self.run(tree, node, |state| {
-            state
-                .content(tree, node)?
-                .write(change, offset, blocks, size)
+            state.content(tree, node)?.write(txn, offset, blocks, size)
         })
     }
 
-    fn resize(&self, change: &Change<'_>, size: u64, shrink: bool) -> Result {
-        let (tree, node) = (change.tree, change.owner);
+    fn resize(&self, txn: &ProtectedTxn<'_>, size: u64, shrink: bool) -> Result {
+        let tree = txn.tree;
+        let node = txn.owner;
         self.run(tree, node, |state| {
             let size = if shrink { size } else { size.max(node.size()) };
-            state.content(tree, node)?.resize(change, size)
+            state.content(tree, node)?.resize(txn, size)
         })?;
-        match shrink {
-            true => tree.unreserve(node, size),
-            false => Ok(()),
+        if shrink {
+            tree.unreserve(node, size)
+        } else {
+            Ok(())
         }
     }
 
@@ -171,13 +173,13 @@ impl Guard for File {
         })
     }
 
-    fn set_stream(&self, change: &Change<'_>, name: &[u8], value: Option<&[u8]>) -> Result {
-        self.run(change.tree, change.owner, |state| {
-            state.set_user_stream(change, name, value)
+    fn set_stream(&self, txn: &ProtectedTxn<'_>, name: &[u8], value: Option<&[u8]>) -> Result {
+        self.run(txn.tree, txn.owner, |state| {
+            state.set_user_stream(txn, name, value)
         })
     }
 
-    fn seal(&self, change: &Change<'_>) -> Result {
-        self.0.lock().seal(change)
+    fn seal(&self, txn: &ProtectedTxn<'_>) -> Result {
+        self.0.lock().seal(txn)
     }
 }

@@ -11,7 +11,7 @@ use crate::format::bytes::{self, align4, clamp_u32, clamp_usize};
 use crate::format::error::{Error, Result, Structure};
 use crate::format::secure::stream::LOG;
 use crate::format::secure::{LogHeader, LogRecord, StreamHeader, POSIX_ID};
-use crate::tree::{Change, NodeRef, StreamKind, Tree};
+use crate::tree::{NodeRef, ProtectedTxn, StreamKind, Tree};
 use crate::volume::partition::keys::{Digest, Key};
 use zerocopy::IntoBytes;
 
@@ -32,7 +32,6 @@ pub mod action {
     pub const TRUNCATE_STREAM: u32 = 1 << 11;
     pub const CREATE_STREAM: u32 = 1 << 12;
     pub const REMOVE_STREAM: u32 = 1 << 13;
-    pub const RENAME_STREAM: u32 = 1 << 14;
     pub const EXPORT: u32 = 1 << 15;
     pub const IMPORT: u32 = 1 << 16;
     pub const OF_FILES: u32 = 0x1ffff & !(REMOVE | RENAME);
@@ -72,9 +71,10 @@ impl Ring {
         let inside = pointers
             .iter()
             .all(|at| (START..=size.min(ring.end())).contains(at));
-        match inside && u64::from(ring.count).saturating_mul(LogRecord::SIZE as u64) <= size {
-            true => Ok(ring),
-            false => Err(ring.damaged("the log's header does not fit its size")),
+        if inside && u64::from(ring.count).saturating_mul(LogRecord::SIZE as u64) <= size {
+            Ok(ring)
+        } else {
+            Err(ring.damaged("the log's header does not fit its size"))
         }
     }
 
@@ -82,14 +82,15 @@ impl Ring {
     pub fn walk(&self, source: Source<'_>, visit: &mut dyn FnMut(&[u8]) -> Result) -> Result {
         let mut at = self.header.head.get();
         for _ in 0..self.count {
-            env::checkpoint()?;
+            env::check_killed()?;
             let record = self.record_at(source, at)?;
             visit(&record)?;
             at = self.advance(at, record.len());
         }
-        match at == self.advance(self.header.tail.get(), 0) || self.count == 0 {
-            true => Ok(()),
-            false => Err(self.damaged("the log does not end at its tail pointer")),
+        if at == self.advance(self.header.tail.get(), 0) || self.count == 0 {
+            Ok(())
+        } else {
+            Err(self.damaged("the log does not end at its tail pointer"))
         }
     }
 
@@ -111,7 +112,8 @@ impl Ring {
     }
 
     fn free(&self) -> u64 {
-        let (head, tail) = (self.header.head.get(), self.header.tail.get());
+        let head = self.header.head.get();
+        let tail = self.header.tail.get();
         let capacity = self.end().saturating_sub(START);
         match head.checked_sub(tail) {
             _ if self.count == 0 => capacity,
@@ -180,13 +182,13 @@ impl Log {
     }
 
     /// A log without records. [`Self::configure`] writes its header.
-    pub(super) fn create(change: &Change<'_>) -> Result<Self> {
+    pub(super) fn create(txn: &ProtectedTxn<'_>) -> Result<Self> {
         let mut ring = Ring::default();
         (ring.header.head, ring.header.tail) = (START.into(), START.into());
         Ok(Self {
             ring,
             chain: Default::default(),
-            stream: change.open_stream(LOG, StreamKind::System)?,
+            stream: txn.open_stream(LOG, StreamKind::System)?,
         })
     }
 
@@ -218,20 +220,23 @@ impl Log {
     /// Sets the strategies and the limit. The oldest records go if the rest do not fit.
     pub(super) fn configure(
         &mut self,
-        change: &Change<'_>,
+        txn: &ProtectedTxn<'_>,
         key: Option<&Key>,
         wanted: &LogHeader,
     ) -> Result {
-        let (mut ring, mut chain, mut records) = (self.ring, self.chain, Vec::new());
+        let mut ring = self.ring;
+        let mut chain = self.chain;
+        let mut records = Vec::new();
         let is_rewritten = wanted.max_size != ring.header.max_size;
         if is_rewritten {
             if self.stream.size() > MAX_REWRITE {
                 return Err(Error::TooBig);
             }
-            change.check_room(self.stream.size())?;
-            self.walk(change.tree, &mut |record| records.extend_from_slice(record))?;
+            txn.check_room(self.stream.size())?;
+            self.walk(txn.tree, &mut |record| records.extend_from_slice(record))?;
         }
-        let (head, tail) = (ring.header.head, ring.header.tail);
+        let head = ring.header.head;
+        let tail = ring.header.tail;
         ring.header = LogHeader {
             head,
             tail,
@@ -247,22 +252,23 @@ impl Log {
         if is_rewritten {
             ring.header.head = START.into();
             ring.header.tail = START.saturating_add(kept.len() as u64).into();
-            change.cut_stream((LOG, &mut self.stream), START)?;
-            change.write_stream((LOG, &mut self.stream), START, kept)?;
+            txn.cut_stream((LOG, &mut self.stream), START)?;
+            txn.write_stream((LOG, &mut self.stream), START, kept)?;
         }
         (self.ring, self.chain) = (ring, chain);
-        self.store_header(change)
+        self.store_header(txn)
     }
 
     /// Gives `record` the next sequence number and adds it, in place of the oldest if need be.
     pub(super) fn append(
         &mut self,
-        change: &Change<'_>,
+        txn: &ProtectedTxn<'_>,
         key: Option<&Key>,
         record: &mut [u8],
     ) -> Result {
-        let source: Source<'_> = &|at, buffer| change.tree.read(&self.stream, at, buffer);
-        let (mut ring, [mut first, mut last]) = (self.ring, self.chain);
+        let source: Source<'_> = &|at, buffer| txn.tree.read(&self.stream, at, buffer);
+        let mut ring = self.ring;
+        let [mut first, mut last] = self.chain;
         let mut oldest = LogRecord::default();
         if ring.count > 0 {
             ring.read(source, ring.header.head.get(), oldest.as_mut_bytes())?;
@@ -284,19 +290,19 @@ impl Log {
         }
         let (before_end, wrapped) =
             record.split_at(clamp_usize(ring.end().saturating_sub(tail)).min(record.len()));
-        change.write_stream((LOG, &mut self.stream), tail, before_end)?;
+        txn.write_stream((LOG, &mut self.stream), tail, before_end)?;
         if !wrapped.is_empty() {
-            change.write_stream((LOG, &mut self.stream), START, wrapped)?;
+            txn.write_stream((LOG, &mut self.stream), START, wrapped)?;
         }
         ring.header.tail = ring.advance(tail, record.len()).into();
         ring.count = ring.count.saturating_add(1);
         (self.ring, self.chain) = (ring, [first, last]);
-        self.store_header(change)
+        self.store_header(txn)
     }
 
-    fn store_header(&mut self, change: &Change<'_>) -> Result {
+    fn store_header(&mut self, txn: &ProtectedTxn<'_>) -> Result {
         let mut stream = header(self.ring.count);
         bytes::copy_padded(&mut stream.specific, self.ring.header.as_bytes());
-        change.write_stream((LOG, &mut self.stream), 0, stream.as_bytes())
+        txn.write_stream((LOG, &mut self.stream), 0, stream.as_bytes())
     }
 }

@@ -3,7 +3,7 @@
 //! Secure UDF 1.00, cited as "S" and a clause: access control, privacy, integrity and the log.
 //!
 //! The tree opens a protected file locked. [`unlock`] checks that every function it requires can
-//! be given, and attaches the guard through which its content then passes. What depends on who
+//! be given, and attaches the protector through which its content then passes. What depends on who
 //! is asking is for the caller to ask before each operation: [`unlock`] again, for that user's
 //! key, then the `check_` functions and [`record`].
 
@@ -28,10 +28,13 @@ mod verify;
 pub use convert::Source;
 pub use file::unlock;
 pub use permit::{
-    acl, admit, check_delete, check_member, check_move, check_stream, logs, mode, record, set_acl,
+    acl, check_access, check_delete, check_member, check_move, check_stream, logs, mode, record,
+    set_acl,
 };
 pub use policy::{inherit, set_policy, Policy};
+#[allow(unused_imports, reason = "for the tools")]
 pub use state::Seal;
+#[allow(unused_imports, reason = "for the tools")]
 pub use verify::verify;
 
 use crate::format::error::{Error, Refusal};

@@ -3,14 +3,14 @@
 //! What a caller asks before an operation on a protected file.
 
 use super::access::{permission, posix_default_acl, List};
-use super::file::{peek, report, Guarded};
+use super::file::{peek, report, Protected};
 use super::log::{action, new_record};
 use super::state::{has_body, is_directory, State};
 use super::{denied, tampered, users, Caller};
 use crate::env::Vec;
 use crate::format::error::{Error, Refusal, Result};
 use crate::format::secure::function;
-use crate::tree::{Change, Node, NodeRef, Protection, Tree, UNIT};
+use crate::tree::{Node, NodeRef, ProtectedTxn, Protection, Tree, UNIT};
 use zerocopy::IntoBytes;
 
 /// What a directory passes on to its files, and asks of those that move in.
@@ -18,13 +18,13 @@ pub(super) const INHERITED: u32 = function::PRIVACY | function::INTEGRITY | func
 
 /// As [`super::unlock`]. An administrator may also empty a directory that has been given up, and
 /// use a file whose access rules are lost.
-pub fn admit(tree: &Tree, node: &Node, caller: &dyn Caller) -> Result {
+pub fn check_access(tree: &Tree, node: &Node, caller: &dyn Caller) -> Result {
     if node.protection() == Protection::None
         || is_directory(node) && is_discarded(node)? && caller.is_admin()
     {
         return Ok(());
     }
-    Guarded::unlock(tree, node)?.admit(tree, node, caller)
+    Protected::unlock(tree, node)?.check_access(tree, node, caller)
 }
 
 /// The value of the access ACL of `node`, or of its default ACL.
@@ -54,10 +54,11 @@ pub fn mode(tree: &Tree, node: &Node) -> Result<u16> {
 /// Sets or removes an ACL of `node`. An access ACL comes with the `mode` that it stands for.
 pub fn set_acl(tree: &Tree, node: &NodeRef, value: Option<&[u8]>, mode: Option<u16>) -> Result {
     if node.protection() == Protection::None && value.is_none() {
-        return mode.map_or(Ok(()), |mode| tree.change(node)?.set_mode(mode));
+        return mode.map_or(Ok(()), |mode| tree.begin_protected(node)?.set_mode(mode));
     }
-    let guard = Guarded::unlock(tree, node)?;
-    let (change, mut state) = (tree.change(node)?, guard.lock()?);
+    let protector = Protected::unlock(tree, node)?;
+    let txn = tree.begin_protected(node)?;
+    let mut state = protector.lock()?;
     let old = match mode {
         Some(_) => state.rules(node)?,
         None => List::of(&state.access, &[], true)?,
@@ -69,13 +70,13 @@ pub fn set_acl(tree: &Tree, node: &NodeRef, value: Option<&[u8]>, mode: Option<u
     }
     let access = list.stored_in(&state.access, &[])?;
     if access.as_bytes().len() > state.access.as_bytes().len() {
-        change.check_room(access.as_bytes().len() as u64)?;
+        txn.check_room(access.as_bytes().len() as u64)?;
     }
-    users::note(&change, &list.users()?)?;
-    state.set_access(&change, access)?;
+    users::note(&txn, &list.users()?)?;
+    state.set_access(&txn, access)?;
     mode.map_or(Ok(()), |mode| {
         state.mode = mode;
-        change.set_mode(mode)
+        txn.set_mode(mode)
     })
 }
 
@@ -84,9 +85,9 @@ pub fn check_delete(tree: &Tree, node: &Node, caller: &dyn Caller) -> Result {
     if node.protection() == Protection::None || is_discarded(node)? && caller.is_admin() {
         return Ok(());
     }
-    let guard = Guarded::unlock(tree, node)?;
-    guard.admit(tree, node, caller)?;
-    let rules = guard.lock()?.rules(node)?;
+    let protector = Protected::unlock(tree, node)?;
+    protector.check_access(tree, node, caller)?;
+    let rules = protector.lock()?.rules(node)?;
     let allowed = rules.allows(caller, permission::DELETE) || caller.is_admin();
     allowed
         .then_some(())
@@ -105,14 +106,14 @@ pub fn check_stream(
     if node.protection() == Protection::None {
         return Ok(());
     }
-    let guard = Guarded::unlock(tree, node)?;
-    guard.admit(tree, node, caller)?;
+    let protector = Protected::unlock(tree, node)?;
+    protector.check_access(tree, node, caller)?;
     // A name that cannot be recorded has no rules.
     let name = tree.recorded_name(name).unwrap_or_default();
     if name.is_empty() {
         return Ok(());
     }
-    let rules = List::of(&guard.lock()?.access, &name, false)?;
+    let rules = List::of(&protector.lock()?.access, &name, false)?;
     let allowed = rules.allows(caller, wanted) || caller.is_admin();
     allowed
         .then_some(())
@@ -149,17 +150,18 @@ pub fn check_member(tree: &Tree, directory: &Node, node: &Node) -> Result {
 
 pub(super) fn check_has(tree: &Tree, functions: u32, node: &Node) -> Result {
     let can_have = has_body(node) || is_directory(node);
-    match can_have && functions != 0 && functions & !tree.required_functions(node)? != 0 {
-        true => Err(Error::Protected(
+    if can_have && functions != 0 && functions & !tree.required_functions(node)? != 0 {
+        Err(Error::Protected(
             Refusal::Weaker,
             "the file is less protected than the directory",
-        )),
-        false => Ok(()),
+        ))
+    } else {
+        Ok(())
     }
 }
 
 fn is_discarded(node: &Node) -> Result<bool> {
-    Guarded::of(node).map_or(Ok(false), |guard| Ok(guard.lock()?.discarded))
+    Protected::of(node).map_or(Ok(false), |protector| Ok(protector.lock()?.discarded))
 }
 
 /// Whether [`record`] would log any of `actions`.
@@ -194,18 +196,19 @@ pub fn record(
     if actions == 0 {
         return Ok(());
     }
-    let guard = Guarded::unlock(tree, node)?;
+    let protector = Protected::unlock(tree, node)?;
     let mut record = new_record(caller.uid(), actions, &detail(tree, node, actions, name)?)?;
-    let appended = tree.change(node).and_then(|change| {
+    let appended = tree.begin_protected(node).and_then(|txn| {
         // A full volume must still be able to delete.
         if actions & (action::REMOVE | action::TRUNCATE) == 0 {
-            change.check_room(UNIT)?;
+            txn.check_room(UNIT)?;
         }
-        users::note(&change, &[caller.uid()])?;
-        guard.lock()?.append(&change, &mut record)
+        users::note(&txn, &[caller.uid()])?;
+        protector.lock()?.append(&txn, &mut record)
     });
     if let Err(error @ (Error::ReadOnly(_) | Error::NoSpace)) = appended {
-        let (inode, uid) = (tree.inode_number(node.address()), caller.uid());
+        let inode = tree.inode_number(node.address());
+        let uid = caller.uid();
         let outcome = if caller.is_admin() {
             "allowed"
         } else {
@@ -238,17 +241,19 @@ impl State {
     /// The actions on `node` that are logged.
     fn strategy(&self, node: &Node) -> u32 {
         let policy = self.policy();
-        match is_directory(node) {
-            _ if self.discarded => 0,
-            true => policy.directory_strategy.get(),
-            false => policy.file_strategy.get(),
+        if self.discarded {
+            0
+        } else if is_directory(node) {
+            policy.directory_strategy.get()
+        } else {
+            policy.file_strategy.get()
         }
     }
 
-    pub(super) fn append(&mut self, change: &Change<'_>, record: &mut [u8]) -> Result {
+    pub(super) fn append(&mut self, txn: &ProtectedTxn<'_>, record: &mut [u8]) -> Result {
         let key = self.keys.as_deref().map(|keys| &keys.log);
         self.log
             .as_mut()
-            .map_or(Ok(()), |log| log.append(change, key, record))
+            .map_or(Ok(()), |log| log.append(txn, key, record))
     }
 }

@@ -4,7 +4,7 @@
 
 use super::access::List;
 use super::convert::{convert, Source};
-use super::file::Guarded;
+use super::file::Protected;
 use super::log::{action, Log, MIN_LIMIT};
 use super::permit::{check_has, record, INHERITED};
 use super::state::{has_body, is_directory, State};
@@ -35,10 +35,8 @@ recorded! {
 impl Policy {
     /// Its algorithms.
     pub fn suite(&self) -> Result<Suite> {
-        let (cipher, mac) = (
-            Algorithm::from_code(self.cipher)?,
-            Algorithm::from_code(self.mac)?,
-        );
+        let cipher = Algorithm::from_code(self.cipher)?;
+        let mac = Algorithm::from_code(self.mac)?;
         Suite { cipher, mac }.check()
     }
 
@@ -115,9 +113,9 @@ pub fn set_policy(
     } else if !caller.is_owner() && !caller.is_admin() {
         return Err(denied("only its owner may change the protection of a file"));
     }
-    let guard = Guarded::unlock(tree, node)?;
-    guard.lock()?.lost_rules.map_or(Ok(()), Err)?;
-    let (old, kept_log) = guard.lock().map(|state| {
+    let protector = Protected::unlock(tree, node)?;
+    protector.lock()?.lost_rules.map_or(Ok(()), Err)?;
+    let (old, kept_log) = protector.lock().map(|state| {
         (
             state.policy(),
             state.log.as_ref().map(|log| log.ring.header.max_size),
@@ -146,7 +144,7 @@ pub fn set_policy(
         // They must not be behind their directory after a power cut.
         tree.commit()?;
     }
-    apply(tree, (node, &guard), &old, policy, source)?;
+    apply(tree, (node, &protector), &old, policy, source)?;
     let done = if dropped != 0 {
         action::UNSECURE
     } else {
@@ -154,8 +152,9 @@ pub fn set_policy(
     };
     record(tree, node, caller, done, &[])?;
     if old.logs() && !policy.logs() {
-        let (change, mut state) = (tree.change(node)?, guard.lock()?);
-        change.require(state.functions & !function::LOGGING)?;
+        let txn = tree.begin_protected(node)?;
+        let mut state = protector.lock()?;
+        txn.require(state.functions & !function::LOGGING)?;
         state.functions &= !function::LOGGING;
     }
     tree.commit()?;
@@ -171,7 +170,7 @@ pub fn inherit(tree: &Tree, parent: &Node, node: &NodeRef, caller: &dyn Caller) 
         return Ok(());
     }
     let (policy, defaults) = {
-        let parent = Guarded::unlock(tree, parent)?;
+        let parent = Protected::unlock(tree, parent)?;
         let state = parent.lock()?;
         (state.policy(), List::of(&state.access, &[], true)?)
     };
@@ -179,9 +178,10 @@ pub fn inherit(tree: &Tree, parent: &Node, node: &NodeRef, caller: &dyn Caller) 
     if !takes_policy && defaults.is_empty() {
         return Ok(());
     }
-    let guard = Guarded::attach(node, State::empty(node)?)?;
+    let protector = Protected::attach(node, State::empty(node)?)?;
     if !defaults.is_empty() {
-        let (change, mut state) = (tree.change(node)?, guard.lock()?);
+        let txn = tree.begin_protected(node)?;
+        let mut state = protector.lock()?;
         let mut access = state.access.filtered(|_| false)?;
         if is_directory(node) {
             access = defaults.stored_in(&access, &[])?;
@@ -190,14 +190,14 @@ pub fn inherit(tree: &Tree, parent: &Node, node: &NodeRef, caller: &dyn Caller) 
         rules.complete(state.mode)?;
         rules.set_mode(state.mode)?;
         let access = rules.stored_in(&access, &[])?;
-        change.check_room(access.as_bytes().len() as u64)?;
-        users::note(&change, &rules.users()?)?;
-        state.set_access(&change, access)?;
+        txn.check_room(access.as_bytes().len() as u64)?;
+        users::note(&txn, &rules.users()?)?;
+        state.set_access(&txn, access)?;
     }
     if takes_policy {
         apply(
             tree,
-            (node, &guard),
+            (node, &protector),
             &Policy::default(),
             &policy,
             &|_, _| Ok(()),
@@ -210,23 +210,30 @@ pub fn inherit(tree: &Tree, parent: &Node, node: &NodeRef, caller: &dyn Caller) 
 /// Applies all of `policy` but the end of logging, which must come after the last record.
 fn apply(
     tree: &Tree,
-    (node, guard): (&NodeRef, &Guarded),
+    (node, protector): (&NodeRef, &Protected),
     old: &Policy,
     policy: &Policy,
     source: Source<'_>,
 ) -> Result {
     if (old.cipher, old.mac, old.key) != (policy.cipher, policy.mac, policy.key) {
-        convert(tree, (node, guard), (policy.suite()?, policy.key), source)?;
+        convert(
+            tree,
+            (node, protector),
+            (policy.suite()?, policy.key),
+            source,
+        )?;
     }
-    match policy.logs() {
-        true => start_log(tree, (node, guard), policy),
-        false => Ok(()),
+    if policy.logs() {
+        start_log(tree, (node, protector), policy)
+    } else {
+        Ok(())
     }
 }
 
 #[inline(never)]
-fn start_log(tree: &Tree, (node, guard): (&NodeRef, &Guarded), policy: &Policy) -> Result {
-    let (change, mut state) = (tree.change(node)?, guard.lock()?);
+fn start_log(tree: &Tree, (node, protector): (&NodeRef, &Protected), policy: &Policy) -> Result {
+    let txn = tree.begin_protected(node)?;
+    let mut state = protector.lock()?;
     let state = &mut **state;
     let wanted = LogHeader {
         file_strategy: policy.file_strategy,
@@ -236,13 +243,13 @@ fn start_log(tree: &Tree, (node, guard): (&NodeRef, &Guarded), policy: &Policy) 
     };
     let key = state.keys.as_deref().map(|keys| &keys.log);
     if let Some(log) = &mut state.log {
-        log.configure(&change, key, &wanted)?;
+        log.configure(&txn, key, &wanted)?;
     } else {
-        let mut log = Log::create(&change)?;
-        log.configure(&change, key, &wanted)?;
+        let mut log = Log::create(&txn)?;
+        log.configure(&txn, key, &wanted)?;
         state.log = Some(log);
     }
-    change.require(state.functions | function::LOGGING)?;
+    txn.require(state.functions | function::LOGGING)?;
     state.functions |= function::LOGGING;
     Ok(())
 }

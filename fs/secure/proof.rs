@@ -11,7 +11,7 @@ use crate::env::Vec;
 use crate::format::bytes;
 use crate::format::error::{Error, Result};
 use crate::format::time::Timestamp;
-use crate::tree::{Change, Node, NodeRef, Tree, MAX_FILE_SIZE, UNIT};
+use crate::tree::{Node, NodeRef, ProtectedTxn, Tree, MAX_FILE_SIZE, UNIT};
 use crate::volume::partition::keys::Digest;
 use zerocopy::IntoBytes;
 
@@ -114,7 +114,7 @@ impl Proof {
     /// Takes note that the units from `first` on now hold `recorded`.
     pub(super) fn set(
         &mut self,
-        change: &Change<'_>,
+        txn: &ProtectedTxn<'_>,
         keys: &Keys,
         first: u64,
         recorded: &[u8],
@@ -128,9 +128,10 @@ impl Proof {
         };
         match self {
             Self::None => Ok(()),
-            Self::Tree(tree) => tree.set(change, &keys.mac, first, &tags()?),
+            Self::Tree(tree) => tree.set(txn, &keys.mac, first, &tags()?),
             Self::Whole(whole) => {
-                let (new, all) = (tags()?, whole.changed()?);
+                let new = tags()?;
+                let all = whole.changed()?;
                 let end = (first as usize).saturating_add(new.len());
                 all.resize(all.len().max(end), BLANK)?;
                 let offset = (first as usize).saturating_mul(size_of::<Digest>());
@@ -142,7 +143,7 @@ impl Proof {
     /// Takes note that the file now has `size` bytes, and had `old_size`.
     pub(super) fn resize(
         &mut self,
-        change: &Change<'_>,
+        txn: &ProtectedTxn<'_>,
         keys: &Keys,
         old_size: u64,
         size: u64,
@@ -150,8 +151,8 @@ impl Proof {
         let units = size.div_ceil(UNIT);
         match self {
             Self::None => Ok(()),
-            Self::Tree(tags) if size < old_size => tags.cut(change, &keys.mac, units),
-            Self::Tree(tags) => tags.grow(change, &keys.mac, units),
+            Self::Tree(tags) if size < old_size => tags.cut(txn, &keys.mac, units),
+            Self::Tree(tags) => tags.grow(txn, &keys.mac, units),
             Self::Whole(whole) => {
                 if size == 0 {
                     whole.tags = Some(Vec::new());
@@ -210,10 +211,8 @@ impl Whole {
         time: Timestamp,
         visit: &mut dyn FnMut(u64, Digest) -> Result,
     ) -> Result<[u8; 8]> {
-        let (mut mac, len) = (
-            CbcMac::new(&self.cipher),
-            keys.suite.recorded_len(node.size()),
-        );
+        let mut mac = CbcMac::new(&self.cipher);
+        let len = keys.suite.recorded_len(node.size());
         mac.update(time.as_bytes())?;
         let mut unit = Vec::filled(UNIT as usize, 0)?;
         for offset in (0..len).step_by(UNIT as usize) {

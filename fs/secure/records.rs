@@ -124,9 +124,10 @@ impl Records {
         if split(&this.bytes).any(|record| record.and_then(|r| layout.parse(r)).is_none()) {
             return Err(damaged("the length of a record is wrong"));
         }
-        match this.iter().count() == header.count.get() as usize {
-            true => Ok(this),
-            false => Err(damaged("its number of records is wrong")),
+        if this.iter().count() == header.count.get() as usize {
+            Ok(this)
+        } else {
+            Err(damaged("its number of records is wrong"))
         }
     }
 

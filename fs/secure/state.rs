@@ -14,7 +14,7 @@ use crate::format::bytes::{self, clamp_u32, recorded, Le16, Le32, Le64};
 use crate::format::entry::file_type;
 use crate::format::error::{Error, Result, Structure};
 use crate::format::secure::{function, stream, Algorithm, KeySource, LogHeader};
-use crate::tree::{Change, Node, NodeRef, StreamKind, Tree};
+use crate::tree::{Node, NodeRef, ProtectedTxn, StreamKind, Tree};
 use crate::volume::partition::keys::Digest;
 use zerocopy::IntoBytes;
 
@@ -62,15 +62,13 @@ impl Seal {
         if self.version.get() != SEAL_VERSION {
             return Err(Error::Unsupported("a seal of unknown version"));
         }
-        let (cipher, mac) = (
-            Algorithm::from_code(self.cipher)?,
-            Algorithm::from_code(self.mac_algorithm)?,
-        );
+        let cipher = Algorithm::from_code(self.cipher)?;
+        let mac = Algorithm::from_code(self.mac_algorithm)?;
         Suite { cipher, mac }.check()
     }
 }
 
-/// Without Secure UDF no state is loaded and no guard is made, so the rest is left out of the build.
+/// Without Secure UDF no state is loaded and no protector is made, so the rest is left out of the build.
 pub(super) fn check_enabled() -> Result {
     let absent = Error::Unsupported("a protected file, in a build without Secure UDF");
     crypto::ENABLED.then_some(()).ok_or(absent)
@@ -103,9 +101,10 @@ pub(super) fn count_licenses(bytes: &[u8], block: u32) -> Result<u32> {
     }
     let count = records::parse_header(bytes, block)?.count.get();
     let mut all = records::split(bytes);
-    match all.clone().count() == count as usize && all.all(|record| record.is_some()) {
-        true => Ok(count),
-        false => Err(Structure::SecurityStream.damaged(block, "its licences do not fit it")),
+    if all.clone().count() == count as usize && all.all(|record| record.is_some()) {
+        Ok(count)
+    } else {
+        Err(Structure::SecurityStream.damaged(block, "its licences do not fit it"))
     }
 }
 
@@ -174,7 +173,8 @@ impl State {
         if !tree.is_secure() {
             return Err(Error::Unsupported("security outside the Secure UDF domain"));
         }
-        let (mut this, block) = (Self::empty(node)?, node.address().block.0);
+        let mut this = Self::empty(node)?;
+        let block = node.address().block.0;
         this.functions = tree.required_functions(node)?;
         if this.functions & !function::KNOWN != 0 {
             return Err(Error::Unsupported("a function that the file requires"));
@@ -208,7 +208,8 @@ impl State {
     /// Fails unless the requirement, the streams and the seal say the same.
     fn check_agreement(&self, node: &Node) -> Result {
         let block = node.address().block.0;
-        let (suite, mut agrees) = (self.suite()?, true);
+        let suite = self.suite()?;
+        let mut agrees = true;
         for record in self.privacy.iter() {
             agrees &= Some(parse_privacy(&record, block)?) == suite.cipher;
         }
@@ -284,7 +285,8 @@ impl State {
 
     /// The access rules of the file itself, with the permission bits as they are now.
     pub(super) fn rules(&self, node: &Node) -> Result<List> {
-        let (mut list, mode) = (List::of(&self.access, &[], false)?, node.entry().mode());
+        let mut list = List::of(&self.access, &[], false)?;
+        let mode = node.entry().mode();
         list.complete(self.mode)?;
         if mode != self.mode {
             list.set_mode(mode)?;
@@ -293,27 +295,27 @@ impl State {
     }
 
     /// Makes `access` the file's access control stream.
-    pub(super) fn set_access(&mut self, change: &Change<'_>, access: Records) -> Result {
+    pub(super) fn set_access(&mut self, txn: &ProtectedTxn<'_>, access: Records) -> Result {
         self.lost_rules.map_or(Ok(()), Err)?;
         let mut functions = self.functions & !function::ACCESS_CONTROL;
         if !access.as_bytes().is_empty() {
             functions |= function::ACCESS_CONTROL;
-            change.open_stream(self.access_name, StreamKind::System)?;
+            txn.open_stream(self.access_name, StreamKind::System)?;
         }
-        change.require(functions)?;
+        txn.require(functions)?;
         (self.functions, self.access) = (functions, access);
-        change
-            .tree
-            .or_fail(|| store(change, self.access_name, &mut self.access))
+        txn.tree
+            .or_fail(|| store(txn, self.access_name, &mut self.access))
     }
 
     /// Brings the streams into line with the entry and the content.
     #[inline(never)]
-    pub(super) fn seal(&mut self, change: &Change<'_>) -> Result {
-        let (tree, node) = (change.tree, &**change.owner);
+    pub(super) fn seal(&mut self, txn: &ProtectedTxn<'_>) -> Result {
+        let tree = txn.tree;
+        let node = &**txn.owner;
         let mode = node.entry().mode();
         if mode != self.mode && self.access.find(&[]).is_some() {
-            self.set_access(change, self.rules(node)?.stored_in(&self.access, &[])?)?;
+            self.set_access(txn, self.rules(node)?.stored_in(&self.access, &[])?)?;
         }
         self.mode = mode;
         if let Some((keys, algorithm)) = self.keys.as_deref().and_then(|k| Some((k, k.suite.mac?)))
@@ -336,23 +338,23 @@ impl State {
                 Err(error) => super::file::report(tree, node, error),
             }
         }
-        store(change, stream::PRIVACY, &mut self.privacy)?;
-        store(change, stream::INTEGRITY, &mut self.integrity)?;
-        self.store_seal(change)
+        store(txn, stream::PRIVACY, &mut self.privacy)?;
+        store(txn, stream::INTEGRITY, &mut self.integrity)?;
+        self.store_seal(txn)
     }
 
     #[inline(never)]
-    fn store_seal(&mut self, change: &Change<'_>) -> Result {
+    fn store_seal(&mut self, txn: &ProtectedTxn<'_>) -> Result {
         let (Some(keys), Some(mut seal)) = (&self.keys, self.seal) else {
             return Ok(());
         };
         seal.log_chain = self.log.as_ref().map_or(seal.log_chain, |log| log.chain);
-        seal.mac = self.seal_mac(change.owner, keys, &seal)?;
+        seal.mac = self.seal_mac(txn.owner, keys, &seal)?;
         if self.seal.replace(seal) == Some(seal) {
             return Ok(());
         }
-        let mut stream = change.open_stream(stream::SEAL, StreamKind::System)?;
-        change.replace_stream((stream::SEAL, &mut stream), seal.as_bytes(), false)
+        let mut stream = txn.open_stream(stream::SEAL, StreamKind::System)?;
+        txn.replace_stream((stream::SEAL, &mut stream), seal.as_bytes(), false)
     }
 
     #[inline(never)]
@@ -396,24 +398,21 @@ pub(super) fn is_directory(node: &Node) -> bool {
 }
 
 /// Deletes the system stream `name`, if there is one.
-pub(super) fn remove(change: &Change<'_>, name: &[u8]) -> Result {
-    match change
-        .tree
-        .find_stream(change.owner, name, StreamKind::System)?
-    {
-        Some(_) => change.remove_stream(name),
+pub(super) fn remove(txn: &ProtectedTxn<'_>, name: &[u8]) -> Result {
+    match txn.tree.find_stream(txn.owner, name, StreamKind::System)? {
+        Some(_) => txn.remove_stream(name),
         None => Ok(()),
     }
 }
 
 /// Writes `records` to the stream `name`, if they have changed.
-fn store(change: &Change<'_>, name: &[u8], records: &mut Records) -> Result {
+fn store(txn: &ProtectedTxn<'_>, name: &[u8], records: &mut Records) -> Result {
     match (core::mem::take(&mut records.changed), records.as_bytes()) {
         (false, _) => Ok(()),
-        (true, []) => remove(change, name),
+        (true, []) => remove(txn, name),
         (true, bytes) => {
-            let mut stream = change.open_stream(name, StreamKind::System)?;
-            change.replace_stream((name, &mut stream), bytes, false)
+            let mut stream = txn.open_stream(name, StreamKind::System)?;
+            txn.replace_stream((name, &mut stream), bytes, false)
         }
     }
 }

@@ -9,7 +9,7 @@ use super::tampered;
 use crate::env::{crypto, Vec};
 use crate::format::error::{Error, Result};
 use crate::format::secure::{stream, Encspec};
-use crate::tree::{Change, Node, StreamKind, Tree, MAX_ENCODED_STREAM};
+use crate::tree::{Node, ProtectedTxn, StreamKind, Tree, MAX_ENCODED_STREAM};
 use zerocopy::IntoBytes;
 
 /// More than the record of a stream with the longest name.
@@ -30,10 +30,8 @@ impl State {
         let Ok(recorded_name) = tree.recorded_name(name) else {
             return Ok(None);
         };
-        let (private, mac) = (
-            self.privacy.find(&recorded_name),
-            self.integrity.find(&recorded_name),
-        );
+        let private = self.privacy.find(&recorded_name);
+        let mac = self.integrity.find(&recorded_name);
         let Some(stream) = tree.find_stream(node, name, StreamKind::User)? else {
             let removed = tampered("a stream of the file has been removed");
             return private.or(mac).map_or(Ok(None), |_| Err(removed));
@@ -52,9 +50,10 @@ impl State {
                 return Err(tampered("a stream of the file does not match its MAC"));
             }
         }
-        match decrypt {
-            true => keys.decrypt_stream(&recorded_name, bytes).map(Some),
-            false => Ok(Some(bytes)),
+        if decrypt {
+            keys.decrypt_stream(&recorded_name, bytes).map(Some)
+        } else {
+            Ok(Some(bytes))
         }
     }
 
@@ -62,15 +61,15 @@ impl State {
     #[inline(never)]
     pub(super) fn set_user_stream(
         &mut self,
-        change: &Change<'_>,
+        txn: &ProtectedTxn<'_>,
         name: &[u8],
         value: Option<&[u8]>,
     ) -> Result {
         self.check_usable()?;
-        let tree = change.tree;
+        let tree = txn.tree;
         let Some(value) = value else {
             let recorded_name = tree.recorded_name(name)?;
-            change.remove_stream(name)?;
+            txn.remove_stream(name)?;
             let forget = |records: &mut super::records::Records| records.set(&recorded_name, None);
             return tree.or_fail(|| forget(&mut self.privacy).and(forget(&mut self.integrity)));
         };
@@ -84,7 +83,7 @@ impl State {
         } else if longest.saturating_add(RECORD_ROOM) > MAX_LEN {
             return Err(Error::NoSpace);
         }
-        change.check_room((value.len() as u64).saturating_add(longest))?;
+        txn.check_room((value.len() as u64).saturating_add(longest))?;
         // A directory has none of these until it has a stream.
         let suite = self.suite()?;
         for (algorithm, name) in [
@@ -92,29 +91,29 @@ impl State {
             (suite.mac, stream::INTEGRITY),
         ] {
             if algorithm.is_some() {
-                change.open_stream(name, StreamKind::System)?;
+                txn.open_stream(name, StreamKind::System)?;
             }
         }
-        change.open_stream(name, StreamKind::User)?;
-        tree.or_fail(|| self.store_user_stream(change, name, value, false))
+        txn.open_stream(name, StreamKind::User)?;
+        tree.or_fail(|| self.store_user_stream(txn, name, value, false))
     }
 
     /// Encodes `value` into the stream `name`. With `wipe`, what that held is erased.
     #[inline(never)]
     pub(super) fn store_user_stream(
         &mut self,
-        change: &Change<'_>,
+        txn: &ProtectedTxn<'_>,
         name: &[u8],
         value: &[u8],
         wipe: bool,
     ) -> Result {
-        let mut stream = change.open_stream(name, StreamKind::User)?;
+        let mut stream = txn.open_stream(name, StreamKind::User)?;
         let Some(keys) = &self.keys else {
-            return change.replace_stream((name, &mut stream), value, wipe);
+            return txn.replace_stream((name, &mut stream), value, wipe);
         };
-        let recorded_name = change.tree.recorded_name(name)?;
+        let recorded_name = txn.tree.recorded_name(name)?;
         let bytes = keys.encrypt_stream(&recorded_name, value)?;
-        change.replace_stream((name, &mut stream), &bytes, wipe)?;
+        txn.replace_stream((name, &mut stream), &bytes, wipe)?;
         if let Some(cipher) = keys.suite.cipher {
             self.privacy.set(
                 &recorded_name,

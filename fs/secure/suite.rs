@@ -38,9 +38,10 @@ impl Suite {
 
     /// Fails unless each algorithm suits its place.
     pub(super) fn check(self) -> Result<Self> {
-        match self.cipher == Some(Algorithm::HmacSha256) || self.mac == Some(Algorithm::Aes256Xts) {
-            true => Err(Error::Unsupported("that algorithm for that function")),
-            false => Ok(self),
+        if self.cipher == Some(Algorithm::HmacSha256) || self.mac == Some(Algorithm::Aes256Xts) {
+            Err(Error::Unsupported("that algorithm for that function"))
+        } else {
+            Ok(self)
         }
     }
 
@@ -81,9 +82,10 @@ pub fn parse_integrity<'a>(record: &Record<'a>, block: u32) -> Result<(Algorithm
     let short = Structure::SecurityStream.damaged(block, "a MAC record is cut short");
     let (recorded, encspec, mac) = fields().ok_or(short)?;
     let algorithm = Algorithm::of(&encspec)?;
-    match recorded == calculation(algorithm) {
-        true => Ok((algorithm, mac)),
-        false => Err(Error::Unsupported("an unknown type of MAC calculation")),
+    if recorded == calculation(algorithm) {
+        Ok((algorithm, mac))
+    } else {
+        Err(Error::Unsupported("an unknown type of MAC calculation"))
     }
 }
 

@@ -11,7 +11,7 @@ use crate::env::{crypto, Vec};
 use crate::format::bytes;
 use crate::format::error::{Error, Result};
 use crate::format::secure::stream::TAGS;
-use crate::tree::{Change, NodeRef, StreamKind, Tree, UNIT};
+use crate::tree::{NodeRef, ProtectedTxn, StreamKind, Tree, UNIT};
 use crate::volume::partition::keys::{is_blank, Digest, Key};
 
 const FANOUT_BITS: u32 = 7;
@@ -21,9 +21,10 @@ pub(super) const BLANK: Digest = [0; 32];
 
 /// The tag of `bytes`: unit `number` at level 0, and a page at the levels above.
 pub(super) fn tag(key: &Key, level: u32, number: u64, bytes: &[u8]) -> Digest {
-    match is_blank(bytes) {
-        true => BLANK,
-        false => key.mac(&[&[level as u8], &number.to_le_bytes(), bytes]),
+    if is_blank(bytes) {
+        BLANK
+    } else {
+        key.mac(&[&[level as u8], &number.to_le_bytes(), bytes])
     }
 }
 
@@ -158,34 +159,34 @@ impl Tags {
     /// Sets the tags from that of `unit` on, which must lie in one page.
     pub(super) fn set(
         &mut self,
-        change: &Change<'_>,
+        txn: &ProtectedTxn<'_>,
         key: &Key,
         unit: u64,
         tags: &[Digest],
     ) -> Result {
-        self.grow(change, key, unit.saturating_add(tags.len() as u64))?;
-        self.get(change.tree, key, unit)?;
+        self.grow(txn, key, unit.saturating_add(tags.len() as u64))?;
+        self.get(txn.tree, key, unit)?;
         self.page(1)?.set(unit, tags)?;
-        self.store_path(change, key, unit)
+        self.store_path(txn, key, unit)
     }
 
     /// Makes room for `units` units. The new ones are holes.
-    pub(super) fn grow(&mut self, change: &Change<'_>, key: &Key, units: u64) -> Result {
+    pub(super) fn grow(&mut self, txn: &ProtectedTxn<'_>, key: &Key, units: u64) -> Result {
         let old_height = height(self.units);
         self.units = self.units.max(units);
         for level in old_height..height(self.units) {
             let mut page = Page::blank(Some(0))?;
             page.set(0, &[self.root])?;
-            self.root = self.store(change, key, level.saturating_add(1), &page)?;
+            self.root = self.store(txn, key, level.saturating_add(1), &page)?;
         }
         Ok(())
     }
 
     /// Forgets all but the first `units` units.
-    pub(super) fn cut(&mut self, change: &Change<'_>, key: &Key, units: u64) -> Result {
+    pub(super) fn cut(&mut self, txn: &ProtectedTxn<'_>, key: &Key, units: u64) -> Result {
         let last = units.checked_sub(1);
         if let Some(last) = last {
-            self.get(change.tree, key, last)?;
+            self.get(txn.tree, key, last)?;
         }
         self.units = units;
         self.path
@@ -196,10 +197,10 @@ impl Tags {
                 let kept = Page::offset(above(last, level)).saturating_add(TAG_LEN as usize);
                 page.bytes.get_mut(kept..).unwrap_or_default().fill(0);
             }
-            self.store_path(change, key, last)?;
+            self.store_path(txn, key, last)?;
         }
         match &mut self.stream {
-            Some(stream) => change.cut_stream((TAGS, stream), stream_len(units)),
+            Some(stream) => txn.cut_stream((TAGS, stream), stream_len(units)),
             None => Ok(()),
         }
     }
@@ -210,36 +211,42 @@ impl Tags {
     }
 
     /// Stores the pages above `unit`, each with the new tag of the one below.
-    fn store_path(&mut self, change: &Change<'_>, key: &Key, unit: u64) -> Result {
+    fn store_path(&mut self, txn: &ProtectedTxn<'_>, key: &Key, unit: u64) -> Result {
         let mut path = core::mem::take(&mut self.path);
         for (level, page) in (1..).zip(path.iter_mut()) {
             if level > 1 {
                 page.set(above(unit, u32::saturating_sub(level, 1)), &[self.root])?;
             }
-            self.root = self.store(change, key, level, page)?;
+            self.root = self.store(txn, key, level, page)?;
         }
         self.path = path;
         Ok(())
     }
 
     /// Writes `page` to the stream, and returns its tag.
-    fn store(&mut self, change: &Change<'_>, key: &Key, level: u32, page: &Page) -> Result<Digest> {
+    fn store(
+        &mut self,
+        txn: &ProtectedTxn<'_>,
+        key: &Key,
+        level: u32,
+        page: &Page,
+    ) -> Result<Digest> {
         let number = page.number.unwrap_or(0);
         let bytes = bytes::take(&mut &*page.bytes, stream_len(self.units));
         let tag = tag(key, level, number, &page.bytes);
-        let stream = self.open(change)?;
+        let stream = self.open(txn)?;
         let at = position(level, number);
         if tag != BLANK || at < stream.size() {
-            change.write_stream((TAGS, stream), at, bytes)?;
+            txn.write_stream((TAGS, stream), at, bytes)?;
         }
         Ok(tag)
     }
 
     /// The stream, which is made if need be.
-    pub(super) fn open(&mut self, change: &Change<'_>) -> Result<&mut NodeRef> {
+    pub(super) fn open(&mut self, txn: &ProtectedTxn<'_>) -> Result<&mut NodeRef> {
         let stream = match self.stream.take() {
             Some(stream) => stream,
-            None => change.open_stream(TAGS, StreamKind::System)?,
+            None => txn.open_stream(TAGS, StreamKind::System)?,
         };
         Ok(self.stream.insert(stream))
     }

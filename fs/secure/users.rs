@@ -7,7 +7,7 @@ use crate::env::Vec;
 use crate::format::bytes::{self, recorded, Le16, Le32};
 use crate::format::error::{Error, Result};
 use crate::format::secure::{stream, StreamHeader};
-use crate::tree::Change;
+use crate::tree::ProtectedTxn;
 use zerocopy::IntoBytes;
 
 recorded! {
@@ -23,6 +23,7 @@ recorded! {
 }
 
 /// The stream of a new volume.
+#[allow(dead_code, reason = "for the tools")]
 pub fn empty_stream() -> StreamHeader {
     records::header(0)
 }
@@ -58,7 +59,7 @@ pub fn add(stream: &mut Vec<u8>, uid: u32) -> Result {
 
 /// Adds those of `uids` that are new. A record holds a POSIX ID itself, not an index into this
 /// list, so a list that is full or damaged stands in nobody's way.
-pub(super) fn note(change: &Change<'_>, uids: &[u32]) -> Result {
+pub(super) fn note(txn: &ProtectedTxn<'_>, uids: &[u32]) -> Result {
     let mut update = |stream: &mut Vec<u8>| {
         let old_len = stream.len();
         for &uid in uids {
@@ -66,11 +67,11 @@ pub(super) fn note(change: &Change<'_>, uids: &[u32]) -> Result {
             if has_room && !list(stream).any(|known| known == uid) {
                 add(stream, uid)?;
             }
-            crate::env::relax();
+            crate::env::cond_resched();
         }
         Ok(stream.len() > old_len)
     };
-    match change
+    match txn
         .tree
         .update_volume_stream(stream::USERS, records::MAX_LEN, &mut update)
     {

@@ -13,6 +13,7 @@ use crate::tree::{Node, Tree};
 
 /// Checks the security streams of `node`, and every MAC if the caller has its key. If not,
 /// that key is returned. The node stays locked.
+#[allow(dead_code, reason = "for the tools")]
 pub fn verify(tree: &Tree, node: &Node) -> Result<Option<KeyId>> {
     let mut state = State::load(tree, node)?;
     let opened = state.open_seal(tree, node);
@@ -42,7 +43,7 @@ pub fn verify(tree: &Tree, node: &Node) -> Result<Option<KeyId>> {
         let mut buffer = Vec::filled(BATCH as usize, 0)?;
         let mut offset = 0;
         while offset < node.size() {
-            env::checkpoint()?;
+            env::check_killed()?;
             let mut content = state.content(tree, node)?;
             content.read_as(offset, &mut buffer, false)?;
             offset = content.skip_hole(offset.saturating_add(BATCH))?;

@@ -195,7 +195,7 @@ impl Rewrite<'_> {
             ..AttributeSpace::default()
         };
         self.stamp
-            .seal(header.as_mut_bytes(), id::ATTRIBUTE_HEADER, 0)?;
+            .write_tag(header.as_mut_bytes(), id::ATTRIBUTE_HEADER, 0)?;
         bytes::store(&mut out, 0, &header)?;
         Ok(out)
     }

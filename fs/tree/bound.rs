@@ -7,9 +7,9 @@
 //! overwrite of the owner's entry switches all of them at once.
 
 use super::changes::{Edit, Freed};
-use super::guard::Protection;
-use super::moves::Pass;
-use super::node::{Inner, Node, NodeRef};
+use super::moves::Txn;
+use super::node::{Node, NodeRef, NodeState};
+use super::protector::Protection;
 use super::Tree;
 use crate::env::{self, Vec};
 use crate::format::entry::{file_type, icb_flag, Entry};
@@ -19,12 +19,12 @@ use crate::format::secure::{required_functions, with_requirement};
 use crate::volume::space::{Claim, Reservation, Usage};
 
 /// A change to one protected file. A commit has all of it or none.
-pub struct Change<'a> {
+pub struct ProtectedTxn<'a> {
     /// The tree.
     pub tree: &'a Tree,
     /// The file.
     pub owner: &'a NodeRef,
-    _pass: Option<Pass<'a>>,
+    _txn: Option<Txn<'a>>,
 }
 
 /// Whom a stream is for.
@@ -37,12 +37,12 @@ pub enum StreamKind {
 
 impl Tree {
     /// Starts a change to `owner`.
-    pub fn change<'a>(&'a self, owner: &'a NodeRef) -> Result<Change<'a>> {
+    pub fn begin_protected<'a>(&'a self, owner: &'a NodeRef) -> Result<ProtectedTxn<'a>> {
         let pass = self.enter()?;
         self.edit(owner)?;
-        Ok(Change {
-            _pass: Some(pass),
-            ..Change::in_commit(self, owner)
+        Ok(ProtectedTxn {
+            _txn: Some(pass),
+            ..ProtectedTxn::in_commit(self, owner)
         })
     }
 
@@ -60,7 +60,8 @@ impl Tree {
 
     /// The names of the user streams of `owner`.
     pub fn stream_names(&self, owner: &Node) -> Result<Vec<Vec<u8>>> {
-        let (_shared, mut names) = (self.streams.read(), Vec::new());
+        let _shared = self.streams.read();
+        let mut names = Vec::new();
         self.list_streams(owner, &mut |name| names.push(Vec::from_slice(name)?))?;
         Ok(names)
     }
@@ -84,9 +85,10 @@ impl Tree {
             return Ok(());
         };
         let mut content = self.read_whole(&stream, limit)?;
-        match update(&mut content)? {
-            true => self.edit(&stream)?.replace(&content),
-            false => Ok(()),
+        if update(&mut content)? {
+            self.edit(&stream)?.replace(&content)
+        } else {
+            Ok(())
         }
     }
 
@@ -114,10 +116,8 @@ impl Tree {
             return Ok(None);
         };
         let view = self.view_directory(&directory)?;
-        let (found, damage) = (
-            self.find(&view, view.directory()?, name)?,
-            view.directory()?.damage,
-        );
+        let found = self.find(&view, view.directory()?, name)?;
+        let damage = view.directory()?.damage;
         drop(view);
         match found.filter(|found| found.fid.has(METADATA) == (kind == StreamKind::System)) {
             Some(found) => self.open_member(owner, &found).map(Some),
@@ -136,25 +136,25 @@ impl Tree {
         edit.free(Freed {
             at: node.address(),
             len: 1,
-            is_entry: true,
+            erase: true,
         });
-        let mut husk = Inner::new(node.address(), edit.entry, false);
-        core::mem::swap(&mut *edit, &mut husk);
+        let mut old_state = NodeState::new(node.address(), edit.entry, false);
+        core::mem::swap(&mut *edit, &mut old_state);
         drop(edit);
         self.changes.lock().forget(node.address());
-        (husk.entry_at, husk.moved, husk.pending) = (at, true, Default::default());
-        let moved = Node::new(at, husk)?;
+        (old_state.entry_at, old_state.moved, old_state.pending) = (at, true, Default::default());
+        let moved = Node::new(at, old_state)?;
         self.edit(&moved)?.layout()?;
         Ok(moved)
     }
 }
 
-impl<'a> Change<'a> {
+impl<'a> ProtectedTxn<'a> {
     pub(super) fn in_commit(tree: &'a Tree, owner: &'a NodeRef) -> Self {
         Self {
             tree,
             owner,
-            _pass: None,
+            _txn: None,
         }
     }
 
@@ -168,7 +168,8 @@ impl<'a> Change<'a> {
 
     /// Records the functions that the file requires.
     pub fn require(&self, functions: u32) -> Result {
-        let (tree, mut edit) = (self.tree, self.tree.edit(self.owner)?);
+        let tree = self.tree;
+        let mut edit = self.tree.edit(self.owner)?;
         if required_functions(&edit.attributes) != functions {
             let space = with_requirement(&edit.attributes, functions, tree.volume.stamp())?;
             edit.make_room(space.len())?;
@@ -177,11 +178,12 @@ impl<'a> Change<'a> {
         Ok(())
     }
 
-    /// Says whether the content goes through the guard from now on.
+    /// Says whether the content goes through the protector from now on.
     pub fn set_encoded(&self, encoded: bool) {
-        self.owner.protection.set(match encoded {
-            true => Protection::Encoded,
-            false => Protection::Plain,
+        self.owner.protection.set(if encoded {
+            Protection::Encoded
+        } else {
+            Protection::Plain
         });
         self.owner.invalidate_mappings();
     }
@@ -250,9 +252,11 @@ impl<'a> Change<'a> {
         stream: &mut NodeRef,
         change: &mut dyn FnMut(&mut Edit<'_>) -> Result,
     ) -> Result {
-        let (tree, _alone) = (self.tree, self.tree.streams.write());
+        let tree = self.tree;
+        let _alone = self.tree.streams.write();
         tree.or_fail(|| {
-            let (old_size, moved) = (stream.size(), tree.relocate(stream)?);
+            let old_size = stream.size();
+            let moved = tree.relocate(stream)?;
             if moved.address() != stream.address() {
                 let directory = self.bind_directory()?.ok_or(Error::NoAttribute)?;
                 let pointer = tree.pointer_to(&moved);
@@ -293,6 +297,6 @@ impl<'a> Change<'a> {
 impl Node {
     /// A copy of its entry, as the next commit would record it.
     pub fn entry(&self) -> Entry {
-        self.inner.read().entry
+        self.state.read().entry
     }
 }

@@ -3,7 +3,7 @@
 //! What has changed since the last commit, and the one way to change a node.
 
 use super::content::Content;
-use super::node::{Inner, Node, NodeRef};
+use super::node::{Node, NodeRef, NodeState};
 use super::Tree;
 use crate::env::{Map, ReadGuard, Vec, WriteGuard};
 use crate::format::address::Address;
@@ -22,11 +22,11 @@ pub(super) struct Freed {
     pub(super) len: u32,
     /// The block holds a file entry, which is erased so that no file handle can revive it,
     /// or the blocks hold plaintext that must not outlive its encryption.
-    pub(super) is_entry: bool,
+    pub(super) erase: bool,
 }
 
 #[derive(Default)]
-pub(super) struct Changes {
+pub(super) struct DirtySet {
     dirty: Map<Address, NodeRef>,
     dirty_count: usize,
     pub(super) staged_chunks: usize,
@@ -36,7 +36,7 @@ pub(super) struct Changes {
     freed_blocks: u64,
 }
 
-impl Changes {
+impl DirtySet {
     pub(super) fn find(&self, at: Address) -> Option<NodeRef> {
         self.dirty.get(&at).or(self.committing.get(&at)).cloned()
     }
@@ -62,7 +62,7 @@ impl Changes {
         for earlier in self.freed.iter_mut().rev().take(2) {
             let follows = earlier.at.plus(earlier.len) == freed.at;
             let len = earlier.len.checked_add(freed.len);
-            if let Some(len) = len.filter(|_| follows && earlier.is_entry == freed.is_entry) {
+            if let Some(len) = len.filter(|_| follows && earlier.erase == freed.erase) {
                 earlier.len = len;
                 return Ok(());
             }
@@ -94,7 +94,7 @@ impl Changes {
 }
 
 /// A node that is locked for reading, with its content loaded.
-pub(super) type View<'a> = ReadGuard<'a, Inner>;
+pub(super) type View<'a> = ReadGuard<'a, NodeState>;
 
 /// A node that is locked and queued for the next commit.
 ///
@@ -102,35 +102,35 @@ pub(super) type View<'a> = ReadGuard<'a, Inner>;
 pub(super) struct Edit<'a> {
     pub(super) tree: &'a Tree,
     pub(super) node: &'a NodeRef,
-    inner: WriteGuard<'a, Inner>,
+    state: WriteGuard<'a, NodeState>,
 }
 
 impl Tree {
     /// Locks `node` for reading, with its content loaded.
     pub(super) fn view<'a>(&self, node: &'a Node) -> Result<View<'a>> {
         loop {
-            let inner = node.inner.read();
-            if inner.content.is_some() {
-                return Ok(inner);
+            let state = node.state.read();
+            if state.content.is_some() {
+                return Ok(state);
             }
-            drop(inner);
-            self.load_content(&mut node.inner.write())?;
+            drop(state);
+            self.load_content(&mut node.state.write())?;
         }
     }
 
     /// Starts a change to the fields of the entry of `node`.
     pub(super) fn edit_entry<'a>(&'a self, node: &'a NodeRef) -> Result<Edit<'a>> {
         self.check_writable()?;
-        let mut inner = node.inner.write();
+        let mut state = node.state.write();
         // Recovery queues a locked node by itself, to put its link count right.
-        if !inner.pending.queued {
+        if !state.pending.queued {
             node.check_unlocked()?;
         }
-        self.queue(node, &mut inner)?;
+        self.queue(node, &mut state)?;
         Ok(Edit {
             tree: self,
             node,
-            inner,
+            state,
         })
     }
 
@@ -142,27 +142,27 @@ impl Tree {
         Ok(edit)
     }
 
-    pub(super) fn queue(&self, node: &NodeRef, inner: &mut Inner) -> Result {
-        if inner.pending.queued {
+    pub(super) fn queue(&self, node: &NodeRef, state: &mut NodeState) -> Result {
+        if state.pending.queued {
             return Ok(());
         }
-        inner.check_changeable(node)?;
-        let partition = inner.entry_at.partition;
+        state.check_changeable(node)?;
+        let partition = state.entry_at.partition;
         if partition != self.volume.root().partition && partition != self.volume.data_partition()? {
             return Err(Error::ReadOnly("the file is in a read-only partition"));
         }
-        self.check_recordable(inner)?;
-        self.load_body(inner)?;
+        self.check_recordable(state)?;
+        self.load_body(state)?;
         let mut changes = self.changes.lock();
         // Only damage gives an entry two nodes. The one that lost its place would wait for ever.
         if !changes.dirty.insert_new(node.address(), node.clone())? {
-            return Err(inner.damaged(Structure::FileEntry, "two files claim it"));
+            return Err(state.damaged(Structure::FileEntry, "two files claim it"));
         }
         changes.dirty_count = changes.dirty_count.saturating_add(1);
         if changes.dirty_count > MAX_NODES / 8 * 7 {
             self.nearly_due.store(true, Ordering::Relaxed);
         }
-        inner.pending.queued = true;
+        state.pending.queued = true;
         Ok(())
     }
 }
@@ -172,7 +172,7 @@ impl Edit<'_> {
     pub(super) fn layout(&mut self) -> Result<&mut Content> {
         self.layout_changed = true;
         self.node.invalidate_mappings();
-        let content = self.inner.content_mut()?;
+        let content = self.state.content_mut()?;
         content.deletes_in_place = false;
         Ok(content)
     }
@@ -187,36 +187,37 @@ impl Edit<'_> {
             if Ok(freed.at.partition) == volume.data_partition() {
                 changes.freed_blocks = changes.freed_blocks.saturating_add(freed.len.into());
             }
-            match self.tree.is_write_once() {
+            if self.tree.is_write_once() {
                 // Room for erasing is checked block by block there.
-                true => changes.freed.push(freed),
-                false => changes.add_freed(freed),
+                changes.freed.push(freed)
+            } else {
+                changes.add_freed(freed)
             }
         } else {
             volume.with_space(|space| space.release(volume, freed.at, freed.len))
         };
         if result.is_err() {
-            self.tree.inexact.store(true, Ordering::Relaxed);
+            self.tree.leaked.store(true, Ordering::Relaxed);
         }
     }
 }
 
 impl Drop for Edit<'_> {
     fn drop(&mut self) {
-        self.tree.update_reservation(self.node, &mut self.inner);
+        self.tree.update_reservation(self.node, &mut self.state);
     }
 }
 
 impl Deref for Edit<'_> {
-    type Target = Inner;
+    type Target = NodeState;
 
-    fn deref(&self) -> &Inner {
-        &self.inner
+    fn deref(&self) -> &NodeState {
+        &self.state
     }
 }
 
 impl DerefMut for Edit<'_> {
-    fn deref_mut(&mut self) -> &mut Inner {
-        &mut self.inner
+    fn deref_mut(&mut self) -> &mut NodeState {
+        &mut self.state
     }
 }

@@ -21,7 +21,7 @@ use crate::env::{self, Vec};
 use crate::format::address::Address;
 use crate::format::bytes::{self, clamp_u32};
 use crate::format::error::Result;
-use crate::format::integrity::Census;
+use crate::format::integrity::FileCounts;
 use crate::volume::recording::Scheme;
 use core::sync::atomic::Ordering;
 
@@ -44,7 +44,7 @@ pub(super) struct Plan {
     pub(super) late: Vec<Overwrite>,
     pub(super) freed: Vec<Freed>,
     /// The counts of files, as of the snapshots.
-    pub(super) census: Census,
+    pub(super) file_counts: FileCounts,
     /// Where an entry is encoded. New entries share it, and an overwrite takes it.
     pub(super) block: Vec<u8>,
 }
@@ -59,7 +59,7 @@ impl Tree {
     /// Makes `node` durable, with its path. With `content_only`, its times and moves may wait.
     pub fn sync(&self, node: &Node, content_only: bool) -> Result {
         let _alone = self.committing.lock();
-        let pending = node.inner.read().pending;
+        let pending = node.state.read().pending;
         // A node does not know the directories above it, so any that has changed may be one.
         let path_changed = || self.changes.lock().staged_chunks > 0;
         if pending.content || !content_only && (pending.queued || path_changed()) {
@@ -71,7 +71,7 @@ impl Tree {
 
     /// Whether a commit would write anything.
     pub fn has_changes(&self) -> bool {
-        !self.changes.lock().is_empty() || self.volume.is_unsealed()
+        !self.changes.lock().is_empty() || self.volume.has_uncommitted_appends()
     }
 
     /// Commits, and marks the volume closed unless it is changing or a deleted file is in use.
@@ -93,10 +93,10 @@ impl Tree {
         // While this is held no node can start to change.
         let changes = self.changes.lock();
         let settled = changes.is_empty() && self.orphans.load(Ordering::Relaxed) == 0;
-        if settled && !self.inexact.load(Ordering::Relaxed) && self.volume.ledger().open {
+        if settled && !self.leaked.load(Ordering::Relaxed) && self.volume.integrity().open {
             self.or_fail(|| self.volume.mark_closed())?;
         }
-        Ok(!self.volume.ledger().open)
+        Ok(!self.volume.integrity().open)
     }
 
     /// Whether the caller should write all content and commit. The tree is about to commit by
@@ -172,17 +172,17 @@ impl Tree {
 
     pub(super) fn take_snapshots(&self) -> Result<Plan> {
         let _exclusive = self.gate.write();
-        self.seal_guarded()?;
+        self.seal_protected()?;
         *self.moves.lock() = Default::default();
         let (nodes, freed) = self.changes.lock().begin_commit()?;
         self.nearly_due.store(false, Ordering::Relaxed);
         let mut plan = Plan {
             freed,
-            census: self.volume.ledger().census,
+            file_counts: self.volume.integrity().file_counts,
             ..Plan::default()
         };
         for node in nodes.iter() {
-            env::relax();
+            env::cond_resched();
             self.snapshot(node, &mut plan)?;
         }
         Ok(plan)
@@ -192,14 +192,15 @@ impl Tree {
         let volume = self.volume();
         let mut entries = freed
             .iter()
-            .filter(|freed| freed.is_entry && volume.can_erase(freed.at))
+            .filter(|freed| freed.erase && volume.can_erase(freed.at))
             .peekable();
         if entries.peek().is_some() {
-            let (size, blank) = (volume.block_size(), Vec::filled(ERASED_AT_ONCE, 0)?);
+            let size = volume.block_size();
+            let blank = Vec::filled(ERASED_AT_ONCE, 0)?;
             for &Freed { mut at, len, .. } in entries {
                 let mut left = size.bytes(len);
                 while left > 0 {
-                    env::relax();
+                    env::cond_resched();
                     let part = bytes::take(&mut &*blank, left);
                     volume.write(at, part)?;
                     at = at.plus(clamp_u32(size.blocks_in(part.len() as u64)));
@@ -212,7 +213,7 @@ impl Tree {
         let nodes = self.changes.lock().end_commit();
         drop(nodes);
         for batch in freed.chunks(256) {
-            env::relax();
+            env::cond_resched();
             volume.with_space(|space| {
                 batch
                     .iter()

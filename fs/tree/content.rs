@@ -8,7 +8,7 @@
 
 use super::changes::{Edit, Freed};
 use super::directory::Directory;
-use super::node::{Inner, Node};
+use super::node::{Node, NodeState};
 use super::reservation::SPLIT;
 use super::Tree;
 use crate::env::{Boxed, Vec};
@@ -97,7 +97,7 @@ impl Content {
 
 const NOT_LOADED: Error = Error::Invalid("the content of the file is not loaded");
 
-impl Inner {
+impl NodeState {
     pub(super) fn content(&self) -> Result<&Content> {
         self.content.as_deref().ok_or(NOT_LOADED)
     }
@@ -113,9 +113,10 @@ impl Inner {
 
     /// The partition that its content belongs in (UDF 2.3.10, note 4).
     pub(super) fn usage(&self) -> Usage {
-        match self.is_directory() {
-            true => Usage::Metadata,
-            false => Usage::Data,
+        if self.is_directory() {
+            Usage::Metadata
+        } else {
+            Usage::Data
         }
     }
 
@@ -139,24 +140,24 @@ impl Inner {
 }
 
 impl Tree {
-    /// Reads the content of `inner` as it is now, with zeros past its end.
+    /// Reads the content of `state` as it is now, with zeros past its end.
     pub(super) fn read_content(
         &self,
-        inner: &Inner,
+        state: &NodeState,
         mut offset: u64,
         mut buffer: &mut [u8],
         from_mirror: bool,
     ) -> Result {
-        let mut rest = bytes::take_mut(&mut buffer, inner.size().saturating_sub(offset));
+        let mut rest = bytes::take_mut(&mut buffer, state.size().saturating_sub(offset));
         buffer.fill(0);
         let from = |bytes: &[u8], skip: u64, to: &mut [u8]| {
             copy_padded(to, bytes.get(clamp_usize(skip)..).unwrap_or(&[]));
         };
-        if inner.is_embedded() {
-            from(&inner.body, offset, rest);
+        if state.is_embedded() {
+            from(&state.body, offset, rest);
             return Ok(());
         }
-        let content = inner.content()?;
+        let content = state.content()?;
         while !rest.is_empty() {
             let (Ok(index) | Err(index)) = content.staged_index(offset);
             let (start, chunk) = content
@@ -192,21 +193,21 @@ impl Tree {
     }
 
     /// Starts to read `len` bytes of the content from `offset`.
-    pub(super) fn prefetch_content(&self, inner: &Inner, offset: u64, len: u64) {
+    pub(super) fn prefetch_content(&self, state: &NodeState, offset: u64, len: u64) {
         let size = self.volume.block_size();
-        let end = size.file_block_after(offset.saturating_add(len).min(inner.size()));
-        for content in inner.content.iter() {
+        let end = size.file_block_after(offset.saturating_add(len).min(state.size()));
+        for content in state.content.iter() {
             for extent in content.extents.within(size.file_block(offset), end) {
                 self.volume.prefetch(extent.at, extent.len);
             }
         }
     }
 
-    /// The bytes that the entry of `inner` has for content or descriptors.
-    pub(super) fn room(&self, inner: &Inner) -> usize {
-        inner
+    /// The bytes that the entry of `state` has for content or descriptors.
+    pub(super) fn room(&self, state: &NodeState) -> usize {
+        state
             .entry
-            .room(self.volume.block_size(), inner.attributes.len())
+            .room(self.volume.block_size(), state.attributes.len())
     }
 }
 
@@ -267,7 +268,7 @@ impl Edit<'_> {
             self.free(Freed {
                 at: extent.at,
                 len: extent.len,
-                is_entry: false,
+                erase: false,
             });
         }
         self.layout()?.extents.clear(start, end)
@@ -279,9 +280,10 @@ impl Edit<'_> {
         while let Ok(extent) = self.content()?.extents.from(end) {
             end = extent.end();
         }
-        match self.content()?.extents.end() > end {
-            true => self.unmap(end, ExtentMap::END),
-            false => Ok(()),
+        if self.content()?.extents.end() > end {
+            self.unmap(end, ExtentMap::END)
+        } else {
+            Ok(())
         }
     }
 

@@ -8,7 +8,7 @@
 use super::changes::Edit;
 use super::content::{chunk_start, CHUNK};
 use super::listing::{Found, MAX_DIRECTORY_SIZE};
-use super::node::{Inner, NodeRef};
+use super::node::{NodeRef, NodeState};
 use super::scanner::Gap;
 use super::{policy, Tree};
 use crate::common::name_index::NameIndex;
@@ -147,7 +147,7 @@ impl Directory {
 
 const NOT_INDEXED: Error = Error::Invalid("the directory is not indexed");
 
-impl Inner {
+impl NodeState {
     pub(super) fn directory(&self) -> Result<&Directory> {
         self.content()?.directory.as_deref().ok_or(NOT_INDEXED)
     }
@@ -169,17 +169,17 @@ impl Tree {
     }
 
     /// Gives the identifiers of a staged chunk the locations of the blocks they are going to.
-    pub(super) fn relocate_identifiers(&self, inner: &mut Inner, chunk: u64) -> Result {
-        let end = inner.size().min(chunk.saturating_add(CHUNK));
-        let mut position = inner.directory()?.first_in_chunk(chunk).unwrap_or(end);
+    pub(super) fn relocate_identifiers(&self, state: &mut NodeState, chunk: u64) -> Result {
+        let end = state.size().min(chunk.saturating_add(CHUNK));
+        let mut position = state.directory()?.first_in_chunk(chunk).unwrap_or(end);
         while position < end {
             let mut fid = Identifier::default();
-            self.read_content(inner, position, fid.as_mut_bytes(), false)?;
+            self.read_content(state, position, fid.as_mut_bytes(), false)?;
             let block = self.volume.block_size().file_block(position);
-            let extent = inner.content()?.extents.from(block);
-            let location = extent.map_or(inner.entry_at, |extent| extent.at).block.0;
+            let extent = state.content()?.extents.from(block);
+            let location = extent.map_or(state.entry_at, |extent| extent.at).block.0;
             if fid.tag.location.get() != location {
-                inner.write_staged(position, fid.tag.relocated(location).as_bytes())?;
+                state.write_staged(position, fid.tag.relocated(location).as_bytes())?;
             }
             position = position.saturating_add(fid.total_len() as u64);
         }
@@ -227,7 +227,7 @@ impl Edit<'_> {
             && (!self.layout_changed || self.content()?.deletes_in_place)
             && !self.is_embedded()
             && !self.tree.is_write_once()
-            && self.guard.is_none();
+            && self.protector.is_none();
         match self.prepare_change(found) {
             Err(Error::NoSpace) if can_overwrite => {
                 let staged = self.stage_change(found);
@@ -275,7 +275,7 @@ impl Edit<'_> {
         self.tree
             .volume
             .stamp()
-            .seal(&mut record, id::FILE_IDENTIFIER, 0)?;
+            .write_tag(&mut record, id::FILE_IDENTIFIER, 0)?;
         self.write(found.position.into(), &record)?;
         if fid.has(PARENT) {
             self.directory_mut()?.parent = Some(Found { fid, ..*found });
@@ -392,10 +392,8 @@ impl Edit<'_> {
     /// The `len` bytes at `position`, and each later chunk that holds part of a tag which
     /// moving them will change.
     fn range_to_stage(&self, position: u32, len: usize) -> Result<Range<u64>> {
-        let (start, mut end) = (
-            u64::from(position),
-            u64::from(position).saturating_add(len as u64),
-        );
+        let start = u64::from(position);
+        let mut end = u64::from(position).saturating_add(len as u64);
         loop {
             let last = chunk_start(end.saturating_sub(1));
             let next = last.saturating_add(CHUNK);

@@ -7,7 +7,7 @@
 //! shows its content after a power cut, so no file can show another's old data.
 
 use super::changes::Edit;
-use super::node::{Inner, Node, NodeRef};
+use super::node::{Node, NodeRef, NodeState};
 use super::reservation::SPLIT;
 use super::Tree;
 use crate::common::stat::{Mapping, Place};
@@ -47,8 +47,8 @@ impl Tree {
 
     /// Reads through the device's cache, with zeros past the end.
     pub fn read(&self, node: &Node, offset: u64, buffer: &mut [u8]) -> Result {
-        if let Some(guard) = node.encoder()? {
-            return guard.read(self, node, offset, buffer);
+        if let Some(protector) = node.encoder()? {
+            return protector.read(self, node, offset, buffer);
         }
         self.read_content(&*self.view(node)?, offset, buffer, false)
     }
@@ -91,9 +91,9 @@ impl Tree {
         self.map_in(&edit, offset).map(Some)
     }
 
-    fn can_embed(&self, node: &Node, inner: &Inner, size: u64) -> Result<bool> {
-        let content = inner.content()?;
-        Ok(self.fits_entry(inner, size.max(inner.size()))
+    fn can_embed(&self, node: &Node, state: &NodeState, size: u64) -> Result<bool> {
+        let content = state.content()?;
+        Ok(self.fits_entry(state, size.max(state.size()))
             && !node.is_encoded()
             && content.extents.blocks() == 0
             && content.delayed.end() <= FileBlock(1))
@@ -101,8 +101,8 @@ impl Tree {
 
     fn reserve_blocks(&self, node: &NodeRef, offset: u64, len: u64) -> Result<Mapping> {
         self.check_writable()?;
-        if let Some(guard) = node.encoder()? {
-            let room = guard.max_size().saturating_sub(offset);
+        if let Some(protector) = node.encoder()? {
+            let room = protector.max_size().saturating_sub(offset);
             return self.reserve_fresh(node, offset, len.min(room));
         }
         if self.is_write_once() {
@@ -264,7 +264,8 @@ impl Tree {
     /// Records that the device has the content from `offset` up to `end`.
     pub fn complete(&self, node: &NodeRef, offset: u64, end: u64) -> Result {
         let size = self.volume.block_size();
-        let (mut next, last) = (size.file_block(offset), size.file_block_after(end));
+        let mut next = size.file_block(offset);
+        let last = size.file_block_after(end);
         let mut edit = self.edit(node)?;
         // Without memory to split the range, it only reserves too much.
         let _ = edit.content_mut()?.stop_filling(next, last);
@@ -296,8 +297,8 @@ impl Tree {
     /// Writes whole blocks through the device's cache, to a file of `size` bytes.
     /// They must have been reserved; those that were not are skipped.
     pub fn write(&self, node: &NodeRef, mut offset: u64, mut blocks: &[u8], size: u64) -> Result {
-        if let Some(guard) = node.encoder()? {
-            return guard.write(&self.change(node)?, offset, blocks, size);
+        if let Some(protector) = node.encoder()? {
+            return protector.write(&self.begin_protected(node)?, offset, blocks, size);
         }
         if self.is_write_once() {
             return self.append(node, offset, blocks, size);
@@ -325,8 +326,8 @@ impl Tree {
 
     /// Sets the size to `size` and gives up everything after it.
     pub fn truncate(&self, node: &NodeRef, size: u64) -> Result {
-        if let Some(guard) = node.encoder()? {
-            return guard.resize(&self.change(node)?, size, true);
+        if let Some(protector) = node.encoder()? {
+            return protector.resize(&self.begin_protected(node)?, size, true);
         }
         self.edit(node)?.cut(size)?;
         self.extend(node, size)
@@ -337,8 +338,8 @@ impl Tree {
         if size > MAX_FILE_SIZE {
             return Err(Error::TooBig);
         }
-        if let Some(guard) = node.encoder()? {
-            return guard.resize(&self.change(node)?, size, false);
+        if let Some(protector) = node.encoder()? {
+            return protector.resize(&self.begin_protected(node)?, size, false);
         }
         let mut edit = self.edit(node)?;
         if size <= edit.size() {
@@ -360,7 +361,8 @@ impl Tree {
     pub fn punch(&self, node: &NodeRef, start: u64, end: u64) -> Result {
         node.check_plain()?;
         let size = self.volume.block_size();
-        let (first, last) = (size.file_block_after(start), size.file_block(end));
+        let first = size.file_block_after(start);
+        let last = size.file_block(end);
         let mut edit = self.edit(node)?;
         let added = edit.reserve_hole(first, last)?;
         edit.content_mut()?.add_descriptors(added);
@@ -375,11 +377,12 @@ impl Tree {
         edit.unmap(first, last)
     }
 
-    pub(super) fn map_in(&self, inner: &Inner, offset: u64) -> Result<Mapping> {
-        let (size, content) = (self.volume.block_size(), inner.content()?);
+    pub(super) fn map_in(&self, state: &NodeState, offset: u64) -> Result<Mapping> {
+        let size = self.volume.block_size();
+        let content = state.content()?;
         let block = size.file_block(offset);
         let (blocks, place) = match (content.extents.from(block), content.delayed.from(block)) {
-            _ if inner.is_embedded() && inner.size() > 0 && block == FileBlock(0) => {
+            _ if state.is_embedded() && state.size() > 0 && block == FileBlock(0) => {
                 (1, Place::Embedded)
             }
             (Ok(extent), _) => {
@@ -405,11 +408,11 @@ impl Tree {
         })
     }
 
-    fn map_for_writing(&self, inner: &Inner, offset: u64) -> Result<Mapping> {
+    fn map_for_writing(&self, state: &NodeState, offset: u64) -> Result<Mapping> {
         if offset >= MAX_FILE_SIZE {
             return Err(Error::TooBig);
         }
-        if let Ok(extent) = inner
+        if let Ok(extent) = state
             .content()?
             .extents
             .from(self.volume.block_size().file_block(offset))
@@ -420,7 +423,7 @@ impl Tree {
                 ));
             }
         }
-        self.map_in(inner, offset)
+        self.map_in(state, offset)
     }
 }
 
@@ -443,7 +446,7 @@ impl Edit<'_> {
         let zeros = Vec::filled(ZEROED_AT_ONCE, 0)?;
         let end = size.bytes(extent.end());
         for offset in (size.bytes(extent.start)..end).step_by(ZEROED_AT_ONCE) {
-            env::checkpoint()?;
+            env::check_killed()?;
             let part = bytes::take(&mut &*zeros, end.saturating_sub(offset));
             let written = volume.write_content(&content.extents, offset, part);
             // Content that bypasses the cache must not be overtaken by these.
@@ -460,7 +463,8 @@ impl Edit<'_> {
 
     /// Turns up to `wanted` delayed blocks from `start` into one unwritten extent.
     fn allocate(&mut self, start: FileBlock, wanted: u32, why: Purpose) -> Result<Extent> {
-        let (volume, size) = (self.tree.volume(), self.tree.volume.block_size());
+        let volume = self.tree.volume();
+        let size = self.tree.volume.block_size();
         let content = self.layout()?;
         content.extents.reserve()?;
         if why == Purpose::Write {
@@ -515,7 +519,8 @@ impl Edit<'_> {
         if self.size() == 0 {
             return self.stop_embedding();
         }
-        let (volume, mut block) = (self.tree.volume(), self.tree.volume.block_buffer()?);
+        let volume = self.tree.volume();
+        let mut block = self.tree.volume.block_buffer()?;
         bytes::copy_padded(&mut block, &self.body);
         if self.tree.is_write_once() {
             return self.append_first_block(&block);

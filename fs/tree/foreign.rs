@@ -4,7 +4,7 @@
 //!
 //! Of a file's versions (4/14.4.2) the highest has the plain name, and the others `name;N`.
 
-use super::node::{Inner, Node};
+use super::node::{Node, NodeState};
 use crate::format::entry::{icb_flag, STRATEGY_LINKED, STRATEGY_SINGLE};
 use crate::format::error::{Error, Result};
 use crate::format::name::Name;
@@ -24,7 +24,7 @@ pub(super) fn with_version(mut name: Name, alias: u64) -> Option<Name> {
     write!(name, ";{version}").ok().map(|()| name)
 }
 
-impl Inner {
+impl NodeState {
     /// Whether it is a directory in which a name may have several versions (4/14.6.8).
     pub(super) fn has_versions(&self) -> bool {
         self.is_directory() && self.entry.icb.has(icb_flag::MULTI_VERSION)

@@ -3,7 +3,7 @@
 //! The blocks of encoded content. They are never overwritten and never embedded: each write
 //! goes to fresh blocks, so the medium keeps the content that its MAC is of until the commit.
 
-use super::bound::Change;
+use super::bound::ProtectedTxn;
 use super::changes::{Edit, Freed};
 use super::content::Content;
 use super::node::{Node, NodeRef};
@@ -20,7 +20,7 @@ use crate::volume::space::{Claim, Hint, Usage};
 pub const UNIT: u64 = 4096;
 
 /// The content of a node that has given it up.
-struct Donation {
+struct DetachedContent {
     content: Content,
     embedded: Option<Vec<u8>>,
     size: u64,
@@ -77,9 +77,10 @@ impl Tree {
         Ok(!self.is_write_once() && edit.content()?.extents.from(start).is_ok())
     }
 
-    fn take_content(&self, node: &NodeRef) -> Result<Donation> {
+    fn take_content(&self, node: &NodeRef) -> Result<DetachedContent> {
         let mut edit = self.edit(node)?;
-        let (size, present) = (edit.size(), edit.layout()?);
+        let size = edit.size();
+        let present = edit.layout()?;
         let content = Content {
             extents: core::mem::take(&mut present.extents),
             staged: core::mem::take(&mut present.staged),
@@ -87,7 +88,7 @@ impl Tree {
         };
         let embedded = edit.is_embedded().then(|| core::mem::take(&mut edit.body));
         edit.set_size(0);
-        Ok(Donation {
+        Ok(DetachedContent {
             content,
             embedded,
             size,
@@ -95,13 +96,15 @@ impl Tree {
     }
 }
 
-impl Change<'_> {
+impl ProtectedTxn<'_> {
     /// Puts whole `blocks` in place of the units from `offset` on, and makes the file at least
     /// `size` bytes long. A failure changes nothing, or stops all writing.
-    pub fn write_fresh(&self, offset: u64, blocks: &[u8], size: u64) -> Result {
-        let (tree, volume) = (self.tree, self.tree.volume());
+    pub fn write_encoded(&self, offset: u64, blocks: &[u8], size: u64) -> Result {
+        let tree = self.tree;
+        let volume = self.tree.volume();
         let block_size = volume.block_size();
-        let (start, len) = (block_size.file_block(offset), blocks.len() as u64);
+        let start = block_size.file_block(offset);
+        let len = blocks.len() as u64;
         let end = block_size.file_block(offset.saturating_add(len.next_multiple_of(UNIT)));
         let mut edit = tree.edit(self.owner)?;
         edit.prepare_fresh()?;
@@ -140,18 +143,22 @@ impl Change<'_> {
 
     /// Moves the content of `donor` in place of the file's own. With `wipe`, the old blocks are
     /// erased after the commit. A failure stops all writing.
-    pub fn adopt(&self, donor: &NodeRef, wipe: bool) -> Result {
+    pub fn replace_content(&self, donor: &NodeRef, wipe: bool) -> Result {
         self.tree.or_fail(|| {
-            let donation = self.tree.take_content(donor)?;
-            self.tree.edit(self.owner)?.receive(donation, wipe)
+            let detached = self.tree.take_content(donor)?;
+            self.tree.edit(self.owner)?.receive(detached, wipe)
         })
     }
 
-    /// Like [`Self::adopt`], for one of its streams.
-    pub fn adopt_stream(&self, (name, stream): (&[u8], &mut NodeRef), donor: &NodeRef) -> Result {
-        let mut donation = Some(self.tree.or_fail(|| self.tree.take_content(donor))?);
+    /// Like [`Self::replace_content`], for one of its streams.
+    pub fn replace_stream_content(
+        &self,
+        (name, stream): (&[u8], &mut NodeRef),
+        donor: &NodeRef,
+    ) -> Result {
+        let mut detached = Some(self.tree.or_fail(|| self.tree.take_content(donor))?);
         self.edit_stream(name, stream, &mut |edit| {
-            donation.take().map_or(Ok(()), |d| edit.receive(d, false))
+            detached.take().map_or(Ok(()), |d| edit.receive(d, false))
         })
     }
 }
@@ -187,13 +194,14 @@ impl Edit<'_> {
         self.free(Freed {
             at,
             len,
-            is_entry: wipe,
+            erase: wipe,
         });
     }
 
     /// Writes `blocks` to new extents, which it adds to `fresh` and not to the file.
     fn store(&self, mut start: FileBlock, mut blocks: &[u8], fresh: &mut Vec<Extent>) -> Result {
-        let (volume, size) = (self.tree.volume(), self.tree.volume.block_size());
+        let volume = self.tree.volume();
+        let size = self.tree.volume.block_size();
         let mut previous = self.content()?.extents.before(start).copied();
         while !blocks.is_empty() {
             let wanted = clamp_u32(size.blocks_for(blocks.len() as u64));
@@ -203,9 +211,10 @@ impl Edit<'_> {
             };
             fresh.reserve(1)?;
             let is_appended = self.tree.is_write_once();
-            let (at, len) = match is_appended {
-                true => volume.append(blocks)?,
-                false => volume.with_space(|s| s.allocate(volume, Usage::Data, wanted, hint))?,
+            let (at, len) = if is_appended {
+                volume.append(blocks)?
+            } else {
+                volume.with_space(|s| s.allocate(volume, Usage::Data, wanted, hint))?
             };
             let extent = Extent {
                 start,
@@ -223,16 +232,16 @@ impl Edit<'_> {
         Ok(())
     }
 
-    fn receive(&mut self, donation: Donation, wipe: bool) -> Result {
+    fn receive(&mut self, detached: DetachedContent, wipe: bool) -> Result {
         self.empty_content(wipe)?;
         self.prepare_fresh()?;
-        if let Some(bytes) = donation.embedded.filter(|bytes| !bytes.is_empty()) {
+        if let Some(bytes) = detached.embedded.filter(|bytes| !bytes.is_empty()) {
             return self.write(0, &bytes);
         }
         let content = self.layout()?;
-        (content.extents, content.staged) = (donation.content.extents, donation.content.staged);
+        (content.extents, content.staged) = (detached.content.extents, detached.content.staged);
         content.delayed = ExtentMap::default();
-        self.set_size(donation.size);
+        self.set_size(detached.size);
         Ok(())
     }
 }

@@ -36,9 +36,10 @@ pub(super) fn find_entry(
         }
         Err(error) => return Err(error),
     }
-    let (mut current, mut landmark) = (root, root);
+    let mut current = root;
+    let mut landmark = root;
     for step in 1..=MAX_VERSIONS {
-        env::checkpoint()?;
+        env::check_killed()?;
         visit(current, 2)?;
         let slot = current.plus(1);
         let link = volume.read_checked(slot, block, |b| IndirectEntry::parse(b, slot.block.0));

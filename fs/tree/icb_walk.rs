@@ -44,13 +44,14 @@ pub(super) fn find_newest(
     let mut pending = Vec::from_slice(&[(root, root_len)])?;
     let mut newest: Option<(u32, u64, Address)> = None;
     // Brent's method: a loop comes back to the ICB seen at the last power of two.
-    let (mut landmark, mut descents) = (root, 0u32);
+    let mut landmark = root;
+    let mut descents = 0u32;
     for _ in 0..MAX_ENTRIES {
         let Some((at, len)) = pending.pop() else {
             let (.., at) = newest.ok_or(damaged("its ICB hierarchy has no direct entry"))?;
             return read_slot(volume, at, block).map(|_| at);
         };
-        env::checkpoint()?;
+        env::check_killed()?;
         let slot = read_slot(volume, at, block)?;
         if len > 1 && !matches!(slot, Slot::End) {
             pending.push((at.plus(1), len.saturating_sub(1)))?;

@@ -5,7 +5,7 @@
 use super::changes::View;
 use super::content::{chunk_start, CHUNK};
 use super::directory::Directory;
-use super::node::{Inner, Node};
+use super::node::{Node, NodeState};
 use super::scanner::{Gap, Scanner, ONE_IDENTIFIER};
 use super::{foreign, policy, Tree};
 use crate::common::stat::{Kind, Listed};
@@ -150,7 +150,7 @@ impl Tree {
                 }
             }
             mark |= skipped.map_or(0, |_| INCOMPLETE);
-            env::checkpoint()?;
+            env::check_killed()?;
             view = self.view_as_indexed(directory)?;
         }
     }
@@ -162,7 +162,7 @@ impl Tree {
             return Ok(view);
         }
         drop(view);
-        self.index(&mut node.inner.write())?;
+        self.index(&mut node.state.write())?;
         self.view_as_indexed(node)
     }
 
@@ -174,15 +174,15 @@ impl Tree {
                 return Ok(view);
             }
             drop(view);
-            self.index(&mut node.inner.write())?;
+            self.index(&mut node.state.write())?;
         }
     }
 
     /// Gives a directory its index.
-    pub(super) fn index(&self, inner: &mut Inner) -> Result {
-        self.load_content(inner)?;
-        if !self.is_indexed(inner) {
-            inner.content_mut()?.directory = Some(self.build_index(inner)?);
+    pub(super) fn index(&self, state: &mut NodeState) -> Result {
+        self.load_content(state)?;
+        if !self.is_indexed(state) {
+            state.content_mut()?.directory = Some(self.build_index(state)?);
         }
         Ok(())
     }
@@ -190,18 +190,23 @@ impl Tree {
     /// The identifier that has the host name `name`, hidden or not.
     pub(super) fn find(
         &self,
-        inner: &Inner,
+        state: &NodeState,
         index: &Directory,
         name: &[u8],
     ) -> Result<Option<Found>> {
-        match (self.find_indexed(inner, index, name)?, index.gaps.first()) {
+        match (self.find_indexed(state, index, name)?, index.gaps.first()) {
             (None, Some(gap)) => Err(gap.error),
             (found, _) => Ok(found),
         }
     }
 
-    fn find_indexed(&self, inner: &Inner, index: &Directory, name: &[u8]) -> Result<Option<Found>> {
-        let mut scanner = Scanner::new(self, inner, ONE_IDENTIFIER);
+    fn find_indexed(
+        &self,
+        state: &NodeState,
+        index: &Directory,
+        name: &[u8],
+    ) -> Result<Option<Found>> {
+        let mut scanner = Scanner::new(self, state, ONE_IDENTIFIER);
         for position in index.names.candidates(name) {
             let (fid, units) = scanner.read(position.into())?;
             let mut candidate = Name::default();
@@ -214,21 +219,21 @@ impl Tree {
     }
 
     /// Whether building the index again would give no more names.
-    fn is_indexed(&self, inner: &Inner) -> bool {
+    fn is_indexed(&self, state: &NodeState) -> bool {
         let is_still_unread = |gap: &Gap| {
-            let mut scanner = Scanner::new(self, inner, 0);
+            let mut scanner = Scanner::new(self, state, 0);
             scanner
                 .read(gap.position)
                 .is_err_and(|error| error.is_unread())
         };
-        let gaps = inner.directory().map_or(&[][..], |index| &index.gaps);
-        self.is_current(inner) && gaps.iter().all(is_still_unread)
+        let gaps = state.directory().map_or(&[][..], |index| &index.gaps);
+        self.is_current(state) && gaps.iter().all(is_still_unread)
     }
 
     /// Whether there is an index, made under the present policy.
-    fn is_current(&self, inner: &Inner) -> bool {
+    fn is_current(&self, state: &NodeState) -> bool {
         let undelete = self.has_policy(policy::UNDELETE);
-        inner
+        state
             .directory()
             .is_ok_and(|index| index.has_deleted == undelete)
     }
@@ -254,15 +259,15 @@ impl Tree {
     /// to step over something unread, and returns the reason.
     fn gather(
         &self,
-        inner: &Inner,
+        state: &NodeState,
         position: &mut u64,
         batch: &mut Vec<Batched>,
         names: &mut Vec<u8>,
     ) -> Result<Option<Error>> {
-        let index = inner.directory()?;
+        let index = state.directory()?;
         index.mark_listed();
-        let mut scanner = Scanner::new(self, inner, BATCH + ONE_IDENTIFIER);
-        let end = inner.size().min(position.saturating_add(BATCH as u64));
+        let mut scanner = Scanner::new(self, state, BATCH + ONE_IDENTIFIER);
+        let end = state.size().min(position.saturating_add(BATCH as u64));
         let mut name = Name::default();
         let len = bytes::clamp_usize(end.saturating_sub(*position));
         batch.reserve(len / Identifier::MIN_LEN)?;
@@ -301,27 +306,29 @@ impl Tree {
         Ok(None)
     }
 
-    fn build_index(&self, inner: &Inner) -> Result<Boxed<Directory>> {
-        if !inner.is_directory() {
+    fn build_index(&self, state: &NodeState) -> Result<Boxed<Directory>> {
+        if !state.is_directory() {
             return Err(Error::Invalid("not a directory"));
         }
-        let size = inner.size();
-        let staged = !inner.content()?.staged.is_empty();
+        let size = state.size();
+        let staged = !state.content()?.staged.is_empty();
         if size > MAX_DIRECTORY_SIZE || size > self.volume.medium().device().size() && !staged {
-            return Err(inner.damaged(
+            return Err(state.damaged(
                 Structure::Directory,
                 "it is over 2 GiB or larger than the device",
             ));
         }
         let mut index = env::boxed(Directory::new(self.has_policy(policy::UNDELETE)))?;
-        let mut scanner = Scanner::new(self, inner, CHUNK as usize);
-        let (mut position, mut fetched) = (0, 0);
+        let mut scanner = Scanner::new(self, state, CHUNK as usize);
+        let mut position = 0;
+        let mut fetched = 0;
         // Recorded names win over translated ones (UDF 4.2.2.1), so those wait.
-        let (mut waiting, mut name) = (Vec::new(), Name::default());
+        let mut waiting = Vec::new();
+        let mut name = Name::default();
         while position < size {
             if position >= fetched {
-                env::checkpoint()?;
-                self.prefetch_content(inner, position, 2 * READ_AHEAD);
+                env::check_killed()?;
+                self.prefetch_content(state, position, 2 * READ_AHEAD);
                 fetched = position.saturating_add(READ_AHEAD);
             }
             let (fid, units) = match scanner.read(position) {
@@ -339,12 +346,12 @@ impl Tree {
             let undeleted = index.has_deleted && fid.icb.address().is_some();
             if !fid.has(PARENT) && (!fid.has(DELETED) || undeleted) {
                 let altered = units.translate_into(self.charset(), &mut name);
-                if inner.has_versions() {
+                if state.has_versions() {
                     waiting.push((Reverse(fid.version.get()), found.position))?;
                 } else if altered || fid.has(DELETED) {
                     waiting.push((Reverse(0), found.position))?;
                 } else if !index.names.insert_if_new(&name, found.position)? {
-                    match self.find_indexed(inner, &index, &name)? {
+                    match self.find_indexed(state, &index, &name)? {
                         Some(_) => waiting.push((Reverse(0), found.position))?,
                         None => index.names.insert(&name, found.position)?,
                     }
@@ -356,9 +363,9 @@ impl Tree {
         index.gaps = core::mem::take(&mut scanner.gaps);
         waiting.sort_by_key(|&newest_first| newest_first);
         for &(Reverse(version), position) in waiting.iter() {
-            env::checkpoint()?;
+            env::check_killed()?;
             self.index_translated(
-                inner,
+                state,
                 &mut index,
                 (position, version),
                 scanner.read(position.into())?.1,
@@ -371,7 +378,7 @@ impl Tree {
     /// one, or a mark from its position.
     fn index_translated(
         &self,
-        inner: &Inner,
+        state: &NodeState,
         index: &mut Directory,
         (position, version): (u32, u16),
         units: Units<'_>,
@@ -379,7 +386,7 @@ impl Tree {
         let mut name = units.translate(self.charset()).0;
         // Each name that is in the way can block one mark of one position, so this ends.
         for attempt in 0..=u64::from(u32::MAX) {
-            if self.find_indexed(inner, index, &name)?.is_none() {
+            if self.find_indexed(state, index, &name)?.is_none() {
                 break;
             }
             let mark = match (attempt, version) {
@@ -394,11 +401,12 @@ impl Tree {
 
     /// Reads ahead the entries of the chunk around `position`: whoever lists a directory and
     /// then looks up one name is about to look up the others.
-    pub(super) fn prefetch_entries(&self, inner: &Inner, position: u32) -> Result {
+    pub(super) fn prefetch_entries(&self, state: &NodeState, position: u32) -> Result {
         let start = chunk_start(position.into());
-        let end = inner.size().min(start.saturating_add(CHUNK));
-        let mut next = inner.directory()?.first_in_chunk(start).unwrap_or(end);
-        let (mut scanner, mut entries) = (Scanner::new(self, inner, CHUNK as usize), Vec::new());
+        let end = state.size().min(start.saturating_add(CHUNK));
+        let mut next = state.directory()?.first_in_chunk(start).unwrap_or(end);
+        let mut scanner = Scanner::new(self, state, CHUNK as usize);
+        let mut entries = Vec::new();
         while next < end {
             let Ok((fid, _)) = scanner.read(next) else {
                 break;

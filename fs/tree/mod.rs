@@ -17,7 +17,6 @@ mod directory;
 mod file;
 mod foreign;
 mod fresh;
-mod guard;
 mod icb;
 mod icb_walk;
 mod listing;
@@ -25,6 +24,7 @@ mod moves;
 mod namespace;
 mod node;
 mod patch;
+mod protector;
 mod recovery;
 mod rename;
 mod reservation;
@@ -35,16 +35,18 @@ mod versions;
 mod write_once;
 mod xattr;
 
-pub use bound::{Change, StreamKind};
+pub use bound::{ProtectedTxn, StreamKind};
 pub use file::MAX_FILE_SIZE;
 pub use fresh::UNIT;
-pub use guard::{Guard, GuardRef, Protection, MAX_ENCODED_STREAM};
 pub use namespace::NewFile;
 pub use node::{Node, NodeRef, Update};
-pub use recovery::Lend;
+pub use protector::{Protection, Protector, ProtectorRef, MAX_ENCODED_STREAM};
+pub use recovery::WithNode;
 pub use rename::{Named, Rename};
 pub use reservation::Writeback;
+#[allow(unused_imports, reason = "for the tools")]
 pub use streams::is_stream_name;
+#[allow(unused_imports, reason = "for the tools")]
 pub use xattr::{SetMode, MAX_ATTRIBUTE_FILE};
 
 use crate::env::{self, Boxed, Mutex, Rank, RwLock};
@@ -53,9 +55,9 @@ use crate::format::charset::{Charset, Utf8};
 use crate::format::error::{Error, Result};
 use crate::volume::space::Capacity;
 use crate::volume::Volume;
-use changes::Changes;
+use changes::DirtySet;
 use core::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize, Ordering};
-use moves::Moves;
+use moves::RenameOrder;
 
 /// Choices that may change while the tree is open, as bits for [`Tree::set_policy`].
 pub mod policy {
@@ -84,7 +86,7 @@ pub struct Tree {
     /// Set for good when the state in memory must not reach the medium.
     failed: AtomicBool,
     /// Whether blocks may have leaked, so that the volume must be left open.
-    inexact: AtomicBool,
+    leaked: AtomicBool,
     /// Whether the unique ID mapping stream may still exist.
     may_have_id_map: AtomicBool,
     /// Whether so many nodes have changed that a commit will soon be due.
@@ -94,8 +96,8 @@ pub struct Tree {
     committing: Mutex<()>,
     gate: RwLock<()>,
     streams: RwLock<()>,
-    moves: Mutex<Moves>,
-    changes: Mutex<Changes>,
+    moves: Mutex<RenameOrder>,
+    changes: Mutex<DirtySet>,
 }
 
 impl Tree {
@@ -108,14 +110,14 @@ impl Tree {
             policy: AtomicU8::new(0),
             writable: AtomicBool::new(false),
             failed: AtomicBool::new(false),
-            inexact: AtomicBool::new(false),
+            leaked: AtomicBool::new(false),
             nearly_due: AtomicBool::new(false),
             orphans: AtomicUsize::new(0),
             committing: Mutex::new(Rank::Commit, ())?,
-            gate: RwLock::new(Rank::Gate, ())?,
+            gate: RwLock::new(Rank::Txn, ())?,
             streams: RwLock::new(Rank::Streams, ())?,
-            moves: Mutex::new(Rank::Moves, Moves::default())?,
-            changes: Mutex::new(Rank::Changes, Changes::default())?,
+            moves: Mutex::new(Rank::RenameOrder, RenameOrder::default())?,
+            changes: Mutex::new(Rank::Dirty, DirtySet::default())?,
         })
     }
 
@@ -144,9 +146,10 @@ impl Tree {
 
     /// The size and fill. Blocks that wait for a commit to be freed count as free.
     pub fn capacity(&self) -> Capacity {
-        let waiting = match self.is_write_once() {
-            true => 0,
-            false => self.changes.lock().freed_blocks(),
+        let waiting = if self.is_write_once() {
+            0
+        } else {
+            self.changes.lock().freed_blocks()
         };
         let capacity = self.volume.capacity();
         Capacity {
@@ -159,16 +162,16 @@ impl Tree {
         }
     }
 
-    /// Allows changes. A volume that was left open is first made safe, with nodes from `lend`.
-    pub fn start_writing(&self, lend: Lend<'_>) -> Result {
+    /// Allows changes. A volume that was left open is first made safe, with nodes from `with_node`.
+    pub fn start_writing(&self, with_node: WithNode<'_>) -> Result {
         self.check_not_failed()?;
         if self.has_policy(policy::UNDELETE) {
             return Err(Error::ReadOnly("deleted files are shown"));
         }
         self.volume.load_space()?;
         self.withhold_defects()?;
-        if self.volume.ledger().open {
-            return self.recover(lend);
+        if self.volume.integrity().open {
+            return self.recover(with_node);
         }
         self.writable.store(true, Ordering::Release);
         Ok(())
@@ -206,9 +209,10 @@ impl Tree {
     /// Fails unless changes are allowed.
     pub fn check_writable(&self) -> Result {
         self.check_not_failed()?;
-        match self.writable.load(Ordering::Acquire) {
-            true => Ok(()),
-            false => Err(Error::ReadOnly("it is not open for writing")),
+        if self.writable.load(Ordering::Acquire) {
+            Ok(())
+        } else {
+            Err(Error::ReadOnly("it is not open for writing"))
         }
     }
 
@@ -221,14 +225,15 @@ impl Tree {
         }
         self.volume.check_room(self.volume.entry_cost(true))?;
         self.volume.set_label(label)?;
-        self.volume.mark_unsealed();
+        self.volume.note_uncommitted_append();
         self.or_fail(|| self.commit_at_once())
     }
 
     fn check_not_failed(&self) -> Result {
-        match self.has_failed() {
-            true => Err(Error::ReadOnly("an earlier error stopped all writing")),
-            false => Ok(()),
+        if self.has_failed() {
+            Err(Error::ReadOnly("an earlier error stopped all writing"))
+        } else {
+            Ok(())
         }
     }
 

@@ -12,18 +12,18 @@ use crate::env::{self, ReadGuard};
 use crate::format::error::Result;
 
 #[derive(Clone, Copy, Default)]
-pub(super) struct Moves {
-    losers: u32,
+pub(super) struct RenameOrder {
+    source_dirs: u32,
     /// A loser may have gained: itself, or through a new directory beneath it.
-    tangled: bool,
+    may_cycle: bool,
 }
 
 /// Held across a change to several nodes, so that a commit has all of it or none.
-pub(super) type Pass<'a> = ReadGuard<'a, ()>;
+pub(super) type Txn<'a> = ReadGuard<'a, ()>;
 
 impl Tree {
     /// Waits until `ready` holds, with as many commits as that takes.
-    pub(super) fn enter_when(&self, mut ready: impl FnMut() -> Result<bool>) -> Result<Pass<'_>> {
+    pub(super) fn enter_when(&self, mut ready: impl FnMut() -> Result<bool>) -> Result<Txn<'_>> {
         self.check_writable()?;
         self.check_room_for_names()?;
         self.drop_unique_id_map()?;
@@ -35,12 +35,12 @@ impl Tree {
             }
             drop(pass);
             self.commit()?;
-            env::checkpoint()?;
+            env::check_killed()?;
         }
     }
 
     /// Starts a change to several nodes that moves nothing.
-    pub(super) fn enter(&self) -> Result<Pass<'_>> {
+    pub(super) fn enter(&self) -> Result<Txn<'_>> {
         self.enter_when(|| Ok(true))
     }
 
@@ -50,45 +50,46 @@ impl Tree {
         if self.volume.scheme().is_atomic() {
             return true;
         }
-        let inner = node.inner.read();
-        !(inner.pending.lost || inner.pending.linked && inner.durable && inner.links() > 1)
+        let state = node.state.read();
+        !(state.pending.lost || state.pending.linked && state.durable && state.links() > 1)
     }
 
     /// Whether moving `node` could cut off something that the medium holds.
-    pub(super) fn is_at_stake(&self, node: &Node) -> bool {
+    pub(super) fn needs_ordering(&self, node: &Node) -> bool {
         if self.volume.scheme().is_atomic() {
             return false;
         }
-        let losers = self.moves.lock().losers;
-        let inner = node.inner.read();
-        inner.durable || inner.is_directory() && losers > 0
+        let source_dirs = self.moves.lock().source_dirs;
+        let state = node.state.read();
+        state.durable || state.is_directory() && source_dirs > 0
     }
 
     /// Notes a move from `source` to `target`, and with `both_ways` one back, unless this commit
     /// could not order it. Both directories must be queued.
     pub(super) fn try_move(&self, source: &Node, target: &Node, both_ways: bool) -> bool {
         let state = |node: &Node| {
-            let inner = node.inner.read();
-            (inner.durable, inner.pending)
+            let state = node.state.read();
+            (state.durable, state.pending)
         };
         let mut moves = self.moves.lock();
-        let ((source_durable, from), (target_durable, to)) = (state(source), state(target));
-        let next = Moves {
-            losers: moves
-                .losers
+        let (source_durable, from) = state(source);
+        let (target_durable, to) = state(target);
+        let next = RenameOrder {
+            source_dirs: moves
+                .source_dirs
                 .saturating_add((source_durable && !from.lost).into()),
-            tangled: moves.tangled
+            may_cycle: moves.may_cycle
                 || both_ways
                 || !target_durable
                 || to.lost
                 || source_durable && from.gained,
         };
-        if next.losers > 1 && next.tangled {
+        if next.source_dirs > 1 && next.may_cycle {
             return false;
         }
         *moves = next;
-        source.inner.write().pending.lost = source_durable;
-        target.inner.write().pending.gained = true;
+        source.state.write().pending.lost = source_durable;
+        target.state.write().pending.gained = true;
         true
     }
 }

@@ -7,7 +7,7 @@
 use super::changes::{Edit, Freed};
 use super::directory::Deletion;
 use super::listing::Found;
-use super::node::{Inner, Node, NodeRef};
+use super::node::{Node, NodeRef, NodeState};
 use super::{icb, Tree};
 use crate::common::stat::Kind;
 use crate::env::{self, Vec};
@@ -60,7 +60,7 @@ impl Tree {
             Kind::Fifo => file_type::FIFO,
             Kind::Socket => file_type::SOCKET,
         };
-        let unique_id = self.volume.ledger().take_unique_id();
+        let unique_id = self.volume.integrity().take_unique_id();
         let mut entry = Entry::new(file_type, self.volume.has_streams(), unique_id, new.now);
         (entry.uid, entry.gid) = (new.uid.into(), new.gid.into());
         entry.set_mode(new.mode);
@@ -81,13 +81,17 @@ impl Tree {
 
     /// Gives `node` the name `name` in `directory`.
     pub fn link(&self, directory: &NodeRef, name: &[u8], node: &NodeRef, now: Time) -> Result {
-        let _pass = self.enter()?;
+        let _txn = self.enter()?;
         let (is_directory, is_first, mut icb) = {
             let edit = self.edit_entry(node)?;
-            if edit.entry.links.get() >= MAX_LINKS || edit.named && edit.is_directory() {
+            if edit.entry.links.get() >= MAX_LINKS || edit.has_name && edit.is_directory() {
                 return Err(Error::TooManyLinks);
             }
-            (edit.is_directory(), !edit.named, self.pointer(node, &edit))
+            (
+                edit.is_directory(),
+                !edit.has_name,
+                self.pointer(node, &edit),
+            )
         };
         {
             let mut edit = self.edit_directory(directory)?;
@@ -95,13 +99,13 @@ impl Tree {
                 return Err(Error::TooManyLinks);
             }
             let vacancy = edit.prepare_name(name)?;
-            let mut ledger = self.volume.ledger();
-            ledger.count(is_directory, 1);
+            let mut integrity = self.volume.integrity();
+            integrity.count(is_directory, 1);
             // Only the first name shares the file's unique ID (UDF 3.2.1.1).
             if !is_first {
-                icb.unique_id = (ledger.take_unique_id() as u32).into();
+                icb.unique_id = (integrity.take_unique_id() as u32).into();
             }
-            drop(ledger);
+            drop(integrity);
             let fid = Identifier::new(if is_directory { DIRECTORY } else { 0 }, icb);
             self.or_fail(|| edit.add_name(&vacancy, name, fid))?;
             edit.add_links(is_directory.into());
@@ -116,7 +120,7 @@ impl Tree {
     /// Removes `name`, which leads to `node`, from `directory`. A directory must be empty.
     /// If that was the last name, the blocks stay until [`Self::release`].
     pub fn unlink(&self, directory: &NodeRef, name: &[u8], node: &NodeRef, now: Time) -> Result {
-        let _pass = self.enter_when(|| Ok(self.may_lose_name(node)))?;
+        let _txn = self.enter_when(|| Ok(self.may_lose_name(node)))?;
         let is_directory = self.prepare_removal(node)?;
         let mut edit = self.edit_directory(directory)?;
         let found = edit.find_leading_to(name, node)?;
@@ -135,11 +139,11 @@ impl Tree {
 
     /// Says that the caller is done with `node`. If it has no name, its blocks are freed.
     pub fn release(&self, node: &NodeRef) {
-        if node.inner.read().named {
+        if node.state.read().has_name {
             return self.drop_leftovers(node);
         }
         if self.delete_with_streams(node).is_err() {
-            self.inexact.store(true, Ordering::Relaxed);
+            self.leaked.store(true, Ordering::Relaxed);
         }
         self.orphans.fetch_sub(1, Ordering::Relaxed);
     }
@@ -176,18 +180,19 @@ impl Tree {
         claim: Claim,
         fill: impl FnOnce(&NodeRef) -> Result,
     ) -> Result<NodeRef> {
-        let (volume, block) = (self.volume(), Reservation::of(Usage::Metadata, 1));
+        let volume = self.volume();
+        let block = Reservation::of(Usage::Metadata, 1);
         self.orphans.fetch_add(1, Ordering::Relaxed);
         // A volume that is being closed has counted the orphans already; wait for it.
         drop(self.changes.lock());
         let node = volume.with_space(|space| {
             space.reserve(volume, block, claim)?;
             space.replace(block, Reservation::default());
-            let mut inner = Inner::new(Default::default(), *entry, false);
-            let at = self.allocate_icb(space, &mut inner.entry)?;
-            inner.entry_at = at;
-            inner.entry.set_form(AllocationForm::Embedded);
-            Node::new(at, inner).or_else(|error| space.release(volume, at, 1).and(Err(error)))
+            let mut state = NodeState::new(Default::default(), *entry, false);
+            let at = self.allocate_icb(space, &mut state.entry)?;
+            state.entry_at = at;
+            state.entry.set_form(AllocationForm::Embedded);
+            Node::new(at, state).or_else(|error| space.release(volume, at, 1).and(Err(error)))
         });
         let node = node.inspect_err(|_| _ = self.orphans.fetch_sub(1, Ordering::Relaxed))?;
         fill(&node).inspect_err(|_| self.release(&node))?;
@@ -196,18 +201,18 @@ impl Tree {
 
     /// What an identifier records to point at `node`.
     pub(super) fn pointer_to(&self, node: &Node) -> LongAd {
-        self.pointer(node, &node.inner.read())
+        self.pointer(node, &node.state.read())
     }
 
-    fn pointer(&self, node: &Node, inner: &Inner) -> LongAd {
-        let blocks = inner.entry.icb.max_entries.get().clamp(1, 2);
+    fn pointer(&self, node: &Node, state: &NodeState) -> LongAd {
+        let blocks = state.entry.icb.max_entries.get().clamp(1, 2);
         let len = self.volume.block_size().bytes(blocks) as u32;
-        LongAd::new(node.address(), len, inner.entry.unique_id.get())
+        LongAd::new(node.address(), len, state.entry.unique_id.get())
     }
 
     /// Does all that can fail about taking a name from `node`. Returns whether it is a directory.
     pub(super) fn prepare_removal(&self, node: &NodeRef) -> Result<bool> {
-        if node.inner.read().is_directory() {
+        if node.state.read().is_directory() {
             return match self.edit_directory(node)?.directory()?.names.names() {
                 0 => Ok(true),
                 _ => Err(Error::NotEmpty),
@@ -218,7 +223,7 @@ impl Tree {
 
     pub(super) fn finish_removal(&self, node: &NodeRef, now: Time) -> Result {
         let mut edit = self.edit_entry(node)?;
-        self.volume.ledger().count(edit.is_directory(), -1);
+        self.volume.integrity().count(edit.is_directory(), -1);
         edit.entry.changed = now.into();
         edit.lose_name();
         Ok(())
@@ -239,7 +244,7 @@ impl Tree {
                 edit.free(Freed {
                     at,
                     len,
-                    is_entry: true,
+                    erase: true,
                 });
                 Ok(())
             })?;
@@ -248,7 +253,7 @@ impl Tree {
         edit.free(Freed {
             at: node.address(),
             len: 1,
-            is_entry: true,
+            erase: true,
         });
         freed
     }
@@ -256,21 +261,19 @@ impl Tree {
     /// A write that stopped short can leave reservations behind that no writeback will use, and
     /// blocks that the entry cannot describe.
     fn drop_leftovers(&self, node: &NodeRef) {
-        let mut inner = node.inner.write();
-        let (end, queued) = (
-            self.volume.block_size().file_block_after(inner.size()),
-            inner.pending.queued,
-        );
-        let Some(content) = &mut inner.content else {
+        let mut state = node.state.write();
+        let end = self.volume.block_size().file_block_after(state.size());
+        let queued = state.pending.queued;
+        let Some(content) = &mut state.content else {
             return;
         };
         let has_tail = queued && content.extents.end() > end;
         content.delayed = Default::default();
         // Clearing all of a map cannot fail.
         let _ = content.stop_filling(FileBlock(0), ExtentMap::END);
-        self.update_reservation(node, &mut inner);
-        let size = inner.size();
-        drop(inner);
+        self.update_reservation(node, &mut state);
+        let size = state.size();
+        drop(state);
         if has_tail {
             // If this fails, the volume stays open and the next mount frees them.
             let _ = self
@@ -284,9 +287,10 @@ impl Edit<'_> {
     /// The identifier of `name`, which must lead to `node`.
     pub(super) fn find_leading_to(&self, name: &[u8], node: &Node) -> Result<Found> {
         let found = self.find(name)?.ok_or(Error::NotFound)?;
-        match found.target() == node.address() {
-            true => Ok(found),
-            false => Err(self.damaged(Structure::Directory, "it changed while it was mounted")),
+        if found.target() == node.address() {
+            Ok(found)
+        } else {
+            Err(self.damaged(Structure::Directory, "it changed while it was mounted"))
         }
     }
 
@@ -306,10 +310,10 @@ impl Edit<'_> {
 
     pub(super) fn gain_name(&mut self) {
         // Some writers leave the stream directory out of the count, against UDF 3.3.5.1.
-        let is_short = self.named && self.streams().is_some() && self.entry.links.get() == 1;
+        let is_short = self.has_name && self.streams().is_some() && self.entry.links.get() == 1;
         self.add_links(if is_short { 2 } else { 1 });
-        self.pending.linked = self.named;
-        if !core::mem::replace(&mut self.named, true) {
+        self.pending.linked = self.has_name;
+        if !core::mem::replace(&mut self.has_name, true) {
             self.pending.content = true;
             self.tree.orphans.fetch_sub(1, Ordering::Relaxed);
         }
@@ -318,7 +322,7 @@ impl Edit<'_> {
     pub(super) fn lose_name(&mut self) {
         let was_last = self.is_directory() || self.links() <= 1;
         self.add_links(-1);
-        if was_last && core::mem::replace(&mut self.named, false) {
+        if was_last && core::mem::replace(&mut self.has_name, false) {
             self.tree.orphans.fetch_add(1, Ordering::Relaxed);
         }
     }
@@ -327,11 +331,11 @@ impl Edit<'_> {
         self.tree.load_content(self)?;
         self.cut(0)?;
         for &at in self.content()?.chain.iter() {
-            env::relax();
+            env::cond_resched();
             self.free(Freed {
                 at,
                 len: 1,
-                is_entry: false,
+                erase: false,
             });
         }
         Ok(())

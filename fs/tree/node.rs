@@ -3,7 +3,7 @@
 //! A file in memory: its entry, and what has changed since that was recorded.
 
 use super::content::Content;
-use super::guard::{AtomicProtection, GuardRef, Protection};
+use super::protector::{AtomicProtection, Protection, ProtectorRef};
 use super::{icb, policy, Tree};
 use crate::common::stat::{Kind, Stat};
 use crate::env::{self, Arc, Boxed, Rank, RwLock, Vec};
@@ -26,10 +26,10 @@ pub struct Node {
     at: Address,
     sequence: AtomicU32,
     pub(super) protection: AtomicProtection,
-    pub(super) inner: RwLock<Inner>,
+    pub(super) state: RwLock<NodeState>,
 }
 
-pub(super) struct Inner {
+pub(super) struct NodeState {
     /// Where the current entry is: the node's address, unless its ICB has several.
     pub(super) entry_at: Address,
     pub(super) entry: Entry,
@@ -43,12 +43,12 @@ pub(super) struct Inner {
     pub(super) content: Option<Boxed<Content>>,
     pub(super) reservation: Reservation,
     /// Whether a directory, or another entry, leads to it.
-    pub(super) named: bool,
+    pub(super) has_name: bool,
     /// Whether the medium may point to it.
     pub(super) durable: bool,
     /// Whether the medium does not point to its entry after all, only to its blocks.
     pub(super) moved: bool,
-    pub(super) guard: Option<GuardRef>,
+    pub(super) protector: Option<ProtectorRef>,
     /// Whether `body` no longer describes the extents.
     pub(super) layout_changed: bool,
     pub(super) pending: Pending,
@@ -82,12 +82,12 @@ pub struct Update {
 }
 
 impl Node {
-    pub(super) fn new(at: Address, inner: Inner) -> Result<NodeRef> {
+    pub(super) fn new(at: Address, state: NodeState) -> Result<NodeRef> {
         Arc::new(Self {
             at,
             sequence: AtomicU32::new(0),
             protection: AtomicProtection::default(),
-            inner: RwLock::new(Rank::Node, inner)?,
+            state: RwLock::new(Rank::Node, state)?,
         })
     }
 
@@ -103,32 +103,32 @@ impl Node {
 
     /// The POSIX link count.
     pub fn links(&self) -> u32 {
-        self.inner.read().links()
+        self.state.read().links()
     }
 
     /// The size that a commit would record. Content that is not yet written lies beyond it.
     pub fn size(&self) -> u64 {
-        self.inner.read().size()
+        self.state.read().size()
     }
 
     /// Whether it waits for a commit.
     pub fn is_changed(&self) -> bool {
-        self.inner.read().pending.queued
+        self.state.read().pending.queued
     }
 
     /// How many extents [`Self::drop_indexes`] would give back.
     pub fn extents_in_memory(&self) -> usize {
-        let inner = self.inner.read();
-        inner.content().map_or(0, |c| c.extents.all().len())
+        let state = self.state.read();
+        state.content().map_or(0, |c| c.extents.all().len())
     }
 
     /// Gives back the extent map and the name index, if that needs no wait and loses nothing.
     pub fn drop_indexes(&self) -> bool {
-        let Some(mut inner) = self.inner.try_write() else {
+        let Some(mut state) = self.state.try_write() else {
             return false;
         };
-        let idle = inner.named && !inner.pending.queued && !inner.layout_changed;
-        idle && inner
+        let idle = state.has_name && !state.pending.queued && !state.layout_changed;
+        idle && state
             .content
             .take_if(|content| content.is_recorded() && !content.is_patched)
             .is_some()
@@ -139,7 +139,7 @@ impl Node {
     }
 }
 
-impl Inner {
+impl NodeState {
     pub(super) fn new(entry_at: Address, entry: Entry, recorded: bool) -> Self {
         Self {
             entry_at,
@@ -149,10 +149,10 @@ impl Inner {
             lacks_body: false,
             content: None,
             reservation: Reservation::default(),
-            named: recorded,
+            has_name: recorded,
             durable: recorded,
             moved: false,
-            guard: None,
+            protector: None,
             layout_changed: false,
             pending: Pending::default(),
         }
@@ -197,9 +197,10 @@ impl Inner {
             .links
             .get()
             .saturating_sub(self.streams().is_some().into());
-        match self.named {
-            true => u32::from(names.max(1)).saturating_add(self.is_directory().into()),
-            false => 0,
+        if self.has_name {
+            u32::from(names.max(1)).saturating_add(self.is_directory().into())
+        } else {
+            0
         }
     }
 
@@ -219,11 +220,12 @@ impl Inner {
     /// Without a creation time here or in the attribute file, `outside`, the modification time
     /// stands for it (UDF 3.3.4.3.1).
     fn created(&self, outside: &[u8]) -> Time {
-        let created = match self.entry.is_extended() {
-            true => self.entry.created,
-            false => attribute::creation_time(&self.attributes)
+        let created = if self.entry.is_extended() {
+            self.entry.created
+        } else {
+            attribute::creation_time(&self.attributes)
                 .or_else(|| attribute::creation_time(outside))
-                .unwrap_or(self.entry.modified),
+                .unwrap_or(self.entry.modified)
         };
         created.into()
     }
@@ -254,40 +256,43 @@ impl Tree {
     pub(super) fn open_entry(&self, at: Address) -> Result<NodeRef> {
         let changed = self.changes.lock().find(at);
         if let Some(node) = changed {
-            let named = node.inner.read().named;
-            return named.then_some(node).ok_or(Error::NotFound);
+            let has_name = node.state.read().has_name;
+            return has_name.then_some(node).ok_or(Error::NotFound);
         }
         let mut block = self.volume.block_buffer()?;
         let entry_at = icb::find_entry(&self.volume, at, &mut block, &mut |_, _| Ok(()))?;
         let view = Entry::split(&block, entry_at.block.0)?;
-        let mut inner = Inner::new(entry_at, view.entry, true);
-        inner.attributes = Vec::from_slice(view.attributes)?;
-        let body = match inner.is_embedded() {
-            true => bytes::slice(view.descriptors, 0, inner.size() as usize)?,
-            false => view.descriptors,
+        let mut state = NodeState::new(entry_at, view.entry, true);
+        state.attributes = Vec::from_slice(view.attributes)?;
+        let body = if state.is_embedded() {
+            bytes::slice(view.descriptors, 0, state.size() as usize)?
+        } else {
+            view.descriptors
         };
         // Most files that are looked up are never opened.
-        inner.lacks_body = inner.is_embedded() && !body.is_empty() && inner.is_plain_file();
-        if !inner.lacks_body {
-            inner.body = Vec::from_slice(body)?;
+        state.lacks_body = state.is_embedded() && !body.is_empty() && state.is_plain_file();
+        if !state.lacks_body {
+            state.body = Vec::from_slice(body)?;
         }
-        Node::new(at, inner)
+        Node::new(at, state)
     }
 
     /// Reads the embedded content that [`Self::open_entry`] has left out.
-    pub(super) fn load_body(&self, inner: &mut Inner) -> Result {
-        if !inner.lacks_body {
+    pub(super) fn load_body(&self, state: &mut NodeState) -> Result {
+        if !state.lacks_body {
             return Ok(());
         }
-        let (at, mut block) = (inner.entry_at, self.volume.block_buffer()?);
-        inner.body = self.volume.read_checked(at, &mut block, |block| {
+        let at = state.entry_at;
+        let mut block = self.volume.block_buffer()?;
+        state.body = self.volume.read_checked(at, &mut block, |block| {
             let view = Entry::parse(block, at.block.0)?;
-            match view.entry.as_bytes() == inner.entry.as_bytes() {
-                true => Vec::from_slice(bytes::slice(view.descriptors, 0, inner.size() as usize)?),
-                false => Err(inner.damaged(Structure::FileEntry, "it changed while it was in use")),
+            if view.entry.as_bytes() == state.entry.as_bytes() {
+                Vec::from_slice(bytes::slice(view.descriptors, 0, state.size() as usize)?)
+            } else {
+                Err(state.damaged(Structure::FileEntry, "it changed while it was in use"))
             }
         })?;
-        inner.lacks_body = false;
+        state.lacks_body = false;
         Ok(())
     }
 
@@ -301,26 +306,27 @@ impl Tree {
             return Err(Error::NotFound);
         }
         let node = self.open(at)?;
-        let is_stream = node.inner.read().entry.icb.has(icb_flag::STREAM);
+        let is_stream = node.state.read().entry.icb.has(icb_flag::STREAM);
         (!is_stream).then_some(node).ok_or(Error::NotFound)
     }
 
     /// The attributes of a file that a directory names.
     pub fn stat(&self, node: &Node) -> Result<Stat> {
         let outside = self.attribute_file_for_stat(node)?;
-        let inner = node.inner.read();
-        let (entry, kind) = (&inner.entry, inner.kind()?);
-        if inner.named && entry.links.get() == 0 && !self.has_policy(policy::UNDELETE) {
-            return Err(inner.damaged(Structure::FileEntry, "its link count is zero"));
+        let state = node.state.read();
+        let entry = &state.entry;
+        let kind = state.kind()?;
+        if state.has_name && entry.links.get() == 0 && !self.has_policy(policy::UNDELETE) {
+            return Err(state.damaged(Structure::FileEntry, "its link count is zero"));
         }
-        if inner.size() > super::MAX_FILE_SIZE {
-            return Err(inner.damaged(Structure::FileEntry, "its size is over 16 TiB"));
+        if state.size() > super::MAX_FILE_SIZE {
+            return Err(state.damaged(Structure::FileEntry, "its size is over 16 TiB"));
         }
         let device = match kind {
             Kind::BlockDevice | Kind::CharacterDevice => {
-                attribute::device_numbers(&inner.attributes)
+                attribute::device_numbers(&state.attributes)
                     .or_else(|| attribute::device_numbers(&outside))
-                    .ok_or(inner.damaged(Structure::Attribute, "the device has no numbers"))?
+                    .ok_or(state.damaged(Structure::Attribute, "the device has no numbers"))?
             }
             _ => (0, 0),
         };
@@ -329,29 +335,29 @@ impl Tree {
             mode: entry.mode(),
             uid: Some(entry.uid.get()).filter(|&id| id != NO_OWNER),
             gid: Some(entry.gid.get()).filter(|&id| id != NO_OWNER),
-            links: inner.links(),
-            size: inner.size(),
-            allocated: self.allocated_bytes(&inner),
+            links: state.links(),
+            size: state.size(),
+            allocated: self.allocated_bytes(&state),
             device,
             accessed: entry.accessed.into(),
             modified: entry.modified.into(),
             changed: entry.changed.into(),
-            created: Some(inner.created(&outside)),
+            created: Some(state.created(&outside)),
             generation: entry.unique_id.get() as u32,
         })
     }
 
     /// Only [`Stat::allocated`] and [`Stat::created`], which an inode does not hold.
-    pub fn details(&self, node: &Node) -> Result<(u64, Option<Time>)> {
+    pub fn getattr(&self, node: &Node) -> Result<(u64, Option<Time>)> {
         let outside = self.attribute_file_for_stat(node)?;
-        let inner = node.inner.read();
-        Ok((self.allocated_bytes(&inner), Some(inner.created(&outside))))
+        let state = node.state.read();
+        Ok((self.allocated_bytes(&state), Some(state.created(&outside))))
     }
 
     /// Changes the attributes of a file.
     pub fn update(&self, node: &NodeRef, update: &Update) -> Result {
-        // The owner and the mode must not change between a guard's seal and the snapshot.
-        let _pass = (node.protection() != Protection::None).then(|| self.gate.read());
+        // The owner and the mode must not change between a protector's seal and the snapshot.
+        let _txn = (node.protection() != Protection::None).then(|| self.gate.read());
         let mut edit = self.edit_entry(node)?;
         let entry = &mut edit.entry;
         if let Some(mode) = update.mode {
@@ -361,9 +367,12 @@ impl Tree {
         entry.gid = update.gid.map_or(entry.gid, Into::into);
         entry.changed = update.changed.map_or(entry.changed, Into::into);
         // Times are often set together, and the calendar is slow.
-        let stamp = |time: Time| match Some(time) == update.changed {
-            true => entry.changed,
-            false => time.into(),
+        let stamp = |time: Time| {
+            if Some(time) == update.changed {
+                entry.changed
+            } else {
+                time.into()
+            }
         };
         (entry.accessed, entry.modified) = (
             update.accessed.map_or(entry.accessed, stamp),
@@ -381,13 +390,13 @@ impl Tree {
 
     /// The attribute file, if it is sound and may hold a device's numbers or a creation time.
     fn attribute_file_for_stat(&self, node: &Node) -> Result<Vec<u8>> {
-        let inner = node.inner.read();
-        let is_device = matches!(inner.kind(), Ok(Kind::BlockDevice | Kind::CharacterDevice));
-        if inner.entry.attribute_file.address().is_none() || inner.entry.is_extended() && !is_device
+        let state = node.state.read();
+        let is_device = matches!(state.kind(), Ok(Kind::BlockDevice | Kind::CharacterDevice));
+        if state.entry.attribute_file.address().is_none() || state.entry.is_extended() && !is_device
         {
             return Ok(Vec::new());
         }
-        drop(inner);
+        drop(state);
         let _shared = self.streams.read();
         match self.read_attribute_file(node) {
             Err(error) if error.is_transient() => Err(error),
@@ -395,17 +404,18 @@ impl Tree {
         }
     }
 
-    fn allocated_bytes(&self, inner: &Inner) -> u64 {
+    fn allocated_bytes(&self, state: &NodeState) -> u64 {
         let size = self.volume.block_size();
-        let blocks = match &inner.content {
+        let blocks = match &state.content {
             Some(content) => content
                 .extents
                 .blocks()
                 .saturating_add(content.delayed.blocks()),
             None => {
-                let (mut list, mut blocks) = (&*inner.body, inner.entry.blocks_recorded.get());
+                let mut list = &*state.body;
+                let mut blocks = state.entry.blocks_recorded.get();
                 while let Ok(Some(next)) =
-                    inner.entry.form().take(&mut list, inner.entry_at.partition)
+                    state.entry.form().take(&mut list, state.entry_at.partition)
                 {
                     if next.kind == ExtentKind::Unrecorded {
                         blocks = blocks.saturating_add(size.blocks_for(next.len));
@@ -415,30 +425,30 @@ impl Tree {
             }
         };
         // Archivers take a file without blocks to be one hole, and would skip embedded content.
-        let embedded = inner.is_embedded() && inner.size() > 0;
+        let embedded = state.is_embedded() && state.size() > 0;
         size.bytes(blocks).max(embedded.into())
     }
 
-    /// Gives `inner` its [`Content`].
-    pub(super) fn load_content(&self, inner: &mut Inner) -> Result {
-        if inner.content.is_some() {
+    /// Gives `state` its [`Content`].
+    pub(super) fn load_content(&self, state: &mut NodeState) -> Result {
+        if state.content.is_some() {
             return Ok(());
         }
-        if inner.entry.icb.has(icb_flag::TRANSFORMED) {
+        if state.entry.icb.has(icb_flag::TRANSFORMED) {
             return Err(Error::Unsupported("transformed content (4/14.6.8)"));
         }
-        self.load_body(inner)?;
+        self.load_body(state)?;
         let mut content = env::boxed(Content::default())?;
-        if !inner.is_embedded() {
+        if !state.is_embedded() {
             let head = crate::volume::chain::Head {
-                at: inner.entry_at,
-                form: inner.entry.form(),
-                descriptors: &inner.body,
+                at: state.entry_at,
+                form: state.entry.form(),
+                descriptors: &state.body,
             };
-            (content.extents, content.chain) = self.volume.read_extent_map(head, &inner.entry)?;
+            (content.extents, content.chain) = self.volume.read_extent_map(head, &state.entry)?;
         }
-        content.recorded_size = inner.size();
-        inner.content = Some(content);
+        content.recorded_size = state.size();
+        state.content = Some(content);
         Ok(())
     }
 }

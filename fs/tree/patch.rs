@@ -11,7 +11,7 @@
 //! blocks stale, and the next mount that writes corrects both.
 
 use super::commit::Overwrite;
-use super::node::{Inner, NodeRef};
+use super::node::{NodeRef, NodeState};
 use super::Tree;
 use crate::env::{self, Vec};
 use crate::format::address::{Address, BlockSize, FileBlock};
@@ -79,19 +79,19 @@ impl Dealer<'_, '_> {
     }
 }
 
-fn head(inner: &Inner) -> Head<'_> {
+fn head(state: &NodeState) -> Head<'_> {
     Head {
-        at: inner.entry_at,
-        form: inner.entry.form(),
-        descriptors: &inner.body,
+        at: state.entry_at,
+        form: state.entry.form(),
+        descriptors: &state.body,
     }
 }
 
-fn read_lists(volume: &Volume, inner: &Inner) -> Result<Vec<List>> {
+fn read_lists(volume: &Volume, state: &NodeState) -> Result<Vec<List>> {
     let mut lists = Vec::new();
     let mut list = List::default();
     let mut coverage = Coverage::new(volume.block_size());
-    volume.walk_allocations(head(inner), &mut |mut allocation| {
+    volume.walk_allocations(head(state), &mut |mut allocation| {
         if allocation.kind == ExtentKind::Hole {
             allocation.at = Address::default();
         }
@@ -110,16 +110,16 @@ fn read_lists(volume: &Volume, inner: &Inner) -> Result<Vec<List>> {
 }
 
 impl Tree {
-    /// Fits `allocations` into the recorded lists of `inner`. New blocks come from `allocate`,
+    /// Fits `allocations` into the recorded lists of `state`. New blocks come from `allocate`,
     /// and are written to the cache.
     pub(super) fn patch(
         &self,
-        inner: &Inner,
+        state: &NodeState,
         allocations: &mut Allocations<'_>,
         allocate: &dyn Fn() -> Result<Address>,
     ) -> Result<Patch> {
         let volume = self.volume();
-        let form = inner.entry.form();
+        let form = state.entry.form();
         let mut patch = Patch::default();
         let mut dealer = Dealer {
             next: allocations.next(),
@@ -127,11 +127,11 @@ impl Tree {
             block_size: volume.block_size(),
             position: FileBlock(0),
         };
-        for list in read_lists(volume, inner)?.iter() {
-            env::relax();
+        for list in read_lists(volume, state)?.iter() {
+            env::cond_resched();
             let descriptors = dealer.deal(list)?;
             let mut blocks = Vec::new();
-            let mut room = self.room(inner);
+            let mut room = self.room(state);
             if let Some(place) = list.place {
                 for at in place.continuation_blocks(volume.block_size())? {
                     patch.chain.push(at)?;
@@ -183,18 +183,18 @@ impl Tree {
     }
 
     /// Whether `node` is as a power cut in the middle of a patch leaves a file.
-    pub(super) fn is_half_patched(&self, node: &NodeRef, inner: &Inner) -> Result<bool> {
-        if inner.content()?.chain.is_empty() || !self.can_patch(node, inner) {
+    pub(super) fn is_half_patched(&self, node: &NodeRef, state: &NodeState) -> Result<bool> {
+        if state.content()?.chain.is_empty() || !self.can_patch(node, state) {
             return Ok(false);
         }
         let mut end = 0u64;
         let mut recorded = 0u64;
         let mut is_overlong = false;
         self.volume
-            .walk_allocations(head(inner), &mut |allocation| {
+            .walk_allocations(head(state), &mut |allocation| {
                 if allocation.kind != ExtentKind::Continuation {
                     end = end.saturating_add(allocation.len.into());
-                    is_overlong |= end > inner.size() && allocation.kind != ExtentKind::Unrecorded;
+                    is_overlong |= end > state.size() && allocation.kind != ExtentKind::Unrecorded;
                 }
                 if allocation.kind == ExtentKind::Recorded {
                     let blocks = self.volume.block_size().blocks_for(allocation.len);
@@ -202,7 +202,7 @@ impl Tree {
                 }
                 Ok(())
             })?;
-        Ok(is_overlong || recorded != inner.entry.blocks_recorded.get())
+        Ok(is_overlong || recorded != state.entry.blocks_recorded.get())
     }
 
     /// Has the next commit make the lists of `node` agree with its entry.

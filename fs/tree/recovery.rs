@@ -16,12 +16,12 @@ use crate::format::error::{Error, Result};
 use crate::format::identifier::characteristic::DIRECTORY;
 use crate::format::integrity::next_unique_id;
 use crate::volume::space::bitmap::{Bitmap, IN_MEMORY};
-use crate::volume::space::rebuild::Survey;
+use crate::volume::space::rebuild::SpaceRebuild;
 use core::cmp::Reverse;
 use core::sync::atomic::Ordering;
 
 /// Runs a repair on the caller's own node for an address, which it opens if it has none.
-pub type Lend<'a> = &'a dyn Fn(Address, &mut dyn FnMut(&NodeRef) -> Result) -> Result;
+pub type WithNode<'a> = &'a dyn Fn(Address, &mut dyn FnMut(&NodeRef) -> Result) -> Result;
 
 /// What an interrupted commit can leave wrong.
 #[derive(Clone, Copy)]
@@ -73,7 +73,7 @@ struct Spare {
 
 struct Walk<'a> {
     tree: &'a Tree,
-    survey: Survey,
+    rebuild: SpaceRebuild,
     /// The entries that have been visited, for each partition.
     visited: Vec<Bitmap>,
     unread: Vec<Unread>,
@@ -90,7 +90,7 @@ struct Walk<'a> {
 }
 
 impl Tree {
-    pub(super) fn recover(&self, lend: Lend<'_>) -> Result {
+    pub(super) fn recover(&self, with_node: WithNode<'_>) -> Result {
         self.volume.report(format_args!(
             "the volume was left open; working out its free space"
         ));
@@ -101,19 +101,21 @@ impl Tree {
                 "the volume is damaged, so nothing is freed; run fsck"
             ));
         }
-        self.inexact.store(walk.damaged, Ordering::Relaxed);
+        self.leaked.store(walk.damaged, Ordering::Relaxed);
         let keep_used = walk.damaged;
-        walk.survey.finish(&self.volume, keep_used)?;
-        let mut ledger = self.volume.ledger();
-        ledger.next_unique_id = ledger.next_unique_id.max(next_unique_id(walk.highest_id));
-        ledger.census.files = walk.files.into();
-        ledger.census.directories = walk.directories.into();
-        drop(ledger);
+        walk.rebuild.finish(&self.volume, keep_used)?;
+        let mut integrity = self.volume.integrity();
+        integrity.next_unique_id = integrity
+            .next_unique_id
+            .max(next_unique_id(walk.highest_id));
+        integrity.file_counts.files = walk.files.into();
+        integrity.file_counts.directories = walk.directories.into();
+        drop(integrity);
 
         self.writable.store(true, Ordering::Release);
         self.or_fail(|| {
             for &(at, repair) in walk.repairs.iter() {
-                match lend(at, &mut |node| self.repair(node, repair, walk.damaged)) {
+                match with_node(at, &mut |node| self.repair(node, repair, walk.damaged)) {
                     Err(Error::Damaged { .. }) if walk.damaged => {}
                     result => result?,
                 }
@@ -123,7 +125,7 @@ impl Tree {
     }
 
     fn repair(&self, node: &NodeRef, repair: Repair, damaged: bool) -> Result {
-        self.queue(node, &mut node.inner.write())?;
+        self.queue(node, &mut node.state.write())?;
         match repair {
             Repair::Links(names) => {
                 let mut edit = self.edit_entry(node)?;
@@ -162,7 +164,7 @@ impl<'a> Walk<'a> {
         }
         Ok(Self {
             tree,
-            survey: Survey::start(&tree.volume)?,
+            rebuild: SpaceRebuild::start(&tree.volume)?,
             visited,
             unread: Vec::new(),
             spares: Map::default(),
@@ -203,7 +205,8 @@ impl<'a> Walk<'a> {
     }
 
     fn read_directory(&mut self, Unread { at, holder }: Unread) -> Result {
-        let (tree, mut links) = (self.tree, 1u16);
+        let tree = self.tree;
+        let mut links = 1u16;
         let node = tree.open_entry(at)?;
         tree.prefetch_children(&node)?;
         let Holder::Directory(parent) = holder else {
@@ -212,7 +215,8 @@ impl<'a> Walk<'a> {
         tree.scan(&node, 0, &mut |&found, name| {
             if let Some(digits) = name.strip_prefix(SPARE_NAME.as_bytes()) {
                 let number = core::str::from_utf8(digits).map_or(0, |it| it.parse().unwrap_or(0));
-                let (directory, key) = (at, (Reverse(number), at, found.position));
+                let directory = at;
+                let key = (Reverse(number), at, found.position);
                 self.spares.insert(key, Spare { directory, found })?;
             } else if self.follow(at, &found)? {
                 links = links.saturating_add(1);
@@ -229,7 +233,8 @@ impl<'a> Walk<'a> {
     }
 
     fn read_streams(&mut self, directory: &Node, holder: Holder) -> Result {
-        let (tree, mut sum) = (self.tree, 0u64);
+        let tree = self.tree;
+        let mut sum = 0u64;
         tree.scan(directory, 0, &mut |found, _| {
             self.visit(found.target(), Holder::Other)?;
             let stream = self.tolerate(tree.open(found.target()))?;
@@ -269,11 +274,11 @@ impl<'a> Walk<'a> {
         let is_new = self.visit(found.target(), Holder::Directory(directory))?;
         self.highest_id = self.highest_id.max(found.fid.icb.unique_id.get().into());
         if found.fid.has(DIRECTORY) {
-            match is_new {
-                true => self.directories = self.directories.saturating_add(1),
-                false => self
-                    .repairs
-                    .push((directory, Repair::Remove(found.position)))?,
+            if is_new {
+                self.directories = self.directories.saturating_add(1);
+            } else {
+                self.repairs
+                    .push((directory, Repair::Remove(found.position)))?
             }
             return Ok(is_new);
         }
@@ -300,18 +305,19 @@ impl<'a> Walk<'a> {
         let Some(node) = self.claim(at)? else {
             return Ok(true);
         };
-        let inner = node.inner.read();
-        self.highest_id = self.highest_id.max(inner.entry.unique_id.get());
-        let recorded = inner.links().min(inner.entry.links.get().into());
-        if inner.is_directory() {
+        let state = node.state.read();
+        self.highest_id = self.highest_id.max(state.entry.unique_id.get());
+        let recorded = state.links().min(state.entry.links.get().into());
+        if state.is_directory() {
             self.unread.push(Unread { at, holder })?;
         } else if recorded != 1 && matches!(holder, Holder::Directory(_)) {
             self.names.insert(at, Names { recorded, seen: 0 })?;
         }
-        let bytes = inner.entry.object_size.get().wrapping_sub(inner.size());
+        let bytes = state.entry.object_size.get().wrapping_sub(state.size());
         let holder = Holder::Owner { at, bytes };
-        let (attribute_file, streams) = (inner.entry.attribute_file.address(), inner.streams());
-        drop(inner);
+        let attribute_file = state.entry.attribute_file.address();
+        let streams = state.streams();
+        drop(state);
         for at in [attribute_file, streams].into_iter().flatten() {
             if self.is_first_visit(at)? && self.claim(at)?.is_some() && Some(at) == streams {
                 self.unread.push(Unread { at, holder })?;
@@ -334,26 +340,26 @@ impl<'a> Walk<'a> {
         let tree = self.tree;
         let Some(node) = self.tolerate(tree.open_entry(at))? else {
             // The name stays for fsck, so its block must not go to another file.
-            self.survey.mark(at, 1)?;
+            self.rebuild.mark(at, 1)?;
             return Ok(None);
         };
         icb::find_entry(
             &tree.volume,
             at,
             &mut tree.volume.block_buffer()?,
-            &mut |at, len| self.survey.claim(at, len),
+            &mut |at, len| self.rebuild.claim(at, len),
         )?;
         if let Some(view) = self.tolerate(tree.view(&node))? {
             let content = view.content()?;
             content
                 .chain
                 .iter()
-                .try_for_each(|&at| self.survey.claim(at, 1))?;
+                .try_for_each(|&at| self.rebuild.claim(at, 1))?;
             content
                 .extents
                 .all()
                 .iter()
-                .try_for_each(|e| self.survey.claim(e.at, e.len))?;
+                .try_for_each(|e| self.rebuild.claim(e.at, e.len))?;
             if tree.is_half_patched(&node, &view)? {
                 self.repairs.push((at, Repair::Descriptors))?;
             }

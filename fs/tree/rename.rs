@@ -59,9 +59,9 @@ impl Tree {
             displaced,
             now,
         } = *rename;
-        let _pass = self.enter_when(|| {
+        let _txn = self.enter_when(|| {
             let may_displace = displaced.is_none_or(|node| self.may_lose_name(node));
-            Ok(may_displace && self.order_move(rename, self.is_at_stake(node), false)?)
+            Ok(may_displace && self.order_move(rename, self.needs_ordering(node), false)?)
         })?;
         let old = self.prepare_move(from, node, rename, displaced.is_none())?;
         let mut displaces_directory = false;
@@ -71,7 +71,8 @@ impl Tree {
 
         let mut edit = self.edit_directory(to.directory)?;
         // A rename keeps the identifier's unique ID (UDF 3.2.1.1).
-        let (characteristics, icb) = (old.fid.characteristics & (DIRECTORY | HIDDEN), old.fid.icb);
+        let characteristics = old.fid.characteristics & (DIRECTORY | HIDDEN);
+        let icb = old.fid.icb;
         if let Some(displaced) = displaced {
             let found = edit.find_leading_to(to.name, displaced)?;
             edit.prepare_change(&found)?;
@@ -105,10 +106,11 @@ impl Tree {
             ..
         } = *rename;
         let other = rename.displaced.ok_or(Error::NotFound)?;
-        let mut at_stake = false;
+        let mut is_ordered = false;
         let pass = self.enter_when(|| {
-            at_stake = rename.crosses() && (self.is_at_stake(node) || self.is_at_stake(other));
-            self.order_move(rename, at_stake, true)
+            is_ordered =
+                rename.crosses() && (self.needs_ordering(node) || self.needs_ordering(other));
+            self.order_move(rename, is_ordered, true)
         })?;
         let first = self.prepare_move(from, node, rename, true)?;
         let second = self.prepare_move(
@@ -122,9 +124,10 @@ impl Tree {
             true,
         )?;
 
-        let spare = match at_stake {
-            true => self.add_spare_name(to.directory, second.fid)?,
-            false => Name::default(),
+        let spare = if is_ordered {
+            self.add_spare_name(to.directory, second.fid)?
+        } else {
+            Name::default()
         };
         self.or_fail(|| {
             for (place, old, new) in [(from, &first, &second), (to, &second, &first)] {
@@ -136,7 +139,7 @@ impl Tree {
             }
             self.finish_move(from, node, to, now)?;
             self.finish_move(to, other, from, now)?;
-            if at_stake {
+            if is_ordered {
                 // No count includes the spare name, so the volume must not close while it exists.
                 self.orphans.fetch_add(1, Ordering::Relaxed);
                 drop(pass);
@@ -152,7 +155,7 @@ impl Tree {
 
     /// Gives the file of `fid` a name that `directory` lacks. A power cut may have left one like it.
     fn add_spare_name(&self, directory: &NodeRef, fid: Identifier) -> Result<Name> {
-        let mut number = self.volume.ledger().take_unique_id();
+        let mut number = self.volume.integrity().take_unique_id();
         let mut edit = self.edit_directory(directory)?;
         loop {
             let mut spare = Name::default();
@@ -165,16 +168,17 @@ impl Tree {
                 Err(Error::Exists) => number = number.wrapping_add(1),
                 Err(error) => return Err(error),
             }
-            env::checkpoint()?;
+            env::check_killed()?;
         }
     }
 
     /// Whether this commit can take the move.
-    fn order_move(&self, rename: &Rename<'_>, at_stake: bool, both_ways: bool) -> Result<bool> {
-        if !rename.crosses() || !at_stake {
+    fn order_move(&self, rename: &Rename<'_>, is_ordered: bool, both_ways: bool) -> Result<bool> {
+        if !rename.crosses() || !is_ordered {
             return Ok(true);
         }
-        let (source, target) = (rename.from.directory, rename.to.directory);
+        let source = rename.from.directory;
+        let target = rename.to.directory;
         self.edit_entry(source)?;
         self.edit_entry(target)?;
         Ok(self.try_move(source, target, both_ways))
@@ -190,7 +194,7 @@ impl Tree {
     ) -> Result<Found> {
         let is_directory = self.edit_entry(node)?.is_directory();
         if is_directory && rename.crosses() {
-            if adds_link && rename.to.directory.inner.read().entry.links.get() >= MAX_LINKS {
+            if adds_link && rename.to.directory.state.read().entry.links.get() >= MAX_LINKS {
                 return Err(Error::TooManyLinks);
             }
             let mut edit = self.edit_directory(node)?;

@@ -15,7 +15,7 @@
 
 use super::changes::Edit;
 use super::content::{chunk_start, Content, CHUNK};
-use super::node::{Inner, Node, NodeRef};
+use super::node::{Node, NodeRef, NodeState};
 use super::{policy, Tree};
 use crate::format::address::FileBlock;
 use crate::format::allocation::AllocationForm;
@@ -68,9 +68,9 @@ fn pending_descriptors(content: &Content) -> usize {
 }
 
 /// Sealing a protected file moves each of its entries, and each may bring one block.
-fn seal(inner: &Inner) -> Reservation {
-    let is_due = inner.guard.is_some() && inner.named;
-    let blocks = if is_due && (inner.pending.queued || inner.has_delayed()) {
+fn seal(state: &NodeState) -> Reservation {
+    let is_due = state.protector.is_some() && state.has_name;
+    let blocks = if is_due && (state.pending.queued || state.has_delayed()) {
         SEALED_ENTRIES
     } else {
         0
@@ -83,30 +83,30 @@ fn seal(inner: &Inner) -> Reservation {
 
 impl Tree {
     /// An upper bound on the blocks that writeback and commits will take to record a node.
-    fn commit_needs(&self, node: &Node, inner: &Inner) -> Reservation {
-        let entries = self.entry_versions(inner).plus(seal(inner));
-        let Some(content) = &inner.content else {
+    fn commit_needs(&self, node: &Node, state: &NodeState) -> Reservation {
+        let entries = self.entry_versions(state).plus(seal(state));
+        let Some(content) = &state.content else {
             return entries;
         };
-        let continuations = self.due_continuations(node, inner, content);
+        let continuations = self.due_continuations(node, state, content);
         entries
             .plus(self.delayed_blocks(content))
-            .plus(self.staged_blocks(inner, content))
+            .plus(self.staged_blocks(state, content))
             .plus(Reservation::of(Usage::Metadata, continuations))
     }
 
     /// On write-once media, each recording of an entry takes blocks. A commit may come before the
     /// delayed content is written, and then another must follow.
-    fn entry_versions(&self, inner: &Inner) -> Reservation {
+    fn entry_versions(&self, state: &NodeState) -> Reservation {
         let cost = |is_due: bool, is_recorded| {
-            if is_due && inner.named {
+            if is_due && state.has_name {
                 self.volume.entry_cost(is_recorded)
             } else {
                 0
             }
         };
-        let next = cost(inner.pending.queued, inner.durable);
-        let later = cost(inner.has_delayed(), true);
+        let next = cost(state.pending.queued, state.durable);
+        let later = cost(state.has_delayed(), true);
         Reservation::of(Usage::Metadata, next.saturating_add(later))
     }
 
@@ -117,7 +117,7 @@ impl Tree {
     }
 
     /// Every staged chunk goes to new blocks. Only the last can be short.
-    fn staged_blocks(&self, inner: &Inner, content: &Content) -> Reservation {
+    fn staged_blocks(&self, state: &NodeState, content: &Content) -> Reservation {
         let staged = content.staged.split_last();
         let Some((last, whole)) = staged.filter(|_| !content.deletes_in_place) else {
             return Reservation::default();
@@ -127,13 +127,13 @@ impl Tree {
             .block_size()
             .blocks_in(CHUNK)
             .saturating_mul(whole.len() as u64);
-        let last = self.chunk_blocks(inner, last.offset, inner.size());
-        unplaced_blocks(inner.usage(), whole.saturating_add(last))
+        let last = self.chunk_blocks(state, last.offset, state.size());
+        unplaced_blocks(state.usage(), whole.saturating_add(last))
     }
 
     /// The blocks of the chunk at `offset`, if the filesystem's own content has `size` bytes.
-    fn chunk_blocks(&self, inner: &Inner, offset: u64, size: u64) -> u64 {
-        if self.fits_entry(inner, size) {
+    fn chunk_blocks(&self, state: &NodeState, offset: u64, size: u64) -> u64 {
+        if self.fits_entry(state, size) {
             return 0;
         }
         let len = size.saturating_sub(offset).min(CHUNK);
@@ -141,26 +141,26 @@ impl Tree {
     }
 
     /// Whether content of `size` bytes would be embedded.
-    pub(super) fn fits_entry(&self, inner: &Inner, size: u64) -> bool {
-        size <= self.room(inner) as u64 && !self.has_policy(policy::NO_EMBEDDING)
+    pub(super) fn fits_entry(&self, state: &NodeState, size: u64) -> bool {
+        size <= self.room(state) as u64 && !self.has_policy(policy::NO_EMBEDDING)
     }
 
     /// [`Self::continuations`], if the descriptors are going to be recorded again.
-    fn due_continuations(&self, node: &Node, inner: &Inner, content: &Content) -> u64 {
-        if (inner.layout_changed || !content.is_recorded()) && !content.deletes_in_place {
-            self.continuations(node, inner, content, 0)
+    fn due_continuations(&self, node: &Node, state: &NodeState, content: &Content) -> u64 {
+        if (state.layout_changed || !content.is_recorded()) && !content.deletes_in_place {
+            self.continuations(node, state, content, 0)
         } else {
             0
         }
     }
 
     /// The new continuation blocks that the descriptors take, with `more` of them.
-    fn continuations(&self, node: &Node, inner: &Inner, content: &Content, more: usize) -> u64 {
+    fn continuations(&self, node: &Node, state: &NodeState, content: &Content, more: usize) -> u64 {
         let pending = pending_descriptors(content).saturating_add(more);
-        let copy = self.chain_copy(inner, content.extents.all().len(), pending);
-        if copy > 0 && self.can_patch(node, inner) {
+        let copy = self.chain_copy(state, content.extents.all().len(), pending);
+        if copy > 0 && self.can_patch(node, state) {
             copy.min(self.chain_patch(content, pending))
-        } else if inner.is_directory() {
+        } else if state.is_directory() {
             // Its extents may be recorded in parts.
             copy.max(content.chain.len() as u64)
         } else {
@@ -169,13 +169,13 @@ impl Tree {
     }
 
     /// A whole new chain, for `extents` that each follow a hole, and `more` descriptors.
-    fn chain_copy(&self, inner: &Inner, extents: usize, more: usize) -> u64 {
+    fn chain_copy(&self, state: &NodeState, extents: usize, more: usize) -> u64 {
         let count = extents
             .saturating_mul(2)
             .saturating_add(more)
-            .saturating_add(length_descriptors(inner.size()));
+            .saturating_add(length_descriptors(state.size()));
         self.volume
-            .continuations_for(count, AllocationForm::Long, self.room(inner)) as u64
+            .continuations_for(count, AllocationForm::Long, self.room(state)) as u64
     }
 
     /// What a patch adds to the chain. Every list may be full, so the first new descriptor of
@@ -191,8 +191,8 @@ impl Tree {
 
     /// Whether the descriptors may change a block at a time. Content that is switched as a whole
     /// may not: the filesystem's own, and that which has a MAC or has just had one.
-    pub(super) fn can_patch(&self, node: &Node, inner: &Inner) -> bool {
-        let icb = &inner.entry.icb;
+    pub(super) fn can_patch(&self, node: &Node, state: &NodeState) -> bool {
+        let icb = &state.entry.icb;
         let is_file = matches!(
             icb.file_type,
             file_type::UNSPECIFIED | file_type::REGULAR | file_type::REAL_TIME
@@ -201,14 +201,14 @@ impl Tree {
             && !icb.has(icb_flag::STREAM)
             && !node.is_encoded()
             && !self.is_write_once()
-            && inner.content().is_ok_and(|content| !content.is_replaced)
+            && state.content().is_ok_and(|content| !content.is_replaced)
     }
 
     /// Makes the reservation of a node what a commit of it would need.
-    pub(super) fn update_reservation(&self, node: &Node, inner: &mut Inner) {
-        let needed = self.commit_needs(node, inner);
-        if needed != inner.reservation {
-            let old = core::mem::replace(&mut inner.reservation, needed);
+    pub(super) fn update_reservation(&self, node: &Node, state: &mut NodeState) {
+        let needed = self.commit_needs(node, state);
+        if needed != state.reservation {
+            let old = core::mem::replace(&mut state.reservation, needed);
             // A node has a reservation only while there is an allocator.
             let _ = self.volume.with_space(|space| {
                 space.replace(old, needed);
@@ -217,17 +217,17 @@ impl Tree {
         }
     }
 
-    /// Adds `more` to the reservation of `inner`, or fails with [`Error::NoSpace`].
+    /// Adds `more` to the reservation of `state`, or fails with [`Error::NoSpace`].
     pub(super) fn reserve_from_margin(
         &self,
-        inner: &mut Inner,
+        state: &mut NodeState,
         more: Reservation,
         claim: Claim,
     ) -> Result {
         if more != Reservation::default() {
             let volume = self.volume();
             volume.with_space(|space| space.reserve(volume, more, claim))?;
-            inner.reservation = inner.reservation.plus(more);
+            state.reservation = state.reservation.plus(more);
         }
         Ok(())
     }

@@ -2,7 +2,7 @@
 
 //! Reading the identifiers of a directory through a window onto its content.
 
-use super::node::Inner;
+use super::node::NodeState;
 use super::Tree;
 use crate::env::{self, Vec};
 use crate::format::bytes;
@@ -29,7 +29,7 @@ pub(super) struct Scanner<'a> {
     /// What it has stepped over unread.
     pub(super) gaps: Vec<Gap>,
     tree: &'a Tree,
-    directory: &'a Inner,
+    directory: &'a NodeState,
     span: usize,
     start: u64,
     window: Vec<u8>,
@@ -37,7 +37,7 @@ pub(super) struct Scanner<'a> {
 
 impl<'a> Scanner<'a> {
     /// A scanner that reads `span` bytes at a time.
-    pub(super) fn new(tree: &'a Tree, directory: &'a Inner, span: usize) -> Self {
+    pub(super) fn new(tree: &'a Tree, directory: &'a NodeState, span: usize) -> Self {
         Self {
             damage: None,
             gaps: Vec::new(),
@@ -90,7 +90,7 @@ impl<'a> Scanner<'a> {
             if position >= end.min(self.directory.size()) {
                 return Ok(self.directory.size());
             }
-            env::checkpoint()?;
+            env::check_killed()?;
             match self.check(position, false) {
                 Ok(_) => return Ok(position),
                 Err(next) => error = next,

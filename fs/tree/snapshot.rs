@@ -5,7 +5,7 @@
 use super::changes::Freed;
 use super::commit::{Overwrite, Plan};
 use super::content::CHUNK;
-use super::node::{Inner, Node, NodeRef};
+use super::node::{Node, NodeRef, NodeState};
 use super::patch::Patch;
 use super::{policy, Tree};
 use crate::env::Vec;
@@ -25,7 +25,7 @@ use crate::volume::space::{Claim, Hint, Reservation, Usage};
 struct Snapshot<'a> {
     tree: &'a Tree,
     node: &'a Node,
-    inner: &'a mut Inner,
+    state: &'a mut NodeState,
     plan: &'a mut Plan,
     late: bool,
 }
@@ -33,34 +33,35 @@ struct Snapshot<'a> {
 impl Tree {
     /// Writes what is new of `node` to the cache, and adds its overwrites to `plan`.
     pub(super) fn snapshot(&self, node: &NodeRef, plan: &mut Plan) -> Result {
-        let mut inner = node.inner.write();
-        let late = core::mem::take(&mut inner.pending).lost;
-        if !inner.named {
-            self.update_reservation(node, &mut inner);
+        let mut state = node.state.write();
+        let late = core::mem::take(&mut state.pending).lost;
+        if !state.has_name {
+            self.update_reservation(node, &mut state);
             return Ok(());
         }
         let mut snapshot = Snapshot {
             tree: self,
             node,
-            inner: &mut inner,
+            state: &mut state,
             plan,
             late,
         };
         let mut complete = true;
-        if snapshot.inner.content().is_ok_and(|it| it.deletes_in_place) {
+        if snapshot.state.content().is_ok_and(|it| it.deletes_in_place) {
             snapshot.overwrite_deletions()?;
-        } else if snapshot.inner.layout_changed {
+        } else if snapshot.state.layout_changed {
             snapshot.place_staged()?;
             complete = snapshot.describe_extents()?;
         }
         snapshot.record_entry()?;
-        inner.durable = true;
-        inner.layout_changed = !complete;
-        self.update_reservation(node, &mut inner);
-        match complete {
-            true => Ok(()),
+        state.durable = true;
+        state.layout_changed = !complete;
+        self.update_reservation(node, &mut state);
+        if complete {
+            Ok(())
+        } else {
             // Blocks that are still being written are not in the entry; the volume stays open.
-            false => self.queue(node, &mut inner),
+            self.queue(node, &mut state)
         }
     }
 }
@@ -71,11 +72,11 @@ impl Snapshot<'_> {
     fn overwrite_deletions(&mut self) -> Result {
         let volume = self.tree.volume();
         let mut index = 0;
-        while let Some(chunk) = self.inner.content()?.staged.get(index) {
-            self.tree.relocate_identifiers(self.inner, chunk.offset)?;
+        while let Some(chunk) = self.state.content()?.staged.get(index) {
+            self.tree.relocate_identifiers(self.state, chunk.offset)?;
             index = index.saturating_add(1);
         }
-        let content = self.inner.content_mut()?;
+        let content = self.state.content_mut()?;
         content.deletes_in_place = false;
         let mut block = volume.block_buffer()?;
         for chunk in core::mem::take(&mut content.staged).iter() {
@@ -92,18 +93,19 @@ impl Snapshot<'_> {
     }
 
     fn place_staged(&mut self) -> Result {
-        let (tree, size) = (self.tree, self.inner.size());
-        let chunks = self.inner.content()?.staged.len();
+        let tree = self.tree;
+        let size = self.state.size();
+        let chunks = self.state.content()?.staged.len();
         if chunks == 0 {
             return Ok(());
         }
-        let embed = tree.fits_entry(self.inner, size);
+        let embed = tree.fits_entry(self.state, size);
         if embed {
             self.unmap(FileBlock(0), ExtentMap::END)?;
         }
-        let offset_of = |inner: &Inner, index: usize| {
+        let offset_of = |state: &NodeState, index: usize| {
             Ok::<_, Error>(
-                inner
+                state
                     .content()?
                     .staged
                     .get(index)
@@ -111,34 +113,34 @@ impl Snapshot<'_> {
             )
         };
         for index in (0..chunks).filter(|_| !embed) {
-            self.allocate_chunk(offset_of(self.inner, index)?)?;
+            self.allocate_chunk(offset_of(self.state, index)?)?;
         }
-        for index in 0..if self.inner.is_directory() { chunks } else { 0 } {
-            tree.relocate_identifiers(self.inner, offset_of(self.inner, index)?)?;
+        for index in 0..if self.state.is_directory() { chunks } else { 0 } {
+            tree.relocate_identifiers(self.state, offset_of(self.state, index)?)?;
         }
 
-        let mut staged = core::mem::take(&mut self.inner.content_mut()?.staged);
+        let mut staged = core::mem::take(&mut self.state.content_mut()?.staged);
         let block_size = tree.volume.block_size();
         for chunk in staged.iter_mut() {
-            if chunk.offset == 0 && self.inner.entry.icb.file_type == file_type::ATTRIBUTES {
-                let first = self.inner.content()?.extents.from(FileBlock(0));
+            if chunk.offset == 0 && self.state.entry.icb.file_type == file_type::ATTRIBUTES {
+                let first = self.state.content()?.extents.from(FileBlock(0));
                 attribute::relocate(
                     &mut chunk.bytes,
-                    first.map_or(self.inner.entry_at, |e| e.at).block.0,
+                    first.map_or(self.state.entry_at, |e| e.at).block.0,
                 );
             }
             let len = size.saturating_sub(chunk.offset).min(CHUNK);
             if embed {
                 chunk.bytes.resize(len as usize, 0)?;
-                self.inner.body = Vec::from_slice(&chunk.bytes)?;
-                self.inner.entry.set_form(AllocationForm::Embedded);
+                self.state.body = Vec::from_slice(&chunk.bytes)?;
+                self.state.entry.set_form(AllocationForm::Embedded);
                 break;
             }
             chunk
                 .bytes
                 .resize(block_size.bytes(block_size.blocks_for(len)) as usize, 0)?;
             tree.volume.write_extents(
-                &self.inner.content()?.extents,
+                &self.state.content()?.extents,
                 chunk.offset,
                 &chunk.bytes,
             )?;
@@ -148,13 +150,14 @@ impl Snapshot<'_> {
 
     /// Gives the chunk at `offset` new blocks.
     fn allocate_chunk(&mut self, offset: u64) -> Result {
-        let (volume, usage) = (self.tree.volume(), self.inner.usage());
+        let volume = self.tree.volume();
+        let usage = self.state.usage();
         let usage = volume.placement(usage);
         let size = volume.block_size();
-        let end = size.file_block_after(self.inner.size().min(offset.saturating_add(CHUNK)));
+        let end = size.file_block_after(self.state.size().min(offset.saturating_add(CHUNK)));
         let mut start = size.file_block(offset);
         self.unmap(start, end)?;
-        let extents = &mut self.inner.content_mut()?.extents;
+        let extents = &mut self.state.content_mut()?.extents;
         while start < end {
             let wanted = clamp_u32(end.since(start));
             let goal = extents
@@ -175,12 +178,12 @@ impl Snapshot<'_> {
     }
 
     fn unmap(&mut self, start: FileBlock, end: FileBlock) -> Result {
-        let extents = &mut self.inner.content_mut()?.extents;
+        let extents = &mut self.state.content_mut()?.extents;
         for Extent { at, len, .. } in extents.within(start, end) {
             self.plan.freed.push(Freed {
                 at,
                 len,
-                is_entry: false,
+                erase: false,
             })?;
         }
         extents.clear(start, end)
@@ -189,23 +192,23 @@ impl Snapshot<'_> {
     /// Makes `body` describe the extents. Returns whether it could describe all of them.
     fn describe_extents(&mut self) -> Result<bool> {
         let volume = self.tree.volume();
-        let size = self.inner.size();
+        let size = self.state.size();
         let form = self.form()?;
         let mut new = Patch::default();
         let mut complete = true;
         let mut is_patched = false;
         if form != AllocationForm::Embedded {
-            let room = self.tree.room(self.inner);
-            let extents = &self.inner.content()?.extents;
+            let room = self.tree.room(self.state);
+            let extents = &self.state.content()?.extents;
             let list = Allocations::new(extents, size, volume.block_size());
             let count = list.flat_map(|it| volume.contiguous_parts(it)).count();
             let blocks = volume.continuations_for(count, form, room);
             is_patched = self.must_patch(form, blocks as u64)?;
-            let extents = &self.inner.content()?.extents;
+            let extents = &self.state.content()?.extents;
             let mut list = Allocations::new(extents, size, volume.block_size());
             if is_patched {
                 let allocate = &|| self.allocate_continuation();
-                new = self.tree.patch(self.inner, &mut list, allocate)?;
+                new = self.tree.patch(self.state, &mut list, allocate)?;
             } else {
                 for _ in 0..blocks {
                     new.chain.push(self.allocate_continuation()?)?;
@@ -215,11 +218,11 @@ impl Snapshot<'_> {
                 new.body = volume.encode_allocations(parts, (form, room), &new.chain, store)?;
             }
             complete = list.is_complete();
-            self.inner.body = new.body;
+            self.state.body = new.body;
             self.plan.needs_barrier = true;
         }
 
-        let content = self.inner.content_mut()?;
+        let content = self.state.content_mut()?;
         let step = if size < content.recorded_size {
             &mut self.plan.late
         } else {
@@ -234,7 +237,7 @@ impl Snapshot<'_> {
                 self.plan.freed.push(Freed {
                     at,
                     len: 1,
-                    is_entry: false,
+                    erase: false,
                 })?;
             }
         }
@@ -248,20 +251,20 @@ impl Snapshot<'_> {
             .within(FileBlock(0), volume.block_size().file_block_after(size));
         let written = extents.filter(|extent| extent.state == State::Written);
         let recorded: u64 = written.map(|extent| u64::from(extent.len)).sum();
-        self.inner.entry.set_form(form);
-        self.inner.entry.blocks_recorded = recorded.into();
+        self.state.entry.set_form(form);
+        self.state.entry.blocks_recorded = recorded.into();
         Ok(complete)
     }
 
     /// Whether there is no room for a new chain of `blocks`, and the old one can be patched.
     fn must_patch(&mut self, form: AllocationForm, blocks: u64) -> Result<bool> {
-        let inner = &mut *self.inner;
-        let missing = blocks.saturating_sub(inner.reservation.metadata);
-        if missing == 0 || form != inner.entry.form() || !self.tree.can_patch(self.node, inner) {
+        let state = &mut *self.state;
+        let missing = blocks.saturating_sub(state.reservation.metadata);
+        if missing == 0 || form != state.entry.form() || !self.tree.can_patch(self.node, state) {
             return Ok(false);
         }
         let more = Reservation::of(Usage::Metadata, missing);
-        match self.tree.reserve_from_margin(inner, more, Claim::Move) {
+        match self.tree.reserve_from_margin(state, more, Claim::Move) {
             Err(Error::NoSpace) => Ok(true),
             result => result.map(|()| false),
         }
@@ -270,9 +273,10 @@ impl Snapshot<'_> {
     /// A continuation block lies in the partition of its entry (UDF 2.3.10, note 4).
     fn allocate_continuation(&self) -> Result<Address> {
         let volume = self.tree.volume();
-        let usage = match self.inner.entry_at.partition == volume.root().partition {
-            true => Usage::Metadata,
-            false => Usage::Data,
+        let usage = if self.state.entry_at.partition == volume.root().partition {
+            Usage::Metadata
+        } else {
+            Usage::Data
         };
         Ok(volume
             .with_space(|space| space.allocate(volume, usage, 1, Hint::default()))?
@@ -282,47 +286,50 @@ impl Snapshot<'_> {
     /// Short descriptors serve only within the entry's partition, and a directory in a metadata
     /// partition must have them (UDF 2.2.13).
     fn form(&self) -> Result<AllocationForm> {
-        let (inner, volume) = (&*self.inner, self.tree.volume());
-        let home = inner.entry_at.partition;
-        let at_home = inner
+        let state = &*self.state;
+        let volume = self.tree.volume();
+        let home = state.entry_at.partition;
+        let at_home = state
             .content()?
             .extents
             .all()
             .iter()
             .all(|extent| extent.at.partition == home);
         let overlaid = volume.host_of(home)? != home;
-        Ok(match inner.entry.form() {
+        Ok(match state.entry.form() {
             AllocationForm::Embedded => AllocationForm::Embedded,
             _ if !at_home => AllocationForm::Long,
-            _ if overlaid && inner.is_directory() => AllocationForm::Short,
+            _ if overlaid && state.is_directory() => AllocationForm::Short,
             AllocationForm::Short if !overlaid => AllocationForm::Short,
             _ => AllocationForm::Long,
         })
     }
 
     fn record_entry(&mut self) -> Result {
-        let (tree, inner) = (self.tree, &mut *self.inner);
-        let is_new = core::mem::take(&mut inner.moved) || !inner.durable;
+        let tree = self.tree;
+        let state = &mut *self.state;
+        let is_new = core::mem::take(&mut state.moved) || !state.durable;
         let link = match tree.volume.scheme() {
-            Scheme::Worm if !is_new => tree.start_version(inner)?,
+            Scheme::Worm if !is_new => tree.start_version(state)?,
             _ => None,
         };
-        let entry = &mut inner.entry;
+        let entry = &mut state.entry;
         entry.implementation = EntityId::ours();
         entry.icb.set(icb_flag::SORTED, false);
         // The access rules and the seal of a protected file rest on its owner.
-        let may_forget = inner.guard.is_none();
+        let may_forget = state.protector.is_none();
         if may_forget && tree.has_policy(policy::FORGET_UID) {
             entry.uid = NO_OWNER.into();
         }
         if may_forget && tree.has_policy(policy::FORGET_GID) {
             entry.gid = NO_OWNER.into();
         }
-        let (at, bytes) = (inner.entry_at, &mut self.plan.block);
+        let at = state.entry_at;
+        let bytes = &mut self.plan.block;
         bytes.resize(tree.volume.block_size().buffer_len(), 0)?;
         entry.encode(
-            &inner.attributes,
-            &inner.body,
+            &state.attributes,
+            &state.body,
             tree.volume.stamp(),
             at.block.0,
             bytes,

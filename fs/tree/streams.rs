@@ -42,8 +42,8 @@ impl Tree {
         offset: u64,
         buffer: &mut [u8],
     ) -> Result<(usize, u64)> {
-        if let Some(guard) = owner.encoder()? {
-            return self.read_encoded_stream(&guard, (owner, name), offset, buffer);
+        if let Some(protector) = owner.encoder()? {
+            return self.read_encoded_stream(&protector, (owner, name), offset, buffer);
         }
         let _shared = self.streams.read();
         let stream = self.open_stream(owner, name)?.ok_or(Error::NoAttribute)?;
@@ -69,10 +69,16 @@ impl Tree {
         if end > MAX_FILE_SIZE {
             return Err(Error::TooBig);
         }
-        if let Some(guard) = owner.encoder()? {
-            return self.write_encoded_stream(&guard, (owner, name), (offset, data), truncate, now);
+        if let Some(protector) = owner.encoder()? {
+            return self.write_encoded_stream(
+                &protector,
+                (owner, name),
+                (offset, data),
+                truncate,
+                now,
+            );
         }
-        let _pass = self.enter()?;
+        let _txn = self.enter()?;
         let _alone = self.streams.write();
         self.change_stream(owner, name, now, &|edit| {
             edit.reserve_write(offset..end)?;
@@ -153,7 +159,7 @@ impl Tree {
             self.resize_object(owner, size, 0, now)?;
             if self.view_directory(&directory)?.directory()?.names.names() == 0 {
                 let mut edit = self.edit_entry(owner)?;
-                let counted = edit.entry.links.get() > edit.named.into();
+                let counted = edit.entry.links.get() > edit.has_name.into();
                 edit.add_links(if counted { -1 } else { 0 });
                 edit.entry.streams = LongAd::default();
                 drop(edit);
@@ -181,7 +187,7 @@ impl Tree {
         let Some(at) = at.filter(|_| self.may_have_id_map.load(Ordering::Relaxed)) else {
             return Ok(());
         };
-        let _pass = self.gate.read();
+        let _txn = self.gate.read();
         let _alone = self.streams.write();
         let removed = self
             .open_typed(at, file_type::STREAM_DIRECTORY)
@@ -203,7 +209,7 @@ impl Tree {
     /// Opens an entry that another points to, and that must be of `file_type`.
     pub(super) fn open_typed(&self, at: Address, file_type: u8) -> Result<NodeRef> {
         let node = self.open_entry(at)?;
-        let matches = node.inner.read().entry.icb.file_type == file_type;
+        let matches = node.state.read().entry.icb.file_type == file_type;
         matches
             .then_some(node)
             .ok_or(Structure::FileEntry.damaged(at.block, "wrong file type"))
@@ -211,7 +217,7 @@ impl Tree {
 
     /// The entry of a new stream, stream directory or attribute file of `owner` (UDF 3.2.1.1).
     pub(super) fn member_entry(&self, owner: &Node, file_type: u8, now: Time) -> Entry {
-        let owner = &owner.inner.read().entry;
+        let owner = &owner.state.read().entry;
         let mut entry = Entry::new(
             file_type,
             self.volume.has_streams(),
@@ -227,7 +233,7 @@ impl Tree {
 
     /// Queues `member` as having no name, for which a full write-once disc needs no room.
     fn disown(&self, member: &NodeRef) -> Result {
-        member.inner.write().named = false;
+        member.state.write().has_name = false;
         self.edit_entry(member).map(drop)
     }
 
@@ -235,13 +241,13 @@ impl Tree {
     pub(super) fn discard(&self, node: &NodeRef) -> Result {
         self.disown(node)?;
         if self.delete(node).is_err() {
-            self.inexact.store(true, Ordering::Relaxed);
+            self.leaked.store(true, Ordering::Relaxed);
         }
         Ok(())
     }
 
     pub(super) fn open_stream_directory(&self, owner: &Node) -> Result<Option<NodeRef>> {
-        let at = owner.inner.read().streams();
+        let at = owner.state.read().streams();
         at.map(|at| self.open_typed(at, file_type::STREAM_DIRECTORY))
             .transpose()
     }

@@ -7,7 +7,7 @@
 
 use super::commit::Overwrite;
 use super::icb::MAX_VERSIONS;
-use super::node::Inner;
+use super::node::NodeState;
 use super::Tree;
 use crate::env::Vec;
 use crate::format::address::Address;
@@ -35,13 +35,14 @@ impl Tree {
         Ok(at)
     }
 
-    /// Fails unless `inner` can have another version. Returns its place if that is chosen already.
-    pub(super) fn next_version(&self, inner: &Inner) -> Result<Option<Address>> {
-        let icb = &inner.entry.icb;
+    /// Fails unless `state` can have another version. Returns its place if that is chosen already.
+    pub(super) fn next_version(&self, state: &NodeState) -> Result<Option<Address>> {
+        let icb = &state.entry.icb;
         if icb.strategy.get() != STRATEGY_LINKED || icb.prior_entries.get() >= MAX_VERSIONS - 1 {
             return Err(Error::ReadOnly("the file can have no further version"));
         }
-        let (slot, mut block) = (inner.entry_at.plus(1), self.volume.block_buffer()?);
+        let slot = state.entry_at.plus(1);
+        let mut block = self.volume.block_buffer()?;
         if self.volume.is_blank(slot, &mut block)? {
             return Ok(None);
         }
@@ -52,28 +53,29 @@ impl Tree {
         }
     }
 
-    /// Moves `inner` to its next version. Returns the write that links that to the last one,
+    /// Moves `state` to its next version. Returns the write that links that to the last one,
     /// unless another system has linked it in advance.
-    pub(super) fn start_version(&self, inner: &mut Inner) -> Result<Option<Overwrite>> {
-        let (volume, slot) = (self.volume(), inner.entry_at.plus(1));
-        let chosen = self.next_version(inner)?;
+    pub(super) fn start_version(&self, state: &mut NodeState) -> Result<Option<Overwrite>> {
+        let volume = self.volume();
+        let slot = state.entry_at.plus(1);
+        let chosen = self.next_version(state)?;
         let next = chosen.map(Ok).unwrap_or_else(|| {
             let take =
                 |s: &mut Space| s.allocate(volume, Usage::Metadata, ICB_BLOCKS, Hint::default());
             volume.with_space(take).map(|(at, _)| at)
         })?;
-        let prior = &mut inner.entry.icb.prior_entries;
+        let prior = &mut state.entry.icb.prior_entries;
         *prior = prior.get().saturating_add(1).into();
-        inner.entry_at = next;
-        if inner.is_directory() && inner.is_embedded() {
-            relocate_identifiers(&mut inner.body, next)?;
+        state.entry_at = next;
+        if state.is_directory() && state.is_embedded() {
+            relocate_identifiers(&mut state.body, next)?;
         }
         if chosen.is_some() {
             return Ok(None);
         }
         let link = IndirectEntry {
             icb: IcbTag {
-                prior_entries: inner.entry.icb.prior_entries,
+                prior_entries: state.entry.icb.prior_entries,
                 ..linked(IcbTag::new(file_type::INDIRECT))
             },
             next: LongAd::new(next, volume.block_size().bytes(ICB_BLOCKS) as u32, 0),

@@ -6,7 +6,7 @@
 //! file has blocks already. An entry needs one too.
 
 use super::changes::Edit;
-use super::node::{Inner, NodeRef};
+use super::node::{NodeRef, NodeState};
 use super::{Tree, MAX_FILE_SIZE};
 use crate::common::stat::{Mapping, Place};
 use crate::env::Vec;
@@ -32,6 +32,7 @@ impl Tree {
     }
 
     /// Commits, and records the end of a session (UDF 6.11.2.2).
+    #[allow(dead_code, reason = "for the tools")]
     pub fn end_session(&self) -> Result {
         self.commit()?;
         let _alone = self.committing.lock();
@@ -40,29 +41,30 @@ impl Tree {
 
     /// Stops all writing if `error` has made the medium stop.
     pub(super) fn fail_if_stopped(&self, error: Error) -> Error {
-        match self.volume.has_stopped() {
-            true => self.fail(error),
-            false => error,
+        if self.volume.has_stopped() {
+            self.fail(error)
+        } else {
+            error
         }
     }
 
-    /// Fails unless the entry of `inner` can be recorded once more.
-    pub(super) fn check_recordable(&self, inner: &Inner) -> Result {
+    /// Fails unless the entry of `state` can be recorded once more.
+    pub(super) fn check_recordable(&self, state: &NodeState) -> Result {
         let scheme = self.volume.scheme();
-        if !scheme.is_write_once() || !inner.named {
+        if !scheme.is_write_once() || !state.has_name {
             return Ok(());
         }
-        if scheme == Scheme::Worm && inner.durable {
-            self.next_version(inner)?;
-        } else if inner.entry_at.partition != self.volume.root().partition {
+        if scheme == Scheme::Worm && state.durable {
+            self.next_version(state)?;
+        } else if state.entry_at.partition != self.volume.root().partition {
             return Err(Error::ReadOnly("the file's entry cannot be recorded again"));
         }
         // Delayed content brings the reservation for its entry with it.
-        match inner.has_delayed() {
-            true => self.volume.check_reserve(),
-            false => self
-                .volume
-                .check_room(self.volume.entry_cost(inner.durable)),
+        if state.has_delayed() {
+            self.volume.check_reserve()
+        } else {
+            self.volume
+                .check_room(self.volume.entry_cost(state.durable))
         }
     }
 
@@ -94,7 +96,8 @@ impl Tree {
             return Err(Error::NoSpace);
         }
         let size = self.volume.block_size();
-        let (mut edit, start) = (self.edit(node)?, size.file_block(offset));
+        let mut edit = self.edit(node)?;
+        let start = size.file_block(offset);
         if edit.is_embedded() && edit.size() > 0 {
             edit.delay_first_block()?;
         }
@@ -168,10 +171,10 @@ impl Tree {
         }
         self.release_blocks(&plan.freed)?;
         // A file without a name has reserved nothing for a commit, and gives it nothing to record.
-        if plan.freed.is_empty() && !self.volume.is_unsealed() {
+        if plan.freed.is_empty() && !self.volume.has_uncommitted_appends() {
             return self.volume.medium().barrier();
         }
-        self.volume.seal(plan.census)
+        self.volume.commit_appends(plan.file_counts)
     }
 }
 

@@ -8,7 +8,7 @@
 use super::attribute_space::{self, Rewrite, Spaces};
 use super::changes::Edit;
 use super::node::{Node, NodeRef};
-use super::{GuardRef, StreamKind, Tree};
+use super::{ProtectorRef, StreamKind, Tree};
 use crate::env::Vec;
 use crate::format::allocation::LongAd;
 use crate::format::entry::file_type;
@@ -41,10 +41,10 @@ impl SetMode {
     }
 }
 
-/// The guard and the stream through which the attribute `name` must go, if `node` is encoded.
-fn encoded_stream<'a>(node: &Node, name: &'a [u8]) -> Result<Option<(GuardRef, &'a [u8])>> {
+/// The protector and the stream through which the attribute `name` must go, if `node` is encoded.
+fn encoded_stream<'a>(node: &Node, name: &'a [u8]) -> Result<Option<(ProtectorRef, &'a [u8])>> {
     match name.strip_prefix(USER) {
-        Some(stream) => Ok(node.encoder()?.map(|guard| (guard, stream))),
+        Some(stream) => Ok(node.encoder()?.map(|protector| (protector, stream))),
         None => Ok(None),
     }
 }
@@ -52,8 +52,8 @@ fn encoded_stream<'a>(node: &Node, name: &'a [u8]) -> Result<Option<(GuardRef, &
 impl Tree {
     /// The value of the attribute `name`.
     pub fn get_xattr(&self, node: &Node, name: &[u8]) -> Result<Vec<u8>> {
-        if let Some((guard, stream)) = encoded_stream(node, name)? {
-            let value = guard.stream(self, node, stream)?;
+        if let Some((protector, stream)) = encoded_stream(node, name)? {
+            let value = protector.stream(self, node, stream)?;
             let value = value.ok_or(Error::NoAttribute)?;
             let fits = value.len() as u64 <= MAX_VALUE;
             return fits.then_some(value).ok_or(Error::TooBig);
@@ -68,18 +68,18 @@ impl Tree {
 
     /// Whether `node` may have any attribute.
     pub fn may_have_xattrs(&self, node: &Node) -> bool {
-        let inner = node.inner.read();
-        inner
+        let state = node.state.read();
+        state
             .streams()
-            .or(inner.entry.attribute_file.address())
+            .or(state.entry.attribute_file.address())
             .is_some()
-            || !inner.attributes.is_empty()
+            || !state.attributes.is_empty()
     }
 
     /// Shows `visit` the name of each attribute.
     pub fn list_xattrs(&self, node: &Node, visit: &mut dyn FnMut(&[u8]) -> Result) -> Result {
         let _shared = self.streams.read();
-        let embedded = Vec::from_slice(&node.inner.read().attributes)?;
+        let embedded = Vec::from_slice(&node.state.read().attributes)?;
         for space in [embedded, self.read_attribute_file(node)?] {
             attribute_space::list(&space).try_for_each(&mut *visit)?;
         }
@@ -99,12 +99,12 @@ impl Tree {
         mode: SetMode,
         now: Time,
     ) -> Result {
-        if let Some((guard, stream)) = encoded_stream(node, name)? {
+        if let Some((protector, stream)) = encoded_stream(node, name)? {
             let exists = self.find_stream(node, stream, StreamKind::User)?.is_some();
             mode.check(exists, value)?;
-            return self.set_encoded_stream(&guard, (node, stream), value, now);
+            return self.set_encoded_stream(&protector, (node, stream), value, now);
         }
-        let _pass = self.enter()?;
+        let _txn = self.enter()?;
         let _alone = self.streams.write();
         let is_record = self.get_recorded(node, name)?.is_some();
         let is_stream = !is_record && self.stream_for(node, name)?.is_some();
@@ -123,7 +123,7 @@ impl Tree {
     }
 
     pub(super) fn open_attribute_file(&self, owner: &Node) -> Result<Option<NodeRef>> {
-        let at = owner.inner.read().entry.attribute_file.address();
+        let at = owner.state.read().entry.attribute_file.address();
         at.map(|at| self.open_typed(at, file_type::ATTRIBUTES))
             .transpose()
     }
@@ -147,7 +147,7 @@ impl Tree {
     }
 
     fn get_recorded(&self, node: &Node, name: &[u8]) -> Result<Option<Vec<u8>>> {
-        let embedded = attribute_space::get(&node.inner.read().attributes, name)?;
+        let embedded = attribute_space::get(&node.state.read().attributes, name)?;
         match embedded {
             None => attribute_space::get(&self.read_attribute_file(node)?, name),
             value => Ok(value),

@@ -148,15 +148,14 @@ pub(super) fn tick(sb: &Held<'_, UdfFs>) {
         }
         sb.start_timer(TICK);
         let ticks = busy_ticks.fetch_add(1, Ordering::Relaxed).wrapping_add(1);
-        match (is_urgent || ticks % TICKS_PER_COMMIT == 0) && tree.has_changes() {
-            true => {
-                // An entry that is recorded before its content would have to be recorded again.
-                if tree.is_write_once() {
-                    sb.write_files();
-                }
-                tree.commit()
+        if (is_urgent || ticks % TICKS_PER_COMMIT == 0) && tree.has_changes() {
+            // An entry that is recorded before its content would have to be recorded again.
+            if tree.is_write_once() {
+                sb.write_files();
             }
-            false => Ok(()),
+            tree.commit()
+        } else {
+            Ok(())
         }
     });
     if !sb.data().tree().is_ok_and(Tree::is_writable) {

@@ -57,9 +57,10 @@ impl Cached {
     }
 
     fn check(&self, at: DeviceOffset, len: usize) -> Result {
-        match at.plus(len as u64).0 <= self.size {
-            true => Ok(()),
-            false => Err(Error::PastEnd(at.0.max(self.size))),
+        if at.plus(len as u64).0 <= self.size {
+            Ok(())
+        } else {
+            Err(Error::PastEnd(at.0.max(self.size)))
         }
     }
 }

@@ -19,7 +19,8 @@ impl directory::Operations for UdfFs {
         if name.len() > NAME_MAX {
             return Err(ENAMETOOLONG);
         }
-        let (sb, mounted) = (directory.super_block(), directory.mounted());
+        let sb = directory.super_block();
+        let mounted = directory.mounted();
         let number = mounted.read(match directory.object()? {
             Object::Udf(tree, node) => tree
                 .lookup(node, name)
@@ -62,12 +63,11 @@ impl directory::Operations for UdfFs {
         inode: Unnamed<'a, Self>,
         request: &Request<'_>,
     ) -> Result<Created<'a, Self>> {
-        let (sb, mounted, parent) = (
-            directory.super_block(),
-            directory.mounted(),
-            directory.node()?,
-        );
-        let (tree, new) = (mounted.tree()?, new_file(directory, request));
+        let sb = directory.super_block();
+        let mounted = directory.mounted();
+        let parent = directory.node()?;
+        let tree = mounted.tree()?;
+        let new = new_file(directory, request);
         let node = sb.with_space(|| sb.change(|tree| tree.create(parent, &new)))?;
         let complete = || {
             sb.with_space(|| directory.pass_on(&node))?;
@@ -90,8 +90,10 @@ impl directory::Operations for UdfFs {
     }
 
     fn link((directory, name): Entry<'_, Self>, inode: &Inode) -> Result {
-        let (sb, now) = (directory.super_block(), directory.now());
-        let (parent, node) = (directory.node()?, inode.node()?);
+        let sb = directory.super_block();
+        let now = directory.now();
+        let parent = directory.node()?;
+        let node = inode.node()?;
         inode.allow(0, &[])?;
         directory.allow_member(inode)?;
         directory.log(action::WRITE, name)?;
@@ -101,8 +103,10 @@ impl directory::Operations for UdfFs {
     }
 
     fn unlink((directory, name): Entry<'_, Self>, inode: &Inode) -> Result {
-        let (sb, now) = (directory.super_block(), directory.now());
-        let (parent, node) = (directory.node()?, inode.node()?);
+        let sb = directory.super_block();
+        let now = directory.now();
+        let parent = directory.node()?;
+        let node = inode.node()?;
         inode.allow_unlinking()?;
         directory.log(action::REMOVE, name)?;
         sb.with_space(|| sb.change(|tree| tree.unlink(parent, name, node, now)))?;
@@ -123,7 +127,8 @@ impl directory::Operations for UdfFs {
         if displaced.is_some() && !exchange && inode.is_dirty(0..u64::MAX) {
             inode.write_and_wait(0..u64::MAX)?;
         }
-        let (sb, now) = (inode.super_block(), inode.now());
+        let sb = inode.super_block();
+        let now = inode.now();
         let request = tree::Rename {
             from: Named {
                 directory: from.0.node()?,
@@ -138,9 +143,12 @@ impl directory::Operations for UdfFs {
             now,
         };
         sb.with_space(|| {
-            sb.change(|tree| match exchange {
-                true => tree.exchange(&request),
-                false => tree.rename(&request),
+            sb.change(|tree| {
+                if exchange {
+                    tree.exchange(&request)
+                } else {
+                    tree.rename(&request)
+                }
             })
         })?;
         from.0.names_changed(now)?;
@@ -158,14 +166,16 @@ impl directory::Operations for UdfFs {
 
 /// A file that moves loses a name and gains one. Each directory logs its side.
 fn allow_rename(rename: &Rename<'_, UdfFs>) -> Result {
-    let (from, to) = (rename.from, rename.to);
+    let from = rename.from;
+    let to = rename.to;
     rename.inode.allow_unlinking()?;
     to.0.allow_member(rename.inode)?;
     if let Some(displaced) = rename.displaced {
         displaced.allow_unlinking()?;
-        match rename.exchange {
-            true => from.0.allow_member(displaced)?,
-            false => to.0.log(action::REMOVE, to.1)?,
+        if rename.exchange {
+            from.0.allow_member(displaced)?
+        } else {
+            to.0.log(action::REMOVE, to.1)?
         }
     }
     from.0.log(action::RENAME, from.1)?;

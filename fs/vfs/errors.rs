@@ -117,9 +117,10 @@ impl Mounted {
 
     /// Fails once an error has stopped changes. The VFS does not know of that.
     pub(super) fn check_running(&self) -> Result {
-        match self.is_stopping() || self.has_failed() {
-            true => Err(EROFS),
-            false => Ok(()),
+        if self.is_stopping() || self.has_failed() {
+            Err(EROFS)
+        } else {
+            Ok(())
         }
     }
 }

@@ -41,7 +41,8 @@ pub(super) fn kind(
 
 impl Describe for Description {
     fn attributes(&self) -> Attributes<'_> {
-        let (stat, target) = (&self.stat, self.target.as_deref());
+        let stat = &self.stat;
+        let target = self.target.as_deref();
         Attributes {
             kind: kind(stat.kind, stat.device, target),
             mode: stat.mode,
@@ -115,9 +116,10 @@ impl SuperBlock {
     /// The inode `number` of the root directory.
     pub(super) fn root(&self, number: u64) -> portable::Result<InodeRef<'_>> {
         let root = self.open_inode(number)?;
-        match root.is_directory() {
-            true => Ok(root),
-            false => Err(Structure::FileSet.damaged(0u32, "its root is not a directory")),
+        if root.is_directory() {
+            Ok(root)
+        } else {
+            Err(Structure::FileSet.damaged(0u32, "its root is not a directory"))
         }
     }
 
@@ -126,7 +128,8 @@ impl SuperBlock {
         number: u64,
         from_handle: bool,
     ) -> portable::Result<InodeRef<'_>> {
-        let (mounted, mut cause) = (self.data(), Cause::NoMemory);
+        let mounted = self.data();
+        let mut cause = Cause::NoMemory;
         let inode = self.inode(number, || {
             let mut keep = |error: Cause| {
                 cause = error;
@@ -146,7 +149,8 @@ impl Inode {
     /// Faults and reads set times without the inode's lock. Whoever is the last to reach the node
     /// may have come with older ones, and so looks again.
     pub(super) fn record(&self, mut update: Update) -> Result {
-        let (tree, node) = (self.mounted().tree()?, self.node()?);
+        let tree = self.mounted().tree()?;
+        let node = self.node()?;
         loop {
             let times = self.times();
             update.accessed = Some(times.accessed);
@@ -176,7 +180,7 @@ impl inode_operations::Operations for UdfFs {
     fn details(inode: &Inode) -> Result<Details> {
         inode.log(action::READ_ATTRIBUTES, &[])?;
         let (allocated, created) = match inode.object()? {
-            Object::Udf(tree, node) => inode.mounted().read(tree.details(node))?,
+            Object::Udf(tree, node) => inode.mounted().read(tree.getattr(node))?,
             Object::Iso(iso, node) => {
                 let stat = iso.stat(node);
                 (stat.allocated, stat.created)
@@ -191,7 +195,8 @@ impl inode_operations::Operations for UdfFs {
     }
 
     fn set_attributes(inode: &Locked, change: &Change<'_, Self>) -> Result {
-        let (node, (uid, gid)) = (inode.node()?, change.owner());
+        let node = inode.node()?;
+        let (uid, gid) = change.owner();
         let options = *inode.mounted().tunable.read();
         let is_overridden = |new: Option<u32>, fixed: Option<u32>| {
             new.zip(fixed).is_some_and(|(new, fixed)| new != fixed)

@@ -41,7 +41,7 @@ fn get_label(sb: &SuperBlock, argument: UserPtr) -> Result {
         Format::Udf(tree) => {
             let mut text = Name::default();
             // What does not fit is left out, and never part of a character.
-            let _ = dstring_characters(&tree.volume().ledger().label)
+            let _ = dstring_characters(&tree.volume().integrity().label)
                 .try_for_each(|c| text.write_char(c));
             text
         }
@@ -67,8 +67,10 @@ fn trim(sb: &SuperBlock, argument: UserPtr) -> Result {
     let (mut reader, mut writer) = UserSlice::new(argument, size_of::<TrimRange>()).reader_writer();
     let mut range = TrimRange::default();
     reader.read_slice(range.as_mut_bytes())?;
-    let ([start, len, shortest], tree) = (range, sb.data().tree()?);
-    let (volume, size) = (tree.volume(), tree.volume().block_size());
+    let [start, len, shortest] = range;
+    let tree = sb.data().tree()?;
+    let volume = tree.volume();
+    let size = tree.volume().block_size();
     if !sb.can_discard() || !volume.medium().is_direct() {
         return Err(EOPNOTSUPP);
     }

@@ -53,13 +53,14 @@ impl Inode {
     }
 
     fn map_for_writeback(&self, range: &Range<u64>) -> Result<stat::Mapping> {
-        match self.is_direct() {
-            true => self.write_out(|tree, node| tree.place(node, range.start, self.size())),
-            false => Ok(stat::Mapping {
+        if self.is_direct() {
+            self.write_out(|tree, node| tree.place(node, range.start, self.size()))
+        } else {
+            Ok(stat::Mapping {
                 offset: range.start,
                 len: range.end - range.start,
                 place: Place::Encoded,
-            }),
+            })
         }
     }
 
@@ -100,7 +101,8 @@ impl iomap::Operations for UdfFs {
             Intent::Zero => inode.map_for_zeroing(&range),
             Intent::Writeback => inode.map_for_writeback(&range),
             Intent::DirectWrite => {
-                let (node, len) = (inode.node()?, range.end - range.start);
+                let node = inode.node()?;
+                let len = range.end - range.start;
                 inode
                     .super_block()
                     .change(|tree| tree.allocate_direct(node, range.start, len))
@@ -176,9 +178,10 @@ impl writeback::Operations for UdfFs {
 
     fn complete(inode: &Inode, range: Range<u64>) -> Result {
         inode.offer_index();
-        match range.is_empty() {
-            true => Ok(()),
-            false => inode.write_out(|tree, node| tree.complete(node, range.start, range.end)),
+        if range.is_empty() {
+            Ok(())
+        } else {
+            inode.write_out(|tree, node| tree.complete(node, range.start, range.end))
         }
     }
 

@@ -44,7 +44,8 @@ impl context::Operations for UdfFs {
         context: &Context,
     ) -> Result<InodeRef<'a>> {
         sb.use_smallest_buffers()?;
-        let (device, log) = (sb.device()?, sb.device()?);
+        let device = sb.device()?;
+        let log = sb.device()?;
         let refuse = |cause| refuse(cause, context, &|message| log.log(message));
         let faults = Arc::new(Faults::default())?;
         let device = match drive::open_disc(sb.device()?).map_err(refuse)? {

@@ -175,9 +175,10 @@ fn decimal(text: &CStr) -> Result<u32> {
 
 fn add_member(options: &mut Options, path: &CStr) -> Result {
     let members = &mut options.fixed.members;
-    match members.len() < MAX_MEMBERS {
-        true => Ok(members.push(path.try_into()?, GFP_KERNEL)?),
-        false => Err(EINVAL),
+    if members.len() < MAX_MEMBERS {
+        Ok(members.push(path.try_into()?, GFP_KERNEL)?)
+    } else {
+        Err(EINVAL)
     }
 }
 
@@ -187,9 +188,10 @@ fn set_charset(options: &mut Options, name: &CStr) -> Result {
 }
 
 fn set_owner(options: &mut Tunable, text: &CStr, is_group: bool) -> Result {
-    let (id, forget) = match is_group {
-        true => (&mut options.gid, policy::FORGET_GID),
-        false => (&mut options.uid, policy::FORGET_UID),
+    let (id, forget) = if is_group {
+        (&mut options.gid, policy::FORGET_GID)
+    } else {
+        (&mut options.uid, policy::FORGET_UID)
     };
     match text.to_bytes() {
         b"forget" => options.policy |= forget,
@@ -262,7 +264,8 @@ impl Tunable {
 
 /// Adds to `line` the options that differ from the defaults, in a form that can be given again.
 pub(super) fn show(fixed: &Fixed, tunable: &Tunable, line: &OptionLine<'_>) {
-    let (udf, iso) = (&fixed.udf, &fixed.iso);
+    let udf = &fixed.udf;
+    let iso = &fixed.iso;
     let flags = [
         ("novrs", udf.skip_recognition),
         ("rollback", udf.roll_back),

@@ -48,9 +48,10 @@ impl ReadAround {
         let is_near = self.last_cluster.swap(cluster, Relaxed).abs_diff(cluster) <= NEAR;
         let enough = READS_PER_CLUSTER << earlier.saturating_sub(PATIENCE);
         let has_paid = self.reads.swap(0, Relaxed) >= enough;
-        let near_misses = match is_near && has_paid {
-            true => (earlier + 1).min(PATIENCE + MOST_DOUBLINGS),
-            false => earlier.saturating_sub(1),
+        let near_misses = if is_near && has_paid {
+            (earlier + 1).min(PATIENCE + MOST_DOUBLINGS)
+        } else {
+            earlier.saturating_sub(1)
         };
         self.near_misses.store(near_misses, Relaxed);
         aligned(offset, CLUSTER_BITS + near_misses.saturating_sub(PATIENCE))

@@ -12,7 +12,9 @@ use core::ops::Range;
 impl Locked {
     /// Sets the size. Blocks that were allocated ahead stay only if the file grows.
     pub(super) fn truncate(&self, size: u64) -> Result {
-        let (sb, node, quiet) = (self.super_block(), self.node()?, self.quiesce());
+        let sb = self.super_block();
+        let node = self.node()?;
+        let quiet = self.quiesce();
         if size > self.size() {
             self.extend(size)?;
             quiet.resize(size);
@@ -56,7 +58,9 @@ impl Locked {
         if grows {
             self.check_size(range.end)?;
         }
-        let (sb, node, quiet) = (self.super_block(), self.node()?, self.quiesce());
+        let sb = self.super_block();
+        let node = self.node()?;
+        let quiet = self.quiesce();
         // The blocks past the end of a file follow it without a gap (4/12.1).
         let start = if grows {
             range.start
@@ -91,7 +95,8 @@ impl Locked {
 
     fn extend(&self, size: u64) -> Result {
         self.zero_tail()?;
-        let (sb, node) = (self.super_block(), self.node()?);
+        let sb = self.super_block();
+        let node = self.node()?;
         sb.with_space(|| sb.change(|tree| tree.extend(node, size)))
     }
 
@@ -108,9 +113,10 @@ impl Locked {
 
     /// Gives blocks to the holes in a range.
     pub(super) fn reserve_blocks(&self, Range { mut start, end }: Range<u64>) -> Result {
-        let (sb, node) = (self.super_block(), self.node()?);
+        let sb = self.super_block();
+        let node = self.node()?;
         while start < end {
-            env::checkpoint()?;
+            env::check_killed()?;
             let mapping =
                 sb.with_space(|| sb.change(|tree| tree.allocate(node, start, end - start)))?;
             start = mapping.offset.saturating_add(mapping.len);

@@ -51,10 +51,11 @@ impl guard::Operations for UdfFs {
     }
 
     fn admit(inode: &Inode) -> Result {
-        let (tree, node) = (inode.mounted().tree()?, inode.node()?);
+        let tree = inode.mounted().tree()?;
+        let node = inode.node()?;
         inode
             .mounted()
-            .counted(secure::admit(tree, node, &User(inode)))
+            .counted(secure::check_access(tree, node, &User(inode)))
     }
 
     fn set_acl(inode: &Inode, value: Option<&[u8]>, mode: Option<u16>) -> Result {
@@ -65,7 +66,8 @@ impl guard::Operations for UdfFs {
         if value.is_some() {
             inode.keep_shown_owner()?;
         }
-        let (sb, node) = (inode.super_block(), inode.node()?);
+        let sb = inode.super_block();
+        let node = inode.node()?;
         sb.with_space(|| sb.change(|tree| secure::set_acl(tree, node, value, mode)))?;
         inode.set_changed(inode.now());
         inode.record(Update::default())
@@ -77,7 +79,8 @@ impl guard::Operations for UdfFs {
     }
 
     fn query(inode: &Inode, request: &[u8], shrink: &dyn Fn()) -> Result<Vec<u8>> {
-        let (sb, user) = (inode.super_block(), User(inode));
+        let sb = inode.super_block();
+        let user = User(inode);
         let get = |tree: &Tree, node: &NodeRef| control::get(tree, node, &user, request);
         if request.starts_with(request::EXPORT.as_bytes()) {
             return inode.logging(get);
@@ -99,7 +102,8 @@ impl guard::Operations for UdfFs {
     }
 
     fn command(parent: &Inode, inode: &Locked, request: &[u8], value: &[u8]) -> Result {
-        let (sb, place) = (inode.super_block(), (&**parent.node()?, inode.node()?));
+        let sb = inode.super_block();
+        let place = (&**parent.node()?, inode.node()?);
         if inode.is_swap_file() {
             return Err(ETXTBSY);
         }
@@ -175,39 +179,42 @@ impl Inode {
     /// Fails unless the caller may take a name from the file.
     #[inline]
     pub(super) fn allow_unlinking(&self) -> Result {
-        match self.is_guarded() {
-            true => self.mounted().counted(secure::check_delete(
+        if self.is_guarded() {
+            self.mounted().counted(secure::check_delete(
                 self.mounted().tree()?,
                 self.node()?,
                 &User(self),
-            )),
-            false => Ok(()),
+            ))
+        } else {
+            Ok(())
         }
     }
 
     /// Fails unless `member` may get a name in this directory.
     #[inline]
     pub(super) fn allow_member(&self, member: &Inode) -> Result {
-        match self.is_guarded() {
-            true => self.mounted().counted(secure::check_move(
+        if self.is_guarded() {
+            self.mounted().counted(secure::check_move(
                 self.mounted().tree()?,
                 self.node()?,
                 member.node()?,
-            )),
-            false => Ok(()),
+            ))
+        } else {
+            Ok(())
         }
     }
 
     /// Fails if `member`, which was found in this directory, has been stripped of its protection.
     #[inline]
     pub(super) fn check_member(&self, member: &Inode) -> Result {
-        match self.is_guarded() {
-            true => self.mounted().counted(secure::check_member(
+        if self.is_guarded() {
+            self.mounted().counted(secure::check_member(
                 self.mounted().tree()?,
                 self.node()?,
                 member.node()?,
-            )),
-            false => Ok(()),
+            ))
+        } else {
+            Ok(())
         }
     }
 
@@ -224,9 +231,10 @@ impl Inode {
 
     /// Fails unless the caller may read the stream `name` of a guarded file.
     pub(super) fn allow_reading(&self, name: &[u8]) -> Result {
-        match self.stream_exists(name, permission::READ)? {
-            true => self.log(action::READ_STREAM, name),
-            false => Ok(()),
+        if self.stream_exists(name, permission::READ)? {
+            self.log(action::READ_STREAM, name)
+        } else {
+            Ok(())
         }
     }
 
@@ -242,7 +250,8 @@ impl Inode {
     }
 
     fn stream_exists(&self, name: &[u8], wanted: u32) -> Result<bool> {
-        let (tree, node) = (self.mounted().tree()?, self.node()?);
+        let tree = self.mounted().tree()?;
+        let node = self.node()?;
         self.mounted()
             .counted(secure::check_stream(tree, node, &User(self), name, wanted))?;
         Ok(self
@@ -255,7 +264,8 @@ impl Inode {
     #[inline(never)]
     fn logging<T>(&self, work: impl Fn(&Tree, &NodeRef) -> portable::Result<T>) -> Result<T> {
         let sb = self.super_block();
-        let (tree, node) = (sb.data().tree()?, self.node()?);
+        let tree = sb.data().tree()?;
+        let node = self.node()?;
         let result = sb.with_space(|| sb.data().counted(sb.unfrozen(|| work(tree, node))));
         if tree.has_changes() {
             sb.touch();
@@ -267,14 +277,15 @@ impl Inode {
     /// what they made it look like.
     fn keep_shown_owner(&self) -> Result {
         let (uid, gid) = self.owner();
-        match self.is_guarded() {
-            true => Ok(()),
-            false => self.record(Update {
+        if self.is_guarded() {
+            Ok(())
+        } else {
+            self.record(Update {
                 mode: Some(self.mode()),
                 uid: Some(uid),
                 gid: Some(gid),
                 ..Update::default()
-            }),
+            })
         }
     }
 }

@@ -21,7 +21,8 @@ impl Mounted {
 
 /// The name of an option in which `mounted` is not what a mount of `side` with `options` would be.
 pub(super) fn conflict(mounted: &Mounted, side: Side, options: &Options) -> Option<&'static str> {
-    let (fixed, tunable) = (&mounted.fixed, *mounted.tunable.read());
+    let fixed = &mounted.fixed;
+    let tunable = *mounted.tunable.read();
     let asked = &options.tunable;
     let members = options.fixed.members.iter().map(|path| path.to_bytes());
     let same_members = members.eq(fixed.members.iter().map(|path| path.to_bytes()));
@@ -42,7 +43,8 @@ pub(super) fn conflict(mounted: &Mounted, side: Side, options: &Options) -> Opti
     ];
     first(&both).or_else(|| match &mounted.format {
         Format::Udf(tree) => {
-            let (new, old) = (&options.fixed.udf, &fixed.udf);
+            let new = &options.fixed.udf;
+            let old = &fixed.udf;
             first(&[
                 (
                     "bs",
@@ -59,7 +61,8 @@ pub(super) fn conflict(mounted: &Mounted, side: Side, options: &Options) -> Opti
             ])
         }
         Format::Iso(iso) => {
-            let (new, old) = (options.for_iso(), iso.options());
+            let new = options.for_iso();
+            let old = iso.options();
             first(&[
                 ("norock", new.norock != old.norock),
                 ("nojoliet", new.nojoliet != old.nojoliet),

@@ -82,7 +82,8 @@ impl Inode {
             Node::Udf(node) => (node.extents_in_memory() * size_of::<Extent>()) >> 10,
             Node::Iso(_) => 0,
         };
-        let (large, number) = (&self.mounted().large_indexes, self.number());
+        let large = &self.mounted().large_indexes;
+        let number = self.number();
         let is_outdated = |old: usize| old <= weight / 2;
         if weight >= SMALLEST && large.recorded_weight(number).is_none_or(is_outdated) {
             large.replace(number, Some((self.data().clone(), weight)));

@@ -73,10 +73,13 @@ fn layout(mounted: &Mounted, out: &mut dyn Write) -> fmt::Result {
 fn state(mounted: &Mounted) -> &'static str {
     match mounted.tree() {
         Ok(tree) if tree.has_failed() || mounted.is_stopping() => "failed",
-        Ok(tree) if tree.is_writable() => match tree.has_changes() || tree.volume().ledger().open {
-            true => "open",
-            false => "closed",
-        },
+        Ok(tree) if tree.is_writable() => {
+            if tree.has_changes() || tree.volume().integrity().open {
+                "open"
+            } else {
+                "closed"
+            }
+        }
         _ => "read-only",
     }
 }

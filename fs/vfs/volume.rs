@@ -73,13 +73,15 @@ impl super_operations::Operations for UdfFs {
     fn usage(sb: &SuperBlock) -> Usage {
         match &sb.data().format {
             Format::Udf(tree) => {
-                let (capacity, census) = (tree.capacity(), tree.volume().ledger().census);
+                let capacity = tree.capacity();
+                let file_counts = tree.volume().integrity().file_counts;
                 Usage {
                     blocks: capacity.blocks,
                     free: capacity.free,
                     available: capacity.available,
                     free_files: capacity.entries,
-                    files: u64::from(census.files.get()) + u64::from(census.directories.get()),
+                    files: u64::from(file_counts.files.get())
+                        + u64::from(file_counts.directories.get()),
                     // The compression ID takes one byte.
                     name_max: NAME_MAX as u16 - 1,
                 }

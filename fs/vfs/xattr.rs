@@ -29,11 +29,12 @@ fn window(name: &[u8]) -> Result<Option<(u64, &[u8])>> {
 
 /// The stream that `name` stands for, if the file is guarded and it is a user's attribute.
 fn guarded_stream<'a>(inode: &Inode, name: &'a [u8]) -> Result<Option<&'a [u8]>> {
-    Ok(match inode.is_guarded() {
-        true => window(name)?
+    Ok(if inode.is_guarded() {
+        window(name)?
             .map(|(_, stream)| stream)
-            .or(name.strip_prefix(b"user.")),
-        false => None,
+            .or(name.strip_prefix(b"user."))
+    } else {
+        None
     })
 }
 
@@ -62,7 +63,9 @@ impl xattr::Operations for UdfFs {
     }
 
     fn set_xattr(inode: &Inode, name: &[u8], value: Option<&[u8]>, expect: Expect) -> Result {
-        let (sb, node, now) = (inode.super_block(), inode.node()?, inode.now());
+        let sb = inode.super_block();
+        let node = inode.node()?;
+        let now = inode.now();
         let mode = match expect {
             Expect::Either => SetMode::Any,
             Expect::Absent => SetMode::Create,

@@ -36,7 +36,8 @@ impl Volume {
         visit: &mut dyn FnMut(Allocation) -> Result,
     ) -> Result {
         let mut next = visit_list(head.descriptors, head.form, head.at.partition, visit)?;
-        let (mut buffer, mut read) = (Vec::new(), 0usize);
+        let mut buffer = Vec::new();
+        let mut read = 0usize;
         // Brent's method: a loop comes back to the block seen at the last power of two.
         let mut landmark = head.at;
         for step in 1..u32::MAX {
@@ -56,7 +57,7 @@ impl Volume {
             if read > MAX_CHAIN_BYTES {
                 break;
             }
-            env::checkpoint()?;
+            env::check_killed()?;
             let len = self.read_checked(at, &mut buffer, |bytes| {
                 self.chains().parse(bytes, at.block.0).map(<[u8]>::len)
             })?;

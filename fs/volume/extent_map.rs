@@ -37,7 +37,8 @@ pub struct Extent {
 impl Extent {
     /// `len` blocks from `start` that have no place.
     pub fn delayed(start: FileBlock, len: u32) -> Self {
-        let (at, state) = (Address::default(), State::Delayed);
+        let at = Address::default();
+        let state = State::Delayed;
         Self {
             start,
             at,

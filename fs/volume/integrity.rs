@@ -12,7 +12,7 @@ use crate::format::allocation::ExtentAd;
 use crate::format::bytes::{self, clamp_u32, Le32};
 use crate::format::entity::{names, EntityId, Revision};
 use crate::format::error::{Error, Result, Structure, Tolerate};
-use crate::format::integrity::{next_unique_id, Census, Integrity, Summary, FIRST_UNIQUE_ID};
+use crate::format::integrity::{next_unique_id, FileCounts, Integrity, Summary, FIRST_UNIQUE_ID};
 use crate::format::partition_map::VatExtension;
 use crate::format::tag::{id, Descriptor, Tag};
 use crate::format::volume::access;
@@ -23,7 +23,7 @@ const MAX_SECTORS: u64 = 1 << 16;
 
 /// The prevailing integrity descriptor, and the changes that it does not have yet.
 #[derive(Default)]
-pub struct Ledger {
+pub struct IntegrityState {
     /// Where the descriptor is, if the volume has a sound one.
     pub sector: Option<Sector>,
     /// Whether the medium says that a change is under way.
@@ -31,13 +31,13 @@ pub struct Ledger {
     /// The unique ID of the next new file.
     pub next_unique_id: u64,
     /// The counts and revisions.
-    pub census: Census,
+    pub file_counts: FileCounts,
     /// The recorded logical volume identifier.
     pub label: Vec<u8>,
     descriptor: Vec<u8>,
 }
 
-impl Ledger {
+impl IntegrityState {
     /// Takes a unique ID (UDF 3.2.1.1).
     pub fn take_unique_id(&mut self) -> u64 {
         let id = self.next_unique_id.max(FIRST_UNIQUE_ID);
@@ -47,9 +47,10 @@ impl Ledger {
 
     /// Adds `change` to the number of directories, or of other names (UDF 2.2.6.4).
     pub fn count(&mut self, directory: bool, change: i32) {
-        let field = match directory {
-            true => &mut self.census.directories,
-            false => &mut self.census.files,
+        let field = if directory {
+            &mut self.file_counts.directories
+        } else {
+            &mut self.file_counts.files
         };
         *field = field.get().saturating_add_signed(change).into();
     }
@@ -82,25 +83,25 @@ impl Ledger {
         self.sector = whole.then_some(sector);
         self.open = fixed.state.get() != Integrity::CLOSED;
         self.next_unique_id = fixed.next_unique_id.get();
-        self.census = summary.filter(|_| whole).unwrap_or_default().census;
+        self.file_counts = summary.filter(|_| whole).unwrap_or_default().file_counts;
         Some(fixed.next)
     }
 }
 
 impl Volume {
     /// Locks the counts, the label and the state.
-    pub fn ledger(&self) -> MutexGuard<'_, Ledger> {
-        self.ledger.lock()
+    pub fn integrity(&self) -> MutexGuard<'_, IntegrityState> {
+        self.integrity.lock()
     }
 
     pub(super) fn load_integrity(&mut self) -> Result {
-        let mut ledger = Ledger::default();
-        let ends = match self.read_integrity(&mut ledger) {
+        let mut integrity = IntegrityState::default();
+        let ends = match self.read_integrity(&mut integrity) {
             Err(error @ Error::Io(_)) => Err(error),
             result => Ok(result?),
         };
-        ledger.label = Vec::from_slice(&self.descriptors.logical.label)?;
-        let mut is_under_repair = ledger.open && ledger.is_signed_by(names::REPAIRER);
+        integrity.label = Vec::from_slice(&self.descriptors.logical.label)?;
+        let mut is_under_repair = integrity.open && integrity.is_signed_by(names::REPAIRER);
         let mut virtuals = self
             .partitions
             .iter()
@@ -111,23 +112,23 @@ impl Volume {
         // A VAT takes over from the descriptor, which then stays open (UDF 2.2.11, 6.11.2.1).
         if let Some(vat) = virtuals.next() {
             let table = vat.table.read();
-            ledger.open = false;
+            integrity.open = false;
             is_under_repair = table.entry.implementation.name() == names::REPAIRER;
-            ledger.next_unique_id = next_unique_id(table.entry.unique_id.get());
+            integrity.next_unique_id = next_unique_id(table.entry.unique_id.get());
             if let Some(header) = &table.header {
-                ledger.census = header.census;
-                ledger.label = Vec::from_slice(&header.label)?;
+                integrity.file_counts = header.file_counts;
+                integrity.label = Vec::from_slice(&header.label)?;
             } else if let Some(extension) = VatExtension::find(&table.attributes, &table.entry) {
-                ledger.census.files = extension.files;
-                ledger.census.directories = extension.directories;
-                ledger.label = Vec::from_slice(&extension.label)?;
+                integrity.file_counts.files = extension.files;
+                integrity.file_counts.directories = extension.directories;
+                integrity.label = Vec::from_slice(&extension.label)?;
             }
         } else if let Err(error) = ends {
             let mut descriptors = self.partitions.iter().filter_map(Partition::descriptor);
-            self.fails_blank_reads = ledger.sector.is_some()
+            self.fails_blank_reads = integrity.sector.is_some()
                 && descriptors.any(|partition| partition.access.get() == access::WRITE_ONCE);
             self.pass_over("an integrity descriptor", error);
-        } else if ends == Ok(false) || ledger.sector.is_none() {
+        } else if ends == Ok(false) || integrity.sector.is_none() {
             let sector = self.descriptors.logical.integrity.location.get();
             let error = Structure::Integrity.damaged(sector, "none is sound and the last");
             self.report(format_args!("{error}; the volume can only be read"));
@@ -137,35 +138,37 @@ impl Volume {
         if is_under_repair {
             self.forbid_writing("a repair was not finished; run fsck");
         }
-        if Revision(ledger.census.min_read.get()) > Revision::V2_60 {
+        if Revision(integrity.file_counts.min_read.get()) > Revision::V2_60 {
             return Err(Error::Unsupported("a UDF revision after 2.60"));
         }
-        *self.ledger() = ledger;
+        *self.integrity() = integrity;
         Ok(())
     }
 
     /// Reads up to the last descriptor of the sequence. Returns whether the sequence ends.
-    fn read_integrity(&self, ledger: &mut Ledger) -> Result<bool> {
-        let (device, size) = (self.medium.device(), self.block_size());
+    fn read_integrity(&self, integrity: &mut IntegrityState) -> Result<bool> {
+        let device = self.medium.device();
+        let size = self.block_size();
         let bounds = |extent: ExtentAd| {
             let start = Sector(extent.location.get().into());
             (start, start.plus(size.blocks_for(extent.len.get())))
         };
         let (mut sector, mut end) = bounds(self.descriptors.logical.integrity);
-        let (mut buffer, mut read) = (Vec::new(), 0u64);
+        let mut buffer = Vec::new();
+        let mut read = 0u64;
         while read < MAX_SECTORS {
             if sector >= end {
                 return Ok(true);
             }
-            env::checkpoint()?;
+            env::check_killed()?;
             let next = match read_descriptor(device, size, sector, &mut buffer).if_recorded()? {
-                Some(Some(Ok(_))) => ledger.adopt(sector, &buffer),
+                Some(Some(Ok(_))) => integrity.adopt(sector, &buffer),
                 _ => None,
             };
             let Some(next) = next else { return Ok(true) };
             let sectors = size.blocks_for(buffer.len() as u64);
             read = read.saturating_add(sectors);
-            core::mem::swap(&mut ledger.descriptor, &mut buffer);
+            core::mem::swap(&mut integrity.descriptor, &mut buffer);
             match next.len.get() {
                 0 => sector = sector.plus(sectors),
                 _ => (sector, end) = bounds(next),
@@ -176,7 +179,7 @@ impl Volume {
 
     /// Marks the volume open, durably, unless it is.
     pub fn mark_open(&self) -> Result {
-        if self.ledger().open || self.scheme == Scheme::Vat {
+        if self.integrity().open || self.scheme == Scheme::Vat {
             return Ok(());
         }
         self.write_integrity(Integrity::OPEN)?;
@@ -187,7 +190,9 @@ impl Volume {
     /// The caller keeps every change away meanwhile.
     pub fn mark_closed(&self) -> Result {
         // With no room to open it again, a WORM volume is more use left open.
-        if self.scheme == Scheme::Worm && self.next_integrity_sector(&self.ledger(), 1)?.is_none() {
+        if self.scheme == Scheme::Worm
+            && self.next_integrity_sector(&self.integrity(), 1)?.is_none()
+        {
             return Ok(());
         }
         self.with_space(|space| space.write_all(self))?;
@@ -199,16 +204,16 @@ impl Volume {
     /// On a WORM medium, where the next descriptor goes if `more` can still follow it.
     pub(super) fn next_integrity_sector(
         &self,
-        ledger: &Ledger,
+        integrity: &IntegrityState,
         more: u64,
     ) -> Result<Option<Sector>> {
         let size = self.block_size();
         let extent = self.descriptors.logical.integrity;
-        let fixed = bytes::load::<Integrity>(&ledger.descriptor, 0);
-        let (Some(fixed), Some(last)) = (fixed, ledger.sector) else {
+        let fixed = bytes::load::<Integrity>(&integrity.descriptor, 0);
+        let (Some(fixed), Some(last)) = (fixed, integrity.sector) else {
             return Ok(None);
         };
-        let len = size.blocks_for(ledger.descriptor.len() as u64);
+        let len = size.blocks_for(integrity.descriptor.len() as u64);
         let start = Sector(extent.location.get().into());
         let next = last.plus(len);
         let end = next.plus(len.saturating_mul(more.saturating_add(1)));
@@ -226,23 +231,23 @@ impl Volume {
 
     fn write_integrity(&self, state: u32) -> Result {
         let pools = self.with_space(|space| Ok(space.totals()))?;
-        let mut ledger = self.ledger();
+        let mut integrity = self.integrity();
         let missing = Error::ReadOnly("it has no integrity descriptor");
         let sector = match self.scheme {
-            Scheme::Worm => self.next_integrity_sector(&ledger, 0)?,
-            _ => ledger.sector,
+            Scheme::Worm => self.next_integrity_sector(&integrity, 0)?,
+            _ => integrity.sector,
         };
         let sector = sector.ok_or(missing)?;
-        let mut fixed: Integrity = bytes::load(&ledger.descriptor, 0).ok_or(missing)?;
+        let mut fixed: Integrity = bytes::load(&integrity.descriptor, 0).ok_or(missing)?;
         fixed.recorded = env::now().into();
         fixed.state = state.into();
-        fixed.next_unique_id = ledger.next_unique_id.into();
+        fixed.next_unique_id = integrity.next_unique_id.into();
         // The revision fields stay: what is written here follows the volume's own revision.
         let summary = Summary {
             implementation: EntityId::ours(),
-            census: ledger.census,
+            file_counts: integrity.file_counts,
         };
-        let descriptor = &mut ledger.descriptor;
+        let descriptor = &mut integrity.descriptor;
         bytes::store(descriptor, 0, &fixed)?;
         bytes::store(descriptor, fixed.summary_offset(), &summary)?;
         for (partition, free, size) in pools.into_iter().flatten() {
@@ -254,10 +259,10 @@ impl Volume {
         }
         let whole = bytes::slice_mut(descriptor, 0, fixed.total_len())?;
         self.stamp()
-            .seal(whole, id::INTEGRITY, clamp_u32(sector.0))?;
+            .write_tag(whole, id::INTEGRITY, clamp_u32(sector.0))?;
         self.medium.write(sector, descriptor)?;
-        ledger.sector = Some(sector);
-        ledger.open = state == Integrity::OPEN;
+        integrity.sector = Some(sector);
+        integrity.open = state == Integrity::OPEN;
         Ok(())
     }
 }

@@ -84,10 +84,8 @@ impl Volume {
     ) -> Result {
         let size = self.block_size();
         while !buffer.is_empty() {
-            let (found, skip) = (
-                extents.from(size.file_block(offset)),
-                size.remainder(offset),
-            );
+            let found = extents.from(size.file_block(offset));
+            let skip = size.remainder(offset);
             let blocks = found.map_or_else(|hole| hole, |extent| extent.len.into());
             let part = bytes::take_mut(&mut buffer, size.bytes(blocks).saturating_sub(skip));
             match found {
@@ -119,7 +117,8 @@ impl Volume {
             return Ok(());
         }
         self.write_one_copy(at, bytes, is_content)?;
-        let (mut at, mut rest) = (at, bytes);
+        let mut at = at;
+        let mut rest = bytes;
         while let (false, Some((copy, blocks))) = (rest.is_empty(), self.mirror_of(at, u32::MAX)) {
             self.write_one_copy(
                 copy,

@@ -20,7 +20,8 @@ impl Volume {
     /// Records `label` as the logical volume identifier, and what fits of it as the volume
     /// identifier. One sequence is always whole, whenever the power fails.
     pub fn set_label(&self, label: &str) -> Result {
-        let (mut long, mut short) = ([0; 128], [0; 32]);
+        let mut long = [0; 128];
+        let mut short = [0; 32];
         if !store_dstring(&mut long, label) {
             return Err(Error::Invalid("the label is too long"));
         }
@@ -30,15 +31,16 @@ impl Volume {
             Scheme::Worm => return Err(Error::Unsupported("changing the label of a WORM volume")),
             // The next table takes it, and overrules the descriptors (UDF 2.2.11).
             Scheme::Vat => {
-                self.ledger().label = copy;
-                self.unsealed.store(true, Ordering::Relaxed);
+                self.integrity().label = copy;
+                self.has_uncommitted_appends.store(true, Ordering::Relaxed);
                 return Ok(());
             }
             _ => {}
         }
 
         for extent in &self.recognised.sequences {
-            let (device, size) = (self.medium.device(), self.block_size());
+            let device = self.medium.device();
+            let size = self.block_size();
             let updated = sequence::walk(device, size, extent, &mut |sector, tag, bytes| {
                 let owner = bytes::load::<EntityId>(bytes, offset_of!(LvInfo, identifier));
                 let (at, field): (_, &[u8]) = match tag.id.get() {
@@ -59,14 +61,15 @@ impl Volume {
             self.medium.barrier()?;
         }
 
-        let (at, mut block) = (self.hierarchy.at, self.block_buffer()?);
+        let at = self.hierarchy.at;
+        let mut block = self.block_buffer()?;
         let tag = self.read_checked(at, &mut block, |bytes| {
             use crate::format::tag::Descriptor;
             FileSet::parse(bytes, at.block.0).map(|file_set| file_set.tag)
         })?;
         patch(&mut block, &tag, offset_of!(FileSet, label), &long)?;
         self.write(at, &block)?;
-        self.ledger().label = copy;
+        self.integrity().label = copy;
         self.medium.barrier()
     }
 }
@@ -76,5 +79,6 @@ fn patch(descriptor: &mut [u8], tag: &Tag, at: usize, field: &[u8]) -> Result {
     bytes::store(descriptor, at, field)?;
     let len = Tag::SIZE.saturating_add(tag.crc_len.get().into());
     let covered = bytes::slice_mut(descriptor, 0, len)?;
-    tag.stamp().seal(covered, tag.id.get(), tag.location.get())
+    tag.stamp()
+        .write_tag(covered, tag.id.get(), tag.location.get())
 }

@@ -23,7 +23,7 @@ use core::sync::atomic::AtomicBool;
 use discover::file_set::Hierarchy;
 use discover::recognition::Recognised;
 use discover::sequence::Descriptors;
-use integrity::Ledger;
+use integrity::IntegrityState;
 use medium::Medium;
 use partition::Partition;
 use recording::Scheme;
@@ -59,21 +59,22 @@ pub struct Volume {
     descriptors: Boxed<Descriptors>,
     partitions: Vec<Partition>,
     hierarchy: Hierarchy,
-    ledger: Mutex<Ledger>,
+    integrity: Mutex<IntegrityState>,
     space: Mutex<Option<Boxed<Space>>>,
     /// The first thing found at opening that forbids writing.
-    obstacle: Option<&'static str>,
+    read_only_reason: Option<&'static str>,
     /// The first read that failed at opening and that may have hidden a later state.
     passed_over: Option<Error>,
     /// Whether the device seems to fail the read of a blank sector, as WORM drives do.
     fails_blank_reads: bool,
     scheme: Scheme,
     /// Whether a write-once medium has had something appended that does not count yet.
-    unsealed: AtomicBool,
+    has_uncommitted_appends: AtomicBool,
 }
 
 impl Volume {
     /// Opens the volume on `device`. Nothing is written.
+    #[allow(dead_code, reason = "for the tools")]
     pub fn open(device: Device, options: &Options) -> Result<Boxed<Self>> {
         Self::open_set(device, Vec::new(), options)
     }
@@ -90,11 +91,6 @@ impl Volume {
         Ok(volume)
     }
 
-    /// Opens the volume as far as its partitions, without a file set. This is for rescue.
-    pub fn open_partitions(device: Device, options: &Options) -> Result<Boxed<Self>> {
-        Self::load(device, Vec::new(), options)
-    }
-
     fn load(device: Device, members: Vec<Device>, options: &Options) -> Result<Boxed<Self>> {
         let (recognised, descriptors) = discover::recognition::recognise(&device, options)?;
         let mut volume = env::boxed(Self {
@@ -103,13 +99,13 @@ impl Volume {
             descriptors,
             partitions: Vec::new(),
             hierarchy: Hierarchy::default(),
-            ledger: Mutex::new(Rank::Integrity, Ledger::default())?,
-            space: Mutex::new(Rank::Space, None)?,
-            obstacle: None,
+            integrity: Mutex::new(Rank::Integrity, IntegrityState::default())?,
+            space: Mutex::new(Rank::Allocator, None)?,
+            read_only_reason: None,
             passed_over: None,
             fails_blank_reads: false,
             scheme: Scheme::default(),
-            unsealed: AtomicBool::new(false),
+            has_uncommitted_appends: AtomicBool::new(false),
         })?;
         if let Some(error) = volume.recognised.unread {
             volume.pass_over("a volume descriptor", error);
@@ -134,6 +130,7 @@ impl Volume {
     }
 
     /// How the volume was found.
+    #[allow(dead_code, reason = "for the tools")]
     pub fn recognised(&self) -> &Recognised {
         &self.recognised
     }
@@ -187,13 +184,13 @@ impl Volume {
             self.descriptors.logical.domain.is_write_protected() || self.hierarchy.write_protected;
         let reason = if protected {
             "its write-protect flag is set"
-        } else if Revision(self.ledger().census.min_write.get()) > Revision::V2_60 {
+        } else if Revision(self.integrity().file_counts.min_write.get()) > Revision::V2_60 {
             "writing it needs a revision after UDF 2.60"
         } else if self.recognised.bridge {
             "it also holds an ISO 9660 tree, which a change would damage"
         } else if !self.hierarchy.is_only {
             "it holds several file sets"
-        } else if let Some(reason) = self.obstacle {
+        } else if let Some(reason) = self.read_only_reason {
             reason
         } else {
             return self.data_partition().map(|_| ());
@@ -232,6 +229,7 @@ impl Volume {
     }
 
     /// The read that failed at opening, if the state that is shown may therefore not be the last.
+    #[allow(dead_code, reason = "for the tests")]
     pub fn passed_over(&self) -> Option<Error> {
         self.passed_over
     }
@@ -242,10 +240,10 @@ impl Volume {
             "{error}; it may hold {what}, so the state that is shown may not be the last"
         ));
         self.passed_over.get_or_insert(error);
-        self.obstacle = Some("a sector that may hold a later state could not be read");
+        self.read_only_reason = Some("a sector that may hold a later state could not be read");
     }
 
     fn forbid_writing(&mut self, reason: &'static str) {
-        self.obstacle.get_or_insert(reason);
+        self.read_only_reason.get_or_insert(reason);
     }
 }

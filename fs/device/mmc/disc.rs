@@ -157,9 +157,10 @@ impl Disc {
 
     /// The first sector of `len` bytes at `at`, which must lie on the disc.
     fn locate(&self, at: DeviceOffset, len: usize) -> Result<u32> {
-        match at.plus(len as u64).0 <= self.size() {
-            true => Ok(clamp_u32(at.0 / SECTOR)),
-            false => Err(Error::PastEnd(at.0.max(self.size()))),
+        if at.plus(len as u64).0 <= self.size() {
+            Ok(clamp_u32(at.0 / SECTOR))
+        } else {
+            Err(Error::PastEnd(at.0.max(self.size())))
         }
     }
 
@@ -177,9 +178,10 @@ impl Disc {
                 }
         };
         let anchors = ANCHORS.map(|place| last.start.saturating_add(place));
-        match !self.status.info.has_open_session || anchors.into_iter().any(is_anchor) {
-            true => Some(last),
-            false => all.next_back().or(Some(last)),
+        if !self.status.info.has_open_session || anchors.into_iter().any(is_anchor) {
+            Some(last)
+        } else {
+            all.next_back().or(Some(last))
         }
     }
 }
@@ -229,7 +231,8 @@ impl BlockDevice for Disc {
 
     /// Nothing is read ahead here: a drive does that, and is slow to fail on a blank sector.
     fn read(&self, at: DeviceOffset, mut buffer: &mut [u8]) -> Result {
-        let (mut sector, mut skip) = (self.locate(at, buffer.len())?, (at.0 % SECTOR) as usize);
+        let mut sector = self.locate(at, buffer.len())?;
+        let mut skip = (at.0 % SECTOR) as usize;
         if skip == 0 && buffer.len() % SECTOR_LEN == 0 && buffer.len() >= BATCH / 4 * SECTOR_LEN {
             return self.read_sectors(sector, buffer, false);
         }
@@ -259,9 +262,10 @@ impl BlockDevice for Disc {
         if self.written.load(Ordering::Relaxed) {
             self.run("flushing the cache", 0, Drive::flush)?;
         }
-        match self.lost_write.swap(false, Ordering::Relaxed) {
-            true => Err(Error::Io(IoError::WriteBack)),
-            false => Ok(()),
+        if self.lost_write.swap(false, Ordering::Relaxed) {
+            Err(Error::Io(IoError::WriteBack))
+        } else {
+            Ok(())
         }
     }
 

@@ -10,6 +10,7 @@ mod status;
 pub use disc::Disc;
 pub use profile::{Family, Profile};
 pub use sense::Sense;
+#[allow(unused_imports, reason = "for the tools")]
 pub use status::{DiscInfo, Method, Session, Status, Track};
 
 use crate::env::{Arc, Boxed};

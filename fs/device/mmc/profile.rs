@@ -48,6 +48,7 @@ impl Profile {
     }
 
     /// What is printed on the disc.
+    #[allow(dead_code, reason = "for the tools")]
     pub fn name(self) -> &'static str {
         match self {
             Self::CdR => "CD-R",

@@ -31,6 +31,7 @@ pub struct DiscInfo {
     /// No session can be added.
     pub is_finalised: bool,
     /// It can be blanked or formatted again.
+    #[allow(dead_code, reason = "for the tools")]
     pub is_erasable: bool,
     /// The last session has something recorded, and is not closed.
     pub has_open_session: bool,
@@ -46,6 +47,7 @@ pub struct DiscInfo {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Track {
     /// Its number.
+    #[allow(dead_code, reason = "for the tools")]
     pub number: u16,
     /// The number of its session.
     pub session: u16,
@@ -116,16 +118,15 @@ impl Drive {
         let last_track = self.track(info.last_track)?;
         let method = self.method(profile, &info, &last_track)?;
         let is_random = matches!(method, Ok(Method::Overwrite | Method::PseudoOverwrite));
-        let (sessions, capacity) = match is_random && last_track.session <= 1 {
-            true => {
-                let end = match method {
-                    Ok(Method::Overwrite) => self.capacity()?,
-                    _ => last_track.end,
-                };
-                let whole = Vec::from_slice(&[Session { start: 0, end }]);
-                (whole.map_err(|_| Sense::NO_ANSWER)?, end)
-            }
-            false => (self.sessions(&info)?, last_track.end),
+        let (sessions, capacity) = if is_random && last_track.session <= 1 {
+            let end = match method {
+                Ok(Method::Overwrite) => self.capacity()?,
+                _ => last_track.end,
+            };
+            let whole = Vec::from_slice(&[Session { start: 0, end }]);
+            (whole.map_err(|_| Sense::NO_ANSWER)?, end)
+        } else {
+            (self.sessions(&info)?, last_track.end)
         };
         let packet = match (profile.family(), last_track.fixed_packet) {
             (Family::Cd, Some(packet)) => packet,
@@ -184,8 +185,11 @@ impl Drive {
         let command = command(op::READ_TRACK_INFORMATION, address_type, address, raw.len());
         self.run(&command, Data::In(&mut raw))?;
         let field = |at| crate::format::bytes::load(&raw, at).map_or(0, u32::from_be_bytes);
-        let (free, packet, size) = (field(16), field(20), field(24));
-        let (is_blank, is_fixed) = (raw[6] & 0x40 != 0, raw[6] & 0x30 == 0x30);
+        let free = field(16);
+        let packet = field(20);
+        let size = field(24);
+        let is_blank = raw[6] & 0x40 != 0;
+        let is_fixed = raw[6] & 0x30 == 0x30;
         let next = (raw[7] & 1 != 0).then_some(field(12));
         // CDEmu gives every blank track the start 0.
         let start = match (field(8), next) {
@@ -212,10 +216,12 @@ impl Drive {
     }
 
     fn sessions(&self, info: &DiscInfo) -> Outcome<Vec<Session>> {
-        let (mut sessions, mut number) = (Vec::new(), None);
+        let mut sessions = Vec::new();
+        let mut number = None;
         for index in info.first_track..=info.last_track {
             let track = self.track(index)?;
-            let (start, end) = (track.start, track.recorded_end);
+            let start = track.start;
+            let end = track.recorded_end;
             if number.replace(track.session) != Some(track.session) {
                 let pushed = sessions.push(Session { start, end: start });
                 pushed.map_err(|_| Sense::NO_ANSWER)?;
@@ -290,7 +296,8 @@ impl Drive {
 
     fn configuration(&self, feature: u16) -> Outcome<[u8; 16]> {
         const ONE_FEATURE: u8 = 2;
-        let (mut raw, address) = ([0; 16], u32::from(feature) << 16);
+        let mut raw = [0; 16];
+        let address = u32::from(feature) << 16;
         let command = command(op::GET_CONFIGURATION, ONE_FEATURE, address, raw.len());
         self.run(&command, Data::In(&mut raw))?;
         Ok(raw)

@@ -19,9 +19,10 @@ impl<T> Vec<T> {
 
     /// Makes room for `more` elements, so that adding them cannot fail.
     pub fn reserve(&mut self, more: usize) -> Result {
-        match self.0.capacity() - self.0.len() < more {
-            true => self.grow(more),
-            false => Ok(()),
+        if self.0.capacity() - self.0.len() < more {
+            self.grow(more)
+        } else {
+            Ok(())
         }
     }
 

@@ -49,9 +49,12 @@ impl Cipher {
         let keyed = || {
             // SAFETY: The name is a C string.
             let made = unsafe { bindings::crypto_alloc_sync_skcipher(name.as_char_ptr(), 0, 0) };
-            let made = from_err_ptr(made).map_err(|error| match error == ENOMEM {
-                true => Error::NoMemory,
-                false => missing,
+            let made = from_err_ptr(made).map_err(|error| {
+                if error == ENOMEM {
+                    Error::NoMemory
+                } else {
+                    missing
+                }
             })?;
             let this = Self(NonNull::new(made).ok_or(missing)?);
             // SAFETY: Nobody else has the transform yet, and the key is a slice.
@@ -81,7 +84,8 @@ impl Cipher {
         }
         let mut list: [bindings::scatterlist; 2] = zeroed!();
         let mut storage = MaybeUninit::<Request>::zeroed();
-        let (list, request) = (list.as_mut_ptr(), storage.as_mut_ptr().cast());
+        let list = list.as_mut_ptr();
+        let request = storage.as_mut_ptr().cast();
         // SAFETY: Each entry of the list is a part of `data` within one page. The request has the
         // room that a synchronous transform may need, and is done with when the call returns.
         let status = unsafe {
@@ -91,10 +95,12 @@ impl Cipher {
                 .enumerate()
                 .filter(|(_, part)| !part.is_empty())
             {
-                let (start, len) = (part.as_mut_ptr().cast(), part.len() as u32);
-                let page = match bindings::is_vmalloc_addr(start) {
-                    true => bindings::vmalloc_to_page(start),
-                    false => bindings::virt_to_page(start),
+                let start = part.as_mut_ptr().cast();
+                let len = part.len() as u32;
+                let page = if bindings::is_vmalloc_addr(start) {
+                    bindings::vmalloc_to_page(start)
+                } else {
+                    bindings::virt_to_page(start)
                 };
                 bindings::sg_set_page(
                     list.add(index),
@@ -136,7 +142,8 @@ impl Hmac {
     /// The MAC of all the `parts` in a row.
     #[inline(never)]
     pub fn of(&self, parts: &[&[u8]]) -> [u8; 32] {
-        let (mut context, mut mac) = (MaybeUninit::uninit(), [0; 32]);
+        let mut context = MaybeUninit::uninit();
+        let mut mac = [0; 32];
         // SAFETY: The first call initialises the context and the last wipes it. Each part is a
         // slice, and `mac` has the length of a digest.
         unsafe {

@@ -156,17 +156,18 @@ pub fn warn_once(what: &'static str) {
 }
 
 /// Lets a long loop yield.
-pub fn relax() {
+pub fn cond_resched() {
     // SAFETY: The core runs only in tasks that may sleep.
     unsafe { bindings::cond_resched() };
 }
 
 /// Lets a long loop yield, and fails if its caller has been killed outside [`uninterrupted`].
-pub fn checkpoint() -> Result {
-    relax();
-    match is_killed() && !is_uninterrupted() {
-        true => Err(Error::Interrupted),
-        false => Ok(()),
+pub fn check_killed() -> Result {
+    cond_resched();
+    if is_killed() && !is_uninterrupted() {
+        Err(Error::Interrupted)
+    } else {
+        Ok(())
     }
 }
 

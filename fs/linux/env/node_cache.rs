@@ -22,7 +22,8 @@ pub(crate) struct NodeCache(());
 impl NodeCache {
     /// Makes the cache. It is called once.
     pub(crate) fn new() -> Self {
-        let (name, flags) = (c"udf_rs_node".as_char_ptr(), bindings::SLAB_FOR_INODES);
+        let name = c"udf_rs_node".as_char_ptr();
+        let flags = bindings::SLAB_FOR_INODES;
         // SAFETY: The name is static.
         let cache =
             unsafe { bindings::kmem_cache_create(name, SIZE as u32, ALIGN as u32, flags, None) };

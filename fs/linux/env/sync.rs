@@ -19,15 +19,15 @@ pub use crate::common::rank::Rank;
 fn name(rank: Rank) -> &'static CStr {
     match rank {
         Rank::Commit => c"udf_rs:commit",
-        Rank::Gate => c"udf_rs:gate",
-        Rank::Guard => c"udf_rs:guard",
+        Rank::Txn => c"udf_rs:gate",
+        Rank::Protection => c"udf_rs:guard",
         Rank::Streams => c"udf_rs:streams",
-        Rank::Moves => c"udf_rs:moves",
+        Rank::RenameOrder => c"udf_rs:moves",
         Rank::Node => c"udf_rs:node",
-        Rank::Changes => c"udf_rs:changes",
-        Rank::Space => c"udf_rs:space",
+        Rank::Dirty => c"udf_rs:changes",
+        Rank::Allocator => c"udf_rs:space",
         Rank::Integrity => c"udf_rs:integrity",
-        Rank::Overlay => c"udf_rs:overlay",
+        Rank::PartitionMap => c"udf_rs:overlay",
         Rank::Medium => c"udf_rs:medium",
         Rank::Leaf => c"udf_rs:leaf",
     }
@@ -80,7 +80,8 @@ impl<T> RwLock<T> {
             Opaque::uninit(),
             UnsafeCell::new(value),
         ))?);
-        let (name, key) = (name(rank).as_char_ptr(), class(rank).as_ptr());
+        let name = name(rank).as_char_ptr();
+        let key = class(rank).as_ptr();
         // SAFETY: The semaphore is at its final address, and the name and the key are static.
         unsafe { bindings::__init_rwsem(lock.semaphore(), name, key) };
         Ok(lock)
@@ -142,11 +143,12 @@ impl<T> DerefMut for WriteGuard<'_, T> {
 
 impl<T, const ALONE: bool> Drop for Guard<'_, T, ALONE> {
     fn drop(&mut self) {
-        match ALONE {
+        if ALONE {
             // SAFETY: This task holds the lock for writing.
-            true => unsafe { bindings::up_write(self.0.semaphore()) },
+            unsafe { bindings::up_write(self.0.semaphore()) }
+        } else {
             // SAFETY: This task holds the lock for reading.
-            false => unsafe { bindings::up_read(self.0.semaphore()) },
+            unsafe { bindings::up_read(self.0.semaphore()) }
         }
     }
 }

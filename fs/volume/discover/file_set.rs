@@ -18,6 +18,7 @@ pub struct Hierarchy {
     /// Where the descriptor is.
     pub at: Address,
     /// The file set's number.
+    #[allow(dead_code, reason = "for the tools")]
     pub number: u32,
     /// The entry of the root directory.
     pub root: Address,

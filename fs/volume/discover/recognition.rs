@@ -139,7 +139,8 @@ fn identifier_at(device: &Device, at: DeviceOffset) -> Result<[u8; 5]> {
 
 /// The device's own sector size first: UDF asks for it, and a stale anchor cannot win over it.
 fn block_sizes(device: &Device, options: &Options) -> impl Iterator<Item = BlockSize> {
-    let (chosen, native) = (options.block_size, BlockSize::new(device.sector_size()));
+    let chosen = options.block_size;
+    let native = BlockSize::new(device.sector_size());
     let others = BlockSize::ALL.into_iter();
     let others = others.filter(move |&size| chosen.is_none() && Some(size) != native);
     chosen.or(native).into_iter().chain(others)
@@ -238,12 +239,13 @@ impl<'a> Search<'a> {
         if !signatures.udf && !self.options.skip_recognition {
             return Err(NOT_UDF);
         }
-        let (first, open) = (session.plus(ANCHOR), session.plus(OPEN_SESSION_ANCHOR));
+        let first = session.plus(ANCHOR);
+        let open = session.plus(OPEN_SESSION_ANCHOR);
         let chosen = self.options.anchor.map(|sector| Sector(sector.into()));
         let places = chosen.into_iter().chain([first]).chain(self.end_anchors());
         let mut failure: Option<Error> = None;
         for sector in places.chain([open]) {
-            env::checkpoint()?;
+            env::check_killed()?;
             let mut unread = None;
             let found = self.anchor(sector).and_then(|anchor| {
                 let read = |(sequences, serial)| {
@@ -338,7 +340,7 @@ impl<'a> Search<'a> {
         // The descriptors are the same either way, and only their session is in doubt.
         let is_same = inside == first.sequences[0].location.get().into();
         for start in (inside.saturating_sub(SESSION_REACH).max(1)..=inside).rev() {
-            env::checkpoint()?;
+            env::check_killed()?;
             let start = Sector(start);
             match self.is_session_start(start) {
                 Ok(true) => return Ok(Some(start)),

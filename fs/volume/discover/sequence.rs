@@ -73,7 +73,8 @@ pub fn walk(
         (start, start.plus(block_size.blocks_in(extent.len.get())))
     };
     let (mut sector, mut end) = bounds(extent);
-    let (mut buffer, mut read) = (Vec::new(), 0u64);
+    let mut buffer = Vec::new();
+    let mut read = 0u64;
     while read < MAX_SECTORS {
         if sector >= end {
             return Ok(());
@@ -235,13 +236,14 @@ impl Descriptors {
             }
             _ => return Err(Error::Unsupported("more than 64 partition maps")),
         }
-        match self
+        if self
             .maps
             .iter()
             .all(|map| self.member_for(map) != 0 || self.partition(map.target().1).is_some())
         {
-            true => Ok(()),
-            false => Err(damaged("a map names a partition that has no descriptor")),
+            Ok(())
+        } else {
+            Err(damaged("a map names a partition that has no descriptor"))
         }
     }
 }

@@ -45,9 +45,10 @@ impl Descriptors {
     pub(in crate::volume) fn member_for(&self, map: &PartitionMap) -> u16 {
         let (number, _) = map.target();
         let size = self.primary.max_volume_sequence.get();
-        match size > 1 && number <= size && number != self.primary.volume_sequence.get() {
-            true => number,
-            false => 0,
+        if size > 1 && number <= size && number != self.primary.volume_sequence.get() {
+            number
+        } else {
+            0
         }
     }
 
@@ -104,7 +105,8 @@ impl Volume {
             ..Options::default()
         };
         let (_, descriptors) = recognise(&device, &options)?;
-        let (own, other) = (&self.descriptors.primary, &descriptors.primary);
+        let own = &self.descriptors.primary;
+        let other = &descriptors.primary;
         let number = other.volume_sequence.get();
         let fault = if other.volume_set_id != own.volume_set_id || number == 0 {
             "a device belongs to another volume set"

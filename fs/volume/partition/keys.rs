@@ -110,7 +110,7 @@ impl UnitCipher {
                 bytes::copy_padded(&mut iv, &key.mac(&[&number.to_le_bytes()]));
             }
             self.cipher.apply(direction, iv, unit)?;
-            crate::env::relax();
+            crate::env::cond_resched();
         }
         Ok(())
     }

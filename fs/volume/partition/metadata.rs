@@ -76,7 +76,7 @@ impl Metadata {
             host,
             map: *map,
             files: RwLock::new(
-                Rank::Overlay,
+                Rank::PartitionMap,
                 Files {
                     main,
                     mirror,
@@ -104,10 +104,8 @@ impl Metadata {
     /// Where the shorter of the two files ends, if they differ in length.
     pub(in crate::volume) fn disputed_from(&self) -> Option<Block> {
         let files = self.files.read();
-        let (main, mirror) = (
-            files.main.extents.end(),
-            files.mirror.as_ref()?.extents.end(),
-        );
+        let main = files.main.extents.end();
+        let mirror = files.mirror.as_ref()?.extents.end();
         (main != mirror).then(|| Block(clamp_u32(main.min(mirror).0)))
     }
 

@@ -223,7 +223,8 @@ impl Volume {
 
     /// The partition that a virtual or metadata map is laid over.
     fn host_for(&self, map: &PartitionMap) -> Result<PartitionRef> {
-        let (member, number) = (self.descriptors.member_for(map), map.target().1);
+        let member = self.descriptors.member_for(map);
+        let number = map.target().1;
         if member != 0 && matches!(map, PartitionMap::Virtual(_)) {
             return Err(Error::Unsupported("a virtual partition on another volume"));
         }

@@ -134,7 +134,8 @@ impl SecurePartition {
     ) -> Result {
         let size = self.block_size;
         while !buffer.is_empty() {
-            let (skip, whole) = (size.remainder(at.0), size.blocks_in(buffer.len() as u64));
+            let skip = size.remainder(at.0);
+            let whole = size.blocks_in(buffer.len() as u64);
             let part = match (skip, whole) {
                 (0, 1..) => {
                     let part = bytes::take_mut(&mut buffer, size.bytes(whole));

@@ -44,7 +44,8 @@ impl Sparable {
             return Err(damaged("its packet length is zero"));
         }
         let copies = map.tables.get(..map.table_count.into());
-        let (mut newest, mut failure) = (None::<Table>, None);
+        let mut newest = None::<Table>;
+        let mut failure = None;
         for sector in copies.ok_or(damaged("it has more than four sparing tables"))? {
             match read_table(volume, sector.get()) {
                 Ok(table) => {

@@ -34,7 +34,8 @@ impl SystemFile {
         let mut block = volume.block_buffer()?;
         volume.read(at, 0, &mut block)?;
         let view = Entry::parse(&block, at.block.0)?;
-        let (form, descriptors) = (view.entry.form(), view.descriptors);
+        let form = view.entry.form();
+        let descriptors = view.descriptors;
         let (embedded, (extents, chain)) = match form {
             AllocationForm::Embedded => (Vec::from_slice(descriptors)?, Default::default()),
             _ => {

@@ -87,7 +87,7 @@ impl Vat {
         Ok(Self {
             host,
             last_recorded: last_recorded.unwrap_or(last),
-            table: RwLock::new(Rank::Overlay, found.ok_or(unread.unwrap_or(missing))?)?,
+            table: RwLock::new(Rank::PartitionMap, found.ok_or(unread.unwrap_or(missing))?)?,
         })
     }
 
@@ -173,7 +173,7 @@ pub(in crate::volume) fn scan_back(
     for (step, sector) in (first.0..=last.0).rev().map(Sector).enumerate() {
         // The first sector nearly always ends the search.
         if step as u64 % SCAN_BATCH == 1 {
-            env::checkpoint()?;
+            env::check_killed()?;
             let from = Sector(sector.0.saturating_sub(2 * SCAN_BATCH));
             device.prefetch(block_size.offset(from), block_size.bytes(2 * SCAN_BATCH));
         }

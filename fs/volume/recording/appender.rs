@@ -13,7 +13,7 @@ use super::Scheme;
 use crate::format::address::{Address, Block, PartitionRef, Sector};
 use crate::format::bytes::{self, clamp_u32};
 use crate::format::error::{Error, Result};
-use crate::format::integrity::{Census, Integrity};
+use crate::format::integrity::{FileCounts, Integrity};
 use crate::volume::partition::Run;
 use crate::volume::space::{Reservation, Usage};
 use crate::volume::Volume;
@@ -152,7 +152,8 @@ impl Volume {
             let reserved = Reservation::of(Usage::Metadata, reserved.metadata);
             let left = appender.left_after(self, reserved).filter(|&left| left > 0);
             let len = self.block_size().bytes(left.ok_or(Error::NoSpace)?);
-            let (to, blocks) = (self.medium.sectors(), bytes::take(&mut &*blocks, len));
+            let to = self.medium.sectors();
+            let blocks = bytes::take(&mut &*blocks, len);
             if let Writer::Worm(cursor) = &mut appender.writer {
                 let count = clamp_u32(to.count(blocks));
                 let at = cursor.take(appender.host, count)?;
@@ -160,7 +161,7 @@ impl Volume {
             }
             let run = self.recorder()?.with_log(|log| log.append(to, blocks))?;
             if self.scheme == Scheme::Vat {
-                self.unsealed.store(true, Ordering::Relaxed);
+                self.has_uncommitted_appends.store(true, Ordering::Relaxed);
             }
             Ok((appender.host.address(run.sector), run.blocks))
         })
@@ -214,25 +215,25 @@ impl Volume {
         })
     }
 
-    /// Whether something has been appended that the last [`Self::seal`] does not cover.
-    pub fn is_unsealed(&self) -> bool {
-        self.unsealed.load(Ordering::Relaxed)
+    /// Whether something has been appended that the last [`Self::commit_appends`] does not cover.
+    pub fn has_uncommitted_appends(&self) -> bool {
+        self.has_uncommitted_appends.load(Ordering::Relaxed)
     }
 
-    /// Notes a change that only the next [`Self::seal`] records.
-    pub fn mark_unsealed(&self) {
-        self.unsealed.store(true, Ordering::Relaxed);
+    /// Notes a change that only the next [`Self::commit_appends`] records.
+    pub fn note_uncommitted_append(&self) {
+        self.has_uncommitted_appends.store(true, Ordering::Relaxed);
     }
 
-    /// Makes all that has been written count, durably and at once. `census` describes it.
-    pub fn seal(&self, census: Census) -> Result {
+    /// Makes all that has been written count, durably and at once. `file_counts` describes it.
+    pub fn commit_appends(&self, file_counts: FileCounts) -> Result {
         self.with_appender(|appender, _| {
             match &mut appender.writer {
-                Writer::Vat(vat) => vat.seal(self, appender.host, census, false)?,
-                Writer::Metadata(writer) => writer.seal(self)?,
+                Writer::Vat(vat) => vat.commit(self, appender.host, file_counts, false)?,
+                Writer::Metadata(writer) => writer.commit(self)?,
                 Writer::Worm(_) => {}
             }
-            self.unsealed.store(false, Ordering::Relaxed);
+            self.has_uncommitted_appends.store(false, Ordering::Relaxed);
             Ok(())
         })
     }
@@ -256,7 +257,7 @@ impl Volume {
             return Ok(false);
         }
         self.with_appender(|appender, _| {
-            self.unsealed.store(true, Ordering::Relaxed);
+            self.has_uncommitted_appends.store(true, Ordering::Relaxed);
             match &mut appender.writer {
                 Writer::Vat(vat) => vat.write(self, appender.host, at.block, bytes),
                 Writer::Metadata(writer) => writer.write(self, appender.host, at.block, bytes),
@@ -268,7 +269,8 @@ impl Volume {
 
     /// Gives the log the open tracks of the disc, or else the device from `first_blank` on.
     pub(super) fn open_log(&self, host: Host, first_blank: &dyn Fn() -> Result<Sector>) -> Result {
-        let (to, recorder) = (self.medium.sectors(), self.recorder()?);
+        let to = self.medium.sectors();
+        let recorder = self.recorder()?;
         let Some(disc) = to.device.disc() else {
             let next = first_blank()?;
             return recorder.with_log(|log| {
@@ -282,9 +284,10 @@ impl Volume {
             log.clear();
             disc.open_tracks(&mut |track| {
                 let next = Sector(track.next.unwrap_or(track.end).into());
-                match next >= host.start {
-                    true => log.add_track(next, host.end().min(Sector(track.end.into()))),
-                    false => Ok(()),
+                if next >= host.start {
+                    log.add_track(next, host.end().min(Sector(track.end.into())))
+                } else {
+                    Ok(())
                 }
             })
         })

@@ -13,10 +13,13 @@ use crate::volume::Volume;
 #[derive(Clone, Copy, Debug)]
 pub struct Generation {
     /// The sector of its table's entry.
+    #[allow(dead_code, reason = "for the tools")]
     pub sector: Sector,
     /// When it was recorded.
+    #[allow(dead_code, reason = "for the tools")]
     pub recorded: Time,
     /// Its files and its directories, if the table says.
+    #[allow(dead_code, reason = "for the tools")]
     pub counts: Option<(u32, u32)>,
     block: Block,
 }
@@ -25,9 +28,10 @@ impl Volume {
     /// The states up to the one that is shown, oldest first. They are numbered from 1.
     pub fn generations(&self) -> Result<Vec<Generation>> {
         let vat = self.need_vat()?;
-        let (mut next, mut all) = (Some(vat.table.read().location), Vec::new());
+        let mut next = Some(vat.table.read().location);
+        let mut all = Vec::new();
         while let Some(block) = next {
-            env::checkpoint()?;
+            env::check_killed()?;
             let table = match Table::read_frame(self, vat.host.at(block)) {
                 Err(error) if error.is_absent_or_damaged() && !all.is_empty() => {
                     self.report(format_args!("{error}; the history starts after it"));
@@ -35,11 +39,12 @@ impl Volume {
                 }
                 result => result?.0,
             };
-            let census = table.header.map(|header| header.census);
+            let file_counts = table.header.map(|header| header.file_counts);
             all.push(Generation {
                 sector: self.map(vat.host.at(block), 1)?.sector,
                 recorded: table.entry.modified.into(),
-                counts: census.map(|census| (census.files.get(), census.directories.get())),
+                counts: file_counts
+                    .map(|file_counts| (file_counts.files.get(), file_counts.directories.get())),
                 block,
             })?;
             // A table can only name one that was recorded before it, so this ends.
@@ -51,7 +56,8 @@ impl Volume {
 
     /// Makes state `number` the one that is shown.
     pub(in crate::volume) fn rewind(&self, number: u32) -> Result {
-        let (vat, all) = (self.need_vat()?, self.generations()?);
+        let vat = self.need_vat()?;
+        let all = self.generations()?;
         let chosen = number.checked_sub(1).and_then(|i| all.get(i as usize));
         let chosen = chosen.ok_or(Error::Invalid("the volume has no VAT of that number"))?;
         let table = Table::read(self, vat.host.at(chosen.block))?;

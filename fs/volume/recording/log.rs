@@ -248,7 +248,8 @@ impl Log {
         let track = self.track_for(to, Role::Data, &|_| 1)?;
         // A window that ends with a packet needs no padding.
         let space = full.checked_sub(to.count(&track.window)).filter(|&s| s > 0);
-        let (sector, count) = (track.tail(to), wanted.min(space.unwrap_or(full)));
+        let sector = track.tail(to);
+        let count = wanted.min(space.unwrap_or(full));
         let count = count.min(track.room(to));
         track.extend(to, count)?;
         Ok(Run {
@@ -331,7 +332,8 @@ impl Log {
             return Ok(false);
         };
         let len = (track.room(to) / TRACK_SHARE).max(least);
-        let (start, end) = (Sector(track.end.0.saturating_sub(len)), track.end);
+        let start = Sector(track.end.0.saturating_sub(len));
+        let end = track.end;
         let start = start.plus(gap(start, Sector(0), self.packet));
         disc.split_track(clamp_u32(start.0))?;
         track.end = start;

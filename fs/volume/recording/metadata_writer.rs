@@ -52,14 +52,16 @@ impl Volume {
 
 impl MetadataWriter {
     pub(super) fn load(volume: &Volume, host: Host) -> Result<Self> {
-        let (partition, unit) = (volume.root().partition, volume.metadata_unit());
+        let partition = volume.root().partition;
+        let unit = volume.metadata_unit();
         let metadata = metadata(volume, partition)?;
         if volume.block_size().bytes(unit) > LARGEST_UNIT_BYTES {
             return Err(Error::ReadOnly("its allocation unit is over 1 MiB"));
         }
         volume.open_log(host, &|| first_unused(volume, host, metadata))?;
         let files = metadata.files.read();
-        let (blocks, chain) = (files.blocks, files.main.chain.len() as u64);
+        let blocks = files.blocks;
+        let chain = files.main.chain.len() as u64;
         drop(files);
         let mut this = Self {
             partition,
@@ -74,7 +76,7 @@ impl MetadataWriter {
         if volume.blank_sectors() < this.reserve() / 2 {
             return Err(Error::ReadOnly("the disc is full"));
         }
-        if volume.ledger().open {
+        if volume.integrity().open {
             this.mend_mirror(volume, host)?;
         }
         Ok(this)
@@ -128,8 +130,8 @@ impl MetadataWriter {
     }
 
     /// Overwrites the two entries, after all that they point to is durable.
-    pub(super) fn seal(&mut self, volume: &Volume) -> Result {
-        if volume.is_unsealed() {
+    pub(super) fn commit(&mut self, volume: &Volume) -> Result {
+        if volume.has_uncommitted_appends() {
             let files = metadata(volume, self.partition)?.files.read();
             self.chain_blocks = 0;
             for file in [&files.main].into_iter().chain(&files.mirror) {
@@ -140,18 +142,18 @@ impl MetadataWriter {
     }
 
     fn record_entry(&mut self, volume: &Volume, file: &SystemFile) -> Result {
-        let (to, form) = (volume.medium.sectors(), AllocationForm::Short);
+        let to = volume.medium.sectors();
+        let form = AllocationForm::Short;
         let mut entry = env::boxed(file.entry)?;
         entry.size = to.size.bytes(self.blocks).into();
         entry.object_size = entry.size;
         entry.blocks_recorded = file.extents.blocks().into();
         entry.set_form(form);
         let list = Allocations::new(&file.extents, entry.size.get(), to.size);
-        let (mut list, room) = (
-            list.in_units_of(self.unit),
-            entry.room(to.size, file.attributes.len()),
-        );
-        let (mut chain, start) = (Vec::new(), volume.map(file.at, 1)?.sector);
+        let mut list = list.in_units_of(self.unit);
+        let room = entry.room(to.size, file.attributes.len());
+        let mut chain = Vec::new();
+        let start = volume.map(file.at, 1)?.sector;
         for _ in 0..volume.continuations_for(list.clone().count(), form, room) {
             let run = volume.recorder()?.with_log(|log| log.set_aside(to, 1))?;
             let block = run.sector.plus(file.at.block.0).since(start);
@@ -218,7 +220,8 @@ impl MetadataWriter {
         first: Block,
         unit: &[u8],
     ) -> Result {
-        let (to, shape) = (volume.medium.sectors(), (host.start, self.alignment));
+        let to = volume.medium.sectors();
+        let shape = (host.start, self.alignment);
         let recorder = volume.recorder()?;
         let sector = recorder.with_log(|log| log.append_whole(to, role, unit, shape))?;
         let extent = Extent {
@@ -252,10 +255,12 @@ impl MetadataWriter {
             shared.try_for_each(|&extent| mirror.extents.set(extent))?;
         }
         drop(guard);
-        volume.unsealed.store(true, Ordering::Relaxed);
+        volume
+            .has_uncommitted_appends
+            .store(true, Ordering::Relaxed);
         let blocks = if self.copies > 1 { self.blocks } else { 0 };
         for first in (0..blocks).step_by(self.unit as usize).map(Block) {
-            env::checkpoint()?;
+            env::check_killed()?;
             let unit = self.read_copy(volume, Role::Metadata, first)?;
             let copy = self.read_copy(volume, Role::Mirror, first);
             if !copy.is_ok_and(|copy| *copy == *unit) {
@@ -280,7 +285,8 @@ impl MetadataWriter {
 /// The sector after the last that anything points to. An image has no tracks to tell it,
 /// and zeros there may be a file's.
 fn first_unused(volume: &Volume, host: Host, metadata: &Metadata) -> Result<Sector> {
-    let (size, mut end) = (volume.block_size(), Block(0));
+    let size = volume.block_size();
+    let mut end = Block(0);
     let mut note = |at: Address, blocks: u32| {
         if at.partition == host.partition {
             end = end.max(at.block.plus(blocks));
@@ -294,16 +300,18 @@ fn first_unused(volume: &Volume, host: Host, metadata: &Metadata) -> Result<Sect
     }
     let extents = Vec::from_slice(files.main.extents.all())?;
     drop(files);
-    let (partition, mut block) = (volume.root().partition, volume.block_buffer()?);
+    let partition = volume.root().partition;
+    let mut block = volume.block_buffer()?;
     for extent in extents.iter() {
         let first = partition.at(Block(clamp_u32(extent.start.0)));
         for at in (0..extent.len).map(|index| first.plus(index)) {
-            env::checkpoint()?;
+            env::check_killed()?;
             volume.read(at, 0, &mut block)?;
             let Ok(view) = Entry::parse(&block, at.block.0) else {
                 continue;
             };
-            let (form, descriptors) = (view.entry.form(), view.descriptors);
+            let form = view.entry.form();
+            let descriptors = view.descriptors;
             if form != AllocationForm::Embedded {
                 let head = Head {
                     at,

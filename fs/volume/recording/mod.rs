@@ -17,6 +17,7 @@ mod vat_writer;
 mod worm;
 
 pub(super) use appender::Appender;
+#[allow(unused_imports, reason = "for the tools")]
 pub use history::Generation;
 
 use super::partition::Partition;
@@ -133,10 +134,8 @@ impl Recorder {
     ) -> Result {
         // A read in the middle of an append would also make a drive end the packet.
         let buffers = self.buffers.read();
-        let (mut sector, mut skip) = (
-            sector.plus(to.size.blocks_in(skip)),
-            to.size.remainder(skip),
-        );
+        let mut sector = sector.plus(to.size.blocks_in(skip));
+        let mut skip = to.size.remainder(skip);
         while !buffer.is_empty() {
             let source = match buffers.log.find(to, sector) {
                 Source::Device(_, count) => buffers.packets.find(to, sector, count),
@@ -166,10 +165,14 @@ impl Recorder {
         bytes: &[u8],
         is_content: bool,
     ) -> Result {
-        self.change(|buffers| match buffers.log.fill(to, sector, bytes) {
-            true => Ok(()),
-            false if self.has_vat => Err(Error::Invalid("a recorded sector cannot be written")),
-            false => buffers.packets.write(to, sector, bytes, is_content),
+        self.change(|buffers| {
+            if buffers.log.fill(to, sector, bytes) {
+                Ok(())
+            } else if self.has_vat {
+                Err(Error::Invalid("a recorded sector cannot be written"))
+            } else {
+                buffers.packets.write(to, sector, bytes, is_content)
+            }
         })
     }
 
@@ -232,7 +235,9 @@ impl Volume {
     }
 
     fn make_recorder(&self, options: &Options) -> Result<(Scheme, Option<Boxed<Recorder>>)> {
-        self.obstacle.map(Error::ReadOnly).map_or(Ok(()), Err)?;
+        self.read_only_reason
+            .map(Error::ReadOnly)
+            .map_or(Ok(()), Err)?;
         let entries = self.root().partition;
         let host = self.partition(self.host_of(entries)?)?;
         let disc = self.medium.device().disc().map(|disc| disc.status());
@@ -282,7 +287,8 @@ impl Volume {
     }
 
     fn check_scheme(&self, scheme: Scheme, host: &Partition, options: &Options) -> Result {
-        let (device, size) = (self.medium.device(), self.block_size());
+        let device = self.medium.device();
+        let size = self.block_size();
         let is_spared = matches!(host, Partition::Sparable(_));
         let end = device.recorded_end().map_or(device.size(), |end| end.0);
         let is_latest = options.generation.is_none()

@@ -78,7 +78,8 @@ impl Packets {
     }
 
     pub(super) fn spared(volume: &Volume, sparable: &Sparable) -> Result<Self> {
-        let (len, origin) = (sparable.packet_len(), sparable.physical.start());
+        let len = sparable.packet_len();
+        let origin = sparable.physical.start();
         if let Some(status) = volume.medium.device().disc().map(|disc| disc.status()) {
             let track = Sector(status.last_track.start.into());
             let is_aligned = |sector| misalignment(sector, track, status.packet) == 0;
@@ -165,7 +166,7 @@ impl Packets {
             return all_written;
         }
         for packet in packets.iter() {
-            env::relax();
+            env::cond_resched();
             let (at, _) = self.redirect(packet.first, 1);
             let mut result = match all_written {
                 Ok(()) => self.read_back(to, at, packet),
@@ -189,7 +190,8 @@ impl Packets {
     }
 
     fn send(&self, to: Sectors<'_>, packets: &[Packet]) -> Result {
-        let (mut start, mut run) = (Sector(0), Vec::new());
+        let mut start = Sector(0);
+        let mut run = Vec::new();
         for packet in packets {
             let (at, _) = self.redirect(packet.first, 1);
             if at != start.plus(to.count(&run)) || run.len() >= LONGEST_WRITE {
@@ -215,11 +217,13 @@ impl Packets {
         if self.verify == Verify::None || self.verify == Verify::Metadata && is_content {
             return Ok(());
         }
-        let (mut found, at) = (Vec::filled(packet.bytes.len(), 0)?, to.size.offset(at));
+        let mut found = Vec::filled(packet.bytes.len(), 0)?;
+        let at = to.size.offset(at);
         to.device.read_back(at, &mut found)?;
-        match *found == *packet.bytes {
-            true => Ok(()),
-            false => Err(Error::io(at.0)),
+        if *found == *packet.bytes {
+            Ok(())
+        } else {
+            Err(Error::io(at.0))
         }
     }
 
@@ -279,7 +283,8 @@ impl Packets {
 
     /// The changed packet that holds `sector`.
     fn packet(&mut self, to: Sectors<'_>, sector: Sector) -> Result<&mut Packet> {
-        let (index, first) = (self.index_after(sector), self.first_of(sector));
+        let index = self.index_after(sector);
+        let first = self.first_of(sector);
         let past_end = Error::PastEnd(to.size.offset(sector).0);
         if self.changed.get(index).is_none_or(|p| p.first != first) {
             if sector >= to.end() {

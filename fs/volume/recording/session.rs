@@ -25,14 +25,15 @@ pub(super) const CLOSING_SECTORS: u64 = ANCHOR + 1;
 impl Volume {
     /// Records what a drive that only reads expects at the end of a closed session.
     /// Every change must have been committed.
+    #[allow(dead_code, reason = "for the tools")]
     pub fn end_session(&self) -> Result {
-        let census = self.ledger().census;
+        let file_counts = self.integrity().file_counts;
         self.with_appender(|appender, _| {
             let Writer::Vat(vat) = &mut appender.writer else {
                 return Err(Error::Invalid("only a volume with a VAT has sessions"));
             };
-            vat.seal(self, appender.host, census, true)?;
-            self.unsealed.store(false, Ordering::Relaxed);
+            vat.commit(self, appender.host, file_counts, true)?;
+            self.has_uncommitted_appends.store(false, Ordering::Relaxed);
             Ok(())
         })
     }

@@ -45,7 +45,8 @@ fn mapped(spare: &Spare) -> Sector {
 
 impl Sparing {
     pub(super) fn new(volume: &Volume, sparable: &Sparable) -> Result<Self> {
-        let (start, packet) = (sparable.physical.start(), sparable.packet_len());
+        let start = sparable.physical.start();
+        let packet = sparable.packet_len();
         let table = sparable.table.read();
         let is_aligned = |spare| misalignment(mapped(spare), start, packet) == 0;
         if !table.spares.iter().all(is_aligned) {
@@ -132,7 +133,8 @@ impl Sparing {
         ));
         self.moves.retain(|moved| moved.from != first);
         let index = self.moves.partition_point(|moved| moved.from < first);
-        let (from, to) = (first, spare);
+        let from = first;
+        let to = spare;
         self.moves.insert(index, Move { from, to })
     }
 

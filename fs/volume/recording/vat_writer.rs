@@ -12,7 +12,7 @@ use crate::format::bytes::{self, clamp_u32, clamp_usize, Le32};
 use crate::format::entity::{names, EntityId};
 use crate::format::entry::{file_type, Entry};
 use crate::format::error::{Error, Result};
-use crate::format::integrity::Census;
+use crate::format::integrity::FileCounts;
 use crate::format::partition_map::{VatHeader, VatTrailer, NO_BLOCK};
 use crate::format::vat_extension::VatExtension;
 use crate::volume::partition::vat::{Table, Vat, MAX_TABLE_BYTES};
@@ -74,7 +74,8 @@ impl VatWriter {
         let vat = volume.need_vat()?;
         volume.open_log(host, &|| Ok(vat.last_recorded.plus(1u32)))?;
         let table = vat.table.read();
-        let (location, mut unused) = (table.location, Vec::new());
+        let location = table.location;
+        let mut unused = Vec::new();
         for (block, mapped) in table.blocks.iter().enumerate().skip(FIRST_REUSABLE).rev() {
             if mapped.get() == NO_BLOCK {
                 unused.push(Block(clamp_u32(block)))?;
@@ -98,7 +99,9 @@ impl VatWriter {
                 "the last recording was cut off; going on from the VAT at sector {}",
                 host.sector(location).0
             ));
-            volume.unsealed.store(true, Ordering::Relaxed);
+            volume
+                .has_uncommitted_appends
+                .store(true, Ordering::Relaxed);
         }
         Ok(this)
     }
@@ -126,9 +129,10 @@ impl VatWriter {
 
     pub(super) fn release(&mut self, volume: &Volume, block: Block) -> Result {
         self.set(volume, block, NO_BLOCK)?;
-        match block.0 as usize >= FIRST_REUSABLE {
-            true => self.unused.push(block),
-            false => Ok(()),
+        if block.0 as usize >= FIRST_REUSABLE {
+            self.unused.push(block)
+        } else {
+            Ok(())
         }
     }
 
@@ -140,7 +144,8 @@ impl VatWriter {
         first: Block,
         bytes: &[u8],
     ) -> Result {
-        let (to, recorder) = (volume.medium.sectors(), volume.recorder()?);
+        let to = volume.medium.sectors();
+        let recorder = volume.recorder()?;
         for (index, bytes) in (0u32..).zip(bytes.chunks(to.len(1))) {
             let run = recorder.with_log(|log| log.append(to, bytes))?;
             self.set(volume, first.plus(index), host.address(run.sector).block.0)?;
@@ -149,16 +154,16 @@ impl VatWriter {
     }
 
     /// Records the table. With `ends_session`, an anchor goes 256 sectors before its entry.
-    pub(super) fn seal(
+    pub(super) fn commit(
         &mut self,
         volume: &Volume,
         host: Host,
-        census: Census,
+        file_counts: FileCounts,
         ends_session: bool,
     ) -> Result {
         let vat = volume.need_vat()?;
         let mut entry = env::boxed(Entry::default())?;
-        let frame = self.describe(volume, census, &mut entry)?;
+        let frame = self.describe(volume, file_counts, &mut entry)?;
         let mut attributes = Vec::new();
         if !self.has_header {
             let extension = VatExtension::new(&entry, &frame.header, volume.stamp())?;
@@ -169,16 +174,18 @@ impl VatWriter {
         let body = self.record_content(volume, host, (&frame, &table), &mut entry, room)?;
         drop(table);
 
-        let (to, mut location) = (volume.medium.sectors(), Block(0));
+        let to = volume.medium.sectors();
+        let mut location = Block(0);
         // Linux takes the last sector of a DVD or a BD for the first blank one, so its udf driver
         // finds only a copy before that (UDF 6.11.2.2). A drive records both at once.
-        let entries = match to
+        let entries = if to
             .device
             .disc()
             .is_some_and(|disc| disc.status().packet > 1)
         {
-            true => 2,
-            false => 1,
+            2
+        } else {
+            1
         };
         let count = if ends_session {
             CLOSING_SECTORS
@@ -205,14 +212,20 @@ impl VatWriter {
     }
 
     /// Makes `entry` that of the next table, apart from its content.
-    fn describe(&self, volume: &Volume, census: Census, entry: &mut Entry) -> Result<Frame> {
-        let mut ledger = volume.ledger();
+    fn describe(
+        &self,
+        volume: &Volume,
+        file_counts: FileCounts,
+        entry: &mut Entry,
+    ) -> Result<Frame> {
+        let mut integrity = volume.integrity();
         let table = volume.need_vat()?.table.read();
-        let (kind, previous) = (table.entry.icb.file_type, table.location.0.into());
+        let kind = table.entry.icb.file_type;
+        let previous = table.location.0.into();
         *entry = Entry::new(
             kind,
             volume.has_streams(),
-            ledger.take_unique_id(),
+            integrity.take_unique_id(),
             env::now(),
         );
         entry.size = self.file_len(clamp_u32(table.blocks.len())).into();
@@ -221,7 +234,7 @@ impl VatWriter {
             header: VatHeader {
                 header_len: (VatHeader::SIZE as u16).into(),
                 previous,
-                census,
+                file_counts,
                 ..VatHeader::default()
             },
             trailer: VatTrailer {
@@ -229,7 +242,7 @@ impl VatWriter {
                 previous,
             },
         };
-        bytes::copy_padded(&mut frame.header.label, &ledger.label);
+        bytes::copy_padded(&mut frame.header.label, &integrity.label);
         Ok(frame)
     }
 
@@ -242,10 +255,12 @@ impl VatWriter {
         entry: &mut Entry,
         room: usize,
     ) -> Result<Vec<u8>> {
-        let (to, len) = (volume.medium.sectors(), entry.size.get());
-        let parts = match self.has_header {
-            true => [frame.header.as_bytes(), table.blocks.as_bytes()],
-            false => [table.blocks.as_bytes(), frame.trailer.as_bytes()],
+        let to = volume.medium.sectors();
+        let len = entry.size.get();
+        let parts = if self.has_header {
+            [frame.header.as_bytes(), table.blocks.as_bytes()]
+        } else {
+            [table.blocks.as_bytes(), frame.trailer.as_bytes()]
         };
         // Linux's udf driver would take the attributes of UDF 1.50 for an embedded table.
         if len <= room as u64 && self.has_header {
@@ -268,7 +283,8 @@ impl VatWriter {
         };
         changed.for_each(|index| self.forget(index));
 
-        let (form, recorder) = (AllocationForm::Short, volume.recorder()?);
+        let form = AllocationForm::Short;
+        let recorder = volume.recorder()?;
         // Each block that is appended may become an extent of its own.
         let changes = self.places.iter().filter(|place| place.is_none()).count();
         if self.runs().count().saturating_add(changes) > form.descriptors_in(room) {
@@ -283,7 +299,8 @@ impl VatWriter {
                 *place = Some(host.address(sector).block);
             }
         }
-        let (mut body, mut left) = (Vec::new(), len);
+        let mut body = Vec::new();
+        let mut left = len;
         for (first, blocks) in self.runs() {
             let allocation = Allocation {
                 kind: ExtentKind::Recorded,
@@ -327,9 +344,10 @@ impl VatWriter {
     }
 
     fn file_len(&self, entries: u32) -> u64 {
-        let frame = match self.has_header {
-            true => VatHeader::SIZE,
-            false => VatTrailer::SIZE,
+        let frame = if self.has_header {
+            VatHeader::SIZE
+        } else {
+            VatTrailer::SIZE
         };
         entries_len(entries).saturating_add(frame as u64)
     }

@@ -28,13 +28,13 @@ impl Cursor {
     pub(super) fn load(volume: &Volume, host: Host) -> Result<Self> {
         let on_device = volume.medium.sectors().end().since(host.start);
         let end = Block(host.blocks.min(clamp_u32(on_device)));
-        let ledger = volume.ledger();
-        if !ledger.open && volume.next_integrity_sector(&ledger, 0)?.is_none() {
+        let integrity = volume.integrity();
+        if !integrity.open && volume.next_integrity_sector(&integrity, 0)?.is_none() {
             return Err(Error::ReadOnly("its integrity sequence is full"));
         }
-        let free = ledger.recorded_free(host.partition.0.into());
-        let is_exact = !ledger.open && ledger.is_ours() && free.is_some();
-        drop(ledger);
+        let free = integrity.recorded_free(host.partition.0.into());
+        let is_exact = !integrity.open && integrity.is_ours() && free.is_some();
+        drop(integrity);
         let counted = Block(host.blocks.saturating_sub(free.unwrap_or(u32::MAX)));
         let mut next = counted.max(end_of_allocated(volume, host)?);
         // A checker may have closed the volume with the count that it was opened with.
@@ -69,7 +69,7 @@ fn end_of_allocated(volume: &Volume, host: Host) -> Result<Block> {
         while let Some((start, len)) =
             pool.with_bitmap(volume, |map, source| map.run(end, u32::MAX, false, source))?
         {
-            env::checkpoint()?;
+            env::check_killed()?;
             end = start.plus(len);
         }
     }
@@ -81,7 +81,7 @@ fn end_of_recorded(volume: &Volume, host: Host, first: Block, end: Block) -> Res
     let mut buffer = volume.block_buffer()?;
     for block in (first.0..end.0).rev() {
         if block % BATCH == BATCH - 1 {
-            env::checkpoint()?;
+            env::check_killed()?;
             let from = Block(block.saturating_sub(BATCH));
             volume.prefetch(host.partition.at(from), BATCH);
         }

@@ -74,7 +74,8 @@ impl Bitmap {
             self.load(last, source)?;
             self.expand(last)?;
         }
-        let (old, count) = (self.len, u64::from(len).div_ceil(GROUP_BITS) as usize);
+        let old = self.len;
+        let count = u64::from(len).div_ceil(GROUP_BITS) as usize;
         self.groups
             .reserve(count.saturating_sub(self.groups.len()))?;
         while self.groups.len() < count {
@@ -101,7 +102,8 @@ impl Bitmap {
         free: bool,
         source: Source<'_>,
     ) -> Result<Block> {
-        let (mut at, end) = (u64::from(from), u64::from(limit).min(self.len));
+        let mut at = u64::from(from);
+        let end = u64::from(limit).min(self.len);
         while at < end {
             let index = (at / GROUP_BITS) as usize;
             self.load(index, source)?;
@@ -210,9 +212,10 @@ impl Bitmap {
     }
 
     fn widen_changed(&mut self, groups: core::ops::Range<usize>) {
-        self.changed = match self.changed.is_empty() {
-            true => groups,
-            false => self.changed.start.min(groups.start)..self.changed.end.max(groups.end),
+        self.changed = if self.changed.is_empty() {
+            groups
+        } else {
+            self.changed.start.min(groups.start)..self.changed.end.max(groups.end)
         };
     }
 
@@ -243,7 +246,7 @@ impl Bitmap {
         let Some(group) = self.groups.get_mut(index) else {
             return Ok(());
         };
-        env::checkpoint()?;
+        env::check_killed()?;
         let mut words = Vec::filled((GROUP_BITS / 64) as usize, 0u64)?;
         let recorded = words
             .as_mut_bytes()

@@ -295,7 +295,7 @@ impl MetadataSpace {
         let mut idle = ExtentMap::default();
         for extent in extents.iter().rev() {
             for skip in (0..extent.len).step_by(unit as usize).rev() {
-                env::relax();
+                env::cond_resched();
                 let start = extent.start.plus(skip);
                 let len = unit.min(extent.len.saturating_sub(skip));
                 let holes = idle.all().len().saturating_add(1);
@@ -445,10 +445,8 @@ impl MetadataSpace {
             let file = Snapshot::of(&self.bitmap_file, extents, bitmap_len(blocks), 1)?;
             rewrites.push(file.rewrite(volume, host)?)?;
         }
-        let (size, unit) = (
-            volume.block_size().bytes(blocks),
-            metadata.map.allocation_unit.get(),
-        );
+        let size = volume.block_size().bytes(blocks);
+        let unit = metadata.map.allocation_unit.get();
         for mirror in [false, true] {
             let files = metadata.files.read();
             let Some(file) = (if mirror {
@@ -543,7 +541,7 @@ fn difference(these: &ExtentMap, others: &ExtentMap) -> Result<ExtentMap> {
     for extent in these.all() {
         let mut next = extent.start;
         while next < extent.end() {
-            env::relax();
+            env::cond_resched();
             let left = extent.end().since(next);
             next = match others.from(next) {
                 Ok(other) => other.end(),
@@ -606,7 +604,8 @@ fn extend_bitmap(volume: &Volume, extents: &mut ExtentMap, blocks: u32, host: &m
     let end = volume.block_size().file_block_after(bitmap_len(blocks));
     while extents.end() < end {
         extents.reserve()?;
-        let (start, state) = (extents.end(), State::Written);
+        let start = extents.end();
+        let state = State::Written;
         let (at, len) = host.allocate_clustered(volume, clamp_u32(end.since(start)))?;
         extents.set(Extent {
             start,
@@ -616,7 +615,8 @@ fn extend_bitmap(volume: &Volume, extents: &mut ExtentMap, blocks: u32, host: &m
         })?;
     }
     // Blocks that were allocated ahead are about to be recorded.
-    let (mut recorded, state) = (ExtentMap::default(), State::Written);
+    let mut recorded = ExtentMap::default();
+    let state = State::Written;
     for &extent in extents.all() {
         recorded.set(Extent { state, ..extent })?;
     }
@@ -668,7 +668,8 @@ impl Snapshot {
         } = &*self.file;
         let size = volume.block_size();
         let mut list = Allocations::new(extents, entry.size.get(), size).in_units_of(self.unit);
-        let (form, room) = (AllocationForm::Short, entry.room(size, attributes.len()));
+        let form = AllocationForm::Short;
+        let room = entry.room(size, attributes.len());
         let mut chain = Vec::new();
         for _ in 0..volume.continuations_for(list.clone().count(), form, room) {
             chain.push(host.allocate(volume, 1, Hint::default())?.0)?;

@@ -149,7 +149,7 @@ impl Volume {
             (header.freed_table, header.freed_bitmap),
             None,
         )?;
-        let recorded = self.ledger().recorded_free(partition.0.into());
+        let recorded = self.integrity().recorded_free(partition.0.into());
         let data = Pool::load(
             self,
             partition,
@@ -160,7 +160,7 @@ impl Volume {
         if let Some(freed) = &mut freed {
             let mut next = Block(0);
             while let Some((start, len)) = freed.free_run(self, next, u32::MAX)? {
-                env::checkpoint()?;
+                env::check_killed()?;
                 next = start.plus(len);
                 data.set(self, start, len, true)?;
                 freed.set(self, start, len, false)?;
@@ -239,9 +239,9 @@ impl Volume {
                 entries: free,
             };
         }
-        let ledger = self.ledger();
+        let integrity = self.integrity();
         let free =
-            physical.map(|(index, blocks)| ledger.recorded_free(index).unwrap_or(0).min(blocks));
+            physical.map(|(index, blocks)| integrity.recorded_free(index).unwrap_or(0).min(blocks));
         let free = free.map(u64::from).sum();
         Capacity {
             blocks,
@@ -254,7 +254,9 @@ impl Volume {
     /// Discards the free runs of at least `shortest` blocks from `first` up to `end`.
     /// Returns how many blocks that was.
     pub fn trim(&self, first: Block, end: Block, shortest: u32) -> Result<u64> {
-        let (size, mut next, mut trimmed) = (self.block_size(), first, 0u64);
+        let size = self.block_size();
+        let mut next = first;
+        let mut trimmed = 0u64;
         // The lock is held across each discard, so that the run is not handed out meanwhile.
         let mut step = |space: &mut Space| {
             let longest = size.max_extent_blocks().max(shortest);
@@ -275,7 +277,7 @@ impl Volume {
             Ok(next < end)
         };
         while self.with_space(&mut step)? {
-            env::checkpoint()?;
+            env::check_killed()?;
         }
         Ok(trimmed)
     }

@@ -102,9 +102,10 @@ impl Pool {
             self.longest_seen = 0;
             self.lacks_units = false;
         }
-        self.free = match free {
-            true => self.free.saturating_add(changed),
-            false => self.free.saturating_sub(changed),
+        self.free = if free {
+            self.free.saturating_add(changed)
+        } else {
+            self.free.saturating_sub(changed)
         };
         Ok(())
     }
@@ -160,7 +161,8 @@ impl Pool {
         volume: &Volume,
         wanted: u32,
     ) -> Result<(Address, u32)> {
-        let (from, end) = (self.window.start, self.window.end);
+        let from = self.window.start;
+        let end = self.window.end;
         let mut start =
             self.with_bitmap(volume, |map, source| map.find(from, end, true, source))?;
         if start >= end {
@@ -213,7 +215,8 @@ impl Pool {
     /// Up to `wanted` blocks of the first run from the cursor on that is long or a close fit.
     /// Failing that, of the shortest of the next few that is long enough, or of the longest.
     fn search(&mut self, volume: &Volume, wanted: u32) -> Result<(Block, u32)> {
-        let (mut next, mut wrapped) = (self.cursor, false);
+        let mut next = self.cursor;
+        let mut wrapped = false;
         if self.long_run.contains(&next) && self.free_at(volume, next, wanted)? == wanted {
             return Ok((next, wanted));
         }

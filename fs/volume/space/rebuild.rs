@@ -16,37 +16,37 @@ use crate::volume::partition::Partition;
 use crate::volume::Volume;
 
 /// A count of the blocks in use that starts from nothing, for a volume that was left open.
-pub struct Survey {
+pub struct SpaceRebuild {
     pools: Vec<(PartitionRef, Bitmap)>,
 }
 
-impl Survey {
+impl SpaceRebuild {
     /// Starts with the blocks that the volume's own structures take.
     pub fn start(volume: &Volume) -> Result<Self> {
-        let mut survey = Self { pools: Vec::new() };
+        let mut rebuild = Self { pools: Vec::new() };
         volume.with_space(|space| {
             let all_free = |pool: &Pool| Bitmap::new(pool.bitmap.blocks(), Some(true));
-            survey
+            rebuild
                 .pools
                 .push((space.data.partition, all_free(&space.data)?))?;
             if let Some(metadata) = &space.metadata {
-                survey.add_metadata(volume, metadata.pool.partition)?;
-                metadata.own_blocks(volume, &mut |at, len| survey.mark(at, len).map(drop))?;
+                rebuild.add_metadata(volume, metadata.pool.partition)?;
+                metadata.own_blocks(volume, &mut |at, len| rebuild.mark(at, len).map(drop))?;
             }
             let mut pools = [Some(&space.data), space.freed.as_ref()]
                 .into_iter()
                 .flatten();
             pools.try_for_each(|pool| {
                 pool.record
-                    .own_blocks(&mut |at, len| survey.mark(at, len).map(drop))
+                    .own_blocks(&mut |at, len| rebuild.mark(at, len).map(drop))
             })
         })?;
-        let terminator = file_set::walk(volume, &mut |at, _| survey.mark(at, 1).map(drop))?;
+        let terminator = file_set::walk(volume, &mut |at, _| rebuild.mark(at, 1).map(drop))?;
         if let Some(at) = terminator {
-            survey.mark(at, 1)?;
+            rebuild.mark(at, 1)?;
         }
-        survey.add_spares(volume)?;
-        Ok(survey)
+        rebuild.add_spares(volume)?;
+        Ok(rebuild)
     }
 
     /// Counts `len` blocks from `at` as used. Returns whether none of them was yet.
@@ -66,9 +66,10 @@ impl Survey {
 
     /// Counts blocks as used, and fails if they have an owner already.
     pub fn claim(&mut self, at: Address, len: u32) -> Result {
-        match self.mark(at, len)? {
-            true => Ok(()),
-            false => Err(Error::ReadOnly("a block has two owners; run fsck")),
+        if self.mark(at, len)? {
+            Ok(())
+        } else {
+            Err(Error::ReadOnly("a block has two owners; run fsck"))
         }
     }
 
@@ -88,7 +89,7 @@ impl Survey {
                 while let Some((start, len)) =
                     pool.with_bitmap(volume, |old, source| old.run(next, u32::MAX, false, source))?
                 {
-                    env::checkpoint()?;
+                    env::check_killed()?;
                     bitmap.set(start, len, false, IN_MEMORY)?;
                     next = start.plus(len);
                 }
@@ -131,9 +132,10 @@ impl Survey {
                     "its metadata file and the mirror differ in length; run fsck",
                 ));
             }
-            let (mut kept, mut next) = (Bitmap::new(end.0, Some(false))?, Block(0));
+            let mut kept = Bitmap::new(end.0, Some(false))?;
+            let mut next = Block(0);
             while let Some((start, len)) = bitmap.run(next, u32::MAX, true, IN_MEMORY)? {
-                env::checkpoint()?;
+                env::check_killed()?;
                 kept.set(start, len, true, IN_MEMORY)?;
                 next = start.plus(len);
             }
@@ -179,7 +181,8 @@ impl Survey {
             .iter()
             .map(|spare| (spare.mapped, sparable.packet_len()));
         for (sector, len) in tables.map(|&sector| (sector, table_len)).chain(spares) {
-            let (sector, start) = (Sector(sector.get().into()), sparable.physical.start());
+            let sector = Sector(sector.get().into());
+            let start = sparable.physical.start();
             if sector >= start {
                 self.mark(partition.at(Block(clamp_u32(sector.since(start)))), len)?;
             }
@@ -197,7 +200,7 @@ fn refresh_mirror(volume: &Volume, partition: PartitionRef, bitmap: &mut Bitmap)
     while let Some((start, len)) = bitmap.run(next, u32::MAX, false, IN_MEMORY)? {
         next = start.plus(len);
         for at in (start.0..next.0).map(|block| partition.at(Block(block))) {
-            env::checkpoint()?;
+            env::check_killed()?;
             // The holes of the metadata file count as used.
             if volume.read(at, 0, &mut main).if_recorded()?.is_none() {
                 continue;

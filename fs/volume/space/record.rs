@@ -145,7 +145,8 @@ impl Pool {
             1 => AllocationForm::Long,
             _ => return Err(damaged("unknown type of allocation descriptor")),
         };
-        let (mut bitmap, mut chain) = (Bitmap::new(blocks, Some(false))?, Vec::new());
+        let mut bitmap = Bitmap::new(blocks, Some(false))?;
+        let mut chain = Vec::new();
         volume.walk_allocations(
             Head {
                 at,
@@ -215,7 +216,8 @@ impl Pool {
         let Record::Table { at, chain, .. } = &mut self.record else {
             return Ok(());
         };
-        let (at, old) = (*at, core::mem::take(chain));
+        let at = *at;
+        let old = core::mem::take(chain);
         // The emptied table must be durable before the blocks that it continued in change.
         volume.medium.barrier()?;
         for block in old.iter() {
@@ -251,7 +253,9 @@ impl Pool {
     }
 
     fn free_runs(&mut self, volume: &Volume) -> Result<Vec<Allocation>> {
-        let (size, mut next, mut runs) = (volume.block_size(), Block(0), Vec::new());
+        let size = volume.block_size();
+        let mut next = Block(0);
+        let mut runs = Vec::new();
         while let Some((start, len)) = self.free_run(volume, next, size.max_extent_blocks())? {
             runs.push(Allocation {
                 kind: ExtentKind::Unrecorded,
@@ -259,7 +263,7 @@ impl Pool {
                 at: self.partition.at(start),
             })?;
             next = start.plus(len);
-            env::relax();
+            env::cond_resched();
         }
         Ok(runs)
     }
@@ -291,7 +295,7 @@ fn write_bitmap_header(volume: &Volume, extents: &ExtentMap, blocks: u32) -> Res
     let location = extents.all().first().map_or(0, |extent| extent.at.block.0);
     volume
         .stamp()
-        .seal(header.as_mut_bytes(), SpaceBitmap::ID, location)?;
+        .write_tag(header.as_mut_bytes(), SpaceBitmap::ID, location)?;
     patch(volume, extents, (0, header.as_bytes()), true)
 }
 
@@ -303,9 +307,11 @@ fn patch(
     (mut offset, mut bytes): (u64, &[u8]),
     always: bool,
 ) -> Result {
-    let (size, mut block) = (volume.block_size(), volume.block_buffer()?);
+    let size = volume.block_size();
+    let mut block = volume.block_buffer()?;
     while !bytes.is_empty() {
-        let (start, skip) = (size.bytes(size.file_block(offset)), size.remainder(offset));
+        let start = size.bytes(size.file_block(offset));
+        let skip = size.remainder(offset);
         let part = bytes::take(&mut bytes, u64::from(size.get()).saturating_sub(skip));
         volume.read_extents(extents, start, &mut block, false)?;
         let target = bytes::slice_mut(&mut block, skip as usize, part.len())?;

@@ -139,7 +139,8 @@ impl Disc {
     }
 
     pub fn track_information(&self, command: &[u8]) -> Answer {
-        let (address, mut tracks) = (number(&command[2..6]), self.tracks.iter());
+        let address = number(&command[2..6]);
+        let mut tracks = self.tracks.iter();
         let index = match command[1] & 3 {
             0 => tracks.position(|track| (track.start..track.end).contains(&address)),
             1 if address == 0xff && self.kind != Kind::BdR => tracks.rposition(Track::is_open),
@@ -148,7 +149,8 @@ impl Disc {
         };
         let index = index.filter(|&index| index < self.tracks.len());
         let index = index.ok_or(sense::WRONG_FIELD)?;
-        let (track, is_cd) = (&self.tracks[index], self.kind.is_cd());
+        let track = &self.tracks[index];
+        let is_cd = self.kind.is_cd();
         let mut answer = vec![0; 36];
         (answer[2], answer[32]) = ((index + 1) as u8, ((index + 1) >> 8) as u8);
         (answer[3], answer[5]) = (track.session as u8, 5);

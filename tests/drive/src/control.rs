@@ -85,7 +85,8 @@ impl Drive {
             ..Track::blank(session, start, end)
         };
         disc.tracks = starts().zip(ends).zip(1..).map(track).collect();
-        let (link, last) = (disc.link(), disc.tracks.last_mut().unwrap());
+        let link = disc.link();
+        let last = disc.tracks.last_mut().unwrap();
         (last.next, last.end, last.is_closed) = (end + link, disc.capacity, false);
         ensure!(disc.record(0, image).is_ok(), "the disc has a defect");
         Ok(())

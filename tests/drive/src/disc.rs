@@ -168,9 +168,10 @@ impl Disc {
 
     /// Writes come in multiples of this. Only a CD that is recorded in order has no such rule.
     pub fn packet(&self) -> u32 {
-        match self.kind.is_cd() && !self.is_formatted {
-            true => 1,
-            false => self.kind.ecc_block(),
+        if self.kind.is_cd() && !self.is_formatted {
+            1
+        } else {
+            self.kind.ecc_block()
         }
     }
 
@@ -205,7 +206,8 @@ impl Disc {
 
     /// Burns whole packets. One with a bad sector is lost, and the rest are still tried.
     pub fn record(&mut self, first: u32, bytes: &[u8]) -> Result<(), Sense> {
-        let (packet, mut result) = (self.packet(), Ok(()));
+        let packet = self.packet();
+        let mut result = Ok(());
         for (sector, bytes) in (first..).zip(bytes.chunks(SECTOR)) {
             let start = sector / packet * packet;
             let mut defects = self.defects.range(start..start + packet);

@@ -147,7 +147,8 @@ impl Drive {
     }
 
     fn read(&mut self, command: &[u8]) -> Result<Vec<u8>, Sense> {
-        let (first, count) = (number(&command[2..6]), number(&command[7..9]));
+        let first = number(&command[2..6]);
+        let count = number(&command[7..9]);
         self.count("reads", 1);
         // The laser cannot do both, so a read ends the packet that is being written.
         self.record_cache(0);
@@ -165,7 +166,8 @@ impl Drive {
     }
 
     fn write(&mut self, command: &[u8], data: &[u8]) -> Result<(), Sense> {
-        let (first, count) = (number(&command[2..6]), number(&command[7..9]));
+        let first = number(&command[2..6]);
+        let count = number(&command[7..9]);
         self.deferred.take().map_or(Ok(()), Err)?;
         if self.count("attempts", 1) % BUSY_EVERY == 0 {
             return Err(sense::LONG_WRITE_IN_PROGRESS);
@@ -204,7 +206,8 @@ impl Drive {
     /// Takes one packet into the cache.
     fn accept(&mut self, first: u32, bytes: &[u8]) -> Result<(), Sense> {
         let disc = self.loaded()?;
-        let (end, is_pow) = (first + disc.packet(), disc.is_pseudo_overwritable());
+        let end = first + disc.packet();
+        let is_pow = disc.is_pseudo_overwritable();
         if !disc.is_overwritable() {
             let track = track_of(disc, first).ok_or(sense::WRONG_WRITE_ADDRESS)?;
             if track.is_open() && first == track.next {
@@ -239,7 +242,8 @@ impl Drive {
 
     fn end_stream(&mut self) {
         if let (true, Some(disc)) = (std::mem::take(&mut self.is_streaming), &mut self.disc) {
-            let (link, track) = (disc.link(), disc.tracks.last_mut().unwrap());
+            let link = disc.link();
+            let track = disc.tracks.last_mut().unwrap();
             if track.next == track.recorded_end && !track.is_blank() {
                 track.next = track.end.min(track.next + link);
             }
@@ -274,7 +278,8 @@ impl Drive {
     }
 
     fn check_write_parameters(&mut self) -> Result<(), Sense> {
-        let (page, disc) = (self.write_parameters(), self.loaded()?);
+        let page = self.write_parameters();
+        let disc = self.loaded()?;
         let fixed = (page[3] & 0x20 != 0).then(|| number(&page[10..14]));
         let is_right = page[2] & 0x1f == 0 && fixed.unwrap_or(1) == disc.packet();
         let obeys_page = matches!(disc.profile(), 0x09 | 0x0a | 0x11 | 0x14);

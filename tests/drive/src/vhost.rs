@@ -79,7 +79,8 @@ impl Controller {
     /// Handles one message. Returns whether there was one.
     fn obey(&mut self, mut socket: &UnixStream) -> Result<bool> {
         let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(8))];
-        let (mut header, mut rights) = ([0; 12], RecvAncillaryBuffer::new(&mut space));
+        let mut header = [0; 12];
+        let mut rights = RecvAncillaryBuffer::new(&mut space);
         let buffers = &mut [IoSliceMut::new(&mut header)];
         if recvmsg(socket, buffers, &mut rights, RecvFlags::WAITALL)?.bytes == 0 {
             return Ok(false);
@@ -173,10 +174,12 @@ impl Controller {
     fn gather(&self, queue: &Queue, mut index: u64) -> Result<(Vec<u8>, Vec<Buffer>)> {
         const HAS_NEXT: u8 = 1;
         const IS_WRITABLE: u8 = 2;
-        let (mut request, mut buffers) = (Vec::new(), Vec::new());
+        let mut request = Vec::new();
+        let mut buffers = Vec::new();
         loop {
             let raw = self.read(queue.descriptors + 16 * index, 16)?;
-            let (address, len) = (number(&raw[..8]), number(&raw[8..12]) as usize);
+            let address = number(&raw[..8]);
+            let len = number(&raw[8..12]) as usize;
             match raw[12] & IS_WRITABLE {
                 0 => request.extend(self.read(address, len)?),
                 _ => buffers.push((address, len)),
@@ -226,7 +229,8 @@ impl Controller {
     }
 
     fn read(&self, address: u64, len: usize) -> Result<Vec<u8>> {
-        let ((file, offset), mut bytes) = (self.locate(address)?, vec![0; len]);
+        let (file, offset) = self.locate(address)?;
+        let mut bytes = vec![0; len];
         file.read_exact_at(&mut bytes, offset)?;
         Ok(bytes)
     }

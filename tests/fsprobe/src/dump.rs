@@ -156,7 +156,8 @@ impl Dump<'_> {
 
     fn checksum(&mut self, path: &Path, size: u64) -> io::Result<u32> {
         let mut file = File::open(path)?;
-        let (mut digest, mut total) = (CRC32.digest(), 0);
+        let mut digest = CRC32.digest();
+        let mut total = 0;
         while let len @ 1.. = file.read(&mut self.buffer)? {
             digest.update(&self.buffer[..len]);
             total += len as u64;

@@ -46,7 +46,8 @@ pub fn run(root: &Path, device: &str, stride: usize) -> Result<()> {
 /// Calls each kind of operation, and leaves nothing if all succeed.
 fn change(folder: &Path) -> rustix::io::Result<()> {
     let [file, twin, link] = &["file", "twin", "link"].map(|name| folder.join(name));
-    let (mut data, any) = (Aligned([7; 20 << 10]), XattrFlags::empty());
+    let mut data = Aligned([7; 20 << 10]);
+    let any = XattrFlags::empty();
     fs::mkdir(folder, Mode::RWXU)?;
     fs::setxattr(folder, "system.posix_acl_default", ACL, any)?;
     fs::symlink("file", link)?;

@@ -121,7 +121,7 @@ fn written(
     mount.start_writing()?;
     fill(&mount)?;
     mount.sync()?;
-    if mount.tree.volume().ledger().open {
+    if mount.tree.volume().integrity().open {
         save(out, &format!("{name} open"), &device.state().image)?;
     }
     mount.unmount()?;
@@ -172,7 +172,8 @@ fn crowd(mount: &Mount) -> Result<()> {
 }
 
 fn write_secure(out: &Path) -> Result<()> {
-    let (key, lost) = (key_of(KEY), key_of([8; 32]));
+    let key = key_of(KEY);
+    let lost = key_of([8; 32]);
     let policies = [
         (
             "aes",
@@ -245,10 +246,8 @@ fn write_disc(out: &Path, disc: &str) -> Result<()> {
     let (kind, options) = disc.split_once(' ').unwrap_or((disc, ""));
     // A CD leaves a long gap after a session.
     let sectors = if kind == "cd-r" { 40_000 } else { 8192 };
-    let (rig, insert) = (
-        Rig::blank(kind, sectors),
-        format!("insert {kind} {sectors}"),
-    );
+    let rig = Rig::blank(kind, sectors);
+    let insert = format!("insert {kind} {sectors}");
     *rig.journal.lock().unwrap() = Some(Vec::new());
     rig.mkfs(options).map_err(anyhow::Error::msg)?;
     let mount = rig.mount();
@@ -257,7 +256,8 @@ fn write_disc(out: &Path, disc: &str) -> Result<()> {
     if kind == "cd-r" {
         close_volume(&rig.drive(), false)?;
     }
-    let (bytes, mut image) = (rig.image().image(), Image::default());
+    let bytes = rig.image().image();
+    let mut image = Image::default();
     image.write(0, &bytes);
     image.size = bytes.len() as u64;
     let commands = rig.journal.lock().unwrap().take().unwrap_or_default();

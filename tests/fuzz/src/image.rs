@@ -32,7 +32,8 @@ impl Image {
             size: file.metadata()?.len(),
             ..Self::default()
         };
-        let (mut at, mut buffer) = (0, vec![0; 16 * PAGE]);
+        let mut at = 0;
+        let mut buffer = vec![0; 16 * PAGE];
         loop {
             at = match seek(file, SeekFrom::Data(at)) {
                 Err(Errno::NXIO) => return Ok(image),

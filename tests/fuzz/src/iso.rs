@@ -16,7 +16,9 @@ pub fn walk(iso: &Iso, position: u64) -> usize {
         iso.options(),
         iso.case_insensitive(),
     );
-    let (mut inodes, mut next, mut sound) = (vec![iso.root()], 0, 0);
+    let mut inodes = vec![iso.root()];
+    let mut next = 0;
+    let mut sound = 0;
     while let Some(&inode) = inodes.get(next).filter(|_| next < MOST_FILES) {
         next += 1;
         let read = iso.node(inode).and_then(|node| {

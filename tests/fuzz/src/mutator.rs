@@ -17,7 +17,8 @@ pub fn edits(seed: &Seed, number: u64) -> Vec<Step> {
 
 /// Mutant `number` of `seed`, with some operations on it.
 pub fn recipe(seed: &Seed, number: u64) -> Recipe {
-    let (mut steps, rng) = (edits(seed, number), &mut Rng::with_seed(!number));
+    let mut steps = edits(seed, number);
+    let rng = &mut Rng::with_seed(!number);
     steps.extend(rng.bool().then(|| circumstance(seed, rng)));
     steps.push(Step {
         verb: Verb::Walk,
@@ -40,7 +41,8 @@ pub fn mutate(seeds: &Seeds, old: Option<Recipe>, rng: &mut Rng) -> Recipe {
         .iter()
         .take_while(|step| !step.verb.is_operation())
         .count();
-    let (anywhere, chosen) = (rng.usize(..=steps.len()), rng.usize(..steps.len().max(1)));
+    let anywhere = rng.usize(..=steps.len());
+    let chosen = rng.usize(..steps.len().max(1));
     let (place, added) = match rng.u32(..20) {
         0..2 if !steps.is_empty() => {
             steps.remove(chosen);
@@ -116,7 +118,8 @@ fn edit(seed: &Seed, rng: &mut Rng) -> Vec<Step> {
                 seed.image
                     .bytes(at + 16, target.len.saturating_sub(16) as usize)
             };
-            let (own, all) = (body(target.at), seed.structures.values().flatten());
+            let own = body(target.at);
+            let all = seed.structures.values().flatten();
             let copies = all
                 .filter(|it| it.len == target.len && body(it.at) == own)
                 .take(4);
@@ -150,7 +153,8 @@ fn field(seed: &Seed, target: Structure, rng: &mut Rng) -> Step {
     };
     // Most of a descriptor is text or reserved, and its numbers are small.
     let is_number = |at: &u64| read(*at) != 0 && seed.image.bytes(*at, 4).contains(&0);
-    let (tries, step) = (rng.usize(..6), if is_iso { 1 } else { width.min(4) as u64 });
+    let tries = rng.usize(..6);
+    let step = if is_iso { 1 } else { width.min(4) as u64 };
     let mut places = std::iter::repeat_with(|| target.at + rng.u64(..target.len + 8) / step * step);
     let at = places
         .by_ref()

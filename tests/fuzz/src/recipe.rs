@@ -119,7 +119,8 @@ impl FromStr for Recipe {
             else {
                 bail!("{name} is not a verb with two numbers");
             };
-            let (a, b) = (a.parse()?, b.parse()?);
+            let a = a.parse()?;
+            let b = b.parse()?;
             steps.push(Step { verb, a, b });
         }
         Ok(Self { seed, steps })

@@ -79,7 +79,8 @@ impl Seed {
     }
 
     fn survey(&mut self) {
-        let (mut covered, mut found) = (0, Vec::new());
+        let mut covered = 0;
+        let mut found = Vec::new();
         let reachable = |&(at, _): &(u64, _)| at < u32::MAX.into();
         for (start, page) in self.image.pages().take_while(reachable) {
             for (at, sector) in (start..)
@@ -146,7 +147,8 @@ impl<'a> Mutant<'a> {
 
     /// Takes `step`, if it is an edit.
     pub fn apply(&mut self, image: &mut Image, Step { verb, a, b }: Step) {
-        let (at, little) = (u64::from(a), b.to_le_bytes());
+        let at = u64::from(a);
+        let little = b.to_le_bytes();
         match verb {
             Verb::Set8 => self.set(image, at, &little[..1]),
             Verb::Set16 => self.set(image, at, &little[..2]),
@@ -173,7 +175,8 @@ impl<'a> Mutant<'a> {
 
     fn set(&self, image: &mut Image, at: u64, bytes: &[u8]) {
         image.write(at, bytes);
-        let (tags, end) = (&self.seed.tags, at + bytes.len() as u64);
+        let tags = &self.seed.tags;
+        let end = at + bytes.len() as u64;
         let near =
             tags.partition_point(|&tag| tag + LONGEST < at)..tags.partition_point(|&tag| tag < end);
         // An inner descriptor is part of what the outer one's CRC covers.

@@ -82,7 +82,8 @@ struct Session<'a> {
 
 /// Carries out `recipe`, unless it names no seed. A panic is a finding.
 pub fn run(seeds: &Seeds, recipe: &Recipe) -> Option<Outcome> {
-    let (seed, _key) = (seeds.0.get(&recipe.seed)?, key_of(KEY));
+    let seed = seeds.0.get(&recipe.seed)?;
+    let _key = key_of(KEY);
     let mut outcome = None;
     let memory = allocation_counter::measure(|| {
         let mut session = Session {
@@ -130,7 +131,8 @@ impl Session<'_> {
                 } else {
                     ["bad", "silent"]
                 };
-                let (first, count) = (sectors.start / disc::SECTOR, (b % 4096).div_ceil(4));
+                let first = sectors.start / disc::SECTOR;
+                let count = (b % 4096).div_ceil(4);
                 let line = format!("{} {first} {count}", defects[first as usize % 2]);
                 self.rig().map(|rig| rig.control(&line));
             }
@@ -160,7 +162,8 @@ impl Session<'_> {
 
     fn set_option(&mut self, option: u32, value: u64) {
         let Options { udf, iso, .. } = &mut self.options;
-        let (number, bit) = (value as u32, |bit: u32| value >> bit & 1 != 0);
+        let number = value as u32;
+        let bit = |bit: u32| value >> bit & 1 != 0;
         let size = BlockSize::ALL[value as usize % BlockSize::ALL.len()];
         match option % OPTIONS {
             0 | 1 => self.options.policy = value as u8,
@@ -214,7 +217,8 @@ impl Session<'_> {
 
     /// As `fs/vfs/mount.rs` does.
     fn mount(&mut self) -> Result<Mounted> {
-        let (device, writes) = (self.device()?, self.device.state().counts.writes);
+        let device = self.device()?;
+        let writes = self.device.state().counts.writes;
         let options = &self.options;
         let charset = options.latin1.then(|| Box::new(Latin1) as Box<dyn Charset>);
         if options.iso_side || !recognition::probe(&device, &options.udf)? {
@@ -259,7 +263,8 @@ impl Session<'_> {
     }
 
     fn use_files(&mut self, mounted: &mut Mounted, Step { verb, a, b }: Step) {
-        let (rng, position) = (&mut Rng::with_seed(b), b % 5000);
+        let rng = &mut Rng::with_seed(b);
+        let position = b % 5000;
         let udf = match mounted {
             Mounted::Udf(udf) => udf,
             Mounted::Iso(iso) if verb == Verb::Walk => {
@@ -267,10 +272,8 @@ impl Session<'_> {
             }
             _ => return,
         };
-        let (writes, is_writable) = (
-            self.device.state().counts.writes,
-            udf.mount.tree.is_writable(),
-        );
+        let writes = self.device.state().counts.writes;
+        let is_writable = udf.mount.tree.is_writable();
         let result = match verb {
             Verb::Walk => {
                 self.outcome.files += udf.walk(position / 4);

@@ -110,9 +110,11 @@ impl Udf {
     }
 
     fn read(&self, path: &str, position: u64) -> Result {
-        let (mount, tree) = (&self.mount, &self.mount.tree);
+        let mount = &self.mount;
+        let tree = &self.mount.tree;
         let file = mount.open(path)?;
-        let (node, stat) = (&file.node, mount.stat(&file)?);
+        let node = &file.node;
+        let stat = mount.stat(&file)?;
         oracle::stat(&stat);
         if node.protection() != Protection::None {
             succeeds(secure::acl(tree, node, file.kind == Kind::Directory));
@@ -150,7 +152,8 @@ impl Udf {
 
     /// Changes each file in every way, and then moves and deletes it.
     pub fn disturb(&mut self) -> Result {
-        let (paths, mount) = (self.paths(), &self.mount);
+        let paths = self.paths();
+        let mount = &self.mount;
         self.paths.clear();
         for path in &paths {
             let Ok(file) = mount.open(path) else { continue };
@@ -189,7 +192,8 @@ impl Udf {
             file.size(),
             rng.u64(..=file.size()),
         ];
-        let (start, mount) = (rng.choice(starts).unwrap(), &self.mount);
+        let start = rng.choice(starts).unwrap();
+        let mount = &self.mount;
         match rng.u32(..8) {
             0..3 => mount.write_all(&file, start, &vec![4; 1 + amount(rng, 15) as usize]),
             3 => (0..amount(rng, 8)).try_for_each(|step| {
@@ -213,7 +217,8 @@ impl Udf {
             .choice(["n", "é", "ж", "😀"])
             .unwrap()
             .repeat(amount(rng, 7) as usize);
-        let (new, mount) = (format!("{parent}/{}{filler}", rng.u8(..)), &self.mount);
+        let new = format!("{parent}/{}{filler}", rng.u8(..));
+        let mount = &self.mount;
         let kinds = [
             Kind::Regular,
             Kind::Directory,
@@ -250,7 +255,8 @@ impl Udf {
                 .collect::<Result<Vec<_>>>()
         };
         let is_directory = |file: &File| file.kind == Kind::Directory;
-        let (file, above_to) = (mount.open(from)?, ancestors(to)?);
+        let file = mount.open(from)?;
+        let above_to = ancestors(to)?;
         let mut allowed = !is_within(from, to)
             && !is_within(to, from)
             && !above_to.contains(&file.node.address());
@@ -263,9 +269,10 @@ impl Udf {
             Err(_) => allowed &= !exchange,
         }
         drop(file);
-        match allowed {
-            true => mount.rename(from, to, exchange),
-            false => Ok(()),
+        if allowed {
+            mount.rename(from, to, exchange)
+        } else {
+            Ok(())
         }
     }
 
@@ -273,7 +280,8 @@ impl Udf {
         let Some((_, file)) = self.pick(index, |_| true) else {
             return Ok(());
         };
-        let (mount, name) = (&self.mount, rng.choice(XATTRS).unwrap());
+        let mount = &self.mount;
+        let name = rng.choice(XATTRS).unwrap();
         let value = vec![5; amount(rng, 16) as usize];
         match rng.u32(..8) {
             0 | 1 => mount.set_xattr(&file, name, None),
@@ -308,7 +316,9 @@ impl Udf {
         }) else {
             return Ok(());
         };
-        let (mount, tree, node) = (&self.mount, &self.mount.tree, &file.node);
+        let mount = &self.mount;
+        let tree = &self.mount.tree;
+        let node = &file.node;
         match rng.u32(..10) {
             // Converting reads all of the file, holes too.
             0..3 if file.size() < 1 << 18 => {
@@ -353,7 +363,8 @@ impl Udf {
         let Some((_, file)) = self.pick(index, |_| true) else {
             return Ok(());
         };
-        let (mount, tree) = (&self.mount, &self.mount.tree);
+        let mount = &self.mount;
+        let tree = &self.mount.tree;
         match rng.u32(..12) {
             0 | 1 => mount.fsync(&file, rng.bool()),
             2 => tree.commit_if_due(),

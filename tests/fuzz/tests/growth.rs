@@ -10,7 +10,8 @@ use udf_host_tests::writing::{format_file, Mount};
 /// Tables grow by doubling, so memory may be up to twice its share.
 #[track_caller]
 fn assert_linear(size: u32, cost_of: impl Fn(u32) -> Cost) {
-    let (small, large) = (cost_of(size), cost_of(10 * size));
+    let small = cost_of(size);
+    let large = cost_of(10 * size);
     println!("{size}: {small:?}\n{}: {large:?}", 10 * size);
     assert!(large.reads <= 11 * small.reads && large.bytes_read <= 11 * small.bytes_read);
     assert!(large.allocations <= 11 * small.allocations && large.memory <= 20 * small.memory);
@@ -37,7 +38,8 @@ fn reading_extents() {
 #[test]
 fn listing_a_million_names() {
     assert_linear(100_000, |count| {
-        let (device, mut listed) = (with_names(count), 0);
+        let device = with_names(count);
+        let mut listed = 0;
         let ((), cost) = measure(&device, || {
             let mount = mount(&device).unwrap();
             let mut count_one = |_: udf_core::common::stat::Listed<'_>| {
@@ -99,7 +101,7 @@ fn recovering_a_volume_that_was_left_open() {
         let mount = writable(&device);
         (0..count).for_each(|name| mount.put(&name.to_string(), &[1; 600]).unwrap());
         mount.sync().unwrap();
-        assert!(mount.tree.volume().ledger().open);
+        assert!(mount.tree.volume().integrity().open);
         measure(&device, || write(&device).unwrap()).1
     });
 }

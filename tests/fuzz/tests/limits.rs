@@ -98,7 +98,8 @@ fn a_partition_that_is_far_longer_than_its_device() {
                 .with_len(UNRECORDED | 2048)
         };
         let listed = volume.extents(REGULAR, &(1..8192).map(free).collect::<Vec<_>>(), 200);
-        let (at, list) = (volume.reserve(1), &listed.0[176..]);
+        let at = volume.reserve(1);
+        let list = &listed.0[176..];
         volume.record(at, icb_tag(263, 1).u32(36, list.len() as u32).put(40, list));
         volume.amend_both(PARTITION_DESCRIPTOR, |fields| {
             fields
@@ -216,7 +217,8 @@ fn what_is_written() {
 fn iso9660_sections() {
     let device = device(|file| {
         let mut volume = iso::Volume::new(file, iso::SECTOR);
-        let (root, last) = (volume.directory("", 1400), volume.file("FILE.;1", b"x"));
+        let root = volume.directory("", 1400);
+        let last = volume.file("FILE.;1", b"x");
         let mut records = vec![last.clone().flagged(iso::CONTINUED); 1 << 16];
         records.push(last);
         volume.finish(&root, &records);
@@ -228,7 +230,8 @@ fn iso9660_sections() {
 fn rock_ridge_continuations() {
     let device = device(|file| {
         let mut volume = iso::Volume::new(file, iso::SECTOR);
-        let (root, area) = (volume.rock_ridge_root(), volume.reserve("", 16 << 10));
+        let root = volume.rock_ridge_root();
+        let area = volume.reserve("", 16 << 10);
         let again = iso::entry("CE", &iso::both32(&[area.extent, 0, area.len]));
         volume.write(area.extent, &again);
         let file = volume.file("FILE.;1", b"x").with(&again);

@@ -25,7 +25,9 @@ fn try_mutants(families: &[&str], quick: u64, writable: bool) {
         .0
         .values()
         .filter(|seed| families.iter().any(|it| seed.name.starts_with(it)));
-    let (mut tried, mut deep, mut noticed) = (0, 0, 0);
+    let mut tried = 0;
+    let mut deep = 0;
+    let mut noticed = 0;
     for (seed, first) in chosen.zip((0..).step_by(1 << 20)) {
         let sound = run(&format!("{} Walk 0 0", seed.name).parse().unwrap());
         for number in udf_host_tests::writing::seeds(quick) {

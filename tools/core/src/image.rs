@@ -22,9 +22,10 @@ impl Image {
     /// Wraps `file`, which must be open for writing if the volume is to be written.
     pub fn new(mut file: File) -> io::Result<Self> {
         let size = file.seek(SeekFrom::End(0))?;
-        let sector_size = match file.metadata()?.file_type().is_block_device() {
-            true => rustix::fs::ioctl_blksszget(&file)?,
-            false => 512,
+        let sector_size = if file.metadata()?.file_type().is_block_device() {
+            rustix::fs::ioctl_blksszget(&file)?
+        } else {
+            512
         };
         Ok(Self {
             file,
@@ -34,9 +35,10 @@ impl Image {
     }
 
     fn check(&self, at: DeviceOffset, len: usize) -> Result {
-        match at.plus(len as u64).0 <= self.size {
-            true => Ok(()),
-            false => Err(Error::PastEnd(at.0.max(self.size))),
+        if at.plus(len as u64).0 <= self.size {
+            Ok(())
+        } else {
+            Err(Error::PastEnd(at.0.max(self.size)))
         }
     }
 

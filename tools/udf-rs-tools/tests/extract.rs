@@ -146,7 +146,8 @@ struct Failing {
 
 impl Failing {
     fn new(bytes: &Arc<Vec<u8>>, nth: usize, fault: Fault) -> Self {
-        let (bytes, reads) = (bytes.clone(), Arc::default());
+        let bytes = bytes.clone();
+        let reads = Arc::default();
         Self {
             bytes,
             nth,
@@ -350,7 +351,8 @@ fn each_read_fails_on_a_volume_with_a_history() {
         tree.start_writing(&|at, repair| repair(&tree.open(at)?))
             .unwrap();
         let file = crate::mkfs::attributes::open(&tree, "small");
-        let (any, now) = (udf_core::tree::SetMode::Any, udf_core::env::now());
+        let any = udf_core::tree::SetMode::Any;
+        let now = udf_core::env::now();
         tree.set_xattr(&file, b"user.later", Some(b"yes"), any, now)
             .unwrap();
         drop(file);

@@ -180,7 +180,8 @@ fn extract_rescues_a_volume_that_does_not_mount() {
     let scratch = Scratch::with_sample();
     for options in ["", "-r 2.50", "-m cdr"] {
         let mut image = Image::make(&scratch, options);
-        let (root, docs) = (image.entries("/"), image.entries("docs"));
+        let root = image.entries("/");
+        let docs = image.entries("docs");
         let lost = [id::ANCHOR, id::INTEGRITY, id::FILE_SET].map(|id| image.find(id));
         image.wipe(lost.concat().into_iter().chain([32768]));
         assert!(Memory::new(image.bytes.clone()).tree().is_err());

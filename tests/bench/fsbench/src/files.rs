@@ -31,7 +31,8 @@ pub fn append(paths: &[&str], times: usize, bytes: usize) -> Result<()> {
 
 /// Writes `piece` bytes, leaves a hole as long, and so on. No allocator can join such extents.
 pub fn scatter(path: &str, extents: u64, piece: u64) -> Result<()> {
-    let (file, data) = (File::create(path)?, vec![0xa5; piece as usize]);
+    let file = File::create(path)?;
+    let data = vec![0xa5; piece as usize];
     for index in (0..extents).step_by(2) {
         file.write_all_at(&data, index * piece)?;
     }

@@ -39,7 +39,10 @@ fn weigh() -> Result<i64> {
     let mut unused = 0;
     for line in fs::read_to_string("/proc/slabinfo")?.lines().skip(2) {
         let field = |index| number(line, index);
-        let (live, size, pages, slabs) = (field(1)?, field(3)?, field(5)?, field(14)?);
+        let live = field(1)?;
+        let size = field(3)?;
+        let pages = field(5)?;
+        let slabs = field(14)?;
         unused += slabs * pages * PAGE - live * size;
     }
     let summary = fs::read_to_string("/proc/meminfo")?;

@@ -15,9 +15,10 @@ const USAGE: &str = "usage: sample-volume NAME FILE
 fn write(name: &str, path: &str) -> Result<(), Box<dyn Error>> {
     let mut options = File::options();
     let file = options.read(true).write(true).create(true).truncate(true);
-    match udf_host_tests::write_sample(name, file.open(path)?) {
-        true => Ok(()),
-        false => Err(format!("there is no sample called {name}").into()),
+    if udf_host_tests::write_sample(name, file.open(path)?) {
+        Ok(())
+    } else {
+        Err(format!("there is no sample called {name}").into())
     }
 }
 

@@ -88,9 +88,10 @@ impl Volume {
 
     /// The read-only partition, or else the one for content.
     pub fn archive_partition(&self) -> u16 {
-        match self.plan.archive {
-            true => self.entry_partition() + 1,
-            false => self.data_partition(),
+        if self.plan.archive {
+            self.entry_partition() + 1
+        } else {
+            self.data_partition()
         }
     }
 
@@ -145,9 +146,10 @@ impl Volume {
     /// The entry of a file made of `extents`, with at most `per_list` of them in each block.
     pub fn extents(&mut self, file_type: u8, extents: &[Extent], per_list: usize) -> Fields {
         let is_near = |e: &Extent| e.len & HOLE != 0 || e.partition == self.entry_partition();
-        let (form, encode): (_, fn(Extent) -> Vec<u8>) = match extents.iter().all(is_near) {
-            true => (SHORT, Extent::short_ad),
-            false => (LONG, Extent::long_ad),
+        let (form, encode): (_, fn(Extent) -> Vec<u8>) = if extents.iter().all(is_near) {
+            (SHORT, Extent::short_ad)
+        } else {
+            (LONG, Extent::long_ad)
         };
         let mut list = Vec::new();
         for part in extents.chunks(per_list).rev() {
@@ -235,7 +237,8 @@ impl Volume {
 
     /// The descriptor at `sector`, as far as its CRC goes.
     pub fn descriptor(&self, sector: u32) -> Fields {
-        let (mut tag, at) = ([0; 16], self.offset(sector));
+        let mut tag = [0; 16];
+        let at = self.offset(sector);
         self.file.read_exact_at(&mut tag, at).unwrap();
         let mut fields = Fields::new(16 + usize::from(u16::from_le_bytes([tag[10], tag[11]])));
         self.file.read_exact_at(&mut fields.0, at).unwrap();
@@ -251,7 +254,8 @@ impl Volume {
 
     /// Flips a byte of `sector`.
     pub fn flip(&self, sector: u32, byte: u64) {
-        let (mut value, at) = ([0], self.offset(sector) + byte);
+        let mut value = [0];
+        let at = self.offset(sector) + byte;
         self.file.read_exact_at(&mut value, at).unwrap();
         self.file.write_all_at(&[!value[0]], at).unwrap();
     }

@@ -55,7 +55,8 @@ impl Volume {
     }
 
     pub fn anchor(&self, sector: u32) {
-        let (len, session) = (16 * self.plan.block, self.plan.session);
+        let len = 16 * self.plan.block;
+        let session = self.plan.session;
         let fields = Fields::tagged(2, 512).u32(16, len).u32(20, session + MAIN);
         self.record_sector(sector, fields.u32(24, len).u32(28, session + RESERVE));
     }
@@ -117,7 +118,8 @@ impl Volume {
 
     /// 3/10.6.
     pub fn logical_volume(&self) -> Fields {
-        let (maps, block) = (self.maps(), self.plan.block);
+        let maps = self.maps();
+        let block = self.plan.block;
         let file_sets = self.file_set_descriptor(1).with_len(self.file_sets * block);
         let fields = Fields::tagged(6, 440).u32(16, 2).put(20, CHARSET);
         let fields = fields.dstring(84, 128, "Sample").u32(212, block);

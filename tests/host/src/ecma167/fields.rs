@@ -65,7 +65,7 @@ impl Fields {
     pub fn sealed(mut self, version: u16, location: u32) -> Vec<u8> {
         let id = u16::from_le_bytes([self.0[0], self.0[1]]);
         let stamp = Stamp { version, serial: 1 };
-        stamp.seal(&mut self.0, id, location).unwrap();
+        stamp.write_tag(&mut self.0, id, location).unwrap();
         self.0
     }
 

@@ -136,7 +136,8 @@ fn files(file: File) {
     let records = volume.file(embedded("\x03one\x03two").put(50, &[3, 1]).u32(52, 3));
 
     // One continuation extent of two blocks lists 300 holes and then the content.
-    let (more, end) = (volume.reserve(2), volume.data(b"end"));
+    let more = volume.reserve(2);
+    let end = volume.data(b"end");
     let list = [Extent::hole(2048).short_ad().repeat(300), end.short_ad()].concat();
     volume.record(
         more,

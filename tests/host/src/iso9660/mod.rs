@@ -27,7 +27,8 @@ pub const SAMPLES: &[Sample] = &[
 /// File `sub/fN` counts from N for 100 N bytes. The directory takes three sectors.
 fn small_blocks(file: File, block: usize) {
     let mut volume = Volume::new(file, block);
-    let (root, sub) = (volume.directory("", 1), volume.directory("SUB", 3));
+    let root = volume.directory("", 1);
+    let sub = volume.directory("SUB", 3);
     let file = |n| volume.file(&format!("F{n}.;1"), &counting(n, n as usize * 100));
     let files: Vec<_> = (0..110).map(file).collect();
     volume.fill(&sub, &root, &files);
@@ -191,7 +192,8 @@ fn damaged(file: File) {
     let area = volume.reserve("", 28).extent;
     let endless = entry("CE", &both32(&[area, 0, 28]));
     volume.write(area, &endless);
-    let (outer, inner) = (volume.directory("LOOP", 1), volume.directory("", 1));
+    let outer = volume.directory("LOOP", 1);
+    let inner = volume.directory("", 1);
     volume.fill(&outer, &root, &[inner.named("INNER")]);
     let mut top = root.named("TOP");
     top.system_use.clear();

@@ -42,7 +42,8 @@ fn names(file: File) {
         let name = [stem, &mark(&units(text)), extension].concat();
         (compressed(text), name)
     };
-    let (accents, kanji) = ("é".repeat(249), "語".repeat(120));
+    let accents = "é".repeat(249);
+    let kanji = "語".repeat(120);
     let lone = [0x61, 0xd800, 0x62];
     let pairs = [
         kept("größe"),

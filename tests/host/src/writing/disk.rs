@@ -172,9 +172,10 @@ impl Disk {
 
 impl State {
     fn range(&self, at: DeviceOffset, len: usize) -> Result<std::ops::Range<usize>> {
-        match at.plus(len as u64).0 <= self.medium.len() as u64 {
-            true => Ok(at.0 as usize..at.0 as usize + len),
-            false => Err(Error::PastEnd(at.0)),
+        if at.plus(len as u64).0 <= self.medium.len() as u64 {
+            Ok(at.0 as usize..at.0 as usize + len)
+        } else {
+            Err(Error::PastEnd(at.0))
         }
     }
 
@@ -208,7 +209,8 @@ impl BlockDevice for Disk {
 
     fn read(&self, at: DeviceOffset, buffer: &mut [u8]) -> Result {
         let mut state = self.state();
-        let (start, mut done) = (state.range(at, buffer.len())?.start, 0);
+        let start = state.range(at, buffer.len())?.start;
+        let mut done = 0;
         while done < buffer.len() {
             let cached = state.cached(start + done);
             let len = cached.len().min(buffer.len() - done);

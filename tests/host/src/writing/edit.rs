@@ -6,7 +6,7 @@ use super::Disk;
 use udf_core::format::address::Address;
 use udf_core::format::bytes;
 use udf_core::format::entry::Entry;
-use udf_core::format::integrity::{Census, Integrity, Summary};
+use udf_core::format::integrity::{FileCounts, Integrity, Summary};
 use udf_core::format::tag::id;
 use udf_core::volume::{Options, Volume};
 
@@ -30,7 +30,8 @@ pub fn edit_whole_entry(
     let [mut old, mut new] = [(); 2].map(|()| volume.block_buffer().unwrap());
     volume.read(at, 0, &mut old).unwrap();
     let view = Entry::parse(&old, at.block.0).unwrap();
-    let (mut entry, mut attributes) = (view.entry, view.attributes.to_vec());
+    let mut entry = view.entry;
+    let mut attributes = view.attributes.to_vec();
     let mut descriptors = view.descriptors.to_vec();
     edit(&mut entry, &mut attributes, &mut descriptors);
     let encoded = entry.encode(
@@ -45,22 +46,20 @@ pub fn edit_whole_entry(
 }
 
 /// Rewrites the prevailing integrity descriptor in place.
-pub fn edit_integrity(disk: &Disk, edit: impl FnOnce(&mut Integrity, &mut Census)) {
+pub fn edit_integrity(disk: &Disk, edit: impl FnOnce(&mut Integrity, &mut FileCounts)) {
     let volume = open(disk);
-    let (sector, mut block) = (
-        volume.ledger().sector.unwrap(),
-        volume.block_buffer().unwrap(),
-    );
+    let sector = volume.integrity().sector.unwrap();
+    let mut block = volume.block_buffer().unwrap();
     volume.medium().read(sector, 0, &mut block).unwrap();
     let mut fixed: Integrity = bytes::load(&block, 0).unwrap();
     let mut summary: Summary = bytes::load(&block, fixed.summary_offset()).unwrap();
-    edit(&mut fixed, &mut summary.census);
+    edit(&mut fixed, &mut summary.file_counts);
     bytes::store(&mut block, 0, &fixed).unwrap();
     bytes::store(&mut block, fixed.summary_offset(), &summary).unwrap();
     let whole = &mut block[..fixed.total_len()];
     volume
         .stamp()
-        .seal(whole, id::INTEGRITY, sector.0 as u32)
+        .write_tag(whole, id::INTEGRITY, sector.0 as u32)
         .unwrap();
     volume.medium().write(sector, &block).unwrap();
     volume.medium().barrier().unwrap();

@@ -56,7 +56,8 @@ impl Mount {
     /// Up to `len` bytes from `offset`.
     pub fn read(&self, file: &File, offset: u64, len: u64) -> Result<Vec<u8>> {
         self.finish_writeback(file)?;
-        let (start, end) = (self.block_start(offset), file.size().min(offset + len));
+        let start = self.block_start(offset);
+        let end = file.size().min(offset + len);
         let mut content = Vec::new();
         for at in (start..end).step_by(self.block_len() as usize) {
             content.extend(self.read_block(file, at)?);
@@ -96,7 +97,8 @@ impl Mount {
         self.write_back(file)?;
         let mut done = 0;
         while done < data.len() {
-            let (at, rest) = (offset + done as u64, &data[done..]);
+            let at = offset + done as u64;
+            let rest = &data[done..];
             let allocate = || self.tree.allocate_direct(&file.node, at, rest.len() as u64);
             let mapping = match self.with_room(allocate) {
                 Ok(mapping) => mapping,
@@ -177,7 +179,8 @@ impl Mount {
 
     /// Hands the dirty blocks of `file` to the device, and leaves their completion for later.
     pub fn start_writeback(&self, file: &File) -> Result {
-        let (node, size) = (&file.node, file.size());
+        let node = &file.node;
+        let size = file.size();
         let dirty = file.dirty.borrow().clone();
         for (at, block) in dirty {
             let is_small = at == 0 && size < self.block_len();
@@ -212,7 +215,8 @@ impl Mount {
         let mut blocks = Vec::new();
         for at in (self.block_start(offset)..end).step_by(self.block_len() as usize) {
             let mut block = self.read_block(file, at)?;
-            let (from, to) = (offset.max(at), end.min(at + self.block_len()));
+            let from = offset.max(at);
+            let to = end.min(at + self.block_len());
             block[(from - at) as usize..(to - at) as usize]
                 .copy_from_slice(&data[(from - offset) as usize..(to - offset) as usize]);
             blocks.push((at, block));

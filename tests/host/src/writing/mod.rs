@@ -26,8 +26,9 @@ pub use power_cut::PowerCuts;
 
 /// How many seeds a random test tries: `quick`, or fifty times as many with `LONG=1`.
 pub fn seeds(quick: u64) -> std::ops::Range<u64> {
-    match std::env::var_os("LONG").is_some_and(|long| long == "1") {
-        true => 0..quick * 50,
-        false => 0..quick,
+    if std::env::var_os("LONG").is_some_and(|long| long == "1") {
+        0..quick * 50
+    } else {
+        0..quick
     }
 }

@@ -62,7 +62,8 @@ impl Model {
             root: mount.stat(&root)?.generation,
             ..Self::default()
         };
-        let (mut seen, mut unread) = (BTreeSet::from([root.node.address()]), vec![root]);
+        let mut seen = BTreeSet::from([root.node.address()]);
+        let mut unread = vec![root];
         while let Some(file) = unread.pop() {
             let (id, mut object) = Object::read(mount, &file)?;
             if file.kind == Kind::Directory {
@@ -81,7 +82,8 @@ impl Model {
 
     /// Every path with its file, parents first.
     pub fn paths(&self) -> Vec<(String, Id)> {
-        let (mut paths, mut next) = (vec![(String::new(), self.root)], 0);
+        let mut paths = vec![(String::new(), self.root)];
+        let mut next = 0;
         while let Some((path, id)) = paths.get(next).cloned() {
             let names = self.objects[&id].names.iter();
             paths.extend(names.map(|(name, &id)| (format!("{path}/{name}"), id)));
@@ -113,7 +115,8 @@ impl Model {
     pub fn assert_matches(&self, mount: &Mount) {
         let found = Self::read(mount).unwrap();
         for (path, id) in self.paths() {
-            let (theirs, ours) = (&found.objects[&id], &self.objects[&id]);
+            let theirs = &found.objects[&id];
+            let ours = &self.objects[&id];
             assert_eq!(theirs.names, ours.names, "{path}");
             assert_eq!((theirs.kind, theirs.mode), (ours.kind, ours.mode), "{path}");
             assert_eq!(theirs.content.len(), ours.content.len(), "size of {path}");

@@ -205,7 +205,8 @@ impl Mount {
 
     /// `unlink` or `rmdir`.
     pub fn remove(&self, path: &str) -> Result {
-        let ((directory, name), file) = (self.parent(path)?, self.open(path)?);
+        let (directory, name) = self.parent(path)?;
+        let file = self.open(path)?;
         self.with_room(|| self.tree.unlink(&directory.node, name, &file.node, now()))?;
         self.close(file);
         Ok(())
@@ -213,7 +214,9 @@ impl Mount {
 
     /// `rename`, or with `exchange` its `RENAME_EXCHANGE`.
     pub fn rename(&self, from: &str, to: &str, exchange: bool) -> Result {
-        let (source, target, file) = (self.parent(from)?, self.parent(to)?, self.open(from)?);
+        let source = self.parent(from)?;
+        let target = self.parent(to)?;
+        let file = self.open(from)?;
         let displaced = match self.open(to) {
             Err(Error::NotFound) => None,
             file => Some(file?),
@@ -229,9 +232,12 @@ impl Mount {
             displaced: displaced.as_ref().map(|file| &file.node),
             now: now(),
         };
-        self.with_room(|| match exchange {
-            true => self.tree.exchange(&rename),
-            false => self.tree.rename(&rename),
+        self.with_room(|| {
+            if exchange {
+                self.tree.exchange(&rename)
+            } else {
+                self.tree.rename(&rename)
+            }
         })?;
         displaced.into_iter().for_each(|file| self.close(file));
         Ok(())
@@ -239,7 +245,8 @@ impl Mount {
 
     /// Sets or removes an extended attribute.
     pub fn set_xattr(&self, file: &File, name: &str, value: Option<&[u8]>) -> Result {
-        let (node, name) = (&file.node, name.as_bytes());
+        let node = &file.node;
+        let name = name.as_bytes();
         self.with_room(|| self.tree.set_xattr(node, name, value, SetMode::Any, now()))
     }
 

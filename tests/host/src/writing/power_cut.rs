@@ -42,7 +42,8 @@ impl PowerCuts {
         }
         self.applied = flushed;
 
-        let (mut image, share) = (self.durable.clone(), rng.f32());
+        let mut image = self.durable.clone();
+        let share = rng.f32();
         for event in &self.events[flushed..cut] {
             let Event::Write(at, bytes) = event else {
                 continue;

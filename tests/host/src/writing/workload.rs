@@ -150,7 +150,8 @@ impl Workload {
         let Some((from, id)) = self.pick(|path, _| !path.is_empty()) else {
             return Ok(());
         };
-        let (kind, mode) = (self.model.objects[&id].kind, self.rng.u32(..4));
+        let kind = self.model.objects[&id].kind;
+        let mode = self.rng.u32(..4);
         let exchange = mode == 0;
         let replaceable = |object: &Object| {
             object.names.is_empty() && (object.kind == Kind::Directory) == (kind == Kind::Directory)
@@ -193,7 +194,9 @@ impl Workload {
         let Some((id, file)) = self.pick_file(mount, |kind| kind == Kind::Regular)? else {
             return Ok(());
         };
-        let (action, size, block) = (self.rng.u32(..12), file.size(), mount.block_len());
+        let action = self.rng.u32(..12);
+        let size = file.size();
+        let block = mount.block_len();
         let start = match self.rng.u32(..4) {
             0 if size < 4 * self.longest => size,
             1 => self.rng.u64(..=size),
@@ -246,7 +249,8 @@ impl Workload {
 
     fn change_attributes(&mut self, mount: &Mount) -> Result {
         let (id, file) = self.pick_file(mount, |_| true)?.unwrap();
-        let (name, action) = (XATTRS[self.rng.usize(..XATTRS.len())], self.rng.u32(..8));
+        let name = XATTRS[self.rng.usize(..XATTRS.len())];
+        let action = self.rng.u32(..8);
         if name.contains('/') && file.node.is_encoded() {
             return Ok(());
         }
@@ -266,7 +270,8 @@ impl Workload {
                 return Ok(());
             }
             (1 | 2, Some(mut value)) if name == "user.a" && mount.tree.volume().has_streams() => {
-                let (at, cut) = (self.size(30_000), action == 1);
+                let at = self.size(30_000);
+                let cut = action == 1;
                 let write = || {
                     mount
                         .tree
@@ -316,7 +321,8 @@ impl Workload {
             18..21 => mount.tree.commit()?,
             21..24 => mount.tree.close().map(drop)?,
             24 => {
-                let (volume, first) = (mount.tree.volume(), Block(self.rng.u32(..2000)));
+                let volume = mount.tree.volume();
+                let first = Block(self.rng.u32(..2000));
                 volume.trim(first, first.plus(100u32), 1)?;
             }
             _ => mount.shrink()?,

@@ -34,7 +34,8 @@ fn each_fault_is_named() {
 #[test]
 fn a_cut_off_file_is_read_as_far_as_it_goes() {
     let disc = Disc::sample("iso-damaged");
-    let (node, mut buffer) = (disc.node("longfile").unwrap(), [0; 4]);
+    let node = disc.node("longfile").unwrap();
+    let mut buffer = [0; 4];
     disc.0.read(&node, 0, &mut buffer).unwrap();
     assert_eq!(&buffer, b"good");
     let read = disc.0.read(&node, 1 << 20, &mut buffer);
@@ -47,7 +48,9 @@ fn explore(file: &File) -> (Vec<Error>, usize) {
         Ok(Disc(iso)) => iso,
         Err(error) => return (vec![error], 0),
     };
-    let (mut errors, mut pending, mut seen) = (Vec::new(), vec![iso.root()], HashSet::new());
+    let mut errors = Vec::new();
+    let mut pending = vec![iso.root()];
+    let mut seen = HashSet::new();
     while let Some(inode) = pending.pop() {
         let visit = iso.node(inode).and_then(|node| match iso.stat(&node).kind {
             Kind::Directory => {

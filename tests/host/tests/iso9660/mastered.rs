@@ -14,7 +14,8 @@ use udf_host_tests::iso9660::mastering::{folder, master, posix_folder};
 
 fn compare(disc: &Disc, folder: &Path, path: &str, posix: bool) {
     let source = folder.join(format!("./{path}"));
-    let (wanted, stat) = (source.symlink_metadata().unwrap(), disc.stat(path));
+    let wanted = source.symlink_metadata().unwrap();
+    let stat = disc.stat(path);
     if !path.is_empty() {
         assert_eq!(stat.modified.seconds, wanted.mtime(), "{path}");
     }
@@ -34,7 +35,8 @@ fn compare(disc: &Disc, folder: &Path, path: &str, posix: bool) {
         Kind::Directory => {
             let entries = source.read_dir().unwrap();
             let names = entries.map(|entry| entry.unwrap().file_name().into_string().unwrap());
-            let (mut names, mut listed) = (names.collect::<Vec<_>>(), disc.names(path).unwrap());
+            let mut names = names.collect::<Vec<_>>();
+            let mut listed = disc.names(path).unwrap();
             listed.retain(|name| !name.eq_ignore_ascii_case("rr_moved"));
             names.sort();
             listed.sort();

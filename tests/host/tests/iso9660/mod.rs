@@ -63,7 +63,9 @@ impl Disc {
 
     /// The listing, which is resumed after every name.
     fn names(&self, path: &str) -> Result<Vec<String>> {
-        let (directory, mut names, mut position) = (self.node(path)?, Vec::new(), 0);
+        let directory = self.node(path)?;
+        let mut names = Vec::new();
+        let mut position = 0;
         loop {
             let count = names.len();
             self.0.list(&directory, position, &mut |listed| {

@@ -77,7 +77,8 @@ fn a_disc_fills_to_its_end() {
 #[test]
 fn a_power_cut_loses_nothing_that_was_synced() {
     for_each_seeded(DISCS, |disc, seed| {
-        let (rig, mut rng) = (Rig::formatted(disc, 40_000), fastrand::Rng::with_seed(seed));
+        let rig = Rig::formatted(disc, 40_000);
+        let mut rng = fastrand::Rng::with_seed(seed);
         for round in 0..12 {
             let mount = rig.mount();
             rig.control(&format!("cut {}", rng.u32(..60)));
@@ -96,7 +97,8 @@ fn a_power_cut_loses_nothing_that_was_synced() {
 fn large_files_are_recorded_in_long_writes_with_little_waste() {
     for_each(DISCS, |disc| {
         let rig = Rig::formatted(disc, 40_000);
-        let (mount, content) = (rig.mount(), counting(0, 10 << 20));
+        let mount = rig.mount();
+        let content = counting(0, 10 << 20);
         let before = mount.tree.capacity().free;
         for name in ["a", "b", "c"] {
             mount.put(name, &content).unwrap();
@@ -119,7 +121,8 @@ fn readers_and_writers_share_a_disc_with_commits() {
         let names = ["a", "b", "c"];
         names.iter().for_each(|name| mount.put(name, b"").unwrap());
         let nodes = names.map(|name| mount.open(name).unwrap().node.clone());
-        let (tree, old) = (&*mount.tree, mount.open("old").unwrap().node.clone());
+        let tree = &*mount.tree;
+        let old = mount.open("old").unwrap().node.clone();
         let content = &counting(0, 4 << 20);
         thread::scope(|scope| {
             for node in &nodes {
@@ -149,7 +152,7 @@ fn a_label_can_be_changed() {
         drive::change(rig.disc(), |tree| Ok(tree.set_label("Holiday")?)).unwrap();
         rig.assert_clean();
         assert_eq!(
-            rig.read_only().tree.volume().ledger().label[1..8],
+            rig.read_only().tree.volume().integrity().label[1..8],
             *b"Holiday"
         );
     });

@@ -40,10 +40,8 @@ fn assert_written_once(before: &[u8], events: &[Event]) {
 fn an_image_follows_the_model() {
     for_each_seeded(&[WRITE_ONCE, OTHERS].concat(), |options, seed| {
         let disk = Disk::format(options, 32 << 20);
-        let (before, mut work) = (
-            disk.image(),
-            Workload::new(&Mount::new(&disk).unwrap(), seed),
-        );
+        let before = disk.image();
+        let mut work = Workload::new(&Mount::new(&disk).unwrap(), seed);
         disk.record();
         for _ in 0..3 {
             work_on(Mount::new(&disk).unwrap(), &mut work, 250);
@@ -78,7 +76,8 @@ fn a_removed_file_that_is_closed_on_a_full_disc_lets_the_volume_close() {
         let mount = Mount::new(&disk).unwrap();
         mount.put("removed", b"").unwrap();
         mount.put("other", b"").unwrap();
-        let (removed, other) = (mount.open("removed").unwrap(), mount.open("other").unwrap());
+        let removed = mount.open("removed").unwrap();
+        let other = mount.open("other").unwrap();
         mount
             .set_xattr(&removed, "user.a", Some(&[1; 3000]))
             .unwrap();
@@ -100,7 +99,8 @@ fn a_power_cut_leaves_an_image_that_can_be_added_to() {
     for_each_seeded(&[WRITE_ONCE, OTHERS].concat(), |options, seed| {
         // With duplicate metadata, the twelve commits nearly fill 8 MiB.
         let disk = Disk::format(options, 10 << 20);
-        let (before, mount) = (disk.image(), Mount::new(&disk).unwrap());
+        let before = disk.image();
+        let mount = Mount::new(&disk).unwrap();
         disk.record();
         let content = |index| counting(index, index as usize * 7001 % 50_000);
         let mut synced = Vec::new();
@@ -185,7 +185,8 @@ fn assert_takes_a_file(disk: &Disk) {
 #[test]
 fn fsck_counts_the_blank_blocks_of_a_worm_volume() {
     let free = |disk: &Disk| Mount::read_only(disk).unwrap().tree.capacity().free;
-    let (repaired, recovered) = (open_worm_volume(), open_worm_volume());
+    let repaired = open_worm_volume();
+    let recovered = open_worm_volume();
     udf_rs_tools::fsck::repair(&repaired, None).unwrap();
     Mount::new(&recovered).unwrap().unmount().unwrap();
     assert_eq!(free(&repaired), free(&recovered));
@@ -195,9 +196,9 @@ fn fsck_counts_the_blank_blocks_of_a_worm_volume() {
 #[test]
 fn a_worm_volume_that_was_closed_with_a_stale_count_is_not_overwritten() {
     let disk = open_worm_volume();
-    edit_integrity(&disk, |fixed, census| {
+    edit_integrity(&disk, |fixed, file_counts| {
         (fixed.state, fixed.next_unique_id) = (Integrity::CLOSED.into(), 100.into());
-        census.files = 1.into();
+        file_counts.files = 1.into();
     });
     assert_takes_a_file(&disk);
 }

@@ -73,7 +73,8 @@ fn bad_packets_move_and_nothing_is_lost() {
 #[test]
 fn a_spare_that_goes_bad_is_replaced_with_all_that_it_holds() {
     for_each(DISCS, |disc| {
-        let (rig, mut content) = (Rig::formatted(disc, 12_800), counting(0, 1 << 20));
+        let rig = Rig::formatted(disc, 12_800);
+        let mut content = counting(0, 1 << 20);
         rig.add("file", &content);
         for round in 0..4 {
             rig.control(&format!(
@@ -107,17 +108,16 @@ fn reading_back_finds_silent_defects_as_far_as_it_is_asked_to() {
             let mount = rig.mount();
             mount.tree.volume().set_verify(verify);
             let file = mount.open("file").unwrap();
-            let sector = match is_entry {
-                true => {
-                    mount
-                        .tree
-                        .volume()
-                        .map(file.node.address(), 1)
-                        .unwrap()
-                        .sector
-                        .0
-                }
-                false => sector_of(&mount, "file", 500_000),
+            let sector = if is_entry {
+                mount
+                    .tree
+                    .volume()
+                    .map(file.node.address(), 1)
+                    .unwrap()
+                    .sector
+                    .0
+            } else {
+                sector_of(&mount, "file", 500_000)
             };
             rig.control(&format!("silent {sector}"));
             mount
@@ -173,7 +173,8 @@ fn listed_defects_are_not_allocated_even_if_the_bitmap_calls_them_free() {
     const DEFECT: u32 = 640;
     for options in ["-m cdrw", "-m cdrw -r 1.50"] {
         let disk = Disk::format(options, 6 << 20);
-        let (mount, mut image) = (Mount::read_only(&disk).unwrap(), disk.image());
+        let mount = Mount::read_only(&disk).unwrap();
+        let mut image = disk.image();
         let volume = mount.tree.volume();
         let directory = volume.hierarchy().system_streams.unwrap_or(volume.root());
         let offset = |at| volume.map(at, 1).unwrap().sector.0 as usize * 2048;
@@ -194,7 +195,8 @@ fn listed_defects_are_not_allocated_even_if_the_bitmap_calls_them_free() {
             .encode(&[], &unrecorded, volume.stamp(), at.block.0, block)
             .unwrap();
 
-        let (disk, start) = (Disk::new(image), offset(at.partition.at(Block(DEFECT))));
+        let disk = Disk::new(image);
+        let start = offset(at.partition.at(Block(DEFECT)));
         let mount = Mount::new(&disk).unwrap();
         assert!(fill(&mount, "d", 100_000) > 30);
         mount.unmount().unwrap();

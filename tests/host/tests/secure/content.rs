@@ -68,11 +68,13 @@ fn a_full_volume_refuses_and_goes_on() {
 /// One page of tags covers 512 KiB, two levels 64 MiB and three 8 GiB.
 #[test]
 fn the_tree_of_macs_grows_and_shrinks() {
-    let (key, disk) = (new_key(), secure_disk(16));
+    let key = new_key();
+    let disk = secure_disk(16);
     let mut mount = Mount::new(&disk).unwrap();
     mount.protect("", &default_policy(&key)).unwrap();
     mount.put("file", b"").unwrap();
-    let (mut rng, mut written) = (fastrand::Rng::with_seed(7), BTreeMap::new());
+    let mut rng = fastrand::Rng::with_seed(7);
+    let mut written = BTreeMap::new();
     for step in 0..200 {
         let file = mount.open("file").unwrap();
         let edge = [
@@ -105,7 +107,8 @@ fn the_tree_of_macs_grows_and_shrinks() {
 
 #[test]
 fn no_plaintext_is_ever_written() {
-    let (key, disk) = (new_key(), secure_disk(4));
+    let key = new_key();
+    let disk = secure_disk(4);
     let mount = Mount::new(&disk).unwrap();
     disk.record();
     mount.protect("", &default_policy(&key)).unwrap();
@@ -124,7 +127,8 @@ fn no_plaintext_is_ever_written() {
 
 #[test]
 fn making_a_file_private_erases_its_plaintext() {
-    let (key, disk) = (new_key(), secure_disk(4));
+    let key = new_key();
+    let disk = secure_disk(4);
     let mount = Mount::new(&disk).unwrap();
     let files = [
         ("small", 1, 1),
@@ -150,7 +154,8 @@ fn making_a_file_private_erases_its_plaintext() {
 
 #[test]
 fn a_file_keeps_its_content_from_any_policy_to_any_other() {
-    let (keys, disk) = ([new_key(), new_key()], secure_disk(8));
+    let keys = [new_key(), new_key()];
+    let disk = secure_disk(8);
     let mut mount = Mount::new(&disk).unwrap();
     let mut content = noise(9001, 1);
     content.resize(700_000, 0);

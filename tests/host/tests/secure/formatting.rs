@@ -13,7 +13,8 @@ use udf_rs_tools::secure::keys::UserKey;
 #[test]
 fn layouts_that_do_not_go_with_it_are_refused() {
     let folder = tempfile::tempdir().unwrap();
-    let (image, from) = (folder.path().join("image"), folder.path().display());
+    let image = folder.path().join("image");
+    let from = folder.path().display();
     for (options, reason) in [
         ("--encrypt --vat", "forbids a secure partition"),
         ("--encrypt --spartable", "forbids a secure partition"),

@@ -30,7 +30,8 @@ fn touch(mount: &Mount, uid: u32, actions: u32, name: &[u8]) {
 
 #[test]
 fn the_oldest_records_give_way_at_the_limit() {
-    let (key, disk) = (new_key(), secure_disk(2));
+    let key = new_key();
+    let disk = secure_disk(2);
     let mut mount = Mount::new(&disk).unwrap();
     mount.put("file", b"content").unwrap();
     let mut uid = 0;

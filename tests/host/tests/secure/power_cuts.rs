@@ -18,7 +18,8 @@ fn cut(
     work: impl FnOnce(),
     check: impl Fn(&Disk, usize),
 ) {
-    let (image, mut rng) = (disk.image(), Rng::with_seed(1));
+    let image = disk.image();
+    let mut rng = Rng::with_seed(1);
     disk.record();
     work();
     let mut cuts = PowerCuts::new(image, disk.take_events(), 512);
@@ -63,7 +64,8 @@ fn every_file_passes_its_mac_after_random_work() {
 
 #[test]
 fn a_cut_move_of_a_directory_needs_no_lost_and_found() {
-    let (key, disk) = (new_key(), secure_disk(2));
+    let key = new_key();
+    let disk = secure_disk(2);
     let mount = Mount::new(&disk).unwrap();
     mount.protect("", &default_policy(&key)).unwrap();
     for path in ["from", "from/moved", "to", "other"] {
@@ -80,7 +82,8 @@ fn a_cut_move_of_a_directory_needs_no_lost_and_found() {
 
 #[test]
 fn an_overwrite_leaves_what_was_synced_or_something_later() {
-    let (key, disk) = (new_key(), secure_disk(2));
+    let key = new_key();
+    let disk = secure_disk(2);
     let mount = Mount::new(&disk).unwrap();
     mount.protect("", &default_policy(&key)).unwrap();
     mount.put("file", &[0; 20_000]).unwrap();
@@ -109,7 +112,8 @@ fn an_overwrite_leaves_what_was_synced_or_something_later() {
 
 #[test]
 fn a_change_of_policy_leaves_the_old_file_or_the_new() {
-    let (key, disk) = (new_key(), secure_disk(2));
+    let key = new_key();
+    let disk = secure_disk(2);
     let mount = Mount::new(&disk).unwrap();
     mount.put("file", &noise(30_000, 1)).unwrap();
     mount
@@ -141,7 +145,8 @@ fn a_change_of_policy_leaves_the_old_file_or_the_new() {
 
 #[test]
 fn recovery_needs_no_key() {
-    let (key, disk) = (new_key(), secure_disk(2));
+    let key = new_key();
+    let disk = secure_disk(2);
     let mount = Mount::new(&disk).unwrap();
     mount.mkdir("vault").unwrap();
     mount.protect("vault", &default_policy(&key)).unwrap();

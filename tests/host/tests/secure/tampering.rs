@@ -65,7 +65,7 @@ fn flip(image: &[u8], at: usize, bit: u8) -> Disk {
     if let Some(tag) = tag {
         let len = Tag::SIZE + usize::from(tag.crc_len.get());
         tag.stamp()
-            .seal(&mut block[..len], tag.id.get(), tag.location.get())
+            .write_tag(&mut block[..len], tag.id.get(), tag.location.get())
             .unwrap();
     }
     Disk::new(image)
@@ -77,8 +77,10 @@ fn no_changed_byte_goes_unnoticed() {
     for (seed, (cipher, mac)) in seeds(2).zip([SUITES[0], (None, Some(Des))].into_iter().cycle()) {
         let blank = Disk::format("--secure", 400 << 10).image();
         let disk = sample(&logged(policy(cipher, mac, &key), 0));
-        let (image, original) = (disk.image(), observe(&disk).unwrap());
-        let (mut rng, mut noticed) = (fastrand::Rng::with_seed(seed), 0);
+        let image = disk.image();
+        let original = observe(&disk).unwrap();
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let mut noticed = 0;
         let is_new = |at: &usize| blank[at / 512 * 512..][..512].iter().all(|&byte| byte == 0);
         let used =
             (0..image.len()).filter(|&at| image[at] != 0 || image[at.saturating_sub(3)] != 0);
@@ -121,7 +123,8 @@ fn fsck_finds_altered_content_only_with_the_key() {
 
 #[test]
 fn a_locked_file_is_neither_read_nor_changed() {
-    let (key, disk) = (new_key(), secure_disk(1));
+    let key = new_key();
+    let disk = secure_disk(1);
     let mount = Mount::new(&disk).unwrap();
     mount.put("file", &noise(5000, 1)).unwrap();
     mount.protect("file", &default_policy(&key)).unwrap();
@@ -129,7 +132,8 @@ fn a_locked_file_is_neither_read_nor_changed() {
     let before = disk.image();
 
     let mount = Mount::new(&disk).unwrap();
-    let (tree, root) = (&mount.tree, &mount.open("").unwrap().node.clone());
+    let tree = &mount.tree;
+    let root = &mount.open("").unwrap().node.clone();
     let node = &tree
         .open(tree.lookup(root, b"file").unwrap().unwrap())
         .unwrap();

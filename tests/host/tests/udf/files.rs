@@ -130,7 +130,8 @@ fn files_far_over_4_gib() {
         ("recorded", 5 * LONGEST - 5, "tail4end\0"),
         ("sparse", (5 << 40) - 1, "\0end\0"),
     ] {
-        let (node, mut buffer) = (disc.node(path).unwrap(), vec![0xff; text.len()]);
+        let node = disc.node(path).unwrap();
+        let mut buffer = vec![0xff; text.len()];
         disc.tree.read(&node, offset, &mut buffer).unwrap();
         assert_eq!(buffer, text.as_bytes(), "{path} at {offset}");
     }

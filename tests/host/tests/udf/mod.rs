@@ -42,9 +42,10 @@ impl BlockDevice for Drive {
 
     fn read(&self, at: DeviceOffset, buffer: &mut [u8]) -> Result {
         let sectors = at.0 / 2048..(at.0 + buffer.len() as u64).div_ceil(2048);
-        match self.unreadable.iter().any(|bad| sectors.contains(bad)) {
-            true => Err(Error::io(at.0)),
-            false => self.image.read(at, buffer),
+        if self.unreadable.iter().any(|bad| sectors.contains(bad)) {
+            Err(Error::io(at.0))
+        } else {
+            self.image.read(at, buffer)
         }
     }
 
@@ -153,7 +154,8 @@ impl Disc {
 
     /// Each path down to the third level, with what does not depend on the layout.
     fn dump(&self) -> Vec<(String, Result<Described>)> {
-        let (mut all, mut pending) = (Vec::new(), vec![String::new()]);
+        let mut all = Vec::new();
+        let mut pending = vec![String::new()];
         while let Some(path) = pending.pop() {
             let found = self.stat(&path).and_then(|mut stat| {
                 (stat.allocated, stat.generation) = (0, 0);

@@ -29,13 +29,16 @@ fn each_case_has_its_outcome() {
 fn a_vat_overrides_the_label_and_the_counts() {
     for name in ["udf-vat", "udf-vat-1.50"] {
         let disc = Disc::sample(name);
-        let ledger = disc.tree.volume().ledger();
+        let ledger = disc.tree.volume().integrity();
         assert_eq!(
             String::from_iter(dstring_characters(&ledger.label)),
             "Renamed"
         );
-        let census = ledger.census;
-        assert_eq!([census.files.get(), census.directories.get()], [3, 2]);
+        let file_counts = ledger.file_counts;
+        assert_eq!(
+            [file_counts.files.get(), file_counts.directories.get()],
+            [3, 2]
+        );
     }
 }
 

@@ -46,15 +46,18 @@ const OPERATIONS: &[Operation] = &[
     ("last attribute", |m| {
         m.set_xattr(&m.open("a/large")?, "user.x", None)
     }),
-    ("stream", |m| match m.tree.volume().has_streams() {
-        true => m.tree.write_stream(
-            &m.open("a/large")?.node,
-            b"x",
-            (20_000, b"far"),
-            false,
-            now(),
-        ),
-        false => m.set_xattr(&m.open("a/large")?, "user.x", Some(b"near")),
+    ("stream", |m| {
+        if m.tree.volume().has_streams() {
+            m.tree.write_stream(
+                &m.open("a/large")?.node,
+                b"x",
+                (20_000, b"far"),
+                false,
+                now(),
+            )
+        } else {
+            m.set_xattr(&m.open("a/large")?, "user.x", Some(b"near"))
+        }
     }),
 ];
 

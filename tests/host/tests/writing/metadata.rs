@@ -31,7 +31,8 @@ fn mirror_and_bitmap(disk: &Disk) -> [Address; 2] {
 fn outgrow(disk: &Disk) {
     let [mirror, _] = mirror_and_bitmap(disk);
     let size = || SystemFile::read(&open(disk), mirror).unwrap().entry.size;
-    let (before, mount) = (size(), Mount::new(disk).unwrap());
+    let before = size();
+    let mount = Mount::new(disk).unwrap();
     (0..FILES).for_each(|name| mount.put(&name.to_string(), b"text").unwrap());
     mount.unmount().unwrap();
     assert!(size().get() > before.get());
@@ -39,7 +40,8 @@ fn outgrow(disk: &Disk) {
 
 /// Shows `check` what `work` may have left on `disk` at each flush.
 fn cut(disk: &Disk, work: impl FnOnce(&Disk), check: impl Fn(&Disk)) {
-    let (image, mut rng) = (disk.image(), Rng::with_seed(1));
+    let image = disk.image();
+    let mut rng = Rng::with_seed(1);
     disk.record();
     work(disk);
     let mut cuts = PowerCuts::new(image, disk.take_events(), 512);
@@ -96,7 +98,8 @@ fn the_power_may_fail_while_it_shrinks_or_fills_a_hole() {
 #[test]
 fn the_power_may_fail_while_an_embedded_bitmap_moves_out() {
     let disk = blank("shared");
-    let (volume, [_, at]) = (open(&disk), mirror_and_bitmap(&disk));
+    let volume = open(&disk);
+    let [_, at] = mirror_and_bitmap(&disk);
     let file = SystemFile::read(&volume, at).unwrap();
     let mut bitmap = vec![0; file.entry.size.get() as usize];
     file.read_at(&volume, 0, &mut bitmap).unwrap();
@@ -117,7 +120,8 @@ fn the_power_may_fail_while_an_embedded_bitmap_moves_out() {
 fn a_mirror_that_lags_behind_costs_no_file() {
     for copies in ["duplicate", "shared"] {
         let disk = blank(copies);
-        let ([mirror, _], mut stale) = (mirror_and_bitmap(&disk), [0; 512]);
+        let [mirror, _] = mirror_and_bitmap(&disk);
+        let mut stale = [0; 512];
         open(&disk).read(mirror, 0, &mut stale).unwrap();
         outgrow(&disk);
         open(&disk).write(mirror, &stale).unwrap();

@@ -68,7 +68,7 @@ fn unknown_attributes_survive_every_rewrite() {
             entry
                 .tag
                 .stamp()
-                .seal(header, id::ATTRIBUTE_HEADER, 0)
+                .write_tag(header, id::ATTRIBUTE_HEADER, 0)
                 .unwrap();
         });
         let mount = shape.mount(&disk);
@@ -154,9 +154,9 @@ fn a_volume_left_open_is_not_trusted() {
             .with_space(|space| space.release(volume, file.node.address(), 1))
             .unwrap();
         volume.mark_closed().unwrap();
-        edit_integrity(&disk, |fixed, census| {
+        edit_integrity(&disk, |fixed, file_counts| {
             (fixed.state, fixed.next_unique_id) = (Integrity::OPEN.into(), 16.into());
-            census.files = 0.into();
+            file_counts.files = 0.into();
         });
         assert!(disk.check().has(fsck::Kind::UsedButFree));
 
@@ -174,13 +174,15 @@ fn a_volume_left_open_is_not_trusted() {
 
 /// A volume whose file has its descriptors in one extent of two blocks, and what the file holds.
 fn with_long_continuation() -> (Disk, Vec<u8>) {
-    let (disk, content) = (Disk::format("-b 512", 4 << 20), counting(1, 52 * 512));
+    let disk = Disk::format("-b 512", 4 << 20);
+    let content = counting(1, 52 * 512);
     let mount = Mount::new(&disk).unwrap();
     mount.put("file", &content).unwrap();
     let at = mount.open("file").unwrap().node.address();
     mount.unmount().unwrap();
     edit_whole_entry(&disk, at, |entry, _, descriptors| {
-        let (volume, form) = (open(&disk), entry.form());
+        let volume = open(&disk);
+        let form = entry.form();
         let first = form.take(&mut &descriptors[..], at.partition);
         let first = first.unwrap().unwrap().at;
         let describe = |kind, len, at| {
@@ -189,7 +191,8 @@ fn with_long_continuation() -> (Disk, Vec<u8>) {
             stored.map(|()| bytes).unwrap()
         };
         let list = (2..52).flat_map(|block| describe(ExtentKind::Recorded, 512, first.plus(block)));
-        let (list, mut blocks) = (list.collect::<Vec<_>>(), [0; 1024]);
+        let list = list.collect::<Vec<_>>();
+        let mut blocks = [0; 1024];
         let header = AllocationExtent {
             descriptors_len: (list.len() as u32).into(),
             ..Default::default()
@@ -220,7 +223,9 @@ fn a_continuation_of_two_blocks_is_kept_and_freed_whole() {
 #[test]
 fn a_volume_that_forbids_writing_is_left_alone() {
     let later = SHAPES[1].format(2 << 20);
-    edit_integrity(&later, |_, census| census.min_write = 0x270.into());
+    edit_integrity(&later, |_, file_counts| {
+        file_counts.min_write = 0x270.into()
+    });
     for (disk, reason) in [
         (later, "revision after UDF 2.60"),
         (Disk::format("--read-only", 2 << 20), "write-protect"),
@@ -266,7 +271,7 @@ fn revision_fields_that_disagree_are_both_kept() {
     work_on(Mount::new(&disk).unwrap());
     disk.assert_clean();
     let volume = open(&disk);
-    let it = volume.ledger().census;
+    let it = volume.integrity().file_counts;
     assert_eq!([it.min_read, it.min_write, it.max_write], [0x250.into(); 3]);
     assert_eq!(volume.revision().0, 0x260);
 }

@@ -167,7 +167,8 @@ fn record_work(shape: Shape, disk: &Disk, seed: u64) -> (Vec<Step>, usize) {
 fn a_power_cut_loses_nothing() {
     const _: () = assert!(SHAPES.len() * CUTS_PER_SEED > 1000);
     for_seeds(SHAPES.len() as u64, |seed| {
-        let (shape, mut rng) = (Shape::of_seed(seed), Rng::with_seed(seed));
+        let shape = Shape::of_seed(seed);
+        let mut rng = Rng::with_seed(seed);
         let disk = shape.format(4 << 20);
         let blank = disk.image();
         disk.record();
@@ -180,7 +181,8 @@ fn a_power_cut_loses_nothing() {
         cuts.sort_unstable();
         for (index, cut) in cuts.into_iter().enumerate() {
             let started = steps.partition_point(|step| step.events.start <= cut);
-            let (steps, image) = (&steps[..started], replay.image_at(cut, &mut rng));
+            let steps = &steps[..started];
+            let image = replay.image_at(cut, &mut rng);
             if index % 4 == 0 {
                 interrupt_recovery(&Disk::new(image.clone()), block_size, &mut rng);
             }
@@ -245,7 +247,7 @@ fn a_spare_name_from_an_earlier_cut_hinders_no_exchange() {
             .unwrap();
     }
     mount.sync().unwrap();
-    while mount.tree.volume().ledger().take_unique_id() < 99 {}
+    while mount.tree.volume().integrity().take_unique_id() < 99 {}
     mount.rename("one", "folder/two", true).unwrap();
     assert_eq!(mount.get("one").unwrap(), b"2");
     assert_eq!(mount.list(&mount.open("folder").unwrap()).unwrap().len(), 4);

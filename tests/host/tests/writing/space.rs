@@ -206,7 +206,8 @@ fn a_full_volume_never_takes_part_of_4_kib() {
 /// Fills the volume with files of 4 to 512 KiB and deletes some, three times over.
 fn age(mount: &Mount) {
     let free = || mount.tree.capacity().free * 1000 / mount.tree.capacity().blocks;
-    let (mut rng, mut names) = (fastrand::Rng::with_seed(0), Vec::new());
+    let mut rng = fastrand::Rng::with_seed(0);
+    let mut names = Vec::new();
     for (round, left) in [300, 300, 50].into_iter().enumerate() {
         while free() > 15 {
             let name = format!("{round}-{}", names.len());

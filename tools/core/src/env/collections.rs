@@ -64,9 +64,10 @@ impl<K: Ord, V> Map<K, V> {
 
     /// Gives `key` a value unless it has one. Returns whether it was new.
     pub fn insert_new(&mut self, key: K, value: V) -> Result<bool> {
-        match self.0.contains_key(&key) {
-            true => Ok(false),
-            false => self.insert(key, value).map(|()| true),
+        if self.0.contains_key(&key) {
+            Ok(false)
+        } else {
+            self.insert(key, value).map(|()| true)
         }
     }
 

@@ -26,7 +26,7 @@ pub(super) fn allocate() -> Result {
     }
 }
 
-/// Kills this thread at its [`checkpoint`] number `nth` from now, or brings it back to life.
+/// Kills this thread at its [`check_killed`] number `nth` from now, or brings it back to life.
 pub fn kill_at(nth: Option<u64>) {
     LIFE.set(nth);
 }
@@ -40,7 +40,7 @@ pub fn uninterrupted<R>(work: impl FnOnce() -> R) -> R {
 }
 
 /// Lets a long loop yield, and fails if its caller has been killed outside [`uninterrupted`].
-pub fn checkpoint() -> Result {
+pub fn check_killed() -> Result {
     match LIFE.replace(LIFE.get().map(|left| left.saturating_sub(1))) {
         Some(0) => Err(Error::Interrupted),
         _ => Ok(()),

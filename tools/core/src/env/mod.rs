@@ -8,7 +8,7 @@ mod faults;
 mod sync;
 
 pub use collections::{Map, Vec};
-pub use faults::{checkpoint, fail_allocation, kill_at, uninterrupted};
+pub use faults::{check_killed, fail_allocation, kill_at, uninterrupted};
 pub use sync::{Arc, Mutex, MutexGuard, Rank, ReadGuard, RwLock, WriteGuard};
 
 use crate::device::BlockDevice;
@@ -56,7 +56,7 @@ pub fn warn_once(what: &'static str) {
 }
 
 /// Lets a long loop yield.
-pub fn relax() {}
+pub fn cond_resched() {}
 
 /// Inflates the zlib stream `input` into `output`. `None` if it is damaged or too long.
 pub fn inflate(input: &[u8], output: &mut [u8]) -> Result<Option<usize>> {

@@ -22,7 +22,8 @@ pub struct Guard<G> {
 
 impl<G> Guard<G> {
     fn acquire(rank: Rank, lock: impl FnOnce() -> sync::LockResult<G>) -> Self {
-        let (held, bit) = (HELD_RANKS.get(), 1 << rank as u32);
+        let held = HELD_RANKS.get();
+        let bit = 1 << rank as u32;
         debug_assert!(held < bit, "{rank:?} taken out of order ({held:#b} held)");
         HELD_RANKS.set(held | bit);
         let inner = lock().unwrap_or_else(PoisonError::into_inner);

@@ -65,7 +65,8 @@ fn manual(command: Command, out: &mut Vec<u8>) -> io::Result<()> {
     page.render_options_section(out)?;
     for verb in command.get_subcommands().filter(|verb| !verb.is_hide_set()) {
         writeln!(out, ".SH \"{} {}\"", command.get_name(), verb.get_name())?;
-        let (page, mut text) = (clap_mangen::Man::new(verb.clone()), Vec::new());
+        let page = clap_mangen::Man::new(verb.clone());
+        let mut text = Vec::new();
         page.render_synopsis_section(&mut text)?;
         page.render_description_section(&mut text)?;
         page.render_options_section(&mut text)?;

@@ -30,7 +30,7 @@ pub fn open(path: &Path, access: Access) -> Result<File> {
 
 /// [`open`], as a device for the core.
 pub fn open_image(path: &Path, access: Access) -> Result<Device> {
-    if let Some(disc) = crate::device::mmc::open_disc(path, access)? {
+    if let Some(disc) = crate::drive::open_disc(path, access)? {
         return Ok(disc);
     }
     let image = Image::new(open(path, access)?);
@@ -39,12 +39,13 @@ pub fn open_image(path: &Path, access: Access) -> Result<Device> {
 
 /// Whether `path` is a device that is mounted or otherwise claimed, or backs a loop device.
 pub fn is_in_use(path: &Path) -> bool {
-    fs::metadata(path).is_ok_and(|metadata| match metadata.file_type().is_block_device() {
-        true => {
+    fs::metadata(path).is_ok_and(|metadata| {
+        if metadata.file_type().is_block_device() {
             let flags = OFlags::RDONLY | OFlags::EXCL | OFlags::CLOEXEC;
             rustix::fs::open(path, flags, Mode::empty()).err() == Some(Errno::BUSY)
+        } else {
+            loop_device_of(&metadata).is_some()
         }
-        false => loop_device_of(&metadata).is_some(),
     })
 }
 

@@ -47,7 +47,8 @@ impl Offer {
 pub fn format(drive: &Drive, status: &Status, Offer(mut offer): Offer) -> Result<()> {
     const HAS_PARAMETERS: u8 = 0x11;
     const IMMEDIATE: u8 = 2;
-    let (profile, packet) = (status.profile, status.profile.packet());
+    let profile = status.profile;
+    let packet = status.profile.packet();
     drive.set_write_parameters(profile, &status.last_track, packet, true)?;
     // Sub-type 0 of a BD-R is sequential recording with pseudo-overwrite.
     offer[4] &= !3;

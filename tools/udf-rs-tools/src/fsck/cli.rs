@@ -135,9 +135,10 @@ impl Options {
             }),
         };
         // The exit status holds even if nobody reads the output.
-        let _ = match self.json {
-            true => writeln!(io::stdout(), "{:#}", self.to_json(&verdict)),
-            false => self.print(&verdict),
+        let _ = if self.json {
+            writeln!(io::stdout(), "{:#}", self.to_json(&verdict))
+        } else {
+            self.print(&verdict)
         };
         if let Some(error) = &verdict.error {
             crate::common::cli::report("fsck.udf_rs", error);
@@ -289,7 +290,8 @@ impl Options {
     }
 
     fn print(&self, verdict: &Verdict) -> io::Result<()> {
-        let (mut out, name) = (io::stdout().lock(), escape_path(&self.device));
+        let mut out = io::stdout().lock();
+        let name = escape_path(&self.device);
         if verdict.skipped {
             return writeln!(out, "{name}: closed, not checked (-f checks it anyway)");
         } else if verdict.undone {
@@ -308,7 +310,8 @@ impl Options {
             (true, true) => "repaired".into(),
             (false, _) => format!("errors left: {}", last.fault_count()),
         };
-        let (files, directories) = (last.files, last.directories);
+        let files = last.files;
+        let directories = last.directories;
         writeln!(
             out,
             "{name}: {state}; files: {files}, directories: {directories}"

@@ -219,8 +219,11 @@ pub struct Finding {
 
 impl fmt::Display for Finding {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (severity, kind) = (self.severity.name(), self.kind.name());
-        let (place, message, clause) = (&self.place, &self.message, self.clause);
+        let severity = self.severity.name();
+        let kind = self.kind.name();
+        let place = &self.place;
+        let message = &self.message;
+        let clause = self.clause;
         write!(f, "{severity}: {place}: {message} [{kind}, {clause}]")
     }
 }
@@ -300,9 +303,10 @@ impl Report {
         clause: &'static str,
         message: impl fmt::Display,
     ) {
-        let severity = match self.in_orphan {
-            true => kind.severity().min(Severity::Leftover),
-            false => kind.severity(),
+        let severity = if self.in_orphan {
+            kind.severity().min(Severity::Leftover)
+        } else {
+            kind.severity()
         };
         self.add(kind, severity, place, clause, message);
     }

@@ -39,10 +39,12 @@ impl Format {
     pub fn of(device: &dyn BlockDevice, start: Option<u64>) -> Self {
         let medium = Medium::new(device, BlockSize::OPTICAL, start.unwrap_or(0));
         let sequence = recognition::Sequence::read(&medium);
-        match sequence.names_iso9660() {
-            false => Self::Udf,
-            true if sequence.is_extended() || !anchor::leading(&medium).is_empty() => Self::Bridge,
-            true => Self::Iso9660,
+        if !sequence.names_iso9660() {
+            Self::Udf
+        } else if sequence.is_extended() || !anchor::leading(&medium).is_empty() {
+            Self::Bridge
+        } else {
+            Self::Iso9660
         }
     }
 }
@@ -124,7 +126,8 @@ impl Checker {
     }
 
     fn descriptors(&mut self, device: &Device, main: &Described) {
-        let (descriptor, place) = (&main.descriptor, Sector(main.sector));
+        let descriptor = &main.descriptor;
+        let place = Sector(main.sector);
         let size = u64::from(descriptor.blocks.get()) * u64::from(descriptor.block_size.get());
         if size > device.size() {
             let message = format!("the volume has {size} bytes, the device {}", device.size());
@@ -151,7 +154,8 @@ impl Checker {
 
     /// Returns the first block of each directory.
     fn walk(&mut self, iso: &Iso, is_default: bool) -> BTreeSet<u64> {
-        let (mut directories, mut taken) = (BTreeSet::new(), RangeSet::new());
+        let mut directories = BTreeSet::new();
+        let mut taken = RangeSet::new();
         let mut pending = vec![(iso.root(), iso.root(), String::new())];
         while let Some((inode, parent, path)) = pending.pop() {
             let place = Place {
@@ -169,7 +173,8 @@ impl Checker {
                     continue;
                 }
             };
-            let (stat, head) = (iso.stat(&node), record(iso, inode));
+            let stat = iso.stat(&node);
+            let head = record(iso, inode);
             if !agrees(head.extent) || !agrees(head.data_length) {
                 let message = "a number differs between its byte orders";
                 self.report.note(place.clone(), "ECMA-119 7.3.3", message);
@@ -223,7 +228,9 @@ impl Checker {
         for (block, name) in [(descriptor.path_table.get(), "L"), (type_m, "M")] {
             let at = iso.block_size().bytes(block);
             let len = descriptor.path_table_size.get().min(64 << 20) as usize;
-            let (table, mut listed, mut offset) = (read(iso.device(), at, len), BTreeSet::new(), 0);
+            let table = read(iso.device(), at, len);
+            let mut listed = BTreeSet::new();
+            let mut offset = 0;
             while let Some(record) =
                 bytes::load::<PathRecord>(&table, offset).filter(|r| r.identifier_length != 0)
             {

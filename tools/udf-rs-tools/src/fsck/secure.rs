@@ -40,7 +40,8 @@ pub fn is_protected(disk: &Disk, node: &Node) -> bool {
             it.is_member() && it.fid.has(METADATA) && stream::PROTECTIVE.contains(&&*it.host_name())
         })
     };
-    let (attributes, streams) = (node.entry.attribute_file, node.entry.streams);
+    let attributes = node.entry.attribute_file;
+    let streams = node.entry.streams;
     required_functions(&node.attributes) != 0
         || disk.header.logical.domain.is_secure_domain()
             && (attributes.address().and_then(member).map_or(0, requires) != 0
@@ -78,7 +79,9 @@ fn protected_files(volume: &Volume, report: &mut Report) -> Vec<(Address, String
         .file_sets
         .default_set()
         .map(|(_, set)| (set.root.location.into(), String::new(), 0));
-    let (mut unread, mut seen, mut found) = (Vec::from_iter(root), HashSet::new(), Vec::new());
+    let mut unread = Vec::from_iter(root);
+    let mut seen = HashSet::new();
+    let mut found = Vec::new();
     while let Some((at, path, inherited)) = unread.pop() {
         let Some(node) = seen.insert(at).then(|| Node::load(disk, at).ok()).flatten() else {
             continue;
@@ -130,8 +133,9 @@ pub fn check(
 ) -> anyhow::Result<Report> {
     let volume = &Volume::open(device, start)?.0;
     volume.disk.medium.lift_budget();
-    let (mut report, mut lent, mut unchecked) =
-        (Report::default(), Vec::new(), Vec::<(KeyId, u64)>::new());
+    let mut report = Report::default();
+    let mut lent = Vec::new();
+    let mut unchecked = Vec::<(KeyId, u64)>::new();
     for (at, path) in protected_files(volume, &mut report) {
         let check = || tree.open(at).and_then(|node| verify(tree, &node));
         let mut result = check();
@@ -196,10 +200,8 @@ pub(super) fn check_device(
     match volume::Volume::open(again, &options).and_then(|volume| Tree::new(volume, None)) {
         Ok(tree) => check(&*image, start, &tree, source),
         Err(error) => {
-            let (mut report, message) = (
-                Report::default(),
-                format!("protected files cannot be checked: {error}"),
-            );
+            let mut report = Report::default();
+            let message = format!("protected files cannot be checked: {error}");
             report.fault(Kind::Security, Place::default(), "Secure UDF 5", message);
             Ok(report)
         }

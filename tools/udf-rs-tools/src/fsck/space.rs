@@ -35,7 +35,8 @@ impl Bits {
     pub fn set_free(&mut self, mut blocks: Range<u32>) {
         while let Some(block) = blocks.next() {
             if block % 8 == 0 && blocks.len() >= 7 {
-                let (first, count) = (block as usize / 8, (blocks.len() + 1) / 8);
+                let first = block as usize / 8;
+                let count = (blocks.len() + 1) / 8;
                 self.0[first..first + count].fill(0xff);
                 blocks.start = block + count as u32 * 8;
             } else {
@@ -131,13 +132,15 @@ impl Reader<'_> {
             self.report
                 .note(at, "4/7.2.8", "the bitmap's tag names another location");
         }
-        let (bits, len) = (fixed.bits.get(), fixed.bits.get().min(self.len));
+        let bits = fixed.bits.get();
+        let len = fixed.bits.get().min(self.len);
         if bits < self.len {
             let message = format!("the bitmap covers {bits} blocks of {}", self.len);
             self.report
                 .fault(Kind::SpaceRecord, at, "4/14.12.2", message);
         }
-        let (whole, end) = (len as usize / 8, len.div_ceil(8) as usize);
+        let whole = len as usize / 8;
+        let end = len.div_ceil(8) as usize;
         if (fixed.bytes.get() as usize).min(raw.len() - SpaceBitmap::SIZE) < end {
             return Err("it has fewer bytes than bits".into());
         }
@@ -182,9 +185,11 @@ impl Reader<'_> {
                 .note(at, "UDF 2.3.7.1", "the space table is not in order");
             extents.sort_by_key(|extent| extent.at);
         }
-        let (mut bits, mut end) = (Bits::new(self.len), 0);
+        let mut bits = Bits::new(self.len);
+        let mut end = 0;
         for extent in extents {
-            let (start, count) = (extent.at.block.0, self.disk.blocks(&extent));
+            let start = extent.at.block.0;
+            let count = self.disk.blocks(&extent);
             if start < end || !self.disk.contains(extent.at, count) {
                 return Err("its extents overlap or pass the end of the partition".into());
             }

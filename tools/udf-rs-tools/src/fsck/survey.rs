@@ -121,7 +121,8 @@ impl<'a> Survey<'a> {
         let step = disk.medium.block_size.buffer_len();
         for run in claims::within(&used, &claims::whole(disk, own)).map(|run| space::blocks(&run)) {
             for first in run.clone().step_by(256) {
-                let (at, count) = (own.at(Block(first)), (run.end - first).min(256));
+                let at = own.at(Block(first));
+                let count = (run.end - first).min(256);
                 let [main, mirror] = [Side::Main, Side::Mirror].map(|side| {
                     let mut chunk = vec![0; step * count as usize];
                     read_around_errors(disk, at, side, &mut chunk);
@@ -183,13 +184,14 @@ impl<'a> Survey<'a> {
     }
 
     fn check_counts(&mut self) {
-        let (volume, place) = (&self.volume, self.volume.counts_place());
+        let volume = &self.volume;
+        let place = self.volume.counts_place();
         let mut wrong = Vec::new();
-        if let Some(census) = volume.census() {
-            let files = ("files", census.files.get(), self.report.files);
+        if let Some(file_counts) = volume.file_counts() {
+            let files = ("files", file_counts.files.get(), self.report.files);
             let directories = (
                 "directories",
-                census.directories.get(),
+                file_counts.directories.get(),
                 self.report.directories,
             );
             for (noun, recorded, found) in [files, directories] {
@@ -202,7 +204,8 @@ impl<'a> Survey<'a> {
         let is_kept = !volume.integrity.is_open() && volume.disk.vat().is_none();
         for (index, record) in self.records.iter().enumerate().filter(|_| is_kept) {
             let (free, size) = self.extent_of(record);
-            let (integrity, is_counted) = (&volume.integrity, !record.sets.is_empty());
+            let integrity = &volume.integrity;
+            let is_counted = !record.sets.is_empty();
             let mut compare = |noun, clause, recorded: u32, found, matters: bool| {
                 if recorded != found {
                     let message =
@@ -270,8 +273,10 @@ fn walk_everything(volume: &Volume, records: &[Record], walk: &mut Walk) -> Resu
     // `lost+found`. So it is freed, as a mount frees it.
     let is_tamper_evident = has_tamper_evident_root(volume);
     let frees_strays = is_tamper_evident && volume.is_open() && !walk.lost_names;
-    let census = volume.census().unwrap_or(volume.integrity.summary.census);
-    let recorded = u64::from(census.files.get()) + u64::from(census.directories.get());
+    let file_counts = volume
+        .file_counts()
+        .unwrap_or(volume.integrity.summary.file_counts);
+    let recorded = u64::from(file_counts.files.get()) + u64::from(file_counts.directories.get());
     walk.lost_names |= !frees_strays && recorded > walk.report.files + walk.report.directories;
 
     // The orphans come after this, so that their faults do not count as damage.
@@ -284,9 +289,10 @@ fn walk_everything(volume: &Volume, records: &[Record], walk: &mut Walk) -> Resu
         walk.lost_names |= is_tamper_evident && !walk.plan.orphans.is_empty();
     }
     walk.check_cross_links();
-    let mut in_orphans = match walk.plan.orphans.is_empty() {
-        true => Default::default(),
-        false => used_but_free(volume, records, &walk.claims),
+    let mut in_orphans = if walk.plan.orphans.is_empty() {
+        Default::default()
+    } else {
+        used_but_free(volume, records, &walk.claims)
     };
     in_tree
         .iter()
@@ -331,9 +337,10 @@ fn new_file_set(volume: &Volume) -> FileSet {
         label_charset: CharSpec::osta(),
         label: header.logical.label,
         charset: CharSpec::osta(),
-        domain: match header.logical.domain.is_secure_domain() {
-            true => EntityId::secure_domain(header.revision(), 0),
-            false => EntityId::domain(header.revision(), 0),
+        domain: if header.logical.domain.is_secure_domain() {
+            EntityId::secure_domain(header.revision(), 0)
+        } else {
+            EntityId::domain(header.revision(), 0)
         },
         ..FileSet::default()
     };

@@ -166,7 +166,8 @@ impl Arranger<'_> {
     /// a Secure UDF volume.
     fn arrange_acls(&mut self, source: &mut Source, id: NodeId) -> Result<Vec<(Vec<u8>, Kind)>> {
         let annex = source.nodes[id].annex();
-        let (access, default) = (annex.acl(acl::ACCESS), annex.acl(acl::DEFAULT));
+        let access = annex.acl(acl::ACCESS);
+        let default = annex.acl(acl::DEFAULT);
         if access.or(default).is_none() {
             return Ok(Vec::new());
         }

@@ -84,9 +84,10 @@ impl Plan {
             out.pad(recognition_step(&self.recipe))
         };
         put(recognition(b"BEA01").as_bytes())?;
-        match self.recipe.revision >= Revision::V2_00 {
-            true => put(recognition(b"NSR03").as_bytes())?,
-            false => put(recognition(b"NSR02").as_bytes())?,
+        if self.recipe.revision >= Revision::V2_00 {
+            put(recognition(b"NSR03").as_bytes())?
+        } else {
+            put(recognition(b"NSR02").as_bytes())?
         }
         if let Some(image) = &self.boot_image {
             let descriptor = Boot {
@@ -120,6 +121,8 @@ fn master_boot_record(sectors: u64, signature: u32) -> [u8; 512] {
 /// With 255 heads and 63 sectors a track. Addresses past the last cylinder stay at its end.
 fn cylinder_head_sector(sector: u64) -> [u8; 3] {
     let sector = sector.min(1024 * 255 * 63 - 1);
-    let (cylinder, head, sector) = (sector / (255 * 63), sector / 63 % 255, sector % 63 + 1);
+    let cylinder = sector / (255 * 63);
+    let head = sector / 63 % 255;
+    let sector = sector % 63 + 1;
     [head, cylinder >> 8 << 6 | sector, cylinder].map(|part| part as u8)
 }

@@ -80,7 +80,8 @@ impl<'a> Copier<'a> {
 
     /// Copies a long stream from the file in the folder that has it.
     pub fn copy_stream(&mut self, node: NodeId, len: u64, out: &mut Output) -> Result<()> {
-        let (source, stream) = (self.source, &self.source.nodes[node]);
+        let source = self.source;
+        let stream = &self.source.nodes[node];
         let mut copy = || {
             let (owner, link) = stream.owner.zip(stream.link).context("not a stream")?;
             let file = self.opener.open(owner)?;

@@ -9,7 +9,7 @@ use super::plan::Plan;
 use super::progress::Progress;
 use super::recipe::{Destination, Recipe};
 use super::sink::Sink;
-use crate::device::mmc::{self, Offer};
+use crate::drive::{self, Offer};
 use anyhow::{anyhow, bail, ensure, Result};
 use std::io;
 use udf_core::device::mmc::{Drive, Method, Outcome, Profile, Status, SECTOR_LEN};
@@ -102,8 +102,10 @@ fn media(profile: Profile) -> Media {
 
 fn preparation(drive: &Drive, status: &Status, recipe: &Recipe) -> Result<Preparation> {
     use Profile::{BdR, CdRw, DvdRw, DvdRwSequential};
-    let (profile, info) = (status.profile, status.info);
-    let (name, overwrites) = (profile.name(), status.method == Ok(Method::Overwrite));
+    let profile = status.profile;
+    let info = status.info;
+    let name = profile.name();
+    let overwrites = status.method == Ok(Method::Overwrite);
     let can_be_blanked = matches!(profile, CdRw | DvdRw | DvdRwSequential);
     ensure!(
         recipe.block_size.buffer_len() == SECTOR_LEN,
@@ -123,10 +125,13 @@ fn preparation(drive: &Drive, status: &Status, recipe: &Recipe) -> Result<Prepar
         Recording::Mastered | Recording::Spared | Recording::Overwrite if overwrites => {
             Preparation::None
         }
-        Recording::Sequential | Recording::Mastered if can_be_blanked => match info.is_blank {
-            true => Preparation::None,
-            false => Preparation::Erase,
-        },
+        Recording::Sequential | Recording::Mastered if can_be_blanked => {
+            if info.is_blank {
+                Preparation::None
+            } else {
+                Preparation::Erase
+            }
+        }
         Recording::Mastered | Recording::Spared | Recording::Overwrite if info.is_erasable => {
             Preparation::Format(Offer::find(drive, profile)?)
         }

@@ -101,7 +101,8 @@ impl Chain<'_> {
         at: Address,
         blocks: u64,
     ) -> Result<(Vec<u8>, Vec<u8>)> {
-        let (size, len) = (self.recipe.block_size, self.form.descriptor_len());
+        let size = self.recipe.block_size;
+        let len = self.form.descriptor_len();
         let mut field = |capacity: usize, index: u64| -> Result<Vec<u8>> {
             let next = (index < blocks).then(|| Allocation {
                 kind: ExtentKind::Continuation,

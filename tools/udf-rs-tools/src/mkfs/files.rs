@@ -80,12 +80,11 @@ impl Plan {
     }
 
     fn write_entry(&self, id: NodeId, out: &mut Output, copier: &mut Copier) -> Result<()> {
-        let (recipe, size, place) = (
-            &self.recipe,
-            self.recipe.block_size,
-            self.placement.places[id],
-        );
-        let (kind, annex) = (&self.source.nodes[id].kind, self.source.nodes[id].annex());
+        let recipe = &self.recipe;
+        let size = self.recipe.block_size;
+        let place = self.placement.places[id];
+        let kind = &self.source.nodes[id].kind;
+        let annex = self.source.nodes[id].annex();
         let (descriptors, chain) = match (place.form, kind) {
             (AllocationForm::Embedded, Kind::File(len)) => (copier.read(id, *len)?, Vec::new()),
             (AllocationForm::Embedded, _) => (self.made_content(id)?, Vec::new()),
@@ -114,7 +113,8 @@ impl Plan {
 
     /// The fixed part of a node's entry.
     fn describe(&self, id: NodeId) -> Entry {
-        let (node, place) = (&self.source.nodes[id], &self.placement.places[id]);
+        let node = &self.source.nodes[id];
+        let place = &self.placement.places[id];
         let file_type = match node.kind {
             Kind::Directory(_) => file_type::DIRECTORY,
             Kind::Streams(_) => file_type::STREAM_DIRECTORY,
@@ -133,8 +133,10 @@ impl Plan {
         };
         // No other time may precede the creation (4/14.17.15).
         let created = node.modified.min(node.accessed).min(node.changed);
-        let (annex, link) = (node.annex(), self.identifying_link(id));
-        let (extended, unique_id) = (is_extended(&self.recipe, annex), self.unique_id(link));
+        let annex = node.annex();
+        let link = self.identifying_link(id);
+        let extended = is_extended(&self.recipe, annex);
+        let unique_id = self.unique_id(link);
         let pointer =
             |member: Option<NodeId>| member.map(|it| self.icb(it, link)).unwrap_or_default();
         let streams = annex
@@ -159,7 +161,8 @@ impl Plan {
         };
         entry.set_mode(node.mode);
         entry.set_form(place.form);
-        let (icb, is_system) = (&mut entry.icb, node.kind == Kind::NonAllocatable);
+        let icb = &mut entry.icb;
+        let is_system = node.kind == Kind::NonAllocatable;
         icb.set(icb_flag::STREAM, self.is_stream(id));
         icb.set(icb_flag::SYSTEM, is_system);
         if self.recipe.linked {
@@ -172,7 +175,8 @@ impl Plan {
     }
 
     fn is_stream(&self, node: NodeId) -> bool {
-        let (nodes, parent) = (&self.source.nodes, self.source.parent(node));
+        let nodes = &self.source.nodes;
+        let parent = self.source.parent(node);
         nodes[node].link.is_some() && matches!(nodes[parent].kind, Kind::Streams(_))
     }
 
@@ -202,7 +206,8 @@ impl Plan {
 
     /// The file identifiers of a directory.
     fn listing(&self, directory: NodeId) -> Result<Vec<u8>> {
-        let (source, size) = (&self.source, self.recipe.block_size);
+        let source = &self.source;
+        let size = self.recipe.block_size;
         let start = self.first_block(directory);
         let mut bytes = Vec::new();
         let mut push = |characteristics, icb: LongAd, name: &[u8]| {

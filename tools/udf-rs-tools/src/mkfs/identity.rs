@@ -60,9 +60,10 @@ impl Identity {
             Some(vid) => volume = field("--vid", vid)?,
             None => _ = store_dstring(&mut volume, &names.label),
         }
-        let serial = match clock.reproducible {
-            true => digest(&label, source),
-            false => RandomState::new().hash_one(clock.now.nanos) as u32,
+        let serial = if clock.reproducible {
+            digest(&label, source)
+        } else {
+            RandomState::new().hash_one(clock.now.nanos) as u32
         };
         // UDF 2.2.2.5
         let fresh = || format!("{:08x}{serial:08x}", clock.now.seconds as u32);

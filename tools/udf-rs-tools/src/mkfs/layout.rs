@@ -104,7 +104,9 @@ impl Layout {
     }
 
     fn arrange(load: Load, sectors: u64, roomy: bool) -> Self {
-        let (recipe, size, grain) = (load.recipe, load.recipe.block_size, load.recipe.grain());
+        let recipe = load.recipe;
+        let size = load.recipe.block_size;
+        let grain = load.recipe.grain();
         let next = size.blocks_in(recognition_end(recipe)).max(32);
         let mut front = Front { next, grain };
         let mut layout = Self {

@@ -23,7 +23,8 @@ use zerocopy::IntoBytes;
 impl Plan {
     /// The recorded maps, lower partition first.
     pub(super) fn partition_maps(&self) -> Vec<Vec<u8>> {
-        let (recipe, layout) = (&self.recipe, &self.layout);
+        let recipe = &self.recipe;
+        let layout = &self.layout;
         let header = |name| MapHeader {
             kind: 2,
             len: 64,
@@ -112,7 +113,8 @@ impl Plan {
         (content, unit): (u64, u64),
         out: &mut Output,
     ) -> Result<()> {
-        let (size, len) = (self.recipe.block_size, entry.size.get());
+        let size = self.recipe.block_size;
+        let len = entry.size.get();
         let chain = Chain {
             recipe: &self.recipe,
             form: AllocationForm::Short,
@@ -128,9 +130,10 @@ impl Plan {
     pub(super) fn write_metadata_entry(&self, is_mirror: bool, out: &mut Output) -> Result<()> {
         let partition = &self.layout.partition;
         let place = partition.metadata.as_ref().context("no metadata file")?;
-        let (kind, block, content) = match is_mirror {
-            true => (file_type::METADATA_MIRROR, place.mirror_entry, place.mirror),
-            false => (file_type::METADATA, place.entry, partition.structures),
+        let (kind, block, content) = if is_mirror {
+            (file_type::METADATA_MIRROR, place.mirror_entry, place.mirror)
+        } else {
+            (file_type::METADATA, place.entry, partition.structures)
         };
         let entry = self.system_entry(kind, 0, self.recipe.block_size.bytes(place.blocks));
         self.write_system_file(entry, block, (content, self.recipe.metadata_unit()), out)
@@ -151,7 +154,8 @@ impl Plan {
 
     /// The whole VAT file. Directory content is not virtual, so its blocks' entries are unused.
     pub(super) fn vat_content(&self) -> Vec<u8> {
-        let (recipe, placement) = (&self.recipe, &self.placement);
+        let recipe = &self.recipe;
+        let placement = &self.placement;
         let last = virtual_block(recipe, placement.structure_blocks - 1);
         let mut table = vec![Le32::from(NO_BLOCK); last as usize + 1];
         let mut map = |block| {
@@ -176,7 +180,7 @@ impl Plan {
             header_len: (VatHeader::SIZE as u16).into(),
             label: self.identity.label,
             previous: NO_BLOCK.into(),
-            census: self.census(),
+            file_counts: self.file_counts(),
             ..Default::default()
         };
         [header.as_bytes(), table.as_bytes()].concat()

@@ -50,16 +50,17 @@ use target::Target;
 
 /// Makes the volume that `options` describe on an image file, a block device or a disc.
 pub fn run(options: &Options) -> Result<Plan> {
-    let mut progress = match options.progress || (!options.quiet && stderr().is_terminal()) {
-        true => Progress::shown(),
-        false => Progress::default(),
+    let mut progress = if options.progress || (!options.quiet && stderr().is_terminal()) {
+        Progress::shown()
+    } else {
+        Progress::default()
     };
     let access = if options.no_write {
         Access::Read
     } else {
         Access::Exclusive
     };
-    if let Some(drive) = crate::device::mmc::open(&options.device, access)? {
+    if let Some(drive) = crate::drive::open(&options.device, access)? {
         let recorded = record_disc(&drive, options, &mut progress);
         return recorded.with_context(|| escape_path(&options.device));
     }

@@ -111,7 +111,8 @@ pub fn virtual_block(recipe: &Recipe, block: u64) -> u64 {
 impl Partition {
     /// Arranges `load` in the sectors `area`. `roomy` asks for free room in the metadata file.
     pub fn arrange(load: Load, area: Range<u64>, roomy: bool) -> Self {
-        let (recipe, grain) = (load.recipe, load.recipe.grain());
+        let recipe = load.recipe;
+        let grain = load.recipe.grain();
         let mut cursor = Cursor::default();
         let mut this = Self {
             blocks: area.end.saturating_sub(area.start),
@@ -156,11 +157,13 @@ impl Partition {
     }
 
     fn place_metadata(&mut self, load: Load, cursor: &mut Cursor, roomy: bool) {
-        let (recipe, size) = (load.recipe, load.recipe.block_size);
+        let recipe = load.recipe;
+        let size = load.recipe.block_size;
         let writable = recipe.access == access::OVERWRITABLE;
-        let reserve = match writable && roomy {
-            true => size.blocks_in(METADATA_RESERVE).min(self.blocks / 128),
-            false => 0,
+        let reserve = if writable && roomy {
+            size.blocks_in(METADATA_RESERVE).min(self.blocks / 128)
+        } else {
+            0
         };
         let blocks = load.placement.structure_blocks + reserve;
         let blocks = blocks.next_multiple_of(recipe.metadata_unit());
@@ -179,13 +182,15 @@ impl Partition {
         let Some(metadata) = &mut self.metadata else {
             return;
         };
-        let (grain, duplicate) = (recipe.grain(), recipe.metadata == Some(Mirror::Duplicate));
+        let grain = recipe.grain();
+        let duplicate = recipe.metadata == Some(Mirror::Duplicate);
         let blocks = if duplicate { metadata.blocks } else { 0 };
         cursor.skip_to(end.saturating_sub(grain + blocks));
         metadata.mirror_entry = cursor.take(1, grain);
-        metadata.mirror = match duplicate {
-            true => cursor.take(blocks, grain),
-            false => self.structures,
+        metadata.mirror = if duplicate {
+            cursor.take(blocks, grain)
+        } else {
+            self.structures
         };
     }
 

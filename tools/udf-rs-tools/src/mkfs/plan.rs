@@ -22,7 +22,7 @@ use udf_core::format::address::{Address, Block, PartitionRef};
 use udf_core::format::allocation::LongAd;
 use udf_core::format::entity::Revision;
 use udf_core::format::file_set::{NON_ALLOCATABLE_STREAM, UNIQUE_ID_STREAM};
-use udf_core::format::integrity::{Census, FIRST_UNIQUE_ID};
+use udf_core::format::integrity::{FileCounts, FIRST_UNIQUE_ID};
 use udf_core::format::secure::stream;
 use udf_core::format::time::Time;
 use udf_core::format::volume::access;
@@ -65,9 +65,10 @@ impl Plan {
         let clock = Clock::from_environment()?;
         let mut warnings = Warnings::default();
         let source = gather(options, &recipe, clock, image, &mut warnings)?;
-        let pinned = match options.content.dvd_video {
-            true => video::pin_dvd_files(&source)?,
-            false => Vec::new(),
+        let pinned = if options.content.dvd_video {
+            video::pin_dvd_files(&source)?
+        } else {
+            Vec::new()
         };
         let mut plan = Self {
             now: clock.now,
@@ -182,11 +183,14 @@ impl Plan {
 
     /// The address of the content of `node`. It is never virtual (UDF 2.3.10).
     pub(super) fn content(&self, node: NodeId) -> Address {
-        let (block, partition) = (self.placement.places[node].content, &self.layout.partition);
-        match self.source.nodes[node].is_directory() {
-            true if self.recipe.metadata.is_some() => self.structure(block),
-            true => physical(partition.structures + block),
-            false => physical(partition.data + block),
+        let block = self.placement.places[node].content;
+        let partition = &self.layout.partition;
+        if !self.source.nodes[node].is_directory() {
+            physical(partition.data + block)
+        } else if self.recipe.metadata.is_some() {
+            self.structure(block)
+        } else {
+            physical(partition.structures + block)
         }
     }
 
@@ -218,13 +222,14 @@ impl Plan {
         FIRST_UNIQUE_ID + self.source.hierarchy().len() as u64
     }
 
-    pub(super) fn census(&self) -> Census {
-        let (source, revision) = (&self.source, self.recipe.revision);
+    pub(super) fn file_counts(&self) -> FileCounts {
+        let source = &self.source;
+        let revision = self.recipe.revision;
         let kinds = source.directories.iter().map(|&id| &source.nodes[id].kind);
         let directories = kinds
             .filter(|kind| matches!(kind, Kind::Directory(_)))
             .count();
-        Census {
+        FileCounts {
             files: ((source.hierarchy().len() + 1 - directories) as u32).into(),
             directories: (directories as u32).into(),
             // UDF 2: a reader of 2.50 can read all of 2.60.
@@ -243,7 +248,8 @@ fn gather(
     image: Option<(u64, u64)>,
     warnings: &mut Warnings,
 ) -> Result<Source> {
-    let (content, folder) = (&options.content, options.content.from.as_deref());
+    let content = &options.content;
+    let folder = options.content.from.as_deref();
     let has_streams = recipe.revision >= Revision::V2_00;
     let is_film = folder.map_or(Ok(false), |folder| video::is_blu_ray_film(recipe, folder))?;
     let rules = Rules {

@@ -65,9 +65,10 @@ impl Progress {
             self.in_line = stderr().is_terminal();
             let percent = u128::from(done) * 100 / u128::from(self.total);
             let line = format!("{percent:3}% of {} {}", human_size(self.total), self.verb);
-            let _ = match self.in_line {
-                true => write!(stderr(), "\r{line}"),
-                false => writeln!(stderr(), "{line}"),
+            let _ = if self.in_line {
+                write!(stderr(), "\r{line}")
+            } else {
+                writeln!(stderr(), "{line}")
             };
         }
     }

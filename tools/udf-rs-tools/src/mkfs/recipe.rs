@@ -145,7 +145,8 @@ impl Recipe {
 
     /// Refuses options that would have no effect, or would break the standard.
     fn check(&self, options: &Options) -> Result<()> {
-        let (shape, revision) = (&options.shape, self.revision);
+        let shape = &options.shape;
+        let revision = self.revision;
         ensure!(
             revision >= Revision::V1_50 || (self.vat.is_none() && self.sparing.is_none()),
             "a VAT or a sparing table needs UDF 1.50 or later, not {revision}"
@@ -200,9 +201,10 @@ impl Recipe {
 
     /// The domain with the write-protect `flags`.
     pub fn domain_with(&self, flags: u8) -> EntityId {
-        match self.secure {
-            true => EntityId::secure_domain(self.revision, flags),
-            false => EntityId::domain(self.revision, flags),
+        if self.secure {
+            EntityId::secure_domain(self.revision, flags)
+        } else {
+            EntityId::domain(self.revision, flags)
         }
     }
 

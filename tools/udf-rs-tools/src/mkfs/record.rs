@@ -75,7 +75,8 @@ impl Plan {
 
     /// Each area with its byte offset.
     fn areas(&self) -> Vec<(u64, Area)> {
-        let (layout, partition) = (&self.layout, &self.layout.partition);
+        let layout = &self.layout;
+        let partition = &self.layout.partition;
         let start = match self.recipe.boot_area {
             BootArea::Preserve => RECOGNITION_OFFSET,
             _ => 0,

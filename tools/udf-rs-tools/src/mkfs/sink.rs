@@ -74,9 +74,10 @@ impl<'a> Output<'a> {
     pub fn advance(&mut self, at: u64) -> Result<()> {
         let gap = at.checked_sub(self.position());
         let gap = gap.with_context(|| format!("two areas overlap at byte {at}"))?;
-        match self.gapless || gap < self.sink.unit() {
-            true => self.zeros(gap),
-            false => self.jump(at),
+        if self.gapless || gap < self.sink.unit() {
+            self.zeros(gap)
+        } else {
+            self.jump(at)
         }
     }
 
@@ -142,7 +143,8 @@ impl<'a> Output<'a> {
     }
 
     fn drain(&mut self) -> Result<()> {
-        let (at, len) = (self.start, self.filled);
+        let at = self.start;
+        let len = self.filled;
         let whole = len.next_multiple_of(self.sink.unit() as usize);
         self.buffer[len..whole].fill(0);
         if whole > 0 {

@@ -198,9 +198,11 @@ impl Source {
             let found = attributes::read(&own, &source.nodes[ROOT].kind);
             source.nodes[ROOT].annex_mut().found = found.with_context(|| escape_path(path))?;
         }
-        let (mut pending, mut hard_links) = (vec![ROOT], HashMap::new());
+        let mut pending = vec![ROOT];
+        let mut hard_links = HashMap::new();
         while let Some(directory) = pending.pop() {
-            let (first_link, first_node) = (source.links.len(), source.nodes.len());
+            let first_link = source.links.len();
+            let first_node = source.nodes.len();
             if source.folder.is_some() {
                 source.scan_directory(directory, rules, &mut hard_links)?;
             }

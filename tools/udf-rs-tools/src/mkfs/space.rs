@@ -29,9 +29,10 @@ impl Plan {
             let free = if is_empty { &[][..] } else { &partition.free };
             return self.write_bitmap(block, partition.blocks, free, out);
         }
-        let descriptors = match is_empty {
-            true => Vec::new(),
-            false => self.free_extents()?.0,
+        let descriptors = if is_empty {
+            Vec::new()
+        } else {
+            self.free_extents()?.0
         };
         let table = SpaceTable {
             icb: IcbTag::new(file_type::SPACE_TABLE),
@@ -47,7 +48,8 @@ impl Plan {
 
     /// The descriptors in the space table's entry, and the blocks with the rest.
     fn free_extents(&self) -> Result<(Vec<u8>, Vec<u8>)> {
-        let (partition, size) = (&self.layout.partition, self.recipe.block_size);
+        let partition = &self.layout.partition;
+        let size = self.recipe.block_size;
         let extents = partition.free.iter().flat_map(|run| {
             let len = size.bytes(run.end - run.start);
             split(ExtentKind::Unrecorded, physical(run.start), len, size, 1)
@@ -74,7 +76,8 @@ impl Plan {
         out.write(&sealed)?;
         out.produce(bits.div_ceil(8), |part, done| {
             part.fill(0);
-            let (first, end) = (done * 8, (done + part.len() as u64) * 8);
+            let first = done * 8;
+            let end = (done + part.len() as u64) * 8;
             for run in free {
                 let local = |bit: u64| (bit.clamp(first, end) - first) as usize;
                 set_bits(part, local(run.start)..local(run.end));

@@ -22,9 +22,12 @@ impl Plan {
             Recording::Sequential => "VAT",
             Recording::PseudoOverwrite => "pseudo-overwrite",
         };
-        let space = recipe.space.map(|space| match space.is_table() {
-            true => "space table",
-            false => "space bitmap",
+        let space = recipe.space.map(|space| {
+            if space.is_table() {
+                "space table"
+            } else {
+                "space bitmap"
+            }
         });
         let metadata = recipe.metadata.map(|mirror| match mirror {
             Mirror::Shared => "metadata partition",
@@ -48,7 +51,8 @@ impl Plan {
 impl fmt::Display for Plan {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let text = |field, limit| escape(dstring_characters(field).take(limit).collect::<String>());
-        let (size, census) = (self.recipe.block_size, self.census());
+        let size = self.recipe.block_size;
+        let file_counts = self.file_counts();
         writeln!(f, "label={}", text(&self.identity.label, usize::MAX))?;
         writeln!(f, "uuid={}", text(&self.identity.volume_set, 16))?;
         writeln!(f, "blocksize={}", size.get())?;
@@ -61,8 +65,8 @@ impl fmt::Display for Plan {
         if self.recipe.vat.is_some() {
             writeln!(f, "vatblock={}", self.layout.recorded_sectors() - 1)?;
         }
-        writeln!(f, "numfiles={}", census.files.get())?;
-        writeln!(f, "numdirs={}", census.directories.get())?;
+        writeln!(f, "numfiles={}", file_counts.files.get())?;
+        writeln!(f, "numdirs={}", file_counts.directories.get())?;
         writeln!(f, "size={}", human_size(self.size()))?;
         match self.partition_sizes()[0].0 {
             free if free == u64::from(Integrity::UNKNOWN) => Ok(()),

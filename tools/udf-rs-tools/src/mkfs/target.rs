@@ -32,7 +32,8 @@ pub struct Target {
 impl Target {
     /// Claims the file or device. Nothing is created or changed yet.
     pub fn open(options: &Options) -> Result<Self> {
-        let (path, name) = (&options.device, escape_path(&options.device));
+        let path = &options.device;
+        let name = escape_path(&options.device);
         let mut target = Self {
             path: path.clone(),
             existing: None,
@@ -47,11 +48,13 @@ impl Target {
             return Ok(target);
         }
         ensure!(!options.new_file, "{name}: the file exists");
-        let mut file = match options.no_write {
-            true => device::open(path, Access::Read)?,
-            false => device::open(path, Access::Exclusive)?,
+        let mut file = if options.no_write {
+            device::open(path, Access::Read)?
+        } else {
+            device::open(path, Access::Exclusive)?
         };
-        let (metadata, size) = (file.metadata()?, file.seek(SeekFrom::End(0))?);
+        let metadata = file.metadata()?;
+        let size = file.seek(SeekFrom::End(0))?;
         let destination = &mut target.destination;
         destination.size = (size > 0 || !metadata.is_file()).then_some(size);
         if !metadata.is_file() {
@@ -200,9 +203,10 @@ impl Sink for FileSink<'_> {
     }
 
     fn flush(&mut self) -> io::Result<()> {
-        match self.is_new {
-            true => Ok(()),
-            false => self.file.sync_data(),
+        if self.is_new {
+            Ok(())
+        } else {
+            self.file.sync_data()
         }
     }
 }

@@ -72,7 +72,8 @@ impl Plan {
         self.put(&self.primary_volume(), &[], sector, out)?;
         self.put(&info, &[], sector + 1, out)?;
         self.put(&self.partition_descriptor(), &[], sector + 2, out)?;
-        let (logical, maps) = (self.logical_volume(&maps), maps.concat());
+        let logical = self.logical_volume(&maps);
+        let maps = maps.concat();
         // With two long maps the descriptor passes 512 bytes.
         let len = (LogicalVolume::SIZE + maps.len()) as u64;
         let next = sector + 3 + self.recipe.block_size.blocks_for(len);
@@ -104,7 +105,8 @@ impl Plan {
     }
 
     pub(super) fn partition_descriptor(&self) -> PartitionDescriptor {
-        let (partition, size) = (&self.layout.partition, self.recipe.block_size);
+        let partition = &self.layout.partition;
+        let size = self.recipe.block_size;
         let pointer = |block: Option<u64>, len| ShortAd {
             len_and_kind: le32(block.map_or(0, |_| len)),
             block: le32(block.unwrap_or(0)),
@@ -118,9 +120,10 @@ impl Plan {
             header.unallocated_bitmap = pointer(partition.unallocated, len);
             header.freed_bitmap = pointer(partition.freed, len);
         }
-        let contents = match self.recipe.revision >= Revision::V2_00 {
-            true => names::NSR03,
-            false => names::NSR02,
+        let contents = if self.recipe.revision >= Revision::V2_00 {
+            names::NSR03
+        } else {
+            names::NSR02
         };
         let mut descriptor = PartitionDescriptor {
             sequence_number: 3.into(),
@@ -141,7 +144,8 @@ impl Plan {
     }
 
     fn logical_volume(&self, maps: &[Vec<u8>]) -> LogicalVolume {
-        let (integrity, size) = (&self.layout.integrity, self.recipe.block_size);
+        let integrity = &self.layout.integrity;
+        let size = self.recipe.block_size;
         let file_set_len = size.bytes(file_set_blocks(&self.recipe));
         LogicalVolume {
             sequence_number: 4.into(),
@@ -195,7 +199,7 @@ impl Plan {
         };
         let summary = Summary {
             implementation: EntityId::ours(),
-            census: self.census(),
+            file_counts: self.file_counts(),
         };
         let (free, size): (Vec<_>, Vec<_>) =
             sizes.iter().map(|it| (le32(it.0), le32(it.1))).unzip();

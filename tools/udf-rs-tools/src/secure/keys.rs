@@ -61,9 +61,10 @@ pub fn parse_id(text: &str) -> Result<KeyId, &'static str> {
 fn read_secret(path: &Path) -> Result<Secret> {
     // With room for all of it, no copy is left behind by growing.
     let mut secret = Zeroizing::new(Vec::with_capacity(2 * LONGEST_PASSPHRASE as usize));
-    let source: Box<dyn Read> = match path == Path::new("-") {
-        true => Box::new(stdin()),
-        false => Box::new(File::open(path).with_context(|| escape_path(path))?),
+    let source: Box<dyn Read> = if path == Path::new("-") {
+        Box::new(stdin())
+    } else {
+        Box::new(File::open(path).with_context(|| escape_path(path))?)
     };
     let read = source.take(LONGEST_PASSPHRASE + 1).read_to_end(&mut secret);
     read.with_context(|| escape_path(path)).map(|_| secret)
@@ -139,7 +140,8 @@ impl KeySource {
     }
 
     fn derive(&self, salt: [u8; 16]) -> Result<UserKey> {
-        let (secret, mut bytes) = (self.secret()?, Zeroizing::new([0; KEY_LEN]));
+        let secret = self.secret()?;
+        let mut bytes = Zeroizing::new([0; KEY_LEN]);
         if self.key_file.is_some() {
             bytes.copy_from_slice(secret);
         } else {

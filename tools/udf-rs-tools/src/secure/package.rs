@@ -265,12 +265,13 @@ impl<'a, R: Read> Unpacker<'a, R> {
             let expected = self.sums.hmac();
             let stream = self.stream()?;
             is_vouched_for = stream.is_system && stream.name == MAC_STREAM;
-            match is_vouched_for {
-                true => ensure!(
+            if is_vouched_for {
+                ensure!(
                     expected.is_some_and(|mac| crypto::equal(&mac, &stream.content)),
                     ALTERED
-                ),
-                false => visit(stream)?,
+                )
+            } else {
+                visit(stream)?
             }
         }
         self.skip_padding()?;
@@ -312,7 +313,8 @@ fn name_of(header: &SubHeader) -> Result<&[u8]> {
 /// They follow the content, and are needed before it. Nothing is checked yet.
 pub fn preview(source: &mut (impl Read + Seek)) -> Result<(Option<Seal>, Vec<u8>)> {
     let start = Unpacker::new(&mut *source, None)?;
-    let (header, mut at) = (start.header, start.sums.len);
+    let header = start.header;
+    let mut at = start.sums.len;
     let padded = |len: u64| {
         len.div_ceil(header.block_len.get().into())
             .saturating_mul(header.block_len.get().into())
@@ -324,7 +326,9 @@ pub fn preview(source: &mut (impl Read + Seek)) -> Result<(Option<Seal>, Vec<u8>
             .and_then(|_| source.read_exact(&mut bytes));
         read.context("the package is cut off").map(|()| bytes)
     };
-    let (mut seal, mut log, mut size) = (None, Vec::new(), header.file.size.get());
+    let mut seal = None;
+    let mut log = Vec::new();
+    let mut size = header.file.size.get();
     for _ in 1..header.streams.get() {
         at = at.saturating_add(padded(size));
         let sub: SubHeader = untagged(PackageTag::SUB, &read(at, SubHeader::SIZE)?)?;

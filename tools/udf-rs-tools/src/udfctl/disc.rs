@@ -4,7 +4,7 @@
 
 use crate::common::device::Access;
 use crate::common::text::escape_path;
-use crate::device::mmc;
+use crate::drive;
 use anyhow::{Context, Result};
 use clap::{Args, ValueHint};
 use std::io::{stdout, Write};

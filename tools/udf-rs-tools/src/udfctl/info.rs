@@ -88,7 +88,8 @@ fn uuid(volume_set: &str) -> Option<String> {
 
 fn identity(volume: &Volume) -> Facts {
     let header = &volume.disk.header;
-    let (primary, volume_set) = (&header.primary, text(&header.primary.volume_set_id));
+    let primary = &header.primary;
+    let volume_set = text(&header.primary.volume_set_id);
     let file_set = volume.file_sets.default_set().map(|(_, set)| set);
     let mut infos = header.prevailing.all::<LvInfo>().map(|(info, _)| info);
     let info = infos.find(|info| info.identifier.name() == names::LV_INFO);
@@ -113,9 +114,11 @@ fn identity(volume: &Volume) -> Facts {
 }
 
 fn state(volume: &Volume, report: &Report) -> Facts {
-    let (disk, census) = (&volume.disk, volume.census());
-    let (medium, header) = (&disk.medium, &disk.header);
-    let revisions = census.unwrap_or(volume.integrity.summary.census);
+    let disk = &volume.disk;
+    let file_counts = volume.file_counts();
+    let medium = &disk.medium;
+    let header = &disk.header;
+    let revisions = file_counts.unwrap_or(volume.integrity.summary.file_counts);
     let vat = disk
         .vat()
         .map(|(_, vat)| (vat, &disk.partitions[usize::from(vat.host.0)]));
@@ -141,8 +144,8 @@ fn state(volume: &Volume, report: &Report) -> Facts {
         ("blocksize", json!(medium.block_size.get())),
         ("blocks", json!(medium.end.0)),
         ("freeblocks", json!(free)),
-        ("numfiles", json!(census.map(|it| it.files.get()))),
-        ("numdirs", json!(census.map(|it| it.directories.get()))),
+        ("numfiles", json!(file_counts.map(|it| it.files.get()))),
+        ("numdirs", json!(file_counts.map(|it| it.directories.get()))),
         ("startblock", json!(medium.start.0)),
         ("vatblock", json!(vat_block)),
         ("integrity", json!(integrity)),

@@ -27,11 +27,12 @@ const IDENTIFIERS: [(&str, usize, usize); 8] = [
 ];
 
 fn text(field: &[u8], joliet: bool) -> String {
-    let text: String = match joliet {
-        true => (Units::wide(field).characters())
+    let text: String = if joliet {
+        (Units::wide(field).characters())
             .map(|it| it.unwrap_or(char::REPLACEMENT_CHARACTER))
-            .collect(),
-        false => String::from_utf8_lossy(field).into(),
+            .collect()
+    } else {
+        String::from_utf8_lossy(field).into()
     };
     text.trim_end_matches([' ', '\0']).into()
 }
@@ -63,7 +64,8 @@ fn path_table(iso: &Iso, descriptor: &VolumeDescriptor) -> Result<Value> {
     let at = u64::from(descriptor.path_table.get()) * u64::from(descriptor.block_size.get());
     let mut table = vec![0; descriptor.path_table_size.get().min(MAX_PATH_TABLE) as usize];
     iso.device().read(DeviceOffset(at), &mut table)?;
-    let (mut rest, mut records) = (&table[..], Vec::new());
+    let mut rest = &table[..];
+    let mut records = Vec::new();
     while let Some(record) = bytes::load::<PathRecord>(rest, 0) {
         let len = u64::from(record.identifier_length);
         if len == 0 {

@@ -5,7 +5,7 @@
 use super::source::{Opened, Source};
 use crate::common::device::{self, Access};
 use crate::common::text::{escape, escape_path};
-use crate::device::mmc;
+use crate::drive;
 use crate::fsck::growing::Growing;
 use crate::fsck::watch::Watch;
 use crate::fsck::{self, Writer};

@@ -40,10 +40,8 @@ impl Ls {
     pub fn run(&self) -> Result<()> {
         self.source.read(|opened| {
             let files = opened.files(self.extras)?;
-            let (mut walker, mut out) = (
-                Walker::new(&*files, STDERR),
-                BufWriter::new(stdout().lock()),
-            );
+            let mut walker = Walker::new(&*files, STDERR);
+            let mut out = BufWriter::new(stdout().lock());
             let mut show = |walker: &mut Walker, found: &Found| {
                 Ok(writeln!(out, "{}", self.line(walker, found))?)
             };
@@ -63,7 +61,8 @@ impl Ls {
     }
 
     fn line(&self, walker: &mut Walker, found: &Found) -> String {
-        let (stat, mut path) = (&found.stat, format!("/{}", escape(&found.path)));
+        let stat = &found.stat;
+        let mut path = format!("/{}", escape(&found.path));
         if !self.long {
             return path;
         }
@@ -102,7 +101,8 @@ fn mode(kind: Kind, mode: u16) -> String {
         Kind::Socket => 's',
     });
     for (class, execute) in [(2, b"-xSs"), (1, b"-xSs"), (0, b"-xTt")] {
-        let (bits, special) = (mode >> (3 * class), mode >> (9 + class) & 1);
+        let bits = mode >> (3 * class);
+        let special = mode >> (9 + class) & 1;
         text.push(if bits & 4 != 0 { 'r' } else { '-' });
         text.push(if bits & 2 != 0 { 'w' } else { '-' });
         text.push(execute[usize::from(special << 1 | bits & 1)].into());

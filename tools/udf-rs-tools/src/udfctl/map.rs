@@ -110,9 +110,11 @@ impl Canvas {
     /// Paints all but the files.
     fn paint_udf<'a>(&mut self, volume: Volume<'a>) -> Result<UdfFiles<'a>> {
         let survey = Survey::run(volume, Report::default(), false)?;
-        let (disk, claims) = (&survey.volume.disk, &survey.claims);
+        let disk = &survey.volume.disk;
+        let claims = &survey.claims;
         let mut paint = |keys: &Range<u64>, side, what| {
-            let (at, count) = (claims::address(keys.start), keys.end - keys.start);
+            let at = claims::address(keys.start);
+            let count = keys.end - keys.start;
             self.paint(byte_ranges(disk, at, count as u32, side), what);
         };
         // A metadata partition is painted over the file that holds it.
@@ -161,7 +163,8 @@ impl Canvas {
     fn paint_iso(&mut self, iso: &Iso) -> Result<()> {
         let size = iso.block_size();
         for described in DescriptorSet::read(iso.device(), iso.options())?.0.iter() {
-            let (at, own) = (described.sector * SECTOR, &described.descriptor);
+            let at = described.sector * SECTOR;
+            let own = &described.descriptor;
             let len = size.bytes(size.blocks_for(own.path_table_size.get()));
             let tables = [
                 own.path_table.get(),

@@ -281,7 +281,8 @@ fn entries() -> Vec<Damage> {
         }),
         damage("cross-linked data", Kind::CrossLink, IN_PLACE, |it| {
             // Whichever of the two gets the copy, both must keep the content.
-            let (alpha, beta) = (it.parts(it.entries("alpha")[0]), it.icb("beta"));
+            let alpha = it.parts(it.entries("alpha")[0]);
+            let beta = it.icb("beta");
             it.edit_entries(it.entries_at(beta), |it| {
                 it.descriptors = alpha.descriptors.clone();
                 (it.entry.size, it.entry.object_size) = (alpha.entry.size, alpha.entry.size);
@@ -377,7 +378,8 @@ fn names() -> Vec<Damage> {
         })
         .moves("/"),
         damage("block of names", Kind::Identifier, ANY, |it| {
-            let (names, block) = (it.names("note-20"), it.block);
+            let names = it.names("note-20");
+            let block = it.block;
             it.wipe(names.into_iter().map(|at| at / block * block));
         })
         .moves("/docs/"),
@@ -417,7 +419,8 @@ fn names() -> Vec<Damage> {
         })
         .moves("/beta"),
         damage("wrong parent", Kind::ParentLink, ANY, |it| {
-            let (root, entries) = (it.icb("/"), it.entries("inner"));
+            let root = it.icb("/");
+            let entries = it.entries("inner");
             for &at in &entries {
                 let first = at + it.parts(at).entry.fixed_len();
                 it.edit(first, |fid: &mut Identifier| fid.icb = root);

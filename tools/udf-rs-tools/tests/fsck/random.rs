@@ -64,9 +64,11 @@ fn a_repair_ends_clean_or_says_why_not() {
         "-m cdr -b 512",
     ] {
         let sound = Image::make(&scratch, options);
-        let (descriptors, mut repaired) = (sound.descriptors(), 0);
+        let descriptors = sound.descriptors();
+        let mut repaired = 0;
         for seed in 0..seeds {
-            let (mut image, mut rng) = (sound.clone(), Rng::with_seed(seed));
+            let mut image = sound.clone();
+            let mut rng = Rng::with_seed(seed);
             let count = rng.usize(1..5);
             for at in rng.choose_multiple(descriptors.iter().copied(), count) {
                 mutate(&mut image, at, &mut rng);

@@ -81,7 +81,8 @@ fn survive(sound: &Image, damage: &Damage, original: &Snapshot) -> Result<(), St
 
 fn survive_all(options: &str, features: u8) {
     let scratch = Scratch::with_sample();
-    let (sound, original) = (Image::make(&scratch, options), scratch.snapshot("src"));
+    let sound = Image::make(&scratch, options);
+    let original = scratch.snapshot("src");
     let all = catalogue::all().into_iter();
     let failures = all.filter(|it| it.needs & !features == 0).filter_map(|it| {
         let why = survive(&sound, &it, &original).err()?;
@@ -144,7 +145,8 @@ fn cross_linked_data_is_copied() {
     (catalogue::named("cross-linked data").plant)(&mut image);
     let device = Memory::new(image.bytes);
     assert!(repair(&device, None).unwrap().after.is_clean());
-    let (found, alpha) = (device.snapshot().unwrap(), scratch.read("src/alpha"));
+    let found = device.snapshot().unwrap();
+    let alpha = scratch.read("src/alpha");
     assert!(found["/alpha"] == alpha && found["/beta"] == alpha);
 }
 

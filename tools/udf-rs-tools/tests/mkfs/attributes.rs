@@ -64,7 +64,8 @@ pub fn open(tree: &Tree, name: &str) -> NodeRef {
 
 /// The attributes of `name` as the driver shows them.
 fn recorded(tree: &Tree, name: &str) -> BTreeMap<Vec<u8>, Vec<u8>> {
-    let (node, mut names) = (open(tree, name), Vec::new());
+    let node = open(tree, name);
+    let mut names = Vec::new();
     secure::unlock(tree, &node).unwrap();
     let listed = tree.list_xattrs(&node, &mut |name| {
         names.push(name.to_vec());

@@ -31,7 +31,8 @@ fn flags_mean_what_they_mean_to_mkudffs() {
             let keys = "label uuid lvid vid vsid fsid owner organization contact blocksize blocks \
                         udfrev udfwriterev accesstype softwriteprotect hardwriteprotect numdirs";
             facts.retain(|key, _| keys.split(' ').any(|wanted| wanted == key));
-            let (bytes, block) = (scratch.read("v.img"), facts["blocksize"].parse().unwrap());
+            let bytes = scratch.read("v.img");
+            let block = facts["blocksize"].parse().unwrap();
             let image = Image { bytes, block };
             let root = image.parts(image.entries("/")[0]).entry;
             let info = scratch.json("udfctl info --json v.img");

@@ -117,7 +117,8 @@ fn udfclient_reads_what_it_supports() {
     let scratch = sample();
     each_layout(&scratch, "--from src v.img", |name, readers| {
         let facts = scratch.facts("udfctl info v.img");
-        let (set, block) = (&facts["fullvsid"], &facts["blocksize"]);
+        let set = &facts["fullvsid"];
+        let block = &facts["blocksize"];
         if readers.contains('c') {
             scratch.assert_reads_back(&format!(
                 "cd out; printf '%s\\n' 'cd {set}:Vol_1:Vol_1:LinuxUDF' \"mget $(ls ../src | xargs)\" quit |

@@ -57,7 +57,8 @@ fn sectors(image: &Image) -> [usize; 8] {
     let partition = image.get::<PartitionDescriptor>(image.find(id::PARTITION)[0]);
     let found = FILES.map(|(name, _, sectors)| {
         let parts = image.parts(image.entries(name)[0]);
-        let (entry, extent) = (parts.entry, parts.first_extent());
+        let entry = parts.entry;
+        let extent = parts.first_extent();
         assert!(
             !entry.is_extended() && entry.icb.strategy.get() == 4,
             "{name}"

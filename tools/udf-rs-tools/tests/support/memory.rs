@@ -156,7 +156,8 @@ impl Memory {
 
     /// Every file as the driver reads it.
     pub fn snapshot(&self) -> Result<Snapshot> {
-        let (tree, mut snapshot) = (self.tree()?, Snapshot::new());
+        let tree = self.tree()?;
+        let mut snapshot = Snapshot::new();
         let mut pending = vec![(String::new(), tree.volume().root())];
         while let Some((path, at)) = pending.pop() {
             let node = tree.open(at)?;
@@ -210,7 +211,8 @@ impl BlockDevice for Memory {
     }
 
     fn write(&self, at: DeviceOffset, bytes: &[u8]) -> Result {
-        let (mut state, write) = (self.0.lock().unwrap(), (at.0 as usize, bytes.to_vec()));
+        let mut state = self.0.lock().unwrap();
+        let write = (at.0 as usize, bytes.to_vec());
         if write.0 > state.bytes.len() + (1 << 20) {
             return Err(Error::PastEnd(at.0));
         }

@@ -92,7 +92,8 @@ impl Scratch {
     }
 
     pub fn run(&self, script: &str) -> Outcome {
-        let (own, rest) = (self.path("bin"), std::env::var("PATH").unwrap());
+        let own = self.path("bin");
+        let rest = std::env::var("PATH").unwrap();
         let output = Command::new("bash")
             .args(["-eo", "pipefail", "-c", script])
             .current_dir(self.0.path())
@@ -161,7 +162,8 @@ impl Scratch {
 fn add_folder(folder: &Path, prefix: &str, snapshot: &mut Snapshot) {
     for entry in fs::read_dir(folder).unwrap().map(Result::unwrap) {
         let name = format!("{prefix}/{}", entry.file_name().to_string_lossy());
-        let (kind, path) = (entry.file_type().unwrap(), entry.path());
+        let kind = entry.file_type().unwrap();
+        let path = entry.path();
         let content = if kind.is_dir() {
             add_folder(&path, &name, snapshot);
             DIRECTORY.to_vec()

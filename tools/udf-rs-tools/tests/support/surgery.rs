@@ -85,7 +85,8 @@ impl Image {
         at: usize,
         edit: impl FnOnce(&mut T),
     ) {
-        let (tag, mut value) = (self.get::<Tag>(at), self.get(at));
+        let tag = self.get::<Tag>(at);
+        let mut value = self.get(at);
         edit(&mut value);
         bytes::store(&mut self.bytes, at, &value).unwrap();
         self.reseal(at, tag);
@@ -93,7 +94,9 @@ impl Image {
 
     pub fn reseal(&mut self, at: usize, tag: Tag) {
         let covered = &mut self.bytes[at..][..Tag::SIZE + usize::from(tag.crc_len.get())];
-        let sealed = tag.stamp().seal(covered, tag.id.get(), tag.location.get());
+        let sealed = tag
+            .stamp()
+            .write_tag(covered, tag.id.get(), tag.location.get());
         sealed.unwrap();
     }
 
@@ -160,8 +163,10 @@ impl Image {
         for at in sectors {
             let mut it = self.parts(at);
             edit(&mut it);
-            let (tag, out) = (it.entry.tag, &mut self.bytes[at..][..self.block]);
-            let (stamp, location) = (tag.stamp(), tag.location.get());
+            let tag = it.entry.tag;
+            let out = &mut self.bytes[at..][..self.block];
+            let stamp = tag.stamp();
+            let location = tag.location.get();
             let encoded = (it.entry).encode(&it.attributes, &it.descriptors, stamp, location, out);
             encoded.unwrap();
         }
@@ -174,7 +179,8 @@ impl Image {
     /// Changes the bytes of each identifier of `name`, and seals it and the entry that embeds it.
     fn change_name(&mut self, name: &str, change: impl Fn(&mut [u8])) {
         for at in self.names(name) {
-            let (tag, sector) = (self.get::<Tag>(at), at - at % self.block);
+            let tag = self.get::<Tag>(at);
+            let sector = at - at % self.block;
             let outer = Entry::parse(
                 &self.bytes[sector..][..self.block],
                 self.get::<Tag>(sector).location.get(),

@@ -55,7 +55,8 @@ impl Loop<'_> {
         let attempt = |flags| mount(self.device, TOP, "udf_rs", flags, None).is_ok();
         if attempt(flags) || attempt(flags | MountFlags::RDONLY) {
             tally.mounted += 1;
-            let (done, mut rng) = (AtomicBool::new(false), fastrand::Rng::with_seed(number));
+            let done = AtomicBool::new(false);
+            let mut rng = fastrand::Rng::with_seed(number);
             thread::scope(|scope| {
                 let racer = racing.then(|| scope.spawn(|| self.race(seed, number, &done)));
                 for _ in 0..if racing { 3 } else { 1 } {
@@ -110,7 +111,8 @@ fn open(path: &Path, write: bool) -> io::Result<File> {
 /// Reads the first files, and returns their paths.
 fn walk(tally: &mut Tally) -> Vec<PathBuf> {
     let _ = sys::statfs(TOP);
-    let (mut paths, mut next) = (vec![PathBuf::from(TOP)], 0);
+    let mut paths = vec![PathBuf::from(TOP)];
+    let mut next = 0;
     while let Some(path) = paths.get(next).cloned().filter(|_| next < MOST_FILES) {
         next += 1;
         tally.files += u64::from(read(&path, &mut paths).is_ok());
@@ -119,7 +121,9 @@ fn walk(tally: &mut Tally) -> Vec<PathBuf> {
 }
 
 fn read(path: &Path, paths: &mut Vec<PathBuf>) -> io::Result<()> {
-    let (metadata, mut names, mut buffer) = (path.symlink_metadata()?, [0; 1024], [0; 8192]);
+    let metadata = path.symlink_metadata()?;
+    let mut names = [0; 1024];
+    let mut buffer = [0; 8192];
     let len = sys::llistxattr(path, &mut names[..]).unwrap_or(0);
     for name in names[..len]
         .split(|&byte| byte == 0)
@@ -159,7 +163,8 @@ fn disturb(path: &Path) {
     let _ = sys::lsetxattr(path, "user.a", &[2; 600], XattrFlags::empty());
     let _ = sys::lsetxattr(path, "trusted.t", &[3; 90], XattrFlags::empty());
     let _ = fs::write(path.join("new"), "new").and_then(|()| fs::remove_file(path.join("new")));
-    let (linked, moved) = (Path::new(TOP).join("linked"), Path::new(TOP).join("moved"));
+    let linked = Path::new(TOP).join("linked");
+    let moved = Path::new(TOP).join("moved");
     let _ = fs::hard_link(path, linked);
     let _ = fs::rename(path, &moved);
     let _ = fs::remove_file(&moved).or_else(|_| fs::remove_dir(&moved));

@@ -22,7 +22,8 @@ const USAGE: &str = "usage: mutant seeds FOLDER              writes every seed a
 
 /// Mutant `number` of `seed`, and its recipe.
 fn mutate(seed: &Seed, number: u64) -> (Image, Recipe) {
-    let (mut image, mut mutant) = (seed.image.clone(), Mutant::new(seed));
+    let mut image = seed.image.clone();
+    let mut mutant = Mutant::new(seed);
     let steps = mutator::edits(seed, number);
     steps
         .iter()
@@ -77,7 +78,8 @@ fn main() -> Result<()> {
         }
         ["replay", folder, ref recipes @ ..] => replay(folder.as_ref(), recipes),
         [verb @ ("mount" | "race"), seed, device, file, ref numbers @ ..] => {
-            let (seed, mut tally) = (Seed::load(seed.as_ref())?, kernel::Tally::default());
+            let seed = Seed::load(seed.as_ref())?;
+            let mut tally = kernel::Tally::default();
             let file = File::options().write(true).open(file)?;
             let target = kernel::Loop { device, file };
             for number in numbers {

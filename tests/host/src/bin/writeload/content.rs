@@ -34,7 +34,8 @@ pub fn run(path: &Path, seed: u64, steps: u32) -> Result<()> {
 
 impl Exerciser {
     pub fn new(path: &Path, seed: u64) -> Result<Self> {
-        let (buffered, mut rng) = (File::create_new(path)?, Rng::with_seed(seed));
+        let buffered = File::create_new(path)?;
+        let mut rng = Rng::with_seed(seed);
         let mut options = File::options();
         options.read(true).write(true);
         let mut noise = vec![0; LARGEST];
@@ -59,7 +60,8 @@ impl Exerciser {
             self.rng.usize(..limit)
         };
         let start = size(LARGEST);
-        let (range, action) = (start..start + 1 + size(LARGEST / 4), self.rng.u32(..20));
+        let range = start..start + 1 + size(LARGEST / 4);
+        let action = self.rng.u32(..20);
         let size = self.expected.len();
         self.act(action, range.clone())
             .with_context(|| format!("action {action} at {range:?} of {size} bytes"))

@@ -115,7 +115,8 @@ impl Promises {
             "the document is torn"
         );
 
-        let (log, synced) = (get("log")?, self.log as usize * RECORD_LEN);
+        let log = get("log")?;
+        let synced = self.log as usize * RECORD_LEN;
         ensure!(
             log.starts_with(&pattern(LOG, synced)),
             "the log has lost synced records"

@@ -21,10 +21,12 @@ fn parse(log: &[u8]) -> Result<Vec<Entry<'_>>> {
     let word = |at: usize| u64::from_le_bytes(log[at..][..8].try_into().unwrap());
     ensure!(word(0) == MAGIC, "this is not a log of writes");
     let sector = word(24) as u32 as usize;
-    let (mut entries, mut at) = (Vec::new(), sector);
+    let mut entries = Vec::new();
+    let mut at = sector;
     for _ in 0..word(16) {
         let [start, len] = [at, at + 8].map(|at| word(at) as usize * sector);
-        let (flags, text) = (word(at + 16), &log[at + 32..][..word(at + 24) as usize]);
+        let flags = word(at + 16);
+        let text = &log[at + 32..][..word(at + 24) as usize];
         ensure!(flags & DISCARD == 0, "the workload discards nothing");
         if flags & MARK != 0 {
             entries.push(Entry::Mark(std::str::from_utf8(text)?));
@@ -51,7 +53,9 @@ pub fn up_to(image: &Path, log: &Path, mark: &str) -> Result<()> {
 
 /// Cuts the power after each entry. Prints how many cuts that was.
 pub fn check_every_cut(image: &Path, log: &Path) -> Result<()> {
-    let (mut bytes, log, mut promises) = (fs::read(image)?, fs::read(log)?, Promises::default());
+    let mut bytes = fs::read(image)?;
+    let log = fs::read(log)?;
+    let mut promises = Promises::default();
     let entries = parse(&log)?;
     for (index, entry) in entries.iter().enumerate() {
         match *entry {

@@ -64,9 +64,11 @@ fn in_parallel<T: Send>(seeds: Range<u64>, work: impl Fn(u64) -> T + Sync) -> Ve
 fn work(root: &Path, seed: u64, steps: u32, is_protected: bool) -> Result<u32> {
     let mut own = Exerciser::new(&root.join(format!("own{seed}")), seed)?;
     own.is_protected = is_protected;
-    let (mut rng, mut successes) = (Rng::with_seed(seed), 0);
+    let mut rng = Rng::with_seed(seed);
+    let mut successes = 0;
     for step in 0..steps {
-        let (action, paths) = (rng.u32(..ACTIONS), [(); 2].map(|()| pick(root, &mut rng)));
+        let action = rng.u32(..ACTIONS);
+        let paths = [(); 2].map(|()| pick(root, &mut rng));
         match act(action, &paths, DATA.len(), &mut rng) {
             Ok(()) => successes += 1,
             Err(Errno::OPNOTSUPP) if is_protected && action == FALLOCATE => {}
@@ -99,10 +101,8 @@ fn act(
     let [directory, other_directory] =
         &[path, other].map(|it| it.with_file_name(format!("d{}", rng.u32(..3))));
     let open = |flags| fs::open(path, OFlags::RDWR | flags, Mode::RWXU);
-    let (at, len) = (
-        rng.u64(..100_000) >> rng.u32(..10),
-        1 + (rng.usize(..DATA.len()) >> rng.u32(..10)),
-    );
+    let at = rng.u64(..100_000) >> rng.u32(..10);
+    let len = 1 + (rng.usize(..DATA.len()) >> rng.u32(..10));
     let name = ["user.a", "user.b", "trusted.c"][rng.usize(..3)];
     let exchange = |a, b| fs::renameat_with(CWD, a, CWD, b, RenameFlags::EXCHANGE);
     match action {
@@ -143,8 +143,10 @@ fn act(
             pwrite(file, &DATA[..len], at).map(drop)
         }
         19 | 20 => {
-            let (at, len) = (at & !4095, len.next_multiple_of(4096));
-            let (file, mut buffer) = (open(OFlags::DIRECT)?, vec![DATA[0]; len + 4096]);
+            let at = at & !4095;
+            let len = len.next_multiple_of(4096);
+            let file = open(OFlags::DIRECT)?;
+            let mut buffer = vec![DATA[0]; len + 4096];
             match (action, page_aligned(&mut buffer, len)) {
                 (19, buffer) => pwrite(file, buffer, at).map(drop),
                 (_, buffer) => read(file, buffer, at),

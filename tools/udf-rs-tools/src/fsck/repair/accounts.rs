@@ -14,7 +14,7 @@ use udf_core::format::bytes::{self, clamp_u32};
 use udf_core::format::entity::EntityId;
 use udf_core::format::entry::{file_type, Entry, IcbTag};
 use udf_core::format::error::{Error, Result};
-use udf_core::format::integrity::{Census, Integrity};
+use udf_core::format::integrity::{FileCounts, Integrity};
 use udf_core::format::space::{SpaceBitmap, SpaceTable};
 use udf_core::format::tag::{Descriptor, Tag};
 use udf_core::format::volume::access;
@@ -51,7 +51,8 @@ impl Writer<'_> {
     /// Clears the bits of new blocks at once, for a system that writes to an open volume without
     /// checking it. A bitmap that cannot be changed a block at a time waits for the next round.
     pub(super) fn mark_allocated(&self, at: Address, len: u32) -> Result {
-        let (disk, survey) = (self.disk(), &self.survey);
+        let disk = self.disk();
+        let survey = &self.survey;
         for set in &survey.records[usize::from(at.partition.0)].sets {
             let (Form::Bitmap(room), Some(_)) = (&set.form, &set.bits) else {
                 continue;
@@ -93,10 +94,11 @@ impl Writer<'_> {
         }
         let report = &self.survey.report;
         let counts = [report.files, report.directories].map(|count| clamp_u32(count).into());
-        let count = |census: &mut Census| [census.files, census.directories] = counts;
+        let count =
+            |file_counts: &mut FileCounts| [file_counts.files, file_counts.directories] = counts;
         if let Some((_, vat, _)) = self.vat() {
             if let Some((header, _)) = &mut vat.header {
-                count(&mut header.census);
+                count(&mut header.file_counts);
             }
             return Ok(());
         }
@@ -124,7 +126,7 @@ impl Writer<'_> {
         }
         integrity.fixed.next_unique_id = self.survey.next_id.into();
         integrity.summary.implementation = EntityId::ours();
-        count(&mut integrity.summary.census);
+        count(&mut integrity.summary.file_counts);
         let medium = &self.disk().medium;
         let (sector, bytes) = integrity.encode(Integrity::CLOSED, medium, self.stamp())?;
         medium.write(sector, &bytes)
@@ -147,7 +149,8 @@ impl Writer<'_> {
 
     /// What one set should hold. Free blocks of unknown state need erasing, where that applies.
     fn wanted(&self, index: usize, set: usize, leaks: Leaks) -> Bits {
-        let (survey, record) = (&self.survey, &self.survey.records[index]);
+        let survey = &self.survey;
+        let record = &self.survey.records[index];
         let mut bits = record.correct(self.disk(), &survey.claims, leaks == Leaks::Keep);
         let has_freed = record.sets.iter().any(|set| set.is_freed);
         if let Some(unallocated) = record.sets.iter().find(|set| has_freed && !set.is_freed) {
@@ -169,7 +172,8 @@ impl Writer<'_> {
     fn store_set(&mut self, index: usize, set: usize, leaks: Leaks) -> Result {
         let bits = self.wanted(index, set, leaks);
         let record = &self.survey.records[index];
-        let (partition, own) = (record.partition, &record.sets[set]);
+        let partition = record.partition;
+        let own = &record.sets[set];
         if own.bits.as_ref() == Some(&bits) && !self.survey.report.has(Kind::SpaceRecord) {
             return Ok(());
         }
@@ -211,7 +215,8 @@ impl Writer<'_> {
     /// The continuation blocks come out of the free space, which changes the list.
     fn store_table(&mut self, index: usize, set: usize, old: Vec<Address>, leaks: Leaks) -> Result {
         let at = self.survey.records[index].sets[set].at;
-        let (form, room) = (AllocationForm::Short, self.block_len() - SpaceTable::SIZE);
+        let form = AllocationForm::Short;
+        let room = self.block_len() - SpaceTable::SIZE;
         for block in old {
             self.survey.claims.used.remove(claims::span(block, 1));
         }

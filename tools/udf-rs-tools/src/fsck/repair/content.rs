@@ -15,8 +15,10 @@ impl Writer<'_> {
     /// Records the entry of `node` with its descriptors as they are.
     pub fn store_entry(&mut self, node: &Node) -> Result {
         let mut out = self.disk().medium.buffer(1);
-        let (stamp, location) = (self.stamp(), node.at.block.0);
-        let (attributes, descriptors) = (&node.attributes, &node.descriptors);
+        let stamp = self.stamp();
+        let location = node.at.block.0;
+        let attributes = &node.attributes;
+        let descriptors = &node.descriptors;
         node.entry
             .encode(attributes, descriptors, stamp, location, &mut out)?;
         self.write(node.at, &out)
@@ -27,9 +29,10 @@ impl Writer<'_> {
         if !node.is_embedded() {
             self.tidy(node);
             let partition = node.at.partition;
-            let form = match node.allocated().all(|e| e.at.partition == partition) {
-                true => AllocationForm::Short,
-                false => AllocationForm::Long,
+            let form = if node.allocated().all(|e| e.at.partition == partition) {
+                AllocationForm::Short
+            } else {
+                AllocationForm::Long
             };
             node.entry.set_form(form);
             let room = node
@@ -50,7 +53,8 @@ impl Writer<'_> {
 
     /// Makes every extent of the body but the last whole, and drops holes from the tail.
     fn tidy(&self, node: &mut Node) {
-        let (block_size, mut left) = (self.disk().medium.block_size, node.size());
+        let block_size = self.disk().medium.block_size;
+        let mut left = node.size();
         for mut extent in std::mem::take(&mut node.extents) {
             if extent.kind == ExtentKind::Hole {
                 extent.at = Address::default();
@@ -204,9 +208,10 @@ impl Writer<'_> {
         tags: &[usize],
     ) -> Result {
         node.entry.size = (content.len() as u64).into();
-        node.entry.set_form(match extents.is_empty() {
-            true => AllocationForm::Embedded,
-            false => AllocationForm::Long,
+        node.entry.set_form(if extents.is_empty() {
+            AllocationForm::Embedded
+        } else {
+            AllocationForm::Long
         });
         node.extents = extents;
         let blocks = directory::blocks(self.disk(), node);

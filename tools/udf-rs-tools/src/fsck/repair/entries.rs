@@ -41,9 +41,10 @@ impl Writer<'_> {
                 }
             }
         }
-        match new_extents {
-            true => self.store(&mut node),
-            false => self.store_entry(&node),
+        if new_extents {
+            self.store(&mut node)
+        } else {
+            self.store_entry(&node)
         }
     }
 

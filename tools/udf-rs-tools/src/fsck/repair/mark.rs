@@ -42,7 +42,8 @@ impl Mark {
 
     /// Opens a volume without a VAT under this mark, durably.
     pub fn record(self, volume: &Volume) -> Result {
-        let (medium, header) = (&volume.disk.medium, &volume.disk.header);
+        let medium = &volume.disk.medium;
+        let header = &volume.disk.header;
         if Self::of(volume) == Some(self) || header.logical.integrity.len.get() == 0 {
             return Ok(());
         }

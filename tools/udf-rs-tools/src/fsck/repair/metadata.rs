@@ -93,7 +93,8 @@ impl Writer<'_> {
     /// Extents of `count` blocks in all that keep to the units of the map.
     fn allocate_metadata(&mut self, mut count: u32) -> Result<Vec<Allocation>> {
         let (_, metadata) = self.disk().metadata().ok_or(Error::NotFound)?;
-        let (host, map) = (metadata.host, metadata.map);
+        let host = metadata.host;
+        let map = metadata.map;
         let alignment = map.alignment_unit.get().max(1).into();
         let mut extents = Vec::new();
         while count > 0 {
@@ -121,13 +122,12 @@ impl Writer<'_> {
     /// Lengthens both files by a quarter. The next round finds their bitmap too short.
     pub fn grow_metadata(&mut self) -> Result {
         let (_, metadata) = self.disk().metadata().ok_or(Error::NotFound)?;
-        let (count, is_duplicated) = (
-            growth(metadata).ok_or(Error::NoSpace)?,
-            metadata.is_duplicated(),
-        );
+        let count = growth(metadata).ok_or(Error::NoSpace)?;
+        let is_duplicated = metadata.is_duplicated();
         let files = metadata.files.iter().flatten();
         let nodes: Vec<_> = files.map(|file| file.node.clone()).collect();
-        let (zeros, mut added) = (self.disk().medium.buffer(1), Vec::new());
+        let zeros = self.disk().medium.buffer(1);
+        let mut added = Vec::new();
         for mut node in nodes {
             if added.is_empty() || is_duplicated {
                 added = self.allocate_metadata(count)?;

@@ -41,9 +41,10 @@ impl Taken {
 
     fn name_all(&mut self, orphans: &[Orphan]) -> Result<Vec<Member>> {
         let each = orphans.iter().map(|orphan| {
-            let characteristics = match orphan.is_directory {
-                true => characteristic::DIRECTORY,
-                false => 0,
+            let characteristics = if orphan.is_directory {
+                characteristic::DIRECTORY
+            } else {
+                0
             };
             let fid = Identifier::new(characteristics, orphan.icb);
             Ok((fid, self.claim(&orphan.name)?))
@@ -201,7 +202,8 @@ impl Writer<'_> {
         let mut taken = Taken(staying.map(|record| record.host_name().to_vec()).collect());
         let mut members = vec![(fix.parent, Vec::new())];
         for record in kept() {
-            let (mut fid, mut name) = (record.fid, record.name.to_vec());
+            let mut fid = record.fid;
+            let mut name = record.name.to_vec();
             if has(&record, NameEdit::FlipDirectoryBit) {
                 fid.characteristics ^= characteristic::DIRECTORY;
             }
@@ -216,7 +218,8 @@ impl Writer<'_> {
     }
 
     fn store_directory(&mut self, node: &mut Node, members: &[Member]) -> Result {
-        let (mut content, mut tags) = (Vec::new(), Vec::new());
+        let mut content = Vec::new();
+        let mut tags = Vec::new();
         for (fid, name) in members {
             let start = content.len();
             let len = Identifier::len_at(start as u64, name.len(), self.disk().medium.block_size);

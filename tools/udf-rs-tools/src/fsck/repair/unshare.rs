@@ -30,10 +30,12 @@ impl Writer<'_> {
                 node.extents.push(extent);
                 continue;
             }
-            let (mut from, mut left) = (extent.at, self.disk().blocks(&extent));
+            let mut from = extent.at;
+            let mut left = self.disk().blocks(&extent);
             while left > 0 {
                 let (is_shared, mut count) = self.leading_run(from, left, shared);
-                let (mut at, mut kind) = (from, extent.kind);
+                let mut at = from;
+                let mut kind = extent.kind;
                 if is_shared && kind == ExtentKind::Recorded {
                     (at, count) = self.allocate(self.content_partition(&node), count)?;
                     self.copy_blocks(from, at, count)?;

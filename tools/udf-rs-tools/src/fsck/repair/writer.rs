@@ -31,7 +31,8 @@ pub struct Writer<'a> {
 impl<'a> Writer<'a> {
     pub fn new(mut survey: Survey<'a>) -> Self {
         survey.next_id = survey.next_id.max(survey.volume.next_unique_id());
-        let (disk, mut pool) = (&survey.volume.disk, RangeSet::new());
+        let disk = &survey.volume.disk;
+        let mut pool = RangeSet::new();
         for (record, own) in survey.records.iter().zip(&disk.partitions) {
             let mut whole = claims::whole(disk, record.partition);
             if own.is_direct() {
@@ -114,7 +115,8 @@ impl<'a> Writer<'a> {
                 Ok((own.at(Block(*len - 1)), 1))
             }
             Some((_, vat, _)) => {
-                let (at, count) = (vat.host.at(Block(vat.next)), count.min(1 << 17));
+                let at = vat.host.at(Block(vat.next));
+                let count = count.min(1 << 17);
                 vat.next = vat.next.saturating_add(count);
                 let fits = self.disk().contains(at, count);
                 fits.then_some((at, count)).ok_or(Error::NoSpace)
@@ -196,7 +198,8 @@ impl<'a> Writer<'a> {
             identifier: EntityId::udf(names::VAT_150, Revision::V1_50),
             ..VatTrailer::default()
         });
-        let (mut node, host) = (vat.node.clone(), vat.host);
+        let mut node = vat.node.clone();
+        let host = vat.host;
         node.entry.unique_id = self.fresh_id().into();
         node.entry.implementation = self.mark.map_or_else(EntityId::ours, Mark::identifier);
         node.entry.modified = udf_core::env::now().into();

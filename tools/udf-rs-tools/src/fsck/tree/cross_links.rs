@@ -26,7 +26,8 @@ impl Walk<'_> {
         if self.claims.shared.is_empty() {
             return;
         }
-        let (disk, mut owners) = (self.disk, RangeMap::new());
+        let disk = self.disk;
+        let mut owners = RangeMap::new();
         for (span, name) in self.claims.system.clone() {
             self.contest(&mut owners, span, Owner::System(name));
         }
@@ -40,9 +41,10 @@ impl Walk<'_> {
             for &at in &node.continuations {
                 self.contest_extent(&mut owners, at, 1, Owner::Structure(index));
             }
-            let owner = match node.has_names() {
-                true => Owner::Structure(index),
-                false => Owner::Data(index),
+            let owner = if node.has_names() {
+                Owner::Structure(index)
+            } else {
+                Owner::Data(index)
             };
             for extent in node.allocated() {
                 self.contest_extent(&mut owners, extent.at, disk.blocks(extent), owner);
@@ -84,7 +86,8 @@ impl Walk<'_> {
                 (self.paths.show(seen.path), seen.in_orphan)
             }
         };
-        let ((name, in_orphan), (other, with_orphan)) = (describe(loser), describe(keeper));
+        let (name, in_orphan) = describe(loser);
+        let (other, with_orphan) = describe(keeper);
         let message = format!("it shares {} blocks with {other}", span.end - span.start);
         // Mastered discs record equal files once. Nothing there is ever freed or overwritten.
         let is_fixed = self

@@ -20,7 +20,8 @@ use udf_core::format::{attribute, path};
 impl Walk<'_> {
     /// Checks an entry that is met for the first time, and claims all that it owns.
     pub(super) fn visit(&mut self, node: &Node, role: Role, path: PathId) -> Result<Index> {
-        let (index, entry) = (self.seen.len(), &node.entry);
+        let index = self.seen.len();
+        let entry = &node.entry;
         self.indexes.insert(node.icb, index as u32);
         self.seen.push(Seen {
             icb: node.icb,
@@ -52,7 +53,8 @@ impl Walk<'_> {
     }
 
     fn claim(&mut self, node: &Node) {
-        let (disk, entry) = (self.disk, [node.at]);
+        let disk = self.disk;
+        let entry = [node.at];
         for &at in entry.iter().chain(&node.history).chain(&node.continuations) {
             self.claims.claim(disk, at, 1);
         }
@@ -65,10 +67,8 @@ impl Walk<'_> {
     }
 
     fn check_blocks_recorded(&mut self, node: &Node, index: Index) {
-        let (found, right) = (
-            node.entry.blocks_recorded.get(),
-            node.blocks_recorded(self.disk),
-        );
+        let found = node.entry.blocks_recorded.get();
+        let right = node.blocks_recorded(self.disk);
         if found == right || !node.flaws.is_empty() {
             return;
         }
@@ -77,7 +77,8 @@ impl Walk<'_> {
         let spanned = node.extents.iter().map(|e| u64::from(self.disk.blocks(e)));
         let most = spanned.sum::<u64>() + node.continuations.len() as u64;
         if (right..=most.max(node.is_embedded().into())).contains(&found) {
-            let (place, kind) = (self.place_of(index), Kind::BlocksRecorded);
+            let place = self.place_of(index);
+            let kind = Kind::BlocksRecorded;
             self.report
                 .add(kind, Severity::Note, place, "4/14.9.11", message);
         } else {
@@ -194,7 +195,8 @@ impl Walk<'_> {
         if node.entry.is_extended() && found != total && node.flaws.is_empty() {
             let message = format!("its object size is {found}, and should be {total}");
             if found == node.size() {
-                let (place, kind) = (self.place_of(index), Kind::ObjectSize);
+                let place = self.place_of(index);
+                let kind = Kind::ObjectSize;
                 self.report
                     .add(kind, Severity::Note, place, "4/14.17.11", message);
             } else {
@@ -207,7 +209,8 @@ impl Walk<'_> {
 
     /// The rules of UDF that no reader depends on.
     fn check_conventions(&mut self, node: &Node, index: Index) {
-        let (disk, entry) = (self.disk, &node.entry);
+        let disk = self.disk;
+        let entry = &node.entry;
         let mut require = |holds: bool, clause, message: &str| {
             if !holds {
                 self.note(index, clause, message);

@@ -117,7 +117,8 @@ impl<'a> Walk<'a> {
                 }
             }
         }
-        let (icb, path) = (set.root.location.into(), self.paths.join(None, "", b""));
+        let icb = set.root.location.into();
+        let path = self.paths.join(None, "", b"");
         match self.load_unseen(icb, file_type::DIRECTORY) {
             Ok(node) => {
                 let index = self.visit(&node, Role::Directory, path)?;
@@ -131,7 +132,8 @@ impl<'a> Walk<'a> {
                     .find(icb)
                     .is_some_and(|i| self.seen[i].role == Role::Directory) => {}
             Err(why) => {
-                let (place, message) = (self.place(path, icb), format!("root directory: {why}"));
+                let place = self.place(path, icb);
+                let message = format!("root directory: {why}");
                 self.report.fault(Kind::Root, place, "4/14.1.15", message);
                 repaired.root = LongAd::default();
                 self.lost_names = true;
@@ -164,22 +166,25 @@ impl<'a> Walk<'a> {
     pub fn check_links(&mut self) {
         for index in 0..self.seen.len() {
             let seen = self.seen[index];
-            let (recorded, found) = (u32::from(seen.recorded_links), seen.found_links);
+            let recorded = u32::from(seen.recorded_links);
+            let found = seen.found_links;
             let expected = found.min(u16::MAX.into());
             if seen.role == Role::Annex || recorded == expected {
                 continue;
             }
             let message = format!("the link count is {recorded}, and should be {found}");
             if seen.has_streams && recorded + 1 == found && recorded > 0 {
-                let (place, kind) = (self.place_of(index), Kind::LinkCountLow);
+                let place = self.place_of(index);
+                let kind = Kind::LinkCountLow;
                 let message = "the link count leaves out the stream directory";
                 self.report
                     .add(kind, Severity::Note, place, "UDF 3.3.5.1", message);
                 continue;
             }
-            let kind = match recorded < found {
-                true => Kind::LinkCountLow,
-                false => Kind::LinkCountHigh,
+            let kind = if recorded < found {
+                Kind::LinkCountLow
+            } else {
+                Kind::LinkCountHigh
             };
             self.fault(kind, index, "4/14.9.6", message);
             self.plan.edit(seen.icb, Edit::Links(expected as u16));

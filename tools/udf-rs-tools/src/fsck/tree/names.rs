@@ -44,8 +44,11 @@ impl Walk<'_> {
     pub(super) fn list(&mut self, node: &Node, index: Index, parent: Index) -> Result<u64> {
         let content = directory::read(self.disk, node)?;
         let blocks = directory::blocks(self.disk, node);
-        let (mut sound, mut parents, mut total) = (true, Vec::new(), 0u64);
-        let (mut names, mut notes) = (HashMap::new(), BTreeSet::new());
+        let mut sound = true;
+        let mut parents = Vec::new();
+        let mut total = 0u64;
+        let mut names = HashMap::new();
+        let mut notes = BTreeSet::new();
         if content.len() as u64 != node.size() {
             self.fault(Kind::Identifier, index, "4/8.6", "the directory has a hole");
             (sound, self.lost_names) = (false, true);
@@ -54,7 +57,9 @@ impl Walk<'_> {
             let record = match record {
                 Ok(record) => record,
                 Err(gap) => {
-                    let (len, position, why) = (gap.len, gap.position, gap.why);
+                    let len = gap.len;
+                    let position = gap.position;
+                    let why = gap.why;
                     let message = format!("{len} bytes at offset {position} hold no name: {why}");
                     self.fault(Kind::Identifier, index, "4/14.4", message);
                     (sound, self.lost_names) = (false, true);
@@ -116,7 +121,8 @@ impl Walk<'_> {
         record: &Record,
         blocks: &[Address],
     ) -> Option<(&'static str, &'static str)> {
-        let (fid, step) = (&record.fid, self.disk.medium.block_size.buffer_len());
+        let fid = &record.fid;
+        let step = self.disk.medium.block_size.buffer_len();
         let block = blocks.get(record.position / step)?.block.0;
         Some(if fid.tag.location.get() != block {
             ("4/7.2.8", "an identifier's tag names another location")

@@ -92,7 +92,9 @@ impl Node {
     fn salvage(disk: &Disk, at: Address) -> Option<Self> {
         let mut raw = disk.block(at, Side::Main).ok()?;
         let tag = Tag::peek(&raw).ok()?;
-        let resealed = tag.stamp().seal(&mut raw, tag.id.get(), tag.location.get());
+        let resealed = tag
+            .stamp()
+            .write_tag(&mut raw, tag.id.get(), tag.location.get());
         let mut node = resealed.and_then(|()| Self::parse(disk, at, &raw)).ok()?;
         let strategy = Entry::split(&raw, at.block.0)
             .ok()?
@@ -229,7 +231,8 @@ impl Node {
     /// The recorded extents of the body, each with its offset in the file and cut to the size.
     pub fn recorded<'a>(&'a self, disk: &'a Disk) -> impl Iterator<Item = (u64, Allocation)> + 'a {
         let placed = self.extents.iter().scan(0, move |next, extent| {
-            let (offset, len) = (*next, disk.medium.block_size.bytes(disk.blocks(extent)));
+            let offset = *next;
+            let len = disk.medium.block_size.bytes(disk.blocks(extent));
             *next += len;
             let len = len.min(self.size().checked_sub(offset)?) as u32;
             Some((offset, Allocation { len, ..*extent }))

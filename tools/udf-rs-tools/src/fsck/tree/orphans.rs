@@ -31,7 +31,8 @@ impl Walk<'_> {
     /// Looks in the blocks that are marked allocated. Where nothing records that, it looks in
     /// all of them, but only if names are lost: deleted files would come back too.
     pub fn scan(&self, records: &[Record]) -> Result<Strays> {
-        let (disk, mut strays) = (self.disk, Strays::default());
+        let disk = self.disk;
+        let mut strays = Strays::default();
         let has_overlay = disk.partitions.iter().any(|own| !own.is_direct());
         for (record, own) in records.iter().zip(&disk.partitions) {
             if has_overlay && own.is_direct() || record.free.is_none() && !self.lost_names {
@@ -148,9 +149,10 @@ impl Walk<'_> {
         };
         let name = directory::numbered(at, hint);
         let path = self.paths.join(None, "/lost+found/", &name);
-        let (role, noun) = match node.is_directory() {
-            true => (Role::Directory, "directory"),
-            false => (Role::File, "file"),
+        let (role, noun) = if node.is_directory() {
+            (Role::Directory, "directory")
+        } else {
+            (Role::File, "file")
         };
         let message = format!("no name leads to this {noun} of {} bytes", node.size());
         let place = self.place(path, at);

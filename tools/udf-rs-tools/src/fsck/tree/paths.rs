@@ -29,7 +29,8 @@ impl Paths {
 
     /// The path, escaped for display.
     pub fn show(&self, path: PathId) -> String {
-        let (mut next, mut parts) = (Some(path), Vec::new());
+        let mut next = Some(path);
+        let mut parts = Vec::new();
         while let Some(PathId(index)) = next {
             if parts.len() == Self::MOST_COMPONENTS {
                 parts.push(&b"..."[..]);

@@ -101,7 +101,8 @@ impl<'a> Disk<'a> {
                 Err(Error::Protected(Refusal::NoKey, _)) => medium.locked = Some(LOCKED),
                 secure => medium.secure = secure?.or(medium.secure.take()),
             }
-            let (len, stamp) = (descriptor.len.get(), disk.header.stamp);
+            let len = descriptor.len.get();
+            let stamp = disk.header.stamp;
             let mapping = match map {
                 PartitionMap::Sparable(map) => Mapping::Sparable(Sparing::read(
                     &disk.medium,
@@ -194,7 +195,8 @@ impl<'a> Disk<'a> {
     /// The sector of a block, and how many blocks lie in a row from there.
     pub fn locate(&self, at: Address, side: Side) -> Result<(Sector, u32)> {
         self.medium.locked.map_or(Ok(()), Err)?;
-        let (partition, block) = (self.partition(at.partition)?, at.block.0);
+        let partition = self.partition(at.partition)?;
+        let block = at.block.0;
         let left = partition.len.checked_sub(block).filter(|&left| left > 0);
         let left = left.ok_or(OUTSIDE)?;
         let in_place = partition.start().plus(block);
@@ -271,7 +273,8 @@ impl<'a> Disk<'a> {
     pub fn overwrite(&self, start: Address, all: &[u8]) -> Result {
         let sides = 1 + usize::from(self.is_mirrored(start.partition));
         for &side in &[Side::Main, Side::Mirror][..sides] {
-            let (mut at, mut rest) = (start, all);
+            let mut at = start;
+            let mut rest = all;
             while !rest.is_empty() {
                 let (sector, run) = self.locate(at, side)?;
                 let part = bytes::take(&mut rest, self.medium.block_size.bytes(run));

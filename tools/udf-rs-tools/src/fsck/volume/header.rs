@@ -49,9 +49,10 @@ impl Header {
         }
         let medium = Medium::new(device, BlockSize::OPTICAL, start);
         Err(Error::Unrecognised(
-            match recognition::Sequence::read(&medium).names_udf() {
-                true => "both volume descriptor sequences are destroyed",
-                false => "no UDF or ISO 9660 volume was found",
+            if recognition::Sequence::read(&medium).names_udf() {
+                "both volume descriptor sequences are destroyed"
+            } else {
+                "no UDF or ISO 9660 volume was found"
             },
         ))
     }

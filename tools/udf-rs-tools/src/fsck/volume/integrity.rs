@@ -12,7 +12,7 @@ use udf_core::format::address::Sector;
 use udf_core::format::bytes::{self, Le32};
 use udf_core::format::entity::{EntityId, Revision};
 use udf_core::format::error::Result;
-use udf_core::format::integrity::{Census, Integrity, Summary, FIRST_UNIQUE_ID};
+use udf_core::format::integrity::{FileCounts, Integrity, Summary, FIRST_UNIQUE_ID};
 use udf_core::format::tag::{Descriptor, Stamp};
 use zerocopy::IntoBytes;
 
@@ -105,11 +105,11 @@ impl Record {
             sizes: unknown,
             summary: Summary {
                 implementation: EntityId::ours(),
-                census: Census {
+                file_counts: FileCounts {
                     min_read: revision.min(Revision::V2_50).0.into(),
                     min_write: revision.0.into(),
                     max_write: revision.0.into(),
-                    ..Census::default()
+                    ..FileCounts::default()
                 },
             },
             private: Vec::new(),

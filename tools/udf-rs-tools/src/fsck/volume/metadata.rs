@@ -112,7 +112,8 @@ impl Metadata {
         }
         if let [Some(main), Some(mirror)] = &this.files {
             let shared = !this.is_duplicated();
-            let (main, mirror) = (&main.node, &mirror.node);
+            let main = &main.node;
+            let mirror = &mirror.node;
             if main.size() != mirror.size() || shared && main.extents != mirror.extents {
                 let message = "the mirror's extents do not match the metadata file's";
                 report.fault(Kind::Mirror, mirror.at, "UDF 2.2.13", message);

@@ -28,7 +28,7 @@ use udf_core::format::address::Sector;
 use udf_core::format::allocation::ExtentAd;
 use udf_core::format::entity::names;
 use udf_core::format::error::Result;
-use udf_core::format::integrity::{next_unique_id, Census, Integrity};
+use udf_core::format::integrity::{next_unique_id, FileCounts, Integrity};
 use udf_core::format::name::{dstring_characters, CharSpec};
 use udf_core::format::volume::{LvInfo, UnallocatedSpace};
 
@@ -100,11 +100,13 @@ impl<'a> Volume<'a> {
     }
 
     fn check_placement(&mut self, report: &mut Report) {
-        let (medium, header) = (&self.disk.medium, &self.disk.header);
+        let medium = &self.disk.medium;
+        let header = &self.disk.header;
         let sequential = self.disk.vat().is_some();
         let mut taken = rangemap::RangeSet::new();
         for partition in self.disk.partitions.iter().filter(|own| own.is_direct()) {
-            let (start, end) = (partition.start(), partition.start().plus(partition.len));
+            let start = partition.start();
+            let end = partition.start().plus(partition.len);
             // The image of a write-once disc may stop where the recording does.
             let is_whole = partition.reuses_blocks() || partition.is_read_only();
             if end > medium.end && is_whole && !sequential {
@@ -117,7 +119,8 @@ impl<'a> Volume<'a> {
         }
         let others = self.structures.iter().filter(|(_, name)| *name != "anchor");
         taken.extend(others.map(|(span, _)| span.clone()));
-        let (good, stamp) = (&header.anchor, header.stamp);
+        let good = &header.anchor;
+        let stamp = header.stamp;
         let anchors = anchor::check(medium, good, &taken, sequential, stamp, report);
         self.patches.extend(anchors);
         let recognition = header.recognition.check(medium, stamp.version, report);
@@ -131,7 +134,8 @@ impl<'a> Volume<'a> {
                 report.note(header.logical_sector(), clause, message);
             }
         };
-        let (logical, primary) = (&header.logical, &header.primary);
+        let logical = &header.logical;
+        let primary = &header.primary;
         let is_udf = logical.domain.is_known_domain();
         require(is_udf, "UDF 2.2.4.3", "the domain is not UDF");
         let charsets = [logical.charset, primary.descriptor_charset];
@@ -155,10 +159,10 @@ impl<'a> Volume<'a> {
     }
 
     /// The recorded counts, where they are meant to be right.
-    pub fn census(&self) -> Option<Census> {
+    pub fn file_counts(&self) -> Option<FileCounts> {
         match self.disk.vat() {
-            Some((_, vat)) => vat.header.as_ref().map(|(header, _)| header.census),
-            None => (!self.is_open()).then_some(self.integrity.summary.census),
+            Some((_, vat)) => vat.header.as_ref().map(|(header, _)| header.file_counts),
+            None => (!self.is_open()).then_some(self.integrity.summary.file_counts),
         }
     }
 
@@ -191,7 +195,8 @@ pub fn text(field: &[u8]) -> String {
 }
 
 fn structures(disk: &Disk, integrity: Vec<Range<u64>>) -> Vec<(Range<u64>, &'static str)> {
-    let (medium, header) = (&disk.medium, &disk.header);
+    let medium = &disk.medium;
+    let header = &disk.header;
     let mut all = vec![(header.recognition.span(medium), "recognition sequence")];
     let mut add = |spans: &[Range<u64>], name| {
         all.extend(spans.iter().map(|span| (span.clone(), name)));
@@ -203,7 +208,8 @@ fn structures(disk: &Disk, integrity: Vec<Range<u64>>) -> Vec<(Range<u64>, &'sta
     add(&header.sequences[1].spans, "reserve descriptors");
     add(&integrity, "integrity sequence");
     for (_, boot) in &header.recognition.boot {
-        let (len, location) = (boot.len, boot.location);
+        let len = boot.len;
+        let location = boot.location;
         add(&[medium.span(ExtentAd { len, location })], "boot extent");
     }
     for partition in &disk.partitions {

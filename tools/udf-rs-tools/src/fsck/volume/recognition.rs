@@ -29,9 +29,10 @@ impl Sequence {
         let usual = Self::read_spaced(medium, step.into());
         // Windows keeps the descriptors 2048 bytes apart on larger sectors too.
         let packed = Self::read_spaced(medium, RECOGNITION_LEN.into());
-        match packed.names_udf() && packed.identifiers.len() > usual.identifiers.len() {
-            true => packed,
-            false => usual,
+        if packed.names_udf() && packed.identifiers.len() > usual.identifiers.len() {
+            packed
+        } else {
+            usual
         }
     }
 
@@ -128,7 +129,8 @@ impl Sequence {
 
     fn check_boot(&self, medium: &Medium, report: &mut Report) {
         for &(sector, boot) in &self.boot {
-            let (location, len) = (u64::from(boot.location.get()), boot.len.get());
+            let location = u64::from(boot.location.get());
+            let len = boot.len.get();
             if boot.header.kind != 0 || boot.header.version != 1 {
                 let message = "the boot descriptor has an unknown type or version";
                 report.fault(Kind::Boot, sector, "2/9.4.3", message);

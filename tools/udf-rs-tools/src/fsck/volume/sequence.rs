@@ -224,7 +224,8 @@ impl Sequence {
         let next = |out: &Vec<u8>| span.start + medium.block_size.blocks_in(out.len() as u64);
         let mut out = Vec::new();
         for recorded in &self.descriptors {
-            let (at, tag) = (out.len(), recorded.tag.relocated(next(&out) as u32));
+            let at = out.len();
+            let tag = recorded.tag.relocated(next(&out) as u32);
             out.extend(&recorded.bytes);
             bytes::store(&mut out, at, &tag).ok()?;
         }

@@ -51,7 +51,8 @@ impl Table {
         let mut spares = self.spares.clone();
         let mut targets = std::collections::HashSet::new();
         spares.retain(|spare| {
-            let (original, mapped) = (spare.original.get(), spare.mapped.get());
+            let original = spare.original.get();
+            let mapped = spare.mapped.get();
             (original >= Spare::DEFECTIVE || original < len && original % packet == 0)
                 && u64::from(mapped) + u64::from(packet) <= medium.end.0
                 && targets.insert(mapped)

@@ -39,7 +39,9 @@ impl Vat {
     pub fn find(disk: &Disk, host: PartitionRef, report: &mut Report) -> Result<Self> {
         let partition = disk.partition(host)?;
         let recorded = disk.medium.end.since(partition.start());
-        let (mut next, mut stray, mut later_session) = (None, None, None);
+        let mut next = None;
+        let mut stray = None;
+        let mut later_session = None;
         let mut unreadable = None;
         for block in (0..bytes::clamp_u32(recorded).min(partition.len)).rev() {
             let at = host.at(Block(block));
@@ -83,7 +85,8 @@ impl Vat {
         let gone =
             Error::Invalid("no virtual allocation table is left, and nothing to rebuild it from");
         let vat = Self::rebuilt(disk, host, next.unwrap_or(0)).ok_or(gone)?;
-        let (at, message) = (host.at(Block(vat.next - 1)), "there is no sound table");
+        let at = host.at(Block(vat.next - 1));
+        let message = "there is no sound table";
         report.fault(Kind::Vat, at, "UDF 2.2.11", message);
         Ok(vat)
     }
@@ -120,9 +123,9 @@ impl Vat {
         let header = VatHeader {
             header_len: (VatHeader::SIZE as u16).into(),
             label: disk.header.logical.label,
-            census: integrity::Record::new(Sector(0), &disk.header)
+            file_counts: integrity::Record::new(Sector(0), &disk.header)
                 .summary
-                .census,
+                .file_counts,
             ..VatHeader::default()
         };
         let kind = if has_header {

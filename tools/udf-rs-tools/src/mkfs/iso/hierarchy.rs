@@ -97,7 +97,8 @@ impl Hierarchy {
     fn path_table(&self, base: u64, big_endian: bool) -> Vec<u8> {
         let mut table = Vec::new();
         for directory in &self.directories {
-            let (mut extent, mut parent) = ((base + directory.sector) as u32, directory.parent);
+            let mut extent = (base + directory.sector) as u32;
+            let mut parent = directory.parent;
             if big_endian {
                 (extent, parent) = (extent.swap_bytes(), parent.swap_bytes());
             }
@@ -126,12 +127,14 @@ impl Hierarchy {
         match source.nodes[node].kind {
             Kind::Directory(_) => {
                 let directory = &self.directories[self.index[&node]];
-                let (sector, len) = (at.base + directory.sector, directory.sectors * SECTOR);
+                let sector = at.base + directory.sector;
+                let len = directory.sectors * SECTOR;
                 vec![head(sector, len, RecordHead::DIRECTORY)]
             }
             Kind::File(size @ 1..) => (0..size.div_ceil(SECTION_MAX))
                 .map(|section| {
-                    let (done, left) = (section * SECTION_MAX, size - section * SECTION_MAX);
+                    let done = section * SECTION_MAX;
+                    let left = size - section * SECTION_MAX;
                     let flags = RecordHead::CONTINUED * u8::from(left > SECTION_MAX);
                     head(
                         (at.file)(node) + done / SECTOR,

@@ -69,7 +69,8 @@ impl Bridge {
 
 /// The primary (8.4) or supplementary (8.5) volume descriptor of `hierarchy`.
 fn descriptor(hierarchy: &Hierarchy, plan: &Plan) -> Vec<u8> {
-    let (flavour, base) = (hierarchy.flavour, plan.layout.iso);
+    let flavour = hierarchy.flavour;
+    let base = plan.layout.iso;
     let (kind, escape, label_len) = match flavour {
         Flavour::Primary => (VolumeDescriptor::PRIMARY, &b""[..], 32),
         Flavour::Joliet => (VolumeDescriptor::SUPPLEMENTARY, &b"%/E"[..], 16),

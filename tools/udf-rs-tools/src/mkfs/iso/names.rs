@@ -29,9 +29,10 @@ struct Parts {
 
 impl Parts {
     fn joined(&self) -> String {
-        match self.extension.is_empty() {
-            true => self.stem.clone(),
-            false => format!("{}.{}", self.stem, self.extension),
+        if self.extension.is_empty() {
+            self.stem.clone()
+        } else {
+            format!("{}.{}", self.stem, self.extension)
         }
     }
 }
@@ -89,14 +90,16 @@ impl Flavour {
         let mut all = Vec::new();
         for link in source.nodes[directory].children() {
             let node = &source.nodes[source.links[link].node];
-            let (name, is_directory) = (&*source.links[link].name, node.is_directory());
+            let name = &*source.links[link].name;
+            let is_directory = node.is_directory();
             if self == Self::Primary || is_directory || matches!(node.kind, Kind::File(_)) {
                 all.push((self.parts(name, is_directory, ""), name, is_directory, link));
             }
         }
         // A name that is legal as it stands never gives way to one that was altered.
         all.sort_by_cached_key(|(parts, name, ..)| parts.joined() != *name);
-        let (mut taken, mut marks) = (HashSet::new(), 0);
+        let mut taken = HashSet::new();
+        let mut marks = 0;
         for (parts, name, is_directory, _) in &mut all {
             while !taken.insert(parts.joined()) {
                 marks += 1;

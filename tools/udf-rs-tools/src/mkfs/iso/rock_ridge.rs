@@ -67,9 +67,10 @@ pub fn describe(source: &Source, id: NodeId, name: &str) -> Vec<Entry> {
         }
         // Readers agree on the old 16-bit form. Past it, Linux takes major and minor.
         Kind::Device { major, minor, .. } => {
-            let halves = match major < 256 && minor < 256 {
-                true => [0, major << 8 | minor],
-                false => [major, minor],
+            let halves = if major < 256 && minor < 256 {
+                [0, major << 8 | minor]
+            } else {
+                [major, minor]
             };
             let halves = halves.map(|half| both32(half.into()));
             entries.push(entry(b"PN", &[halves.as_bytes()]));
@@ -94,7 +95,8 @@ fn link_payloads(target: &[u8]) -> Vec<Vec<u8>> {
     const CURRENT: u8 = 2;
     const PARENT: u8 = 4;
     const ROOT: u8 = 8;
-    let (mut payloads, mut payload) = (Vec::new(), Vec::new());
+    let mut payloads = Vec::new();
+    let mut payload = Vec::new();
     let relative = target
         .strip_prefix(b"/")
         .inspect(|_| payload.extend([ROOT, 0]));
@@ -157,9 +159,10 @@ impl Continuations {
 
 /// The first offset from `at` on where `len` bytes do not cross into the next sector.
 pub fn within_sector(at: usize, len: usize) -> usize {
-    match at % SECTOR as usize + len > SECTOR as usize {
-        true => at.next_multiple_of(SECTOR as usize),
-        false => at,
+    if at % SECTOR as usize + len > SECTOR as usize {
+        at.next_multiple_of(SECTOR as usize)
+    } else {
+        at
     }
 }
 

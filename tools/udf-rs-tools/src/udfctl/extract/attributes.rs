@@ -20,7 +20,8 @@ pub const UNFINISHED: u32 = 0o1000;
 
 /// Whether `there` still waits for the attributes of `found`.
 pub fn is_unfinished(there: &Stat, found: &Found) -> bool {
-    let (mode, wanted) = (there.st_mode, u32::from(found.stat.mode));
+    let mode = there.st_mode;
+    let wanted = u32::from(found.stat.mode);
     // Setting an ACL sets the permission bits, one call before the mark goes.
     let has_only_acl =
         wanted & UNFINISHED == 0 && mode & 0o777 == wanted & 0o777 && has_time(there, found);

@@ -142,7 +142,8 @@ impl Folder<'_> {
         name: &[u8],
         found: &Found,
     ) -> Result<Copied> {
-        let (stat, mode) = (&found.stat, Mode::from(UNFINISHED | 0o600));
+        let stat = &found.stat;
+        let mode = Mode::from(UNFINISHED | 0o600);
         ensure!(
             self.options.preserve
                 || !matches!(stat.kind, Kind::BlockDevice | Kind::CharacterDevice),
@@ -194,7 +195,8 @@ fn is_zeros(bytes: &[u8]) -> bool {
 /// Whether the file `there`, which has the name of `found` in `parent`, has its content too.
 #[allow(clippy::unnecessary_cast)]
 fn is_copy(walker: &mut Walker, parent: &OwnedFd, there: &Stat, found: &Found) -> Result<bool> {
-    let (name, stat) = (found.name(), &found.stat);
+    let name = found.name();
+    let stat = &found.stat;
     if FileType::from_raw_mode(there.st_mode) != file_type(stat.kind) {
         return Ok(false);
     }
@@ -219,7 +221,8 @@ fn is_copy(walker: &mut Walker, parent: &OwnedFd, there: &Stat, found: &Found) -
 }
 
 fn has_content(walker: &mut Walker, file: &File, found: &Found) -> Result<bool> {
-    let (mut is_same, mut compared) = (true, 0);
+    let mut is_same = true;
+    let mut compared = 0;
     let mut buffer = Vec::new();
     let mut compare = |offset: u64, chunk: &[u8]| {
         while is_same && compared < offset {

@@ -31,7 +31,8 @@ impl Files for Iso {
     fn copy(&self, id: Id, out: Output) -> Result<Copied> {
         let node = self.node(id)?;
         let size = Iso::stat(self, &node).size;
-        let (mut buffer, mut failure) = (vec![0; size.min(CHUNK) as usize], None);
+        let mut buffer = vec![0; size.min(CHUNK) as usize];
+        let mut failure = None;
         for offset in (0..size).step_by(CHUNK as usize) {
             let chunk = &mut buffer[..CHUNK.min(size - offset) as usize];
             if self.read(&node, offset, chunk).is_ok() {
@@ -51,7 +52,8 @@ impl Files for Iso {
 
     fn footprint(&self, id: Id) -> Result<Footprint> {
         let node = self.node(id)?;
-        let (stat, mut footprint) = (Iso::stat(self, &node), Footprint::default());
+        let stat = Iso::stat(self, &node);
+        let mut footprint = Footprint::default();
         let mut offset = 0;
         if stat.kind == Kind::Directory {
             footprint.content.push(id..id + stat.size);

@@ -48,7 +48,8 @@ impl<'a> UdfFiles<'a> {
         };
         let set = volume.file_sets.default_set();
         let root = set.map(|(_, set)| set.root.location.into());
-        let (mut root, mut lost) = (root.filter(|&at| is_directory(&volume, at)), Vec::new());
+        let mut root = root.filter(|&at| is_directory(&volume, at));
+        let mut lost = Vec::new();
         if extras.lost || root.is_none() {
             let survey = Survey::run(volume, Report::default(), false)?;
             let mut rebuilt = survey.plan.file_sets.values();
@@ -105,12 +106,14 @@ impl<'a> UdfFiles<'a> {
 
     /// Hands `out` the content of `node`, without the blocks that cannot be read.
     fn copy_node(&self, node: &Node, out: Output) -> Result<Copied> {
-        let (disk, block_size) = (self.disk(), self.disk().medium.block_size);
+        let disk = self.disk();
+        let block_size = self.disk().medium.block_size;
         if node.is_embedded() {
             out(0, &node.content(disk, Side::Main)?)?;
         }
         let mut buffer = vec![0; node.size().min(CHUNK) as usize];
-        let (mut unreadable, mut cause) = (0u64, None);
+        let mut unreadable = 0u64;
+        let mut cause = None;
         for (start, extent) in node.recorded(disk) {
             let len = u64::from(extent.len);
             let at = |offset| extent.at.plus(block_size.blocks_in(offset) as u32);
@@ -249,7 +252,8 @@ pub(super) fn check_whole(node: &Node) -> Result<()> {
 
 /// The bytes of the device that hold `count` blocks from `at` on, as far as they are mapped.
 pub fn byte_ranges(disk: &Disk, mut at: Address, mut count: u32, side: Side) -> Vec<Range<u64>> {
-    let (size, mut ranges) = (disk.medium.block_size, Vec::new());
+    let size = disk.medium.block_size;
+    let mut ranges = Vec::new();
     while let (1.., Ok((sector, run))) = (count, disk.locate(at, side)) {
         let run = run.min(count);
         ranges.push(size.bytes(sector)..size.bytes(sector.plus(run)));
@@ -265,7 +269,8 @@ impl Files for UdfFiles<'_> {
 
     fn stat(&self, id: Id) -> Result<Stat> {
         let node = self.node(id)?;
-        let (entry, owner) = (&node.entry, |id| Some(id).filter(|&id| id != NO_OWNER));
+        let entry = &node.entry;
+        let owner = |id| Some(id).filter(|&id| id != NO_OWNER);
         let kind = match node.file_type() {
             file_type::DIRECTORY => Kind::Directory,
             file_type::SYMLINK => Kind::Symlink,
@@ -353,7 +358,8 @@ impl Files for UdfFiles<'_> {
     }
 
     fn footprint(&self, id: Id) -> Result<Footprint> {
-        let (node, disk) = (self.node(id)?, self.disk());
+        let node = self.node(id)?;
+        let disk = self.disk();
         let ranges = |at, count| byte_ranges(disk, at, count, Side::Main);
         let own = [node.at].into_iter().filter(|_| id < LOST);
         let own = own.chain(node.continuations.iter().chain(&node.history).copied());

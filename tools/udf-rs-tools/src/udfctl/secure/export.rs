@@ -110,7 +110,8 @@ impl Export {
         // The first request logs the export, and the commit brings the MACs up to date.
         mounted.window(request::EXPORT, &[], 0)?;
         file.sync_all()?;
-        let (metadata, streams) = (file.metadata()?, self.streams(file, &mounted)?);
+        let metadata = file.metadata()?;
+        let streams = self.streams(file, &mounted)?;
         let seal = streams
             .iter()
             .find(|it| it.is_system && it.name == stream::SEAL);
@@ -119,7 +120,8 @@ impl Export {
             .map(|seal| PackageKeys::new(&seal.source))
             .transpose()?;
 
-        let (functions, entry) = (status.functions.get(), packed_entry(&metadata));
+        let functions = status.functions.get();
+        let entry = packed_entry(&metadata);
         let flag = |wanted: u32, flag| if functions & wanted != 0 { flag } else { 0 };
         let flags = flag(u32::MAX, MainHeader::SECURE | MainHeader::HAS_STREAMS)
             | flag(function::INTEGRITY, MainHeader::INTEGRITY)

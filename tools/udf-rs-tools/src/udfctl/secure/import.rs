@@ -96,10 +96,8 @@ impl Import {
             .map(|seal| PackageKeys::new(&seal.source))
             .transpose()?;
         let unpacker = Unpacker::new(package, package_keys.as_ref()).with_context(name)?;
-        let (entry, functions) = (
-            unpacker.header.file,
-            required_functions(&unpacker.attributes),
-        );
+        let entry = unpacker.header.file;
+        let functions = required_functions(&unpacker.attributes);
         let needs_key = functions & (function::PRIVACY | function::INTEGRITY) != 0;
         ensure!(
             functions & !function::KNOWN == 0 && needs_key == seal.is_some(),
@@ -195,10 +193,11 @@ impl Import {
             ..Entry::default()
         }
         .mode();
-        match rustix::process::geteuid().is_root() {
-            true => fchown(file, Some(entry.uid.get()), Some(entry.gid.get()))?,
+        if rustix::process::geteuid().is_root() {
+            fchown(file, Some(entry.uid.get()), Some(entry.gid.get()))?
+        } else {
             // Under another owner, these would lend that owner's rights.
-            false => mode &= 0o1777,
+            mode &= 0o1777;
         }
         let rules = Records::parse(env::Vec::from_slice(&security.access)?, Layout::Plain, 0)?;
         // An ACL that says no more than the mode takes the place of an inherited one.
@@ -255,7 +254,8 @@ fn unpack(
         }
     }
     file.set_len(size)?;
-    let (mut security, mut users) = (Security::default(), Vec::new());
+    let mut security = Security::default();
+    let mut users = Vec::new();
     unpacker.finish(
         |Packed {
              name,

@@ -59,10 +59,8 @@ pub fn parse_actions(text: &str) -> Result<Strategies, String> {
                 .position(|names| pick(names) == word)
                 .map_or(0, |bit| 1 << bit),
         };
-        let (files, directories) = (
-            named(|names| names.0) & OF_FILES,
-            named(|names| names.1) & OF_DIRECTORIES,
-        );
+        let files = named(|names| names.0) & OF_FILES;
+        let directories = named(|names| names.1) & OF_DIRECTORIES;
         if files | directories == 0 {
             let known = [
                 action_names(OF_FILES, false),
@@ -116,14 +114,18 @@ fn subject(actions: u32, area: &[u8]) -> Option<String> {
 
 impl Log {
     pub fn run(&self) -> Result<()> {
-        self.paths.iter().try_for_each(|path| match self.recursive {
-            true => each_file(path, false, |path| self.show(path)),
-            false => self.show(path),
+        self.paths.iter().try_for_each(|path| {
+            if self.recursive {
+                each_file(path, false, |path| self.show(path))
+            } else {
+                self.show(path)
+            }
         })
     }
 
     fn show(&self, path: &Path) -> Result<()> {
-        let (file, mut out) = (Mounted::at(path), stdout().lock());
+        let file = Mounted::at(path);
+        let mut out = stdout().lock();
         let is_directory = path
             .metadata()
             .map_err(|error| file.explain(Errno::from_io_error(&error).unwrap_or(Errno::IO)))?
@@ -131,9 +133,11 @@ impl Log {
         let records = log_records(&file.log()?).with_context(|| file.name.clone())?;
         for record in &records {
             let fixed: LogRecord = bytes::load(record, 0).unwrap_or_default();
-            let (time, actions) = (Time::from(fixed.time), fixed.action.get());
+            let time = Time::from(fixed.time);
+            let actions = fixed.action.get();
             let subject = subject(actions, &record[LogRecord::SIZE..]);
-            let (sequence, actions) = (fixed.sequence.get(), action_names(actions, is_directory));
+            let sequence = fixed.sequence.get();
+            let actions = action_names(actions, is_directory);
             let is_posix = fixed.id_type.get() == POSIX_ID;
             if self.json {
                 let who = if is_posix { "uid" } else { "user_index" };
@@ -148,7 +152,8 @@ impl Log {
                 writeln!(out, "{line}")?;
             } else {
                 let who = format!("{}{}", if is_posix { "" } else { "#" }, fixed.id.get());
-                let (actions, subject) = (actions.join(","), subject.unwrap_or_default());
+                let actions = actions.join(",");
+                let subject = subject.unwrap_or_default();
                 writeln!(
                     out,
                     "{sequence}\t{}\t{who}\t{actions}\t{}\t{subject}",
@@ -157,12 +162,12 @@ impl Log {
                 )?;
             }
         }
-        match records.is_empty() {
-            true => file.status().map(drop),
-            false => file
-                .get(request::LOG)
+        if records.is_empty() {
+            file.status().map(drop)
+        } else {
+            file.get(request::LOG)
                 .map(drop)
-                .context("the log is not verified"),
+                .context("the log is not verified")
         }
     }
 }

@@ -37,9 +37,10 @@ fn each_file(
         });
         let visited = entry.and_then(|entry| {
             let kind = entry.file_type();
-            match kind.is_file() || kind.is_dir() || entry.depth() == 0 {
-                true => visit(entry.path()),
-                false => Ok(()),
+            if kind.is_file() || kind.is_dir() || entry.depth() == 0 {
+                visit(entry.path())
+            } else {
+                Ok(())
             }
         });
         if let Err(error) = visited {

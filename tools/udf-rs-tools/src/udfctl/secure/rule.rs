@@ -82,7 +82,8 @@ pub fn stream_of(record: &Record) -> Vec<u8> {
 /// An access record, in the manner of `getfacl`.
 pub fn describe(record: &Record) -> String {
     let rule: AccessRule = bytes::load(record.body, 0).unwrap_or_default();
-    let (kind, id) = (rule.kind.get(), rule.id.get());
+    let kind = rule.kind.get();
+    let id = rule.id.get();
     let who = match kind & !DEFAULT {
         OWNER => "user:".into(),
         USER => format!("user:{id}"),

@@ -33,7 +33,8 @@ pub struct Status {
 
 impl Status {
     pub fn run(&self) -> Result<()> {
-        let (fields, mut out) = (self.fields()?, stdout().lock());
+        let fields = self.fields()?;
+        let mut out = stdout().lock();
         if self.json {
             return Ok(writeln!(out, "{:#}", Value::from_iter(fields))?);
         }
@@ -53,7 +54,8 @@ impl Status {
     fn fields(&self) -> Result<Vec<(&'static str, Value)>> {
         let file = Mounted::at(&self.path);
         let (status, refusal) = file.status()?;
-        let (policy, functions) = (status.policy, status.functions.get());
+        let policy = status.policy;
+        let functions = status.functions.get();
         let suite = policy.suite()?;
         let names = ["access-control", "privacy", "integrity", "logging"];
         let required = (0..32).filter(|bit| functions >> bit & 1 != 0);

@@ -3,10 +3,10 @@
 //! Protected files (Secure UDF 5.1).
 //!
 //! A protected node is opened *locked*: it can be neither read nor changed. The layer that
-//! understands its protection unlocks it by attaching a [`Guard`]. If that encodes the content,
+//! understands its protection unlocks it by attaching a [`Protector`]. If that encodes the content,
 //! the tree's calls for content and streams go through it.
 
-use super::bound::Change;
+use super::bound::ProtectedTxn;
 use super::node::{Node, NodeRef};
 use super::{Tree, MAX_FILE_SIZE, UNIT};
 use crate::common::stat::{Mapping, Place};
@@ -29,7 +29,7 @@ const LOCKED: Error = Error::Protected(
 );
 
 /// What stands between a protected file and its users.
-pub trait Guard: Send + Sync {
+pub trait Protector: Send + Sync {
     /// Itself, for the layer that made it.
     fn as_any(&self) -> &dyn Any;
     /// The longest that the file can be.
@@ -37,30 +37,30 @@ pub trait Guard: Send + Sync {
     /// As [`Tree::read`].
     fn read(&self, tree: &Tree, node: &Node, offset: u64, buffer: &mut [u8]) -> Result;
     /// As [`Tree::write`].
-    fn write(&self, change: &Change<'_>, offset: u64, blocks: &[u8], size: u64) -> Result;
+    fn write(&self, change: &ProtectedTxn<'_>, offset: u64, blocks: &[u8], size: u64) -> Result;
     /// Makes the file `size` bytes long, or without `shrink` at least that.
-    fn resize(&self, change: &Change<'_>, size: u64, shrink: bool) -> Result;
+    fn resize(&self, change: &ProtectedTxn<'_>, size: u64, shrink: bool) -> Result;
     /// All of the user stream `name`, if there is one.
     fn stream(&self, tree: &Tree, node: &Node, name: &[u8]) -> Result<Option<Vec<u8>>>;
     /// Sets or removes the user stream `name`.
-    fn set_stream(&self, change: &Change<'_>, name: &[u8], value: Option<&[u8]>) -> Result;
+    fn set_stream(&self, change: &ProtectedTxn<'_>, name: &[u8], value: Option<&[u8]>) -> Result;
     /// Brings the file's security streams up to date, just before a commit records it.
-    fn seal(&self, change: &Change<'_>) -> Result;
+    fn seal(&self, change: &ProtectedTxn<'_>) -> Result;
 }
 
-/// A reference to a [`Guard`].
-pub type GuardRef = Arc<Boxed<dyn Guard>>;
+/// A reference to a [`Protector`].
+pub type ProtectorRef = Arc<Boxed<dyn Protector>>;
 
 /// How a node is protected.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Protection {
     /// It is an ordinary file.
     None,
-    /// It waits for a guard.
+    /// It waits for a protector.
     Locked,
-    /// It has a guard, and its content is recorded as it is.
+    /// It has a protector, and its content is recorded as it is.
     Plain,
-    /// Only its guard can read or write its content.
+    /// Only its protector can read or write its content.
     Encoded,
 }
 
@@ -89,18 +89,18 @@ impl Node {
         matches!(self.protection(), Protection::Locked | Protection::Encoded)
     }
 
-    /// Its guard.
-    pub fn guard(&self) -> Option<GuardRef> {
-        self.inner.read().guard.clone()
+    /// Its protector.
+    pub fn protector(&self) -> Option<ProtectorRef> {
+        self.state.read().protector.clone()
     }
 
-    /// Unlocks it with `guard`, unless it has one by now. Returns the one that it has.
-    pub fn attach(&self, guard: GuardRef, protection: Protection) -> GuardRef {
-        let mut inner = self.inner.write();
-        if inner.guard.is_none() {
+    /// Unlocks it with `protector`, unless it has one by now. Returns the one that it has.
+    pub fn attach(&self, protector: ProtectorRef, protection: Protection) -> ProtectorRef {
+        let mut state = self.state.write();
+        if state.protector.is_none() {
             self.protection.set(protection);
         }
-        inner.guard.get_or_insert(guard).clone()
+        state.protector.get_or_insert(protector).clone()
     }
 
     pub(super) fn check_unlocked(&self) -> Result {
@@ -120,11 +120,12 @@ impl Node {
         }
     }
 
-    /// The guard through which its content must go.
-    pub(super) fn encoder(&self) -> Result<Option<GuardRef>> {
-        match self.is_encoded() {
-            true => self.guard().map(Some).ok_or(LOCKED),
-            false => Ok(None),
+    /// The protector through which its content must go.
+    pub(super) fn encoder(&self) -> Result<Option<ProtectorRef>> {
+        if self.is_encoded() {
+            self.protector().map(Some).ok_or(LOCKED)
+        } else {
+            Ok(None)
         }
     }
 }
@@ -137,7 +138,7 @@ impl Tree {
 
     /// The functions that `node` requires.
     pub fn required_functions(&self, node: &Node) -> Result<u32> {
-        let embedded = required_functions(&node.inner.read().attributes);
+        let embedded = required_functions(&node.state.read().attributes);
         Ok(embedded | required_functions(&self.read_attribute_file(node)?))
     }
 
@@ -146,7 +147,7 @@ impl Tree {
         if node.protection() != Protection::None {
             return Ok(());
         }
-        let requires = required_functions(&node.inner.read().attributes) != 0;
+        let requires = required_functions(&node.state.read().attributes) != 0;
         if requires || self.is_secure() && self.asks_for_protection(node)? {
             node.protection.set(Protection::Locked);
         }
@@ -184,26 +185,26 @@ impl Tree {
         Ok(has)
     }
 
-    /// Has the guard of each changed node seal it. The caller keeps every other change out.
-    pub(super) fn seal_guarded(&self) -> Result {
+    /// Has the protector of each changed node seal it. The caller keeps every other change out.
+    pub(super) fn seal_protected(&self) -> Result {
         if !self.is_secure() {
             return Ok(());
         }
-        let mut guarded = Vec::new();
+        let mut protected = Vec::new();
         for node in self.changes.lock().dirty_nodes() {
             if node.protection() != Protection::None {
-                guarded.push(node.clone())?;
+                protected.push(node.clone())?;
             }
         }
-        for node in guarded.iter().filter(|node| node.links() > 0) {
-            if let Some(guard) = node.guard() {
-                guard.seal(&Change::in_commit(self, node))?;
+        for node in protected.iter().filter(|node| node.links() > 0) {
+            if let Some(protector) = node.protector() {
+                protector.seal(&ProtectedTxn::in_commit(self, node))?;
             }
         }
         Ok(())
     }
 
-    /// [`Self::map`] for encoded content. Only its guard can vouch that a hole is one.
+    /// [`Self::map`] for encoded content. Only its protector can vouch that a hole is one.
     pub(super) fn map_encoded(&self, node: &Node, offset: u64) -> Result<Mapping> {
         node.check_unlocked()?;
         Ok(Mapping {
@@ -223,25 +224,27 @@ impl Tree {
         compress(name, self.charset())
     }
 
-    /// [`Self::read_stream`] through `guard`.
+    /// [`Self::read_stream`] through `protector`.
     pub(super) fn read_encoded_stream(
         &self,
-        guard: &GuardRef,
+        protector: &ProtectorRef,
         (owner, name): (&Node, &[u8]),
         offset: u64,
         buffer: &mut [u8],
     ) -> Result<(usize, u64)> {
-        let value = guard.stream(self, owner, name)?.ok_or(Error::NoAttribute)?;
+        let value = protector
+            .stream(self, owner, name)?
+            .ok_or(Error::NoAttribute)?;
         let mut rest = value.get(clamp_usize(offset)..).unwrap_or(&[]);
         let part = bytes::take(&mut rest, buffer.len() as u64);
         bytes::store(buffer, 0, part)?;
         Ok((part.len(), value.len() as u64))
     }
 
-    /// [`Self::write_stream`] through `guard`.
+    /// [`Self::write_stream`] through `protector`.
     pub(super) fn write_encoded_stream(
         &self,
-        guard: &GuardRef,
+        protector: &ProtectorRef,
         (owner, name): (&NodeRef, &[u8]),
         (offset, data): (u64, &[u8]),
         truncate: bool,
@@ -251,22 +254,22 @@ impl Tree {
         if end > MAX_ENCODED_STREAM {
             return Err(Error::TooBig);
         }
-        let mut value = guard.stream(self, owner, name)?.unwrap_or_default();
+        let mut value = protector.stream(self, owner, name)?.unwrap_or_default();
         if truncate || value.len() < end as usize {
             value.resize(end as usize, 0)?;
         }
         bytes::store(&mut value, offset as usize, data)?;
-        self.set_encoded_stream(guard, (owner, name), Some(&value), now)
+        self.set_encoded_stream(protector, (owner, name), Some(&value), now)
     }
 
     pub(super) fn set_encoded_stream(
         &self,
-        guard: &GuardRef,
+        protector: &ProtectorRef,
         (owner, name): (&NodeRef, &[u8]),
         value: Option<&[u8]>,
         now: Time,
     ) -> Result {
-        guard.set_stream(&self.change(owner)?, name, value)?;
+        protector.set_stream(&self.begin_protected(owner)?, name, value)?;
         self.edit_entry(owner)?.entry.changed = now.into();
         Ok(())
     }
