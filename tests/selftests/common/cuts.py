@@ -59,7 +59,9 @@ def each_change(image: str, how: str) -> None:
         change()
         shutil.copyfile(image, f"{name}.img")
         with open(f"{name}.dump", "wb") as dump:
-            subprocess.run(["fsprobe", "dump", "/mnt", "-blocks", "-atime"], stdout=dump, check=True)
+            subprocess.run(
+                ["fsprobe", "dump", "/mnt", "-blocks", "-atime"], stdout=dump, check=True
+            )
 
 
 def rewrite(image: str, source: str, *paths: str) -> None:
