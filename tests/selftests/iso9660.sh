@@ -124,7 +124,7 @@ damage() {
 
 volume_set() {
 	sample iso-set-2
-	fails_with 'No such device or address' "volume 1 of the set is missing" cat /mnt/span
+	fails_with 'Input/output error' "volume 1 of the set is missing" cat /mnt/span
 	umount /mnt
 	attach "$DATA/iso-set-1.img" 512 --read-only
 	sample iso-set-2 "device=$LOOP"
