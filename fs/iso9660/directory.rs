@@ -11,13 +11,13 @@ use super::rock_ridge::{posix_kind, Entry};
 use super::Iso;
 use crate::common::name_index::NameIndex;
 use crate::common::stat::{Kind, Listed};
+use crate::env::atomic::{AtomicU32, Ordering::Relaxed};
 use crate::env::{Rank, RwLock};
 use crate::format::address::DeviceOffset;
 use crate::format::bytes::clamp_u32;
 use crate::format::error::{Damage, Error, Result, Tolerate};
 use crate::format::name::Name;
 use core::ops::Range;
-use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 const READ_AHEAD: u64 = 256 << 10;
 /// Spellings of one name that are indexed. Without a limit they would make indexing quadratic.
@@ -113,7 +113,7 @@ impl Iso {
             }
             let border = records.position().since(start);
             let Some(record) = records.next()? else {
-                directory.records_end.fetch_min(clamp_u32(border), Relaxed);
+                directory.records_end.store(clamp_u32(border), Relaxed);
                 return Ok(());
             };
             let position = record.at.since(start);

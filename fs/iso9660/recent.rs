@@ -8,11 +8,11 @@
 
 use super::directory::Target;
 use super::node::Node;
+use crate::env::atomic::{AtomicBool, Ordering::Relaxed};
 use crate::env::{Arc, Rank, RwLock, Vec};
 use crate::format::address::DeviceOffset;
 use crate::format::error::{Error, Result};
 use core::ops::Range;
-use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 /// Few enough to search one by one.
 const MAX_NAMES: usize = 256;

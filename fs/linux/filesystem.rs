@@ -5,8 +5,8 @@
 use super::inode_cache::{self, Slot};
 use super::sysfs::Directory;
 use super::{bindings, context, super_block, zeroed, Driver};
+use crate::env::atomic::{AtomicBool, Ordering};
 use core::marker::PhantomData;
-use core::sync::atomic::{AtomicBool, Ordering};
 use kernel::error::to_result;
 use kernel::prelude::*;
 use kernel::sync::Arc;

@@ -6,10 +6,10 @@
 //! so that it can be pulled out.
 
 use super::{SuperBlock, UdfFs};
+use crate::env::atomic::{AtomicBool, AtomicU32, Ordering};
 use crate::format::error::{self as portable, Error as Cause};
 use crate::linux::{self, super_block::Held};
 use crate::tree::{Tree, Writeback};
-use core::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use kernel::prelude::*;
 use kernel::time::Msecs;
 

@@ -4,11 +4,11 @@
 
 use super::options::OnError;
 use super::{Mounted, SuperBlock};
+use crate::env::atomic::{AtomicBool, AtomicU32, Ordering};
 use crate::format::error::{self as portable, Error as Cause, IoError, Refusal};
 use crate::linux::prelude::*;
 use crate::linux::{self, iomap::Direction};
 use crate::tree::Tree;
-use core::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 
 /// The faults of the medium that operations have met since the mount.
 #[derive(Default)]

@@ -7,6 +7,7 @@ use super::options::{self, Options, Side, Tunable};
 use super::rewrite::Rewrites;
 use super::shrinker::LargeIndexes;
 use super::{device, drive, share, Format, InodeRef, Mounted, SuperBlock, UdfFs};
+use crate::env::atomic::Ordering;
 use crate::env::{self, Arc, Boxed, Device, Rank, RwLock, Vec};
 use crate::format::charset::Charset;
 use crate::format::error::{self as portable, Error as Cause};
@@ -20,7 +21,6 @@ use crate::linux::super_block::{NewSuperBlock, Properties};
 use crate::tree::{policy, Tree, MAX_FILE_SIZE};
 use crate::volume::discover::recognition;
 use crate::volume::Volume;
-use core::sync::atomic::Ordering;
 use kernel::prelude::*;
 
 /// What `statfs` gives as the type: the numbers of the C drivers, which programs know.

@@ -6,8 +6,8 @@
 //! serves many reads, a tree is being walked, and the window doubles until that costs few seeks.
 //! Where other systems have put large files between the entries, it stays small.
 
+use crate::env::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
 use core::ops::Range;
-use core::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
 
 /// The smallest window, in bits: one ECC block of a Blu-ray disc.
 const CLUSTER_BITS: u32 = 16;

@@ -7,9 +7,9 @@
 //! its writeback. The next commit waits for that, and comes early.
 
 use super::{Inode, Locked, SuperBlock};
+use crate::env::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use crate::env::{Map, Rank, RwLock, Vec};
 use crate::format::error::Result;
-use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 /// The files that are being rewritten, by inode number.
 pub(super) struct Rewrites {
@@ -106,6 +106,8 @@ impl SuperBlock {
             // The error is that file's, and reaches its `fsync`.
             let _ = inode.write_and_wait(0..u64::MAX);
         }
-        rewrites.written.fetch_or(!closed.is_empty(), Relaxed);
+        if !closed.is_empty() {
+            rewrites.written.store(true, Relaxed);
+        }
     }
 }

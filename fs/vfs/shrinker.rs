@@ -7,10 +7,10 @@
 //! they are all dropped once it has scanned that many: as often as the inode cache turns over.
 
 use super::{Inode, Node};
+use crate::env::atomic::{AtomicUsize, Ordering};
 use crate::env::{Map, Rank, RwLock};
 use crate::format::error::Result;
 use crate::volume::extent_map::Extent;
-use core::sync::atomic::{AtomicUsize, Ordering};
 
 /// In KiB. A smaller index is not worth a search.
 const SMALLEST: usize = 4;

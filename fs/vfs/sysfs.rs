@@ -3,12 +3,12 @@
 //! The files of `/sys/fs/udf_rs/DEVICE`. `Documentation/ABI` describes them.
 
 use super::{Format, Mounted, UdfFs};
+use crate::env::atomic::Ordering::Relaxed;
 use crate::format::partition_map::Spare;
 use crate::format::volume::access;
 use crate::linux::sysfs::{self, Show};
 use crate::volume::partition::Partition;
 use core::fmt::{self, Write};
-use core::sync::atomic::Ordering::Relaxed;
 use kernel::prelude::*;
 
 impl sysfs::Operations for UdfFs {

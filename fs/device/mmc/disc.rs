@@ -7,13 +7,13 @@
 
 use super::{Drive, Method, Outcome, Profile, Sense, Session, Status, Track, SECTOR_LEN};
 use crate::device::BlockDevice;
+use crate::env::atomic::{AtomicBool, Ordering};
 use crate::env::{self, Boxed, Mutex, Rank, Vec};
 use crate::format::address::DeviceOffset;
 use crate::format::bytes::{self, clamp_u32};
 use crate::format::error::{Error, IoError, Result};
 use crate::format::tag::{id, Tag};
 use core::fmt;
-use core::sync::atomic::{AtomicBool, Ordering};
 use zerocopy::IntoBytes;
 
 const SECTOR: u64 = SECTOR_LEN as u64;

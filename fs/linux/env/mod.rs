@@ -2,6 +2,7 @@
 
 //! The core's surroundings in the kernel. `tools/core/src/env/` gives the same on the host.
 
+pub mod atomic;
 mod collections;
 #[cfg_attr(not(CONFIG_UDF_RS_FS_SECURE), path = "no_crypto.rs")]
 pub mod crypto;
@@ -16,9 +17,9 @@ use super::{bindings, zeroed};
 use crate::device::BlockDevice;
 use crate::format::error::{Error, Result};
 use crate::format::time::Time;
+use atomic::{AtomicBool, AtomicUsize, Ordering};
 use core::mem::MaybeUninit;
 use core::ptr::NonNull;
-use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use kernel::alloc::{flags, Flags, KBox};
 use kernel::page::PAGE_SIZE;
 

@@ -8,6 +8,7 @@ mod faults;
 mod sync;
 
 pub use collections::{Map, Vec};
+pub use core::sync::atomic;
 pub use faults::{check_killed, fail_allocation, kill_at, uninterrupted};
 pub use sync::{Arc, Mutex, MutexGuard, Rank, ReadGuard, RwLock, WriteGuard};
 
