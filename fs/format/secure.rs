@@ -15,6 +15,8 @@ use zerocopy::IntoBytes;
 
 /// The revision of Secure UDF, as a domain's suffix has it (S 3.1.3).
 pub const SECURE_REVISION: u16 = 0x0100;
+/// The domain flag of a volume that holds Secure UDF structures.
+pub const DOMAIN_FLAG: u8 = 1 << 2;
 
 /// The names of the system streams.
 #[allow(missing_docs)]
