@@ -18,8 +18,8 @@ export CARGO_TARGET_DIR
 # debhelper writes into the tree that it builds, so it gets a copy.
 rm -rf target/deb
 mkdir -p target/deb/source
-cp -a Cargo.{toml,lock} Documentation Kconfig Makefile rust_udf.rs fs scripts tests tools \
-	tools/packaging/debian target/deb/source
+cp -a Cargo.{toml,lock} CHANGELOG.md Documentation Kconfig Makefile rust_udf.rs fs scripts tests \
+	tools tools/packaging/debian target/deb/source
 cd target/deb/source
 cat >debian/changelog <<END
 udf-rs ($version) unstable; urgency=medium

@@ -31,10 +31,12 @@ add_after fs/Kconfig '^source "fs/udf/Kconfig"' 'source "fs/udf_rs/Kconfig"'
 add_after fs/Makefile 'CONFIG_UDF_FS' 'obj-$(CONFIG_UDF_RS_FS)		+= udf_rs/'
 
 cp "$top"/Documentation/ABI/testing/* Documentation/ABI/testing
-for section in filesystems dev-tools; do
-	cp "$top/Documentation/$section"/udf_rs* "Documentation/$section"
-done
-add_after Documentation/filesystems/index.rst '^   udf$' '   udf_rs'
+# Version 0.1.0 put its pages beside the folder, and Sphinx would find their labels twice.
+rm -rf Documentation/filesystems/udf_rs Documentation/filesystems/udf_rs[-.]*
+sed -i '/^   udf_rs$/d' Documentation/filesystems/index.rst
+cp -r "$top/Documentation/filesystems/udf_rs" Documentation/filesystems
+cp "$top/Documentation/dev-tools/udf_rs-testing.rst" Documentation/dev-tools
+add_after Documentation/filesystems/index.rst '^   udf$' '   udf_rs/index'
 add_after Documentation/dev-tools/index.rst '^   kselftest$' '   udf_rs-testing'
 
 selftests=tools/testing/selftests/filesystems/udf_rs

@@ -1,8 +1,8 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
 #
-# `make install`: builds the tools, and installs them with their manual pages and
-# completions under $DESTDIR$PREFIX.
+# `make install`: builds the tools, and installs them with their manual pages, that of the mount
+# options and their completions under $DESTDIR$PREFIX.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -30,5 +30,6 @@ for path in sbin/mkfs.udf_rs sbin/fsck.udf_rs bin/udfctl; do
 	generate "$program" zsh "zsh/site-functions/_$name"
 	generate "$program" fish "fish/vendor_completions.d/$name.fish"
 done
+install -D -m 644 Documentation/filesystems/udf_rs/udf_rs.5 "$root/share/man/man5/udf_rs.5"
 # systemd looks for the checker of the type that blkid gives, whatever fstab says.
 ln -sf fsck.udf_rs "$root/sbin/fsck.udf"

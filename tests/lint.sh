@@ -52,9 +52,22 @@ lint_python() {
 			--explicit-package-bases --cache-dir target/mypy
 }
 
+# groff has no warning about udf_rs(5), and the page names every option that the driver takes.
+lint_manual_page() {
+	local page=Documentation/filesystems/udf_rs/udf_rs.5 warnings options option
+
+	warnings=$(groff -man -ww -z "$page" 2>&1) || return
+	[[ -z $warnings ]] || { say "$warnings" && return 1; }
+	options=$(grep -oP '^    \(c"\K\w+' fs/vfs/options.rs) || return
+	for option in $options; do
+		grep -qE "^\.B.*\b$option\b" "$page" || { say "$page lacks $option" && return 1; }
+	done
+}
+
 lint_docs() {
 	install_python_tools &&
-		"$venv/bin/sphinx-build" --quiet --fresh-env --fail-on-warning Documentation target/html
+		"$venv/bin/sphinx-build" --quiet --fresh-env --fail-on-warning Documentation target/html &&
+		lint_manual_page
 }
 
 tests/kernel/setup.sh >/dev/null

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! The structures of Secure UDF 1.00, cited as "S" and a clause, and those that udf_rs adds
-//! where it leaves a choice. Documentation/filesystems/udf_rs-secure.rst fixes the latter.
+//! where it leaves a choice. Documentation/filesystems/udf_rs/on-disk.rst fixes the latter.
 
 use super::attribute::{attribute_type, records, AttributeHeader, AttributeSpace, UseAttribute};
 use super::bytes::{self, clamp_u32, recorded, Le16, Le32, Le64};

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Writes the figures into the documentation."""
+"""Writes the headline figures into the manual, and all of them into its JSON."""
 
 from statistics import median
 from textwrap import fill
@@ -9,7 +9,7 @@ from runner.products import TOP, RunError
 from . import chart, results, tables
 from .results import Result
 
-_PAGE = TOP / "Documentation/filesystems/udf_rs-performance.rst"
+_PAGE = TOP / "Documentation/filesystems/udf_rs/performance.rst"
 _MARKER = '.. "make bench PUBLISH=1" writes the rest of this page.\n'
 
 
@@ -36,7 +36,7 @@ def publish(measured: list[Result], order: list[str]) -> None:
     if missing := [f"``{name}``" for name in order if name not in known]:
         summary += f" **Not yet measured for this page:** {', '.join(missing)}."
     paragraph = fill(summary, 80, break_on_hyphens=False) + "\n"
-    parts = method + marker, paragraph, tables.titles(rows), tables.ratios(rows)
+    parts = method + marker, paragraph, tables.headlines(rows)
     _PAGE.write_text("\n".join(parts))
     _PAGE.with_suffix(".svg").write_text(chart.draw(rows))
     results.save(rows, record)

@@ -10,6 +10,13 @@ from .results import Case, Cell, Line, Result
 
 _MARKS = {"met": " ok", "device": " ok (device)", "floor": " FLOOR", "missed": " MISS", "": ""}
 
+_HEADLINE_ROWS = {
+    *("read", "write", "random-read", "random-write", "fsync-append", "look-up", "create-delete"),
+    *("list", "checkout", "mount", "iso-read", "iso-list", "encrypted-read", "encrypted-write"),
+    "tamper-evident-read",
+}
+_HEADLINE_PEERS = "C udf", "isofs", "ext4", "dm-crypt"
+
 
 def figure(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 100 or value == int(value) else f"{value:#.3g}"
@@ -54,6 +61,21 @@ def ratios(results: list[Result]) -> str:
         if volumes:
             tables.append(_table(rows))
     return "\n".join(tables)
+
+
+def headlines(results: list[Result]) -> str:
+    """The times that the manual shows: a few rows against the main peers, at two block sizes."""
+    rows = [["Work", "Peer", "512", "2048"]]
+    for result in results:
+        for line in result.lines:
+            is_main = line.metric == "time" and line.peer in _HEADLINE_PEERS
+            if is_main and result.name in _HEADLINE_ROWS:
+                large = line.cells.get("2.01/2048") or line.cells.get("iso9660/2048")
+                cells = line.cells.get("2.01/512"), large
+                figures = (figure(cell.value) if cell else "" for cell in cells)
+                peer = f"{line.peer} at {line.reduced_size:,}" if line.reduced_size else line.peer
+                rows.append([f"{result.title} ({result.name})", peer, *figures])
+    return _table(rows) if rows[1:] else ""
 
 
 def titles(results: list[Result]) -> str:

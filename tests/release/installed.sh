@@ -45,6 +45,7 @@ is_installed() {
 		expect_match "$(command -v "$program")" "^$2/s?bin/"
 		ls "$2/share/man/man8/$program".8* "$2/share/bash-completion/completions/$program"
 	done
+	ls "$2"/share/man/man5/udf_rs.5*
 }
 
 formats_and_writes() {

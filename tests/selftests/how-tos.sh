@@ -62,6 +62,25 @@ rescue_a_volume() {
 	diff -r "$DATA/src" /mnt
 }
 
+undo_a_repair() {
+	cp "$DATA/damaged.img" disk
+	attach disk
+	DEV=$LOOP how_to repair-with-undo
+	mount -t udf_rs -o ro "$LOOP" /mnt
+	diff -r "$DATA/src" /mnt
+	umount /mnt
+	DEV=$LOOP how_to undo-a-repair
+	cmp "$DATA/damaged.img" "$LOOP"
+}
+
+# ddrescue leaves zeros for what it cannot read, and that is the damage that this image has.
+rescue_a_copy() {
+	cp "$DATA/damaged.img" copy.img
+	how_to rescue-a-copy
+	diff -r "$DATA/src" rescued
+	diff -r "$DATA/src" /mnt
+}
+
 # The disc leaves the drive between the steps.
 record_over_days() {
 	local step
@@ -96,6 +115,8 @@ guest() {
 	check "master a Blu-ray" master_a_blu_ray
 	check "record a disc over several days" record_over_days
 	check "rescue a volume" rescue_a_volume
+	check "undo a repair" undo_a_repair
+	check "rescue the copy of a failing device" rescue_a_copy
 	check "move an fstab line from the C driver" change_fstab
 }
 

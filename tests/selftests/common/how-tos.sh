@@ -6,7 +6,7 @@
 # extract_how_tos CHECKOUT: each block with a name becomes NAME.sh in the current directory.
 extract_how_tos() {
 	awk '/^   :name: / { out = $2 ".sh"; next } /^[^ ]/ { out = "" } out { print substr($0, 4) >out }' \
-		"$1/Documentation/filesystems/udf_rs-howto.rst"
+		"$1/Documentation/filesystems/udf_rs/howto.rst"
 }
 
 how_to() {

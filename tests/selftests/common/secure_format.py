@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""A second reader of Secure UDF, from udf_rs-secure-format.rst alone and with openssl.
+"""A second reader of Secure UDF, from the manual's on-disk.rst alone and with openssl.
 
 secure_format.py decode IMAGE KEY_FILE PATH [STREAM]: checks every MAC, and prints the plaintext.
 secure_format.py alter IMAGE: changes one byte of each file in the root, as its name says.

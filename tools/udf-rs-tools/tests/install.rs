@@ -10,6 +10,8 @@ fn programs_pages_and_completions_are_installed() {
     scratch.ok(&format!(
         r#"MAKEFLAGS= make -C '{top}' install TOOLS=keep DESTDIR="$PWD/a b" PREFIX=/opt; mv 'a b/opt' ."#
     ));
+    let render = "groff -man -ww -Tascii -P-cbou -rLL=999n opt/share/man/man5/udf_rs.5";
+    assert_eq!(scratch.expect(render, 0, "errors=remount-ro").err, "");
     for (program, page_has, typed, completed) in [
         (
             "sbin/mkfs.udf_rs",

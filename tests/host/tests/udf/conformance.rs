@@ -36,7 +36,7 @@ fn each_row_names_a_test() {
         }),
     };
 
-    let page = read("Documentation/filesystems/udf_rs-conformance.rst");
+    let page = read("Documentation/filesystems/udf_rs/conformance.rst");
     let mut missing = Vec::new();
     let rows: Vec<_> = page
         .lines()
