@@ -19,8 +19,8 @@
 use kernel::prelude::*;
 use kernel::sync::Arc;
 use linux::env;
-use linux::filesystem::{Registration, Type};
-use linux::sysfs::Directory;
+use linux::fs::filesystem::{Registration, Type};
+use linux::fs::sysfs::Directory;
 
 #[path = "fs/common/mod.rs"]
 mod common;

@@ -8,38 +8,12 @@
 //! No use of a wrapper from safe code can corrupt memory. It can deadlock, as with any lock, so
 //! the architecture page lists the locks and the context in which each operation is called.
 
-mod acl;
-mod address_space;
 mod bindings;
 pub(crate) mod block;
-mod block_map;
-mod buffer_cache;
-mod cdrom;
-pub(crate) mod context;
-mod dentry;
-pub(crate) mod directory;
 pub(crate) mod env;
-mod export;
-pub(crate) mod file;
-pub(crate) mod filesystem;
-mod folio;
-pub(crate) mod guard;
-pub(crate) mod inode;
-pub(crate) mod inode_cache;
-pub(crate) mod inode_operations;
-pub(crate) mod iomap;
-pub(crate) mod nls;
-pub(crate) mod parameter;
+pub(crate) mod fs;
+pub(crate) mod mm;
 pub(crate) mod prelude;
-pub(crate) mod scsi;
-pub(crate) mod super_block;
-pub(crate) mod super_operations;
-pub(crate) mod sysfs;
-mod timer;
-pub(crate) mod transfer;
-mod uncached;
-pub(crate) mod writeback;
-pub(crate) mod xattr;
 
 use kernel::prelude::*;
 
@@ -53,16 +27,16 @@ pub(crate) trait FileSystem: Sized + 'static {
 
 /// A file system with all its operations.
 pub(crate) trait Driver:
-    context::Operations
-    + super_operations::Operations
-    + inode_operations::Operations
-    + directory::Operations
-    + file::Operations
-    + guard::Operations
-    + iomap::Operations
-    + sysfs::Operations
-    + writeback::Operations
-    + xattr::Operations
+    fs::context::Operations
+    + fs::super_operations::Operations
+    + fs::inode_operations::Operations
+    + fs::directory::Operations
+    + fs::file::Operations
+    + fs::guard::Operations
+    + mm::iomap::Operations
+    + fs::sysfs::Operations
+    + mm::writeback::Operations
+    + fs::xattr::Operations
 {
 }
 

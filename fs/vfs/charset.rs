@@ -3,7 +3,7 @@
 //! The character sets of `iocharset=`.
 
 use crate::format::charset::{Charset, MAX_CHARACTER_LEN};
-use crate::linux::nls::Table;
+use crate::linux::fs::nls::Table;
 
 impl Charset for Table {
     fn encode(&self, character: char, out: &mut [u8; MAX_CHARACTER_LEN]) -> Option<usize> {

@@ -8,7 +8,7 @@
 use super::{SuperBlock, UdfFs};
 use crate::env::atomic::{AtomicBool, AtomicU32, Ordering};
 use crate::format::error::{self as portable, Error as Cause};
-use crate::linux::{self, super_block::Held};
+use crate::linux::{self, fs::super_block::Held};
 use crate::tree::{Tree, Writeback};
 use kernel::prelude::*;
 use kernel::time::Msecs;

@@ -5,8 +5,8 @@
 use crate::device::mmc::{Data, Disc, Drive, Outcome, Sense, Transport};
 use crate::env::{self, Device};
 use crate::format::error::{Error, Result};
+use crate::linux::block::scsi::{self, Failure, ScsiDrive};
 use crate::linux::block::BlockDevice;
-use crate::linux::scsi::{self, Failure, ScsiDrive};
 use core::fmt;
 use kernel::time::{delay, Delta};
 

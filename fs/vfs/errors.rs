@@ -7,7 +7,7 @@ use super::{Mounted, SuperBlock};
 use crate::env::atomic::{AtomicBool, AtomicU32, Ordering};
 use crate::format::error::{self as portable, Error as Cause, IoError, Refusal};
 use crate::linux::prelude::*;
-use crate::linux::{self, iomap::Direction};
+use crate::linux::{self, mm::iomap::Direction};
 use crate::tree::Tree;
 
 /// The faults of the medium that operations have met since the mount.

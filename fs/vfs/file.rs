@@ -3,8 +3,8 @@
 //! The operations on open files.
 
 use super::{ioctl, Inode, Locked, SuperBlock, UdfFs};
-use crate::linux::file::{self, Allocation, File, Listing};
-use crate::linux::transfer::Transfer;
+use crate::linux::fs::file::{self, Allocation, File, Listing};
+use crate::linux::mm::transfer::Transfer;
 use crate::secure::log::action;
 use core::ops::Range;
 use kernel::prelude::*;

@@ -8,8 +8,8 @@
 use super::{Inode, Node, Object, UdfFs};
 use crate::common::stat::{self, Place};
 use crate::format::error as portable;
-use crate::linux::iomap::{self, Direction, Intent, Mapping, Target};
-use crate::linux::writeback;
+use crate::linux::mm::iomap::{self, Direction, Intent, Mapping, Target};
+use crate::linux::mm::writeback;
 use core::ops::Range;
 use kernel::prelude::*;
 

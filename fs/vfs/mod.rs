@@ -39,10 +39,10 @@ use crate::linux::{self, FileSystem};
 use crate::tree::{NodeRef, Tree};
 use kernel::prelude::*;
 
-type Inode = linux::inode::Inode<UdfFs>;
-type InodeRef<'a> = linux::inode::InodeRef<'a, UdfFs>;
-type Locked = linux::inode::Locked<UdfFs>;
-type SuperBlock = linux::super_block::SuperBlock<UdfFs>;
+type Inode = linux::fs::inode::Inode<UdfFs>;
+type InodeRef<'a> = linux::fs::inode::InodeRef<'a, UdfFs>;
+type Locked = linux::fs::inode::Locked<UdfFs>;
+type SuperBlock = linux::fs::super_block::SuperBlock<UdfFs>;
 
 /// The type of file system.
 pub(crate) struct UdfFs;

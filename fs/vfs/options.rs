@@ -4,9 +4,9 @@
 
 use crate::format::address::BlockSize;
 use crate::iso9660::{self, Check, Hierarchy, NameMap};
-use crate::linux::parameter::Handler::{Flag, Number, Text};
-use crate::linux::parameter::{map_id, Parameter};
-use crate::linux::super_operations::OptionLine;
+use crate::linux::fs::parameter::Handler::{Flag, Number, Text};
+use crate::linux::fs::parameter::{map_id, Parameter};
+use crate::linux::fs::super_operations::OptionLine;
 use crate::tree::policy;
 use crate::volume::{self, recording::Verify};
 use kernel::prelude::*;

@@ -5,7 +5,7 @@
 use super::Locked;
 use crate::common::stat::Place;
 use crate::env;
-use crate::linux::file::Allocation;
+use crate::linux::fs::file::Allocation;
 use crate::linux::prelude::*;
 use core::ops::Range;
 

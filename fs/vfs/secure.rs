@@ -7,7 +7,7 @@ use super::{Inode, Locked, Node, SuperBlock, UdfFs};
 use crate::env::Vec;
 use crate::format::error::{self as portable, Error as Cause};
 use crate::linux::prelude::*;
-use crate::linux::{self, guard};
+use crate::linux::{self, fs::guard};
 use crate::secure::access::permission;
 use crate::secure::control::{self, request};
 use crate::secure::log::action;

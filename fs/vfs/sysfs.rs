@@ -6,7 +6,7 @@ use super::{Format, Mounted, UdfFs};
 use crate::env::atomic::Ordering::Relaxed;
 use crate::format::partition_map::Spare;
 use crate::format::volume::access;
-use crate::linux::sysfs::{self, Show};
+use crate::linux::fs::sysfs::{self, Show};
 use crate::volume::partition::Partition;
 use core::fmt::{self, Write};
 use kernel::prelude::*;

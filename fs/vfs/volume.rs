@@ -5,8 +5,8 @@
 use super::{commit, options, Format, Inode, Object, SuperBlock, UdfFs};
 use crate::format::error::Error as Cause;
 use crate::format::name::NAME_MAX;
-use crate::linux::super_block::Held;
-use crate::linux::super_operations::{self, OptionLine, Usage};
+use crate::linux::fs::super_block::Held;
+use crate::linux::fs::super_operations::{self, OptionLine, Usage};
 use crate::tree::Tree;
 use kernel::prelude::*;
 

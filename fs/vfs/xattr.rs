@@ -5,7 +5,7 @@
 use super::{Inode, Locked, Object, UdfFs};
 use crate::env::Vec;
 use crate::format::error::Structure;
-use crate::linux::xattr::{self, Expect};
+use crate::linux::fs::xattr::{self, Expect};
 use crate::linux::{self, prelude::*};
 use crate::secure::log::action;
 use crate::tree::SetMode;

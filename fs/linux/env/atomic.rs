@@ -8,7 +8,7 @@ use kernel::sync::atomic::ordering::{self, AcquireOrRelaxed, ReleaseOrRelaxed};
 use kernel::sync::atomic::{Atomic, AtomicFlag};
 
 /// The kernel's orderings are types, so a load with `Release` does not compile.
-#[allow(non_snake_case)]
+#[allow(non_snake_case, unused_imports)]
 pub mod Ordering {
     pub use kernel::sync::atomic::{Acquire, Full as AcqRel, Relaxed, Release};
 }

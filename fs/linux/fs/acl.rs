@@ -6,9 +6,9 @@
 //! system that knows no ACLs, may have changed the mode alone.
 
 use super::inode::{Inode, Locked};
-use super::prelude::*;
 use super::xattr::Expect;
-use super::{bindings, from_status, Driver, FileSystem};
+use crate::linux::prelude::*;
+use crate::linux::{bindings, from_status, Driver, FileSystem};
 use core::ptr::null_mut;
 use kernel::error::{from_err_ptr, to_result};
 
@@ -87,7 +87,7 @@ pub(super) struct Inherited {
 
 impl Inherited {
     /// Works out the ACLs and the `mode` that a new file gets in `directory`.
-    pub(super) fn new<T: Driver>(directory: &Inode<T>, mode: &mut u16) -> Result<Self> {
+    pub(in crate::linux) fn new<T: Driver>(directory: &Inode<T>, mode: &mut u16) -> Result<Self> {
         let mut access = null_mut();
         let mut default = null_mut();
         // SAFETY: The directory is alive, and the others are valid for writing.
@@ -101,7 +101,7 @@ impl Inherited {
     }
 
     /// Gives them to the new file, which was made with `mode`.
-    pub(super) fn store<T: Driver>(&self, inode: &Inode<T>, mode: u16) -> Result {
+    pub(in crate::linux) fn store<T: Driver>(&self, inode: &Inode<T>, mode: u16) -> Result {
         let both = [
             (bindings::ACL_TYPE_DEFAULT, self.default.0),
             (bindings::ACL_TYPE_ACCESS, self.access.0),
@@ -192,7 +192,7 @@ unsafe fn store<T: Driver>(
 /// # Safety
 ///
 /// The kernel calls this as `get_acl` for an inode of type `T`.
-pub(super) unsafe extern "C" fn get<T: Driver>(
+pub(in crate::linux) unsafe extern "C" fn get<T: Driver>(
     _idmap: *mut bindings::mnt_idmap,
     dentry: *mut bindings::dentry,
     kind: c_int,

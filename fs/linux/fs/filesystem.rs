@@ -4,8 +4,9 @@
 
 use super::inode_cache::{self, Slot};
 use super::sysfs::Directory;
-use super::{bindings, context, super_block, zeroed, Driver};
+use super::{context, super_block};
 use crate::env::atomic::{AtomicBool, Ordering};
+use crate::linux::{bindings, zeroed, Driver};
 use core::marker::PhantomData;
 use kernel::error::to_result;
 use kernel::prelude::*;

@@ -6,7 +6,9 @@ use super::filesystem::Type;
 use super::inode::{Inode, InodeRef, Times};
 use super::inode_operations::IdMap;
 use super::super_block::SuperBlock;
-use super::{address_space, bindings, directory, file, inode_operations, Driver, FileSystem};
+use super::{directory, file, inode_operations};
+use crate::linux::mm::address_space;
+use crate::linux::{bindings, Driver, FileSystem};
 use core::marker::PhantomData;
 use core::mem::ManuallyDrop;
 use core::ptr::null_mut;
@@ -18,7 +20,7 @@ use kernel::prelude::*;
 pub(super) struct Slot<T: FileSystem> {
     inode: bindings::inode,
     /// Set once, before any other task can use the inode.
-    pub(super) data: Option<T::InodeData>,
+    pub(in crate::linux) data: Option<T::InodeData>,
 }
 
 /// The type of a file.

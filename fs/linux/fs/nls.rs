@@ -2,7 +2,7 @@
 
 //! The kernel's character sets.
 
-use super::bindings;
+use crate::linux::bindings;
 use core::ptr::NonNull;
 use kernel::prelude::*;
 

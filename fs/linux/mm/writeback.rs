@@ -3,10 +3,10 @@
 //! Writing out the page cache, and telling the file system what the device has got.
 
 use super::folio::Folio;
-use super::inode::Inode;
 use super::iomap::{self, Intent, MAX_COPY};
-use super::{bindings, from_count, from_status, to_count, zeroed, Driver, FileSystem};
 use crate::env::{self, uninterrupted, Vec};
+use crate::linux::fs::inode::Inode;
+use crate::linux::{bindings, from_count, from_status, to_count, zeroed, Driver, FileSystem};
 use core::ops::Range;
 use core::ptr::{null_mut, NonNull};
 use core::sync::atomic::{AtomicPtr, Ordering};
@@ -41,14 +41,14 @@ pub(crate) trait Operations: FileSystem {
 ///
 /// `newest` is a list through `io_private`. The work is queued once for each time that the list
 /// stops being empty.
-pub(super) struct Completions {
+pub(in crate::linux) struct Completions {
     work: Opaque<bindings::work_struct>,
     newest: AtomicPtr<bindings::iomap_ioend>,
     queue: NonNull<bindings::workqueue_struct>,
 }
 
 impl Completions {
-    pub(super) fn new(name: &CStr) -> Result<Self> {
+    pub(in crate::linux) fn new(name: &CStr) -> Result<Self> {
         let flags = bindings::wq_flags_WQ_MEM_RECLAIM | bindings::wq_flags_WQ_PERCPU;
         // SAFETY: The name is a C string, and is copied.
         let queue = unsafe { bindings::alloc_named_workqueue(name.as_char_ptr(), flags) };
@@ -62,13 +62,13 @@ impl Completions {
     /// # Safety
     ///
     /// `self` belongs to a superblock of type `T`, is not in use yet and will not move.
-    pub(super) unsafe fn init<T: Driver>(&self) {
+    pub(in crate::linux) unsafe fn init<T: Driver>(&self) {
         // SAFETY: The work is at its final address.
         unsafe { bindings::init_work(self.work.get(), Some(complete_all::<T>)) };
     }
 
     /// Waits until the work has returned, so that `self` may be freed.
-    pub(super) fn drain(&self) {
+    pub(in crate::linux) fn drain(&self) {
         // SAFETY: The queue is alive.
         unsafe { bindings::drain_workqueue(self.queue.as_ptr()) };
     }

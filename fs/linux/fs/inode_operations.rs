@@ -3,9 +3,11 @@
 //! What the VFS asks of an inode of any type.
 
 use super::inode::{Inode, Locked};
-use super::prelude::*;
-use super::{acl, bindings, file, from_status, iomap, xattr, zeroed, Driver, FileSystem};
+use super::{acl, file, xattr};
 use crate::format::time::Time;
+use crate::linux::mm::iomap;
+use crate::linux::prelude::*;
+use crate::linux::{bindings, from_status, zeroed, Driver, FileSystem};
 use kernel::error::to_result;
 use kernel::types::Opaque;
 
@@ -36,12 +38,12 @@ impl IdMap {
     /// # Safety
     ///
     /// `raw` is valid during `'a`.
-    pub(super) unsafe fn from_raw<'a>(raw: *mut bindings::mnt_idmap) -> &'a Self {
+    pub(in crate::linux) unsafe fn from_raw<'a>(raw: *mut bindings::mnt_idmap) -> &'a Self {
         // SAFETY: `Self` is transparent, and the caller keeps the map alive.
         unsafe { &*raw.cast() }
     }
 
-    pub(super) fn as_raw(&self) -> *mut bindings::mnt_idmap {
+    pub(in crate::linux) fn as_raw(&self) -> *mut bindings::mnt_idmap {
         self.0.get()
     }
 }

@@ -5,7 +5,7 @@
 use super::inode::InodeRef;
 use super::parameter::{self, Parameter};
 use super::super_block::{NewSuperBlock, SuperBlock};
-use super::{bindings, from_status, zeroed, Driver, FileSystem};
+use crate::linux::{bindings, from_status, zeroed, Driver, FileSystem};
 use core::fmt;
 use kernel::error::{from_result, to_result};
 use kernel::prelude::*;

@@ -2,9 +2,9 @@
 
 //! What an optical drive knows about its disc. Addresses are in sectors of 2048 bytes.
 
-use super::bindings;
-use super::block::BlockDevice;
-use super::prelude::*;
+use super::BlockDevice;
+use crate::linux::bindings;
+use crate::linux::prelude::*;
 use kernel::error::to_result;
 
 /// An optical drive.

@@ -2,11 +2,11 @@
 
 //! iomap: one mapping function under every path that moves the content of a file.
 
-use super::block::SECTOR_SHIFT;
 use super::folio::Folio;
-use super::inode::{Inode, Locked};
-use super::{bindings, from_status, zeroed, Driver, FileSystem};
 use crate::env::Vec;
+use crate::linux::block::SECTOR_SHIFT;
+use crate::linux::fs::inode::{Inode, Locked};
+use crate::linux::{bindings, from_status, zeroed, Driver, FileSystem};
 use core::ops::Range;
 use core::ptr::null_mut;
 use kernel::error::{from_result, to_result};
@@ -85,7 +85,7 @@ pub(crate) trait Operations: FileSystem {
 }
 
 /// Asks `T` for the mapping of `range`, and stores it in `out`.
-pub(super) fn map<T: Driver>(
+pub(in crate::linux) fn map<T: Driver>(
     inode: &Inode<T>,
     range: Range<u64>,
     intent: Intent,
@@ -143,7 +143,7 @@ pub(super) fn is_current<T: Driver>(inode: &Inode<T>, iomap: &bindings::iomap) -
     iomap.validity_cookie == T::sequence(inode).into()
 }
 
-pub(super) fn table<T: Driver>() -> &'static bindings::iomap_ops {
+pub(in crate::linux) fn table<T: Driver>() -> &'static bindings::iomap_ops {
     const {
         &bindings::iomap_ops {
             iomap_begin: Some(begin::<T>),
@@ -339,7 +339,7 @@ unsafe extern "C" fn read_now<T: Driver>(
 /// # Safety
 ///
 /// The kernel calls this as `report_error` for a superblock of type `T`.
-pub(super) unsafe extern "C" fn report_error<T: Driver>(
+pub(in crate::linux) unsafe extern "C" fn report_error<T: Driver>(
     event: *const kernel::bindings::fserror_event,
 ) {
     /// What `blk_status_to_errno` gives for a fault of the device.
@@ -371,7 +371,7 @@ pub(super) unsafe extern "C" fn report_error<T: Driver>(
 /// # Safety
 ///
 /// The kernel calls this as `fiemap` for a regular file of type `T`.
-pub(super) unsafe extern "C" fn fiemap<T: Driver>(
+pub(in crate::linux) unsafe extern "C" fn fiemap<T: Driver>(
     inode: *mut bindings::inode,
     extents: *mut kernel::bindings::fiemap_extent_info,
     start: u64,

@@ -3,16 +3,17 @@
 //! The page cache of a regular file, and its memory mappings.
 
 use super::folio::Folio;
-use super::inode::Inode;
 use super::iomap::Direction;
-use super::{bindings, block_map, iomap, writeback, zeroed, Driver};
+use super::{block_map, iomap, writeback};
+use crate::linux::fs::inode::Inode;
+use crate::linux::{bindings, zeroed, Driver};
 use core::ops::Range;
 use core::ptr::null_mut;
 use kernel::error::{from_err_ptr, from_result, to_result};
 use kernel::page::{PAGE_SHIFT, PAGE_SIZE};
 use kernel::prelude::*;
 
-pub(super) fn table<T: Driver>() -> &'static bindings::address_space_operations {
+pub(in crate::linux) fn table<T: Driver>() -> &'static bindings::address_space_operations {
     const {
         &bindings::address_space_operations {
             read_folio: Some(read_folio::<T>),
@@ -108,7 +109,7 @@ unsafe extern "C" fn readahead<T: Driver>(control: *mut kernel::bindings::readah
 /// # Safety
 ///
 /// The kernel calls this as `mmap_prepare` for a regular file of type `T`.
-pub(super) unsafe extern "C" fn prepare_mapping<T: Driver>(
+pub(in crate::linux) unsafe extern "C" fn prepare_mapping<T: Driver>(
     area: *mut bindings::vm_area_desc,
 ) -> c_int {
     let operations: &'static _ = const {
@@ -121,7 +122,7 @@ pub(super) unsafe extern "C" fn prepare_mapping<T: Driver>(
     };
     // SAFETY: The description is ours to complete, and the table is static.
     unsafe {
-        if let Err(error) = super::guard::readmit::<T>((*area).file) {
+        if let Err(error) = crate::linux::fs::guard::readmit::<T>((*area).file) {
             return error.to_errno();
         }
         bindings::file_accessed((*area).file);

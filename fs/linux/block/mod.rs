@@ -2,6 +2,11 @@
 
 //! Block devices.
 
+mod buffer_cache;
+mod cdrom;
+pub(crate) mod scsi;
+mod uncached;
+
 use super::bindings;
 use core::fmt;
 use core::ptr::{null, NonNull};
@@ -21,7 +26,7 @@ pub(crate) struct BlockDevice {
     /// Whether the claim ends with this, and not with a superblock.
     owns_claim: bool,
     /// The state of the cache's error counter when the device was opened.
-    pub(super) errors_seen: bindings::errseq_t,
+    errors_seen: bindings::errseq_t,
     log_limit: KBox<Opaque<bindings::ratelimit_state>>,
 }
 

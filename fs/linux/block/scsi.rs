@@ -4,9 +4,9 @@
 //!
 //! They go to the SCSI layer, because `sr` would repeat a write after a change of disc.
 
-use super::block::{BlockDevice, SECTOR_SHIFT};
-use super::env::Vec;
-use super::{bindings, zeroed};
+use super::{BlockDevice, SECTOR_SHIFT};
+use crate::linux::env::Vec;
+use crate::linux::{bindings, zeroed};
 use kernel::page::PAGE_SIZE;
 use kernel::prelude::*;
 use kernel::time::{delay, msecs_to_jiffies, Delta};

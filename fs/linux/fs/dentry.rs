@@ -3,7 +3,7 @@
 //! Dentries: names in memory.
 
 use super::inode::{Inode, InodeRef};
-use super::{bindings, FileSystem};
+use crate::linux::{bindings, FileSystem};
 use core::marker::PhantomData;
 use core::ptr::null_mut;
 use kernel::prelude::*;
@@ -22,7 +22,7 @@ impl<T: FileSystem> Dentry<T> {
     /// # Safety
     ///
     /// `raw` meets the invariants during `'a`.
-    pub(super) unsafe fn from_raw<'a>(raw: *mut bindings::dentry) -> &'a Self {
+    pub(in crate::linux) unsafe fn from_raw<'a>(raw: *mut bindings::dentry) -> &'a Self {
         // SAFETY: `Self` is transparent, and the caller keeps the dentry alive.
         unsafe { &*raw.cast() }
     }
@@ -44,7 +44,7 @@ impl<T: FileSystem> Dentry<T> {
     }
 
     /// The file that has the name, or `ENOENT`.
-    pub(super) fn inode(&self) -> Result<&Inode<T>> {
+    pub(in crate::linux) fn inode(&self) -> Result<&Inode<T>> {
         // SAFETY: The dentry holds a reference to its inode, which has its data.
         unsafe {
             let inode = (*self.0.get()).d_inode;

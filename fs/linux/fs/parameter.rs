@@ -3,7 +3,7 @@
 //! Mount options, as a table for the kernel's parser.
 
 use super::context::Operations;
-use super::{bindings, zeroed};
+use crate::linux::{bindings, zeroed};
 use kernel::prelude::*;
 
 const MAX_PARAMETERS: usize = 64;
@@ -60,7 +60,7 @@ pub(super) unsafe fn apply<T: Operations>(
     // SAFETY: The caller's pointers are valid, and the table is terminated.
     let index = unsafe { bindings::__fs_parse(log, specifications::<T>(), parameter, &mut parsed) };
     let (name, handler) = T::PARAMETERS
-        .get(super::to_count(index as isize)?)
+        .get(crate::linux::to_count(index as isize)?)
         .ok_or(EINVAL)?;
     let result = match handler {
         Handler::Flag(handle) => {

@@ -4,8 +4,8 @@
 
 use super::inode_cache::Slot;
 use super::super_block::SuperBlock;
-use super::{bindings, FileSystem};
 use crate::format::time::Time;
+use crate::linux::{bindings, FileSystem};
 use core::marker::PhantomData;
 use core::mem::ManuallyDrop;
 use core::ops::{Deref, Range};
@@ -36,7 +36,7 @@ impl<T: FileSystem> Inode<T> {
     /// # Safety
     ///
     /// `raw` is an inode of type `T` that has its data, and is not destroyed during `'a`.
-    pub(super) unsafe fn from_raw<'a>(raw: *mut bindings::inode) -> &'a Self {
+    pub(in crate::linux) unsafe fn from_raw<'a>(raw: *mut bindings::inode) -> &'a Self {
         // SAFETY: `Self` is transparent, and the caller keeps the inode alive.
         unsafe { &*raw.cast() }
     }
@@ -54,11 +54,11 @@ impl<T: FileSystem> Inode<T> {
         }
     }
 
-    pub(super) fn as_raw(&self) -> *mut bindings::inode {
+    pub(in crate::linux) fn as_raw(&self) -> *mut bindings::inode {
         self.0.get()
     }
 
-    pub(super) fn mapping(&self) -> *mut bindings::address_space {
+    pub(in crate::linux) fn mapping(&self) -> *mut bindings::address_space {
         // SAFETY: The inode is alive.
         unsafe { &raw mut (*self.as_raw()).i_data }
     }
@@ -223,7 +223,7 @@ impl<T: FileSystem> Inode<T> {
     }
 
     /// Takes the inode's lock with other readers.
-    pub(super) fn lock_shared(&self) -> Guard<'_, Self> {
+    pub(in crate::linux) fn lock_shared(&self) -> Guard<'_, Self> {
         // SAFETY: The inode is alive.
         unsafe {
             let lock = &raw mut (*self.as_raw()).i_rwsem;
@@ -250,7 +250,7 @@ impl<T: FileSystem> Locked<T> {
     /// # Safety
     ///
     /// As for [`Inode::from_raw`], and this task holds `i_rwsem` for writing during `'a`.
-    pub(super) unsafe fn from_raw<'a>(raw: *mut bindings::inode) -> &'a Self {
+    pub(in crate::linux) unsafe fn from_raw<'a>(raw: *mut bindings::inode) -> &'a Self {
         // SAFETY: `Self` is transparent, and the caller keeps the inode alive.
         unsafe { &*raw.cast() }
     }
@@ -393,7 +393,7 @@ impl<T: FileSystem> InodeRef<'_, T> {
     /// # Safety
     ///
     /// As for [`Inode::from_raw`], and the caller hands over a reference.
-    pub(super) unsafe fn from_raw(raw: *mut bindings::inode) -> Self {
+    pub(in crate::linux) unsafe fn from_raw(raw: *mut bindings::inode) -> Self {
         // SAFETY: The reference keeps the inode alive.
         Self(unsafe { Inode::from_raw(raw) })
     }

@@ -3,10 +3,10 @@
 //! Extended attributes.
 
 use super::inode::{Inode, Locked};
-use super::prelude::*;
-use super::{bindings, from_status, is_administrator, zeroed, Driver, FileSystem};
 use crate::env::Vec;
 use crate::format::name::Name;
+use crate::linux::prelude::*;
+use crate::linux::{bindings, from_status, is_administrator, zeroed, Driver, FileSystem};
 use core::ptr::{null, null_mut};
 use core::slice;
 use kernel::error::{from_result, to_result};
@@ -92,7 +92,7 @@ pub(super) unsafe fn label<T: Driver>(
 /// # Safety
 ///
 /// The bytes are valid and unchanged during `'a`.
-pub(super) unsafe fn bytes<'a>(start: *const c_void, len: usize) -> &'a [u8] {
+pub(in crate::linux) unsafe fn bytes<'a>(start: *const c_void, len: usize) -> &'a [u8] {
     match len {
         0 => &[],
         // SAFETY: The caller vouches for them.
@@ -198,7 +198,7 @@ pub(super) unsafe extern "C" fn list<T: Driver>(
 ) -> isize {
     let is_shown = |name: &[u8]| !name.starts_with(TRUSTED.to_bytes()) || is_administrator();
     // SAFETY: See above.
-    super::from_count(unsafe {
+    crate::linux::from_count(unsafe {
         T::list_xattrs(Inode::from_raw((*dentry).d_inode), &is_shown)
             .and_then(|names| hand_over(&names, buffer, room))
     })

@@ -3,12 +3,13 @@
 //! Files that need more than their permission bits to be used, and who is using them.
 
 use super::dentry::Dentry;
-use super::folio::Folio;
 use super::inode::{Inode, Locked, Quiet};
-use super::prelude::*;
 use super::super_block::SuperBlock;
-use super::{bindings, from_status, xattr, zeroed, Driver, FileSystem};
+use super::xattr;
 use crate::env::Vec;
+use crate::linux::mm::folio::Folio;
+use crate::linux::prelude::*;
+use crate::linux::{bindings, from_status, zeroed, Driver, FileSystem};
 use core::ptr::null_mut;
 use kernel::error::{from_err_ptr, from_result};
 use kernel::page::{PAGE_SHIFT, PAGE_SIZE};
@@ -59,7 +60,7 @@ pub(crate) fn is_in_group(gid: u32) -> bool {
 ///
 /// `file` is an open file of type `T`.
 #[inline]
-pub(super) unsafe fn readmit<T: Driver>(file: *mut bindings::file) -> Result {
+pub(in crate::linux) unsafe fn readmit<T: Driver>(file: *mut bindings::file) -> Result {
     // SAFETY: The file keeps its inode and its credentials alive, and the task gets its own back.
     unsafe {
         let inode = Inode::<T>::from_raw((*file).f_inode);

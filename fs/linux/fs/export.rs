@@ -6,16 +6,16 @@
 //! for the parent.
 
 use super::inode::{Inode, InodeRef};
-use super::prelude::*;
 use super::super_block::SuperBlock;
-use super::{bindings, zeroed, Driver};
+use crate::linux::prelude::*;
+use crate::linux::{bindings, zeroed, Driver};
 
 type Handle = [u32; 3];
 const WORDS: c_int = 3;
 const ALONE: c_int = bindings::fid_type_FILEID_INO64_GEN as c_int;
 const WITH_PARENT: c_int = bindings::fid_type_FILEID_INO64_GEN_PARENT as c_int;
 
-pub(super) fn table<T: Driver>() -> &'static bindings::export_operations {
+pub(in crate::linux) fn table<T: Driver>() -> &'static bindings::export_operations {
     const {
         &bindings::export_operations {
             encode_fh: Some(encode),
@@ -104,5 +104,5 @@ unsafe extern "C" fn get_parent<T: Driver>(child: *mut bindings::dentry) -> *mut
 /// The kernel calls this as `commit_metadata`, as said above.
 unsafe extern "C" fn commit_metadata<T: Driver>(inode: *mut bindings::inode) -> c_int {
     // SAFETY: See above.
-    super::from_status(T::fsync(unsafe { Inode::from_raw(inode) }, false))
+    crate::linux::from_status(T::fsync(unsafe { Inode::from_raw(inode) }, false))
 }

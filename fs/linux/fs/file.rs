@@ -2,12 +2,14 @@
 
 //! What the VFS asks of an open file or directory.
 
+use super::guard;
 use super::inode::{Inode, Locked};
 use super::inode_cache::Kind;
-use super::prelude::*;
 use super::super_block::SuperBlock;
-use super::transfer::Transfer;
-use super::{address_space, bindings, from_status, guard, iomap, zeroed, Driver, FileSystem};
+use crate::linux::mm::transfer::Transfer;
+use crate::linux::mm::{address_space, iomap};
+use crate::linux::prelude::*;
+use crate::linux::{bindings, from_status, zeroed, Driver, FileSystem};
 use core::marker::PhantomData;
 use core::ops::Range;
 use kernel::error::to_result;
@@ -64,7 +66,7 @@ pub(crate) trait Operations: FileSystem {
 
 impl<T: Operations> Inode<T> {
     /// Makes the whole file durable.
-    pub(super) fn sync(&self) -> Result {
+    pub(in crate::linux) fn sync(&self) -> Result {
         self.write_and_wait(0..u64::MAX)?;
         T::fsync(self, false)
     }

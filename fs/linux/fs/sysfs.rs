@@ -2,8 +2,8 @@
 
 //! Directories under `/sys/fs`.
 
-use super::{bindings, zeroed, FileSystem};
 use crate::format::name::Name;
+use crate::linux::{bindings, zeroed, FileSystem};
 use core::fmt::{self, Write};
 use core::ptr::NonNull;
 use kernel::error::to_result;
@@ -117,7 +117,7 @@ impl<T: Operations> Entry<T> {
     /// # Safety
     ///
     /// `parent` and `data` are valid until the entry is dropped, which it must be.
-    pub(super) unsafe fn new(
+    pub(in crate::linux) unsafe fn new(
         parent: &Directory,
         name: &CStr,
         data: *const T::Data,
@@ -196,5 +196,5 @@ unsafe extern "C" fn read<D>(
         )
     };
     let shown = show(data, &mut cursor).and_then(|()| cursor.write_char('\n'));
-    super::from_count(shown.map(|()| ROOM - cursor.0.len()).map_err(Error::from))
+    crate::linux::from_count(shown.map(|()| ROOM - cursor.0.len()).map_err(Error::from))
 }

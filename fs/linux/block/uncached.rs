@@ -4,8 +4,8 @@
 //!
 //! Their memory must be on the heap and aligned for the device. Any other gives `EINVAL`.
 
-use super::block::{BlockDevice, SECTOR_SHIFT};
-use super::{bindings, has_page};
+use super::{BlockDevice, SECTOR_SHIFT};
+use crate::linux::{bindings, has_page};
 use kernel::error::to_result;
 use kernel::page::PAGE_SIZE;
 use kernel::prelude::*;

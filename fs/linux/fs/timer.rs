@@ -2,9 +2,9 @@
 
 //! A timer for each superblock, whose function may sleep.
 
-use super::bindings;
 use super::super_block::{Private, SuperBlock};
-use super::Driver;
+use crate::linux::bindings;
+use crate::linux::Driver;
 use kernel::container_of;
 use kernel::time::{msecs_to_jiffies, Msecs};
 use kernel::types::Opaque;

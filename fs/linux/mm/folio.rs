@@ -2,7 +2,7 @@
 
 //! Folios of a page cache.
 
-use super::bindings;
+use crate::linux::bindings;
 use core::ops::Range;
 use kernel::error::{to_result, Result};
 use kernel::types::Opaque;
@@ -11,19 +11,19 @@ use kernel::types::Opaque;
 ///
 /// Its bytes are only ever copied: a user may have them mapped.
 #[repr(transparent)]
-pub(super) struct Folio(Opaque<bindings::folio>);
+pub(in crate::linux) struct Folio(Opaque<bindings::folio>);
 
 impl Folio {
     /// # Safety
     ///
     /// `raw` is a folio of a page cache, and is referenced for `'a`.
-    pub(super) unsafe fn from_raw<'a>(raw: *mut bindings::folio) -> &'a Self {
+    pub(in crate::linux) unsafe fn from_raw<'a>(raw: *mut bindings::folio) -> &'a Self {
         // SAFETY: `Self` is transparent, and the caller keeps the folio alive.
         unsafe { &*raw.cast() }
     }
 
     /// The bytes of the file that it holds.
-    pub(super) fn range(&self) -> Range<u64> {
+    pub(in crate::linux) fn range(&self) -> Range<u64> {
         // SAFETY: The folio is referenced, so it is neither split nor freed.
         let start = unsafe { bindings::folio_pos(self.0.get()) } as u64;
         // SAFETY: The reference keeps its size as it is.
@@ -39,7 +39,7 @@ impl Folio {
     }
 
     /// Fills the start of `out` from the file's byte `offset`. Returns how much the folio had.
-    pub(super) fn read(&self, offset: u64, out: &mut [u8]) -> usize {
+    pub(in crate::linux) fn read(&self, offset: u64, out: &mut [u8]) -> usize {
         let (skip, len) = self.overlap(offset, out.len());
         // SAFETY: The range lies inside both the folio and `out`.
         unsafe { bindings::memcpy_from_folio(out.as_mut_ptr(), self.0.get(), skip, len) };
@@ -47,7 +47,7 @@ impl Folio {
     }
 
     /// Stores what fits of `bytes` at the file's byte `offset`.
-    pub(super) fn write(&self, offset: u64, bytes: &[u8]) {
+    pub(in crate::linux) fn write(&self, offset: u64, bytes: &[u8]) {
         let (skip, len) = self.overlap(offset, bytes.len());
         // SAFETY: The range lies inside both the folio and `bytes`.
         unsafe { bindings::memcpy_to_folio(self.0.get(), skip, bytes.as_ptr(), len) };

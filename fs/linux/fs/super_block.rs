@@ -2,10 +2,11 @@
 
 //! Superblocks: mounted volumes.
 
-use super::block::BlockDevice;
 use super::filesystem::Type;
-use super::writeback::Completions;
-use super::{bindings, export, super_operations, sysfs, timer, xattr, Driver, FileSystem};
+use super::{export, super_operations, sysfs, timer, xattr};
+use crate::linux::block::BlockDevice;
+use crate::linux::mm::writeback::Completions;
+use crate::linux::{bindings, Driver, FileSystem};
 use core::cell::UnsafeCell;
 use core::marker::PhantomData;
 use core::ops::{Deref, RangeInclusive};
@@ -14,10 +15,10 @@ use kernel::prelude::*;
 use kernel::types::{NotThreadSafe, Opaque};
 
 /// What `s_fs_info` points to.
-pub(super) struct Private<T: FileSystem> {
+pub(in crate::linux) struct Private<T: FileSystem> {
     pub(super) sb: *mut bindings::super_block,
     pub(super) timer: Opaque<bindings::delayed_work>,
-    pub(super) completions: Completions,
+    pub(in crate::linux) completions: Completions,
     /// Shows `data`, so it is dropped first. Only mounting and unmounting touch it.
     entry: UnsafeCell<Option<sysfs::Entry<T>>>,
     data: T::Data,
@@ -38,21 +39,21 @@ impl<T: FileSystem> SuperBlock<T> {
     /// # Safety
     ///
     /// `raw` has been through [`NewSuperBlock<T>::init`], and is not killed during `'a`.
-    pub(super) unsafe fn from_raw<'a>(raw: *mut bindings::super_block) -> &'a Self {
+    pub(in crate::linux) unsafe fn from_raw<'a>(raw: *mut bindings::super_block) -> &'a Self {
         // SAFETY: `Self` is transparent, and the caller keeps the superblock alive.
         unsafe { &*raw.cast() }
     }
 
-    pub(super) fn as_raw(&self) -> *mut bindings::super_block {
+    pub(in crate::linux) fn as_raw(&self) -> *mut bindings::super_block {
         self.0.get()
     }
 
-    pub(super) fn private(&self) -> &Private<T> {
+    pub(in crate::linux) fn private(&self) -> &Private<T> {
         // SAFETY: See the invariants.
         unsafe { &*(*self.as_raw()).s_fs_info.cast() }
     }
 
-    pub(super) fn device(&self) -> *mut bindings::block_device {
+    pub(in crate::linux) fn device(&self) -> *mut bindings::block_device {
         // SAFETY: The field is constant once the superblock is set up.
         unsafe { (*self.as_raw()).s_bdev }
     }
@@ -155,7 +156,7 @@ impl<'a, T: Driver> NewSuperBlock<'a, T> {
     /// # Safety
     ///
     /// `raw` is what `get_tree_bdev` passed for a file system of type `T`, and `'a` ends there.
-    pub(super) unsafe fn from_raw(raw: *mut bindings::super_block) -> Self {
+    pub(in crate::linux) unsafe fn from_raw(raw: *mut bindings::super_block) -> Self {
         Self(raw, PhantomData)
     }
 

@@ -2,8 +2,10 @@
 
 //! One call of `read` or `write`, through the page cache or past it.
 
-use super::inode::{Inode, Locked};
-use super::{bindings, from_count, from_status, guard, iomap, to_count, zeroed, Driver};
+use super::iomap;
+use crate::linux::fs::guard;
+use crate::linux::fs::inode::{Inode, Locked};
+use crate::linux::{bindings, from_count, from_status, to_count, zeroed, Driver};
 use core::marker::PhantomData;
 use core::ptr::{null, null_mut};
 use kernel::error::to_result;
@@ -29,7 +31,7 @@ impl<T: Driver, const WRITE: bool> Transfer<'_, T, WRITE> {
     /// # Safety
     ///
     /// The arguments meet the invariants.
-    pub(super) unsafe fn run(
+    pub(in crate::linux) unsafe fn run(
         iocb: *mut bindings::kiocb,
         iter: *mut bindings::iov_iter,
         operation: impl FnOnce(&Inode<T>, &mut Self) -> Result<usize>,

@@ -3,9 +3,10 @@
 //! What the VFS asks of a mounted volume.
 
 use super::inode::Inode;
+use super::inode_cache;
 use super::super_block::{Held, SuperBlock};
-use super::{bindings, from_status, inode_cache, zeroed, Driver, FileSystem};
 use crate::env::uninterrupted;
+use crate::linux::{bindings, from_status, zeroed, Driver, FileSystem};
 use kernel::prelude::*;
 use kernel::seq_file::SeqFile;
 
@@ -86,7 +87,7 @@ impl OptionLine<'_> {
     }
 }
 
-pub(super) fn table<T: Driver>() -> &'static bindings::super_operations {
+pub(in crate::linux) fn table<T: Driver>() -> &'static bindings::super_operations {
     const {
         &bindings::super_operations {
             alloc_inode: Some(inode_cache::allocate::<T>),
@@ -103,7 +104,7 @@ pub(super) fn table<T: Driver>() -> &'static bindings::super_operations {
             statfs: Some(statfs::<T>),
             show_options: Some(show_options::<T>),
             shutdown: Some(shutdown::<T>),
-            report_error: Some(super::iomap::report_error::<T>),
+            report_error: Some(crate::linux::mm::iomap::report_error::<T>),
             ..zeroed!()
         }
     }

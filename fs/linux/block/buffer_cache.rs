@@ -6,9 +6,9 @@
 //! folios where they can. Writes use buffer heads, so that only the changed blocks of a folio
 //! are written: its other blocks may be file content, of which this cache has a stale copy.
 
-use super::block::BlockDevice;
-use super::folio::Folio;
-use super::{bindings, zeroed};
+use super::BlockDevice;
+use crate::linux::mm::folio::Folio;
+use crate::linux::{bindings, zeroed};
 use core::ptr::NonNull;
 use kernel::error::{from_err_ptr, to_result};
 use kernel::page::{PAGE_SHIFT, PAGE_SIZE};

@@ -2,9 +2,9 @@
 
 //! Telling those who bypass the file system where a file's blocks are: `FIBMAP` and swap.
 
-use super::inode::Inode;
 use super::iomap::{self, Intent, Target};
-use super::{bindings, Driver};
+use crate::linux::fs::inode::Inode;
+use crate::linux::{bindings, Driver};
 use kernel::prelude::*;
 
 /// The device's block that holds `block` of the file as it is, if there is one.
