@@ -32,7 +32,7 @@ pub(crate) trait Driver:
     + fs::inode_operations::Operations
     + fs::directory::Operations
     + fs::file::Operations
-    + fs::guard::Operations
+    + fs::permission::Operations
     + mm::iomap::Operations
     + fs::sysfs::Operations
     + mm::writeback::Operations

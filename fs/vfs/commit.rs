@@ -7,8 +7,8 @@
 
 use super::{SuperBlock, UdfFs};
 use crate::env::atomic::{AtomicBool, AtomicU32, Ordering};
-use crate::format::error::{self as portable, Error as Cause};
-use crate::linux::{self, fs::super_block::Held};
+use crate::format::error::{Error as CoreError, Result as CoreResult};
+use crate::linux::{self, fs::super_block::UmountGuard};
 use crate::tree::{Tree, Writeback};
 use kernel::prelude::*;
 use kernel::time::Msecs;
@@ -65,7 +65,7 @@ impl SuperBlock {
     }
 
     /// Makes a change that a user has asked for.
-    pub(super) fn change<T>(&self, change: impl FnOnce(&Tree) -> portable::Result<T>) -> Result<T> {
+    pub(super) fn change<T>(&self, change: impl FnOnce(&Tree) -> CoreResult<T>) -> Result<T> {
         self.data().check_running()?;
         let result = change(self.data().tree()?);
         self.touch();
@@ -73,7 +73,7 @@ impl SuperBlock {
     }
 
     /// Runs `attempt` again if it lacks space that can be freed. No folio may be locked.
-    pub(super) fn with_space<T>(&self, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
+    pub(super) fn retry_on_enospc<T>(&self, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
         let Ok(tree) = self.data().tree() else {
             return attempt();
         };
@@ -87,13 +87,13 @@ impl SuperBlock {
     }
 
     fn try_write_files(&self) {
-        if let Some(held) = self.try_hold() {
-            held.write_files();
+        if let Some(umount) = self.try_lock_umount() {
+            umount.write_files();
         }
     }
 
     /// Runs `write` on a tree that is being written and is not frozen.
-    pub(super) fn make_durable(&self, write: impl FnOnce(&Tree) -> portable::Result) -> Result {
+    pub(super) fn make_durable(&self, write: impl FnOnce(&Tree) -> CoreResult) -> Result {
         match self.data().tree() {
             Ok(tree) if tree.has_failed() => Err(EIO),
             Ok(tree) if tree.is_writable() && !self.is_frozen() => {
@@ -116,13 +116,13 @@ impl Writeback for SuperBlock {
         Ok(!self.is_frozen())
     }
 
-    fn committed(&self, result: portable::Result) -> Result {
+    fn committed(&self, result: CoreResult) -> Result {
         self.touch();
         self.wrote(result)
     }
 }
 
-pub(super) fn tick(sb: &Held<'_, UdfFs>) {
+pub(super) fn tick(sb: &UmountGuard<'_, UdfFs>) {
     let Activity {
         changed,
         busy_ticks,
@@ -134,7 +134,7 @@ pub(super) fn tick(sb: &Held<'_, UdfFs>) {
         if sb.data().is_stopping() {
             sb.write_files();
             tree.commit()?;
-            return Err(tree.fail(Cause::Invalid("a change met damage; run fsck")));
+            return Err(tree.fail(CoreError::Invalid("a change met damage; run fsck")));
         }
         // A disc that is written once cannot spare a commit for each tick.
         let is_urgent = sb.data().rewrites.take_written() && !tree.is_write_once();

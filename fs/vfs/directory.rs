@@ -4,7 +4,7 @@
 
 use super::{inode, Inode, InodeRef, Locked, Node, Object, SuperBlock, UdfFs};
 use crate::common::stat::{self, Listed};
-use crate::format::error::{Error as Cause, Structure};
+use crate::format::error::{Error as CoreError, Structure};
 use crate::format::name::NAME_MAX;
 use crate::format::time::Time;
 use crate::linux::fs::directory::{self, Created, Entry, Rename, Request, Unnamed};
@@ -35,7 +35,7 @@ impl directory::Operations for UdfFs {
         let deleted = Structure::Directory.damaged(number, "a name leads to a deleted file");
         let inode = mounted.read(match sb.open_inode(number) {
             Ok(inode) if inode.links() == 0 => Err(deleted),
-            Err(Cause::NotFound) => Err(deleted),
+            Err(CoreError::NotFound) => Err(deleted),
             inode => inode,
         })?;
         directory.check_member(&inode).map(|()| Some(inode))
@@ -51,7 +51,7 @@ impl directory::Operations for UdfFs {
         parent.is_directory().then_some(parent).ok_or(EUCLEAN)
     }
 
-    fn revive(sb: &SuperBlock, number: u64) -> Result<InodeRef<'_>> {
+    fn nfs_get_inode(sb: &SuperBlock, number: u64) -> Result<InodeRef<'_>> {
         sb.find_inode(number, true).map_err(|cause| match cause {
             _ if cause.is_transient() => sb.data().log(cause),
             _ => ESTALE,
@@ -68,9 +68,9 @@ impl directory::Operations for UdfFs {
         let parent = directory.node()?;
         let tree = mounted.tree()?;
         let new = new_file(directory, request);
-        let node = sb.with_space(|| sb.change(|tree| tree.create(parent, &new)))?;
+        let node = sb.retry_on_enospc(|| sb.change(|tree| tree.create(parent, &new)))?;
         let complete = || {
-            sb.with_space(|| directory.pass_on(&node))?;
+            sb.retry_on_enospc(|| directory.pass_on(&node))?;
             let describe = || mounted.read(mounted.describe(Object::Udf(tree, &node)));
             let number = tree.inode_number(node.address());
             inode.init(number, Node::Udf(node.clone()), describe)
@@ -97,7 +97,7 @@ impl directory::Operations for UdfFs {
         inode.allow(0, &[])?;
         directory.allow_member(inode)?;
         directory.log(action::WRITE, name)?;
-        sb.with_space(|| sb.change(|tree| tree.link(parent, name, node, now)))?;
+        sb.retry_on_enospc(|| sb.change(|tree| tree.link(parent, name, node, now)))?;
         directory.names_changed(now)?;
         inode.links_changed(now)
     }
@@ -109,7 +109,7 @@ impl directory::Operations for UdfFs {
         let node = inode.node()?;
         inode.allow_unlinking()?;
         directory.log(action::REMOVE, name)?;
-        sb.with_space(|| sb.change(|tree| tree.unlink(parent, name, node, now)))?;
+        sb.retry_on_enospc(|| sb.change(|tree| tree.unlink(parent, name, node, now)))?;
         directory.names_changed(now)?;
         inode.links_changed(now)
     }
@@ -142,7 +142,7 @@ impl directory::Operations for UdfFs {
             displaced: displaced.map(Inode::node).transpose()?,
             now,
         };
-        sb.with_space(|| {
+        sb.retry_on_enospc(|| {
             sb.change(|tree| {
                 if exchange {
                     tree.exchange(&request)
@@ -230,7 +230,7 @@ impl Inode {
     }
 
     /// Adds the names of this directory to `listing`, until it is full.
-    pub(super) fn list(&self, listing: &mut Listing<'_>) -> Result {
+    pub(super) fn iterate_shared(&self, listing: &mut Listing<'_>) -> Result {
         self.offer_index();
         let position = listing.position();
         let add = &mut |listed: Listed<'_>| {

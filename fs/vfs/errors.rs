@@ -5,7 +5,7 @@
 use super::options::OnError;
 use super::{Mounted, SuperBlock};
 use crate::env::atomic::{AtomicBool, AtomicU32, Ordering};
-use crate::format::error::{self as portable, Error as Cause, IoError, Refusal};
+use crate::format::error::{Error as CoreError, IoError, Refusal, Result as CoreResult};
 use crate::linux::prelude::*;
 use crate::linux::{self, mm::iomap::Direction};
 use crate::tree::Tree;
@@ -27,47 +27,47 @@ impl Faults {
     }
 }
 
-impl From<Cause> for Error {
-    fn from(cause: Cause) -> Self {
+impl From<CoreError> for Error {
+    fn from(cause: CoreError) -> Self {
         match cause {
-            Cause::NoMemory => ENOMEM,
-            Cause::Interrupted => EINTR,
-            Cause::Io(_) | Cause::Unrecorded(_) | Cause::PastEnd(_) => EIO,
-            Cause::Unrecognised(_) | Cause::Invalid(_) => EINVAL,
-            Cause::Damaged { .. } => EUCLEAN,
-            Cause::MissingVolume(_) => ENXIO,
-            Cause::Unsupported(_) => EOPNOTSUPP,
-            Cause::ReadOnly(_) => EROFS,
-            Cause::NoSpace => ENOSPC,
-            Cause::NotFound => ENOENT,
-            Cause::NoAttribute => ENODATA,
-            Cause::Exists => EEXIST,
-            Cause::NotEmpty => ENOTEMPTY,
-            Cause::NameTooLong => ENAMETOOLONG,
-            Cause::TooManyLinks => EMLINK,
-            Cause::TooBig => EFBIG,
-            Cause::Protected(Refusal::NoKey, _) => ENOKEY,
-            Cause::Protected(Refusal::WrongKey, _) => EKEYREJECTED,
-            Cause::Protected(Refusal::Tampered, _) => EBADMSG,
-            Cause::Protected(Refusal::Denied, _) => EACCES,
-            Cause::Protected(Refusal::Weaker, _) => EXDEV,
+            CoreError::NoMemory => ENOMEM,
+            CoreError::Interrupted => EINTR,
+            CoreError::Io(_) | CoreError::Unrecorded(_) | CoreError::PastEnd(_) => EIO,
+            CoreError::Unrecognised(_) | CoreError::Invalid(_) => EINVAL,
+            CoreError::Damaged { .. } => EUCLEAN,
+            CoreError::MissingVolume(_) => ENXIO,
+            CoreError::Unsupported(_) => EOPNOTSUPP,
+            CoreError::ReadOnly(_) => EROFS,
+            CoreError::NoSpace => ENOSPC,
+            CoreError::NotFound => ENOENT,
+            CoreError::NoAttribute => ENODATA,
+            CoreError::Exists => EEXIST,
+            CoreError::NotEmpty => ENOTEMPTY,
+            CoreError::NameTooLong => ENAMETOOLONG,
+            CoreError::TooManyLinks => EMLINK,
+            CoreError::TooBig => EFBIG,
+            CoreError::Protected(Refusal::NoKey, _) => ENOKEY,
+            CoreError::Protected(Refusal::WrongKey, _) => EKEYREJECTED,
+            CoreError::Protected(Refusal::Tampered, _) => EBADMSG,
+            CoreError::Protected(Refusal::Denied, _) => EACCES,
+            CoreError::Protected(Refusal::Weaker, _) => EXDEV,
         }
     }
 }
 
 impl Mounted {
     /// The outcome of reading. An error that its number does not explain is logged.
-    pub(super) fn read<T>(&self, result: portable::Result<T>) -> Result<T> {
+    pub(super) fn read<T>(&self, result: CoreResult<T>) -> Result<T> {
         result.map_err(|cause| self.log(cause))
     }
 
     /// Like [`Self::read`], for Secure UDF, which has logged the error with its file.
-    pub(super) fn counted<T>(&self, result: portable::Result<T>) -> Result<T> {
+    pub(super) fn counted<T>(&self, result: CoreResult<T>) -> Result<T> {
         Ok(result.inspect_err(|&cause| self.count(cause))?)
     }
 
     /// Counts and logs a fault that no caller is told of.
-    pub(super) fn report(&self, cause: Cause) {
+    pub(super) fn report(&self, cause: CoreError) {
         self.count(cause);
         self.device().report(format_args!("{cause}"));
     }
@@ -84,20 +84,22 @@ impl Mounted {
         ));
     }
 
-    fn count(&self, cause: Cause) {
+    fn count(&self, cause: CoreError) {
         match cause {
             // Any other device has counted it, as it does the failures that the core gets over.
-            Cause::Io(_) if self.device().disc().is_none() => {}
-            Cause::Io(_) | Cause::Unrecorded(_) | Cause::PastEnd(_) => self.faults.count_io(),
-            Cause::Damaged { .. } => _ = self.faults.damage.fetch_add(1, Ordering::Relaxed),
+            CoreError::Io(_) if self.device().disc().is_none() => {}
+            CoreError::Io(_) | CoreError::Unrecorded(_) | CoreError::PastEnd(_) => {
+                self.faults.count_io()
+            }
+            CoreError::Damaged { .. } => _ = self.faults.damage.fetch_add(1, Ordering::Relaxed),
             _ => {}
         }
     }
 
     #[cold]
-    pub(super) fn log(&self, cause: Cause) -> Error {
+    pub(super) fn log(&self, cause: CoreError) -> Error {
         let is_obscure = match cause {
-            Cause::MissingVolume(_) | Cause::Unsupported(_) => true,
+            CoreError::MissingVolume(_) | CoreError::Unsupported(_) => true,
             _ => cause.calls_for_copy(),
         };
         self.count(cause);
@@ -127,12 +129,12 @@ impl Mounted {
 
 impl SuperBlock {
     /// The outcome of writing. A fault of the medium sets off the policy of `errors=`.
-    pub(super) fn wrote<T>(&self, result: portable::Result<T>) -> Result<T> {
+    pub(super) fn wrote<T>(&self, result: CoreResult<T>) -> Result<T> {
         result.map_err(|cause| self.react(cause))
     }
 
     #[cold]
-    fn react(&self, cause: Cause) -> Error {
+    fn react(&self, cause: CoreError) -> Error {
         let mounted = self.data();
         let has_failed = mounted.has_failed();
         if !has_failed && !cause.calls_for_copy() {
@@ -149,7 +151,10 @@ impl SuperBlock {
         }
         // A read that failed has changed nothing, and says nothing about the medium.
         if policy == OnError::RemountReadOnly
-            && !matches!(cause, Cause::Io(IoError::Transfer(_) | IoError::Earlier))
+            && !matches!(
+                cause,
+                CoreError::Io(IoError::Transfer(_) | IoError::Earlier)
+            )
             && !mounted.faults.stopping.swap(true, Ordering::Relaxed)
         {
             self.start_timer(0);

@@ -68,8 +68,8 @@ impl file::Operations for UdfFs {
         }
     }
 
-    fn allocate(inode: &Locked, range: Range<u64>, what: Allocation, keep_size: bool) -> Result {
-        inode.allocate(range, what, keep_size)
+    fn fallocate(inode: &Locked, range: Range<u64>, what: Allocation, keep_size: bool) -> Result {
+        inode.fallocate(range, what, keep_size)
     }
 
     fn fsync(inode: &Inode, data_only: bool) -> Result {
@@ -85,11 +85,11 @@ impl file::Operations for UdfFs {
         sb.reclaim_space()
     }
 
-    fn list(directory: &Inode, listing: &mut Listing<'_>) -> Result {
+    fn iterate_shared(directory: &Inode, listing: &mut Listing<'_>) -> Result {
         if listing.position() == 0 {
             directory.log(action::READ, &[])?;
         }
-        directory.list(listing)
+        directory.iterate_shared(listing)
     }
 
     fn ioctl(file: &File<'_, Self>, command: u32, argument: UserPtr) -> Result {
@@ -131,7 +131,7 @@ impl Locked {
         while !transfer.range().is_empty() {
             match self
                 .super_block()
-                .with_space(|| transfer.write_cached(self))
+                .retry_on_enospc(|| transfer.write_cached(self))
             {
                 Ok(written @ 1..) => total += written,
                 Err(error) if total == 0 => return Err(error),

@@ -5,11 +5,11 @@
 use super::{Format, Inode, InodeRef, Locked, Mounted, Node, Object, SuperBlock, UdfFs};
 use crate::common::stat::{self, Stat};
 use crate::env::Vec;
-use crate::format::error::{self as portable, Error as Cause, Structure};
+use crate::format::error::{Error as CoreError, Result as CoreResult, Structure};
 use crate::format::time::Time;
 use crate::linux::fs::inode::Times;
 use crate::linux::fs::inode_cache::{Attributes, Describe, Kind};
-use crate::linux::fs::inode_operations::{self, Change, Details};
+use crate::linux::fs::inode_operations::{self, Iattr, Kstat};
 use crate::secure::log::action;
 use crate::tree::Update;
 use kernel::prelude::*;
@@ -63,7 +63,7 @@ impl Describe for Description {
 
 impl Object<'_> {
     #[inline(always)]
-    pub(super) fn stat(self) -> portable::Result<Stat> {
+    pub(super) fn stat(self) -> CoreResult<Stat> {
         match self {
             Self::Udf(tree, node) => tree.stat(node),
             Self::Iso(iso, node) => Ok(iso.stat(node)),
@@ -74,7 +74,7 @@ impl Object<'_> {
 impl Mounted {
     /// What is shown of `object`.
     #[inline(always)]
-    pub(super) fn describe(&self, object: Object<'_>) -> portable::Result<Description> {
+    pub(super) fn describe(&self, object: Object<'_>) -> CoreResult<Description> {
         let mut stat = object.stat()?;
         self.apply_options(object, &mut stat)?;
         let target = (stat.kind == stat::Kind::Symlink).then(|| match object {
@@ -83,7 +83,9 @@ impl Mounted {
         });
         let target = match target.transpose() {
             // Such a link can still be listed and removed.
-            Err(cause @ (Cause::Damaged { .. } | Cause::NameTooLong | Cause::TooBig)) => {
+            Err(
+                cause @ (CoreError::Damaged { .. } | CoreError::NameTooLong | CoreError::TooBig),
+            ) => {
                 self.report(cause);
                 None
             }
@@ -98,7 +100,7 @@ impl Mounted {
         })
     }
 
-    fn open_node(&self, number: u64, from_handle: bool) -> portable::Result<Node> {
+    fn open_node(&self, number: u64, from_handle: bool) -> CoreResult<Node> {
         Ok(match &self.format {
             Format::Udf(tree) if from_handle => Node::Udf(tree.open_handle(tree.address(number)?)?),
             Format::Udf(tree) => Node::Udf(tree.open(tree.address(number)?)?),
@@ -109,12 +111,12 @@ impl Mounted {
 
 impl SuperBlock {
     /// The inode `number`, which a directory leads to.
-    pub(super) fn open_inode(&self, number: u64) -> portable::Result<InodeRef<'_>> {
+    pub(super) fn open_inode(&self, number: u64) -> CoreResult<InodeRef<'_>> {
         self.find_inode(number, false)
     }
 
     /// The inode `number` of the root directory.
-    pub(super) fn root(&self, number: u64) -> portable::Result<InodeRef<'_>> {
+    pub(super) fn root(&self, number: u64) -> CoreResult<InodeRef<'_>> {
         let root = self.open_inode(number)?;
         if root.is_directory() {
             Ok(root)
@@ -123,15 +125,11 @@ impl SuperBlock {
         }
     }
 
-    pub(super) fn find_inode(
-        &self,
-        number: u64,
-        from_handle: bool,
-    ) -> portable::Result<InodeRef<'_>> {
+    pub(super) fn find_inode(&self, number: u64, from_handle: bool) -> CoreResult<InodeRef<'_>> {
         let mounted = self.data();
-        let mut cause = Cause::NoMemory;
+        let mut cause = CoreError::NoMemory;
         let inode = self.inode(number, || {
-            let mut keep = |error: Cause| {
+            let mut keep = |error: CoreError| {
                 cause = error;
                 Error::from(error)
             };
@@ -177,7 +175,7 @@ impl Inode {
 }
 
 impl inode_operations::Operations for UdfFs {
-    fn details(inode: &Inode) -> Result<Details> {
+    fn getattr(inode: &Inode) -> Result<Kstat> {
         inode.log(action::READ_ATTRIBUTES, &[])?;
         let (allocated, created) = match inode.object()? {
             Object::Udf(tree, node) => inode.mounted().read(tree.getattr(node))?,
@@ -187,14 +185,14 @@ impl inode_operations::Operations for UdfFs {
             }
         };
         let is_direct = inode.is_direct();
-        Ok(Details {
+        Ok(Kstat {
             allocated,
             created,
             is_direct,
         })
     }
 
-    fn set_attributes(inode: &Locked, change: &Change<'_, Self>) -> Result {
+    fn setattr(inode: &Locked, change: &Iattr<'_, Self>) -> Result {
         let node = inode.node()?;
         let (uid, gid) = change.owner();
         let options = *inode.mounted().tunable.read();
@@ -212,7 +210,7 @@ impl inode_operations::Operations for UdfFs {
         )?;
         // The inode must not change if its node cannot.
         let sb = inode.super_block();
-        sb.with_space(|| sb.change(|tree| tree.update(node, &Update::default())))?;
+        sb.retry_on_enospc(|| sb.change(|tree| tree.update(node, &Update::default())))?;
         if let Some(size) = change.size() {
             let is_new = size != inode.size();
             inode.truncate(size)?;

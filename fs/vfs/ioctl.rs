@@ -31,7 +31,7 @@ pub(super) fn run(file: &File<'_, UdfFs>, command: u32, argument: UserPtr) -> Re
         SET_LABEL | TRIM | SHUT_DOWN if !is_administrator() => Err(EPERM),
         SET_LABEL => file.with_write_access(|| set_label(sb, argument)),
         TRIM => file.with_write_access(|| trim(sb, argument)),
-        SHUT_DOWN => shut_down(sb, argument),
+        SHUT_DOWN => shutdown(sb, argument),
         _ => Err(ENOTTY),
     }
 }
@@ -88,7 +88,7 @@ fn trim(sb: &SuperBlock, argument: UserPtr) -> Result {
 }
 
 /// Stops all writing, as a power cut would.
-fn shut_down(sb: &SuperBlock, argument: UserPtr) -> Result {
+fn shutdown(sb: &SuperBlock, argument: UserPtr) -> Result {
     const WRITE_EVERYTHING: u32 = 0;
     const COMMIT: u32 = 1;
     const WRITE_NOTHING: u32 = 2;
@@ -98,15 +98,15 @@ fn shut_down(sb: &SuperBlock, argument: UserPtr) -> Result {
     if how > WRITE_NOTHING {
         return Err(EINVAL);
     }
-    let held = sb.try_hold().ok_or(EBUSY)?;
+    let umount = sb.try_lock_umount().ok_or(EBUSY)?;
     if how == WRITE_EVERYTHING {
-        held.write_files();
+        umount.write_files();
     }
     let synced = if how <= COMMIT {
-        UdfFs::sync(sb)
+        UdfFs::sync_fs(sb)
     } else {
         Ok(())
     };
-    UdfFs::shut_down(sb);
+    UdfFs::shutdown(sb);
     synced
 }

@@ -7,7 +7,7 @@
 
 use super::{Inode, Node, Object, UdfFs};
 use crate::common::stat::{self, Place};
-use crate::format::error as portable;
+use crate::format::error::Result as CoreResult;
 use crate::linux::mm::iomap::{self, Direction, Intent, Mapping, Target};
 use crate::linux::mm::writeback;
 use core::ops::Range;
@@ -82,7 +82,7 @@ impl Inode {
     /// Runs a step of writeback. Unlike a new change, it is not refused on a volume that is stopping.
     fn write_out<T>(
         &self,
-        step: impl FnOnce(&crate::tree::Tree, &crate::tree::NodeRef) -> portable::Result<T>,
+        step: impl FnOnce(&crate::tree::Tree, &crate::tree::NodeRef) -> CoreResult<T>,
     ) -> Result<T> {
         let result = self
             .super_block()
@@ -139,7 +139,7 @@ impl iomap::Operations for UdfFs {
         }
     }
 
-    fn fill(inode: &Inode, offset: u64, buffer: &mut [u8]) -> Result {
+    fn read_indirect(inode: &Inode, offset: u64, buffer: &mut [u8]) -> Result {
         inode.mounted().read(match inode.object()? {
             Object::Udf(tree, node) => tree.read(node, offset, buffer),
             Object::Iso(iso, node) => iso.read(node, offset, buffer),
@@ -164,11 +164,11 @@ impl iomap::Operations for UdfFs {
 }
 
 impl writeback::Operations for UdfFs {
-    fn keep_small(inode: &Inode, content: &[u8]) -> Result<bool> {
+    fn write_inline(inode: &Inode, content: &[u8]) -> Result<bool> {
         inode.write_out(|tree, node| tree.embed(node, content))
     }
 
-    fn store(inode: &Inode, offset: u64, blocks: &[u8]) -> Result {
+    fn write_indirect(inode: &Inode, offset: u64, blocks: &[u8]) -> Result {
         inode.write_out(|tree, node| tree.write(node, offset, blocks, inode.size()))
     }
 

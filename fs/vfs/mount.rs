@@ -10,7 +10,7 @@ use super::{device, drive, share, Format, InodeRef, Mounted, SuperBlock, UdfFs};
 use crate::env::atomic::Ordering;
 use crate::env::{self, Arc, Boxed, Device, Rank, RwLock, Vec};
 use crate::format::charset::Charset;
-use crate::format::error::{self as portable, Error as Cause};
+use crate::format::error::{Error as CoreError, Result as CoreResult};
 use crate::format::time::Timestamp;
 use crate::iso9660::Iso;
 use crate::linux::block::BlockDevice;
@@ -116,7 +116,7 @@ impl context::Operations for UdfFs {
             // A tree that has failed is as read-only as it will get.
             let _ = sb.wrote(tree.stop_writing());
         } else if options.tunable.policy & policy::UNDELETE != 0 {
-            return Err(refuse(Cause::ReadOnly("deleted files are shown")));
+            return Err(refuse(CoreError::ReadOnly("deleted files are shown")));
         } else if !tree.is_writable() {
             start_writing(sb).map_err(refuse)?;
         }
@@ -128,33 +128,34 @@ impl context::Operations for UdfFs {
 }
 
 /// Says why a request is refused, and chooses the number that mount(8) acts on.
-fn refuse(cause: Cause, context: &Context, log: &dyn Fn(core::fmt::Arguments<'_>)) -> Error {
-    if !(context.is_silent() && matches!(cause, Cause::Unrecognised(_))) {
+fn refuse(cause: CoreError, context: &Context, log: &dyn Fn(core::fmt::Arguments<'_>)) -> Error {
+    if !(context.is_silent() && matches!(cause, CoreError::Unrecognised(_))) {
         context.explain(format_args!("{cause}"));
         log(format_args!("{cause}"));
     }
     match cause {
         // It tries again read-only.
-        Cause::ReadOnly(_) => EACCES,
+        CoreError::ReadOnly(_) => EACCES,
         // It goes on to the next type.
-        Cause::Damaged { .. }
-        | Cause::PastEnd(_)
-        | Cause::Unsupported(_)
-        | Cause::MissingVolume(_)
-        | Cause::TooBig => EINVAL,
+        CoreError::Damaged { .. }
+        | CoreError::PastEnd(_)
+        | CoreError::Unsupported(_)
+        | CoreError::MissingVolume(_)
+        | CoreError::TooBig => EINVAL,
         _ => cause.into(),
     }
 }
 
 #[inline(never)]
-fn open(device: Device, options: &Options, faults: &Arc<Faults>) -> portable::Result<Format> {
+fn open(device: Device, options: &Options, faults: &Arc<Faults>) -> CoreResult<Format> {
     let side = match options.fixed.side {
         Some(side) => side,
         None => choose_side(&device, options)?,
     };
     let mut members = Vec::new();
     for path in &options.fixed.members {
-        let unusable = Cause::Invalid("device= names something that is not a free block device");
+        let unusable =
+            CoreError::Invalid("device= names something that is not a free block device");
         members.push(device::wrap(
             BlockDevice::open(path).map_err(|_| unusable)?,
             faults,
@@ -187,20 +188,20 @@ fn open(device: Device, options: &Options, faults: &Arc<Faults>) -> portable::Re
 }
 
 /// UDF comes first: the ISO 9660 side of a bridge disc may hold only a note.
-fn choose_side(device: &Device, options: &Options) -> portable::Result<Side> {
+fn choose_side(device: &Device, options: &Options) -> CoreResult<Side> {
     if recognition::probe(device, &options.for_udf())? {
         Ok(Side::Udf)
     } else if Iso::probe(device, &options.for_iso())? {
         Ok(Side::Iso)
     } else {
-        Err(Cause::Unrecognised(
+        Err(CoreError::Unrecognised(
             "not a UDF volume, nor ISO 9660: no recognition sequence",
         ))
     }
 }
 
-fn load_charset(name: &CStr) -> portable::Result<Boxed<dyn Charset>> {
-    let unknown = Cause::Invalid("iocharset= names a character set that this kernel lacks");
+fn load_charset(name: &CStr) -> CoreResult<Boxed<dyn Charset>> {
+    let unknown = CoreError::Invalid("iocharset= names a character set that this kernel lacks");
     Ok(env::boxed(nls::Table::load(name).ok_or(unknown)?)?)
 }
 
@@ -228,25 +229,25 @@ fn describe(format: &Format) -> (Properties, u64) {
 }
 
 /// Opens the tree for changes. A volume that was left open is first made safe.
-fn start_writing(sb: &SuperBlock) -> portable::Result {
+fn start_writing(sb: &SuperBlock) -> CoreResult {
     let tree = sb
         .data()
         .tree()
-        .map_err(|_| Cause::ReadOnly("it is ISO 9660"))?;
+        .map_err(|_| CoreError::ReadOnly("it is ISO 9660"))?;
     let started = tree.start_writing(&|at, repair| match sb.open_inode(tree.inode_number(at)) {
         Ok(inode) => {
-            let node = inode.node().map_err(|_| Cause::NotFound)?;
+            let node = inode.node().map_err(|_| CoreError::NotFound)?;
             repair(node).map(|()| inode.set_links(node.links()))
         }
         // The damage that is being repaired may be what keeps it from having an inode.
-        Err(Cause::Damaged { .. }) => repair(&tree.open(at)?),
+        Err(CoreError::Damaged { .. }) => repair(&tree.open(at)?),
         Err(cause) => Err(cause),
     });
     started.map_err(|cause| match cause {
         // What is damaged matters only to a writer, so the volume can still be read.
-        Cause::Damaged { .. } | Cause::PastEnd(_) | Cause::Unsupported(_) => {
+        CoreError::Damaged { .. } | CoreError::PastEnd(_) | CoreError::Unsupported(_) => {
             tree.volume().report(format_args!("{cause}"));
-            Cause::ReadOnly("it could not be made safe to write; run fsck")
+            CoreError::ReadOnly("it could not be made safe to write; run fsck")
         }
         _ => cause,
     })

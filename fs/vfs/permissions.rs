@@ -7,7 +7,7 @@
 use super::options::Tunable;
 use super::{Locked, Mounted, Object, SuperBlock};
 use crate::common::stat::{Kind, Stat};
-use crate::format::error as portable;
+use crate::format::error::Result as CoreResult;
 use crate::secure;
 use crate::tree::{Protection, Update};
 use kernel::prelude::*;
@@ -54,7 +54,7 @@ impl Tunable {
 impl Mounted {
     /// Turns the recorded `stat` of `object` into the one that is shown.
     #[inline(always)]
-    pub(super) fn apply_options(&self, object: Object<'_>, stat: &mut Stat) -> portable::Result {
+    pub(super) fn apply_options(&self, object: Object<'_>, stat: &mut Stat) -> CoreResult {
         let options = *self.tunable.read();
         match object {
             Object::Udf(tree, node) if object.is_protected() => {

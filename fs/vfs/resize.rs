@@ -14,26 +14,28 @@ impl Locked {
     pub(super) fn truncate(&self, size: u64) -> Result {
         let sb = self.super_block();
         let node = self.node()?;
-        let quiet = self.quiesce();
+        let invalidate = self.lock_invalidate();
         if size > self.size() {
             self.extend(size)?;
-            quiet.resize(size);
+            invalidate.resize(size);
             return Ok(());
         }
         // Nothing may be dropped from the page cache unless the rest can follow.
-        sb.with_space(|| sb.change(|tree| tree.prepare_truncate(node, size)))?;
+        sb.retry_on_enospc(|| sb.change(|tree| tree.prepare_truncate(node, size)))?;
         if size == 0 && self.size() > 0 {
             self.begin_rewrite()?;
         }
-        sb.with_space(|| self.zero(size..size.next_multiple_of(self.block_size())))?;
-        quiet.resize(size);
+        sb.retry_on_enospc(|| self.zero(size..size.next_multiple_of(self.block_size())))?;
+        invalidate.resize(size);
         env::uninterrupted(|| sb.change(|tree| tree.truncate(node, size)))
     }
 
     /// Zeroes the rest of the last block, which is about to become part of the file.
     pub(super) fn zero_tail(&self) -> Result {
         let tail = self.size()..self.size().next_multiple_of(self.block_size());
-        let zeroed = self.super_block().with_space(|| self.zero(tail.clone()))?;
+        let zeroed = self
+            .super_block()
+            .retry_on_enospc(|| self.zero(tail.clone()))?;
         // The zeros must be on the medium before a larger size is.
         if zeroed && matches!(self.locate(tail.start)?.place, Place::Device(_)) {
             self.write_and_wait(tail)?;
@@ -50,7 +52,7 @@ impl Locked {
     }
 
     /// Carries out `fallocate`.
-    pub(super) fn allocate(&self, range: Range<u64>, what: Allocation, keep_size: bool) -> Result {
+    pub(super) fn fallocate(&self, range: Range<u64>, what: Allocation, keep_size: bool) -> Result {
         if self.node()?.is_encoded() {
             return Err(EOPNOTSUPP);
         }
@@ -60,7 +62,7 @@ impl Locked {
         }
         let sb = self.super_block();
         let node = self.node()?;
-        let quiet = self.quiesce();
+        let invalidate = self.lock_invalidate();
         // The blocks past the end of a file follow it without a gap (4/12.1).
         let start = if grows {
             range.start
@@ -68,15 +70,15 @@ impl Locked {
             range.start.min(self.size())
         };
         if what != Allocation::Punch {
-            sb.with_space(|| sb.change(|tree| tree.check_allocation(node, start..range.end)))?;
+            sb.retry_on_enospc(|| sb.change(|tree| tree.check_allocation(node, start..range.end)))?;
         }
         if what != Allocation::Reserve {
             // This also write-protects mapped pages, whose blocks are about to lose their space.
             self.write_and_wait(range.clone())?;
-            sb.with_space(|| sb.change(|tree| tree.prepare_punch(node, range.clone())))?;
+            sb.retry_on_enospc(|| sb.change(|tree| tree.prepare_punch(node, range.clone())))?;
             self.zero_edges(&range)?;
-            quiet.drop_cached(range.clone());
-            sb.with_space(|| sb.change(|tree| tree.punch(node, range.start, range.end)))?;
+            invalidate.drop_cached(range.clone());
+            sb.retry_on_enospc(|| sb.change(|tree| tree.punch(node, range.start, range.end)))?;
         }
         if what == Allocation::Punch {
             if range.end > self.size() {
@@ -88,7 +90,7 @@ impl Locked {
         if grows {
             result = result
                 .and_then(|()| self.extend(range.end))
-                .map(|()| quiet.resize(range.end));
+                .map(|()| invalidate.resize(range.end));
         }
         result.inspect_err(|_| self.drop_excess())
     }
@@ -97,7 +99,7 @@ impl Locked {
         self.zero_tail()?;
         let sb = self.super_block();
         let node = self.node()?;
-        sb.with_space(|| sb.change(|tree| tree.extend(node, size)))
+        sb.retry_on_enospc(|| sb.change(|tree| tree.extend(node, size)))
     }
 
     /// Zeroes the parts of `range` that are not whole blocks.
@@ -105,7 +107,7 @@ impl Locked {
         let block = self.block_size();
         let head_end = range.start.next_multiple_of(block).min(range.end);
         let tail_start = (range.end - range.end % block).max(head_end);
-        self.super_block().with_space(|| {
+        self.super_block().retry_on_enospc(|| {
             self.zero(range.start..head_end)?;
             self.zero(tail_start..range.end).map(drop)
         })
@@ -118,7 +120,7 @@ impl Locked {
         while start < end {
             env::check_killed()?;
             let mapping =
-                sb.with_space(|| sb.change(|tree| tree.allocate(node, start, end - start)))?;
+                sb.retry_on_enospc(|| sb.change(|tree| tree.allocate(node, start, end - start)))?;
             start = mapping.offset.saturating_add(mapping.len);
         }
         Ok(())

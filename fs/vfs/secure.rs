@@ -5,10 +5,10 @@
 
 use super::{Inode, Locked, Node, SuperBlock, UdfFs};
 use crate::env::Vec;
-use crate::format::error::{self as portable, Error as Cause};
+use crate::format::error::{Error as CoreError, Result as CoreResult};
 use crate::linux::prelude::*;
-use crate::linux::{self, fs::guard};
-use crate::secure::access::permission;
+use crate::linux::{self, fs::permission};
+use crate::secure::access;
 use crate::secure::control::{self, request};
 use crate::secure::log::action;
 use crate::secure::{self, Caller};
@@ -19,7 +19,7 @@ struct User<'a>(&'a Inode);
 
 impl Caller for User<'_> {
     fn uid(&self) -> u32 {
-        guard::current_uid()
+        permission::current_uid()
     }
 
     fn is_owner(&self) -> bool {
@@ -27,7 +27,7 @@ impl Caller for User<'_> {
     }
 
     fn is_in_group(&self, gid: Option<u32>) -> bool {
-        guard::is_in_group(gid.unwrap_or(self.0.owner().1))
+        permission::is_in_group(gid.unwrap_or(self.0.owner().1))
     }
 
     fn may_read(&self) -> bool {
@@ -39,18 +39,18 @@ impl Caller for User<'_> {
     }
 }
 
-impl guard::Operations for UdfFs {
+impl permission::Operations for UdfFs {
     const REQUEST_PREFIX: &'static CStr = control::PREFIX;
 
-    fn may_guard(sb: &SuperBlock) -> bool {
+    fn may_protect(sb: &SuperBlock) -> bool {
         sb.data().tree().is_ok_and(Tree::is_secure)
     }
 
-    fn is_guarded(inode: &Inode) -> bool {
+    fn is_protected(inode: &Inode) -> bool {
         matches!(inode.data(), Node::Udf(node) if node.protection() != Protection::None)
     }
 
-    fn admit(inode: &Inode) -> Result {
+    fn check_access(inode: &Inode) -> Result {
         let tree = inode.mounted().tree()?;
         let node = inode.node()?;
         inode
@@ -68,7 +68,7 @@ impl guard::Operations for UdfFs {
         }
         let sb = inode.super_block();
         let node = inode.node()?;
-        sb.with_space(|| sb.change(|tree| secure::set_acl(tree, node, value, mode)))?;
+        sb.retry_on_enospc(|| sb.change(|tree| secure::set_acl(tree, node, value, mode)))?;
         inode.set_changed(inode.now());
         inode.record(Update::default())
     }
@@ -90,8 +90,8 @@ impl guard::Operations for UdfFs {
             return Err(EACCES);
         }
         // A file, and so its keys, stay in memory until it is written and committed.
-        if let Some(held) = sb.try_hold() {
-            held.write_files();
+        if let Some(umount) = sb.try_lock_umount() {
+            umount.write_files();
         }
         // The error is logged, and what is clean must go all the same.
         let _ = sb.make_durable(Tree::commit);
@@ -108,13 +108,13 @@ impl guard::Operations for UdfFs {
             return Err(ETXTBSY);
         }
         let user = User(inode);
-        if Self::may_guard(sb) && (user.is_owner() || user.is_admin()) {
+        if Self::may_protect(sb) && (user.is_owner() || user.is_admin()) {
             inode.keep_shown_owner()?;
         }
         // The content must be whole in the tree, and stay as it is, while it is encoded anew.
-        let quiet =
-            (control::affects_content(request) && inode.is_regular()).then(|| inode.quiesce());
-        if quiet.is_some() {
+        let invalidate = (control::affects_content(request) && inode.is_regular())
+            .then(|| inode.lock_invalidate());
+        if invalidate.is_some() {
             let written = inode.write_and_wait(0..u64::MAX);
             written.or_else(|error| {
                 (request == request::DISCARD.as_bytes())
@@ -124,24 +124,26 @@ impl guard::Operations for UdfFs {
         }
         let unread = core::cell::Cell::new(None);
         let source = |offset, buffer: &mut [u8]| {
-            let read = quiet.as_ref().map(|quiet| quiet.read(offset, buffer));
+            let read = invalidate
+                .as_ref()
+                .map(|invalidate| invalidate.read(offset, buffer));
             let result = read.unwrap_or(Err(EINVAL));
             unread.set(result.err());
-            result.map_err(|_| Cause::Invalid("the file's content cannot be read"))
+            result.map_err(|_| CoreError::Invalid("the file's content cannot be read"))
         };
-        sb.with_space(|| {
+        sb.retry_on_enospc(|| {
             sb.change(|tree| {
                 let done = control::set(tree, place, &user, (request, value), &source);
                 done.inspect_err(|cause| {
-                    if matches!(cause, Cause::Invalid(_)) || Error::from(*cause) == EACCES {
+                    if matches!(cause, CoreError::Invalid(_)) || Error::from(*cause) == EACCES {
                         tree.volume().report(format_args!("{cause}"));
                     }
                 })
             })
         })
         .map_err(|error| unread.get().unwrap_or(error))?;
-        if let Some(quiet) = quiet.filter(|_| request != request::POLICY.as_bytes()) {
-            quiet.drop_cached(0..u64::MAX);
+        if let Some(invalidate) = invalidate.filter(|_| request != request::POLICY.as_bytes()) {
+            invalidate.drop_cached(0..u64::MAX);
         }
         inode.set_changed(inode.now());
         inode.record(Update::default())
@@ -149,24 +151,24 @@ impl guard::Operations for UdfFs {
 }
 
 impl Inode {
-    pub(super) fn is_guarded(&self) -> bool {
-        <UdfFs as guard::Operations>::is_guarded(self)
+    pub(super) fn is_protected(&self) -> bool {
+        <UdfFs as permission::Operations>::is_protected(self)
     }
 
     /// Fails unless the caller may use the file. Logs that they do `actions`, to `name` in it.
     #[inline]
     pub(super) fn allow(&self, actions: u32, name: &[u8]) -> Result {
-        if !self.is_guarded() {
+        if !self.is_protected() {
             return Ok(());
         }
-        <UdfFs as guard::Operations>::admit(self)?;
+        <UdfFs as permission::Operations>::check_access(self)?;
         self.log(actions, name)
     }
 
     /// Logs that the caller does `actions`, if the file's strategy asks for that.
     #[inline]
     pub(super) fn log(&self, actions: u32, name: &[u8]) -> Result {
-        if !self.is_guarded() {
+        if !self.is_protected() {
             return Ok(());
         }
         let mounted = self.mounted();
@@ -179,7 +181,7 @@ impl Inode {
     /// Fails unless the caller may take a name from the file.
     #[inline]
     pub(super) fn allow_unlinking(&self) -> Result {
-        if self.is_guarded() {
+        if self.is_protected() {
             self.mounted().counted(secure::check_delete(
                 self.mounted().tree()?,
                 self.node()?,
@@ -193,7 +195,7 @@ impl Inode {
     /// Fails unless `member` may get a name in this directory.
     #[inline]
     pub(super) fn allow_member(&self, member: &Inode) -> Result {
-        if self.is_guarded() {
+        if self.is_protected() {
             self.mounted().counted(secure::check_move(
                 self.mounted().tree()?,
                 self.node()?,
@@ -207,7 +209,7 @@ impl Inode {
     /// Fails if `member`, which was found in this directory, has been stripped of its protection.
     #[inline]
     pub(super) fn check_member(&self, member: &Inode) -> Result {
-        if self.is_guarded() {
+        if self.is_protected() {
             self.mounted().counted(secure::check_member(
                 self.mounted().tree()?,
                 self.node()?,
@@ -221,7 +223,7 @@ impl Inode {
     /// Gives the new `node` the protection of this directory.
     #[inline]
     pub(super) fn pass_on(&self, node: &NodeRef) -> Result {
-        if !self.is_guarded() {
+        if !self.is_protected() {
             return Ok(());
         }
         let parent = self.node()?;
@@ -229,18 +231,21 @@ impl Inode {
             .change(|tree| secure::inherit(tree, parent, node, &User(self)))
     }
 
-    /// Fails unless the caller may read the stream `name` of a guarded file.
+    /// Fails unless the caller may read the stream `name` of a protected file.
     pub(super) fn allow_reading(&self, name: &[u8]) -> Result {
-        if self.stream_exists(name, permission::READ)? {
+        if self.stream_exists(name, access::permission::READ)? {
             self.log(action::READ_STREAM, name)
         } else {
             Ok(())
         }
     }
 
-    /// Fails unless the caller may set or remove the stream `name` of a guarded file.
+    /// Fails unless the caller may set or remove the stream `name` of a protected file.
     pub(super) fn allow_writing(&self, name: &[u8], removes: bool) -> Result {
-        let actions = match (self.stream_exists(name, permission::WRITE)?, removes) {
+        let actions = match (
+            self.stream_exists(name, access::permission::WRITE)?,
+            removes,
+        ) {
             (true, true) => action::REMOVE_STREAM,
             (true, false) => action::WRITE_STREAM | action::TRUNCATE_STREAM,
             (false, true) => 0,
@@ -262,11 +267,12 @@ impl Inode {
 
     /// Runs `work`, which may add to the log although the caller only reads.
     #[inline(never)]
-    fn logging<T>(&self, work: impl Fn(&Tree, &NodeRef) -> portable::Result<T>) -> Result<T> {
+    fn logging<T>(&self, work: impl Fn(&Tree, &NodeRef) -> CoreResult<T>) -> Result<T> {
         let sb = self.super_block();
         let tree = sb.data().tree()?;
         let node = self.node()?;
-        let result = sb.with_space(|| sb.data().counted(sb.unfrozen(|| work(tree, node))));
+        let result =
+            sb.retry_on_enospc(|| sb.data().counted(sb.with_intwrite(|| work(tree, node))));
         if tree.has_changes() {
             sb.touch();
         }
@@ -277,7 +283,7 @@ impl Inode {
     /// what they made it look like.
     fn keep_shown_owner(&self) -> Result {
         let (uid, gid) = self.owner();
-        if self.is_guarded() {
+        if self.is_protected() {
             Ok(())
         } else {
             self.record(Update {

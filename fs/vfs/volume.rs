@@ -3,15 +3,15 @@
 //! The operations on a whole mounted volume.
 
 use super::{commit, options, Format, Inode, Object, SuperBlock, UdfFs};
-use crate::format::error::Error as Cause;
+use crate::format::error::Error as CoreError;
 use crate::format::name::NAME_MAX;
-use crate::linux::fs::super_block::Held;
-use crate::linux::fs::super_operations::{self, OptionLine, Usage};
+use crate::linux::fs::super_block::UmountGuard;
+use crate::linux::fs::super_operations::{self, Kstatfs, OptionLine};
 use crate::tree::Tree;
 use kernel::prelude::*;
 
 impl super_operations::Operations for UdfFs {
-    fn times_changed(inode: &Inode) {
+    fn dirty_inode(inode: &Inode) {
         let Ok(Object::Udf(tree, node)) = inode.object() else {
             return;
         };
@@ -28,7 +28,7 @@ impl super_operations::Operations for UdfFs {
         inode.node().is_ok_and(|node| node.is_encoded())
     }
 
-    fn evict(inode: &Inode) {
+    fn evict_inode(inode: &Inode) {
         inode.withdraw_index();
         inode.forget_rewrite();
         if let Ok(Object::Udf(tree, node)) = inode.object() {
@@ -39,43 +39,43 @@ impl super_operations::Operations for UdfFs {
         }
     }
 
-    fn cached_objects(sb: &SuperBlock) -> usize {
+    fn nr_cached_objects(sb: &SuperBlock) -> usize {
         sb.data().large_indexes.weight()
     }
 
-    fn shrink(sb: &SuperBlock, count: usize) -> usize {
+    fn free_cached_objects(sb: &SuperBlock, count: usize) -> usize {
         sb.data().large_indexes.scan(count)
     }
 
-    fn sync(sb: &SuperBlock) -> Result {
+    fn sync_fs(sb: &SuperBlock) -> Result {
         sb.make_durable(Tree::commit)
     }
 
-    fn freeze(sb: &SuperBlock) -> Result {
+    fn freeze_fs(sb: &SuperBlock) -> Result {
         sb.make_durable(|tree| tree.close().map(drop))
     }
 
-    fn shut_down(sb: &SuperBlock) {
+    fn shutdown(sb: &SuperBlock) {
         if let Ok(tree) = sb.data().tree() {
-            tree.fail(Cause::Invalid("the device has been shut down"));
+            tree.fail(CoreError::Invalid("the device has been shut down"));
         }
     }
 
-    fn unmount(sb: &SuperBlock) {
+    fn put_super(sb: &SuperBlock) {
         // The error is logged, and there is nobody to return it to.
         let _ = sb.make_durable(Tree::stop_writing);
     }
 
-    fn tick(sb: &Held<'_, Self>) {
+    fn tick(sb: &UmountGuard<'_, Self>) {
         commit::tick(sb);
     }
 
-    fn usage(sb: &SuperBlock) -> Usage {
+    fn statfs(sb: &SuperBlock) -> Kstatfs {
         match &sb.data().format {
             Format::Udf(tree) => {
                 let capacity = tree.capacity();
                 let file_counts = tree.volume().integrity().file_counts;
-                Usage {
+                Kstatfs {
                     blocks: capacity.blocks,
                     free: capacity.free,
                     available: capacity.available,
@@ -86,10 +86,10 @@ impl super_operations::Operations for UdfFs {
                     name_max: NAME_MAX as u16 - 1,
                 }
             }
-            Format::Iso(iso) => Usage {
+            Format::Iso(iso) => Kstatfs {
                 blocks: iso.blocks(),
                 name_max: NAME_MAX as u16,
-                ..Usage::default()
+                ..Kstatfs::default()
             },
         }
     }

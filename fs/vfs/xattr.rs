@@ -27,9 +27,9 @@ fn window(name: &[u8]) -> Result<Option<(u64, &[u8])>> {
     Ok(Some((offset, stream)))
 }
 
-/// The stream that `name` stands for, if the file is guarded and it is a user's attribute.
-fn guarded_stream<'a>(inode: &Inode, name: &'a [u8]) -> Result<Option<&'a [u8]>> {
-    Ok(if inode.is_guarded() {
+/// The stream that `name` stands for, if the file is protected and it is a user's attribute.
+fn protected_stream<'a>(inode: &Inode, name: &'a [u8]) -> Result<Option<&'a [u8]>> {
+    Ok(if inode.is_protected() {
         window(name)?
             .map(|(_, stream)| stream)
             .or(name.strip_prefix(b"user."))
@@ -43,7 +43,7 @@ impl xattr::Operations for UdfFs {
         let (mounted, Object::Udf(tree, node)) = (inode.mounted(), inode.object()?) else {
             return Err(ENODATA);
         };
-        if let Some(stream) = guarded_stream(inode, name)? {
+        if let Some(stream) = protected_stream(inode, name)? {
             inode.allow_reading(stream)?;
         }
         let Some((offset, stream)) = window(name)? else {
@@ -71,12 +71,12 @@ impl xattr::Operations for UdfFs {
             Expect::Absent => SetMode::Create,
             Expect::Present => SetMode::Replace,
         };
-        match guarded_stream(inode, name)? {
+        match protected_stream(inode, name)? {
             Some(stream) => inode.allow_writing(stream, value.is_none())?,
             None => inode.allow(action::WRITE_ATTRIBUTES, &[])?,
         }
         let window = window(name)?;
-        sb.with_space(|| match (window, value, mode) {
+        sb.retry_on_enospc(|| match (window, value, mode) {
             (None, ..) => sb.change(|tree| tree.set_xattr(node, name, value, mode, now)),
             (Some((offset, stream)), Some(data), SetMode::Any) => {
                 sb.change(|tree| tree.write_stream(node, stream, (offset, data), true, now))

@@ -139,7 +139,7 @@ pub(super) fn forget<T: FileSystem>(inode: &Inode<T>) {
 /// Records the ACL of `kind`, which goes with `mode`, or removes it.
 fn record<T: Driver>(inode: &Inode<T>, kind: u32, value: Option<&[u8]>, mode: u16) -> Result {
     let mode = (kind == bindings::ACL_TYPE_ACCESS).then_some(mode & 0o7777);
-    if T::may_guard(inode.super_block()) {
+    if T::may_protect(inode.super_block()) {
         T::set_acl(inode, value, mode)
     } else {
         T::set_xattr(inode, name(kind), value, Expect::Either)
@@ -147,7 +147,7 @@ fn record<T: Driver>(inode: &Inode<T>, kind: u32, value: Option<&[u8]>, mode: u1
 }
 
 fn recorded<T: Driver>(inode: &Inode<T>, kind: u32) -> Result<crate::env::Vec<u8>> {
-    if T::may_guard(inode.super_block()) {
+    if T::may_protect(inode.super_block()) {
         T::get_acl(inode, kind != bindings::ACL_TYPE_ACCESS)
     } else {
         T::get_xattr(inode, name(kind))

@@ -47,7 +47,7 @@ pub(crate) trait Operations: FileSystem {
     fn parent(directory: &Inode<Self>) -> Result<InodeRef<'_, Self>>;
 
     /// The file `number`, from a file handle. It may be long gone.
-    fn revive(sb: &SuperBlock<Self>, number: u64) -> Result<InodeRef<'_, Self>>;
+    fn nfs_get_inode(sb: &SuperBlock<Self>, number: u64) -> Result<InodeRef<'_, Self>>;
 
     /// Makes a file without a name, and completes `inode` for it.
     fn create<'a>(
@@ -135,7 +135,7 @@ unsafe fn make<'a, T: Driver>(
 }
 
 /// Honours the mount options `sync` and `dirsync`, after a change to the names in `directory`.
-fn settle<T: Driver>(directory: &Inode<T>) -> Result {
+fn sync_if_dirsync<T: Driver>(directory: &Inode<T>) -> Result {
     // SAFETY: The inode is alive.
     match unsafe { bindings::inode_is_dirsync(directory.as_raw()) } {
         true => T::fsync(directory, false),
@@ -163,7 +163,7 @@ unsafe fn make_named<T: Driver>(
         let created = make(IdMap::from_raw(idmap), place, kind, mode as u16)?;
         T::link((directory, name.name()), created.0)?;
         bindings::d_instantiate_new(dentry, created.into_raw());
-        settle(directory)
+        sync_if_dirsync(directory)
     }
 }
 
@@ -171,7 +171,7 @@ pub(super) fn inode_table<T: Driver>() -> &'static bindings::inode_operations {
     const {
         &bindings::inode_operations {
             lookup: Some(lookup::<T>),
-            permission: Some(super::guard::permission::<T>),
+            permission: Some(super::permission::permission::<T>),
             create: Some(create::<T>),
             mkdir: Some(mkdir::<T>),
             mknod: Some(mknod::<T>),
@@ -316,7 +316,7 @@ unsafe extern "C" fn link<T: Driver>(
         .and_then(|()| {
             bindings::ihold(inode);
             bindings::d_instantiate(new, inode);
-            settle(Inode::<T>::from_raw(directory))
+            sync_if_dirsync(Inode::<T>::from_raw(directory))
         })
     })
 }
@@ -335,7 +335,7 @@ unsafe extern "C" fn unlink<T: Driver>(
         dentry
             .inode()
             .and_then(|inode| T::unlink((directory, dentry.name()), inode))
-            .and_then(|()| settle(directory)),
+            .and_then(|()| sync_if_dirsync(directory)),
     )
 }
 
@@ -366,6 +366,6 @@ unsafe extern "C" fn rename<T: Driver>(
             displaced: new.inode().ok(),
             exchange: flags & bindings::RENAME_EXCHANGE != 0,
         })?;
-        settle(source).and_then(|()| settle(target))
+        sync_if_dirsync(source).and_then(|()| sync_if_dirsync(target))
     }))
 }

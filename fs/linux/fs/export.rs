@@ -85,7 +85,7 @@ unsafe extern "C" fn decode<T: Driver, const INDEX: c_int>(
             handles.cast::<Handle>().add(INDEX as usize).read(),
         )
     };
-    let inode = T::revive(sb, u64::from(high) << 32 | u64::from(low));
+    let inode = T::nfs_get_inode(sb, u64::from(high) << 32 | u64::from(low));
     // SAFETY: The inode is referenced, and its generation is constant.
     let is_same = |inode: &InodeRef<'_, T>| unsafe { (*inode.as_raw()).i_generation } == generation;
     to_dentry(inode.and_then(|inode| Some(inode).filter(is_same).ok_or(ESTALE)))

@@ -2,9 +2,9 @@
 
 //! What the VFS asks of an open file or directory.
 
-use super::guard;
 use super::inode::{Inode, Locked};
 use super::inode_cache::Kind;
+use super::permission;
 use super::super_block::SuperBlock;
 use crate::linux::mm::transfer::Transfer;
 use crate::linux::mm::{address_space, iomap};
@@ -43,7 +43,7 @@ pub(crate) trait Operations: FileSystem {
     fn write(inode: &Inode<Self>, transfer: &mut Transfer<'_, Self, true>) -> Result<usize>;
 
     /// Changes the blocks of `range`. Unless `keep_size`, the file grows to hold it.
-    fn allocate(
+    fn fallocate(
         inode: &Locked<Self>,
         range: Range<u64>,
         what: Allocation,
@@ -58,7 +58,7 @@ pub(crate) trait Operations: FileSystem {
     fn reclaim_space(sb: &SuperBlock<Self>) -> bool;
 
     /// Adds the names of `directory` to `listing`, until it is full.
-    fn list(directory: &Inode<Self>, listing: &mut Listing<'_>) -> Result;
+    fn iterate_shared(directory: &Inode<Self>, listing: &mut Listing<'_>) -> Result;
 
     /// Carries out an `ioctl`, whose argument is laid out alike for 32-bit and 64-bit callers.
     fn ioctl(file: &File<'_, Self>, command: u32, argument: UserPtr) -> Result;
@@ -176,7 +176,7 @@ pub(super) fn regular_table<T: Driver>() -> &'static bindings::file_operations {
             read_iter: Some(read::<T>),
             write_iter: Some(write::<T>),
             mmap_prepare: Some(address_space::prepare_mapping::<T>),
-            splice_read: Some(guard::splice_read::<T>),
+            splice_read: Some(permission::splice_read::<T>),
             splice_write: Some(bindings::iter_file_splice_write),
             fallocate: Some(fallocate::<T>),
             #[cfg(CONFIG_TRANSPARENT_HUGEPAGE)]
@@ -191,7 +191,7 @@ pub(super) fn directory_table<T: Driver>() -> &'static bindings::file_operations
         &bindings::file_operations {
             llseek: Some(bindings::generic_file_llseek),
             read: Some(bindings::generic_read_dir),
-            iterate_shared: Some(iterate::<T>),
+            iterate_shared: Some(iterate_shared::<T>),
             ..common::<T>()
         }
     }
@@ -297,10 +297,10 @@ unsafe extern "C" fn fallocate<T: Driver>(
     };
     // SAFETY: See above. The VFS has checked the range, and the inode is locked for `file_modified`.
     let allocate = || unsafe {
-        guard::readmit::<T>(file)?;
+        permission::check_opener::<T>(file)?;
         let inode = Inode::<T>::from_raw((*file).f_inode).lock();
         to_result(bindings::file_modified(file))?;
-        T::allocate(
+        T::fallocate(
             &inode,
             offset as u64..(offset + len) as u64,
             what,
@@ -336,17 +336,17 @@ unsafe extern "C" fn fsync<T: Driver>(
 /// # Safety
 ///
 /// The kernel calls this as `iterate_shared`, as said above.
-unsafe extern "C" fn iterate<T: Driver>(
+unsafe extern "C" fn iterate_shared<T: Driver>(
     file: *mut bindings::file,
     context: *mut bindings::dir_context,
 ) -> c_int {
     // SAFETY: See above.
     unsafe {
-        if let Err(error) = guard::readmit::<T>(file) {
+        if let Err(error) = permission::check_opener::<T>(file) {
             return error.to_errno();
         }
         if bindings::dir_emit_dots(file, context) {
-            from_status(T::list(
+            from_status(T::iterate_shared(
                 Inode::from_raw((*file).f_inode),
                 &mut Listing(context, PhantomData),
             ))

@@ -279,7 +279,7 @@ impl<T: FileSystem> Locked<T> {
         }
     }
 
-    /// Sets the size of a directory. Only [`Quiet::resize`] changes that of a regular file.
+    /// Sets the size of a directory. That of a regular file needs [`InvalidateGuard::resize`].
     pub(crate) fn set_size(&self, size: u64) {
         if self.is_directory() {
             // SAFETY: The inode is locked, and has no cached content.
@@ -294,8 +294,8 @@ impl<T: FileSystem> Locked<T> {
     }
 
     /// Waits for direct transfers, and keeps faults and reads from filling the page cache.
-    pub(crate) fn quiesce(&self) -> Guard<'_, Quiet<T>> {
-        // SAFETY: The inode is locked, so no new direct transfer starts. `Quiet` is transparent,
+    pub(crate) fn lock_invalidate(&self) -> Guard<'_, InvalidateGuard<T>> {
+        // SAFETY: The inode is locked, so no new direct transfer starts. `InvalidateGuard` is transparent,
         // and is handed out only while the invalidate lock is held.
         unsafe {
             bindings::inode_dio_wait(self.as_raw());
@@ -316,9 +316,9 @@ impl<T> Deref for Locked<T> {
 
 /// A locked inode whose page cache only this task can add to.
 #[repr(transparent)]
-pub(crate) struct Quiet<T>(Locked<T>);
+pub(crate) struct InvalidateGuard<T>(Locked<T>);
 
-impl<T: FileSystem> Quiet<T> {
+impl<T: FileSystem> InvalidateGuard<T> {
     /// Sets the size, and drops the cached content after it.
     pub(crate) fn resize(&self, size: u64) {
         // SAFETY: Both locks are held.
@@ -335,7 +335,7 @@ impl<T: FileSystem> Quiet<T> {
     }
 }
 
-impl<T> Deref for Quiet<T> {
+impl<T> Deref for InvalidateGuard<T> {
     type Target = Locked<T>;
 
     fn deref(&self) -> &Locked<T> {

@@ -222,7 +222,7 @@ impl<'a, T: Driver> NewInode<'a, T> {
                 bindings::inode_has_no_xattr(raw);
             }
             let inode = InodeRef::from_raw(raw);
-            if !T::may_guard(inode.super_block()) {
+            if !T::may_protect(inode.super_block()) {
                 (*raw).i_opflags |= bindings::IOP_FASTPERM as u16;
             }
             inode.set_links(with.links);

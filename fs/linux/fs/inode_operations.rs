@@ -12,7 +12,7 @@ use kernel::error::to_result;
 use kernel::types::Opaque;
 
 /// What `stat` gives and an inode does not hold.
-pub(crate) struct Details {
+pub(crate) struct Kstat {
     /// The bytes of the volume that the content takes.
     pub(crate) allocated: u64,
     /// The time of creation.
@@ -24,10 +24,10 @@ pub(crate) struct Details {
 /// The operations on attributes.
 pub(crate) trait Operations: FileSystem {
     /// Completes the answer to `stat`.
-    fn details(inode: &Inode<Self>) -> Result<Details>;
+    fn getattr(inode: &Inode<Self>) -> Result<Kstat>;
 
     /// Carries out a change that the caller is allowed to make.
-    fn set_attributes(inode: &Locked<Self>, change: &Change<'_, Self>) -> Result;
+    fn setattr(inode: &Locked<Self>, change: &Iattr<'_, Self>) -> Result;
 }
 
 /// How a mount maps the IDs of users and groups.
@@ -49,13 +49,13 @@ impl IdMap {
 }
 
 /// A change of attributes that `setattr_prepare` has accepted.
-pub(crate) struct Change<'a, T> {
+pub(crate) struct Iattr<'a, T> {
     idmap: &'a IdMap,
     inode: &'a Locked<T>,
     raw: &'a bindings::iattr,
 }
 
-impl<T: FileSystem> Change<'_, T> {
+impl<T: FileSystem> Iattr<'_, T> {
     /// The new size.
     pub(crate) fn size(&self) -> Option<u64> {
         self.has(bindings::ATTR_SIZE)
@@ -179,17 +179,17 @@ unsafe extern "C" fn getattr<T: Driver>(
         bindings::generic_fillattr(idmap, request, raw, stat);
         (Inode::<T>::from_raw(raw), &mut *stat)
     };
-    from_status(T::details(inode).map(|details| {
-        stat.blocks = details.allocated.div_ceil(512);
+    from_status(T::getattr(inode).map(|kstat| {
+        stat.blocks = kstat.allocated.div_ceil(512);
         // Programs size their buffers by this, and less than a page is slow.
         stat.blksize = kernel::page::PAGE_SIZE as u32;
-        if let Some(created) = details.created {
+        if let Some(created) = kstat.created {
             stat.result_mask |= bindings::STATX_BTIME;
             stat.btime = created.into();
         }
         if request & bindings::STATX_DIOALIGN != 0 && inode.is_regular() {
             stat.result_mask |= bindings::STATX_DIOALIGN;
-            if details.is_direct {
+            if kstat.is_direct {
                 let device = inode.super_block().device();
                 // SAFETY: The superblock keeps its device open.
                 stat.dio_mem_align = unsafe { bindings::bdev_dma_alignment(device) } + 1;
@@ -211,13 +211,13 @@ unsafe extern "C" fn setattr<T: Driver>(
     let change = || unsafe {
         to_result(bindings::setattr_prepare(idmap, dentry, raw))?;
         let inode = Locked::<T>::from_raw((*dentry).d_inode);
-        let change = Change {
+        let change = Iattr {
             idmap: IdMap::from_raw(idmap),
             inode,
             raw: &*raw,
         };
         let has_acl = change.mode().is_some() && acl::has_sound(inode)?;
-        T::set_attributes(inode, &change)?;
+        T::setattr(inode, &change)?;
         if let Some(mode) = change.mode().filter(|_| has_acl) {
             to_result(bindings::posix_acl_chmod(idmap, dentry, mode))?;
         }

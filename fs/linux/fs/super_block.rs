@@ -81,10 +81,10 @@ impl<T: FileSystem> SuperBlock<T> {
     }
 
     /// Keeps unmounting, remounting and freezing away, unless one of them is under way.
-    pub(crate) fn try_hold(&self) -> Option<Held<'_, T>> {
+    pub(crate) fn try_lock_umount(&self) -> Option<UmountGuard<'_, T>> {
         // SAFETY: The superblock is alive.
         let taken = unsafe { bindings::down_read_trylock(&raw mut (*self.as_raw()).s_umount) };
-        (taken != 0).then(|| Held(self, PhantomData))
+        (taken != 0).then(|| UmountGuard(self, PhantomData))
     }
 
     fn freeze_level(&self) -> u32 {
@@ -98,9 +98,9 @@ impl<T: FileSystem> SuperBlock<T> {
 /// # Invariants
 ///
 /// This task holds `s_umount` for reading.
-pub(crate) struct Held<'a, T: FileSystem>(&'a SuperBlock<T>, NotThreadSafe);
+pub(crate) struct UmountGuard<'a, T: FileSystem>(&'a SuperBlock<T>, NotThreadSafe);
 
-impl<T: FileSystem> Held<'_, T> {
+impl<T: FileSystem> UmountGuard<'_, T> {
     /// Writes the dirty content of every file, and waits for it.
     pub(crate) fn write_files(&self) {
         // SAFETY: `s_umount` is held.
@@ -112,7 +112,7 @@ impl<T: FileSystem> Held<'_, T> {
     }
 }
 
-impl<T: FileSystem> Deref for Held<'_, T> {
+impl<T: FileSystem> Deref for UmountGuard<'_, T> {
     type Target = SuperBlock<T>;
 
     fn deref(&self) -> &SuperBlock<T> {
@@ -120,7 +120,7 @@ impl<T: FileSystem> Deref for Held<'_, T> {
     }
 }
 
-impl<T: FileSystem> Drop for Held<'_, T> {
+impl<T: FileSystem> Drop for UmountGuard<'_, T> {
     fn drop(&mut self) {
         // SAFETY: This task holds the lock.
         unsafe { bindings::up_read(&raw mut (*self.as_raw()).s_umount) };
@@ -226,8 +226,8 @@ impl<'a, T: Driver> NewSuperBlock<'a, T> {
             (*sb).s_flags |= bindings::SB_NOSEC;
             // Otherwise a cgroup could neither throttle its writers nor write back their pages.
             (*sb).s_iflags |= bindings::SB_I_CGROUPWB as c_ulong;
-            // Most operations are not told of a mount's ID map, and a guard must know its user.
-            if T::may_guard(SuperBlock::from_raw(sb)) {
+            // Few operations are told of a mount's ID map, and protection must know its user.
+            if T::may_protect(SuperBlock::from_raw(sb)) {
                 (*sb).s_iflags |= bindings::SB_I_NOIDMAP as c_ulong;
             }
             Ok(SuperBlock::from_raw(sb))

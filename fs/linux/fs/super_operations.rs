@@ -4,7 +4,7 @@
 
 use super::inode::Inode;
 use super::inode_cache;
-use super::super_block::{Held, SuperBlock};
+use super::super_block::{SuperBlock, UmountGuard};
 use crate::env::uninterrupted;
 use crate::linux::{bindings, from_status, zeroed, Driver, FileSystem};
 use kernel::prelude::*;
@@ -12,7 +12,7 @@ use kernel::seq_file::SeqFile;
 
 /// The size and fill of a volume.
 #[derive(Default)]
-pub(crate) struct Usage {
+pub(crate) struct Kstatfs {
     /// All the blocks.
     pub(crate) blocks: u64,
     /// The unused ones.
@@ -30,7 +30,7 @@ pub(crate) struct Usage {
 /// The operations on a whole volume.
 pub(crate) trait Operations: FileSystem {
     /// The VFS has changed the times of `inode`.
-    fn times_changed(inode: &Inode<Self>);
+    fn dirty_inode(inode: &Inode<Self>);
 
     /// Whether `inode` should leave memory with its last user, if its cached content is clean.
     /// It may not sleep.
@@ -38,31 +38,31 @@ pub(crate) trait Operations: FileSystem {
 
     /// The inode is leaving memory. Its cached content has gone. This may run in reclaim, and on
     /// a frozen volume.
-    fn evict(inode: &Inode<Self>);
+    fn evict_inode(inode: &Inode<Self>);
 
-    /// How much [`Self::shrink`] could free, in objects of about an inode's size. It may not sleep.
-    fn cached_objects(sb: &SuperBlock<Self>) -> usize;
+    /// How much could be freed, in objects of about an inode's size. It may not sleep.
+    fn nr_cached_objects(sb: &SuperBlock<Self>) -> usize;
 
     /// Memory is short: considers `count` of those objects, and returns how many it freed.
-    fn shrink(sb: &SuperBlock<Self>, count: usize) -> usize;
+    fn free_cached_objects(sb: &SuperBlock<Self>, count: usize) -> usize;
 
     /// Makes all durable that has been written.
-    fn sync(sb: &SuperBlock<Self>) -> Result;
+    fn sync_fs(sb: &SuperBlock<Self>) -> Result;
 
     /// Leaves the medium consistent. Nothing is changing.
-    fn freeze(sb: &SuperBlock<Self>) -> Result;
+    fn freeze_fs(sb: &SuperBlock<Self>) -> Result;
 
     /// The device has gone. The volume may be frozen.
-    fn shut_down(sb: &SuperBlock<Self>);
+    fn shutdown(sb: &SuperBlock<Self>);
 
     /// The last inode has gone.
-    fn unmount(sb: &SuperBlock<Self>);
+    fn put_super(sb: &SuperBlock<Self>);
 
     /// The timer of [`SuperBlock::start_timer`] has expired.
-    fn tick(sb: &Held<'_, Self>);
+    fn tick(sb: &UmountGuard<'_, Self>);
 
     /// Answers `statfs`. Each available block counts as a file that could be made.
-    fn usage(sb: &SuperBlock<Self>) -> Usage;
+    fn statfs(sb: &SuperBlock<Self>) -> Kstatfs;
 
     /// Adds the options to a line of `/proc/mounts`.
     fn show_options(sb: &SuperBlock<Self>, line: &OptionLine<'_>);
@@ -119,7 +119,7 @@ pub(in crate::linux) fn table<T: Driver>() -> &'static bindings::super_operation
 unsafe extern "C" fn dirty_inode<T: Driver>(inode: *mut bindings::inode, _flags: c_int) {
     // SAFETY: See above.
     if let Some(inode) = unsafe { Inode::try_from_raw(inode) } {
-        T::times_changed(inode);
+        T::dirty_inode(inode);
     }
 }
 
@@ -144,7 +144,7 @@ unsafe extern "C" fn evict_inode<T: Driver>(raw: *mut bindings::inode) {
     unsafe {
         bindings::truncate_inode_pages_final(&raw mut (*raw).i_data);
         if let Some(inode) = Inode::try_from_raw(raw) {
-            uninterrupted(|| T::evict(inode));
+            uninterrupted(|| T::evict_inode(inode));
         }
         bindings::clear_inode(raw);
     }
@@ -158,7 +158,7 @@ unsafe extern "C" fn nr_cached_objects<T: Driver>(
     _control: *mut bindings::shrink_control,
 ) -> c_long {
     // SAFETY: See above. The shrinker is unregistered before the superblock is killed.
-    T::cached_objects(unsafe { SuperBlock::from_raw(sb) }) as c_long
+    T::nr_cached_objects(unsafe { SuperBlock::from_raw(sb) }) as c_long
 }
 
 /// # Safety
@@ -170,7 +170,7 @@ unsafe extern "C" fn free_cached_objects<T: Driver>(
 ) -> c_long {
     // SAFETY: See above.
     let (sb, count) = unsafe { (SuperBlock::from_raw(sb), (*control).nr_to_scan) };
-    T::shrink(sb, count) as c_long
+    T::free_cached_objects(sb, count) as c_long
 }
 
 /// # Safety
@@ -178,7 +178,7 @@ unsafe extern "C" fn free_cached_objects<T: Driver>(
 /// The kernel calls this as `put_super`, as said above.
 unsafe extern "C" fn put_super<T: Driver>(sb: *mut bindings::super_block) {
     // SAFETY: See above.
-    T::unmount(unsafe { SuperBlock::from_raw(sb) });
+    T::put_super(unsafe { SuperBlock::from_raw(sb) });
 }
 
 /// # Safety
@@ -189,7 +189,7 @@ unsafe extern "C" fn sync_fs<T: Driver>(sb: *mut bindings::super_block, wait: c_
         // A second call follows once the content of the files is written.
         0 => 0,
         // SAFETY: See above.
-        _ => from_status(T::sync(unsafe { SuperBlock::from_raw(sb) })),
+        _ => from_status(T::sync_fs(unsafe { SuperBlock::from_raw(sb) })),
     }
 }
 
@@ -198,7 +198,7 @@ unsafe extern "C" fn sync_fs<T: Driver>(sb: *mut bindings::super_block, wait: c_
 /// The kernel calls this as `freeze_fs`, as said above.
 unsafe extern "C" fn freeze_fs<T: Driver>(sb: *mut bindings::super_block) -> c_int {
     // SAFETY: See above.
-    from_status(T::freeze(unsafe { SuperBlock::from_raw(sb) }))
+    from_status(T::freeze_fs(unsafe { SuperBlock::from_raw(sb) }))
 }
 
 /// # Safety
@@ -206,7 +206,7 @@ unsafe extern "C" fn freeze_fs<T: Driver>(sb: *mut bindings::super_block) -> c_i
 /// The kernel calls this as `shutdown`, as said above.
 unsafe extern "C" fn shutdown<T: Driver>(sb: *mut bindings::super_block) {
     // SAFETY: See above.
-    T::shut_down(unsafe { SuperBlock::from_raw(sb) });
+    T::shutdown(unsafe { SuperBlock::from_raw(sb) });
 }
 
 /// # Safety
@@ -220,15 +220,15 @@ unsafe extern "C" fn statfs<T: Driver>(
     unsafe {
         let sb = (*dentry).d_sb;
         let out = &mut *out.cast::<bindings::kstatfs>();
-        let usage = T::usage(SuperBlock::from_raw(sb));
+        let counts = T::statfs(SuperBlock::from_raw(sb));
         out.f_type = (*sb).s_magic as isize;
         out.f_bsize = (*sb).s_blocksize as isize;
-        out.f_blocks = usage.blocks;
-        out.f_bfree = usage.free;
-        out.f_bavail = usage.available;
-        out.f_files = usage.files.saturating_add(usage.free_files);
-        out.f_ffree = usage.free_files;
-        out.f_namelen = usage.name_max as isize;
+        out.f_blocks = counts.blocks;
+        out.f_bfree = counts.free;
+        out.f_bavail = counts.available;
+        out.f_files = counts.files.saturating_add(counts.free_files);
+        out.f_ffree = counts.free_files;
+        out.f_namelen = counts.name_max as isize;
         out.f_fsid.val = [bindings::new_encode_dev((*sb).s_dev) as c_int, 0];
     }
     0

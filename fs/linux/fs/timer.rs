@@ -35,8 +35,8 @@ pub(super) unsafe extern "C" fn expire<T: Driver>(work: *mut bindings::work_stru
         let timer = work.cast::<Opaque<bindings::delayed_work>>();
         SuperBlock::<T>::from_raw((*container_of!(timer, Private<T>, timer)).sb)
     };
-    match sb.try_hold() {
-        Some(held) if !held.is_freezing() => T::tick(&held),
+    match sb.try_lock_umount() {
+        Some(umount) if !umount.is_freezing() => T::tick(&umount),
         _ => sb.start_timer(RETRY),
     }
 }

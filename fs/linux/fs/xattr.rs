@@ -56,7 +56,7 @@ pub(super) fn handlers<T: Driver>() -> *const *const bindings::xattr_handler {
             const { &handler::<T>(c"user.") },
             const { &handler::<T>(TRUSTED) },
             const { &handler::<T>(SECURITY) },
-            const { &super::guard::handler::<T>() },
+            const { &super::permission::handler::<T>() },
             null(),
         ]
     };

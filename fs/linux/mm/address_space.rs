@@ -122,7 +122,7 @@ pub(in crate::linux) unsafe extern "C" fn prepare_mapping<T: Driver>(
     };
     // SAFETY: The description is ours to complete, and the table is static.
     unsafe {
-        if let Err(error) = crate::linux::fs::guard::readmit::<T>((*area).file) {
+        if let Err(error) = crate::linux::fs::permission::check_opener::<T>((*area).file) {
             return error.to_errno();
         }
         bindings::file_accessed((*area).file);

@@ -39,7 +39,7 @@ pub(crate) enum Intent {
 pub(crate) enum Target {
     /// Nowhere; it reads as zeros.
     Hole,
-    /// Nowhere yet, but space is promised.
+    /// Nowhere yet, but space is reserved.
     Delayed,
     /// In blocks that read as zeros until a write to them has completed.
     Unwritten(u64),
@@ -77,7 +77,7 @@ pub(crate) trait Operations: FileSystem {
     fn sequence(inode: &Inode<Self>) -> u32;
 
     /// Reads [`Target::Indirect`] content, with zeros past its end.
-    fn fill(inode: &Inode<Self>, offset: u64, buffer: &mut [u8]) -> Result;
+    fn read_indirect(inode: &Inode<Self>, offset: u64, buffer: &mut [u8]) -> Result;
 
     /// Content from byte `offset` on could not be moved. If it went through [`Self::map`] and
     /// straight to the device, the file system has had no other word of that.
@@ -106,7 +106,7 @@ pub(in crate::linux) fn map<T: Driver>(
     const NOWHERE: u64 = u64::MAX;
     let (kind, address, flags) = match (target, intent) {
         (Target::Indirect, Intent::DirectRead | Intent::DirectWrite) => return Err(ENOTBLK),
-        // The page cache has just been written, so the promise is for content still to come.
+        // The page cache has just been written, so the reservation is for content still to come.
         (Target::Delayed, Intent::DirectRead) => (bindings::IOMAP_HOLE, NOWHERE, 0),
         (Target::Hole, Intent::Write | Intent::DirectWrite)
         | (Target::Delayed, Intent::DirectWrite | Intent::Writeback) => return Err(EIO),
@@ -205,7 +205,7 @@ fn fill<T: Driver>(inode: &Inode<T>, folio: &Folio, offset: u64, len: usize) -> 
     let mut buffer = Vec::filled(len.min(MAX_COPY), 0).map_err(|_| ENOMEM)?;
     for done in (0..len).step_by(MAX_COPY) {
         let part = &mut buffer[..MAX_COPY.min(len - done)];
-        T::fill(inode, offset + done as u64, part)?;
+        T::read_indirect(inode, offset + done as u64, part)?;
         folio.write(offset + done as u64, part);
     }
     Ok(())

@@ -3,8 +3,8 @@
 //! One call of `read` or `write`, through the page cache or past it.
 
 use super::iomap;
-use crate::linux::fs::guard;
 use crate::linux::fs::inode::{Inode, Locked};
+use crate::linux::fs::permission;
 use crate::linux::{bindings, from_count, from_status, to_count, zeroed, Driver};
 use core::marker::PhantomData;
 use core::ptr::{null, null_mut};
@@ -45,7 +45,7 @@ impl<T: Driver, const WRITE: bool> Transfer<'_, T, WRITE> {
         from_count(unsafe {
             let file = (*iocb).ki_filp;
             let wanted = bindings::iov_iter_count(iter);
-            let result = guard::readmit::<T>(file)
+            let result = permission::check_opener::<T>(file)
                 .and_then(|()| operation(Inode::from_raw((*file).f_inode), &mut this));
             match result {
                 _ if this.raw.is_none() => Err(EIOCBQUEUED),

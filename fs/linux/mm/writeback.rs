@@ -18,10 +18,10 @@ use kernel::types::Opaque;
 pub(crate) trait Operations: FileSystem {
     /// Offers all the `content` of a file that is shorter than a block. Returns whether the file
     /// system has kept it, so that nothing is left to write.
-    fn keep_small(inode: &Inode<Self>, content: &[u8]) -> Result<bool>;
+    fn write_inline(inode: &Inode<Self>, content: &[u8]) -> Result<bool>;
 
     /// Writes whole blocks of [`iomap::Target::Indirect`] content.
-    fn store(inode: &Inode<Self>, offset: u64, blocks: &[u8]) -> Result;
+    fn write_indirect(inode: &Inode<Self>, offset: u64, blocks: &[u8]) -> Result;
 
     /// The size as far as the file system knows it. A write past it is completed.
     fn completed_size(inode: &Inode<Self>) -> u64;
@@ -130,7 +130,7 @@ fn prepare<T: Driver>(
     let size = inode.size();
     if start == 0
         && size < inode.block_size()
-        && T::keep_small(inode, &copy(folio, 0, size as usize)?)?
+        && T::write_inline(inode, &copy(folio, 0, size as usize)?)?
     {
         return Ok(Some(len));
     }
@@ -138,7 +138,7 @@ fn prepare<T: Driver>(
         let skip = start.checked_sub(iomap.offset as u64);
         skip.map_or(0, |skip| iomap.length.saturating_sub(skip))
     };
-    // A promise of space does not change the sequence, so a hole is never reused.
+    // A reservation does not change the sequence, so a hole is never reused.
     let is_hole = u32::from(cached.type_) == bindings::IOMAP_HOLE;
     if is_hole || left(cached) == 0 || !iomap::is_current(inode, cached) {
         iomap::map(inode, range, Intent::Writeback, cached)?;
@@ -147,7 +147,7 @@ fn prepare<T: Driver>(
         return Ok(None);
     }
     let len = left(cached).min(len.min(MAX_COPY) as u64) as usize;
-    T::store(inode, start, &copy(folio, start, len)?).map(|()| Some(len))
+    T::write_indirect(inode, start, &copy(folio, start, len)?).map(|()| Some(len))
 }
 
 // iomap calls the following only with the context that `write_pages::<T>` made, and with a locked

@@ -3,7 +3,7 @@
 //! Files that need more than their permission bits to be used, and who is using them.
 
 use super::dentry::Dentry;
-use super::inode::{Inode, Locked, Quiet};
+use super::inode::{Inode, InvalidateGuard, Locked};
 use super::super_block::SuperBlock;
 use super::xattr;
 use crate::env::Vec;
@@ -14,21 +14,21 @@ use core::ptr::null_mut;
 use kernel::error::{from_err_ptr, from_result};
 use kernel::page::{PAGE_SHIFT, PAGE_SIZE};
 
-/// The operations on guarded files.
+/// The operations on protected files.
 pub(crate) trait Operations: FileSystem {
     /// What the names of the attributes that are requests start with.
     const REQUEST_PREFIX: &'static CStr;
 
-    /// Whether any file of the volume can be guarded. That does not change.
-    fn may_guard(sb: &SuperBlock<Self>) -> bool;
+    /// Whether any file of the volume can be protected. That does not change.
+    fn may_protect(sb: &SuperBlock<Self>) -> bool;
 
-    /// Whether `inode` is guarded.
-    fn is_guarded(inode: &Inode<Self>) -> bool;
+    /// Whether `inode` is protected.
+    fn is_protected(inode: &Inode<Self>) -> bool;
 
-    /// Whether the current task may use the guarded `inode` at all.
-    fn admit(inode: &Inode<Self>) -> Result;
+    /// Whether the current task may use the protected `inode` at all.
+    fn check_access(inode: &Inode<Self>) -> Result;
 
-    /// Sets or removes an ACL on a volume that may guard. An access ACL comes with its `mode`.
+    /// Sets or removes an ACL on a volume that may protect. An access ACL comes with its `mode`.
     fn set_acl(inode: &Inode<Self>, value: Option<&[u8]>, mode: Option<u16>) -> Result;
 
     /// The access or the default ACL on such a volume, or `ENODATA`.
@@ -60,17 +60,17 @@ pub(crate) fn is_in_group(gid: u32) -> bool {
 ///
 /// `file` is an open file of type `T`.
 #[inline]
-pub(in crate::linux) unsafe fn readmit<T: Driver>(file: *mut bindings::file) -> Result {
+pub(in crate::linux) unsafe fn check_opener<T: Driver>(file: *mut bindings::file) -> Result {
     // SAFETY: The file keeps its inode and its credentials alive, and the task gets its own back.
     unsafe {
         let inode = Inode::<T>::from_raw((*file).f_inode);
-        if !T::is_guarded(inode) {
+        if !T::is_protected(inode) {
             return Ok(());
         }
         let own = bindings::override_creds((*file).f_cred);
-        let admitted = T::admit(inode);
+        let allowed = T::check_access(inode);
         bindings::revert_creds(own);
-        admitted
+        allowed
     }
 }
 
@@ -95,7 +95,7 @@ impl<T: FileSystem> Inode<T> {
     }
 }
 
-impl<T: FileSystem> Quiet<T> {
+impl<T: FileSystem> InvalidateGuard<T> {
     /// Fills `out` from byte `offset` of a regular file, through the page cache.
     pub(crate) fn read(&self, mut offset: u64, mut out: &mut [u8]) -> Result {
         if !self.is_regular() || offset.saturating_add(out.len() as u64) > self.size() {
@@ -131,7 +131,7 @@ impl<T: FileSystem> Quiet<T> {
 
 impl<T: FileSystem> SuperBlock<T> {
     /// Runs a `change` that the file system makes by itself, once the volume is not frozen.
-    pub(crate) fn unfrozen<R>(&self, change: impl FnOnce() -> R) -> R {
+    pub(crate) fn with_intwrite<R>(&self, change: impl FnOnce() -> R) -> R {
         // SAFETY: The superblock is alive.
         unsafe { bindings::sb_start_intwrite(self.as_raw()) };
         let result = change();
@@ -153,7 +153,7 @@ pub(super) const fn handler<T: Driver>() -> bindings::xattr_handler {
 // The kernel calls the following only for an inode of type `T` that has its data, and keeps their
 // arguments alive meanwhile.
 
-/// Only the directories of a volume that may guard get here: all others have `IOP_FASTPERM`.
+/// Only the directories of a volume that may protect get here: all others have `IOP_FASTPERM`.
 ///
 /// # Safety
 ///
@@ -174,8 +174,8 @@ pub(super) unsafe extern "C" fn permission<T: Driver>(
             Inode::<T>::from_raw(raw),
         )
     };
-    if allowed == 0 && T::is_guarded(inode) {
-        from_status(T::admit(inode))
+    if allowed == 0 && T::is_protected(inode) {
+        from_status(T::check_access(inode))
     } else {
         allowed
     }
@@ -246,7 +246,7 @@ pub(super) unsafe extern "C" fn splice_read<T: Driver>(
 ) -> isize {
     // SAFETY: The arguments are the kernel's own.
     unsafe {
-        match readmit::<T>(file) {
+        match check_opener::<T>(file) {
             Ok(()) => bindings::filemap_splice_read(file, position, pipe, len, flags),
             Err(error) => error.to_errno() as isize,
         }
