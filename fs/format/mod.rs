@@ -15,6 +15,8 @@ pub mod entity;
 pub mod entry;
 pub mod error;
 pub mod file_set;
+#[allow(dead_code, reason = "for the tools")]
+pub mod id_map;
 pub mod identifier;
 pub mod integrity;
 pub mod name;
@@ -25,5 +27,5 @@ pub mod secure;
 pub mod space;
 pub mod tag;
 pub mod time;
-pub mod vat_extension;
+pub mod vat;
 pub mod volume;

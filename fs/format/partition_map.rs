@@ -1,13 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Partition maps (3/10.7, UDF 2.2.8 to 2.2.10) and the tables behind them.
+//! Partition maps (3/10.7, UDF 2.2.8 to 2.2.10) and the sparing table.
 
-use super::attribute::{self, UseAttribute};
-use super::bytes::{self, recorded, Le16, Le32, Le64};
+use super::bytes::{self, recorded, Le16, Le32};
 use super::entity::{names, EntityId};
-use super::entry::Entry;
 use super::error::{Error, Result, Structure};
-use super::integrity::FileCounts;
 use super::tag::{descriptors, Tag};
 
 recorded! {
@@ -71,32 +68,6 @@ recorded! {
         original: Le32,
         mapped: Le32,
     }
-
-    /// What precedes the entries of a VAT from UDF 2.00 on (UDF 2.2.11).
-    pub struct VatHeader [152] {
-        header_len: Le16,
-        implementation_use_len: Le16,
-        label: [u8; 128],
-        previous: Le32,
-        file_counts: FileCounts,
-        reserved: [u8; 2],
-    }
-
-    /// What follows the entries of a VAT in UDF 1.50 (its 2.2.10).
-    pub struct VatTrailer [36] {
-        identifier: EntityId,
-        previous: Le32,
-    }
-
-    /// The attribute by which a VAT of UDF 1.50 overrides the label and counts (its erratum 7.1).
-    pub struct VatExtension [194] {
-        header: UseAttribute,
-        checksum: Le16,
-        unique_id: Le64,
-        files: Le32,
-        directories: Le32,
-        label: [u8; 128],
-    }
 }
 
 descriptors! {
@@ -111,18 +82,6 @@ impl Spare {
     pub const AVAILABLE: u32 = 0xffff_ffff;
     /// The `original` of a spare that is itself bad. No value from here on is a block.
     pub const DEFECTIVE: u32 = 0xffff_fff0;
-}
-
-impl VatExtension {
-    /// The one in the `attributes` of the VAT `entry`, unless it was copied from an earlier VAT.
-    pub fn find(attributes: &[u8], entry: &Entry) -> Option<Self> {
-        let all = attribute::records(attributes).flatten();
-        let mut candidates = all.filter_map(|(_, record)| bytes::load::<Self>(record, 0));
-        candidates.find(|found| {
-            found.header.identifier.name() == names::VAT_EXTENSION
-                && found.unique_id == entry.unique_id
-        })
-    }
 }
 
 impl MetadataMap {

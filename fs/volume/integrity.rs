@@ -13,7 +13,6 @@ use crate::format::bytes::{self, clamp_u32, Le32};
 use crate::format::entity::{names, EntityId, Revision};
 use crate::format::error::{Error, Result, Structure, Tolerate};
 use crate::format::integrity::{next_unique_id, FileCounts, Integrity, Summary, FIRST_UNIQUE_ID};
-use crate::format::partition_map::VatExtension;
 use crate::format::tag::{id, Descriptor, Tag};
 use crate::format::volume::access;
 use zerocopy::IntoBytes;
@@ -115,13 +114,9 @@ impl Volume {
             integrity.open = false;
             is_under_repair = table.entry.implementation.name() == names::REPAIRER;
             integrity.next_unique_id = next_unique_id(table.entry.unique_id.get());
-            if let Some(header) = &table.header {
-                integrity.file_counts = header.file_counts;
-                integrity.label = Vec::from_slice(&header.label)?;
-            } else if let Some(extension) = VatExtension::find(&table.attributes, &table.entry) {
-                integrity.file_counts.files = extension.files;
-                integrity.file_counts.directories = extension.directories;
-                integrity.label = Vec::from_slice(&extension.label)?;
+            if let Some(overrides) = &table.frame.overrides {
+                integrity.file_counts = overrides.file_counts;
+                integrity.label = Vec::from_slice(&overrides.label)?;
             }
         } else if let Err(error) = ends {
             let mut descriptors = self.partitions.iter().filter_map(Partition::descriptor);

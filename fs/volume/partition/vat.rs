@@ -6,11 +6,10 @@ use super::system_file::SystemFile;
 use crate::env::{self, Boxed, Device, Rank, RwLock, Vec};
 use crate::format::address::{Address, Block, BlockSize, PartitionRef, Sector};
 use crate::format::bytes::{self, clamp_u32, Le32};
-use crate::format::entity::names;
-use crate::format::entry::{file_type, Entry};
+use crate::format::entry::Entry;
 use crate::format::error::{Error, Result, Structure};
-use crate::format::partition_map::{VatHeader, VatTrailer, NO_BLOCK};
-use crate::format::vat_extension::VatExtension;
+use crate::format::partition_map::NO_BLOCK;
+use crate::format::vat::{Frame, Layout};
 use crate::volume::Volume;
 use core::ops::Range;
 use zerocopy::IntoBytes;
@@ -28,14 +27,10 @@ const MAX_FALSE_TABLES: u32 = 16;
 pub struct Table {
     /// The block of its entry in the host partition.
     pub location: Block,
-    /// The block of the table before it.
-    pub previous: Option<Block>,
     /// Its entry, whose unique ID is the highest in use (UDF 3.2.1.1).
     pub entry: Entry,
-    /// The entry's extended attributes.
-    pub attributes: Vec<u8>,
-    /// What it overrides of the volume's descriptors. UDF 1.50 may have it in an attribute.
-    pub header: Option<VatHeader>,
+    /// What else it says.
+    pub frame: Frame,
     /// The host block of each virtual block.
     pub blocks: Vec<Le32>,
 }
@@ -66,8 +61,7 @@ impl Vat {
         let mut visit = |sector: Sector, bytes: &[u8]| {
             last_recorded.get_or_insert(sector);
             let block = Block(clamp_u32(sector.since(start)));
-            let kind = Entry::parse(bytes, block.0).map(|view| view.entry.icb.file_type);
-            if !matches!(kind, Ok(file_type::VAT | file_type::UNSPECIFIED)) {
+            if !Entry::parse(bytes, block.0).is_ok_and(|view| Layout::of(&view.entry).is_some()) {
                 return Ok(false);
             }
             match Table::read(volume, host.at(block)) {
@@ -119,40 +113,20 @@ impl Table {
         volume: &Volume,
         at: Address,
     ) -> Result<(Self, Boxed<SystemFile>, Range<u64>)> {
-        let damaged = |why| Structure::Vat.damaged(at.block, why);
-        let mut file = SystemFile::read(volume, at)?;
-        let size = file.entry.size.get();
-        let (header, start, end, previous);
-        if file.entry.icb.file_type == file_type::VAT {
-            let mut fields = VatHeader::default();
-            file.read_at(volume, 0, fields.as_mut_bytes())?;
-            (start, end) = (u64::from(fields.header_len.get()), size);
-            if !(VatHeader::SIZE as u64..=size).contains(&start) {
-                return Err(damaged("wrong header length"));
-            }
-            (header, previous) = (Some(fields), fields.previous.get());
-        } else {
-            let mut trailer = VatTrailer::default();
-            (start, end) = (0, size.saturating_sub(VatTrailer::SIZE as u64));
-            file.read_at(volume, end, trailer.as_mut_bytes())?;
-            if trailer.identifier.name() != names::VAT_150 {
-                return Err(damaged("wrong identifier"));
-            }
-            header = VatExtension::header(&file.entry, &file.attributes);
-            previous = trailer.previous.get();
-        }
-        if size > MAX_TABLE_BYTES.min(volume.medium.device().size()) {
-            return Err(damaged("it is larger than the device or than 64 MiB"));
+        let file = SystemFile::read(volume, at)?;
+        let read = |offset, buffer: &mut [u8]| file.read_at(volume, offset, buffer);
+        let (frame, entries) = Frame::parse(&file.entry, &file.attributes, at.block, &read)?;
+        if file.entry.size.get() > MAX_TABLE_BYTES.min(volume.medium.device().size()) {
+            let why = "it is larger than the device or than 64 MiB";
+            return Err(Structure::Vat.damaged(at.block, why));
         }
         let table = Self {
             location: at.block,
-            previous: (previous != NO_BLOCK).then_some(Block(previous)),
             entry: file.entry,
-            attributes: core::mem::take(&mut file.attributes),
-            header,
+            frame,
             blocks: Vec::new(),
         };
-        Ok((table, file, start..end))
+        Ok((table, file, entries))
     }
 }
 

@@ -5,6 +5,7 @@
 use crate::env::{self, Vec};
 use crate::format::address::{Block, Sector};
 use crate::format::error::{Error, Result};
+use crate::format::integrity::FileCounts;
 use crate::format::time::Time;
 use crate::volume::partition::vat::Table;
 use crate::volume::Volume;
@@ -20,7 +21,7 @@ pub struct Generation {
     pub recorded: Time,
     /// Its files and its directories, if the table says.
     #[allow(dead_code, reason = "for the tools")]
-    pub counts: Option<(u32, u32)>,
+    pub counts: Option<FileCounts>,
     block: Block,
 }
 
@@ -39,16 +40,14 @@ impl Volume {
                 }
                 result => result?.0,
             };
-            let file_counts = table.header.map(|header| header.file_counts);
             all.push(Generation {
                 sector: self.map(vat.host.at(block), 1)?.sector,
                 recorded: table.entry.modified.into(),
-                counts: file_counts
-                    .map(|file_counts| (file_counts.files.get(), file_counts.directories.get())),
+                counts: table.frame.file_counts(),
                 block,
             })?;
             // A table can only name one that was recorded before it, so this ends.
-            next = table.previous.filter(|&previous| previous < block);
+            next = table.frame.previous.filter(|&previous| previous < block);
         }
         all.reverse();
         Ok(all)

@@ -8,18 +8,16 @@ use super::session::CLOSING_SECTORS;
 use crate::env::{self, Vec};
 use crate::format::address::{Address, Block, Sector};
 use crate::format::allocation::{Allocation, AllocationForm, ExtentKind};
-use crate::format::bytes::{self, clamp_u32, clamp_usize, Le32};
-use crate::format::entity::{names, EntityId};
-use crate::format::entry::{file_type, Entry};
+use crate::format::bytes::{self, clamp_u32, clamp_usize};
+use crate::format::entry::Entry;
 use crate::format::error::{Error, Result};
 use crate::format::integrity::FileCounts;
-use crate::format::partition_map::{VatHeader, VatTrailer, NO_BLOCK};
-use crate::format::vat_extension::VatExtension;
-use crate::volume::partition::vat::{Table, Vat, MAX_TABLE_BYTES};
+use crate::format::partition_map::NO_BLOCK;
+use crate::format::vat::{Frame, Layout, Overrides};
+use crate::volume::partition::vat::{Vat, MAX_TABLE_BYTES};
 use crate::volume::partition::Partition;
 use crate::volume::Volume;
 use core::sync::atomic::Ordering;
-use zerocopy::IntoBytes;
 
 /// Lower virtual blocks are not used again: a DVD-R keeps them for recorders (UDF 6.12.3).
 const FIRST_REUSABLE: usize = 256;
@@ -30,16 +28,9 @@ pub(super) struct VatWriter {
     unused: Vec<Block>,
     /// Where each block of the table's own file is recorded, unless it has changed since.
     places: Vec<Option<Block>>,
-    /// Whether the table starts with a header, as it does from UDF 2.00 on.
-    has_header: bool,
+    layout: Layout,
     /// The sectors that ending a packet may lose.
     pub(super) loss: u64,
-}
-
-/// What a table's file holds before and after its entries.
-struct Frame {
-    header: VatHeader,
-    trailer: VatTrailer,
 }
 
 impl Volume {
@@ -81,12 +72,12 @@ impl VatWriter {
                 unused.push(Block(clamp_u32(block)))?;
             }
         }
-        let has_header = table.entry.icb.file_type == file_type::VAT;
+        let layout = table.frame.layout;
         drop(table);
         let this = Self {
             unused,
             places: Vec::new(),
-            has_header,
+            layout,
             loss: volume.recorder()?.with_log(|log| Ok(log.loss()))?,
         };
         volume.open_session(host, location)?;
@@ -164,14 +155,12 @@ impl VatWriter {
         let vat = volume.need_vat()?;
         let mut entry = env::boxed(Entry::default())?;
         let frame = self.describe(volume, file_counts, &mut entry)?;
-        let mut attributes = Vec::new();
-        if !self.has_header {
-            let extension = VatExtension::new(&entry, &frame.header, volume.stamp())?;
-            attributes.extend_from_slice(extension.as_bytes())?;
-        }
+        let attributes = frame.attributes(&entry, volume.stamp())?;
         let room = entry.room(volume.block_size(), attributes.len());
         let table = vat.table.read();
-        let body = self.record_content(volume, host, (&frame, &table), &mut entry, room)?;
+        let encoder = frame.encoder();
+        let body =
+            self.record_content(volume, host, encoder.parts(&table.blocks), &mut entry, room)?;
         drop(table);
 
         let to = volume.medium.sectors();
@@ -206,8 +195,9 @@ impl VatWriter {
             })
         })?;
         let mut table = vat.table.write();
-        table.previous = Some(core::mem::replace(&mut table.location, location));
-        (table.entry, table.header) = (*entry, Some(frame.header));
+        table.location = location;
+        table.entry = *entry;
+        table.frame = frame;
         Ok(())
     }
 
@@ -220,30 +210,21 @@ impl VatWriter {
     ) -> Result<Frame> {
         let mut integrity = volume.integrity();
         let table = volume.need_vat()?.table.read();
-        let kind = table.entry.icb.file_type;
-        let previous = table.location.0.into();
         *entry = Entry::new(
-            kind,
+            self.layout.file_type(),
             volume.has_streams(),
             integrity.take_unique_id(),
             env::now(),
         );
         entry.size = self.file_len(clamp_u32(table.blocks.len())).into();
         entry.object_size = entry.size;
-        let mut frame = Frame {
-            header: VatHeader {
-                header_len: (VatHeader::SIZE as u16).into(),
-                previous,
-                file_counts,
-                ..VatHeader::default()
-            },
-            trailer: VatTrailer {
-                identifier: EntityId::udf(names::VAT_150, volume.revision()),
-                previous,
-            },
-        };
-        bytes::copy_padded(&mut frame.header.label, &integrity.label);
-        Ok(frame)
+        let mut label = [0; 128];
+        bytes::copy_padded(&mut label, &integrity.label);
+        Ok(Frame {
+            layout: self.layout,
+            previous: Some(table.location),
+            overrides: Some(Overrides { label, file_counts }),
+        })
     }
 
     /// Appends what has changed of the table's file. Returns what its entry has to hold.
@@ -251,19 +232,14 @@ impl VatWriter {
         &mut self,
         volume: &Volume,
         host: Host,
-        (frame, table): (&Frame, &Table),
+        parts: [&[u8]; 2],
         entry: &mut Entry,
         room: usize,
     ) -> Result<Vec<u8>> {
         let to = volume.medium.sectors();
         let len = entry.size.get();
-        let parts = if self.has_header {
-            [frame.header.as_bytes(), table.blocks.as_bytes()]
-        } else {
-            [table.blocks.as_bytes(), frame.trailer.as_bytes()]
-        };
-        // Linux's udf driver would take the attributes of UDF 1.50 for an embedded table.
-        if len <= room as u64 && self.has_header {
+        // A table of UDF 1.50 has attributes, which rule that out.
+        if len <= room as u64 && self.layout == Layout::Header {
             let mut body = Vec::filled(len as usize, 0)?;
             copy_from(parts, 0, &mut body);
             entry.set_form(AllocationForm::Embedded);
@@ -273,14 +249,8 @@ impl VatWriter {
         entry.blocks_recorded = blocks.into();
         self.places.resize(clamp_usize(blocks), None)?;
         // The header or the trailer names the table before, and a trailer may span two blocks.
-        let trailer = to
-            .size
-            .blocks_in(len.saturating_sub(VatTrailer::SIZE as u64));
-        let changed = if self.has_header {
-            0..1
-        } else {
-            trailer..blocks
-        };
+        let frame = self.layout.frame(len);
+        let changed = to.size.blocks_in(frame.start)..to.size.blocks_for(frame.end);
         changed.for_each(|index| self.forget(index));
 
         let form = AllocationForm::Short;
@@ -332,8 +302,7 @@ impl VatWriter {
     }
 
     fn mark_changed(&mut self, volume: &Volume, block: Block) {
-        let start = if self.has_header { VatHeader::SIZE } else { 0 };
-        let offset = entries_len(block.0).saturating_add(start as u64);
+        let offset = self.layout.offset(block.0.into());
         self.forget(volume.block_size().blocks_in(offset));
     }
 
@@ -344,12 +313,7 @@ impl VatWriter {
     }
 
     fn file_len(&self, entries: u32) -> u64 {
-        let frame = if self.has_header {
-            VatHeader::SIZE
-        } else {
-            VatTrailer::SIZE
-        };
-        entries_len(entries).saturating_add(frame as u64)
+        self.layout.file_len(entries.into())
     }
 
     /// The most sectors that recording the table takes.
@@ -359,10 +323,6 @@ impl VatWriter {
         // The loss includes one entry, and there may be a copy of it.
         blocks.saturating_add(self.loss).saturating_add(1)
     }
-}
-
-fn entries_len(entries: u32) -> u64 {
-    u64::from(entries).saturating_mul(size_of::<Le32>() as u64)
 }
 
 /// Fills `out` from byte `offset` of `parts`, taken as one, and with zeros after them.

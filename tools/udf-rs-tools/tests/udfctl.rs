@@ -52,6 +52,8 @@ fn label_changes_what_other_tools_see() {
         "-r 2.60 --metadata duplicate",
         "-m cdrw",
         "-m cdr",
+        "-m cdr -r 1.50",
+        "-m cdr --closed",
     ] {
         scratch.ok(&format!(
             "rm -f v.img; mkfs.udf_rs --from src {options} v.img"
@@ -75,6 +77,24 @@ fn label_changes_what_other_tools_see() {
 }
 
 #[test]
+fn the_label_in_a_vat_of_udf_1_50_counts_and_outlasts_a_repair() {
+    let scratch = Scratch::new();
+    scratch.ok("mkudffs --new-file -m cdr -r 1.50 --label first v.img 3000");
+    let assert_label = |label: &str| {
+        assert_eq!(scratch.ok("udflabel v.img").trim_end(), label);
+        assert_eq!(scratch.ok("udfctl label v.img").trim_end(), label);
+        assert_eq!(scratch.facts("udfctl info v.img")["label"], label);
+        assert_eq!(scratch.facts("udfctl info v.img")["numdirs"], "1");
+        scratch.ok("fsck.udf_rs -n v.img");
+    };
+    scratch.ok("udfctl label v.img second");
+    assert_label("second");
+    scratch.ok("printf %2048s cut >>v.img");
+    scratch.expect("fsck.udf_rs -y v.img", 1, "repaired");
+    assert_label("second");
+}
+
+#[test]
 fn label_refuses_and_changes_nothing() {
     let scratch = Scratch::with_sample();
     for (maker, label, text) in [
@@ -87,9 +107,9 @@ fn label_refuses_and_changes_nothing() {
         ("mkfs.udf_rs --read-only v.img 2000", "new", "write-protect"),
         ("mkfs.udf_rs --bridge --from src v.img", "new", "ISO 9660"),
         (
-            "mkfs.udf_rs -m cdr -r 1.50 v.img 2000",
+            "mkfs.udf_rs -m cdr --read-only v.img 2000",
             "new",
-            "holds no label",
+            "write-protect",
         ),
         (
             "genisoimage -quiet -o v.img src",

@@ -118,7 +118,11 @@ fn every_earlier_state_can_be_shown() {
             mount.unmount().unwrap();
         }
         let states = rig.read_only().tree.volume().generations().unwrap();
-        assert_eq!((states.len(), states[3].counts), (4, Some((1, 1))));
+        let counts = states[3].counts.unwrap();
+        assert_eq!(
+            (states.len(), counts.files.get(), counts.directories.get()),
+            (4, 1, 1)
+        );
         let state = |number| {
             rig.open(&Options {
                 generation: Some(number),

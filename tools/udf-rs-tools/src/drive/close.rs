@@ -27,9 +27,11 @@ pub fn close_volume(drive: &Drive, finalise: bool) -> Result<()> {
         Ok(_) => {}
     }
     // An empty session cannot be closed, so finalising after a closed one records a short one.
-    change(Disc::new(drive.clone(), status, 0)?, |tree| {
-        Ok(tree.end_session()?)
-    })?;
+    change(
+        Disc::new(drive.clone(), status, 0)?,
+        &Default::default(),
+        |tree| Ok(tree.end_session()?),
+    )?;
     close(drive, finalise)
 }
 

@@ -80,8 +80,12 @@ pub fn status(drive: &Drive) -> Result<Status> {
 }
 
 /// Has `change` work on the volume on `disc`, as a mount would.
-pub fn change(disc: Device, change: impl FnOnce(&Tree) -> Result<()>) -> Result<()> {
-    let tree = Tree::new(Volume::open(disc, &Options::default())?, None)?;
+pub fn change(
+    disc: Device,
+    options: &Options,
+    change: impl FnOnce(&Tree) -> Result<()>,
+) -> Result<()> {
+    let tree = Tree::new(Volume::open(disc, options)?, None)?;
     tree.start_writing(&|at, repair| repair(&tree.open(at)?))?;
     change(&tree)?;
     Ok(tree.stop_writing()?)

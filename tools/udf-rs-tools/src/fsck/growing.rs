@@ -14,19 +14,46 @@ use udf_core::image::Image;
 pub struct Growing {
     file: File,
     opened: Image,
+    /// What it counts as blank beyond its end, up to this byte.
+    capacity: u64,
 }
 
 impl Growing {
     pub fn new(file: File) -> io::Result<Self> {
         let opened = Image::new(file.try_clone()?)?;
-        Ok(Self { file, opened })
+        Ok(Self {
+            file,
+            opened,
+            capacity: 0,
+        })
+    }
+
+    /// Makes a file look like a disc of `capacity` bytes that is recorded as far as the file goes.
+    pub fn with_capacity(file: File, capacity: u64) -> io::Result<Self> {
+        let capacity = if file.metadata()?.is_file() {
+            capacity
+        } else {
+            0
+        };
+        Ok(Self {
+            capacity,
+            ..Self::new(file)?
+        })
+    }
+
+    fn len(&self) -> u64 {
+        let len = self.file.metadata().map_or(0, |metadata| metadata.len());
+        len.max(self.opened.size())
     }
 }
 
 impl BlockDevice for Growing {
     fn size(&self) -> u64 {
-        let len = self.file.metadata().map_or(0, |metadata| metadata.len());
-        len.max(self.opened.size())
+        self.len().max(self.capacity)
+    }
+
+    fn recorded_end(&self) -> Option<DeviceOffset> {
+        Some(DeviceOffset(self.len())).filter(|end| end.0 < self.capacity)
     }
 
     fn sector_size(&self) -> u32 {
@@ -35,7 +62,7 @@ impl BlockDevice for Growing {
 
     fn read(&self, at: DeviceOffset, buffer: &mut [u8]) -> Result {
         let read = self.file.read_exact_at(buffer, at.0);
-        let is_inside = at.plus(buffer.len() as u64).0 <= self.size();
+        let is_inside = at.plus(buffer.len() as u64).0 <= self.len();
         match read.or_else(|_| self.opened.read(at, buffer)) {
             // The image does not know of the part that has been added.
             Err(Error::PastEnd(_)) if is_inside => Err(Error::io(at.0)),

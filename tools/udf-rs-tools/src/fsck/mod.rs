@@ -26,7 +26,6 @@ pub(crate) mod volume;
 pub mod watch;
 
 pub use finding::{Finding, Kind, Place, Report, Severity};
-pub(crate) use repair::Writer;
 pub use repair::{repair, Outcome};
 
 use survey::Survey;

@@ -3,12 +3,12 @@
 //! Lists of allocation descriptors, and the chains that hold long ones (4/12, UDF 2.3.11).
 
 use super::recipe::Recipe;
-use anyhow::{ensure, Result};
+use anyhow::{Context, Result};
 use std::ops::Range;
 use udf_core::format::address::{Address, BlockSize};
-use udf_core::format::allocation::{Allocation, AllocationExtent, AllocationForm, ExtentKind};
+use udf_core::format::allocation::{Allocation, ExtentKind};
 use udf_core::format::bytes::Le32;
-use udf_core::format::tag::Descriptor;
+use udf_core::format::chain::Field;
 
 /// A number that the layout has bounded, as a recorded field.
 pub fn le32(value: u64) -> Le32 {
@@ -71,65 +71,25 @@ pub fn lay(pieces: &[(ExtentKind, u64)], mut at: Address, size: BlockSize) -> Ve
     list
 }
 
-/// Where a list of descriptors is recorded.
-#[derive(Clone, Copy)]
-pub struct Chain<'a> {
-    pub recipe: &'a Recipe,
-    pub form: AllocationForm,
-    /// The bytes that the entry itself has for descriptors.
-    pub room: usize,
-}
-
-impl Chain<'_> {
-    fn per_block(&self) -> usize {
-        let room = self.recipe.block_size.buffer_len() - AllocationExtent::SIZE;
-        self.form.descriptors_in(room)
-    }
-
-    /// The blocks after the entry that `count` descriptors need.
-    pub fn blocks(&self, count: u64) -> u64 {
-        let in_entry = self.form.descriptors_in(self.room) as u64;
-        // Each further block also takes over the descriptor whose place its pointer took.
-        let gain = self.per_block() as u64 - 1;
-        count.saturating_sub(in_entry).div_ceil(gain)
-    }
-
-    /// The descriptors for the entry, and the `blocks` blocks from `at` on that hold the rest.
-    pub fn encode(
-        &self,
-        mut list: &[Allocation],
-        at: Address,
-        blocks: u64,
-    ) -> Result<(Vec<u8>, Vec<u8>)> {
-        let size = self.recipe.block_size;
-        let len = self.form.descriptor_len();
-        let mut field = |capacity: usize, index: u64| -> Result<Vec<u8>> {
-            let next = (index < blocks).then(|| Allocation {
-                kind: ExtentKind::Continuation,
-                len: size.get(),
-                at: at.plus(index as u32),
-            });
-            let own;
-            (own, list) = list.split_at(list.len().min(capacity - usize::from(next.is_some())));
-            let mut bytes = Vec::new();
-            for (index, allocation) in own.iter().chain(&next).enumerate() {
-                bytes.resize((index + 1) * len, 0);
-                self.form.store(&mut bytes, index * len, allocation)?;
-            }
-            Ok(bytes)
-        };
-        let first = field(self.form.descriptors_in(self.room), 0)?;
-        let mut rest = vec![0; size.bytes(blocks) as usize];
-        for (index, block) in (0..).zip(rest.chunks_mut(size.buffer_len())) {
-            let tail = field(self.per_block(), index + 1)?;
-            let header = AllocationExtent {
-                descriptors_len: le32(tail.len() as u64),
-                ..Default::default()
-            };
-            let location = at.plus(index as u32).block.0;
-            header.encode(&tail, self.recipe.stamp(), location, block)?;
-        }
-        ensure!(list.is_empty(), "too many extents for one entry");
-        Ok((first, rest))
-    }
+/// The descriptors for `field`, and the `blocks` blocks from `at` on that hold the rest of `list`.
+pub fn encode_chain(
+    recipe: &Recipe,
+    list: impl IntoIterator<Item = Allocation>,
+    field: Field,
+    at: Address,
+    blocks: u64,
+) -> Result<(Vec<u8>, Vec<u8>)> {
+    let chain: Vec<_> = (0..blocks as u32).map(|index| at.plus(index)).collect();
+    let mut rest = Vec::new();
+    let mut store = |_, block: &[u8]| {
+        rest.extend_from_slice(block);
+        Ok(())
+    };
+    let first = recipe
+        .chains()
+        .encode(&mut list.into_iter(), field, &chain, &mut store);
+    Ok((
+        first.context("too many extents for one entry")?.to_vec(),
+        rest,
+    ))
 }

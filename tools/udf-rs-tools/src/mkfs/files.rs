@@ -3,9 +3,9 @@
 //! The file structure (part 4): the file set, entries, directories and content.
 
 use super::copy::Copier;
-use super::extents::{lay, le32, pieces};
+use super::extents::{encode_chain, lay, le32, pieces};
 use super::media::Recording;
-use super::placement::{file_set_blocks, is_extended, symlink_content, Item, ID_MAP_HEADER};
+use super::placement::{file_set_blocks, is_extended, symlink_content, Item};
 use super::plan::Plan;
 use super::sink::Output;
 use super::source::{Kind, NodeId, ROOT};
@@ -17,6 +17,7 @@ use udf_core::format::attribute;
 use udf_core::format::entity::EntityId;
 use udf_core::format::entry::{file_type, icb_flag, Entry, STRATEGY_LINKED};
 use udf_core::format::file_set::FileSet;
+use udf_core::format::id_map::{IdMapEntry, IdMapHeader};
 use udf_core::format::identifier::{characteristic, Identifier};
 use udf_core::format::name::CharSpec;
 use udf_core::format::volume::Terminator;
@@ -95,9 +96,7 @@ impl Plan {
                     size,
                 );
                 let at = self.structure(place.entry + recipe.icb_blocks());
-                place
-                    .chain(recipe)
-                    .encode(&list, at, place.chain_blocks(recipe))?
+                encode_chain(recipe, list, place.field(), at, place.chain_blocks(recipe))?
             }
         };
         self.put_entry(
@@ -244,16 +243,18 @@ impl Plan {
 
     /// The unique ID mapping in index mode (UDF 3.3.7.1.1).
     fn unique_id_map(&self) -> Vec<u8> {
-        const INDEX_MODE: u64 = 1;
         let links = self.source.hierarchy();
-        let mut bytes = EntityId::ours().as_bytes().to_vec();
-        bytes.extend([le32(INDEX_MODE), le32(links.len() as u64)].as_bytes());
-        bytes.resize(ID_MAP_HEADER as usize, 0);
+        let header = IdMapHeader {
+            implementation: EntityId::ours(),
+            flags: IdMapHeader::INDEX_MODE.into(),
+            count: le32(links.len() as u64),
+            ..Default::default()
+        };
+        let mut bytes = header.as_bytes().to_vec();
         for (index, link) in links.iter().enumerate() {
-            let both = [self.entry(link.parent), self.entry(link.node)];
-            bytes.extend(le32(self.unique_id(Some(index))).as_bytes());
-            bytes.extend(both.iter().flat_map(|at| at.block.0.to_le_bytes()));
-            bytes.extend(both.iter().flat_map(|at| at.partition.0.to_le_bytes()));
+            let id = le32(self.unique_id(Some(index)));
+            let entry = IdMapEntry::new(id, self.entry(link.parent), self.entry(link.node));
+            bytes.extend(entry.as_bytes());
         }
         bytes
     }

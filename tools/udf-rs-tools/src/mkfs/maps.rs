@@ -3,7 +3,7 @@
 //! Partition maps, and the tables and files behind them (UDF 2.2.8 to 2.2.13).
 
 use super::attributes::Annex;
-use super::extents::{le32, split, Chain};
+use super::extents::{encode_chain, le32, split};
 use super::options::Mirror;
 use super::partition::{bitmap_len, virtual_block};
 use super::placement::{entry_room, Item};
@@ -12,12 +12,13 @@ use super::sink::Output;
 use anyhow::{Context, Result};
 use udf_core::format::allocation::{AllocationForm, ExtentKind};
 use udf_core::format::bytes::Le32;
-use udf_core::format::entity::{names, EntityId, Revision};
+use udf_core::format::chain::Field;
+use udf_core::format::entity::{names, EntityId};
 use udf_core::format::entry::{file_type, Entry};
 use udf_core::format::partition_map::{
-    MapHeader, MetadataMap, PhysicalMap, SparableMap, Spare, SparingTable, VatHeader, VatTrailer,
-    VirtualMap, NO_BLOCK,
+    MapHeader, MetadataMap, PhysicalMap, SparableMap, Spare, SparingTable, VirtualMap, NO_BLOCK,
 };
+use udf_core::format::vat::{Frame, Layout, Overrides};
 use zerocopy::IntoBytes;
 
 impl Plan {
@@ -110,19 +111,18 @@ impl Plan {
         &self,
         mut entry: Entry,
         block: u64,
-        (content, unit): (u64, u64),
+        content: u64,
+        unit: u64,
         out: &mut Output,
     ) -> Result<()> {
         let size = self.recipe.block_size;
         let len = entry.size.get();
-        let chain = Chain {
-            recipe: &self.recipe,
+        let field = Field {
             form: AllocationForm::Short,
             room: entry_room(&self.recipe, &Annex::NONE),
         };
-        let list: Vec<_> =
-            split(ExtentKind::Recorded, physical(content), len, size, unit).collect();
-        let (descriptors, _) = chain.encode(&list, physical(block), 0)?;
+        let list = split(ExtentKind::Recorded, physical(content), len, size, unit);
+        let (descriptors, _) = encode_chain(&self.recipe, list, field, physical(block), 0)?;
         entry.blocks_recorded = size.blocks_for(len).into();
         self.put_entry(&entry, &[], &descriptors, physical(block), out)
     }
@@ -136,13 +136,13 @@ impl Plan {
             (file_type::METADATA, place.entry, partition.structures)
         };
         let entry = self.system_entry(kind, 0, self.recipe.block_size.bytes(place.blocks));
-        self.write_system_file(entry, block, (content, self.recipe.metadata_unit()), out)
+        self.write_system_file(entry, block, content, self.recipe.metadata_unit(), out)
     }
 
     pub(super) fn write_metadata_bitmap(&self, block: u64, out: &mut Output) -> Result<()> {
         let free = self.placement.structure_blocks..self.structure_area_blocks();
         let entry = self.system_entry(file_type::METADATA_BITMAP, 0, bitmap_len(free.end));
-        self.write_system_file(entry, block, (block + 1, 1), out)?;
+        self.write_system_file(entry, block, block + 1, 1, out)?;
         self.write_bitmap(block + 1, free.end, &[free], out)
     }
 
@@ -169,33 +169,25 @@ impl Plan {
                 (place.entry..=place.entry + place.chain_blocks(recipe)).for_each(&mut map);
             }
         }
-        if recipe.revision == Revision::V1_50 {
-            let trailer = VatTrailer {
-                identifier: EntityId::udf(names::VAT_150, recipe.revision),
-                previous: NO_BLOCK.into(),
-            };
-            return [table.as_bytes(), trailer.as_bytes()].concat();
-        }
-        let header = VatHeader {
-            header_len: (VatHeader::SIZE as u16).into(),
-            label: self.identity.label,
-            previous: NO_BLOCK.into(),
-            file_counts: self.file_counts(),
-            ..Default::default()
+        // The first table overrides nothing, so it needs no attributes in UDF 1.50.
+        let frame = Frame {
+            layout: Layout::for_revision(recipe.revision),
+            previous: None,
+            overrides: Some(Overrides {
+                label: self.identity.label,
+                file_counts: self.file_counts(),
+            }),
         };
-        [header.as_bytes(), table.as_bytes()].concat()
+        frame.encoder().parts(&table).concat()
     }
 
     pub(super) fn write_vat_entry(&self, at: u64, out: &mut Output) -> Result<()> {
         let place = self.layout.partition.vat.as_ref().context("no VAT")?;
-        let kind = match self.recipe.revision {
-            Revision::V1_50 => file_type::UNSPECIFIED,
-            _ => file_type::VAT,
-        };
+        let kind = Layout::for_revision(self.recipe.revision).file_type();
         let content = self.vat_content();
         let mut entry = self.system_entry(kind, self.next_unique_id(), content.len() as u64);
         if let Some(block) = place.content {
-            return self.write_system_file(entry, at, (block, 1), out);
+            return self.write_system_file(entry, at, block, 1, out);
         }
         entry.set_form(AllocationForm::Embedded);
         self.put_entry(&entry, &[], &content, physical(at), out)

@@ -7,7 +7,7 @@
 //! ```
 
 use super::attributes::Annex;
-use super::extents::{longest, Chain};
+use super::extents::longest;
 use super::layout::{Load, FIRST_ANCHOR};
 use super::media::Media;
 use super::options::Mirror;
@@ -15,9 +15,9 @@ use super::placement::entry_room;
 use super::recipe::Recipe;
 use std::ops::Range;
 use udf_core::format::allocation::AllocationForm;
-use udf_core::format::entity::Revision;
-use udf_core::format::partition_map::{VatHeader, VatTrailer};
+use udf_core::format::chain::Field;
 use udf_core::format::space::{SpaceBitmap, SpaceTable};
+use udf_core::format::vat::Layout;
 use udf_core::format::volume::access;
 
 /// The most free room that a new metadata file gets. Drivers grow it.
@@ -91,9 +91,9 @@ pub fn bitmap_len(blocks: u64) -> u64 {
     SpaceBitmap::SIZE as u64 + blocks.div_ceil(8)
 }
 
-pub fn table_chain(recipe: &Recipe) -> Chain<'_> {
-    Chain {
-        recipe,
+/// Where a space table has its first descriptors.
+pub fn table_field(recipe: &Recipe) -> Field {
+    Field {
         form: AllocationForm::Short,
         room: recipe.block_size.buffer_len() - SpaceTable::SIZE,
     }
@@ -141,7 +141,10 @@ impl Partition {
             let runs = cursor.skipped.len() as u64 + 3;
             let free = this.blocks.saturating_sub(cursor.next);
             let extents = recipe.block_size.bytes(free) / longest(recipe.block_size, 1);
-            let blocks = table_chain(recipe).blocks(runs + extents);
+            let blocks = recipe
+                .chains()
+                .blocks_for((runs + extents) as usize, table_field(recipe))
+                as u64;
             this.table_chain = cursor.take(blocks, 1)..cursor.next;
         }
         if recipe.vat.is_some() {
@@ -199,12 +202,8 @@ impl Partition {
         let (recipe, Some(vat)) = (load.recipe, load.recipe.vat) else {
             return;
         };
-        let frame = match recipe.revision {
-            Revision::V1_50 => VatTrailer::SIZE,
-            _ => VatHeader::SIZE,
-        };
         let entries = virtual_block(recipe, load.placement.structure_blocks - 1) + 1;
-        let len = frame as u64 + 4 * entries;
+        let len = Layout::for_revision(recipe.revision).file_len(entries);
         let blocks = recipe.block_size.blocks_for(len);
         let content =
             (len > entry_room(recipe, &Annex::NONE) as u64).then(|| cursor.take(blocks, 1));

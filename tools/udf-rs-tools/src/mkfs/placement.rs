@@ -4,22 +4,21 @@
 //! entries and directories, clustered in directory order) and the data.
 
 use super::attributes::Annex;
-use super::extents::{longest, pieces, Chain};
+use super::extents::{longest, pieces};
 use super::options::Descriptors;
 use super::recipe::Recipe;
 use super::source::{Kind, Node, NodeId, Source};
 use anyhow::{anyhow, Context, Result};
 use udf_core::format::allocation::{AllocationForm, ExtentKind};
+use udf_core::format::chain::Field;
 use udf_core::format::charset::Utf8;
 use udf_core::format::entry::Entry;
 use udf_core::format::error::Error;
+use udf_core::format::id_map::{IdMapEntry, IdMapHeader};
 use udf_core::format::identifier::Identifier;
 use udf_core::format::path;
 use udf_core::format::volume::access;
 
-/// The header and each entry of the unique ID mapping (UDF 3.3.7.1.1).
-pub const ID_MAP_HEADER: u64 = 48;
-pub const ID_MAP_ENTRY: u64 = 16;
 /// On a read-only disc, files of this many blocks start on an ECC block.
 const LARGE_FILE: u64 = 512;
 
@@ -84,9 +83,8 @@ pub fn symlink_content(target: &[u8]) -> Result<Vec<u8>> {
 }
 
 impl Place {
-    pub fn chain<'a>(&self, recipe: &'a Recipe) -> Chain<'a> {
-        Chain {
-            recipe,
+    pub fn field(&self) -> Field {
+        Field {
             form: self.form,
             room: self.room,
         }
@@ -94,7 +92,9 @@ impl Place {
 
     /// The blocks of descriptors outside the entry.
     pub fn chain_blocks(&self, recipe: &Recipe) -> u64 {
-        self.chain(recipe).blocks(self.extents)
+        recipe
+            .chains()
+            .blocks_for(self.extents as usize, self.field()) as u64
     }
 }
 
@@ -177,7 +177,9 @@ fn measure(recipe: &Recipe, source: &Source, node: &Node) -> Result<Place> {
         }
         Kind::File(size) | Kind::LongStream(size) => *size,
         Kind::Symlink(target) => symlink_content(target)?.len() as u64,
-        Kind::UniqueIdMap => ID_MAP_HEADER + ID_MAP_ENTRY * source.hierarchy().len() as u64,
+        Kind::UniqueIdMap => {
+            (IdMapHeader::SIZE + IdMapEntry::SIZE * source.hierarchy().len()) as u64
+        }
         Kind::Stream(bytes) | Kind::MetadataStream(bytes) | Kind::Attributes(bytes) => {
             bytes.len() as u64
         }

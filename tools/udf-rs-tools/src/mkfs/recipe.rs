@@ -6,6 +6,7 @@ use super::media::{Media, Recording};
 use super::options::{BootArea, Descriptors, Mirror, Options, Space};
 use anyhow::{ensure, Result};
 use udf_core::format::address::BlockSize;
+use udf_core::format::chain::Chains;
 use udf_core::format::entity::{EntityId, Revision};
 use udf_core::format::entry::STRATEGY_LINKED;
 use udf_core::format::tag::Stamp;
@@ -192,6 +193,14 @@ impl Recipe {
                 2
             },
             serial: 0,
+        }
+    }
+
+    pub fn chains(&self) -> Chains {
+        Chains {
+            block_size: self.block_size,
+            stamp: self.stamp(),
+            revision: self.revision,
         }
     }
 

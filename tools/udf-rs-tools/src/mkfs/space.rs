@@ -2,8 +2,8 @@
 
 //! Space bitmaps and space tables (4/14.11, 4/14.12).
 
-use super::extents::{le32, split};
-use super::partition::table_chain;
+use super::extents::{encode_chain, le32, split};
+use super::partition::table_field;
 use super::plan::{physical, Plan};
 use super::sink::Output;
 use anyhow::Result;
@@ -55,7 +55,13 @@ impl Plan {
             split(ExtentKind::Unrecorded, physical(run.start), len, size, 1)
         });
         let Range { start, end } = partition.table_chain;
-        table_chain(&self.recipe).encode(&extents.collect::<Vec<_>>(), physical(start), end - start)
+        encode_chain(
+            &self.recipe,
+            extents,
+            table_field(&self.recipe),
+            physical(start),
+            end - start,
+        )
     }
 
     /// Writes, as `block` and on, a bitmap of `bits` bits in which those in `free` are set.

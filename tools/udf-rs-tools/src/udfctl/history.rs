@@ -37,8 +37,8 @@ impl History {
             json!({
                 "number": number,
                 "sector": state.sector.0,
-                "files": state.counts.map(|counts| counts.0),
-                "directories": state.counts.map(|counts| counts.1),
+                "files": state.counts.map(|counts| counts.files.get()),
+                "directories": state.counts.map(|counts| counts.directories.get()),
                 "recorded": date(state.recorded),
             })
         });

@@ -7,21 +7,22 @@ use crate::common::device::{self, Access};
 use crate::common::text::{escape, escape_path};
 use crate::drive;
 use crate::fsck::growing::Growing;
+use crate::fsck::survey::Survey;
 use crate::fsck::watch::Watch;
-use crate::fsck::{self, Writer};
+use crate::fsck::Report;
 use anyhow::{bail, ensure, Context, Result};
 use clap::Args;
 use std::io::{stdout, Write};
-use udf_core::device::BlockDevice;
 use udf_core::env::Device;
 use udf_core::format::name::store_dstring;
+use udf_core::tree::Tree;
 use udf_core::volume::{Options, Volume};
 
 /// Show or change the label
 ///
 /// A new label replaces the logical volume identifier, and the volume identifier as far as it
 /// fits. The volume must not be mounted. A volume with a VAT gets a new table that holds the
-/// label, which needs UDF 2.00 or later.
+/// label.
 #[derive(Args)]
 pub struct Label {
     #[command(flatten)]
@@ -43,34 +44,40 @@ impl Label {
             });
         };
         self.source.read_to_change(|opened| match opened {
-            Opened::Udf(volume, _) => self.set(label, volume.disk.vat().is_some()),
+            Opened::Udf(volume, report) => self.set(label, *volume, report),
             Opened::Iso(_) => bail!("the label of an ISO 9660 volume cannot be changed"),
         })
     }
 
-    fn set(&self, label: &str, has_vat: bool) -> Result<()> {
-        let mut field = [0; 128];
+    fn set(&self, label: &str, volume: crate::fsck::volume::Volume, report: Report) -> Result<()> {
         ensure!(!label.is_empty(), "UDF does not allow an empty label");
         ensure!(
-            store_dstring(&mut field, label),
+            store_dstring(&mut [0; 128], label),
             "the label is too long: it holds 126 Latin-1 characters, or 63 of others"
         );
         let path = &self.source.device;
+        let relabel = |tree: &Tree| Ok(tree.set_label(label)?);
         if let Some(disc) = drive::open_disc(path, Access::Exclusive)? {
-            let set = drive::change(disc, |tree| Ok(tree.set_label(label)?));
+            let set = drive::change(disc, &Options::default(), relabel);
             return set.with_context(|| escape_path(path));
         }
+        let file = device::open(path, Access::Exclusive)?;
         let watch = Watch::default();
-        let device = watch.over(Box::new(Growing::new(device::open(
-            path,
-            Access::Exclusive,
-        )?)?));
-        let set = watch.verdict(if has_vat {
-            append(&device, field)
+        let disk = &volume.disk;
+        let set = if let Some((_, vat)) = disk.vat() {
+            let host = disk.partition(vat.host)?;
+            let capacity = disk.medium.block_size.bytes(host.start().plus(host.len));
+            let device = watch.over(Box::new(Growing::with_capacity(file, capacity)?));
+            let options = Options {
+                session: Some(disk.medium.start.0 as u32).filter(|&start| start > 0),
+                ..Options::default()
+            };
+            check_sound(volume, report)
+                .and_then(|()| drive::change(Box::new(device), &options, relabel))
         } else {
-            overwrite(Box::new(device), label)
-        });
-        set.with_context(|| escape_path(path))
+            overwrite(Box::new(watch.over(Box::new(Growing::new(file)?))), label)
+        };
+        watch.verdict(set).with_context(|| escape_path(path))
     }
 }
 
@@ -80,20 +87,12 @@ fn overwrite(device: Device, label: &str) -> Result<()> {
     Ok(volume.set_label(label)?)
 }
 
-/// The label in a VAT overrules that of the volume descriptors (UDF 2.2.11).
-fn append(device: &dyn BlockDevice, label: [u8; 128]) -> Result<()> {
-    let survey = fsck::survey(device, None, false)?;
-    let domain = survey.volume.disk.header.logical.domain;
-    ensure!(
-        !domain.is_write_protected(),
-        "the volume is write-protected"
-    );
+/// A new VAT would bury a damaged one.
+fn check_sound(volume: crate::fsck::volume::Volume, report: Report) -> Result<()> {
+    let survey = Survey::run(volume, report, false)?;
     ensure!(
         survey.report.damage().next().is_none(),
         "the volume is damaged: run fsck.udf_rs first"
     );
-    let mut writer = Writer::new(survey);
-    let header = writer.vat().and_then(|(_, vat, _)| vat.header.as_mut());
-    header.context("a VAT of UDF 1.50 holds no label")?.0.label = label;
-    Ok(writer.commit()?)
+    Ok(())
 }

@@ -9,9 +9,10 @@ use udf_core::format::entry::file_type;
 use udf_core::format::file_set::FileSet;
 use udf_core::format::identifier::{characteristic, Identifier};
 use udf_core::format::integrity::Integrity;
-use udf_core::format::partition_map::{SparingTable, VatHeader};
+use udf_core::format::partition_map::SparingTable;
 use udf_core::format::space::SpaceBitmap;
 use udf_core::format::tag::id;
+use udf_core::format::vat::VatHeader;
 use udf_core::format::volume::LogicalVolume;
 use udf_rs_tools::fsck::Kind;
 

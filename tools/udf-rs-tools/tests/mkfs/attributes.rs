@@ -6,6 +6,7 @@ use crate::support::memory::Memory;
 use crate::support::{content, Scratch};
 use std::collections::BTreeMap;
 use std::os::unix::fs::FileExt;
+use udf_core::format::tag::{id, Tag};
 use udf_core::secure;
 use udf_core::tree::{NodeRef, Tree};
 use udf_rs_tools::common::{acl, xattr};
@@ -222,7 +223,8 @@ fn every_layout_keeps_holes() {
             );
         }
     }
-    scratch.ok("rm src/void");
+    scratch.ok("rm -r src/void v.img out; mkfs.udf_rs --from src v.img");
+    scratch.expect("7zz x -tudf -oout v.img", 2, "Unsupported Method");
     for (options, warning) in [("--bridge", "recorded as zeros"), ("--no-holes", "")] {
         scratch.expect(
             &format!("rm v.img; mkfs.udf_rs --from src {options} v.img"),
@@ -230,5 +232,32 @@ fn every_layout_keeps_holes() {
             warning,
         );
         scratch.assert_reads_back("7zz x -tudf -oout v.img");
+    }
+}
+
+/// UDF 2.2.1.2
+#[test]
+fn the_crc_of_a_continuation_covers_what_the_revision_asks_for() {
+    let scratch = Scratch::new();
+    scratch.write("src/striped", []);
+    let file = std::fs::File::create(scratch.path("src/striped")).unwrap();
+    for index in 0..100 {
+        std::os::unix::fs::FileExt::write_all_at(&file, b"stripe", index << 16).unwrap();
+    }
+    for revision in ["1.02", "2.00", "2.01"] {
+        scratch.ok(&format!(
+            "rm -f v.img; mkfs.udf_rs -b 512 -r {revision} --from src v.img"
+        ));
+        let image = scratch.read("v.img");
+        let tags = image
+            .chunks(512)
+            .filter_map(|block| Tag::verify(block, None).ok());
+        let lengths: Vec<_> = tags
+            .filter(|tag| tag.id.get() == id::ALLOCATION_EXTENT)
+            .map(|tag| tag.crc_len.get())
+            .collect();
+        assert!(lengths.len() > 1, "{revision}");
+        let is_right = |&len: &u16| (len > 8) == (revision == "2.01");
+        assert!(lengths.iter().all(is_right), "{revision}: {lengths:?}");
     }
 }

@@ -11,6 +11,7 @@ use udf_core::env::now;
 use udf_core::format::address::{Address, Block, PartitionRef};
 use udf_core::format::allocation::{Allocation, AllocationForm, ExtentKind};
 use udf_core::format::bytes::{self, clamp_u32};
+use udf_core::format::chain::Field;
 use udf_core::format::entity::EntityId;
 use udf_core::format::entry::{file_type, Entry, IcbTag};
 use udf_core::format::error::{Error, Result};
@@ -97,8 +98,8 @@ impl Writer<'_> {
         let count =
             |file_counts: &mut FileCounts| [file_counts.files, file_counts.directories] = counts;
         if let Some((_, vat, _)) = self.vat() {
-            if let Some((header, _)) = &mut vat.header {
-                count(&mut header.file_counts);
+            if let Some(overrides) = &mut vat.frame.overrides {
+                count(&mut overrides.file_counts);
             }
             return Ok(());
         }
@@ -215,15 +216,17 @@ impl Writer<'_> {
     /// The continuation blocks come out of the free space, which changes the list.
     fn store_table(&mut self, index: usize, set: usize, old: Vec<Address>, leaks: Leaks) -> Result {
         let at = self.survey.records[index].sets[set].at;
-        let form = AllocationForm::Short;
-        let room = self.block_len() - SpaceTable::SIZE;
+        let field = Field {
+            form: AllocationForm::Short,
+            room: self.block_len() - SpaceTable::SIZE,
+        };
         for block in old {
             self.survey.claims.used.remove(claims::span(block, 1));
         }
         let mut blocks = Vec::new();
         let extents = loop {
             let extents = self.free_extents(at.partition, &self.wanted(index, set, leaks))?;
-            let needed = self.continuations_for(form, room, extents.len())?;
+            let needed = self.disk().chains().blocks_for(extents.len(), field);
             if needed <= blocks.len() {
                 break extents;
             }
@@ -231,14 +234,14 @@ impl Writer<'_> {
                 blocks.push(self.allocate(at.partition, 1)?.0);
             }
         };
-        let field = self.chain(form, room, &extents, &blocks)?;
+        let descriptors = self.chain(field, &extents, &blocks)?;
         self.barrier()?;
         let fixed = SpaceTable {
             icb: IcbTag::new(file_type::SPACE_TABLE),
-            descriptors_len: (field.len() as u32).into(),
+            descriptors_len: (descriptors.len() as u32).into(),
             ..SpaceTable::default()
         };
-        self.write_descriptor(at, &fixed, &field)
+        self.write_descriptor(at, &fixed, &descriptors)
     }
 
     fn free_extents(&self, partition: PartitionRef, bits: &Bits) -> Result<Vec<Allocation>> {

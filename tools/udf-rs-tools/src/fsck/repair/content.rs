@@ -6,8 +6,9 @@ use super::writer::Writer;
 use crate::fsck::tree::directory;
 use crate::fsck::tree::node::Node;
 use udf_core::format::address::{Address, PartitionRef};
-use udf_core::format::allocation::{Allocation, AllocationExtent, AllocationForm, ExtentKind};
+use udf_core::format::allocation::{Allocation, AllocationForm, ExtentKind};
 use udf_core::format::bytes;
+use udf_core::format::chain::Field;
 use udf_core::format::error::{Error, Result};
 use udf_core::format::tag::{Descriptor, Tag};
 
@@ -38,10 +39,14 @@ impl Writer<'_> {
             let room = node
                 .entry
                 .room(self.disk().medium.block_size, node.attributes.len());
-            let count = self.continuations_for(form, room, node.extents.len())?;
+            if form.descriptors_in(room) == 0 && !node.extents.is_empty() {
+                return Err(Error::TooBig);
+            }
+            let field = Field { form, room };
+            let count = self.disk().chains().blocks_for(node.extents.len(), field);
             let blocks = (0..count).map(|_| Ok(self.allocate(partition, 1)?.0));
             node.continuations = blocks.collect::<Result<_>>()?;
-            node.descriptors = self.chain(form, room, &node.extents, &node.continuations)?;
+            node.descriptors = self.chain(field, &node.extents, &node.continuations)?;
             self.barrier()?;
         }
         node.entry.blocks_recorded = node.blocks_recorded(self.disk()).into();
@@ -77,56 +82,17 @@ impl Writer<'_> {
         }
     }
 
-    /// How many blocks `count` descriptors need beyond `room` bytes.
-    pub fn continuations_for(
-        &self,
-        form: AllocationForm,
-        room: usize,
-        count: usize,
-    ) -> Result<usize> {
-        let first = form.descriptors_in(room);
-        let each = form.descriptors_in(self.block_len() - AllocationExtent::SIZE) - 1;
-        match count.saturating_sub(first) {
-            0 => Ok(0),
-            _ if first == 0 => Err(Error::TooBig),
-            more => Ok(more.div_ceil(each)),
-        }
-    }
-
-    /// Spreads `extents` over `room` bytes and then `blocks`. Returns those bytes.
+    /// Spreads `extents` over `field` and then `blocks`. Returns the content of the field.
     pub fn chain(
         &mut self,
-        form: AllocationForm,
-        mut room: usize,
-        mut extents: &[Allocation],
+        field: Field,
+        extents: &[Allocation],
         blocks: &[Address],
     ) -> Result<Vec<u8>> {
-        let mut head = Vec::new();
-        for index in 0..=blocks.len() {
-            let link = blocks.get(index).map(|&at| Allocation {
-                kind: ExtentKind::Continuation,
-                ..self.extent(at, 1)
-            });
-            let fit = form.descriptors_in(room) - usize::from(link.is_some());
-            let (own, rest) = extents.split_at(fit.min(extents.len()));
-            let mut field = Vec::new();
-            for extent in own.iter().chain(&link) {
-                let at = field.len();
-                field.resize(at + form.descriptor_len(), 0);
-                form.store(&mut field, at, extent)?;
-            }
-            (extents, room) = (rest, self.block_len() - AllocationExtent::SIZE);
-            let Some(at) = index.checked_sub(1).map(|index| blocks[index]) else {
-                head = field;
-                continue;
-            };
-            let fixed = AllocationExtent {
-                descriptors_len: (field.len() as u32).into(),
-                ..AllocationExtent::default()
-            };
-            self.write_descriptor(at, &fixed, &field)?;
-        }
-        Ok(head)
+        let chains = self.disk().chains();
+        let mut store = |at, block: &[u8]| self.write(at, block);
+        let head = chains.encode(&mut extents.iter().copied(), field, blocks, &mut store)?;
+        Ok(head.to_vec())
     }
 
     /// Records a descriptor of at most one block.
@@ -153,20 +119,27 @@ impl Writer<'_> {
     /// Gives `node` new content in new blocks, or embedded. Tags start at the offsets `tags`.
     pub fn set_content(&mut self, node: &mut Node, content: Vec<u8>, tags: &[usize]) -> Result {
         let block_size = self.disk().medium.block_size;
+        if content.len() <= node.entry.room(block_size, node.attributes.len()) {
+            return self.fill(node, Vec::new(), content, tags);
+        }
+        self.set_in_blocks(node, content, tags)
+    }
+
+    /// Like [`Self::set_content`], but never embedded.
+    pub fn set_in_blocks(&mut self, node: &mut Node, content: Vec<u8>, tags: &[usize]) -> Result {
+        let block_size = self.disk().medium.block_size;
+        let mut left = block_size.blocks_for(content.len() as u64) as u32;
+        let partition = self.content_partition(node);
+        // What a failed attempt took would be missed by the next.
+        if self.room(partition).is_some_and(|room| room < left.into()) {
+            self.lacks_metadata = !self.disk().partition(partition)?.is_direct();
+            return Err(Error::NoSpace);
+        }
         let mut extents = Vec::new();
-        if content.len() > node.entry.room(block_size, node.attributes.len()) {
-            let mut left = block_size.blocks_for(content.len() as u64) as u32;
-            let partition = self.content_partition(node);
-            // What a failed attempt took would be missed by the next.
-            if self.room(partition).is_some_and(|room| room < left.into()) {
-                self.lacks_metadata = !self.disk().partition(partition)?.is_direct();
-                return Err(Error::NoSpace);
-            }
-            while left > 0 {
-                let (at, count) = self.allocate(partition, left)?;
-                extents.push(self.extent(at, count));
-                left -= count;
-            }
+        while left > 0 {
+            let (at, count) = self.allocate(partition, left)?;
+            extents.push(self.extent(at, count));
+            left -= count;
         }
         self.fill(node, extents, content, tags)
     }

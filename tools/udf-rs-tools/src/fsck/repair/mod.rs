@@ -23,7 +23,7 @@ use super::{survey, Kind, Report};
 pub(super) use mark::Mark;
 use udf_core::device::BlockDevice;
 use udf_core::format::error::{Error, Result};
-pub(crate) use writer::Writer;
+use writer::Writer;
 
 /// Far more than the layers need. It only stops a repair that does not converge.
 const MOST_ROUNDS: usize = 24;

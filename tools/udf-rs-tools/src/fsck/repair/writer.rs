@@ -11,11 +11,13 @@ use crate::fsck::{claims, space};
 use rangemap::RangeSet;
 use std::ops::Range;
 use udf_core::format::address::{Address, Block, PartitionRef};
-use udf_core::format::entity::{names, EntityId, Revision};
+use udf_core::format::bytes::Le32;
+use udf_core::format::entity::EntityId;
 use udf_core::format::error::{Error, Result};
 use udf_core::format::integrity::next_unique_id;
-use udf_core::format::partition_map::{VatTrailer, NO_BLOCK};
+use udf_core::format::partition_map::NO_BLOCK;
 use udf_core::format::tag::Stamp;
+use udf_core::format::vat::Frame;
 
 /// One round of changes.
 pub struct Writer<'a> {
@@ -194,16 +196,23 @@ impl<'a> Writer<'a> {
         let Some((_, vat)) = self.disk().vat() else {
             return Ok(());
         };
-        let content = vat.successor(VatTrailer {
-            identifier: EntityId::udf(names::VAT_150, Revision::V1_50),
-            ..VatTrailer::default()
-        });
+        let frame = Frame {
+            previous: Some(vat.node.at.block),
+            ..vat.frame
+        };
+        let entries: Vec<Le32> = vat.entries.iter().map(|&entry| entry.into()).collect();
+        let content = frame.encoder().parts(&entries).concat();
         let mut node = vat.node.clone();
         let host = vat.host;
         node.entry.unique_id = self.fresh_id().into();
         node.entry.implementation = self.mark.map_or_else(EntityId::ours, Mark::identifier);
         node.entry.modified = udf_core::env::now().into();
-        self.set_content(&mut node, content, &[])?;
+        node.attributes = frame.attributes(&node.entry, self.stamp())?.to_vec();
+        if node.attributes.is_empty() {
+            self.set_content(&mut node, content, &[])?;
+        } else {
+            self.set_in_blocks(&mut node, content, &[])?;
+        }
         (node.at, _) = self.allocate(host, 1)?;
         self.store(&mut node)?;
         self.barrier()

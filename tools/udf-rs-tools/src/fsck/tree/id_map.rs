@@ -9,44 +9,44 @@ use crate::fsck::plan::{Edit, NameEdit};
 use crate::fsck::volume::disk::Side;
 use crate::fsck::Kind;
 use udf_core::format::address::Address;
-use udf_core::format::bytes::{self, Le32};
+use udf_core::format::bytes;
+use udf_core::format::id_map::{IdMapEntry, IdMapHeader};
 use udf_core::format::identifier::Identifier;
-
-const COUNT_OFFSET: usize = 36;
-const HEADER_LEN: usize = 48;
-const ENTRY_LEN: usize = 16;
 
 /// The stream, and how well the names that were met agree with it.
 pub struct IdMap {
     link: Link,
-    /// The valid entries: each one's unique ID and the rest of it, in order.
-    entries: Vec<(u32, [u8; 12])>,
+    /// The valid entries, in order.
+    entries: Vec<IdMapEntry>,
     matched: usize,
     fault: Option<&'static str>,
 }
 
 impl IdMap {
-    fn parse(content: &[u8]) -> Option<Vec<(u32, [u8; 12])>> {
-        let count = bytes::load::<Le32>(content, COUNT_OFFSET)?.get() as usize;
-        let table = bytes::slice(content, HEADER_LEN, count.checked_mul(ENTRY_LEN)?).ok()?;
-        let entry = |raw| Some((bytes::load::<Le32>(raw, 0)?.get(), bytes::load(raw, 4)?));
-        let all = table.chunks(ENTRY_LEN).filter_map(entry);
-        let valid: Vec<_> = all.filter(|(_, rest)| *rest != [0; 12]).collect();
-        valid.is_sorted_by_key(|entry| entry.0).then_some(valid)
+    fn parse(content: &[u8]) -> Option<Vec<IdMapEntry>> {
+        let count = bytes::load::<IdMapHeader>(content, 0)?.count.get() as usize;
+        let len = count.checked_mul(IdMapEntry::SIZE)?;
+        let table = bytes::slice(content, IdMapHeader::SIZE, len).ok()?;
+        let all = table
+            .chunks(IdMapEntry::SIZE)
+            .filter_map(|raw| bytes::load(raw, 0));
+        let none = Address::default();
+        let is_used = |it: &IdMapEntry| *it != IdMapEntry::new(it.unique_id, none, none);
+        let valid: Vec<_> = all.filter(is_used).collect();
+        valid
+            .is_sorted_by_key(|entry| entry.unique_id.get())
+            .then_some(valid)
     }
 
     /// Looks up a name of the directory `parent`.
     pub fn tick(&mut self, fid: &Identifier, parent: Address) {
-        let object = Address::from(fid.icb.location);
-        let wanted = [
-            &parent.block.0.to_le_bytes()[..],
-            &object.block.0.to_le_bytes(),
-            &parent.partition.0.to_le_bytes(),
-            &object.partition.0.to_le_bytes(),
-        ];
+        let wanted = IdMapEntry::new(fid.icb.unique_id, parent, fid.icb.location.into());
         let id = fid.icb.unique_id.get();
-        match self.entries.binary_search_by_key(&id, |entry| entry.0) {
-            Ok(index) if self.entries[index].1[..] == wanted.concat() => self.matched += 1,
+        match self
+            .entries
+            .binary_search_by_key(&id, |entry| entry.unique_id.get())
+        {
+            Ok(index) if self.entries[index] == wanted => self.matched += 1,
             _ => _ = self.fault.get_or_insert("a name is missing from it"),
         }
     }

@@ -161,7 +161,7 @@ impl<'a> Volume<'a> {
     /// The recorded counts, where they are meant to be right.
     pub fn file_counts(&self) -> Option<FileCounts> {
         match self.disk.vat() {
-            Some((_, vat)) => vat.header.as_ref().map(|(header, _)| header.file_counts),
+            Some((_, vat)) => vat.frame.file_counts(),
             None => (!self.is_open()).then_some(self.integrity.summary.file_counts),
         }
     }
@@ -176,8 +176,8 @@ impl<'a> Volume<'a> {
 
     /// The label. A VAT's overrules the logical volume's.
     pub fn label(&self) -> String {
-        let header = self.disk.vat().and_then(|(_, vat)| vat.header.as_ref());
-        text(header.map_or(&self.disk.header.logical.label, |(own, _)| &own.label))
+        let overrides = self.disk.vat().and_then(|(_, vat)| vat.frame.overrides);
+        text(&overrides.map_or(self.disk.header.logical.label, |own| own.label))
     }
 
     /// Where the counts are recorded.

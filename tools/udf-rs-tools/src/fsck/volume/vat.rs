@@ -10,13 +10,13 @@ use crate::fsck::{Kind, Report};
 use udf_core::env::now;
 use udf_core::format::address::{Block, PartitionRef, Sector};
 use udf_core::format::bytes::{self, Le32};
-use udf_core::format::entity::{names, Revision};
-use udf_core::format::entry::{file_type, Entry};
+use udf_core::format::entity::Revision;
+use udf_core::format::entry::Entry;
 use udf_core::format::error::{Error, Result};
-use udf_core::format::partition_map::{VatHeader, VatTrailer, NO_BLOCK};
+use udf_core::format::partition_map::NO_BLOCK;
 use udf_core::format::tag::{id, Descriptor, Tag};
+use udf_core::format::vat::{Frame, Layout, Overrides};
 use udf_core::format::volume::Anchor;
-use zerocopy::IntoBytes;
 
 /// The newest sound table.
 #[derive(Clone)]
@@ -25,8 +25,7 @@ pub struct Vat {
     pub host: PartitionRef,
     /// Its entry, which is at `NO_BLOCK` if the table had to be rebuilt.
     pub node: Node,
-    /// The header and its implementation use. UDF 1.50 has none.
-    pub header: Option<(VatHeader, Vec<u8>)>,
+    pub frame: Frame,
     pub entries: Vec<u32>,
     /// The first block of the host after all that is recorded.
     pub next: u32,
@@ -105,12 +104,7 @@ impl Vat {
             let is_virtual = match tag.id.get() {
                 id::FILE_SET | id::ALLOCATION_EXTENT => true,
                 id::FILE_IDENTIFIER => tag.location.get() != block,
-                _ => Entry::split(&raw, block).is_ok_and(|view| {
-                    !matches!(
-                        view.entry.icb.file_type,
-                        file_type::VAT | file_type::UNSPECIFIED
-                    )
-                }),
+                _ => Entry::split(&raw, block).is_ok_and(|view| Layout::of(&view.entry).is_none()),
             };
             // A few virtual blocks may be reserved (UDF 6.12.3). No others are without a block.
             let index = tag.location.get() as usize;
@@ -119,27 +113,25 @@ impl Vat {
                 entries[index] = block;
             }
         }
-        let has_header = disk.header.revision() >= Revision::V2_00;
-        let header = VatHeader {
-            header_len: (VatHeader::SIZE as u16).into(),
+        let revision = disk.header.revision();
+        let layout = Layout::for_revision(revision);
+        let overrides = Overrides {
             label: disk.header.logical.label,
             file_counts: integrity::Record::new(Sector(0), &disk.header)
                 .summary
                 .file_counts,
-            ..VatHeader::default()
-        };
-        let kind = if has_header {
-            file_type::VAT
-        } else {
-            file_type::UNSPECIFIED
         };
         (!entries.is_empty()).then(|| Self {
             host,
             node: Node::new(
                 host.at(Block(NO_BLOCK)),
-                Entry::new(kind, has_header, 0, now()),
+                Entry::new(layout.file_type(), revision >= Revision::V2_00, 0, now()),
             ),
-            header: has_header.then_some((header, Vec::new())),
+            frame: Frame {
+                layout,
+                previous: None,
+                overrides: (layout == Layout::Header).then_some(overrides),
+            },
             entries,
             next,
             later_session: None,
@@ -147,27 +139,23 @@ impl Vat {
     }
 
     fn parse(disk: &Disk, node: Node, next: u32) -> Option<Self> {
-        let kind = node.entry.icb.file_type;
-        if !matches!(kind, file_type::VAT | file_type::UNSPECIFIED) || !node.flaws.is_empty() {
+        if Layout::of(&node.entry).is_none() || !node.flaws.is_empty() {
             return None;
         }
         let content = node.content(disk, Side::Main).ok()?;
-        let (header, table) = if kind == file_type::VAT {
-            let header: VatHeader = bytes::load(&content, 0)?;
-            let (front, table) = content.split_at_checked(header.header_len.get().into())?;
-            let private = front.get(VatHeader::SIZE..)?.to_vec();
-            (Some((header, private)), table)
-        } else {
-            let (table, raw) = content.split_at(content.len().checked_sub(VatTrailer::SIZE)?);
-            let trailer: VatTrailer = bytes::load(raw, 0)?;
-            (trailer.identifier.name() == names::VAT_150).then_some((None, table))?
+        let read = |offset: u64, buffer: &mut [u8]| {
+            buffer.copy_from_slice(bytes::slice(&content, offset as usize, buffer.len())?);
+            Ok(())
         };
+        let (frame, range) =
+            Frame::parse(&node.entry, &node.attributes, node.at.block, &read).ok()?;
+        let table = content.get(range.start as usize..range.end as usize)?;
         let entries = table.chunks(4).filter_map(|raw| bytes::load(raw, 0));
         Some(Self {
             host: node.at.partition,
             entries: entries.map(Le32::get).collect(),
             node,
-            header,
+            frame,
             next,
             later_session: None,
         })
@@ -179,28 +167,6 @@ impl Vat {
                 let message = format!("virtual block {index} maps to {entry}, which is unrecorded");
                 report.fault(Kind::Vat, self.node.at, "UDF 2.2.11", message);
                 *entry = NO_BLOCK;
-            }
-        }
-    }
-
-    /// The content of the table that follows this one.
-    pub fn successor(&self, trailer: VatTrailer) -> Vec<u8> {
-        let previous = self.node.at.block.0.into();
-        let table: Vec<u8> = self.entries.iter().flat_map(|e| e.to_le_bytes()).collect();
-        match &self.header {
-            Some((header, private)) => {
-                let header = VatHeader {
-                    previous,
-                    ..*header
-                };
-                [header.as_bytes(), private, &table].concat()
-            }
-            None => {
-                let trailer = VatTrailer {
-                    previous,
-                    ..trailer
-                };
-                [&table, trailer.as_bytes()].concat()
             }
         }
     }
