@@ -19,7 +19,7 @@ use udf_core::volume::{self, Volume};
 use udf_host_tests::rig::Rig;
 use udf_host_tests::secure::key_of;
 use udf_host_tests::writing::Mount;
-use udf_rs_tools::fsck::{self, iso::Format};
+use udf_rs_tools::{fsck, reader::Format};
 
 /// What one step may read, beside sixteen times the device. fsck sets itself half as much.
 const READ_BUDGET: u64 = 256 << 20;

@@ -9,5 +9,6 @@ pub mod common;
 pub mod drive;
 pub mod fsck;
 pub mod mkfs;
+pub mod reader;
 pub mod secure;
 pub mod udfctl;

@@ -5,6 +5,7 @@
 pub mod acl;
 pub mod cli;
 pub mod device;
+pub mod growing;
 pub mod holes;
 pub mod text;
 pub mod xattr;

@@ -3,15 +3,18 @@
 //! The command line of `fsck.udf_rs`.
 
 use super::foreign::Foreign;
-use super::growing::Growing;
-use super::iso::Format;
-use super::repair::{repair_watched, Mark, Outcome};
+use super::repair::{repair_watched, Outcome};
 use super::undo::{self, Recorder};
-use super::volume::Volume;
-use super::watch::{OnReadError, Watch};
-use super::{iso, secure, survey, Finding, Report};
+use super::{iso, secure, Finding, Report};
 use crate::common::device::{self, Access};
+use crate::common::growing::Growing;
 use crate::common::text::escape_path;
+use crate::reader::mark::Mark;
+use crate::reader::secure::unlock_partition;
+use crate::reader::survey::Survey;
+use crate::reader::volume::Volume;
+use crate::reader::watch::{OnReadError, Watch};
+use crate::reader::Format;
 use crate::secure::keys::KeySource;
 use anyhow::{Context, Result};
 use clap::Parser;
@@ -187,7 +190,7 @@ impl Options {
             }
             (format, _) => format,
         };
-        let _key = secure::unlock_partition(image, start, &self.key)?;
+        let _key = unlock_partition(image, start, &self.key)?;
         if let Some(mut report) = secure::check_locked(image, start) {
             report.absorb(&watch.take_report());
             verdict.found = watch.verdict(anyhow::Ok(report))?;
@@ -204,7 +207,7 @@ impl Options {
                     return Ok(());
                 }
             }
-            found = survey(image, start, false).with_context(name)?.report;
+            found = Survey::open(image, start).with_context(name)?.report;
         }
         let repairable = !found.is_clean();
         verdict.found = watch.verdict(anyhow::Ok(found))?;

@@ -2,8 +2,6 @@
 
 //! Checks ISO 9660: every hierarchy through the driver's reader, and what that reader ignores.
 
-use super::volume::medium::Medium;
-use super::volume::{anchor, recognition};
 use super::{Kind, Place, Report};
 use crate::common::device::{open_image, Access};
 use crate::common::text::escape;
@@ -13,9 +11,8 @@ use std::collections::{BTreeSet, HashSet};
 use std::fmt::Display;
 use std::path::Path;
 use udf_core::common::stat::Kind as FileKind;
-use udf_core::device::BlockDevice;
 use udf_core::env::Device;
-use udf_core::format::address::{BlockSize, DeviceOffset, Sector};
+use udf_core::format::address::{DeviceOffset, Sector};
 use udf_core::format::bytes;
 use udf_core::format::error::Error;
 use udf_core::iso9660::descriptors::{Described, DescriptorSet};
@@ -24,30 +21,6 @@ use udf_core::iso9660::{Hierarchy, Iso, Node, Options};
 
 /// Paths longer than this are shown by their end.
 const SHOWN_PATH: usize = 1024;
-
-/// What a device holds.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Format {
-    /// UDF, or nothing that is known.
-    Udf,
-    Iso9660,
-    Bridge,
-}
-
-impl Format {
-    /// The format of the session at byte `start`.
-    pub fn of(device: &dyn BlockDevice, start: Option<u64>) -> Self {
-        let medium = Medium::new(device, BlockSize::OPTICAL, start.unwrap_or(0));
-        let sequence = recognition::Sequence::read(&medium);
-        if !sequence.names_iso9660() {
-            Self::Udf
-        } else if sequence.is_extended() || !anchor::leading(&medium).is_empty() {
-            Self::Bridge
-        } else {
-            Self::Iso9660
-        }
-    }
-}
 
 /// Opens the volume in the file or device at `path`.
 pub fn open(path: &Path, options: Options) -> Result<Iso> {

@@ -2,74 +2,29 @@
 
 //! Protected files (Secure UDF 5).
 
-use super::tree::directory;
-use super::tree::node::Node;
-use super::volume::disk::{cause, Disk, Side};
-use super::volume::header::Header;
-use super::volume::Volume;
 use super::{Kind, Place, Report};
 use crate::common::text::escape;
-use crate::secure::keys::{KeySource, Lent};
+use crate::reader::directory;
+use crate::reader::node::Node;
+use crate::reader::secure::{is_protected, partition_key};
+use crate::reader::volume::disk::cause;
+use crate::reader::volume::header::Header;
+use crate::reader::volume::Volume;
+use crate::secure::keys::KeySource;
 use std::collections::HashSet;
 use udf_core::device::BlockDevice;
 use udf_core::env::Device;
 use udf_core::format::address::Address;
 use udf_core::format::entry::file_type;
 use udf_core::format::error::Error;
-use udf_core::format::identifier::characteristic::METADATA;
-use udf_core::format::secure::{function, required_functions, stream, KeyId};
-use udf_core::format::volume::PartitionDescriptor;
+use udf_core::format::secure::{function, required_functions, KeyId};
 use udf_core::secure::verify;
 use udf_core::tree::Tree;
 use udf_core::volume;
-use udf_core::volume::partition::secure::encryption;
 
 const LONGEST_PATH: usize = 4096;
 /// The most keys that one passphrase is tried for. Each try takes long, by design.
 const MOST_KEYS: usize = 64;
-
-/// Whether the content of `node` may only be handed out by an implementation of Secure UDF.
-pub fn is_protected(disk: &Disk, node: &Node) -> bool {
-    let member = |at| Node::load(disk, at).ok();
-    let requires =
-        |file: Node| required_functions(&file.content(disk, Side::Main).unwrap_or_default());
-    let has_protective = |streams: Node| {
-        let content = directory::read(disk, &streams).unwrap_or_default();
-        let mut records = directory::scan(&content).flatten();
-        records.any(|it| {
-            it.is_member() && it.fid.has(METADATA) && stream::PROTECTIVE.contains(&&*it.host_name())
-        })
-    };
-    let attributes = node.entry.attribute_file;
-    let streams = node.entry.streams;
-    required_functions(&node.attributes) != 0
-        || disk.header.logical.domain.is_secure_domain()
-            && (attributes.address().and_then(member).map_or(0, requires) != 0
-                || streams
-                    .address()
-                    .and_then(member)
-                    .is_some_and(has_protective))
-}
-
-/// The key of the encrypted partition of the session at byte `start`, if it has one.
-pub fn partition_key(device: &dyn BlockDevice, start: Option<u64>) -> Option<KeyId> {
-    let (_, header) = Header::find(device, start.unwrap_or(0)).ok()?;
-    let mut partitions = header.prevailing.all::<PartitionDescriptor>();
-    partitions.find_map(|(descriptor, _)| Some(encryption(&descriptor).ok()??.1.source.key))
-}
-
-/// Lends the core the key of the volume's encrypted partition, if the user has said where it is.
-pub fn unlock_partition(
-    device: &dyn BlockDevice,
-    start: Option<u64>,
-    source: &KeySource,
-) -> anyhow::Result<Option<Lent>> {
-    let id = source
-        .is_given()
-        .then(|| partition_key(device, start))
-        .flatten();
-    id.map(|id| Ok(source.obtain(&id)?.lend())).transpose()
-}
 
 /// The protected files of `volume`, with their paths. Those that should be and are not go in
 /// `report`.

@@ -85,7 +85,7 @@ impl Layout {
         let mut sectors = 0;
         loop {
             // A larger volume has a larger bitmap, so this takes a few rounds.
-            let layout = Self::arrange(load, sectors, false);
+            let layout = Self::arrange(load, sectors, Fit::Tight);
             match layout.partition.shortfall {
                 0 => return layout,
                 _ if sectors > MAX_SECTORS => return layout,
@@ -96,14 +96,14 @@ impl Layout {
 
     /// A volume of `sectors` sectors. Its partition has a shortfall if `load` does not fit.
     pub fn sized(load: Load, sectors: u64) -> Self {
-        let roomy = Self::arrange(load, sectors, true);
+        let roomy = Self::arrange(load, sectors, Fit::Roomy);
         match roomy.partition.shortfall {
             0 => roomy,
-            _ => Self::arrange(load, sectors, false),
+            _ => Self::arrange(load, sectors, Fit::Tight),
         }
     }
 
-    fn arrange(load: Load, sectors: u64, roomy: bool) -> Self {
+    fn arrange(load: Load, sectors: u64, fit: Fit) -> Self {
         let recipe = load.recipe;
         let size = load.recipe.block_size;
         let grain = load.recipe.grain();
@@ -133,7 +133,7 @@ impl Layout {
         let start = front.take(integrity);
         layout.integrity = start..start + integrity;
         if let Some(sparing) = recipe.sparing {
-            layout.spare_packets = spare_packets(recipe, sparing, sectors, roomy);
+            layout.spare_packets = spare_packets(recipe, sparing, sectors, fit);
             let table = size.blocks_for(layout.sparing_table_len());
             for copy in 0..sparing.tables {
                 if copy % 2 == 0 {
@@ -149,7 +149,7 @@ impl Layout {
         layout.iso = front.take(load.iso_sectors);
         layout.spares = front.take(layout.spare_packets * recipe.packet);
         layout.partition_start = front.take(0);
-        layout.partition = Partition::arrange(load, layout.partition_start..end, roomy);
+        layout.partition = Partition::arrange(load, layout.partition_start..end, fit);
         if let (Some(vat), Some(place)) = (recipe.vat, &layout.partition.vat) {
             let closing = layout.partition_start + place.entry - FIRST_ANCHOR;
             layout.anchors.extend(vat.closed.then_some(closing));
@@ -168,10 +168,21 @@ impl Layout {
     }
 }
 
+/// Whether a layout sets room aside for spares and for more metadata.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Fit {
+    Roomy,
+    Tight,
+}
+
 /// By default a table fits one block, which is all that Linux's udf driver accepts.
-fn spare_packets(recipe: &Recipe, sparing: Sparing, sectors: u64, roomy: bool) -> u64 {
+fn spare_packets(recipe: &Recipe, sparing: Sparing, sectors: u64, fit: Fit) -> u64 {
     let in_block = (recipe.block_size.buffer_len() - SparingTable::SIZE) / Spare::SIZE;
-    let blocks = if roomy { 1024.min(sectors / 8) } else { 0 };
+    let blocks = if fit == Fit::Roomy {
+        1024.min(sectors / 8)
+    } else {
+        0
+    };
     let default = (blocks / recipe.packet).clamp(4, in_block as u64);
     sparing.packets.map_or(default, u64::from)
 }

@@ -8,7 +8,7 @@
 
 use super::attributes::Annex;
 use super::extents::longest;
-use super::layout::{Load, FIRST_ANCHOR};
+use super::layout::{Fit, Load, FIRST_ANCHOR};
 use super::media::Media;
 use super::options::Mirror;
 use super::placement::entry_room;
@@ -109,8 +109,8 @@ pub fn virtual_block(recipe: &Recipe, block: u64) -> u64 {
 }
 
 impl Partition {
-    /// Arranges `load` in the sectors `area`. `roomy` asks for free room in the metadata file.
-    pub fn arrange(load: Load, area: Range<u64>, roomy: bool) -> Self {
+    /// Arranges `load` in the sectors `area`.
+    pub fn arrange(load: Load, area: Range<u64>, fit: Fit) -> Self {
         let recipe = load.recipe;
         let grain = load.recipe.grain();
         let mut cursor = Cursor::default();
@@ -126,7 +126,7 @@ impl Partition {
             this.freed = (recipe.access == access::REWRITABLE).then(|| cursor.take(blocks, 1));
         }
         match recipe.metadata {
-            Some(_) => this.place_metadata(load, &mut cursor, roomy),
+            Some(_) => this.place_metadata(load, &mut cursor, fit),
             None => this.structures = cursor.take(load.placement.structure_blocks, 1),
         }
         // A pseudo-overwritable partition is filled from its start, so nothing lies at its end.
@@ -159,11 +159,11 @@ impl Partition {
         this
     }
 
-    fn place_metadata(&mut self, load: Load, cursor: &mut Cursor, roomy: bool) {
+    fn place_metadata(&mut self, load: Load, cursor: &mut Cursor, fit: Fit) {
         let recipe = load.recipe;
         let size = load.recipe.block_size;
         let writable = recipe.access == access::OVERWRITABLE;
-        let reserve = if writable && roomy {
+        let reserve = if writable && fit == Fit::Roomy {
             size.blocks_in(METADATA_RESERVE).min(self.blocks / 128)
         } else {
             0

@@ -121,7 +121,10 @@ impl Target {
         let is_device = self.is_device();
         let Some((file, _)) = self.existing else {
             let file = File::create_new(&self.path).with_context(|| name.clone())?;
-            let mut sink = FileSink::new(&file, true);
+            let mut sink = FileSink {
+                file: &file,
+                is_new: true,
+            };
             let sized = file.set_len(len).with_context(|| name.clone());
             let recorded = sized.and_then(|()| plan.record(&mut sink, progress));
             return recorded.inspect_err(|_| _ = fs::remove_file(&self.path));
@@ -130,13 +133,20 @@ impl Target {
         if !is_device {
             file.set_len(len).with_context(|| name.clone())?;
         }
-        let mut sink = FileSink::new(&file, false);
+        let mut sink = FileSink {
+            file: &file,
+            is_new: false,
+        };
         // A reader looks for the last VAT from the end of the device.
         let end = plan.recipe.vat.map_or(plan.size(), |_| len);
-        let whole = plan.recipe.is_write_once() || !is_device;
-        erase(&mut sink, first_written(&plan.recipe), end, whole).context(name)?;
+        let part = if plan.recipe.is_write_once() || !is_device {
+            Part::Whole
+        } else {
+            Part::Ends
+        };
+        erase(&mut sink, first_written(&plan.recipe), end, part).context(name)?;
         plan.record(&mut sink, progress).inspect_err(|_| {
-            let _ = erase(&mut sink, first_written(&plan.recipe), end, false);
+            let _ = erase(&mut sink, first_written(&plan.recipe), end, Part::Ends);
         })
     }
 }
@@ -148,9 +158,15 @@ fn first_written(recipe: &Recipe) -> u64 {
     }
 }
 
-/// Zeroes both ends of a range, or the `whole` of it.
-fn erase(sink: &mut FileSink, start: u64, end: u64, whole: bool) -> Result<()> {
-    let mut out = Output::new(sink, whole);
+#[derive(PartialEq, Eq)]
+enum Part {
+    Ends,
+    Whole,
+}
+
+/// Zeroes `part` of a range.
+fn erase(sink: &mut FileSink, start: u64, end: u64, part: Part) -> Result<()> {
+    let mut out = Output::new(sink, part == Part::Whole);
     out.jump(start)?;
     out.zeros(end.min(MARKED_LEN) - start)?;
     out.advance(end.saturating_sub(MARKED_LEN).max(out.position()))?;
@@ -173,12 +189,6 @@ struct FileSink<'a> {
     file: &'a File,
     /// A new image reads as zeros, and like any other new file is left to the page cache.
     is_new: bool,
-}
-
-impl<'a> FileSink<'a> {
-    fn new(file: &'a File, is_new: bool) -> Self {
-        Self { file, is_new }
-    }
 }
 
 impl Sink for FileSink<'_> {

@@ -4,7 +4,7 @@
 
 use crate::common::device::{open_image, Access};
 use crate::common::text::{date, escape_path};
-use crate::fsck::watch::Watch;
+use crate::reader::watch::Watch;
 use anyhow::{Context, Result};
 use clap::{Args, ValueHint};
 use serde_json::{json, Value};

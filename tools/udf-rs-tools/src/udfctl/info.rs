@@ -5,9 +5,9 @@
 use super::iso_info;
 use super::source::{Opened, Source};
 use crate::common::text::{date, escape};
-use crate::fsck::volume::disk::{Mapping, Partition};
-use crate::fsck::volume::{text, Volume};
-use crate::fsck::Report;
+use crate::reader::volume::disk::{Mapping, Partition};
+use crate::reader::volume::{text, Volume};
+use crate::reader::Report;
 use anyhow::Result;
 use clap::Args;
 use serde_json::{json, Value};

@@ -4,12 +4,12 @@
 
 use super::source::{Opened, Source};
 use crate::common::device::{self, Access};
+use crate::common::growing::Growing;
 use crate::common::text::{escape, escape_path};
 use crate::drive;
-use crate::fsck::growing::Growing;
-use crate::fsck::survey::Survey;
-use crate::fsck::watch::Watch;
-use crate::fsck::Report;
+use crate::reader::survey::Survey;
+use crate::reader::watch::Watch;
+use crate::reader::{self, Report};
 use anyhow::{bail, ensure, Context, Result};
 use clap::Args;
 use std::io::{stdout, Write};
@@ -49,7 +49,7 @@ impl Label {
         })
     }
 
-    fn set(&self, label: &str, volume: crate::fsck::volume::Volume, report: Report) -> Result<()> {
+    fn set(&self, label: &str, volume: reader::volume::Volume, report: Report) -> Result<()> {
         ensure!(!label.is_empty(), "UDF does not allow an empty label");
         ensure!(
             store_dstring(&mut [0; 128], label),
@@ -88,8 +88,8 @@ fn overwrite(device: Device, label: &str) -> Result<()> {
 }
 
 /// A new VAT would bury a damaged one.
-fn check_sound(volume: crate::fsck::volume::Volume, report: Report) -> Result<()> {
-    let survey = Survey::run(volume, report, false)?;
+fn check_sound(volume: reader::volume::Volume, report: Report) -> Result<()> {
+    let survey = Survey::run(volume, report)?;
     ensure!(
         survey.report.damage().next().is_none(),
         "the volume is damaged: run fsck.udf_rs first"

@@ -5,11 +5,11 @@
 use super::files::{byte_ranges, Extras, Files, Found, UdfFiles, Walker, STDERR};
 use super::source::{Opened, Source};
 use crate::common::text::human_size;
-use crate::fsck::claims;
-use crate::fsck::survey::Survey;
-use crate::fsck::volume::disk::Side;
-use crate::fsck::volume::Volume;
-use crate::fsck::Report;
+use crate::reader::claims;
+use crate::reader::survey::Survey;
+use crate::reader::volume::disk::Side;
+use crate::reader::volume::Volume;
+use crate::reader::Report;
 use anyhow::Result;
 use clap::{value_parser, Args};
 use rangemap::RangeMap;
@@ -109,7 +109,7 @@ impl Canvas {
 
     /// Paints all but the files.
     fn paint_udf<'a>(&mut self, volume: Volume<'a>) -> Result<UdfFiles<'a>> {
-        let survey = Survey::run(volume, Report::default(), false)?;
+        let survey = Survey::run(volume, Report::default())?;
         let disk = &survey.volume.disk;
         let claims = &survey.claims;
         let mut paint = |keys: &Range<u64>, side, what| {

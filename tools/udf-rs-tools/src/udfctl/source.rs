@@ -4,11 +4,11 @@
 
 use crate::common::device::{open_image, Access};
 use crate::common::text::escape_path;
-use crate::fsck::iso::Format;
-use crate::fsck::secure::unlock_partition;
-use crate::fsck::volume::Volume;
-use crate::fsck::watch::{OnReadError, Watch};
-use crate::fsck::Report;
+use crate::reader::secure::unlock_partition;
+use crate::reader::volume::Volume;
+use crate::reader::watch::{OnReadError, Watch};
+use crate::reader::Format;
+use crate::reader::Report;
 use crate::secure::keys::KeySource;
 use anyhow::{anyhow, ensure, Context, Result};
 use clap::{Args, ValueEnum, ValueHint};

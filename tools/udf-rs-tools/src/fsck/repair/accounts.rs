@@ -3,10 +3,10 @@
 //! The records of free space, and the last step of a repair, which makes all accounts exact.
 
 use super::writer::Writer;
-use crate::fsck::space::{Bits, Form};
-use crate::fsck::tree::node::Node;
-use crate::fsck::volume::disk::Side;
-use crate::fsck::{claims, Kind};
+use crate::reader::node::Node;
+use crate::reader::space::{Bits, Form};
+use crate::reader::volume::disk::Side;
+use crate::reader::{claims, Kind};
 use udf_core::env::now;
 use udf_core::format::address::{Address, Block, PartitionRef};
 use udf_core::format::allocation::{Allocation, AllocationForm, ExtentKind};
@@ -246,7 +246,7 @@ impl Writer<'_> {
 
     fn free_extents(&self, partition: PartitionRef, bits: &Bits) -> Result<Vec<Allocation>> {
         let most = self.disk().medium.block_size.max_extent_blocks();
-        let runs = bits.runs(0..self.disk().partition(partition)?.len, true);
+        let runs = bits.free_runs(0..self.disk().partition(partition)?.len);
         let pieces = runs.flat_map(|run| {
             let starts = run.clone().step_by(most as usize);
             starts.map(move |start| Allocation {

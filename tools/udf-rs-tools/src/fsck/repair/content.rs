@@ -3,8 +3,8 @@
 //! Records entries, their extents and their content.
 
 use super::writer::Writer;
-use crate::fsck::tree::directory;
-use crate::fsck::tree::node::Node;
+use crate::reader::directory;
+use crate::reader::node::Node;
 use udf_core::format::address::{Address, PartitionRef};
 use udf_core::format::allocation::{Allocation, AllocationForm, ExtentKind};
 use udf_core::format::bytes;

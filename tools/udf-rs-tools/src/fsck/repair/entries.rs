@@ -3,9 +3,9 @@
 //! Repairs of single entries and of the file set descriptor.
 
 use super::writer::Writer;
-use crate::fsck::plan::Edit;
-use crate::fsck::tree::attributes;
-use crate::fsck::volume::disk::Side;
+use crate::reader::attributes;
+use crate::reader::plan::Edit;
+use crate::reader::volume::disk::Side;
 use udf_core::format::address::Address;
 use udf_core::format::allocation::LongAd;
 use udf_core::format::entry::file_type;

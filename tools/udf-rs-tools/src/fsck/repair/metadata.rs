@@ -3,9 +3,9 @@
 //! Repairs of the metadata file and its mirror (UDF 2.2.13).
 
 use super::writer::Writer;
-use crate::fsck::tree::node::Node;
-use crate::fsck::volume::disk::Side;
-use crate::fsck::volume::metadata::Metadata;
+use crate::reader::node::Node;
+use crate::reader::volume::disk::Side;
+use crate::reader::volume::metadata::Metadata;
 use udf_core::format::address::Block;
 use udf_core::format::allocation::{Allocation, ExtentKind};
 use udf_core::format::error::{Error, Result};

@@ -10,17 +10,17 @@
 mod accounts;
 mod content;
 mod entries;
-mod mark;
 mod metadata;
 mod names;
 mod unshare;
 mod writer;
 
 use super::foreign::Foreign;
-use super::survey::Survey;
-use super::watch::Watch;
-use super::{survey, Kind, Report};
-pub(super) use mark::Mark;
+use super::{Kind, Report};
+use crate::reader::mark::Mark;
+use crate::reader::survey::Survey;
+use crate::reader::volume::Volume;
+use crate::reader::watch::Watch;
 use udf_core::device::BlockDevice;
 use udf_core::format::error::{Error, Result};
 use writer::Writer;
@@ -57,9 +57,12 @@ pub(super) fn repair_watched(
             "it has another file system's signature",
         ));
     }
-    let check = |lost_names| watch.verdict(survey(device, start, lost_names));
+    let check = |mark| {
+        let opened = Volume::open(device, start);
+        watch.verdict(opened.and_then(|(volume, report)| Survey::resume(volume, report, mark)))
+    };
     let is_done = |report: &Report| report.faults().all(|fault| fault.kind == Kind::Boot);
-    let mut current = check(false)?;
+    let mut current = check(Mark::default())?;
     let before = current.report.clone();
     let mut error = None;
     let mut idle_rounds = 0;
@@ -70,7 +73,7 @@ pub(super) fn repair_watched(
         let lost_names = current.lost_names;
         let previous = current.report.findings.clone();
         error = round(current, watch).err();
-        current = check(lost_names)?;
+        current = check(Mark { lost_names })?;
         // Growing the metadata partition may change no finding.
         idle_rounds += usize::from(current.report.findings == previous);
         if error.is_some() || idle_rounds > 2 {

@@ -3,9 +3,9 @@
 //! Repairs of directories, and `lost+found`.
 
 use super::writer::Writer;
-use crate::fsck::plan::{DirectoryFix, NameEdit, Orphan};
-use crate::fsck::tree::directory::{self, Record};
-use crate::fsck::tree::node::Node;
+use crate::reader::directory::{self, Record};
+use crate::reader::node::Node;
+use crate::reader::plan::{DirectoryFix, NameEdit, Orphan};
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use udf_core::env::now;
 use udf_core::format::address::{Address, PartitionRef};

@@ -3,10 +3,10 @@
 //! Parts cross-linked files by copying what they share.
 
 use super::writer::Writer;
-use crate::fsck::claims;
-use crate::fsck::tree::directory;
-use crate::fsck::tree::node::read_around_errors;
-use crate::fsck::volume::disk::Side;
+use crate::reader::claims;
+use crate::reader::directory;
+use crate::reader::node::read_around_errors;
+use crate::reader::volume::disk::Side;
 use rangemap::RangeSet;
 use udf_core::format::address::Address;
 use udf_core::format::allocation::{Allocation, ExtentKind};

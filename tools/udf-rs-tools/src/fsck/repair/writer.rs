@@ -2,12 +2,12 @@
 
 //! Allocates and writes blocks for a repair, by the check's own accounting.
 
-use super::Mark;
-use crate::fsck::survey::Survey;
-use crate::fsck::tree::node::Node;
-use crate::fsck::volume::disk::{Disk, Mapping, Side};
-use crate::fsck::volume::vat::Vat;
-use crate::fsck::{claims, space};
+use crate::reader::mark::Mark;
+use crate::reader::node::Node;
+use crate::reader::survey::Survey;
+use crate::reader::volume::disk::{Disk, Mapping, Side};
+use crate::reader::volume::vat::Vat;
+use crate::reader::{claims, space};
 use rangemap::RangeSet;
 use std::ops::Range;
 use udf_core::format::address::{Address, Block, PartitionRef};
@@ -47,7 +47,7 @@ impl<'a> Writer<'a> {
             } else if let Some(free) = &record.free {
                 let runs = unowned
                     .iter()
-                    .flat_map(|gap| free.runs(space::blocks(gap), true));
+                    .flat_map(|gap| free.free_runs(space::blocks(gap)));
                 pool.extend(runs.map(|run| record.span(run)));
             }
         }

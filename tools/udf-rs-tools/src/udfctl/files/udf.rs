@@ -4,13 +4,13 @@
 
 use super::{Attributes, Copied, Extras, Files, Footprint, Id, Member, Output, CHUNK};
 use crate::common::acl;
-use crate::fsck::claims::{address, key};
-use crate::fsck::survey::Survey;
-use crate::fsck::tree::directory::{self, Record};
-use crate::fsck::tree::node::{Flaw, Node};
-use crate::fsck::volume::disk::{Disk, Side};
-use crate::fsck::volume::Volume;
-use crate::fsck::{self, Report};
+use crate::reader::claims::{address, key};
+use crate::reader::directory::{self, Record};
+use crate::reader::node::{Flaw, Node};
+use crate::reader::survey::Survey;
+use crate::reader::volume::disk::{Disk, Side};
+use crate::reader::volume::Volume;
+use crate::reader::{self, Report};
 use anyhow::{anyhow, ensure, Result};
 use std::cell::RefCell;
 use std::collections::HashMap;
@@ -51,7 +51,7 @@ impl<'a> UdfFiles<'a> {
         let mut root = root.filter(|&at| is_directory(&volume, at));
         let mut lost = Vec::new();
         if extras.lost || root.is_none() {
-            let survey = Survey::run(volume, Report::default(), false)?;
+            let survey = Survey::run(volume, Report::default())?;
             let mut rebuilt = survey.plan.file_sets.values();
             root = root.or_else(|| rebuilt.find_map(|set| set.root.address()));
             let orphans = survey.plan.orphans.into_iter();
@@ -77,7 +77,7 @@ impl<'a> UdfFiles<'a> {
             let mut node = Node::load(self.disk(), address(id)).map_err(|why| anyhow!(why))?;
             if let Err(error) = self.check_newest(&node) {
                 node.flaws.push(Flaw {
-                    kind: fsck::Kind::Unreadable,
+                    kind: reader::Kind::Unreadable,
                     clause: "UDF 6.6",
                     message: format!("it may have a later version: {error}"),
                 });
@@ -142,7 +142,7 @@ impl<'a> UdfFiles<'a> {
         let loss = node.flaws.iter().find(|it| {
             !matches!(
                 it.kind,
-                fsck::Kind::Entry | fsck::Kind::Size | fsck::Kind::Descriptors
+                reader::Kind::Entry | reader::Kind::Size | reader::Kind::Descriptors
             )
         });
         Ok(match (loss, check_whole(node)) {
@@ -246,7 +246,7 @@ impl<'a> UdfFiles<'a> {
 /// Fails at a flaw, unless it is a departure whose meaning is plain, as the C driver makes them.
 pub(super) fn check_whole(node: &Node) -> Result<()> {
     let mut flaws = node.flaws.iter();
-    let flaw = flaws.find(|flaw| flaw.kind != fsck::Kind::Descriptors);
+    let flaw = flaws.find(|flaw| flaw.kind != reader::Kind::Descriptors);
     flaw.map_or(Ok(()), |flaw| Err(anyhow!(flaw.message.clone())))
 }
 

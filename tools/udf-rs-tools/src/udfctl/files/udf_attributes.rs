@@ -5,11 +5,11 @@
 use super::udf::check_whole;
 use super::{Attributes, Member, UdfFiles};
 use crate::common::acl;
-use crate::fsck::claims::key;
-use crate::fsck::secure::is_protected;
-use crate::fsck::tree::attributes::fault;
-use crate::fsck::tree::node::Node;
-use crate::fsck::Kind;
+use crate::reader::attributes::fault;
+use crate::reader::claims::key;
+use crate::reader::node::Node;
+use crate::reader::secure::is_protected;
+use crate::reader::Kind;
 use anyhow::{bail, ensure, Context, Result};
 use udf_core::env;
 use udf_core::format::attribute::{records, AttributeSpace};

@@ -4,8 +4,8 @@
 
 use crate::common::device::{open_image, Access};
 use crate::common::text::escape_path;
-use crate::fsck::secure::partition_key;
-use crate::fsck::watch::Watch;
+use crate::reader::secure::partition_key;
+use crate::reader::watch::Watch;
 use crate::secure::keyring::{self, Ring};
 use crate::secure::keys::{parse_id, KeySource};
 use crate::secure::mounted::Mounted;

@@ -2,7 +2,7 @@
 
 //! `udfctl log`
 
-use super::each_file;
+use super::{each_file, Order};
 use crate::common::text::{date, escape};
 use crate::secure::mounted::{log_records, Mounted};
 use anyhow::{Context, Result};
@@ -116,7 +116,7 @@ impl Log {
     pub fn run(&self) -> Result<()> {
         self.paths.iter().try_for_each(|path| {
             if self.recursive {
-                each_file(path, false, |path| self.show(path))
+                each_file(path, Order::FolderFirst, |path| self.show(path))
             } else {
                 self.show(path)
             }

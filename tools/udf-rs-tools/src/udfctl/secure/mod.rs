@@ -16,18 +16,20 @@ use anyhow::{ensure, Context, Result};
 use std::path::Path;
 use walkdir::WalkDir;
 
+#[derive(PartialEq, Eq)]
+enum Order {
+    FolderFirst,
+    ContentsFirst,
+}
+
 /// Runs `visit` on `path` and on the files and directories below it on the same volume. A
 /// failure is reported, and the rest are still visited.
-fn each_file(
-    path: &Path,
-    contents_first: bool,
-    mut visit: impl FnMut(&Path) -> Result<()>,
-) -> Result<()> {
+fn each_file(path: &Path, order: Order, mut visit: impl FnMut(&Path) -> Result<()>) -> Result<()> {
     let mut failures = 0;
     let walk = WalkDir::new(path)
         .same_file_system(true)
         .sort_by_file_name();
-    for entry in walk.contents_first(contents_first) {
+    for entry in walk.contents_first(order == Order::ContentsFirst) {
         let entry = entry.map_err(|error| {
             let name = escape_path(error.path().unwrap_or(path));
             let cause = error.into_io_error().context("it is a loop");

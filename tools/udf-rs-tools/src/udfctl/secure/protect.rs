@@ -2,8 +2,8 @@
 
 //! `udfctl protect`, `udfctl unprotect` and `udfctl discard`
 
-use super::each_file;
 use super::log::{parse_actions, Strategies};
+use super::{each_file, Order};
 use crate::common::text::escape_path;
 use crate::secure::keyring;
 use crate::secure::keys::parse_id;
@@ -74,7 +74,7 @@ impl Protect {
                 None => Mounted::at(path).policy().map(|_| None)?,
             };
             // A folder can require only what all its files have.
-            each_file(path, true, |path| {
+            each_file(path, Order::ContentsFirst, |path| {
                 let file = Mounted::at(path);
                 let mut policy = file.policy()?;
                 if policy.key == KeyId::default() || self.key.is_some() {
@@ -157,7 +157,7 @@ impl Unprotect {
         };
         self.paths
             .iter()
-            .try_for_each(|path| each_file(path, false, weaken))
+            .try_for_each(|path| each_file(path, Order::FolderFirst, weaken))
     }
 }
 

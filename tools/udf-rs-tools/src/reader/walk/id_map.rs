@@ -3,11 +3,11 @@
 //! The unique ID mapping stream (UDF 3.3.7.1).
 
 use super::names::Link;
-use super::node::Node;
 use super::Walk;
-use crate::fsck::plan::{Edit, NameEdit};
-use crate::fsck::volume::disk::Side;
-use crate::fsck::Kind;
+use crate::reader::node::Node;
+use crate::reader::plan::{Edit, NameEdit};
+use crate::reader::volume::disk::Side;
+use crate::reader::Kind;
 use udf_core::format::address::Address;
 use udf_core::format::bytes;
 use udf_core::format::id_map::{IdMapEntry, IdMapHeader};

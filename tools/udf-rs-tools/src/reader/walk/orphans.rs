@@ -2,13 +2,14 @@
 
 //! Finds the files that no name leads to, by scanning the blocks that have no owner.
 
-use super::node::{read_around_errors, Node};
-use super::{directory, Role, Walk};
-use crate::fsck::claims;
-use crate::fsck::plan::Orphan;
-use crate::fsck::space::{self, Record};
-use crate::fsck::volume::disk::{Mapping, Side};
-use crate::fsck::Kind;
+use super::{Role, Walk};
+use crate::reader::claims;
+use crate::reader::directory;
+use crate::reader::node::{read_around_errors, Node};
+use crate::reader::plan::Orphan;
+use crate::reader::space::{self, Record};
+use crate::reader::volume::disk::{Mapping, Side};
+use crate::reader::Kind;
 use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 use udf_core::format::address::{Address, Block};

@@ -3,8 +3,8 @@
 //! The metadata file and its mirror (UDF 2.2.10, 2.2.13).
 
 use super::disk::{Disk, Side};
-use crate::fsck::tree::node::Node;
-use crate::fsck::{Kind, Report};
+use crate::reader::node::Node;
+use crate::reader::{Kind, Report};
 use udf_core::format::address::{Address, Block, PartitionRef};
 use udf_core::format::allocation::{AllocationForm, ExtentKind};
 use udf_core::format::bytes;

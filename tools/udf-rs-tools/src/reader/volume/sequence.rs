@@ -3,7 +3,7 @@
 //! The main and reserve volume descriptor sequences (3/8.4).
 
 use super::medium::{Fault, Medium, Patch};
-use crate::fsck::{Kind, Report};
+use crate::reader::{Kind, Report};
 use std::ops::Range;
 use udf_core::format::address::Sector;
 use udf_core::format::allocation::ExtentAd;
@@ -92,9 +92,16 @@ pub struct Sequence {
     fault: Option<(Sector, &'static str)>,
 }
 
+/// What a blank sector in a sequence means.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Blank {
+    End,
+    Damage,
+}
+
 impl Sequence {
-    /// Reads past damage, and with `salvage` past blank sectors too.
-    pub fn read(medium: &Medium, extent: ExtentAd, salvage: bool) -> Self {
+    /// Reads past damage.
+    pub fn read(medium: &Medium, extent: ExtentAd, blank: Blank) -> Self {
         let mut this = Self::default();
         let mut span = medium.span(extent);
         this.spans.push(span.clone());
@@ -104,7 +111,7 @@ impl Sequence {
             };
             let recorded = match Recorded::read(medium, sector) {
                 Ok(recorded) => recorded,
-                Err(Fault::Damaged(_)) if !salvage && medium.is_blank(sector) => break,
+                Err(Fault::Damaged(_)) if blank == Blank::End && medium.is_blank(sector) => break,
                 Err(fault) => {
                     this.fault.get_or_insert((sector, fault.why()));
                     continue;

@@ -2,12 +2,13 @@
 
 //! The checks of one file entry (4/14.9, UDF 2.3.6).
 
-use super::node::Node;
 use super::paths::PathId;
-use super::{attributes, Index, Role, Seen, Walk};
-use crate::fsck::plan::Edit;
-use crate::fsck::volume::disk::{cause, Side};
-use crate::fsck::{Kind, Severity};
+use super::{Index, Role, Seen, Walk};
+use crate::reader::attributes;
+use crate::reader::node::Node;
+use crate::reader::plan::Edit;
+use crate::reader::volume::disk::{cause, Side};
+use crate::reader::{Kind, Severity};
 use udf_core::format::allocation::{AllocationForm, ExtentKind};
 use udf_core::format::charset::Utf8;
 use udf_core::format::entity::Revision;

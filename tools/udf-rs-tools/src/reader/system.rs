@@ -3,7 +3,7 @@
 //! The blocks that belong to the volume itself.
 
 use super::claims::{self, Claims};
-use super::tree::node::Node;
+use super::node::Node;
 use super::volume::disk::{Disk, Side};
 use super::volume::Volume;
 use rangemap::RangeSet;

@@ -3,7 +3,7 @@
 //! Finds a volume, however many of its redundant descriptors are gone.
 
 use super::medium::Medium;
-use super::sequence::Sequence;
+use super::sequence::{Blank, Sequence};
 use super::{anchor, recognition};
 use udf_core::device::BlockDevice;
 use udf_core::format::address::{BlockSize, Sector};
@@ -40,7 +40,8 @@ impl Header {
             for block_size in sizes {
                 let medium = Medium::new(device, block_size, start);
                 let found = anchors(&medium).into_iter().find_map(|anchor| {
-                    Self::read(&medium, anchor, false).or_else(|| Self::read(&medium, anchor, true))
+                    Self::read(&medium, anchor, Blank::End)
+                        .or_else(|| Self::read(&medium, anchor, Blank::Damage))
                 });
                 if let Some(header) = found {
                     return Ok((medium, header));
@@ -57,8 +58,8 @@ impl Header {
         ))
     }
 
-    fn read(medium: &Medium, anchor: Anchor, salvage: bool) -> Option<Self> {
-        let sequences = [anchor.main, anchor.reserve].map(|at| Sequence::read(medium, at, salvage));
+    fn read(medium: &Medium, anchor: Anchor, blank: Blank) -> Option<Self> {
+        let sequences = [anchor.main, anchor.reserve].map(|at| Sequence::read(medium, at, blank));
         let prevailing = Sequence::merged(&sequences);
         let (primary, _) = prevailing.all::<PrimaryVolume>().next()?;
         let (logical, _) = prevailing.all::<LogicalVolume>().next()?;

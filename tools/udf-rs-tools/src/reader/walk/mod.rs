@@ -2,21 +2,18 @@
 
 //! The walk over every file, which counts its links and claims its blocks.
 
-pub mod attributes;
 mod cross_links;
-pub mod directory;
 mod entries;
 mod id_map;
 mod names;
-pub mod node;
 mod orphans;
 mod paths;
 
 use super::claims::Claims;
+use super::node::Node;
 use super::plan::{Edit, Plan};
 use super::volume::disk::Disk;
 use super::{Kind, Place, Report, Severity};
-use node::Node;
 use paths::{PathId, Paths};
 use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 use std::fmt::Display;
@@ -34,6 +31,13 @@ enum Role {
     Stream,
     /// A stream directory or an attribute file.
     Annex,
+}
+
+/// When a name is followed: as it is listed, or after all that may have a better right.
+#[derive(PartialEq, Eq)]
+enum Turn {
+    First,
+    Last,
 }
 
 /// An entry that the walk has met.
@@ -155,7 +159,7 @@ impl<'a> Walk<'a> {
                     self.list(&node, index, parent)?;
                 }
             } else if let Some(link) = self.doubtful.pop_front() {
-                self.follow(link, true)?;
+                self.follow(link, Turn::Last)?;
             } else {
                 return self.disk.medium.within_budget();
             }

@@ -3,7 +3,7 @@
 //! Space bitmaps and tables (4/10.1, UDF 2.3.7, 2.3.8), held against the blocks in use.
 
 use super::claims::{self, Claims};
-use super::tree::node::{List, Node};
+use super::node::{List, Node};
 use super::volume::disk::{cause, Disk, Mapping, Side};
 use super::volume::metadata::Metadata;
 use super::{system, Kind, Report};
@@ -55,12 +55,16 @@ impl Bits {
         blocks.start.min(blocks.end)
     }
 
-    /// The runs of `blocks` that are `free`.
-    pub fn runs(
-        &self,
-        mut blocks: Range<u32>,
-        free: bool,
-    ) -> impl Iterator<Item = Range<u32>> + '_ {
+    /// The runs of `blocks` that are free.
+    pub fn free_runs(&self, blocks: Range<u32>) -> impl Iterator<Item = Range<u32>> + '_ {
+        self.runs(blocks, true)
+    }
+
+    fn allocated_runs(&self, blocks: Range<u32>) -> impl Iterator<Item = Range<u32>> + '_ {
+        self.runs(blocks, false)
+    }
+
+    fn runs(&self, mut blocks: Range<u32>, free: bool) -> impl Iterator<Item = Range<u32>> + '_ {
         std::iter::from_fn(move || {
             let start = self.find(blocks.clone(), free);
             blocks.start = self.find(start..blocks.end, !free);
@@ -317,7 +321,9 @@ impl Record {
             return Vec::new();
         };
         let unowned = claims.unowned(&claims::whole(disk, self.partition));
-        let runs = unowned.iter().flat_map(|gap| free.runs(blocks(gap), false));
+        let runs = unowned
+            .iter()
+            .flat_map(|gap| free.allocated_runs(blocks(gap)));
         runs.collect()
     }
 
@@ -328,7 +334,7 @@ impl Record {
         };
         let whole = claims::whole(disk, self.partition);
         let used = claims::within(&claims.used, &whole);
-        used.flat_map(|span| free.runs(blocks(&span), true))
+        used.flat_map(|span| free.free_runs(blocks(&span)))
             .collect()
     }
 
@@ -340,7 +346,7 @@ impl Record {
             let marked = self
                 .free
                 .iter()
-                .flat_map(|free| free.runs(blocks(&gap), true));
+                .flat_map(|free| free.free_runs(blocks(&gap)));
             marked.for_each(|run| bits.set_free(run));
         }
         if !keep_leaks {

@@ -6,7 +6,7 @@
 //! an open volume. So fsck signs the open integrity descriptor, or each VAT, with an identifier of
 //! its own, and the driver does not write to a volume that has it.
 
-use crate::fsck::volume::Volume;
+use crate::reader::volume::Volume;
 use udf_core::format::entity::{names, EntityId};
 use udf_core::format::error::Result;
 use udf_core::format::integrity::Integrity;
@@ -15,7 +15,7 @@ use udf_core::format::integrity::Integrity;
 const LOST_NAMES: usize = 2;
 
 /// What a repair hands on to the next, if it is cut off.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub struct Mark {
     /// Whether orphans must be looked for everywhere. What showed it may be mended already.
     pub lost_names: bool,

@@ -3,16 +3,17 @@
 //! One pass over a whole volume.
 
 use super::claims::{self, Claims};
+use super::mark::Mark;
+use super::node::{read_around_errors, Node};
 use super::plan::Plan;
-use super::repair::Mark;
 use super::space::{self, Record};
-use super::tree::node::{read_around_errors, Node};
-use super::tree::Walk;
 use super::volume::disk::Side;
 use super::volume::medium::is_blank;
 use super::volume::Volume;
+use super::walk::Walk;
 use super::{system, Kind, Report, Severity};
 use std::ops::Range;
+use udf_core::device::BlockDevice;
 use udf_core::env::now;
 use udf_core::format::address::{Address, Block};
 use udf_core::format::bytes;
@@ -43,14 +44,25 @@ pub struct Survey<'a> {
 }
 
 impl<'a> Survey<'a> {
+    /// Checks the session at byte `start` of `device`, or the last one.
+    pub fn open(device: &'a dyn BlockDevice, start: Option<u64>) -> Result<Self> {
+        let (volume, report) = Volume::open(device, start)?;
+        Self::run(volume, report)
+    }
+
     /// Checks the files and the space of `volume`. `report` has what opening it found.
-    pub fn run(volume: Volume<'a>, mut report: Report, lost_names: bool) -> Result<Self> {
+    pub fn run(volume: Volume<'a>, report: Report) -> Result<Self> {
+        Self::resume(volume, report, Mark::default())
+    }
+
+    /// [`Self::run`] after a round of repair that has handed on `mark`.
+    pub fn resume(volume: Volume<'a>, mut report: Report, mark: Mark) -> Result<Self> {
         volume.disk.medium.locked.map_or(Ok(()), Err)?;
         let mut claims = Claims::default();
         system::claim(&volume, &mut claims);
         let records = Record::read_all(&volume.disk, &mut claims, &mut report);
         let mut walk = Walk::new(&volume.disk, claims, &mut report);
-        walk.lost_names = lost_names || Mark::of(&volume).is_some_and(|mark| mark.lost_names);
+        walk.lost_names = mark.lost_names || Mark::of(&volume).is_some_and(|mark| mark.lost_names);
         walk_everything(&volume, &records, &mut walk)?;
         let Walk {
             claims,

@@ -239,7 +239,7 @@ pub struct Report {
     pub files: u64,
     /// The directories, with the root.
     pub directories: u64,
-    pub(super) in_orphan: bool,
+    pub(crate) in_orphan: bool,
 }
 
 impl Report {
@@ -286,7 +286,7 @@ impl Report {
     }
 
     /// Adds the findings of the volume's other side, and its counts if this one has none.
-    pub(super) fn absorb(&mut self, other: &Self) {
+    pub(crate) fn absorb(&mut self, other: &Self) {
         self.findings.extend(other.findings.iter().cloned());
         for (&key, total) in &other.totals {
             *self.totals.entry(key).or_default() += total;
@@ -296,7 +296,7 @@ impl Report {
         }
     }
 
-    pub(super) fn fault(
+    pub(crate) fn fault(
         &mut self,
         kind: Kind,
         place: impl Into<Place>,
@@ -311,7 +311,7 @@ impl Report {
         self.add(kind, severity, place, clause, message);
     }
 
-    pub(super) fn note(
+    pub(crate) fn note(
         &mut self,
         place: impl Into<Place>,
         clause: &'static str,
@@ -320,7 +320,7 @@ impl Report {
         self.add(Kind::Deviation, Severity::Note, place, clause, message);
     }
 
-    pub(super) fn add(
+    pub(crate) fn add(
         &mut self,
         kind: Kind,
         severity: Severity,

@@ -2,10 +2,10 @@
 
 //! Names the owners of blocks that were claimed twice, and decides which of them must move.
 
-use super::node::Node;
 use super::{Index, Walk};
-use crate::fsck::claims;
-use crate::fsck::{Kind, Severity};
+use crate::reader::claims;
+use crate::reader::node::Node;
+use crate::reader::{Kind, Severity};
 use rangemap::RangeMap;
 use std::ops::Range;
 use udf_core::format::address::Address;
@@ -99,7 +99,7 @@ impl Walk<'_> {
             _ if in_orphan || with_orphan => Severity::Leftover,
             _ => Severity::Damage,
         };
-        let place = crate::fsck::Place {
+        let place = crate::reader::Place {
             path: Some(name),
             ..at.into()
         };

@@ -74,7 +74,7 @@ impl Watch {
     }
 
     /// What has proved unreadable since the last call, as findings.
-    pub(super) fn take_report(&self) -> Report {
+    pub(crate) fn take_report(&self) -> Report {
         let mut report = Report::default();
         for Range { start, end } in std::mem::take(&mut self.failures().unreported) {
             let message = format!("{} bytes at byte {start} cannot be read", end - start);

@@ -3,7 +3,7 @@
 //! Sparing tables (UDF 2.2.9, 2.2.12).
 
 use super::medium::{Fault, Medium, Patch};
-use crate::fsck::{Kind, Report};
+use crate::reader::{Kind, Report};
 use std::collections::BTreeMap;
 use std::ops::Range;
 use udf_core::format::address::Sector;

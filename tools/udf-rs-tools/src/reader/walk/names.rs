@@ -2,12 +2,12 @@
 
 //! The checks of a directory and of each name in it (4/8.6, UDF 2.3.4).
 
-use super::directory::{self, Record};
-use super::node::Node;
 use super::paths::PathId;
-use super::{Index, Role, Walk};
-use crate::fsck::plan::{DirectoryFix, NameEdit};
-use crate::fsck::Kind;
+use super::{Index, Role, Turn, Walk};
+use crate::reader::directory::{self, Record};
+use crate::reader::node::Node;
+use crate::reader::plan::{DirectoryFix, NameEdit};
+use crate::reader::Kind;
 use std::collections::{BTreeSet, HashMap};
 use udf_core::format::address::Address;
 use udf_core::format::allocation::LongAd;
@@ -88,7 +88,7 @@ impl Walk<'_> {
                     fid: record.fid,
                 };
                 if self.check_name(link, &record, &mut names) {
-                    total = total.saturating_add(self.follow(link, false)?);
+                    total = total.saturating_add(self.follow(link, Turn::First)?);
                 }
                 let is_system = index == parent && !node.is_directory();
                 if is_system && *record.host_name() == *UNIQUE_ID_STREAM {
@@ -177,7 +177,7 @@ impl Walk<'_> {
     }
 
     /// Checks what a name leads to, and returns its size if that is new.
-    pub(super) fn follow(&mut self, link: Link, last_resort: bool) -> Result<u64> {
+    pub(super) fn follow(&mut self, link: Link, turn: Turn) -> Result<u64> {
         let icb = Address::from(link.fid.icb.location);
         let is_stream = self.seen[link.directory].role == Role::Annex;
         let (index, size) = match self.find(icb) {
@@ -225,7 +225,7 @@ impl Walk<'_> {
                     Role::Directory => self.is_doubtful(link, &node),
                     _ => is_annex_or_system(&node),
                 };
-                if is_doubtful && !last_resort {
+                if is_doubtful && turn == Turn::First {
                     self.doubtful.push_back(link);
                     return Ok(0);
                 }

@@ -5,8 +5,8 @@
 use super::disk::{Disk, Side};
 use super::medium::is_blank;
 use super::{anchor, integrity};
-use crate::fsck::tree::node::Node;
-use crate::fsck::{Kind, Report};
+use crate::reader::node::Node;
+use crate::reader::{Kind, Report};
 use udf_core::env::now;
 use udf_core::format::address::{Block, PartitionRef, Sector};
 use udf_core::format::bytes::{self, Le32};

@@ -3,7 +3,7 @@
 //! The volume recognition sequence and its boot descriptors (ECMA-167 part 2).
 
 use super::medium::{is_blank, Medium, Patch};
-use crate::fsck::{Kind, Report};
+use crate::reader::{Kind, Report};
 use udf_core::format::address::{DeviceOffset, Sector};
 use udf_core::format::bytes;
 use udf_core::format::volume::{Boot, Recognition, RECOGNITION_LEN, RECOGNITION_OFFSET};

@@ -2,8 +2,8 @@
 
 //! A file entry with its extents, put right in memory wherever they are wrong (4/12, 4/14.9).
 
-use crate::fsck::volume::disk::{cause, Disk, Side};
-use crate::fsck::Kind;
+use crate::reader::volume::disk::{cause, Disk, Side};
+use crate::reader::Kind;
 use std::collections::HashSet;
 use udf_core::format::address::Address;
 use udf_core::format::allocation::{

@@ -7,7 +7,7 @@ use super::medium::{Medium, Patch};
 use super::metadata::Metadata;
 use super::sparing::Sparing;
 use super::vat::Vat;
-use crate::fsck::Report;
+use crate::reader::Report;
 use std::cell::RefCell;
 use std::collections::BTreeSet;
 use udf_core::format::address::{Address, Block, PartitionRef, Sector};

@@ -5,7 +5,7 @@
 use super::medium::{Medium, Patch};
 use super::recognition;
 use super::sequence::Recorded;
-use crate::fsck::{Kind, Report};
+use crate::reader::{Kind, Report};
 use rangemap::RangeSet;
 use udf_core::format::address::Sector;
 use udf_core::format::allocation::ExtentAd;

@@ -3,7 +3,7 @@
 //! The file identifiers of a directory, picked out from between any damage (4/8.6, 4/14.4).
 
 use super::node::Node;
-use crate::fsck::volume::disk::{Disk, Side};
+use crate::reader::volume::disk::{Disk, Side};
 use udf_core::format::address::Address;
 use udf_core::format::bytes;
 use udf_core::format::charset::Utf8;
