@@ -198,6 +198,20 @@ an_unreadable_vat() {
 	cmp image before
 }
 
+# an_unreadable_protected_file TEXT VERB ARGUMENT...
+an_unreadable_protected_file() {
+	local text=$1 verb=$2
+	shift 2
+	mkdir src
+	printf 'content %s\n' {1..2000} >src/file
+	setfacl -m user:1234:r src/file
+	mkfs.udf_rs -q --secure --from src source.img
+	with_bad_sector source.img "$text"
+	mount -t udf_rs -r /dev/mapper/bad /mnt
+	expect_error 'Input/output error' udfctl "$verb" /mnt/file "$@"
+	[[ ! -e package ]]
+}
+
 guest() {
 	local options text
 	for options in "${LAYOUTS[@]}"; do
@@ -210,6 +224,9 @@ guest() {
 	for text in 'content 1000' 'value 200' name-30; do
 		check "an unreadable source fails: at $text" an_unreadable_source "$text"
 	done
+	check "export fails at unreadable content" an_unreadable_protected_file 'content 1000' export package
+	check "export fails at unreadable streams" an_unreadable_protected_file UDF_AccessControl export package
+	check "status fails at unreadable streams" an_unreadable_protected_file UDF_AccessControl status
 	check "an unreadable target is not blank" an_unreadable_target
 	check "an unreadable VAT is not an earlier state" an_unreadable_vat
 }
