@@ -149,7 +149,10 @@ fn readers_and_writers_share_a_disc_with_commits() {
 fn a_label_can_be_changed() {
     for_each(DISCS, |disc| {
         let rig = Rig::formatted(disc, 4096);
-        drive::change(rig.disc(), |tree| Ok(tree.set_label("Holiday")?)).unwrap();
+        drive::change(rig.disc(), &Default::default(), |tree| {
+            Ok(tree.set_label("Holiday")?)
+        })
+        .unwrap();
         rig.assert_clean();
         assert_eq!(
             rig.read_only().tree.volume().integrity().label[1..8],
