@@ -17,10 +17,8 @@
 #![allow(unreachable_pub)]
 
 use kernel::prelude::*;
-use kernel::sync::Arc;
 use linux::env;
-use linux::fs::filesystem::{Registration, Type};
-use linux::fs::sysfs::Directory;
+use linux::fs::filesystem::{Registration, Shared, Type};
 
 #[path = "fs/common/mod.rs"]
 mod common;
@@ -64,23 +62,21 @@ static DROP_IN_TYPE: Type<vfs::UdfFs> = Type::new();
 struct UdfModule {
     _own: Registration<vfs::UdfFs>,
     _drop_in: Option<Registration<vfs::UdfFs>>,
-    _nodes: env::NodeCache,
 }
 
 impl kernel::Module for UdfModule {
     fn init(module: &'static ThisModule) -> Result<Self> {
         env::init();
-        let directory = Arc::new(Directory::new(c"udf_rs")?, GFP_KERNEL)?;
-        let own = OWN_TYPE.register(c"udf_rs", directory.clone(), module)?;
+        let shared = Shared::new(c"udf_rs")?;
+        let own = OWN_TYPE.register(c"udf_rs", shared.clone(), module)?;
         // Linux 7.2 gives a reference, and 7.3 the value.
         let drop_in = module_parameters::drop_in.value().ne(&0).then(|| {
-            let registered = DROP_IN_TYPE.register(c"udf", directory, module);
+            let registered = DROP_IN_TYPE.register(c"udf", shared, module);
             registered.inspect_err(|_| pr_warn!("drop_in: another driver has the type udf\n"))
         });
         Ok(Self {
             _own: own,
             _drop_in: drop_in.and_then(Result::ok),
-            _nodes: env::NodeCache::new(),
         })
     }
 }

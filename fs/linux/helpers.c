@@ -118,9 +118,9 @@ u16 udf_rs_helper_additional_sense(const struct scsi_sense_hdr *sense)
 	return sense->asc << 8 | sense->ascq;
 }
 
-int udf_rs_helper_fatal_signal_pending(struct task_struct *task)
+bool udf_rs_helper_current_is_killed(void)
 {
-	return fatal_signal_pending(task);
+	return fatal_signal_pending(current);
 }
 
 void udf_rs_helper_file_accessed(struct file *file)
@@ -219,9 +219,12 @@ int udf_rs_helper_in_group_p(kgid_t gid)
 	return in_group_p(gid);
 }
 
-struct timespec64 udf_rs_helper_inode_get_ctime(const struct inode *inode)
+void udf_rs_helper_inode_get_times(const struct inode *inode, struct timespec64 *accessed,
+				   struct timespec64 *modified, struct timespec64 *changed)
 {
-	return inode_get_ctime(inode);
+	*accessed = inode_get_atime(inode);
+	*modified = inode_get_mtime(inode);
+	*changed = inode_get_ctime(inode);
 }
 
 void udf_rs_helper_inode_set_cached_link(struct inode *inode, char *link, int len)
@@ -252,11 +255,6 @@ size_t udf_rs_helper_iov_iter_count(const struct iov_iter *iter)
 void *udf_rs_helper_kmalloc(size_t size, gfp_t gfp)
 {
 	return kmalloc(size, gfp);
-}
-
-void *udf_rs_helper_kvmalloc(size_t size, gfp_t gfp)
-{
-	return kvmalloc(size, gfp);
 }
 
 void udf_rs_helper_lock_buffer(struct buffer_head *bh)
@@ -385,6 +383,16 @@ void udf_rs_helper_init_work(struct work_struct *work, work_func_t function)
 bool udf_rs_helper_inode_is_new(struct inode *inode)
 {
 	return inode_state_read_once(inode) & I_NEW;
+}
+
+void udf_rs_helper_inode_set_atime_to_ts(struct inode *inode, struct timespec64 time)
+{
+	inode_set_atime_to_ts(inode, time);
+}
+
+void udf_rs_helper_inode_set_mtime_to_ts(struct inode *inode, struct timespec64 time)
+{
+	inode_set_mtime_to_ts(inode, time);
 }
 
 void udf_rs_helper_inode_set_ctime_to_ts(struct inode *inode, struct timespec64 time)
@@ -520,11 +528,6 @@ bool udf_rs_helper_inode_is_dirsync(const struct inode *inode)
 	return IS_DIRSYNC(inode);
 }
 
-bool udf_rs_helper_in_nofs_scope(void)
-{
-	return current->flags & PF_MEMALLOC_NOFS;
-}
-
 bool udf_rs_helper_is_in_direct_map(const void *address)
 {
 	return virt_addr_valid(address);
@@ -572,10 +575,11 @@ void udf_rs_helper_memzero_explicit(void *start, size_t len)
 	memzero_explicit(start, len);
 }
 
-void udf_rs_helper_sg_set_page(struct scatterlist *entry, struct page *page, unsigned int len,
-			       unsigned int offset)
+void udf_rs_helper_sg_set_part(struct scatterlist *entry, void *start, unsigned int len)
 {
-	sg_set_page(entry, page, len, offset);
+	struct page *page = is_vmalloc_addr(start) ? vmalloc_to_page(start) : virt_to_page(start);
+
+	sg_set_page(entry, page, len, offset_in_page(start));
 }
 
 void udf_rs_helper_skcipher_request_set_crypt(struct skcipher_request *request,
@@ -594,10 +598,5 @@ void udf_rs_helper_skcipher_request_set_sync_tfm(struct skcipher_request *reques
 const struct user_key_payload *udf_rs_helper_user_key_payload_locked(const struct key *key)
 {
 	return user_key_payload_locked(key);
-}
-
-struct page *udf_rs_helper_virt_to_page(const void *address)
-{
-	return virt_to_page(address);
 }
 #endif

@@ -8,6 +8,11 @@
 //! No use of a wrapper from safe code can corrupt memory. It can deadlock, as with any lock, so
 //! the architecture page lists the locks and the context in which each operation is called.
 
+#![deny(
+    clippy::multiple_unsafe_ops_per_block,
+    clippy::undocumented_unsafe_blocks
+)]
+
 mod bindings;
 pub(crate) mod block;
 pub(crate) mod env;
@@ -66,10 +71,10 @@ fn from_status(result: Result) -> c_int {
 
 /// Whether the page of `address` can be found from it. That of a module's constant cannot.
 fn has_page(address: *const u8) -> bool {
-    // SAFETY: Both only compare the address.
-    unsafe {
-        bindings::is_vmalloc_addr(address.cast()) || bindings::is_in_direct_map(address.cast())
-    }
+    // SAFETY: It only compares the address.
+    let is_mapped = unsafe { bindings::is_vmalloc_addr(address.cast()) };
+    // SAFETY: It only compares the address.
+    is_mapped || unsafe { bindings::is_in_direct_map(address.cast()) }
 }
 
 /// Stops the whole system, as the administrator has asked for.

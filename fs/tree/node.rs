@@ -6,7 +6,7 @@ use super::content::Content;
 use super::protector::{AtomicProtection, Protection, ProtectorRef};
 use super::{icb, policy, Tree};
 use crate::common::stat::{Kind, Stat};
-use crate::env::{self, Arc, Boxed, Rank, RwLock, Vec};
+use crate::env::{self, Arc, Boxed, NodeLock, Rank, RwLock, Vec};
 use crate::format::address::Address;
 use crate::format::allocation::{AllocationForm, ExtentKind};
 use crate::format::entry::{file_type, icb_flag, Entry, NO_OWNER};
@@ -26,7 +26,7 @@ pub struct Node {
     at: Address,
     sequence: AtomicU32,
     pub(super) protection: AtomicProtection,
-    pub(super) state: RwLock<NodeState>,
+    pub(super) state: NodeLock<NodeState>,
 }
 
 pub(super) struct NodeState {

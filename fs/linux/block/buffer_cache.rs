@@ -5,14 +5,17 @@
 //! Bytes are copied in and out, because others may change the cache at any time. Reads use whole
 //! folios where they can. Writes use buffer heads, so that only the changed blocks of a folio
 //! are written: its other blocks may be file content, of which this cache has a stale copy.
+//!
+//! C header: [`include/linux/buffer_head.h`](srctree/include/linux/buffer_head.h)
 
 use super::BlockDevice;
-use crate::linux::mm::folio::Folio;
+use crate::linux::mm::folio::FolioRef;
 use crate::linux::{bindings, zeroed};
 use core::ptr::NonNull;
-use kernel::error::{from_err_ptr, to_result};
+use kernel::error::to_result;
 use kernel::page::{PAGE_SHIFT, PAGE_SIZE};
 use kernel::prelude::*;
+use kernel::ptr::project;
 
 /// One block in the cache.
 ///
@@ -24,23 +27,23 @@ struct BufferHead(NonNull<bindings::buffer_head>);
 impl BufferHead {
     /// The buffer that holds byte `offset` of `device`. It may not have been read.
     fn get(device: &BlockDevice, offset: u64) -> Result<Self> {
-        // SAFETY: The device is open. Its exclusive claim keeps the block size as it is.
-        let head = unsafe {
-            let bits = (*(*device.mapping()).host).i_blkbits;
-            bindings::bdev_getblk(
-                device.as_raw(),
-                offset >> bits,
-                1 << bits,
-                bindings::GFP_BUFFER,
-            )
-        };
+        // SAFETY: The open device keeps its mapping alive.
+        let inode = unsafe { (*device.mapping()).host };
+        // SAFETY: The device's exclusive claim keeps the block size as it is.
+        let bits = unsafe { (*inode).i_blkbits };
+        let flags = bindings::GFP_BUFFER;
+        // SAFETY: The device is open, and this is its block size.
+        let head =
+            unsafe { bindings::bdev_getblk(device.as_raw(), offset >> bits, 1 << bits, flags) };
         NonNull::new(head).map(Self).ok_or(EIO)
     }
 
     /// Where the device's byte `offset` is in the buffer, and how many bytes follow from there.
     fn locate(&self, offset: u64) -> (*mut u8, usize) {
-        // SAFETY: Both fields are constant while the buffer is referenced.
-        let (data, size) = unsafe { ((*self.0.as_ptr()).b_data, (*self.0.as_ptr()).b_size) };
+        // SAFETY: The field is constant while the buffer is referenced.
+        let data = unsafe { (*self.0.as_ptr()).b_data };
+        // SAFETY: The field is constant while the buffer is referenced.
+        let size = unsafe { (*self.0.as_ptr()).b_size };
         let skip = offset as usize & (size - 1);
         (data.wrapping_add(skip), size - skip)
     }
@@ -68,17 +71,18 @@ impl BufferHead {
             self.load()?;
         }
         let head = self.0.as_ptr();
-        // SAFETY: Both sides have `len` bytes. The lock keeps transfers away from the buffer,
-        // and all of it is now either read or overwritten.
-        unsafe {
-            bindings::lock_buffer(head);
-            data.copy_from_nonoverlapping(bytes.as_ptr(), len);
-            bindings::set_buffer_uptodate(head);
-            if is_dirty {
-                bindings::mark_buffer_dirty(head);
-            }
-            bindings::unlock_buffer(head);
+        // SAFETY: The buffer is referenced.
+        unsafe { bindings::lock_buffer(head) };
+        // SAFETY: Both sides have `len` bytes, and the lock keeps transfers away.
+        unsafe { data.copy_from_nonoverlapping(bytes.as_ptr(), len) };
+        // SAFETY: All of the buffer has been either read or overwritten.
+        unsafe { bindings::set_buffer_uptodate(head) };
+        if is_dirty {
+            // SAFETY: The buffer is up to date.
+            unsafe { bindings::mark_buffer_dirty(head) };
         }
+        // SAFETY: This task has locked it.
+        unsafe { bindings::unlock_buffer(head) };
         Ok(len)
     }
 }
@@ -144,15 +148,14 @@ impl BlockDevice {
             _index: first as usize,
             ..zeroed!()
         };
+        let lock = project!(mut mapping, .invalidate_lock);
         // Others reclaim memory under the invalidate lock, and so may wait for the caller's locks.
-        // SAFETY: The open device keeps its mapping alive, the range lies inside the device, and
-        // the invalidate lock is held as the function asks.
-        unsafe {
-            let lock = &raw mut (*mapping).invalidate_lock;
-            if bindings::down_read_trylock(lock) != 0 {
-                bindings::page_cache_ra_unbounded(&mut control, pages as usize, 0);
-                bindings::up_read(lock);
-            }
+        // SAFETY: The open device keeps its mapping alive.
+        if unsafe { bindings::down_read_trylock(lock) } != 0 {
+            // SAFETY: The range lies inside the device, and the invalidate lock is held.
+            unsafe { bindings::page_cache_ra_unbounded(&mut control, pages as usize, 0) };
+            // SAFETY: This task holds the lock for reading.
+            unsafe { bindings::up_read(lock) };
         }
     }
 
@@ -163,7 +166,7 @@ impl BlockDevice {
         // `sync` may have been told of an error first, which clears it for `sync_blockdev`.
         // SAFETY: The open device keeps its mapping alive.
         to_result(unsafe {
-            bindings::errseq_check(&raw mut (*self.mapping()).wb_err, self.errors_seen)
+            bindings::errseq_check(project!(mut self.mapping(), .wb_err), self.errors_seen)
         })
     }
 
@@ -172,22 +175,16 @@ impl BlockDevice {
     fn read_folio(&self, offset: u64, out: &mut [u8]) -> Option<usize> {
         let index = (offset >> PAGE_SHIFT) as usize;
         // SAFETY: The open device keeps its mapping alive.
-        let raw =
-            from_err_ptr(unsafe { bindings::filemap_get_folio(self.mapping(), index) }).ok()?;
-        // SAFETY: The look-up gave a reference, which is held until the end of this block.
-        unsafe {
-            let folio = Folio::from_raw(raw);
-            if !bindings::folio_test_uptodate(raw) {
-                bindings::folio_wait_locked(raw);
-            }
-            let len = if bindings::folio_test_uptodate(raw) {
-                folio.read(offset, out)
-            } else {
-                0
-            };
-            bindings::folio_mark_accessed(raw);
-            bindings::folio_put(raw);
-            Some(len)
-        }
+        let found = unsafe { bindings::filemap_get_folio(self.mapping(), index) };
+        // SAFETY: The look-up gives a reference or an error.
+        let folio = unsafe { FolioRef::from_raw(found) }.ok()?;
+        let is_read = folio.is_uptodate() || {
+            // SAFETY: The folio is referenced.
+            unsafe { bindings::folio_wait_locked(folio.as_raw()) };
+            folio.is_uptodate()
+        };
+        // SAFETY: The folio is referenced.
+        unsafe { bindings::folio_mark_accessed(folio.as_raw()) };
+        Some(if is_read { folio.read(offset, out) } else { 0 })
     }
 }

@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! What an optical drive knows about its disc. Addresses are in sectors of 2048 bytes.
+//!
+//! C header: [`include/linux/cdrom.h`](srctree/include/linux/cdrom.h)
 
 use super::BlockDevice;
 use crate::linux::bindings;
@@ -21,7 +23,7 @@ impl BlockDevice {
     /// The optical drive that this device is, if it is one.
     pub(crate) fn drive(&self) -> Option<Drive<'_>> {
         // SAFETY: The open device keeps its disk alive.
-        let drive = unsafe { bindings::disk_to_cdi((*self.as_raw()).bd_disk) };
+        let drive = unsafe { bindings::disk_to_cdi(self.disk()) };
         (!drive.is_null()).then_some(Drive(drive.cast(), core::marker::PhantomData))
     }
 }

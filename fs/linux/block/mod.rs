@@ -1,7 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Block devices.
+//!
+//! C header: [`include/linux/blkdev.h`](srctree/include/linux/blkdev.h)
 
+pub(super) mod bio;
 mod buffer_cache;
 mod cdrom;
 pub(crate) mod scsi;
@@ -12,6 +15,7 @@ use core::fmt;
 use core::ptr::{null, NonNull};
 use kernel::error::{from_err_ptr, to_result};
 use kernel::prelude::*;
+use kernel::ptr::project;
 use kernel::types::Opaque;
 
 pub(super) const SECTOR_SHIFT: u32 = 9;
@@ -32,7 +36,7 @@ pub(crate) struct BlockDevice {
 
 // SAFETY: Any task may use or drop a file, and the rate limit has a lock of its own.
 unsafe impl Send for BlockDevice {}
-// SAFETY: As above.
+// SAFETY: The block layer and the rate limit do their own locking.
 unsafe impl Sync for BlockDevice {}
 
 impl BlockDevice {
@@ -77,11 +81,9 @@ impl BlockDevice {
 
     /// Keeps the failed writes so far from being reported again, here or to whoever opens it next.
     fn acknowledge_errors(&mut self) {
+        let errors = project!(mut self.mapping(), .wb_err);
         // SAFETY: The open file keeps its mapping alive. The counter is updated atomically.
-        unsafe {
-            let errors = &raw mut (*self.mapping()).wb_err;
-            bindings::errseq_check_and_advance(errors, &mut self.errors_seen);
-        }
+        unsafe { bindings::errseq_check_and_advance(errors, &mut self.errors_seen) };
     }
 
     pub(super) fn as_raw(&self) -> *mut bindings::block_device {
@@ -92,6 +94,11 @@ impl BlockDevice {
     pub(super) fn mapping(&self) -> *mut bindings::address_space {
         // SAFETY: The file is open, and the field is constant from then on.
         unsafe { (*self.file.as_ptr()).f_mapping }
+    }
+
+    fn disk(&self) -> *mut bindings::gendisk {
+        // SAFETY: The device is open, and the field is constant.
+        unsafe { (*self.as_raw()).bd_disk }
     }
 
     /// The size in bytes.
@@ -128,13 +135,11 @@ impl BlockDevice {
 
     /// Logs `message` under the device's name, unless it has logged much of late.
     pub(crate) fn log(&self, message: fmt::Arguments<'_>) {
-        // SAFETY: The limit is initialised. `%pg` takes a block device and `%pA` takes
-        // `fmt::Arguments`.
-        unsafe {
-            if bindings::___ratelimit(self.log_limit.get(), c"udf_rs".as_char_ptr()) != 0 {
-                let format = c"\x014udf_rs (%pg): %pA\n".as_char_ptr();
-                bindings::_printk(format, self.as_raw(), &raw const message);
-            }
+        // SAFETY: The limit is initialised, and the name is static.
+        if unsafe { bindings::___ratelimit(self.log_limit.get(), c"udf_rs".as_char_ptr()) } != 0 {
+            let format = c"\x014udf_rs (%pg): %pA\n".as_char_ptr();
+            // SAFETY: `%pg` takes a block device, and `%pA` takes `fmt::Arguments`.
+            unsafe { bindings::_printk(format, self.as_raw(), &raw const message) };
         }
     }
 }

@@ -3,12 +3,16 @@
 //! Sending commands to an optical drive.
 //!
 //! They go to the SCSI layer, because `sr` would repeat a write after a change of disc.
+//!
+//! C header: [`include/scsi/scsi_device.h`](srctree/include/scsi/scsi_device.h)
 
 use super::{BlockDevice, SECTOR_SHIFT};
 use crate::linux::env::Vec;
 use crate::linux::{bindings, zeroed};
 use kernel::page::PAGE_SIZE;
 use kernel::prelude::*;
+use kernel::ptr::project;
+use kernel::sync::atomic::{atomic_load, Relaxed};
 use kernel::time::{delay, msecs_to_jiffies, Delta};
 
 /// What travels with a command.
@@ -42,7 +46,7 @@ pub(crate) struct ScsiDrive {
 
 // SAFETY: Any task may send commands to a SCSI device, also several at once.
 unsafe impl Send for ScsiDrive {}
-// SAFETY: As above.
+// SAFETY: The SCSI layer queues the commands of several tasks.
 unsafe impl Sync for ScsiDrive {}
 
 impl ScsiDrive {
@@ -50,7 +54,7 @@ impl ScsiDrive {
     pub(crate) fn new(device: BlockDevice) -> Option<Self> {
         device.drive()?;
         // SAFETY: The open device keeps its disk alive.
-        let raw = unsafe { bindings::disk_to_scsi_device((*device.as_raw()).bd_disk) };
+        let raw = unsafe { bindings::disk_to_scsi_device(device.disk()) };
         let mut drive = Self {
             device,
             raw,
@@ -66,12 +70,15 @@ impl ScsiDrive {
 
     /// The most bytes that one command can carry, however they are scattered in memory.
     pub(crate) fn longest_transfer(&self) -> usize {
+        // SAFETY: The device is open, and the field is constant.
+        let queue = unsafe { (*self.device.as_raw()).bd_queue };
+        let limits = project!(mut queue, .limits);
         // SAFETY: The open device keeps its queue alive. A stale limit only makes a command fail.
-        let (sectors, segments) = unsafe {
-            let limits = &raw const (*(*self.device.as_raw()).bd_queue).limits;
-            ((*limits).max_hw_sectors, (*limits).max_segments)
-        };
-        let pages = usize::from(segments).saturating_sub(1);
+        let sectors = unsafe { atomic_load(project!(mut limits, .max_hw_sectors), Relaxed) };
+        // SAFETY: The queue is alive, and an `i16` has the layout of the field.
+        let segments =
+            unsafe { atomic_load(project!(mut limits, .max_segments).cast::<i16>(), Relaxed) };
+        let pages = usize::from(segments as u16).saturating_sub(1);
         ((sectors as usize) << SECTOR_SHIFT).min(pages * PAGE_SIZE)
     }
 
@@ -131,13 +138,12 @@ impl ScsiDrive {
 
     fn is_removed(&self) -> bool {
         // SAFETY: The open device keeps its disk alive, and the kernel too reads this unlocked.
-        let state =
-            unsafe { (&raw const (*(*self.device.as_raw()).bd_disk).state).read_volatile() };
+        let state = unsafe { atomic_load(project!(mut self.device.disk(), .state), Relaxed) };
         state & (1 << bindings::GD_DEAD) != 0
     }
 
     fn current_medium(&self) -> u64 {
         // SAFETY: The open device keeps its disk alive, and the kernel too reads this unlocked.
-        unsafe { (&raw const (*(*self.device.as_raw()).bd_disk).diskseq).read_volatile() }
+        unsafe { atomic_load(project!(mut self.device.disk(), .diskseq), Relaxed) }
     }
 }

@@ -3,10 +3,12 @@
 //! Transfers that pass the cache of a block device by, and are waited for.
 //!
 //! Their memory must be on the heap and aligned for the device. Any other gives `EINVAL`.
+//!
+//! C header: [`include/linux/bio.h`](srctree/include/linux/bio.h)
 
-use super::{BlockDevice, SECTOR_SHIFT};
+use super::bio::Bio;
+use super::BlockDevice;
 use crate::linux::{bindings, has_page};
-use kernel::error::to_result;
 use kernel::page::PAGE_SIZE;
 use kernel::prelude::*;
 
@@ -45,37 +47,32 @@ impl BlockDevice {
     ///
     /// `data` is valid for `operation` on `len` bytes, which are at most [`LONGEST`].
     unsafe fn transfer(&self, operation: u32, offset: u64, data: *mut u8, len: usize) -> Result {
-        // SAFETY: The device is open, and the allocation of a bio that may sleep cannot fail.
-        // The memory outlives the request, which is waited for.
-        unsafe {
-            let sector = u64::from(self.sector_size());
-            let is_aligned = data as usize & bindings::bdev_dma_alignment(self.as_raw()) as usize
-                == 0
-                && (offset | len as u64) & (sector - 1) == 0;
-            if !is_aligned || !has_page(data) || bindings::object_is_on_stack(data.cast()) {
-                return Err(EINVAL);
-            }
-            let pages = (len / PAGE_SIZE + 2) as u16;
-            let flags = operation | bindings::REQ_SYNC;
-            let bio = bindings::bio_alloc(self.as_raw(), pages, flags, bindings::GFP_NOFS);
-            (*bio).bi_iter.bi_sector = offset >> SECTOR_SHIFT;
-            let is_mapped = bindings::is_vmalloc_addr(data.cast());
-            let is_added = if is_mapped {
-                bindings::bio_add_vmalloc(bio, data.cast(), len as u32)
-            } else {
-                bindings::bio_add_virt_nofail(bio, data.cast(), len as u32);
-                true
-            };
-            let result = if is_added {
-                to_result(bindings::submit_bio_wait(bio))
-            } else {
-                Err(EIO)
-            };
-            bindings::bio_put(bio);
-            if is_mapped && operation == bindings::req_op_REQ_OP_READ {
-                bindings::invalidate_kernel_vmap_range(data.cast(), len as c_int);
-            }
-            result
+        // SAFETY: The device is open.
+        let mask = unsafe { bindings::bdev_dma_alignment(self.as_raw()) } as usize;
+        let is_aligned = data as usize & mask == 0
+            && (offset | len as u64) & u64::from(self.sector_size() - 1) == 0;
+        // SAFETY: It only compares the address.
+        if !is_aligned || !has_page(data) || unsafe { bindings::object_is_on_stack(data.cast()) } {
+            return Err(EINVAL);
         }
+        let pages = (len / PAGE_SIZE + 2) as u16;
+        // SAFETY: The device is borrowed, and `LONGEST` bounds the pages.
+        let bio = unsafe { Bio::new(self.as_raw(), operation | bindings::REQ_SYNC, offset, pages) };
+        // SAFETY: It only compares the address.
+        if !unsafe { bindings::is_vmalloc_addr(data.cast()) } {
+            // SAFETY: The memory is in the direct map and outlives the request, which is empty.
+            unsafe { bindings::bio_add_virt_nofail(bio.0, data.cast(), len as u32) };
+            return bio.submit_and_wait();
+        }
+        // SAFETY: The memory is from `vmalloc`, and outlives the request.
+        if !unsafe { bindings::bio_add_vmalloc(bio.0, data.cast(), len as u32) } {
+            return Err(EIO);
+        }
+        let result = bio.submit_and_wait();
+        if operation == bindings::req_op_REQ_OP_READ {
+            // SAFETY: The range is mapped, and the device is done with it.
+            unsafe { bindings::invalidate_kernel_vmap_range(data.cast(), len as c_int) };
+        }
+        result
     }
 }

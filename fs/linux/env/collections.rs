@@ -1,20 +1,21 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Collections whose growth can fail.
+//!
+//! C header: [`include/linux/rbtree.h`](srctree/include/linux/rbtree.h)
 
-use super::{allocate, allocate_for_killed, allocate_object, allocate_small, bindings};
+use super::{allocate_object, gfp, is_killed, is_uninterrupted, persevere, Heap};
 use crate::format::error::{Error, Result};
-use core::mem::ManuallyDrop;
-use kernel::alloc::{flags::GFP_NOWAIT, KVVec};
+use kernel::alloc::{flags::GFP_NOWAIT, kvec};
 use kernel::rbtree::{Entry, RBTree, RBTreeNodeReservation};
 
 /// A growable array.
-pub struct Vec<T>(ManuallyDrop<KVVec<T>>);
+pub struct Vec<T>(kvec::Vec<T, Heap>);
 
 impl<T> Vec<T> {
     /// An empty one, which owns no memory.
     pub const fn new() -> Self {
-        Self(ManuallyDrop::new(KVVec::new()))
+        Self(kvec::Vec::new())
     }
 
     /// Makes room for `more` elements, so that adding them cannot fail.
@@ -35,39 +36,9 @@ impl<T> Vec<T> {
 
     #[inline(never)]
     fn grow(&mut self, more: usize) -> Result {
-        if let Some(room) = (self.0.capacity() == 0)
-            .then(|| allocate_small(more))
-            .flatten()
-        {
-            // SAFETY: The memory has room for `more` elements, and `kvrealloc` takes what
-            // `kmalloc` gave.
-            self.0 = ManuallyDrop::new(unsafe { KVVec::from_raw_parts(room.as_ptr(), 0, more) });
-            return Ok(());
-        }
-        allocate(|flags| self.0.reserve(more, flags)).or_else(|_| self.grow_for_killed(more))
-    }
-
-    #[cold]
-    fn grow_for_killed(&mut self, more: usize) -> Result {
-        let len = self.0.len();
-        let capacity = len.saturating_add(more.max(len));
-        let room = allocate_for_killed(capacity).ok_or(Error::NoMemory)?;
-        // SAFETY: The memory is from `kvmalloc`, and has room for `capacity` elements.
-        let larger = unsafe { KVVec::from_raw_parts(room.as_ptr(), 0, capacity) };
-        let mut values = core::mem::replace(&mut *self.0, larger).into_iter();
-        let moved = values.try_for_each(|value| self.0.push_within_capacity(value));
-        moved.map_err(|_| Error::NoMemory)
-    }
-}
-
-/// The kernel crate frees through `kvrealloc`, and calls it even for a vector without memory.
-impl<T> Drop for Vec<T> {
-    fn drop(&mut self) {
-        self.0.clear();
-        if size_of::<T>() != 0 && self.0.capacity() != 0 {
-            // SAFETY: The memory is from `kmalloc` or `kvmalloc`, and holds no value any more.
-            unsafe { bindings::kvfree(self.0.as_mut_ptr().cast()) };
-        }
+        // `vmalloc` does not reclaim for a killed task, which must wait for others to do so.
+        let must_wait = |_: &_| is_uninterrupted() && is_killed();
+        persevere(|| self.0.reserve(more, gfp()), must_wait).map_err(|_| Error::NoMemory)
     }
 }
 

@@ -1,8 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Ciphers from the kernel's crypto API, and keys from its keyrings.
+//!
+//! C header: [`include/crypto/skcipher.h`](srctree/include/crypto/skcipher.h)
 
-use super::{allocate, bindings, zeroed};
+use super::{bindings, without_fs_reclaim, zeroed};
 use crate::format::error::{Error, Refusal, Result};
 use crate::format::secure::{Algorithm, Direction, KeyId, KEY_LEN, KEY_PREFIX};
 use crate::linux::has_page;
@@ -12,6 +14,7 @@ use core::mem::MaybeUninit;
 use core::ptr::{null, null_mut, NonNull};
 use kernel::error::from_err_ptr;
 use kernel::page::PAGE_SIZE;
+use kernel::ptr::project;
 use kernel::str::{CStrExt, Formatter};
 
 /// Whether Secure UDF is built in.
@@ -60,14 +63,14 @@ impl Cipher {
             // SAFETY: Nobody else has the transform yet, and the key is a slice.
             let status = unsafe {
                 bindings::crypto_skcipher_setkey(
-                    &raw mut (*made).base,
+                    project!(mut made, .base),
                     key.as_ptr(),
                     key.len() as u32,
                 )
             };
             (status == 0).then_some(this).ok_or(missing)
         };
-        allocate(|_| Ok::<_, Error>(keyed()))?
+        without_fs_reclaim(keyed)
     }
 
     /// Encrypts or decrypts `data`, which is whole cipher blocks and at most 4096 bytes.
@@ -86,36 +89,25 @@ impl Cipher {
         let mut storage = MaybeUninit::<Request>::zeroed();
         let list = list.as_mut_ptr();
         let request = storage.as_mut_ptr().cast();
-        // SAFETY: Each entry of the list is a part of `data` within one page. The request has the
-        // room that a synchronous transform may need, and is done with when the call returns.
-        let status = unsafe {
-            bindings::sg_init_table(list, 1 + u32::from(!second.is_empty()));
-            for (index, part) in [first, second]
-                .into_iter()
-                .enumerate()
-                .filter(|(_, part)| !part.is_empty())
-            {
-                let start = part.as_mut_ptr().cast();
-                let len = part.len() as u32;
-                let page = if bindings::is_vmalloc_addr(start) {
-                    bindings::vmalloc_to_page(start)
-                } else {
-                    bindings::virt_to_page(start)
-                };
-                bindings::sg_set_page(
-                    list.add(index),
-                    page,
-                    len,
-                    (start as usize % PAGE_SIZE) as u32,
-                );
-            }
-            bindings::skcipher_request_set_sync_tfm(request, self.0.as_ptr());
-            bindings::skcipher_request_set_crypt(request, list, list, len, iv.as_mut_ptr().cast());
-            match direction {
-                Direction::Encrypt => bindings::crypto_skcipher_encrypt(request),
-                Direction::Decrypt => bindings::crypto_skcipher_decrypt(request),
-            }
+        // SAFETY: The list has two entries.
+        unsafe { bindings::sg_init_table(list, 1 + u32::from(!second.is_empty())) };
+        let parts = [first, second].into_iter().filter(|part| !part.is_empty());
+        for (index, part) in parts.enumerate() {
+            let entry = list.wrapping_add(index);
+            // SAFETY: The part lies within one page, which can be found from its address.
+            unsafe { bindings::sg_set_part(entry, part.as_mut_ptr().cast(), part.len() as u32) };
+        }
+        // SAFETY: The request has the room that a synchronous transform may need.
+        unsafe { bindings::skcipher_request_set_sync_tfm(request, self.0.as_ptr()) };
+        let iv = iv.as_mut_ptr().cast();
+        // SAFETY: The list has `len` bytes. It and the vector outlive the request.
+        unsafe { bindings::skcipher_request_set_crypt(request, list, list, len, iv) };
+        let run = match direction {
+            Direction::Encrypt => bindings::crypto_skcipher_encrypt,
+            Direction::Decrypt => bindings::crypto_skcipher_decrypt,
         };
+        // SAFETY: The request is complete, and is done with when the call returns.
+        let status = unsafe { run(request) };
         (status == 0).then_some(()).ok_or(failed)
     }
 }
@@ -144,15 +136,16 @@ impl Hmac {
     pub fn of(&self, parts: &[&[u8]]) -> [u8; 32] {
         let mut context = MaybeUninit::uninit();
         let mut mac = [0; 32];
-        // SAFETY: The first call initialises the context and the last wipes it. Each part is a
-        // slice, and `mac` has the length of a digest.
-        unsafe {
-            bindings::hmac_sha256_init(context.as_mut_ptr(), &self.0);
-            for part in parts {
-                bindings::hmac_sha256_update(context.as_mut_ptr(), part.as_ptr(), part.len());
-            }
-            bindings::hmac_sha256_final(context.as_mut_ptr(), mac.as_mut_ptr());
+        // SAFETY: The context is valid for writing, and the key has been prepared.
+        unsafe { bindings::hmac_sha256_init(context.as_mut_ptr(), &self.0) };
+        for part in parts {
+            // SAFETY: The context is initialised, and the part is a slice.
+            unsafe {
+                bindings::hmac_sha256_update(context.as_mut_ptr(), part.as_ptr(), part.len())
+            };
         }
+        // SAFETY: The context is initialised, and `mac` has the length of a digest.
+        unsafe { bindings::hmac_sha256_final(context.as_mut_ptr(), mac.as_mut_ptr()) };
         mac
     }
 }
@@ -193,10 +186,10 @@ pub fn find_key(id: &KeyId, key: &mut [u8; KEY_LEN]) -> Result {
     write!(Formatter::new(&mut description), "{KEY_PREFIX}:{id}")
         .map_err(|_| Error::NameTooLong)?;
     let missing = |why| Error::Protected(Refusal::NoKey, why);
+    let logon = (&raw mut bindings::key_type_logon).cast();
     // SAFETY: The type is static and the description is a C string. With no callout, nothing is
     // asked of user space.
     let found = from_err_ptr(unsafe {
-        let logon = (&raw mut bindings::key_type_logon).cast();
         bindings::request_key_tag(logon, description.as_ptr(), null_mut(), null())
     });
     let found = found.map_err(|error| match error {
@@ -206,23 +199,25 @@ pub fn find_key(id: &KeyId, key: &mut [u8; KEY_LEN]) -> Result {
         }
         _ => missing("the key is not in the keyring"),
     })?;
-    // SAFETY: The reference to the key is ours until it is put. Under the semaphore its payload
-    // is null, if it has been revoked, or has `datalen` bytes.
-    unsafe {
-        bindings::down_read(&raw mut (*found).sem);
-        let copied = match bindings::user_key_payload_locked(found) {
-            payload if payload.is_null() => Err(missing("the key has been revoked")),
-            payload if usize::from((*payload).datalen) != KEY_LEN => {
-                Err(Error::Protected(Refusal::WrongKey, "wrong key"))
-            }
-            payload => {
-                key.as_mut_ptr()
-                    .copy_from_nonoverlapping((&raw const (*payload).data).cast(), KEY_LEN);
-                Ok(())
-            }
-        };
-        bindings::up_read(&raw mut (*found).sem);
-        bindings::key_put(found);
-        copied
-    }
+    let lock = project!(mut found, .sem);
+    // SAFETY: The key is referenced.
+    unsafe { bindings::down_read(lock) };
+    // SAFETY: The key is a `logon` key, and its semaphore is held.
+    let payload = unsafe { bindings::user_key_payload_locked(found) };
+    // SAFETY: Under the semaphore the payload is null or valid.
+    let copied = match (!payload.is_null()).then(|| unsafe { (*payload).datalen }.into()) {
+        None => Err(missing("the key has been revoked")),
+        Some(KEY_LEN) => {
+            let data = project!(payload, .data).cast();
+            // SAFETY: The payload has that many bytes, and the semaphore is held.
+            unsafe { key.as_mut_ptr().copy_from_nonoverlapping(data, KEY_LEN) };
+            Ok(())
+        }
+        Some(_) => Err(Error::Protected(Refusal::WrongKey, "wrong key")),
+    };
+    // SAFETY: This task holds the semaphore for reading.
+    unsafe { bindings::up_read(lock) };
+    // SAFETY: This gives up the reference of the search.
+    unsafe { bindings::key_put(found) };
+    copied
 }

@@ -1,33 +1,35 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! The core's surroundings in the kernel. `tools/core/src/env/` gives the same on the host.
+//!
+//! C header: [`include/linux/sched/mm.h`](srctree/include/linux/sched/mm.h)
 
 pub mod atomic;
 mod collections;
 #[cfg_attr(not(CONFIG_UDF_RS_FS_SECURE), path = "no_crypto.rs")]
 pub mod crypto;
+mod heap;
 mod node_cache;
 mod sync;
 
 pub use collections::{Map, Vec};
 pub(crate) use node_cache::NodeCache;
-pub use sync::{Arc, Mutex, MutexGuard, Rank, ReadGuard, RwLock, WriteGuard};
+pub use sync::{Arc, Mutex, MutexGuard, NodeLock, Rank, ReadGuard, RwLock, WriteGuard};
 
 use super::{bindings, zeroed};
 use crate::device::BlockDevice;
 use crate::format::error::{Error, Result};
 use crate::format::time::Time;
 use atomic::{AtomicBool, AtomicUsize, Ordering};
-use core::mem::MaybeUninit;
-use core::ptr::NonNull;
-use kernel::alloc::{flags, Flags, KBox};
-use kernel::page::PAGE_SIZE;
+use heap::Heap;
+use kernel::alloc::{flags, kbox::Box, Flags};
+use kernel::ptr::project;
 
 /// The device that holds a volume.
-pub type Device = KBox<dyn BlockDevice>;
+pub type Device = Boxed<dyn BlockDevice>;
 
 /// An owned value on the heap.
-pub type Boxed<T> = KBox<T>;
+pub type Boxed<T> = Box<T, Heap>;
 
 static NAME_KEY: [AtomicUsize; 2] = [const { AtomicUsize::new(0) }; 2];
 
@@ -35,18 +37,44 @@ static NAME_KEY: [AtomicUsize; 2] = [const { AtomicUsize::new(0) }; 2];
 pub(crate) fn init() {
     for word in &NAME_KEY {
         // SAFETY: It has no preconditions.
-        word.store(
-            unsafe { bindings::get_random_u64() } as usize,
-            Ordering::Relaxed,
-        );
+        let random = unsafe { bindings::get_random_u64() };
+        word.store(random as usize, Ordering::Relaxed);
     }
+}
+
+/// Its address is the `journal_info` of a task inside [`uninterrupted`].
+static UNINTERRUPTED: u8 = 0;
+
+/// The field in which a task carries the state of the file system that it is running.
+fn journal_info() -> *mut *const u8 {
+    // SAFETY: It has no preconditions.
+    let task = unsafe { bindings::get_current() };
+    project!(mut task, .journal_info).cast()
 }
 
 /// Runs `work`, whose failure would cost others their data, as if its task could not be killed.
 ///
 /// Like a transaction of any file system, it is a scope in which reclaim enters none.
 pub fn uninterrupted<R>(work: impl FnOnce() -> R) -> R {
-    // SAFETY: The scope ends below, in the same task.
+    without_fs_reclaim(|| {
+        let field = journal_info();
+        // SAFETY: Only this task uses the field, and it enters no other file system in this scope.
+        let outer = unsafe { field.replace(&UNINTERRUPTED) };
+        let result = work();
+        // SAFETY: Only this task uses the field, which gets its old value back.
+        unsafe { field.write(outer) };
+        result
+    })
+}
+
+fn is_uninterrupted() -> bool {
+    // SAFETY: Only this task uses the field.
+    core::ptr::eq(unsafe { journal_info().read() }, &UNINTERRUPTED)
+}
+
+/// Runs `work` without letting reclaim into a file system: eviction takes the core's locks.
+fn without_fs_reclaim<R>(work: impl FnOnce() -> R) -> R {
+    // SAFETY: The scope ends in this function, so in the same task.
     let outer = unsafe { bindings::memalloc_nofs_save() };
     let result = work();
     // SAFETY: This ends the innermost scope.
@@ -54,20 +82,19 @@ pub fn uninterrupted<R>(work: impl FnOnce() -> R) -> R {
     result
 }
 
-fn is_uninterrupted() -> bool {
-    // SAFETY: It only reads the flags of the current task.
-    unsafe { bindings::in_nofs_scope() }
-}
-
 fn is_killed() -> bool {
-    // SAFETY: The current task is alive.
-    unsafe { bindings::fatal_signal_pending(bindings::get_current()) != 0 }
+    // SAFETY: It only reads the signals of the current task.
+    unsafe { bindings::current_is_killed() }
 }
 
-/// Allocates without letting reclaim into a file system: eviction takes the core's locks.
+/// The flags of the core's allocations. [`Heap`] and [`allocate`] take `__GFP_FS` out of them.
+fn gfp() -> Flags {
+    flags::GFP_KERNEL | flags::__GFP_NOWARN
+}
+
+/// Makes an allocation of the kernel crate's that has no choice of allocator.
 fn allocate<T, E>(allocation: impl FnOnce(Flags) -> Result<T, E>) -> Result<T> {
-    uninterrupted(|| allocation(flags::GFP_KERNEL | flags::__GFP_NOWARN))
-        .map_err(|_| Error::NoMemory)
+    without_fs_reclaim(|| allocation(gfp())).map_err(|_| Error::NoMemory)
 }
 
 /// Repeats `step` for some seconds while `is_short` says that it failed for lack of memory.
@@ -92,41 +119,10 @@ fn allocate_object<T, E>(allocation: impl Fn(Flags) -> Result<T, E>) -> Result<T
     persevere(|| allocate(&allocation), |_| is_uninterrupted())
 }
 
-/// Room for `count` values from `kvmalloc`, for a task that was killed inside [`uninterrupted`].
-/// `vmalloc` gives such a task nothing, however much is free.
-#[cold]
-fn allocate_for_killed<T>(count: usize) -> Option<NonNull<T>> {
-    // The task may be the victim of the OOM killer, and then draws on the reserves.
-    const MOST: usize = 16 << 20;
-    let size = size_for::<T>(count, MOST).filter(|_| is_uninterrupted() && is_killed())?;
-    // SAFETY: It has no preconditions.
-    NonNull::new(unsafe { bindings::kvmalloc(size, bindings::GFP_NOFS_NOFAIL) }.cast())
-}
-
-/// The size of `count` values, if it is from 1 to `most` and `kmalloc` aligns enough for them.
-fn size_for<T>(count: usize, most: usize) -> Option<usize> {
-    let size = size_of::<T>().checked_mul(count)?;
-    ((1..=most).contains(&size) && align_of::<T>() <= align_of::<u64>()).then_some(size)
-}
-
-/// Room for `count` values straight from `kmalloc`, if that is at most a page. The kernel crate
-/// makes even a first allocation through `krealloc`, which costs twice as much.
-fn allocate_small<T>(count: usize) -> Option<NonNull<T>> {
-    let size = size_for::<T>(count, PAGE_SIZE)?;
-    // SAFETY: It has no preconditions.
-    NonNull::new(
-        unsafe { bindings::kmalloc(size, bindings::GFP_NOFS | bindings::__GFP_NOWARN) }.cast(),
-    )
-}
-
 /// Moves `value` to the heap.
 pub fn boxed<T>(value: T) -> Result<Boxed<T>> {
-    let room = match allocate_small::<MaybeUninit<T>>(1) {
-        // SAFETY: The memory is from `kmalloc`, as a `KBox`'s is, and has the layout of a `T`.
-        Some(room) => unsafe { KBox::from_raw(room.as_ptr()) },
-        None => allocate_object(KBox::<T>::new_uninit)?,
-    };
-    Ok(room.write(value))
+    let room = persevere(|| Boxed::new_uninit(gfp()), |_| is_uninterrupted());
+    Ok(room.map_err(|_| Error::NoMemory)?.write(value))
 }
 
 /// A hash of `name` under a secret key.
@@ -185,13 +181,13 @@ pub fn inflate(input: &[u8], output: &mut [u8]) -> Result<Option<usize>> {
         workspace: workspace.as_mut_ptr().cast(),
         ..zeroed!()
     };
-    // SAFETY: The stream describes two slices and a workspace of the size that zlib asked for,
-    // and all three outlive it. zlib owns nothing else, so it needs no clean-up.
-    let ended = unsafe {
-        bindings::zlib_inflateInit2(&mut stream, bindings::MAX_WBITS as i32) == 0
-            && bindings::zlib_inflate(&mut stream, bindings::Z_FINISH as i32)
-                == bindings::Z_STREAM_END as i32
-    };
+    // SAFETY: The stream has a workspace of the size that zlib asked for, and owns nothing else.
+    if unsafe { bindings::zlib_inflateInit2(&mut stream, bindings::MAX_WBITS as i32) } != 0 {
+        return Ok(None);
+    }
+    // SAFETY: The stream is initialised, and describes two slices that outlive it.
+    let status = unsafe { bindings::zlib_inflate(&mut stream, bindings::Z_FINISH as i32) };
+    let ended = status == bindings::Z_STREAM_END as i32;
     Ok(ended.then_some(stream.total_out))
 }
 

@@ -1,12 +1,17 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Shared ownership, and locks with one lockdep class for each rank.
+//!
+//! C header: [`include/linux/rwsem.h`](srctree/include/linux/rwsem.h)
 
-use super::{allocate, allocate_object, bindings, node_cache};
-use crate::format::error::Result;
+use super::{
+    allocate, allocate_object, bindings, gfp, is_uninterrupted, persevere, Heap, NodeCache,
+};
+use crate::format::error::{Error, Result};
 use core::cell::UnsafeCell;
 use core::marker::PhantomData;
 use core::ops::{Deref, DerefMut};
+use kernel::alloc::{kbox::Box, Allocator};
 use kernel::prelude::*;
 use kernel::sync::{self, LockClassKey};
 use kernel::types::{NotThreadSafe, Opaque};
@@ -19,15 +24,15 @@ pub use crate::common::rank::Rank;
 fn name(rank: Rank) -> &'static CStr {
     match rank {
         Rank::Commit => c"udf_rs:commit",
-        Rank::Txn => c"udf_rs:gate",
-        Rank::Protection => c"udf_rs:guard",
+        Rank::Txn => c"udf_rs:txn",
+        Rank::Protection => c"udf_rs:protection",
         Rank::Streams => c"udf_rs:streams",
-        Rank::RenameOrder => c"udf_rs:moves",
+        Rank::RenameOrder => c"udf_rs:rename_order",
         Rank::Node => c"udf_rs:node",
-        Rank::Dirty => c"udf_rs:changes",
-        Rank::Allocator => c"udf_rs:space",
+        Rank::Dirty => c"udf_rs:dirty",
+        Rank::Allocator => c"udf_rs:allocator",
         Rank::Integrity => c"udf_rs:integrity",
-        Rank::PartitionMap => c"udf_rs:overlay",
+        Rank::PartitionMap => c"udf_rs:partition_map",
         Rank::Medium => c"udf_rs:medium",
         Rank::Leaf => c"udf_rs:leaf",
     }
@@ -61,25 +66,45 @@ impl<T> Mutex<T> {
     }
 }
 
+/// A semaphore, and the value that it guards.
+type Guarded<T> = (Opaque<bindings::rw_semaphore>, UnsafeCell<T>);
+
 /// A sleeping lock that readers share.
 ///
 /// # Invariants
 ///
-/// The semaphore is initialised and never leaves its box. It guards the value.
-pub struct RwLock<T>(KBox<(Opaque<bindings::rw_semaphore>, UnsafeCell<T>)>);
+/// The semaphore is initialised and never leaves its box.
+pub struct RwLock<T, A: Allocator = Heap>(Box<Guarded<T>, A>);
+
+/// The lock of a node, whose box is an object of the nodes' slab cache.
+pub type NodeLock<T> = RwLock<T, NodeCache>;
 
 // SAFETY: The semaphore belongs to no task while it is free.
-unsafe impl<T: Send> Send for RwLock<T> {}
+unsafe impl<T: Send, A: Allocator> Send for RwLock<T, A> {}
 // SAFETY: Other threads get `&T` together, or `&mut T` one at a time.
-unsafe impl<T: Send + Sync> Sync for RwLock<T> {}
+unsafe impl<T: Send + Sync, A: Allocator> Sync for RwLock<T, A> {}
 
-impl<T> RwLock<T> {
+/// An allocator of locks.
+pub trait Room: Allocator {
+    /// The size of the largest.
+    const MAX: usize;
+}
+
+impl Room for Heap {
+    const MAX: usize = usize::MAX;
+}
+
+impl Room for NodeCache {
+    const MAX: usize = Self::SIZE;
+}
+
+impl<T, A: Room> RwLock<T, A> {
     /// A lock of `rank` around `value`.
     pub fn new(rank: Rank, value: T) -> Result<Self> {
-        let lock = Self(node_cache::boxed((
-            Opaque::uninit(),
-            UnsafeCell::new(value),
-        ))?);
+        const { assert!(size_of::<Guarded<T>>() <= A::MAX, "raise NodeCache::SIZE") };
+        let room = persevere(|| Box::new_uninit(gfp()), |_| is_uninterrupted());
+        let room = room.map_err(|_| Error::NoMemory)?;
+        let lock = Self(room.write((Opaque::uninit(), UnsafeCell::new(value))));
         let name = name(rank).as_char_ptr();
         let key = class(rank).as_ptr();
         // SAFETY: The semaphore is at its final address, and the name and the key are static.
@@ -91,21 +116,21 @@ impl<T> RwLock<T> {
     pub fn read(&self) -> ReadGuard<'_, T> {
         // SAFETY: The semaphore is initialised.
         unsafe { bindings::down_read(self.semaphore()) };
-        Guard(self, PhantomData)
+        Guard(&self.0, PhantomData)
     }
 
     /// Takes the lock for writing.
     pub fn write(&self) -> WriteGuard<'_, T> {
         // SAFETY: The semaphore is initialised.
         unsafe { bindings::down_write(self.semaphore()) };
-        Guard(self, PhantomData)
+        Guard(&self.0, PhantomData)
     }
 
     /// Takes the lock for writing if that needs no wait, so in any order.
     pub fn try_write(&self) -> Option<WriteGuard<'_, T>> {
         // SAFETY: The semaphore is initialised.
         let taken = unsafe { bindings::down_write_trylock(self.semaphore()) } != 0;
-        taken.then(|| Guard(self, PhantomData))
+        taken.then(|| Guard(&self.0, PhantomData))
     }
 
     fn semaphore(&self) -> *mut bindings::rw_semaphore {
@@ -118,7 +143,7 @@ impl<T> RwLock<T> {
 /// # Invariants
 ///
 /// This task holds the lock: for writing if `ALONE`, and otherwise for reading.
-pub struct Guard<'a, T, const ALONE: bool>(&'a RwLock<T>, NotThreadSafe);
+pub struct Guard<'a, T, const ALONE: bool>(&'a Guarded<T>, NotThreadSafe);
 
 /// Holds an [`RwLock`] with other readers.
 pub type ReadGuard<'a, T> = Guard<'a, T, false>;
@@ -130,14 +155,14 @@ impl<T, const ALONE: bool> Deref for Guard<'_, T, ALONE> {
 
     fn deref(&self) -> &T {
         // SAFETY: No other writer holds the lock.
-        unsafe { &*self.0 .0 .1.get() }
+        unsafe { &*self.0 .1.get() }
     }
 }
 
 impl<T> DerefMut for WriteGuard<'_, T> {
     fn deref_mut(&mut self) -> &mut T {
         // SAFETY: Nobody else holds the lock.
-        unsafe { &mut *self.0 .0 .1.get() }
+        unsafe { &mut *self.0 .1.get() }
     }
 }
 
@@ -145,10 +170,10 @@ impl<T, const ALONE: bool> Drop for Guard<'_, T, ALONE> {
     fn drop(&mut self) {
         if ALONE {
             // SAFETY: This task holds the lock for writing.
-            unsafe { bindings::up_write(self.0.semaphore()) }
+            unsafe { bindings::up_write(self.0 .0.get()) }
         } else {
             // SAFETY: This task holds the lock for reading.
-            unsafe { bindings::up_read(self.0.semaphore()) }
+            unsafe { bindings::up_read(self.0 .0.get()) }
         }
     }
 }

@@ -4,13 +4,15 @@
 //!
 //! An access ACL is made to agree with the inode's mode whenever it is read. A mount option, or a
 //! system that knows no ACLs, may have changed the mode alone.
+//!
+//! C header: [`include/linux/posix_acl.h`](srctree/include/linux/posix_acl.h)
 
 use super::inode::{Inode, Locked};
 use super::xattr::Expect;
 use crate::linux::prelude::*;
-use crate::linux::{bindings, from_status, Driver, FileSystem};
+use crate::linux::{bindings, Driver, FileSystem};
 use core::ptr::null_mut;
-use kernel::error::{from_err_ptr, to_result};
+use kernel::error::{from_err_ptr, from_result, to_result};
 
 /// The attribute that holds the ACL which decides access.
 const ACCESS: &[u8] = b"system.posix_acl_access";
@@ -129,7 +131,8 @@ pub(super) fn has_sound<T: Driver>(inode: &Inode<T>) -> Result<bool> {
 /// Has the access ACL of `inode` read again, because its mode has changed.
 pub(super) fn forget<T: FileSystem>(inode: &Inode<T>) {
     // Pairs with the exchange by which a reader claims the cache before it looks at the mode.
-    core::sync::atomic::fence(core::sync::atomic::Ordering::SeqCst);
+    // SAFETY: It has no preconditions.
+    unsafe { bindings::smp_mb() };
     if may_have(inode) {
         // SAFETY: The inode is alive.
         unsafe { bindings::forget_cached_acl(inode.as_raw(), bindings::ACL_TYPE_ACCESS as c_int) };
@@ -172,17 +175,23 @@ unsafe fn store<T: Driver>(
         }
     } else {
         let mut len = 0;
-        // SAFETY: The ACL is valid. The result is null, or `len` bytes from `kmalloc`.
-        let value = unsafe {
-            let namespace = &raw mut bindings::init_user_ns;
-            let value =
-                bindings::posix_acl_to_xattr(namespace.cast(), acl, &mut len, bindings::GFP_KERNEL);
-            if value.is_null() {
-                return Err(ENOMEM);
-            }
-            KVec::<u8>::from_raw_parts(value.cast(), len, len)
-        };
-        record(inode, kind, Some(&value), mode)?;
+        let namespace = (&raw mut bindings::init_user_ns).cast();
+        // SAFETY: The ACL is valid, and the namespace is static.
+        let value =
+            unsafe { bindings::posix_acl_to_xattr(namespace, acl, &mut len, bindings::GFP_KERNEL) };
+        if value.is_null() {
+            return Err(ENOMEM);
+        }
+        // SAFETY: The result is `len` bytes, which last until they are freed.
+        let recorded = record(
+            inode,
+            kind,
+            Some(unsafe { super::xattr::bytes(value, len) }),
+            mode,
+        );
+        // SAFETY: The memory is from `kmalloc`, and this is its last use.
+        unsafe { bindings::kfree(value) };
+        recorded?;
     }
     // SAFETY: The inode is alive.
     unsafe { bindings::forget_cached_acl(inode.as_raw(), kind as c_int) };
@@ -198,7 +207,7 @@ pub(in crate::linux) unsafe extern "C" fn get<T: Driver>(
     kind: c_int,
 ) -> *mut kernel::bindings::posix_acl {
     // SAFETY: The caller keeps the dentry, and so its inode, alive.
-    let inode = unsafe { Inode::<T>::from_raw((*dentry).d_inode) };
+    let inode = unsafe { Inode::<T>::from_dentry(dentry) };
     Acl::read(inode, kind as u32).map_or_else(Error::to_ptr, Acl::into_raw)
 }
 
@@ -234,25 +243,23 @@ pub(super) unsafe extern "C" fn set<T: Driver>(
     kind: c_int,
 ) -> c_int {
     let mut acl = acl.cast::<bindings::posix_acl>();
-    // SAFETY: The VFS holds the inode's lock and a reference to the ACL, if there is one.
-    let mut change = || unsafe {
-        let inode = Locked::<T>::from_raw((*dentry).d_inode);
-        let kind = kind as u32;
-        let mut mode = inode.mode();
-        let sets_mode = kind == bindings::ACL_TYPE_ACCESS && !acl.is_null();
+    // SAFETY: The caller keeps the dentry alive.
+    let raw = unsafe { (*dentry).d_inode };
+    // SAFETY: The inode is of type `T`, and the VFS holds its lock.
+    let inode = unsafe { Locked::<T>::from_raw(raw) };
+    let kind = kind as u32;
+    let mut mode = inode.mode();
+    let sets_mode = kind == bindings::ACL_TYPE_ACCESS && !acl.is_null();
+    from_result(|| {
         if sets_mode {
-            to_result(bindings::posix_acl_update_mode(
-                idmap,
-                inode.as_raw(),
-                &mut mode,
-                &mut acl,
-            ))?;
+            // SAFETY: The inode is locked, and the caller holds the ACL and the map.
+            to_result(unsafe { bindings::posix_acl_update_mode(idmap, raw, &mut mode, &mut acl) })?;
         }
-        store(inode, kind, acl, mode)?;
+        // SAFETY: The ACL is null, or the caller holds it.
+        unsafe { store(inode, kind, acl, mode) }?;
         if sets_mode {
             T::set_mode(inode, mode & 0o7777)?;
         }
-        inode.sync_if_synchronous()
-    };
-    from_status(change())
+        inode.sync_if_synchronous().map(|()| 0)
+    })
 }

@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! The context of a mount or a remount: its options and its log.
+//!
+//! C header: [`include/linux/fs_context.h`](srctree/include/linux/fs_context.h)
 
 use super::inode::InodeRef;
 use super::parameter::{self, Parameter};
@@ -9,6 +11,7 @@ use crate::linux::{bindings, from_status, zeroed, Driver, FileSystem};
 use core::fmt;
 use kernel::error::{from_result, to_result};
 use kernel::prelude::*;
+use kernel::ptr::project;
 
 /// How a file system is mounted and remounted.
 pub(crate) trait Operations: FileSystem {
@@ -57,13 +60,12 @@ impl Context {
 
     /// Tells the caller why it is refused, if it has a log of its own.
     pub(crate) fn explain(&self, message: fmt::Arguments<'_>) {
-        // SAFETY: The context is valid, and `%pA` takes `fmt::Arguments`.
-        unsafe {
-            let log = (*self.raw).log;
+        // SAFETY: This task is running an operation on the context.
+        let log = unsafe { (*self.raw).log };
+        if !log.log.is_null() {
             let format = c"%pA".as_char_ptr();
-            if !log.log.is_null() {
-                bindings::logfc(log.log, log.prefix, b'e', format, &raw const message);
-            }
+            // SAFETY: The log belongs to the context, and `%pA` takes `fmt::Arguments`.
+            unsafe { bindings::logfc(log.log, log.prefix, b'e', format, &raw const message) };
         }
     }
 }
@@ -82,57 +84,76 @@ pub(super) unsafe extern "C" fn init<T: Driver>(fc: *mut kernel::bindings::fs_co
             ..zeroed!()
         }
     };
-    // SAFETY: The context is ours alone. It has a root only for a remount, and then keeps that
-    // superblock alive.
-    from_result(|| unsafe {
-        let root = (*fc).root;
-        let mounted = (!root.is_null()).then(|| SuperBlock::from_raw((*root).d_sb));
+    // SAFETY: The context is new, and is ours alone.
+    let fc = unsafe { &mut *fc };
+    // SAFETY: It has a root only for a remount, and then keeps that superblock alive.
+    let mounted = (!fc.root.is_null()).then(|| unsafe { SuperBlock::from_dentry(fc.root) });
+    from_result(|| {
         let options = KBox::new(T::initial_options(mounted)?, GFP_KERNEL)?;
-        (*fc).fs_private = KBox::into_raw(options).cast();
-        (*fc).ops = operations;
+        fc.fs_private = KBox::into_raw(options).cast();
+        fc.ops = operations;
         Ok(0)
     })
 }
 
-// The kernel calls the following one at a time, for a context that `init::<T>` has set up. So
-// `fs_private` is a box of `T::Options` that nothing else is using.
-
-/// # Safety
-///
-/// The kernel calls this as `free`, as said above.
-unsafe extern "C" fn free<T: Driver>(fc: *mut bindings::fs_context) {
-    // SAFETY: This is the last use of the box.
-    drop(unsafe { KBox::from_raw((*fc).fs_private.cast::<T::Options>()) });
+impl Context {
+    /// The context `raw`, and its options.
+    ///
+    /// # Safety
+    ///
+    /// `init::<T>` has set `raw` up, and this task is running an operation on it during `'a`.
+    unsafe fn from_raw<'a, T: Driver>(
+        raw: *mut bindings::fs_context,
+    ) -> (Self, &'a mut T::Options) {
+        // SAFETY: The kernel runs one operation on a context at a time.
+        let fc = unsafe { &*raw };
+        let flags = fc.sb_flags as usize;
+        // SAFETY: `init` has made the options, and only the running operation uses them.
+        (Self { raw, flags }, unsafe { &mut *fc.fs_private.cast() })
+    }
 }
 
 /// # Safety
 ///
-/// The kernel calls this as `parse_param`, as said above.
+/// The kernel calls this as `free` for a context that `init::<T>` has set up.
+unsafe extern "C" fn free<T: Driver>(fc: *mut bindings::fs_context) {
+    // SAFETY: The context is valid until this returns.
+    let options = unsafe { (*fc).fs_private };
+    // SAFETY: `init` has made the box, and this is its last use.
+    drop(unsafe { KBox::from_raw(options.cast::<T::Options>()) });
+}
+
+/// # Safety
+///
+/// The kernel calls this as `parse_param` for a context that `init::<T>` has set up.
 unsafe extern "C" fn parse_param<T: Driver>(
     fc: *mut bindings::fs_context,
     parameter: *mut bindings::fs_parameter,
 ) -> c_int {
-    // SAFETY: See above.
-    from_status(unsafe {
-        parameter::apply::<T>(&mut *(*fc).fs_private.cast(), &raw mut (*fc).log, parameter)
-    })
+    // SAFETY: This is an operation on a context of type `T`.
+    let (_, options) = unsafe { Context::from_raw::<T>(fc) };
+    // SAFETY: The log and the parameter are the kernel's own.
+    from_status(unsafe { parameter::apply::<T>(options, project!(mut fc, .log), parameter) })
 }
 
 /// # Safety
 ///
-/// The kernel calls this as `get_tree`, as said above.
+/// The kernel calls this as `get_tree` for a context that `init::<T>` has set up.
 unsafe extern "C" fn get_tree<T: Driver>(fc: *mut bindings::fs_context) -> c_int {
     let mut device = 0;
-    // SAFETY: See above. A source is a C string.
-    let found = unsafe {
-        let is_drive = !(*fc).source.is_null()
-            && bindings::lookup_bdev((*fc).source, &mut device) == 0
-            && device >> bindings::MINORBITS == bindings::SCSI_CDROM_MAJOR;
-        if is_drive && (*fc).sb_flags as usize & bindings::SB_RDONLY == 0 {
-            get_tree_on_drive::<T>(fc, device)
-        } else {
-            to_result(bindings::get_tree_bdev(fc, Some(fill_super::<T>)))
-        }
+    // SAFETY: The kernel runs one operation on a context at a time.
+    let bindings::fs_context {
+        source, sb_flags, ..
+    } = *unsafe { &*fc };
+    // SAFETY: A source is a C string.
+    let is_device = !source.is_null() && unsafe { bindings::lookup_bdev(source, &mut device) } == 0;
+    let is_drive = is_device && device >> bindings::MINORBITS == bindings::SCSI_CDROM_MAJOR;
+    let found = if is_drive && sb_flags as usize & bindings::SB_RDONLY == 0 {
+        // SAFETY: This is the context of `get_tree`.
+        unsafe { get_tree_on_drive::<T>(fc, device) }
+    } else {
+        // SAFETY: The context is of type `T`, as `fill_super` needs.
+        to_result(unsafe { bindings::get_tree_bdev(fc, Some(fill_super::<T>)) })
     };
     // SAFETY: The context has just got its root.
     from_status(found.and_then(|()| unsafe { check_shared::<T>(fc) }))
@@ -145,20 +166,17 @@ unsafe extern "C" fn get_tree<T: Driver>(fc: *mut bindings::fs_context) -> c_int
 /// `raw` is as for `get_tree`, and has a root whose superblock it has locked.
 unsafe fn check_shared<T: Driver>(raw: *mut bindings::fs_context) -> Result {
     // SAFETY: The context is ours alone.
-    let fc = unsafe { &mut *raw };
-    // SAFETY: The root is referenced.
-    let sb = unsafe { (*fc.root).d_sb };
+    let root = unsafe { (*raw).root };
+    // SAFETY: The root is referenced, and is of the context's type.
+    let mounted = unsafe { SuperBlock::from_dentry(root) };
+    let sb = mounted.as_raw();
     // SAFETY: The superblock is locked. A new one gets the flag after `get_tree`.
     if unsafe { (*sb).s_flags } & bindings::SB_BORN == 0 {
         return Ok(());
     }
-    let root = fc.root;
-    let flags = fc.sb_flags as usize;
-    // SAFETY: `init` has made the options.
-    let options = unsafe { &*fc.fs_private.cast() };
-    // SAFETY: The superblock is mounted, and is of the context's type.
-    let mounted = unsafe { SuperBlock::from_raw(sb) };
-    T::share(mounted, options, &Context { raw, flags }).inspect_err(|_| {
+    // SAFETY: This is an operation on a context of type `T`.
+    let (context, options) = unsafe { Context::from_raw::<T>(raw) };
+    T::share(mounted, options, &context).inspect_err(|_| {
         // SAFETY: The context is ours alone.
         unsafe { (*raw).root = core::ptr::null_mut() };
         // SAFETY: This gives up the reference that the context had.
@@ -178,73 +196,87 @@ unsafe fn get_tree_on_drive<T: Driver>(
     fc: *mut bindings::fs_context,
     device: bindings::dev_t,
 ) -> Result {
-    // SAFETY: The superblock comes locked and referenced. Both go to the context with its root,
-    // or are given up.
-    unsafe {
-        let sb = kernel::error::from_err_ptr(bindings::sget_dev(fc.cast(), device))?;
-        let set_up = || {
-            if !(*sb).s_root.is_null() {
-                let is_writable = (*sb).s_flags & bindings::SB_RDONLY == 0;
-                return is_writable.then_some(()).ok_or(EBUSY);
-            }
-            let for_reading = bindings::SB_RDONLY as c_int;
-            to_result(bindings::setup_bdev_super(sb, for_reading, fc))?;
-            if bindings::bdev_read_only((*sb).s_bdev) {
-                return Err(EACCES);
-            }
-            to_result(fill_super::<T>(sb, fc))?;
-            (*sb).s_flags |= bindings::SB_ACTIVE;
-            Ok(())
-        };
-        set_up().inspect_err(|_| bindings::deactivate_locked_super(sb))?;
-        (*fc).root = bindings::dget((*sb).s_root);
-    }
+    // SAFETY: The context is ours alone.
+    let sb = kernel::error::from_err_ptr(unsafe { bindings::sget_dev(fc.cast(), device) })?;
+    // SAFETY: The superblock comes locked and referenced.
+    let root = || unsafe { (*sb).s_root };
+    let set_up = || {
+        if !root().is_null() {
+            // SAFETY: The superblock is locked.
+            let is_writable = unsafe { (*sb).s_flags } & bindings::SB_RDONLY == 0;
+            return is_writable.then_some(()).ok_or(EBUSY);
+        }
+        // SAFETY: The superblock is new, and is locked.
+        to_result(unsafe { bindings::setup_bdev_super(sb, bindings::SB_RDONLY as c_int, fc) })?;
+        // SAFETY: The superblock is locked.
+        let device = unsafe { (*sb).s_bdev };
+        // SAFETY: The superblock has just opened the device.
+        if unsafe { bindings::bdev_read_only(device) } {
+            return Err(EACCES);
+        }
+        // SAFETY: The superblock is new, is locked, and has its device.
+        to_result(unsafe { fill_super::<T>(sb, fc) })?;
+        // SAFETY: The superblock is locked.
+        unsafe { (*sb).s_flags |= bindings::SB_ACTIVE };
+        Ok(())
+    };
+    // SAFETY: This gives up the lock and the reference of `sget_dev`.
+    set_up().inspect_err(|_| unsafe { bindings::deactivate_locked_super(sb) })?;
+    // SAFETY: The superblock holds its root.
+    let root = unsafe { bindings::dget(root()) };
+    // SAFETY: The context is ours alone. With the root it gets the lock and the reference.
+    unsafe { (*fc).root = root };
     Ok(())
 }
 
 /// # Safety
 ///
-/// The kernel calls this as `fill_super`, as said above.
+/// The kernel calls this as `fill_super` for a context that `init::<T>` has set up.
 unsafe extern "C" fn fill_super<T: Driver>(
     sb: *mut bindings::super_block,
     raw: *mut bindings::fs_context,
 ) -> c_int {
-    // SAFETY: See above. The superblock is new, has its device, and is locked until this returns.
-    // `d_make_root` takes over the inode's reference even if it fails.
-    from_result(|| unsafe {
-        let flags = (*raw).sb_flags as usize;
-        let options = &mut *(*raw).fs_private.cast();
-        let root = T::mount(
-            NewSuperBlock::from_raw(sb),
-            options,
-            &Context { raw, flags },
-        )?;
-        (*sb).s_root = bindings::d_make_root(root.into_raw());
-        (!(*sb).s_root.is_null()).then_some(0).ok_or(ENOMEM)
+    // SAFETY: This is part of an operation on a context of type `T`.
+    let (context, options) = unsafe { Context::from_raw::<T>(raw) };
+    // SAFETY: The superblock is new, has its device, and is locked until this returns.
+    let new = unsafe { NewSuperBlock::from_raw(sb) };
+    from_result(|| {
+        let inode = T::mount(new, options, &context)?.into_raw();
+        // SAFETY: It takes over the inode's reference, even if it fails.
+        let root = unsafe { bindings::d_make_root(inode) };
+        // SAFETY: The superblock is locked.
+        unsafe { (*sb).s_root = root };
+        (!root.is_null()).then_some(0).ok_or(ENOMEM)
     })
 }
 
 /// # Safety
 ///
-/// The kernel calls this as `reconfigure`, as said above.
+/// The kernel calls this as `reconfigure` for a context that `init::<T>` has set up.
 unsafe extern "C" fn reconfigure<T: Driver>(raw: *mut bindings::fs_context) -> c_int {
-    // SAFETY: See above. The context's root keeps the superblock alive, and `s_umount` is held.
-    from_result(|| unsafe {
-        let sb = (*(*raw).root).d_sb;
-        let mask = (*raw).sb_flags_mask as usize;
-        let flags = (*sb).s_flags & !mask | (*raw).sb_flags as usize & mask;
-        let context = Context { raw, flags };
-        // A volume that can no longer be written must still be able to become read-only.
-        match to_result(bindings::sync_filesystem(sb)) {
+    // SAFETY: This is an operation on a context of type `T`.
+    let (mut context, options) = unsafe { Context::from_raw::<T>(raw) };
+    // SAFETY: The kernel runs one operation on a context at a time.
+    let bindings::fs_context {
+        root,
+        sb_flags_mask,
+        ..
+    } = *unsafe { &*raw };
+    // SAFETY: The context holds its root, which is of type `T`.
+    let sb = unsafe { SuperBlock::from_dentry(root) };
+    let mask = sb_flags_mask as usize;
+    // SAFETY: `s_umount` is held.
+    context.flags = unsafe { (*sb.as_raw()).s_flags } & !mask | context.flags & mask;
+    from_result(|| {
+        // SAFETY: `s_umount` is held.
+        match to_result(unsafe { bindings::sync_filesystem(sb.as_raw()) }) {
+            // A volume that can no longer be written must still be able to become read-only.
             Err(error) if !context.is_read_only() => return Err(error),
-            _ => T::remount(
-                SuperBlock::from_raw(sb),
-                &*(*raw).fs_private.cast(),
-                &context,
-            )?,
+            _ => T::remount(sb, options, &context)?,
         }
         // Support for ACLs is not the caller's to switch.
-        (*raw).sb_flags_mask &= !(bindings::SB_POSIXACL as u32);
+        // SAFETY: The context is ours alone.
+        unsafe { (*raw).sb_flags_mask &= !(bindings::SB_POSIXACL as u32) };
         Ok(0)
     })
 }

@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Dentries: names in memory.
+//!
+//! C header: [`include/linux/dcache.h`](srctree/include/linux/dcache.h)
 
 use super::inode::{Inode, InodeRef};
 use crate::linux::{bindings, FileSystem};
@@ -33,25 +35,21 @@ impl<T: FileSystem> Dentry<T> {
     }
 
     pub(super) fn name(&self) -> &[u8] {
+        // SAFETY: The name is stable while the dentry is borrowed.
+        let name = unsafe { &*self.raw_name() };
+        // SAFETY: Every member of the union is plain integers.
+        let len = unsafe { name.__bindgen_anon_1.__bindgen_anon_1.len };
         // SAFETY: The name is stable, and has `len` bytes.
-        unsafe {
-            let name = &*self.raw_name();
-            core::slice::from_raw_parts(
-                name.name,
-                name.__bindgen_anon_1.__bindgen_anon_1.len as usize,
-            )
-        }
+        unsafe { core::slice::from_raw_parts(name.name, len as usize) }
     }
 
     /// The file that has the name, or `ENOENT`.
     pub(in crate::linux) fn inode(&self) -> Result<&Inode<T>> {
+        // SAFETY: The dentry is alive, and its inode does not change.
+        let inode = unsafe { (*self.0.get()).d_inode };
         // SAFETY: The dentry holds a reference to its inode, which has its data.
-        unsafe {
-            let inode = (*self.0.get()).d_inode;
-            (!inode.is_null())
-                .then(|| Inode::from_raw(inode))
-                .ok_or(ENOENT)
-        }
+        let inode = (!inode.is_null()).then(|| unsafe { Inode::from_raw(inode) });
+        inode.ok_or(ENOENT)
     }
 
     /// Ends a look-up of this name. Returns what `lookup` returns to the VFS.

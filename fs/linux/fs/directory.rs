@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! What the VFS asks of a directory.
+//!
+//! C header: [`include/linux/fs.h`](srctree/include/linux/fs.h)
 
 use super::acl::Inherited;
 use super::dentry::Dentry;
@@ -10,8 +12,8 @@ use super::inode_operations::{self, IdMap};
 use super::super_block::SuperBlock;
 use super::xattr;
 use crate::linux::{bindings, from_status, Driver, FileSystem};
-use core::ptr::{null, null_mut};
-use kernel::error::to_result;
+use core::ptr::null_mut;
+use kernel::error::from_result;
 use kernel::prelude::*;
 
 /// A file that a user asks for.
@@ -102,19 +104,16 @@ impl<T: FileSystem> Created<'_, T> {
 impl<T: FileSystem> Drop for Created<'_, T> {
     fn drop(&mut self) {
         self.0.set_links(0);
-        // SAFETY: See the invariants.
+        // SAFETY: The inode is marked new, and the reference is ours.
         unsafe { bindings::discard_new_inode(self.0.as_raw()) };
     }
 }
 
-/// Makes a file with what it inherits from `directory`. `name` is null if it is to have none.
-///
-/// # Safety
-///
-/// `name` is null or valid.
-unsafe fn make<'a, T: Driver>(
+/// Makes a file with what it inherits from `directory`.
+fn make<'a, T: Driver>(
     idmap: &IdMap,
-    (directory, name): (&'a Inode<T>, *const bindings::qstr),
+    directory: &'a Inode<T>,
+    name: Option<&Dentry<T>>,
     kind: Kind<'_>,
     mode: u16,
 ) -> Result<Created<'a, T>> {
@@ -129,18 +128,17 @@ unsafe fn make<'a, T: Driver>(
     };
     let created = T::create(directory, Unnamed(inode), &request)?;
     acls.store(created.0, request.mode)?;
-    // SAFETY: The caller vouches for the name.
-    unsafe { xattr::label(created.0, directory, name) }?;
+    xattr::label(created.0, directory, name)?;
     Ok(created)
 }
 
 /// Honours the mount options `sync` and `dirsync`, after a change to the names in `directory`.
 fn sync_if_dirsync<T: Driver>(directory: &Inode<T>) -> Result {
     // SAFETY: The inode is alive.
-    match unsafe { bindings::inode_is_dirsync(directory.as_raw()) } {
-        true => T::fsync(directory, false),
-        false => Ok(()),
+    if unsafe { bindings::inode_is_dirsync(directory.as_raw()) } {
+        T::fsync(directory, false)?;
     }
+    Ok(())
 }
 
 /// Makes a file and names it `dentry`.
@@ -154,17 +152,17 @@ unsafe fn make_named<T: Driver>(
     kind: Kind<'_>,
     mode: u32,
 ) -> Result {
-    // SAFETY: The VFS holds the directory's lock, which keeps the negative dentry and its name as
-    // they are. The dentry takes over the new inode's reference.
-    unsafe {
-        let directory = Locked::<T>::from_raw(directory);
-        let name = Dentry::<T>::from_raw(dentry);
-        let place = (&**directory, name.raw_name());
-        let created = make(IdMap::from_raw(idmap), place, kind, mode as u16)?;
-        T::link((directory, name.name()), created.0)?;
-        bindings::d_instantiate_new(dentry, created.into_raw());
-        sync_if_dirsync(directory)
-    }
+    // SAFETY: The directory is of type `T`, and the VFS holds its lock.
+    let directory = unsafe { Locked::<T>::from_raw(directory) };
+    // SAFETY: That lock keeps the negative dentry and its name as they are.
+    let name = unsafe { Dentry::<T>::from_raw(dentry) };
+    // SAFETY: The caller holds the mount, and so its map.
+    let idmap = unsafe { IdMap::from_raw(idmap) };
+    let created = make(idmap, directory, Some(name), kind, mode as u16)?;
+    T::link((directory, name.name()), created.0)?;
+    // SAFETY: The inode is marked new, and the dentry takes over its reference.
+    unsafe { bindings::d_instantiate_new(dentry, created.into_raw()) };
+    sync_if_dirsync(directory)
 }
 
 pub(super) fn inode_table<T: Driver>() -> &'static bindings::inode_operations {
@@ -186,27 +184,24 @@ pub(super) fn inode_table<T: Driver>() -> &'static bindings::inode_operations {
     }
 }
 
-// The kernel calls the following only for a directory that has this table, so for inodes of type
-// `T` that have their data. It keeps their arguments alive and the names stable meanwhile, and
-// except for `lookup` and `tmpfile` holds the lock of each directory alone.
-
 /// # Safety
 ///
-/// The kernel calls this as `lookup`, as said above.
+/// The kernel calls this as `lookup` for a directory of type `T`.
 unsafe extern "C" fn lookup<T: Driver>(
     directory: *mut bindings::inode,
     dentry: *mut bindings::dentry,
     _flags: c_uint,
 ) -> *mut bindings::dentry {
-    // SAFETY: See above.
-    let (directory, dentry) =
-        unsafe { (Inode::from_raw(directory), Dentry::<T>::from_raw(dentry)) };
+    // SAFETY: The caller holds the directory, which is of type `T`.
+    let directory = unsafe { Inode::from_raw(directory) };
+    // SAFETY: The dentry is being looked up, so its name is stable.
+    let dentry = unsafe { Dentry::<T>::from_raw(dentry) };
     T::lookup(directory, dentry.name()).map_or_else(Error::to_ptr, |found| dentry.resolve(found))
 }
 
 /// # Safety
 ///
-/// The kernel calls this as `create`, as said above.
+/// The kernel calls this as `create` for a directory of type `T`.
 unsafe extern "C" fn create<T: Driver>(
     idmap: *mut bindings::mnt_idmap,
     directory: *mut bindings::inode,
@@ -214,13 +209,13 @@ unsafe extern "C" fn create<T: Driver>(
     mode: u16,
     #[cfg(LINUX_7_2)] _exclusive: bool,
 ) -> c_int {
-    // SAFETY: See above.
+    // SAFETY: The arguments are those of the VFS, for a new name in a directory of type `T`.
     unsafe { mknod::<T>(idmap, directory, dentry, mode | bindings::S_IFREG as u16, 0) }
 }
 
 /// # Safety
 ///
-/// The kernel calls this as `mkdir`, as said above.
+/// The kernel calls this as `mkdir` for a directory of type `T`.
 unsafe extern "C" fn mkdir<T: Driver>(
     idmap: *mut bindings::mnt_idmap,
     directory: *mut bindings::inode,
@@ -228,14 +223,14 @@ unsafe extern "C" fn mkdir<T: Driver>(
     mode: u16,
 ) -> *mut bindings::dentry {
     let mode = u32::from(mode) | bindings::S_IFDIR;
-    // SAFETY: See above.
+    // SAFETY: The arguments are those of the VFS, for a new name in a directory of type `T`.
     let made = unsafe { make_named::<T>(idmap, (directory, dentry), Kind::Directory, mode) };
     made.map_or_else(Error::to_ptr, |()| null_mut())
 }
 
 /// # Safety
 ///
-/// The kernel calls this as `mknod`, as said above.
+/// The kernel calls this as `mknod` for a directory of type `T`.
 unsafe extern "C" fn mknod<T: Driver>(
     idmap: *mut bindings::mnt_idmap,
     directory: *mut bindings::inode,
@@ -253,84 +248,86 @@ unsafe extern "C" fn mknod<T: Driver>(
         bindings::S_IFSOCK => Kind::Socket,
         _ => return EINVAL.to_errno(),
     };
-    // SAFETY: See above.
+    // SAFETY: The arguments are those of the VFS, for a new name in a directory of type `T`.
     from_status(unsafe { make_named::<T>(idmap, (directory, dentry), kind, mode.into()) })
 }
 
 /// # Safety
 ///
-/// The kernel calls this as `symlink`, as said above.
+/// The kernel calls this as `symlink` for a directory of type `T`.
 unsafe extern "C" fn symlink<T: Driver>(
     idmap: *mut bindings::mnt_idmap,
     directory: *mut bindings::inode,
     dentry: *mut bindings::dentry,
     target: *const c_char,
 ) -> c_int {
-    // SAFETY: See above. The target is a C string.
-    from_status(unsafe {
-        let kind = Kind::Symlink(Some(CStr::from_char_ptr(target).to_bytes()));
-        make_named::<T>(idmap, (directory, dentry), kind, bindings::S_IFLNK | 0o777)
-    })
+    // SAFETY: The target is a C string.
+    let kind = Kind::Symlink(Some(unsafe { CStr::from_char_ptr(target) }.to_bytes()));
+    let mode = bindings::S_IFLNK | 0o777;
+    // SAFETY: The arguments are those of the VFS, for a new name in a directory of type `T`.
+    from_status(unsafe { make_named::<T>(idmap, (directory, dentry), kind, mode) })
 }
 
 /// # Safety
 ///
-/// The kernel calls this as `tmpfile`, as said above.
+/// The kernel calls this as `tmpfile` for a directory of type `T`.
 unsafe extern "C" fn tmpfile<T: Driver>(
     idmap: *mut bindings::mnt_idmap,
     directory: *mut bindings::inode,
     file: *mut bindings::file,
     mode: u16,
 ) -> c_int {
-    // SAFETY: See above. `d_tmpfile` takes over the reference, and takes one link away.
-    let make = || unsafe {
-        let place = (Inode::<T>::from_raw(directory), null());
-        let created = make(IdMap::from_raw(idmap), place, Kind::Regular, mode)?;
+    // SAFETY: The caller holds the directory, which is of type `T`.
+    let directory = unsafe { Inode::<T>::from_raw(directory) };
+    // SAFETY: The caller holds the mount, and so its map.
+    let idmap = unsafe { IdMap::from_raw(idmap) };
+    from_result(|| {
+        let created = make(idmap, directory, None, Kind::Regular, mode)?;
         created.0.set_links(1);
         let inode = created.into_raw();
-        bindings::d_tmpfile(file, inode);
-        bindings::unlock_new_inode(inode);
-        to_result(bindings::finish_open_simple(file, 0))
-    };
-    from_status(make())
-}
-
-/// # Safety
-///
-/// The kernel calls this as `link`, as said above.
-unsafe extern "C" fn link<T: Driver>(
-    old: *mut bindings::dentry,
-    directory: *mut bindings::inode,
-    new: *mut bindings::dentry,
-) -> c_int {
-    // SAFETY: See above. The new dentry gets a reference of its own.
-    from_status(unsafe {
-        let inode = (*old).d_inode;
-        T::link(
-            (
-                Locked::from_raw(directory),
-                Dentry::<T>::from_raw(new).name(),
-            ),
-            Inode::from_raw(inode),
-        )
-        .and_then(|()| {
-            bindings::ihold(inode);
-            bindings::d_instantiate(new, inode);
-            sync_if_dirsync(Inode::<T>::from_raw(directory))
-        })
+        // SAFETY: The file's dentry takes over the reference, and takes the one link away.
+        unsafe { bindings::d_tmpfile(file, inode) };
+        // SAFETY: The inode is marked new, and is complete.
+        unsafe { bindings::unlock_new_inode(inode) };
+        // SAFETY: The file is being opened, and has its dentry.
+        Ok(unsafe { bindings::finish_open_simple(file, 0) })
     })
 }
 
 /// # Safety
 ///
-/// The kernel calls this as `unlink` or `rmdir`, as said above.
+/// The kernel calls this as `link` for a directory of type `T`.
+unsafe extern "C" fn link<T: Driver>(
+    old: *mut bindings::dentry,
+    directory: *mut bindings::inode,
+    new: *mut bindings::dentry,
+) -> c_int {
+    // SAFETY: The caller holds the old name, whose file is of type `T`.
+    let inode = unsafe { Inode::<T>::from_dentry(old) };
+    // SAFETY: The directory is of type `T`, and the VFS holds its lock.
+    let directory = unsafe { Locked::from_raw(directory) };
+    // SAFETY: That lock keeps the negative dentry and its name as they are.
+    let name = unsafe { Dentry::<T>::from_raw(new) }.name();
+    from_status(T::link((directory, name), inode).and_then(|()| {
+        // SAFETY: The old name holds a reference already.
+        unsafe { bindings::ihold(inode.as_raw()) };
+        // SAFETY: The dentry is negative, and takes over the new reference.
+        unsafe { bindings::d_instantiate(new, inode.as_raw()) };
+        sync_if_dirsync(directory)
+    }))
+}
+
+/// # Safety
+///
+/// The kernel calls this as `unlink` or `rmdir` for a directory of type `T`.
 unsafe extern "C" fn unlink<T: Driver>(
     directory: *mut bindings::inode,
     dentry: *mut bindings::dentry,
 ) -> c_int {
-    // SAFETY: See above.
-    let (directory, dentry) =
-        unsafe { (Locked::from_raw(directory), Dentry::<T>::from_raw(dentry)) };
+    // SAFETY: The directory is of type `T`, and the VFS holds its lock.
+    let directory = unsafe { Locked::from_raw(directory) };
+    // SAFETY: That lock keeps the dentry and its name as they are.
+    let dentry = unsafe { Dentry::<T>::from_raw(dentry) };
     from_status(
         dentry
             .inode()
@@ -341,7 +338,7 @@ unsafe extern "C" fn unlink<T: Driver>(
 
 /// # Safety
 ///
-/// The kernel calls this as `rename`, as said above.
+/// The kernel calls this as `rename` for a directory of type `T`.
 unsafe extern "C" fn rename<T: Driver>(
     _idmap: *mut bindings::mnt_idmap,
     source: *mut bindings::inode,
@@ -354,10 +351,10 @@ unsafe extern "C" fn rename<T: Driver>(
     if flags & !(bindings::RENAME_NOREPLACE | bindings::RENAME_EXCHANGE) != 0 {
         return EINVAL.to_errno();
     }
-    // SAFETY: See above.
-    let (source, target) = unsafe { (Locked::from_raw(source), Locked::from_raw(target)) };
-    // SAFETY: See above.
-    let (old, new) = unsafe { (Dentry::<T>::from_raw(old), Dentry::<T>::from_raw(new)) };
+    // SAFETY: Both directories are of type `T`, and the VFS holds their locks.
+    let [source, target] = [source, target].map(|raw| unsafe { Locked::from_raw(raw) });
+    // SAFETY: Those locks keep the dentries and their names as they are.
+    let [old, new] = [old, new].map(|raw| unsafe { Dentry::<T>::from_raw(raw) });
     from_status(old.inode().and_then(|inode| {
         T::rename(&Rename {
             from: (source, old.name()),

@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! What the VFS asks of an open file or directory.
+//!
+//! C header: [`include/linux/fs.h`](srctree/include/linux/fs.h)
 
 use super::inode::{Inode, Locked};
 use super::inode_cache::Kind;
@@ -12,7 +14,9 @@ use crate::linux::prelude::*;
 use crate::linux::{bindings, from_status, zeroed, Driver, FileSystem};
 use core::marker::PhantomData;
 use core::ops::Range;
-use kernel::error::to_result;
+use kernel::error::{from_result, to_result};
+use kernel::ptr::project;
+use kernel::sync::atomic::{atomic_load, Relaxed};
 
 /// `.` and `..` have the first two positions of a listing.
 const DOTS: i64 = 2;
@@ -80,16 +84,6 @@ impl<T: Operations> Inode<T> {
     }
 }
 
-/// Whether `file` was opened with `O_DSYNC`, or with `O_SYNC`, which includes it.
-///
-/// # Safety
-///
-/// `file` is open.
-pub(super) unsafe fn is_synchronous(file: *mut bindings::file) -> bool {
-    // SAFETY: The caller vouches for the file, and `fcntl` cannot change this flag.
-    unsafe { (*file).f_flags & bindings::O_DSYNC != 0 }
-}
-
 /// An open file.
 ///
 /// # Invariants
@@ -97,11 +91,37 @@ pub(super) unsafe fn is_synchronous(file: *mut bindings::file) -> bool {
 /// The pointer is a file of type `T` that stays open during `'a`.
 pub(crate) struct File<'a, T>(*mut bindings::file, PhantomData<&'a T>);
 
-impl<T: FileSystem> File<'_, T> {
+impl<'a, T: FileSystem> File<'a, T> {
+    /// # Safety
+    ///
+    /// `raw` is a file of type `T` that stays open during `'a`.
+    pub(in crate::linux) unsafe fn from_raw(raw: *mut bindings::file) -> Self {
+        Self(raw, PhantomData)
+    }
+
+    pub(super) fn as_raw(&self) -> *mut bindings::file {
+        self.0
+    }
+
     /// The inode.
-    pub(crate) fn inode(&self) -> &Inode<T> {
+    pub(crate) fn inode(&self) -> &'a Inode<T> {
+        // SAFETY: The file is open, and the field is constant.
+        let raw = unsafe { (*self.0).f_inode };
         // SAFETY: The open file keeps its inode alive.
-        unsafe { Inode::from_raw((*self.0).f_inode) }
+        unsafe { Inode::from_raw(raw) }
+    }
+
+    /// Whether it was opened with `O_DSYNC`, or with `O_SYNC`, which includes it.
+    pub(super) fn is_synchronous(&self) -> bool {
+        // SAFETY: The file is open.
+        let flags = unsafe { atomic_load(project!(mut self.0, .f_flags), Relaxed) };
+        flags & bindings::O_DSYNC != 0
+    }
+
+    /// Updates the access time, if the mount asks for that.
+    pub(in crate::linux) fn mark_accessed(&self) {
+        // SAFETY: The file is open.
+        unsafe { bindings::file_accessed(self.0) };
     }
 
     /// Runs `change` if the mount is writable, and keeps it so and unfrozen meanwhile.
@@ -109,7 +129,7 @@ impl<T: FileSystem> File<'_, T> {
         // SAFETY: The file is open.
         to_result(unsafe { bindings::mnt_want_write_file(self.0) })?;
         let result = change();
-        // SAFETY: This gives up the access that was got above.
+        // SAFETY: This task has got write access through the file.
         unsafe { bindings::mnt_drop_write_file(self.0) };
         result
     }
@@ -125,7 +145,7 @@ pub(crate) struct Listing<'a>(*mut bindings::dir_context, PhantomData<&'a ()>);
 impl Listing<'_> {
     /// Where the listing goes on.
     pub(crate) fn position(&self) -> u64 {
-        // SAFETY: See the invariants.
+        // SAFETY: The context is ours during `iterate_shared`.
         (unsafe { (*self.0).pos } - DOTS) as u64
     }
 
@@ -143,16 +163,16 @@ impl Listing<'_> {
         let position = |position: u64| position.min((i64::MAX - DOTS) as u64) as i64 + DOTS;
         // Some of the kernel's own readers copy a name without looking at its length.
         let name = &name[..name.len().min(bindings::NAME_MAX as usize)];
-        // SAFETY: See the invariants. The pointer and the length are those of a slice.
-        unsafe {
-            (*self.0).pos = position(positions.start);
-            let added =
-                bindings::dir_emit(self.0, name.as_ptr(), name.len() as c_int, number, kind);
-            if added {
-                (*self.0).pos = position(positions.end);
-            }
-            added
+        // SAFETY: The context is ours during `iterate_shared`.
+        let seek = |to| unsafe { (*self.0).pos = position(to) };
+        seek(positions.start);
+        let len = name.len() as c_int;
+        // SAFETY: The context is ours, and the pointer and the length are those of a slice.
+        let added = unsafe { bindings::dir_emit(self.0, name.as_ptr(), len, number, kind) };
+        if added {
+            seek(positions.end);
         }
+        added
     }
 }
 
@@ -197,34 +217,38 @@ pub(super) fn directory_table<T: Driver>() -> &'static bindings::file_operations
     }
 }
 
-// The kernel calls the following only for a file that has one of these tables, so for one of type
-// `T`, and keeps their arguments alive meanwhile.
-
 /// # Safety
 ///
-/// The kernel calls this as `open`, as said above.
+/// The kernel calls this as `open` for a file of type `T`.
 unsafe extern "C" fn open<T: Driver>(
     inode: *mut bindings::inode,
     file: *mut bindings::file,
 ) -> c_int {
-    // SAFETY: See above. Nobody else has the file yet.
-    let open = || unsafe {
-        (*file).f_mode |= bindings::FMODE_CAN_ODIRECT;
-        to_result(bindings::generic_file_open(inode, file))?;
-        let inode = Inode::<T>::from_raw(inode);
-        let has = |flag| (*file).f_mode & flag != 0;
-        T::open(inode, has(bindings::FMODE_READ), has(bindings::FMODE_WRITE))?;
-        if has(bindings::FMODE_CREATED) && is_synchronous(file) {
-            inode.sync()?;
+    // SAFETY: Nobody else has the file yet.
+    let mode = unsafe { &mut (*file).f_mode };
+    *mode |= bindings::FMODE_CAN_ODIRECT;
+    let mode = *mode;
+    let has = |flag| mode & flag != 0;
+    from_result(|| {
+        // SAFETY: The arguments are the kernel's own.
+        to_result(unsafe { bindings::generic_file_open(inode, file) })?;
+        // SAFETY: The caller holds the file, which is of type `T`.
+        let file = unsafe { File::<T>::from_raw(file) };
+        T::open(
+            file.inode(),
+            has(bindings::FMODE_READ),
+            has(bindings::FMODE_WRITE),
+        )?;
+        if has(bindings::FMODE_CREATED) && file.is_synchronous() {
+            file.inode().sync()?;
         }
-        Ok(())
-    };
-    from_status(open())
+        Ok(0)
+    })
 }
 
 /// # Safety
 ///
-/// The kernel calls this as `release`, as said above.
+/// The kernel calls this as `release` for a file of type `T`.
 unsafe extern "C" fn release<T: Driver>(
     inode: *mut bindings::inode,
     file: *mut bindings::file,
@@ -239,49 +263,50 @@ unsafe extern "C" fn release<T: Driver>(
 
 /// # Safety
 ///
-/// The kernel calls this as `llseek`, as said above.
+/// The kernel calls this as `llseek` for a file of type `T`.
 unsafe extern "C" fn seek<T: Driver>(file: *mut bindings::file, offset: i64, whence: c_int) -> i64 {
-    // SAFETY: See above.
-    unsafe {
-        let inode = Inode::<T>::from_raw((*file).f_inode);
-        let search = match whence as u32 {
-            bindings::SEEK_DATA => bindings::iomap_seek_data,
-            bindings::SEEK_HOLE => bindings::iomap_seek_hole,
-            _ => return bindings::generic_file_llseek(file, offset, whence),
-        };
-        let _shared = inode.lock_shared();
-        match search(inode.as_raw(), offset, iomap::table::<T>()) {
-            error @ ..0 => error,
-            found => bindings::vfs_setpos(file, found, (*inode.super_block().as_raw()).s_maxbytes),
-        }
+    let search = match whence as u32 {
+        bindings::SEEK_DATA => bindings::iomap_seek_data,
+        bindings::SEEK_HOLE => bindings::iomap_seek_hole,
+        // SAFETY: The caller holds the file.
+        _ => return unsafe { bindings::generic_file_llseek(file, offset, whence) },
+    };
+    // SAFETY: The caller holds the file, which is of type `T`.
+    let inode = unsafe { File::<T>::from_raw(file) }.inode().lock_shared();
+    let largest = inode.super_block().limit_size(u64::MAX);
+    // SAFETY: The inode is locked, and the table is static.
+    match unsafe { search(inode.as_raw(), offset, iomap::table::<T>()) } {
+        error @ ..0 => error,
+        // SAFETY: The caller holds the file.
+        found => unsafe { bindings::vfs_setpos(file, found, largest) },
     }
 }
 
 /// # Safety
 ///
-/// The kernel calls this as `read_iter`, as said above.
+/// The kernel calls this as `read_iter` for a file of type `T`.
 unsafe extern "C" fn read<T: Driver>(
     iocb: *mut bindings::kiocb,
     iter: *mut bindings::iov_iter,
 ) -> isize {
-    // SAFETY: See above.
+    // SAFETY: The request is that of a running transfer on a regular file of type `T`.
     unsafe { Transfer::run(iocb, iter, T::read) }
 }
 
 /// # Safety
 ///
-/// The kernel calls this as `write_iter`, as said above.
+/// The kernel calls this as `write_iter` for a file of type `T`.
 unsafe extern "C" fn write<T: Driver>(
     iocb: *mut bindings::kiocb,
     iter: *mut bindings::iov_iter,
 ) -> isize {
-    // SAFETY: See above.
+    // SAFETY: The request is that of a running transfer on a regular file of type `T`.
     unsafe { Transfer::run(iocb, iter, T::write) }
 }
 
 /// # Safety
 ///
-/// The kernel calls this as `fallocate`, as said above.
+/// The kernel calls this as `fallocate` for a file of type `T`.
 unsafe extern "C" fn fallocate<T: Driver>(
     file: *mut bindings::file,
     mode: c_int,
@@ -295,70 +320,67 @@ unsafe extern "C" fn fallocate<T: Driver>(
         bindings::FALLOC_FL_ZERO_RANGE => Allocation::Zero,
         _ => return EOPNOTSUPP.to_errno() as c_long,
     };
-    // SAFETY: See above. The VFS has checked the range, and the inode is locked for `file_modified`.
-    let allocate = || unsafe {
-        permission::check_opener::<T>(file)?;
-        let inode = Inode::<T>::from_raw((*file).f_inode).lock();
-        to_result(bindings::file_modified(file))?;
+    // SAFETY: The caller holds the file, which is of type `T`.
+    let file = unsafe { File::<T>::from_raw(file) };
+    from_result(|| {
+        file.check_opener()?;
+        let inode = file.inode().lock();
+        // SAFETY: The file is open, and its inode is locked.
+        to_result(unsafe { bindings::file_modified(file.0) })?;
         T::fallocate(
             &inode,
             offset as u64..(offset + len) as u64,
             what,
             keep_size,
         )?;
-        if is_synchronous(file) || inode.is_synchronous() {
-            to_result(fsync::<T>(file, 0, i64::MAX, 0))?;
+        if !file.is_synchronous() && !inode.is_synchronous() {
+            return Ok(0);
         }
-        Ok(())
-    };
-    from_status(allocate()) as c_long
+        // SAFETY: The file is open, and is of type `T`.
+        Ok(unsafe { fsync::<T>(file.0, 0, i64::MAX, 0) })
+    }) as c_long
 }
 
 /// # Safety
 ///
-/// The kernel calls this as `fsync`, as said above.
+/// The kernel calls this as `fsync` for a file of type `T`.
 unsafe extern "C" fn fsync<T: Driver>(
     file: *mut bindings::file,
     first: i64,
     last: i64,
     data_only: c_int,
 ) -> c_int {
-    // SAFETY: See above.
-    from_status(unsafe {
-        let inode = Inode::<T>::from_raw((*file).f_inode);
-        // For a write under the mount option `sync`, the VFS asks only for the content.
-        let data_only = data_only != 0 && !inode.is_synchronous();
-        to_result(bindings::file_write_and_wait_range(file, first, last))
-            .and_then(|()| T::fsync(inode, data_only))
+    // SAFETY: The caller holds the file, which is of type `T`.
+    let inode = unsafe { File::<T>::from_raw(file) }.inode();
+    // For a write under the mount option `sync`, the VFS asks only for the content.
+    let data_only = data_only != 0 && !inode.is_synchronous();
+    // SAFETY: The file is open.
+    let written = to_result(unsafe { bindings::file_write_and_wait_range(file, first, last) });
+    from_status(written.and_then(|()| T::fsync(inode, data_only)))
+}
+
+/// # Safety
+///
+/// The kernel calls this as `iterate_shared` for a file of type `T`.
+unsafe extern "C" fn iterate_shared<T: Driver>(
+    file: *mut bindings::file,
+    context: *mut bindings::dir_context,
+) -> c_int {
+    // SAFETY: The caller holds the file, which is of type `T`.
+    let file = unsafe { File::<T>::from_raw(file) };
+    from_result(|| {
+        file.check_opener()?;
+        // SAFETY: The arguments are the kernel's own.
+        if unsafe { bindings::dir_emit_dots(file.0, context) } {
+            T::iterate_shared(file.inode(), &mut Listing(context, PhantomData))?;
+        }
+        Ok(0)
     })
 }
 
 /// # Safety
 ///
-/// The kernel calls this as `iterate_shared`, as said above.
-unsafe extern "C" fn iterate_shared<T: Driver>(
-    file: *mut bindings::file,
-    context: *mut bindings::dir_context,
-) -> c_int {
-    // SAFETY: See above.
-    unsafe {
-        if let Err(error) = permission::check_opener::<T>(file) {
-            return error.to_errno();
-        }
-        if bindings::dir_emit_dots(file, context) {
-            from_status(T::iterate_shared(
-                Inode::from_raw((*file).f_inode),
-                &mut Listing(context, PhantomData),
-            ))
-        } else {
-            0
-        }
-    }
-}
-
-/// # Safety
-///
-/// The kernel calls this as `setlease`, as said above.
+/// The kernel calls this as `setlease` for a file of type `T`.
 #[cfg(CONFIG_FILE_LOCKING)]
 unsafe extern "C" fn set_lease(
     file: *mut bindings::file,
@@ -372,7 +394,7 @@ unsafe extern "C" fn set_lease(
 
 /// # Safety
 ///
-/// The kernel calls this as `unlocked_ioctl`, as said above.
+/// The kernel calls this as `unlocked_ioctl` for a file of type `T`.
 unsafe extern "C" fn ioctl<T: Driver>(
     file: *mut bindings::file,
     command: c_uint,

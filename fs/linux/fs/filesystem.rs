@@ -1,25 +1,52 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Registering a type of file system.
+//!
+//! C header: [`include/linux/fs.h`](srctree/include/linux/fs.h)
 
 use super::inode_cache::{self, Slot};
 use super::sysfs::Directory;
 use super::{context, super_block};
 use crate::env::atomic::{AtomicBool, Ordering};
+use crate::env::NodeCache;
 use crate::linux::{bindings, zeroed, Driver};
 use core::marker::PhantomData;
 use kernel::error::to_result;
 use kernel::prelude::*;
+use kernel::ptr::project;
 use kernel::sync::Arc;
 use kernel::types::Opaque;
+
+/// What the types of one driver share.
+pub(crate) struct Shared {
+    /// Where their volumes show in sysfs.
+    directory: Directory,
+    _nodes: NodeCache,
+}
+
+impl Shared {
+    /// Makes `/sys/fs/NAME` and the cache of nodes. A module can do so once.
+    pub(crate) fn new(name: &CStr) -> Result<Arc<Self>> {
+        static IS_MADE: AtomicBool = AtomicBool::new(false);
+        if IS_MADE.swap(true, Ordering::AcqRel) {
+            return Err(EBUSY);
+        }
+        let shared = Self {
+            directory: Directory::new(name)?,
+            // SAFETY: Only the first call gets here. Nodes belong to mounted volumes, and a type
+            // holds this for as long as it may be mounted.
+            _nodes: unsafe { NodeCache::new() }?,
+        };
+        Ok(Arc::new(shared, GFP_KERNEL)?)
+    }
+}
 
 /// What the kernel knows as the type. Lockdep wants it in static memory.
 #[repr(C)]
 pub(crate) struct Type<T> {
     raw: Opaque<bindings::file_system_type>,
     inodes: Opaque<*mut bindings::kmem_cache>,
-    /// Where its volumes show in sysfs.
-    directory: Opaque<Arc<Directory>>,
+    shared: Opaque<Arc<Shared>>,
     registered: AtomicBool,
     driver: PhantomData<fn() -> T>,
 }
@@ -33,7 +60,7 @@ impl<T: Driver> Type<T> {
         Self {
             raw: Opaque::uninit(),
             inodes: Opaque::uninit(),
-            directory: Opaque::uninit(),
+            shared: Opaque::uninit(),
             registered: AtomicBool::new(false),
             driver: PhantomData,
         }
@@ -43,7 +70,7 @@ impl<T: Driver> Type<T> {
     pub(crate) fn register(
         &'static self,
         name: &'static CStr,
-        directory: Arc<Directory>,
+        shared: Arc<Shared>,
         module: &'static ThisModule,
     ) -> Result<Registration<T>> {
         if self.registered.swap(true, Ordering::AcqRel) {
@@ -71,15 +98,16 @@ impl<T: Driver> Type<T> {
             owner: module.as_ptr(),
             ..zeroed!()
         };
-        // SAFETY: Only the first call gets here, and the kernel sees the static type only once it
-        // is complete. If it refuses the type, nothing has used the cache.
-        unsafe {
-            self.raw.get().write(raw);
-            self.inodes.get().write(inodes);
-            self.directory.get().write(directory);
-            to_result(bindings::register_filesystem(self.raw.get()))
-                .inspect_err(|_| self.release())?;
-        }
+        // SAFETY: Only the first call gets here, and the kernel does not know the type yet.
+        unsafe { self.raw.get().write(raw) };
+        // SAFETY: Nothing reads the field before the type is registered.
+        unsafe { self.inodes.get().write(inodes) };
+        // SAFETY: Nothing reads the field before the type is registered.
+        unsafe { self.shared.get().write(shared) };
+        // SAFETY: The type is static and complete.
+        let registered = to_result(unsafe { bindings::register_filesystem(self.raw.get()) });
+        // SAFETY: Nothing has used a type that the kernel refused.
+        registered.inspect_err(|_| unsafe { self.release() })?;
         Ok(Registration(self))
     }
 
@@ -89,8 +117,10 @@ impl<T: Driver> Type<T> {
     ///
     /// `sb` is a superblock of a registered [`Type`], and lives during `'a`.
     pub(super) unsafe fn directory<'a>(sb: *mut bindings::super_block) -> &'a Directory {
+        // SAFETY: The superblock is alive, and the field is constant.
+        let this = unsafe { (*sb).s_type }.cast::<Self>();
         // SAFETY: `raw` is the first field of a `Type`, which stays registered while it is mounted.
-        unsafe { &*(*(*sb).s_type.cast::<Self>()).directory.get() }
+        &unsafe { &*project!(this, .shared).cast::<Arc<Shared>>() }.directory
     }
 
     /// The cache that the inodes of `sb` come from.
@@ -99,8 +129,10 @@ impl<T: Driver> Type<T> {
     ///
     /// `sb` is a live superblock of a registered [`Type`].
     pub(super) unsafe fn inode_cache(sb: *mut bindings::super_block) -> *mut bindings::kmem_cache {
+        // SAFETY: The superblock is alive, and the field is constant.
+        let this = unsafe { (*sb).s_type }.cast::<Self>();
         // SAFETY: `raw` is the first field of a `Type`, which stays registered while it is mounted.
-        unsafe { *(*(*sb).s_type.cast::<Self>()).inodes.get() }
+        unsafe { *project!(this, .inodes).cast() }
     }
 }
 
@@ -111,11 +143,12 @@ impl<T> Type<T> {
     ///
     /// It has been stored, is no longer in use, and has not been freed.
     unsafe fn release(&self) {
-        // SAFETY: The caller vouches for both.
-        unsafe {
-            bindings::kmem_cache_destroy(*self.inodes.get());
-            self.directory.get().drop_in_place();
-        }
+        // SAFETY: `register` has stored the cache.
+        let inodes = unsafe { *self.inodes.get() };
+        // SAFETY: No inode is left, and this is the last use of the cache.
+        unsafe { bindings::kmem_cache_destroy(inodes) };
+        // SAFETY: `register` has stored it, and this is its last use.
+        unsafe { self.shared.get().drop_in_place() };
     }
 }
 
@@ -125,14 +158,14 @@ pub(crate) struct Registration<T: 'static>(&'static Type<T>);
 
 impl<T> Drop for Registration<T> {
     fn drop(&mut self) {
-        // SAFETY: The type is registered. Each mount holds the module, so one that is going has
-        // none, and its last inodes are freed once RCU has run its callbacks.
-        unsafe {
-            bindings::unregister_filesystem(self.0.raw.get());
-            if bindings::this_module_is_going() {
-                bindings::rcu_barrier();
-                self.0.release();
-            }
+        // SAFETY: The type is registered.
+        unsafe { bindings::unregister_filesystem(self.0.raw.get()) };
+        // SAFETY: It only reads the state of the module.
+        if unsafe { bindings::this_module_is_going() } {
+            // SAFETY: Unloading a module may sleep.
+            unsafe { bindings::rcu_barrier() };
+            // SAFETY: Each mount holds the module, so there is none, and RCU has freed the last inodes.
+            unsafe { self.0.release() };
         }
     }
 }

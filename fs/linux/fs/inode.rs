@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Inodes, their references and their locks.
+//!
+//! C header: [`include/linux/fs.h`](srctree/include/linux/fs.h)
 
 use super::inode_cache::Slot;
 use super::super_block::SuperBlock;
@@ -11,7 +13,9 @@ use core::mem::ManuallyDrop;
 use core::ops::{Deref, Range};
 use kernel::error::to_result;
 use kernel::prelude::*;
-use kernel::types::{NotThreadSafe, Opaque};
+use kernel::ptr::project;
+use kernel::sync::atomic::{atomic_load, atomic_store, Relaxed};
+use kernel::types::Opaque;
 
 /// The three times that POSIX gives a file.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -23,8 +27,8 @@ pub(crate) struct Times {
 
 /// A file in memory.
 ///
-/// As in C, plain fields such as the times are read and written without a common lock. Any value
-/// that such a race gives is a valid one.
+/// Fields that C changes without a common lock, such as the mode and the times, are read and
+/// written only through its accessors or as `READ_ONCE` and `WRITE_ONCE` do.
 ///
 /// # Invariants
 ///
@@ -46,12 +50,19 @@ impl<T: FileSystem> Inode<T> {
     /// As for [`Self::from_raw`], but the inode may never have got its data.
     pub(super) unsafe fn try_from_raw<'a>(raw: *mut bindings::inode) -> Option<&'a Self> {
         // SAFETY: Every inode of type `T` is in a slot.
-        unsafe {
-            (*raw.cast::<Slot<T>>())
-                .data
-                .is_some()
-                .then(|| Self::from_raw(raw))
-        }
+        unsafe { &(*raw.cast::<Slot<T>>()).data }.as_ref()?;
+        // SAFETY: It has its data, and the caller keeps it alive.
+        Some(unsafe { Self::from_raw(raw) })
+    }
+
+    /// # Safety
+    ///
+    /// `dentry` has an inode of type `T`, and keeps it during `'a`.
+    pub(super) unsafe fn from_dentry<'a>(dentry: *mut bindings::dentry) -> &'a Self {
+        // SAFETY: The dentry is alive, and its inode does not change.
+        let raw = unsafe { (*dentry).d_inode };
+        // SAFETY: An inode gets its data before it gets a dentry.
+        unsafe { Self::from_raw(raw) }
     }
 
     pub(in crate::linux) fn as_raw(&self) -> *mut bindings::inode {
@@ -59,25 +70,23 @@ impl<T: FileSystem> Inode<T> {
     }
 
     pub(in crate::linux) fn mapping(&self) -> *mut bindings::address_space {
-        // SAFETY: The inode is alive.
-        unsafe { &raw mut (*self.as_raw()).i_data }
+        project!(mut self.as_raw(), .i_data)
     }
 
     /// The file system's own state.
     pub(crate) fn data(&self) -> &T::InodeData {
-        // SAFETY: See the invariants.
-        unsafe {
-            (*self.as_raw().cast::<Slot<T>>())
-                .data
-                .as_ref()
-                .unwrap_unchecked()
-        }
+        // SAFETY: The inode is the first field of a slot.
+        let data = unsafe { &(*self.as_raw().cast::<Slot<T>>()).data };
+        // SAFETY: Only an inode that has its data becomes a `Self`.
+        unsafe { data.as_ref().unwrap_unchecked() }
     }
 
     /// The volume.
     pub(crate) fn super_block(&self) -> &SuperBlock<T> {
+        // SAFETY: The inode is alive, and the field is constant.
+        let raw = unsafe { (*self.as_raw()).i_sb };
         // SAFETY: A superblock is set up before its first inode, and outlives its last.
-        unsafe { SuperBlock::from_raw((*self.as_raw()).i_sb) }
+        unsafe { SuperBlock::from_raw(raw) }
     }
 
     /// The inode number.
@@ -100,8 +109,7 @@ impl<T: FileSystem> Inode<T> {
 
     /// The permission bits.
     pub(crate) fn mode(&self) -> u16 {
-        // SAFETY: The inode is alive.
-        unsafe { (*self.as_raw()).i_mode & 0o7777 }
+        self.type_and_mode() & 0o7777
     }
 
     /// Whether it is a regular file.
@@ -112,7 +120,8 @@ impl<T: FileSystem> Inode<T> {
     /// Whether the kernel swaps to its blocks, which must then stay where they are.
     pub(crate) fn is_swap_file(&self) -> bool {
         // SAFETY: The inode is alive.
-        unsafe { (*self.as_raw()).i_flags & bindings::S_SWAPFILE != 0 }
+        let flags = unsafe { atomic_load(project!(mut self.as_raw(), .i_flags), Relaxed) };
+        flags & bindings::S_SWAPFILE != 0
     }
 
     /// Whether it is a directory.
@@ -121,14 +130,20 @@ impl<T: FileSystem> Inode<T> {
     }
 
     fn type_bits(&self) -> u32 {
-        // SAFETY: The inode is alive, and its type is constant.
-        u32::from(unsafe { (*self.as_raw()).i_mode }) & bindings::S_IFMT
+        u32::from(self.type_and_mode()) & bindings::S_IFMT
+    }
+
+    fn type_and_mode(&self) -> u16 {
+        let field = project!(mut self.as_raw(), .i_mode).cast::<i16>();
+        // SAFETY: The inode is alive, and an `i16` has the layout of the field.
+        unsafe { atomic_load(field, Relaxed) as u16 }
     }
 
     /// The number of names.
     pub(crate) fn links(&self) -> u32 {
-        // SAFETY: The inode is alive, and both members of the union are this count.
-        unsafe { (*self.as_raw()).__bindgen_anon_1.i_nlink }
+        let field: *mut u32 = project!(mut self.as_raw(), .__bindgen_anon_1).cast();
+        // SAFETY: The inode is alive, and both members of this union are `i_nlink`.
+        unsafe { atomic_load(field, Relaxed) }
     }
 
     /// Sets the number of names. The caller holds the lock, unless nobody else can change them.
@@ -145,31 +160,29 @@ impl<T: FileSystem> Inode<T> {
 
     /// The times.
     pub(crate) fn times(&self) -> Times {
-        let (raw, time) = (self.as_raw(), |seconds, nanos| Time { seconds, nanos });
-        // SAFETY: The inode is alive.
-        unsafe {
-            Times {
-                accessed: time((*raw).i_atime_sec, (*raw).i_atime_nsec),
-                modified: time((*raw).i_mtime_sec, (*raw).i_mtime_nsec),
-                changed: bindings::inode_get_ctime(raw).into(),
-            }
+        let mut times = [bindings::timespec64::default(); 3];
+        let [accessed, modified, changed] = &mut times;
+        // SAFETY: The inode is alive, and the others are valid for writing.
+        unsafe { bindings::inode_get_times(self.as_raw(), accessed, modified, changed) };
+        let [accessed, modified, changed] = times.map(Time::from);
+        Times {
+            accessed,
+            modified,
+            changed,
         }
     }
 
     pub(super) fn set_times(&self, times: &Times) {
-        let raw = self.as_raw();
-        let Time { seconds, nanos } = times.accessed;
         // SAFETY: The inode is alive.
-        unsafe { ((*raw).i_atime_sec, (*raw).i_atime_nsec) = (seconds, nanos) };
+        unsafe { bindings::inode_set_atime_to_ts(self.as_raw(), times.accessed.into()) };
         self.set_modified(times.modified);
         self.set_changed(times.changed);
     }
 
     /// Sets the time of the last change of content, and so that of attributes too.
     pub(crate) fn set_modified(&self, time: Time) {
-        let raw = self.as_raw();
         // SAFETY: The inode is alive.
-        unsafe { ((*raw).i_mtime_sec, (*raw).i_mtime_nsec) = (time.seconds, time.nanos) };
+        unsafe { bindings::inode_set_mtime_to_ts(self.as_raw(), time.into()) };
         self.set_changed(time);
     }
 
@@ -182,9 +195,9 @@ impl<T: FileSystem> Inode<T> {
     /// Whether any cached content in `range` is dirty or being written.
     pub(crate) fn is_dirty(&self, range: Range<u64>) -> bool {
         let (first, last) = inclusive(&range);
+        let mapping = self.mapping();
         // SAFETY: The inode is alive.
-        first <= last
-            && unsafe { bindings::filemap_range_needs_writeback(self.mapping(), first, last) }
+        first <= last && unsafe { bindings::filemap_range_needs_writeback(mapping, first, last) }
     }
 
     /// Whether no cached content is dirty or being written.
@@ -215,21 +228,21 @@ impl<T: FileSystem> Inode<T> {
     /// Takes the inode's lock alone.
     pub(crate) fn lock(&self) -> Guard<'_, Locked<T>> {
         // SAFETY: The inode is alive, and `Locked` is handed out only while the lock is held.
-        unsafe {
-            let lock = &raw mut (*self.as_raw()).i_rwsem;
-            bindings::down_write(lock);
-            Guard::new(Locked::from_raw(self.as_raw()), lock, bindings::up_write)
-        }
+        let locked = unsafe { Locked::from_raw(self.as_raw()) };
+        // SAFETY: The lock is part of the inode.
+        unsafe { Guard::write(locked, project!(mut self.as_raw(), .i_rwsem)) }
     }
 
     /// Takes the inode's lock with other readers.
     pub(in crate::linux) fn lock_shared(&self) -> Guard<'_, Self> {
-        // SAFETY: The inode is alive.
-        unsafe {
-            let lock = &raw mut (*self.as_raw()).i_rwsem;
-            bindings::down_read(lock);
-            Guard::new(self, lock, bindings::up_read)
-        }
+        // SAFETY: The lock is part of the inode.
+        unsafe { Guard::read(self, project!(mut self.as_raw(), .i_rwsem)) }
+    }
+
+    /// Keeps cached content from being dropped.
+    pub(in crate::linux) fn lock_invalidate_shared(&self) -> Guard<'_, Self> {
+        // SAFETY: The lock is part of the inode.
+        unsafe { Guard::read(self, project!(mut self.mapping(), .invalidate_lock)) }
     }
 }
 
@@ -258,8 +271,9 @@ impl<T: FileSystem> Locked<T> {
     /// Sets the permission bits.
     pub(crate) fn set_mode(&self, mode: u16) {
         let raw = self.as_raw();
-        // SAFETY: The inode is locked, and keeps its type.
-        unsafe { (*raw).i_mode = (*raw).i_mode & !0o7777 | mode & 0o7777 };
+        let new = self.type_and_mode() & !0o7777 | mode & 0o7777;
+        // SAFETY: The inode is locked and keeps its type. An `i16` has the layout of the field.
+        unsafe { atomic_store(project!(mut raw, .i_mode).cast(), new as i16, Relaxed) };
         if u32::from(mode) & (bindings::S_ISUID | bindings::S_ISGID) != 0 {
             // SAFETY: The inode is locked.
             unsafe { bindings::inode_set_flags(raw, 0, bindings::S_NOSEC) };
@@ -295,14 +309,12 @@ impl<T: FileSystem> Locked<T> {
 
     /// Waits for direct transfers, and keeps faults and reads from filling the page cache.
     pub(crate) fn lock_invalidate(&self) -> Guard<'_, InvalidateGuard<T>> {
-        // SAFETY: The inode is locked, so no new direct transfer starts. `InvalidateGuard` is transparent,
-        // and is handed out only while the invalidate lock is held.
-        unsafe {
-            bindings::inode_dio_wait(self.as_raw());
-            let lock = &raw mut (*self.mapping()).invalidate_lock;
-            bindings::down_write(lock);
-            Guard::new(&*self.as_raw().cast(), lock, bindings::up_write)
-        }
+        // SAFETY: The inode is locked, so no new direct transfer starts.
+        unsafe { bindings::inode_dio_wait(self.as_raw()) };
+        // SAFETY: The type is transparent, and is handed out only while the lock is held.
+        let value = unsafe { &*self.as_raw().cast() };
+        // SAFETY: The lock is part of the inode.
+        unsafe { Guard::write(value, project!(mut self.mapping(), .invalidate_lock)) }
     }
 }
 
@@ -349,25 +361,26 @@ type Unlock = unsafe extern "C" fn(*mut bindings::rw_semaphore);
 ///
 /// # Invariants
 ///
-/// This task holds `lock`, which lives as long as `value`, in the way that `unlock` undoes.
-pub(crate) struct Guard<'a, V> {
-    value: &'a V,
-    lock: *mut bindings::rw_semaphore,
-    unlock: Unlock,
-    task: NotThreadSafe,
-}
+/// This task holds the lock, which lives as long as the value, in the way that [`Unlock`] undoes.
+pub(crate) struct Guard<'a, V>(&'a V, *mut bindings::rw_semaphore, Unlock);
 
 impl<'a, V> Guard<'a, V> {
     /// # Safety
     ///
-    /// The arguments meet the invariants.
-    unsafe fn new(value: &'a V, lock: *mut bindings::rw_semaphore, unlock: Unlock) -> Self {
-        Self {
-            value,
-            lock,
-            unlock,
-            task: PhantomData,
-        }
+    /// `lock` is initialised, and lives as long as `value`.
+    unsafe fn read(value: &'a V, lock: *mut bindings::rw_semaphore) -> Self {
+        // SAFETY: The caller vouches for the lock.
+        unsafe { bindings::down_read(lock) };
+        Self(value, lock, bindings::up_read)
+    }
+
+    /// # Safety
+    ///
+    /// `lock` is initialised, and lives as long as `value`.
+    unsafe fn write(value: &'a V, lock: *mut bindings::rw_semaphore) -> Self {
+        // SAFETY: The caller vouches for the lock.
+        unsafe { bindings::down_write(lock) };
+        Self(value, lock, bindings::up_write)
     }
 }
 
@@ -375,14 +388,14 @@ impl<V> Deref for Guard<'_, V> {
     type Target = V;
 
     fn deref(&self) -> &V {
-        self.value
+        self.0
     }
 }
 
 impl<V> Drop for Guard<'_, V> {
     fn drop(&mut self) {
-        // SAFETY: See the invariants.
-        unsafe { (self.unlock)(self.lock) };
+        // SAFETY: This task holds the lock in that way: the pointer keeps `Self` from being `Send`.
+        unsafe { (self.2)(self.1) };
     }
 }
 

@@ -1,9 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! The life of an inode: its memory, and how it is found or made.
+//!
+//! C header: [`include/linux/fs.h`](srctree/include/linux/fs.h)
 
 use super::filesystem::Type;
-use super::inode::{Inode, InodeRef, Times};
+use super::inode::{Inode, InodeRef, Locked, Times};
 use super::inode_operations::IdMap;
 use super::super_block::SuperBlock;
 use super::{directory, file, inode_operations};
@@ -14,6 +16,8 @@ use core::mem::ManuallyDrop;
 use core::ptr::null_mut;
 use kernel::error::to_result;
 use kernel::prelude::*;
+use kernel::ptr::project;
+use kernel::sync::atomic::{atomic_load, Relaxed};
 
 /// An object of the inode cache.
 #[repr(C)]
@@ -164,14 +168,13 @@ impl<'a, T: Driver> NewInode<'a, T> {
         mode: u16,
     ) -> (u32, u32, u16) {
         // SAFETY: The inode is ours alone, and the others are borrowed.
-        unsafe {
-            bindings::inode_init_owner(idmap.as_raw(), self.raw, directory.as_raw(), mode);
-            (
-                bindings::i_uid_read(self.raw),
-                bindings::i_gid_read(self.raw),
-                (*self.raw).i_mode,
-            )
-        }
+        unsafe { bindings::inode_init_owner(idmap.as_raw(), self.raw, directory.as_raw(), mode) };
+        // SAFETY: The inode is ours alone.
+        let uid = unsafe { bindings::i_uid_read(self.raw) };
+        // SAFETY: The inode is ours alone.
+        let gid = unsafe { bindings::i_gid_read(self.raw) };
+        // SAFETY: The inode is ours alone.
+        (uid, gid, unsafe { (*self.raw).i_mode })
     }
 
     /// Gives a new file its number. Fails if a file in memory has it.
@@ -180,10 +183,9 @@ impl<'a, T: Driver> NewInode<'a, T> {
             return Err(EINVAL);
         }
         // SAFETY: The inode is ours alone, and is not hashed.
-        unsafe {
-            (*self.raw).i_ino = number;
-            to_result(bindings::insert_inode_locked(self.raw))?;
-        }
+        unsafe { (*self.raw).i_ino = number };
+        // SAFETY: The inode has its number, and is not hashed.
+        to_result(unsafe { bindings::insert_inode_locked(self.raw) })?;
         self.hashed = true;
         Ok(())
     }
@@ -203,32 +205,44 @@ impl<'a, T: Driver> NewInode<'a, T> {
             link.push(0, GFP_KERNEL)?;
         }
         let raw = ManuallyDrop::new(self).raw;
-        // SAFETY: The inode is ours alone. It has its data before it becomes an `InodeRef`.
-        // `free` frees the link, which is a C string from `kmalloc`.
-        unsafe {
-            (&raw mut (*raw.cast::<Slot<T>>()).data).write(Some(data));
-            (*raw).i_mode = with.mode & 0o7777;
-            (*raw).i_generation = with.generation;
-            bindings::i_uid_write(raw, with.uid.unwrap_or(bindings::overflowuid as u32));
-            bindings::i_gid_write(raw, with.gid.unwrap_or(bindings::overflowgid as u32));
-            let size = SuperBlock::<T>::from_raw((*raw).i_sb).limit_size(with.size);
-            bindings::i_size_write(raw, size);
-            set_kind::<T>(raw, with.kind);
-            if let Some(len) = link.len().checked_sub(1) {
-                bindings::inode_set_cached_link(raw, link.into_raw_parts().0, len as c_int);
-            }
-            if !with.may_have_xattrs {
-                bindings::cache_no_acl(raw);
-                bindings::inode_has_no_xattr(raw);
-            }
-            let inode = InodeRef::from_raw(raw);
-            if !T::may_protect(inode.super_block()) {
-                (*raw).i_opflags |= bindings::IOP_FASTPERM as u16;
-            }
-            inode.set_links(with.links);
-            inode.set_times(&with.times);
-            Ok(inode)
+        // SAFETY: The inode is the first field of a slot, which is ours alone and has no data.
+        unsafe { project!(mut raw.cast::<Slot<T>>(), .data).write(Some(data)) };
+        // SAFETY: The inode has its data, and the reference is ours.
+        let inode = unsafe { InodeRef::<T>::from_raw(raw) };
+        let sb = inode.super_block();
+        // SAFETY: No other task uses an inode that is marked new.
+        unsafe { set_kind::<T>(raw, with.kind, with.mode) };
+        // SAFETY: No other task uses an inode that is marked new.
+        unsafe { (*raw).i_generation = with.generation };
+        // SAFETY: The variable is static, and sysctl changes it without a lock.
+        let overflow = |id: *mut c_int| unsafe { atomic_load(id, Relaxed) } as u32;
+        let uid = with
+            .uid
+            .unwrap_or_else(|| overflow(&raw mut bindings::overflowuid));
+        let gid = with
+            .gid
+            .unwrap_or_else(|| overflow(&raw mut bindings::overflowgid));
+        // SAFETY: An inode that is marked new is as good as locked.
+        unsafe { Locked::<T>::from_raw(raw) }.set_owner(Some(uid), Some(gid));
+        // SAFETY: The inode has no cached content, and no other user.
+        unsafe { bindings::i_size_write(raw, sb.limit_size(with.size)) };
+        if let Some(len) = link.len().checked_sub(1) {
+            // SAFETY: The link is a C string of that length from `kmalloc`, which `free` frees.
+            unsafe { bindings::inode_set_cached_link(raw, link.into_raw_parts().0, len as c_int) };
         }
+        if !with.may_have_xattrs {
+            // SAFETY: Nothing has cached an ACL for a new inode.
+            unsafe { bindings::cache_no_acl(raw) };
+            // SAFETY: The inode has its mode and its superblock.
+            unsafe { bindings::inode_has_no_xattr(raw) };
+        }
+        if !T::may_protect(sb) {
+            // SAFETY: No other task uses an inode that is marked new.
+            unsafe { (*raw).i_opflags |= bindings::IOP_FASTPERM as u16 };
+        }
+        inode.set_links(with.links);
+        inode.set_times(&with.times);
+        Ok(inode)
     }
 }
 
@@ -244,37 +258,46 @@ impl<T> Drop for NewInode<'_, T> {
     }
 }
 
-/// Gives an inode the type bits and the operations of `kind`.
+/// Gives an inode the permission bits `mode`, and the type and the operations of `kind`.
 ///
 /// # Safety
 ///
 /// `raw` is an inode of type `T` that no other task uses.
-unsafe fn set_kind<T: Driver>(raw: *mut bindings::inode, kind: Kind<'_>) {
+unsafe fn set_kind<T: Driver>(raw: *mut bindings::inode, kind: Kind<'_>, mode: u16) {
     let device = match kind {
         Kind::BlockDevice(major, minor) | Kind::CharacterDevice(major, minor) => {
             major << bindings::MINORBITS | minor & bindings::MINORMASK
         }
         _ => 0,
     };
-    // SAFETY: The inode is ours alone, and the tables are static.
-    unsafe {
-        (*raw).i_mode |= kind.mode_bits() as u16;
-        (*raw).i_op = inode_operations::special_table::<T>();
-        match kind {
-            Kind::Regular => {
-                (*raw).i_op = inode_operations::file_table::<T>();
-                (*raw).__bindgen_anon_3.i_fop = file::regular_table::<T>();
-                (*raw).i_data.a_ops = address_space::table::<T>();
-                bindings::mapping_set_large_folios((*raw).i_mapping);
-            }
-            Kind::Directory => {
-                (*raw).i_op = directory::inode_table::<T>();
-                (*raw).__bindgen_anon_3.i_fop = file::directory_table::<T>();
-            }
-            Kind::Symlink(_) => (*raw).i_op = inode_operations::symlink_table::<T>(),
-            _ => bindings::init_special_inode(raw, (*raw).i_mode, device),
+    let mode = mode & 0o7777 | kind.mode_bits() as u16;
+    // SAFETY: The inode is ours alone.
+    unsafe { (*raw).i_mode = mode };
+    let files = project!(mut raw, .__bindgen_anon_3).cast::<&bindings::file_operations>();
+    // SAFETY: The inode is ours alone, this union holds `i_fop`, and the table is static.
+    let set_file_table = |table: &'static _| unsafe { files.write(table) };
+    let table = match kind {
+        Kind::Regular => {
+            set_file_table(file::regular_table::<T>());
+            // SAFETY: The inode is ours alone, and the table is static.
+            unsafe { (*raw).i_data.a_ops = address_space::table::<T>() };
+            // SAFETY: The mapping is not in use yet.
+            unsafe { bindings::mapping_set_large_folios(project!(mut raw, .i_data)) };
+            inode_operations::file_table::<T>()
         }
-    }
+        Kind::Directory => {
+            set_file_table(file::directory_table::<T>());
+            directory::inode_table::<T>()
+        }
+        Kind::Symlink(_) => inode_operations::symlink_table::<T>(),
+        _ => {
+            // SAFETY: The inode is ours alone, and the mode is that of a special file.
+            unsafe { bindings::init_special_inode(raw, mode, device) };
+            inode_operations::special_table::<T>()
+        }
+    };
+    // SAFETY: The inode is ours alone, and the table is static.
+    unsafe { (*raw).i_op = table };
 }
 
 /// # Safety
@@ -282,7 +305,7 @@ unsafe fn set_kind<T: Driver>(raw: *mut bindings::inode, kind: Kind<'_>) {
 /// The slab allocator calls this for the memory of a new [`Slot<T>`].
 pub(super) unsafe extern "C" fn construct<T: Driver>(slot: *mut c_void) {
     // SAFETY: The inode is the first field.
-    unsafe { bindings::inode_init_once(&raw mut (*slot.cast::<Slot<T>>()).inode) };
+    unsafe { bindings::inode_init_once(project!(mut slot.cast::<Slot<T>>(), .inode)) };
 }
 
 /// # Safety
@@ -291,18 +314,19 @@ pub(super) unsafe extern "C" fn construct<T: Driver>(slot: *mut c_void) {
 pub(super) unsafe extern "C" fn allocate<T: Driver>(
     sb: *mut bindings::super_block,
 ) -> *mut bindings::inode {
-    // SAFETY: The cache holds `Slot<T>`s, whose first field is the inode.
-    unsafe {
-        let slot = bindings::alloc_inode_sb(sb, Type::<T>::inode_cache(sb), bindings::GFP_KERNEL);
-        let slot = slot.cast::<Slot<T>>();
-        if slot.is_null() {
-            return null_mut();
-        }
-        (&raw mut (*slot).data).write(None);
+    // SAFETY: The caller holds the superblock, which is of type `T`.
+    let cache = unsafe { Type::<T>::inode_cache(sb) };
+    // SAFETY: The cache lasts as long as the superblock's type.
+    let slot = unsafe { bindings::alloc_inode_sb(sb, cache, bindings::GFP_KERNEL) };
+    let slot = slot.cast::<Slot<T>>();
+    if !slot.is_null() {
+        // SAFETY: The cache holds `Slot<T>`s, and this one is ours.
+        unsafe { project!(mut slot, .data).write(None) };
         // `free` looks at the mode even if the kernel fails to initialise the inode.
-        (*slot).inode.i_mode = 0;
-        slot.cast()
+        // SAFETY: The slot is ours, and its inode has been constructed.
+        unsafe { (*slot).inode.i_mode = 0 };
     }
+    slot.cast()
 }
 
 /// # Safety
@@ -317,12 +341,14 @@ pub(super) unsafe extern "C" fn destroy<T: Driver>(inode: *mut bindings::inode) 
 ///
 /// The kernel calls this once for an inode from [`allocate`], after its last use.
 pub(super) unsafe extern "C" fn free<T: Driver>(inode: *mut bindings::inode) {
-    // SAFETY: The link of a symbolic link is null or from `kmalloc`. `kfree` takes the objects of
-    // any cache.
-    unsafe {
-        if u32::from((*inode).i_mode) & bindings::S_IFMT == bindings::S_IFLNK {
-            bindings::kfree((*inode).__bindgen_anon_5.i_link.cast());
-        }
-        bindings::kfree(inode.cast::<Slot<T>>().cast());
+    // SAFETY: Nothing else uses the inode any more.
+    let dead = unsafe { &*inode };
+    if u32::from(dead.i_mode) & bindings::S_IFMT == bindings::S_IFLNK {
+        // SAFETY: This is the member of the union that a symbolic link uses.
+        let link = unsafe { dead.__bindgen_anon_5.i_link };
+        // SAFETY: The link is null or from `kmalloc`.
+        unsafe { bindings::kfree(link.cast()) };
     }
+    // SAFETY: The inode starts its slot, and `kfree` takes the objects of any cache.
+    unsafe { bindings::kfree(inode.cast::<Slot<T>>().cast()) };
 }

@@ -1,14 +1,17 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! What the VFS asks of an inode of any type.
+//!
+//! C header: [`include/linux/fs.h`](srctree/include/linux/fs.h)
 
+use super::file::File;
 use super::inode::{Inode, Locked};
-use super::{acl, file, xattr};
+use super::{acl, xattr};
 use crate::format::time::Time;
 use crate::linux::mm::iomap;
 use crate::linux::prelude::*;
 use crate::linux::{bindings, from_status, zeroed, Driver, FileSystem};
-use kernel::error::to_result;
+use kernel::error::{from_result, to_result};
 use kernel::types::Opaque;
 
 /// What `stat` gives and an inode does not hold.
@@ -71,18 +74,21 @@ impl<T: FileSystem> Iattr<'_, T> {
     /// The new owner and the new group, as the volume would record them.
     pub(crate) fn owner(&self) -> (Option<u32>, Option<u32>) {
         let idmap = self.idmap.as_raw();
-        // SAFETY: The map and the superblock are alive, and each union holds a plain integer.
-        let (uid, gid) = unsafe {
-            let namespace = (*self.inode.super_block().as_raw()).s_user_ns;
-            (
-                bindings::from_vfsuid(idmap, namespace, self.raw.__bindgen_anon_1.ia_vfsuid).val,
-                bindings::from_vfsgid(idmap, namespace, self.raw.__bindgen_anon_2.ia_vfsgid).val,
-            )
-        };
-        (
-            self.has(bindings::ATTR_UID).then_some(uid),
-            self.has(bindings::ATTR_GID).then_some(gid),
-        )
+        // SAFETY: The superblock is alive, and the field is constant.
+        let namespace = unsafe { (*self.inode.super_block().as_raw()).s_user_ns };
+        let uid = self.has(bindings::ATTR_UID).then(|| {
+            // SAFETY: Every member of the union is a plain integer.
+            let uid = unsafe { self.raw.__bindgen_anon_1.ia_vfsuid };
+            // SAFETY: The map and the namespace are alive.
+            unsafe { bindings::from_vfsuid(idmap, namespace, uid) }.val
+        });
+        let gid = self.has(bindings::ATTR_GID).then(|| {
+            // SAFETY: Every member of the union is a plain integer.
+            let gid = unsafe { self.raw.__bindgen_anon_2.ia_vfsgid };
+            // SAFETY: The map and the namespace are alive.
+            unsafe { bindings::from_vfsgid(idmap, namespace, gid) }.val
+        });
+        (uid, gid)
     }
 
     /// Copies all but the size and the permission bits into the inode.
@@ -97,8 +103,8 @@ impl<T: FileSystem> Iattr<'_, T> {
 
     /// Whether it must be durable when it returns.
     fn is_synchronous(&self) -> bool {
-        // SAFETY: With the flag, the change comes through a file that is open.
-        let by_file = || unsafe { file::is_synchronous(self.raw.ia_file) };
+        // SAFETY: With the flag, the change comes through an open file of this inode.
+        let by_file = || unsafe { File::<T>::from_raw(self.raw.ia_file) }.is_synchronous();
         self.inode.is_synchronous() || self.has(bindings::ATTR_FILE) && by_file()
     }
 
@@ -145,19 +151,18 @@ pub(super) fn symlink_table<T: Driver>() -> &'static bindings::inode_operations 
     }
 }
 
-// The kernel calls the following only for an inode that has one of these tables, so for one of
-// type `T` that has its data, and it keeps their arguments alive meanwhile.
-
 /// # Safety
 ///
-/// The kernel calls this as `get_link`, as said above.
+/// The kernel calls this as `get_link` for an inode of type `T`.
 unsafe extern "C" fn get_link(
     _dentry: *mut bindings::dentry,
     inode: *mut bindings::inode,
     _done: *mut bindings::delayed_call,
 ) -> *const c_char {
-    // SAFETY: See above. The link is freed only after a grace period.
-    match unsafe { (*inode).__bindgen_anon_5.i_link } {
+    // SAFETY: The inode and its link are freed only after a grace period.
+    let union = unsafe { (*inode).__bindgen_anon_5 };
+    // SAFETY: This is the member of the union that a symbolic link uses.
+    match unsafe { union.i_link } {
         link if link.is_null() => EUCLEAN.to_ptr(),
         link => link,
     }
@@ -165,7 +170,7 @@ unsafe extern "C" fn get_link(
 
 /// # Safety
 ///
-/// The kernel calls this as `getattr`, as said above.
+/// The kernel calls this as `getattr` for an inode of type `T`.
 unsafe extern "C" fn getattr<T: Driver>(
     idmap: *mut bindings::mnt_idmap,
     path: *const bindings::path,
@@ -173,12 +178,14 @@ unsafe extern "C" fn getattr<T: Driver>(
     request: u32,
     _flags: c_uint,
 ) -> c_int {
-    // SAFETY: See above. `stat` is ours to fill.
-    let (inode, stat) = unsafe {
-        let raw = (*(*path).dentry).d_inode;
-        bindings::generic_fillattr(idmap, request, raw, stat);
-        (Inode::<T>::from_raw(raw), &mut *stat)
-    };
+    // SAFETY: The caller holds the path.
+    let dentry = unsafe { (*path).dentry };
+    // SAFETY: The path holds its file, which is of type `T`.
+    let inode = unsafe { Inode::<T>::from_dentry(dentry) };
+    // SAFETY: `stat` is ours to fill.
+    let stat = unsafe { &mut *stat };
+    // SAFETY: The map and the inode are alive.
+    unsafe { bindings::generic_fillattr(idmap, request, inode.as_raw(), stat) };
     from_status(T::getattr(inode).map(|kstat| {
         stat.blocks = kstat.allocated.div_ceil(512);
         // Programs size their buffers by this, and less than a page is slow.
@@ -201,30 +208,35 @@ unsafe extern "C" fn getattr<T: Driver>(
 
 /// # Safety
 ///
-/// The kernel calls this as `setattr`, as said above.
+/// The kernel calls this as `setattr` for an inode of type `T`.
 unsafe extern "C" fn setattr<T: Driver>(
     idmap: *mut bindings::mnt_idmap,
     dentry: *mut bindings::dentry,
     raw: *mut bindings::iattr,
 ) -> c_int {
-    // SAFETY: See above. The VFS holds the inode's lock.
-    let change = || unsafe {
-        to_result(bindings::setattr_prepare(idmap, dentry, raw))?;
-        let inode = Locked::<T>::from_raw((*dentry).d_inode);
+    // SAFETY: The caller holds the dentry.
+    let inode = unsafe { (*dentry).d_inode };
+    // SAFETY: The inode is of type `T`, and the VFS holds its lock.
+    let inode = unsafe { Locked::<T>::from_raw(inode) };
+    from_result(|| {
+        // SAFETY: The arguments are the kernel's own.
+        to_result(unsafe { bindings::setattr_prepare(idmap, dentry, raw) })?;
         let change = Iattr {
-            idmap: IdMap::from_raw(idmap),
+            // SAFETY: The caller holds the mount, and so its map.
+            idmap: unsafe { IdMap::from_raw(idmap) },
             inode,
-            raw: &*raw,
+            // SAFETY: Nothing changes the request once it has been prepared.
+            raw: unsafe { &*raw },
         };
         let has_acl = change.mode().is_some() && acl::has_sound(inode)?;
         T::setattr(inode, &change)?;
         if let Some(mode) = change.mode().filter(|_| has_acl) {
-            to_result(bindings::posix_acl_chmod(idmap, dentry, mode))?;
+            // SAFETY: The dentry's inode is locked.
+            to_result(unsafe { bindings::posix_acl_chmod(idmap, dentry, mode) })?;
         }
         if change.is_synchronous() {
             inode.sync()?;
         }
-        Ok(())
-    };
-    from_status(change())
+        Ok(0)
+    })
 }

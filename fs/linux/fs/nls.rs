@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! The kernel's character sets.
+//!
+//! C header: [`include/linux/nls.h`](srctree/include/linux/nls.h)
 
 use crate::linux::bindings;
 use core::ptr::NonNull;
@@ -28,8 +30,10 @@ impl Table {
     /// Writes the UTF-16 unit `unit` to the start of `out`. Returns its length.
     pub(crate) fn encode(&self, unit: u16, out: &mut [u8]) -> Option<usize> {
         let room = out.len().try_into().ok()?;
-        // SAFETY: The table is loaded, and its function writes at most `room` bytes.
-        let len = unsafe { (*self.0.as_ptr()).uni2char?(unit, out.as_mut_ptr(), room) };
+        // SAFETY: The table is loaded, and this field is constant.
+        let encode = unsafe { (*self.0.as_ptr()).uni2char }?;
+        // SAFETY: The function writes at most `room` bytes.
+        let len = unsafe { encode(unit, out.as_mut_ptr(), room) };
         len.try_into().ok()
     }
 
@@ -38,8 +42,10 @@ impl Table {
         // Single-byte tables read one byte without looking at the length.
         let available = bytes.len().try_into().ok().filter(|&len| len > 0)?;
         let mut unit = 0;
-        // SAFETY: The table is loaded, and its function reads at most `available` bytes.
-        let len = unsafe { (*self.0.as_ptr()).char2uni?(bytes.as_ptr(), available, &mut unit) };
+        // SAFETY: The table is loaded, and this field is constant.
+        let decode = unsafe { (*self.0.as_ptr()).char2uni }?;
+        // SAFETY: The function reads at most `available` bytes.
+        let len = unsafe { decode(bytes.as_ptr(), available, &mut unit) };
         Some((unit, len.try_into().ok()?))
     }
 }

@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Mount options, as a table for the kernel's parser.
+//!
+//! C header: [`include/linux/fs_parser.h`](srctree/include/linux/fs_parser.h)
 
 use super::context::Operations;
 use crate::linux::{bindings, zeroed};
@@ -69,30 +71,37 @@ pub(super) unsafe fn apply<T: Operations>(
         }
         // SAFETY: `fs_param_is_u32` has stored the number.
         Handler::Number(handle) => handle(options, unsafe { parsed.__bindgen_anon_1.uint_32 }),
-        // SAFETY: `fs_param_is_string` has checked that the value is a string.
-        Handler::Text(handle) => handle(options, unsafe {
-            CStr::from_char_ptr((*parameter).__bindgen_anon_1.string)
-        }),
+        Handler::Text(handle) => {
+            // SAFETY: The parameter is valid during the call.
+            let value = unsafe { &(*parameter).__bindgen_anon_1 };
+            // SAFETY: `fs_param_is_string` has checked that the value is a string.
+            let text = unsafe { value.string };
+            // SAFETY: It is a C string, which lasts as long as the parameter.
+            handle(options, unsafe { CStr::from_char_ptr(text) })
+        }
     };
     if result.is_err() {
         // The value is not repeated: it could hold anything.
         let format = c"Bad value for '%s'".as_char_ptr();
         let name = name.as_char_ptr();
-        // SAFETY: The log is valid, and `%s` takes a C string.
-        unsafe { bindings::logfc((*log).log, (*log).prefix, b'e', format, name) };
+        // SAFETY: The log is valid during the call.
+        let log = unsafe { *log };
+        // SAFETY: `%s` takes a C string.
+        unsafe { bindings::logfc(log.log, log.prefix, b'e', format, name) };
     }
     result
 }
 
 /// The caller's user or group `id`, as the file system sees it.
 pub(crate) fn map_id(id: u32, is_group: bool) -> Result<u32> {
-    // SAFETY: The caller's credentials keep their namespace alive.
-    let mapped = unsafe {
-        if is_group {
-            bindings::make_kgid(bindings::current_user_ns(), id).val
-        } else {
-            bindings::make_kuid(bindings::current_user_ns(), id).val
-        }
+    // SAFETY: It only reads the credentials of the current task.
+    let namespace = unsafe { bindings::current_user_ns() };
+    let mapped = if is_group {
+        // SAFETY: The task's credentials keep their namespace alive.
+        unsafe { bindings::make_kgid(namespace, id) }.val
+    } else {
+        // SAFETY: The task's credentials keep their namespace alive.
+        unsafe { bindings::make_kuid(namespace, id) }.val
     };
     (mapped != u32::MAX).then_some(mapped).ok_or(EINVAL)
 }

@@ -1,17 +1,19 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Files that need more than their permission bits to be used, and who is using them.
+//!
+//! C header: [`include/linux/cred.h`](srctree/include/linux/cred.h)
 
-use super::dentry::Dentry;
+use super::file::File;
 use super::inode::{Inode, InvalidateGuard, Locked};
 use super::super_block::SuperBlock;
 use super::xattr;
 use crate::env::Vec;
-use crate::linux::mm::folio::Folio;
+use crate::linux::mm::folio::FolioRef;
 use crate::linux::prelude::*;
 use crate::linux::{bindings, from_status, zeroed, Driver, FileSystem};
 use core::ptr::null_mut;
-use kernel::error::{from_err_ptr, from_result};
+use kernel::error::from_result;
 use kernel::page::{PAGE_SHIFT, PAGE_SIZE};
 
 /// The operations on protected files.
@@ -54,22 +56,20 @@ pub(crate) fn is_in_group(gid: u32) -> bool {
     unsafe { bindings::in_group_p(bindings::kgid_t { val: gid }) != 0 }
 }
 
-/// Fails unless whoever opened `file` may still use it. They need not be the current task.
-///
-/// # Safety
-///
-/// `file` is an open file of type `T`.
-#[inline]
-pub(in crate::linux) unsafe fn check_opener<T: Driver>(file: *mut bindings::file) -> Result {
-    // SAFETY: The file keeps its inode and its credentials alive, and the task gets its own back.
-    unsafe {
-        let inode = Inode::<T>::from_raw((*file).f_inode);
-        if !T::is_protected(inode) {
+impl<T: Driver> File<'_, T> {
+    /// Fails unless whoever opened it may still use it. They need not be the current task.
+    #[inline]
+    pub(in crate::linux) fn check_opener(&self) -> Result {
+        if !T::is_protected(self.inode()) {
             return Ok(());
         }
-        let own = bindings::override_creds((*file).f_cred);
-        let allowed = T::check_access(inode);
-        bindings::revert_creds(own);
+        // SAFETY: The file is open, and the field is constant.
+        let opener = unsafe { (*self.as_raw()).f_cred };
+        // SAFETY: The file keeps the credentials alive until the task has its own back.
+        let own = unsafe { bindings::override_creds(opener) };
+        let allowed = T::check_access(self.inode());
+        // SAFETY: These are the credentials that the task had.
+        unsafe { bindings::revert_creds(own) };
         allowed
     }
 }
@@ -78,12 +78,9 @@ impl<T: FileSystem> Inode<T> {
     /// The owner and the group.
     pub(crate) fn owner(&self) -> (u32, u32) {
         // SAFETY: The inode is alive.
-        unsafe {
-            (
-                bindings::i_uid_read(self.as_raw()),
-                bindings::i_gid_read(self.as_raw()),
-            )
-        }
+        let uid = unsafe { bindings::i_uid_read(self.as_raw()) };
+        // SAFETY: The inode is alive.
+        (uid, unsafe { bindings::i_gid_read(self.as_raw()) })
     }
 
     /// Whether its permission bits and its ACL let the current task read it.
@@ -114,15 +111,11 @@ impl<T: FileSystem> InvalidateGuard<T> {
             bindings::page_cache_ra_unbounded(&mut control, out.len().div_ceil(PAGE_SIZE), 0)
         };
         while !out.is_empty() {
-            // SAFETY: As above. The folio is up to date, and is referenced until it is put.
-            let len = unsafe {
-                let index = (offset >> PAGE_SHIFT) as usize;
-                let folio =
-                    from_err_ptr(bindings::read_cache_folio(mapping, index, None, null_mut()))?;
-                let len = Folio::from_raw(folio).read(offset, out);
-                bindings::folio_put(folio);
-                len
-            };
+            let index = (offset >> PAGE_SHIFT) as usize;
+            // SAFETY: The mapping is that of a regular file, and its invalidate lock is held.
+            let found = unsafe { bindings::read_cache_folio(mapping, index, None, null_mut()) };
+            // SAFETY: The read gives a reference or an error.
+            let len = unsafe { FolioRef::from_raw(found) }?.read(offset, out);
             (offset, out) = (offset + len as u64, &mut out[len..]);
         }
         Ok(())
@@ -135,7 +128,7 @@ impl<T: FileSystem> SuperBlock<T> {
         // SAFETY: The superblock is alive.
         unsafe { bindings::sb_start_intwrite(self.as_raw()) };
         let result = change();
-        // SAFETY: This ends what was started above.
+        // SAFETY: This task has started an internal write on the superblock.
         unsafe { bindings::sb_end_intwrite(self.as_raw()) };
         result
     }
@@ -150,14 +143,11 @@ pub(super) const fn handler<T: Driver>() -> bindings::xattr_handler {
     }
 }
 
-// The kernel calls the following only for an inode of type `T` that has its data, and keeps their
-// arguments alive meanwhile.
-
 /// Only the directories of a volume that may protect get here: all others have `IOP_FASTPERM`.
 ///
 /// # Safety
 ///
-/// The kernel calls this as `permission`, as said above.
+/// The kernel calls this as `permission` for an inode of type `T`.
 pub(super) unsafe extern "C" fn permission<T: Driver>(
     idmap: *mut bindings::mnt_idmap,
     raw: *mut bindings::inode,
@@ -167,13 +157,10 @@ pub(super) unsafe extern "C" fn permission<T: Driver>(
     if mask as u32 & bindings::MAY_NOT_BLOCK != 0 {
         return ECHILD.to_errno();
     }
-    // SAFETY: See above.
-    let (allowed, inode) = unsafe {
-        (
-            bindings::generic_permission(idmap, raw, mask),
-            Inode::<T>::from_raw(raw),
-        )
-    };
+    // SAFETY: The arguments are the kernel's own.
+    let allowed = unsafe { bindings::generic_permission(idmap, raw, mask) };
+    // SAFETY: Outside RCU the caller holds the inode, which is of type `T`.
+    let inode = unsafe { Inode::<T>::from_raw(raw) };
     if allowed == 0 && T::is_protected(inode) {
         from_status(T::check_access(inode))
     } else {
@@ -183,7 +170,7 @@ pub(super) unsafe extern "C" fn permission<T: Driver>(
 
 /// # Safety
 ///
-/// The kernel calls this as `get`, as said above.
+/// The kernel calls this as `get` for an inode of type `T`.
 unsafe extern "C" fn query<T: Driver>(
     _handler: *const bindings::xattr_handler,
     dentry: *mut bindings::dentry,
@@ -192,22 +179,28 @@ unsafe extern "C" fn query<T: Driver>(
     buffer: *mut c_void,
     room: usize,
 ) -> c_int {
-    // SAFETY: See above. The request is a C string.
-    from_result(|| unsafe {
-        let shrink = || {
-            bindings::shrink_dcache_parent(dentry);
-            bindings::d_prune_aliases(inode);
-            bindings::dentry_set_dontcache(dentry);
-        };
-        let request = CStr::from_char_ptr(request).to_bytes();
-        let answer = T::query(Inode::from_raw(inode), request, &shrink)?;
-        Ok(xattr::hand_over(&answer, buffer.cast(), room)?.try_into()?)
+    let shrink = || {
+        // SAFETY: The caller holds the dentry.
+        unsafe { bindings::shrink_dcache_parent(dentry) };
+        // SAFETY: The caller holds the inode.
+        unsafe { bindings::d_prune_aliases(inode) };
+        // SAFETY: The caller holds the dentry.
+        unsafe { bindings::dentry_set_dontcache(dentry) };
+    };
+    // SAFETY: The request is a C string.
+    let request = unsafe { CStr::from_char_ptr(request) }.to_bytes();
+    // SAFETY: The caller holds the inode, which is of type `T`.
+    let inode = unsafe { Inode::from_raw(inode) };
+    from_result(|| {
+        let answer = T::query(inode, request, &shrink)?;
+        // SAFETY: The buffer has `room` bytes.
+        Ok(unsafe { xattr::hand_over(&answer, buffer.cast(), room) }?.try_into()?)
     })
 }
 
 /// # Safety
 ///
-/// The kernel calls this as `set`, as said above.
+/// The kernel calls this as `set` for an inode of type `T`.
 unsafe extern "C" fn command<T: Driver>(
     _handler: *const bindings::xattr_handler,
     _idmap: *mut bindings::mnt_idmap,
@@ -218,20 +211,19 @@ unsafe extern "C" fn command<T: Driver>(
     len: usize,
     _flags: c_int,
 ) -> c_int {
-    // SAFETY: See above. The VFS holds the inode's lock. The parent is referenced until it is put,
-    // and so keeps its inode.
-    from_status(unsafe {
-        let parent = bindings::dget_parent(dentry);
-        let request = CStr::from_char_ptr(request).to_bytes();
-        let value = xattr::bytes(value, len);
-        let directory = Dentry::<T>::from_raw(parent).inode();
-        let inode = Locked::from_raw(inode);
-        let result = directory
-            .and_then(|directory| T::command(directory, inode, request, value))
-            .and_then(|()| inode.sync_if_synchronous());
-        bindings::dput(parent);
-        result
-    })
+    // SAFETY: The request is a C string.
+    let request = unsafe { CStr::from_char_ptr(request) }.to_bytes();
+    // SAFETY: The value is the kernel's copy, of `len` bytes.
+    let value = unsafe { xattr::bytes(value, len) };
+    // SAFETY: The inode is of type `T`, and the VFS holds its lock.
+    let inode = unsafe { Locked::from_raw(inode) };
+    // SAFETY: The caller holds the dentry.
+    let parent = unsafe { bindings::dget_parent(dentry) };
+    // SAFETY: A parent has an inode, and keeps it while it is referenced.
+    let result = T::command(unsafe { Inode::from_dentry(parent) }, inode, request, value);
+    // SAFETY: This gives up the reference of `dget_parent`.
+    unsafe { bindings::dput(parent) };
+    from_status(result.and_then(|()| inode.sync_if_synchronous()))
 }
 
 /// # Safety
@@ -244,11 +236,10 @@ pub(super) unsafe extern "C" fn splice_read<T: Driver>(
     len: usize,
     flags: c_uint,
 ) -> isize {
-    // SAFETY: The arguments are the kernel's own.
-    unsafe {
-        match check_opener::<T>(file) {
-            Ok(()) => bindings::filemap_splice_read(file, position, pipe, len, flags),
-            Err(error) => error.to_errno() as isize,
-        }
+    // SAFETY: The caller holds the file, which is of type `T`.
+    match unsafe { File::<T>::from_raw(file) }.check_opener() {
+        // SAFETY: The arguments are the kernel's own.
+        Ok(()) => unsafe { bindings::filemap_splice_read(file, position, pipe, len, flags) },
+        Err(error) => error.to_errno() as isize,
     }
 }

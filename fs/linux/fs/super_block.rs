@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Superblocks: mounted volumes.
+//!
+//! C header: [`include/linux/fs/super_types.h`](srctree/include/linux/fs/super_types.h)
 
 use super::filesystem::Type;
 use super::{export, super_operations, sysfs, timer, xattr};
@@ -12,6 +14,8 @@ use core::marker::PhantomData;
 use core::ops::{Deref, RangeInclusive};
 use kernel::error::to_result;
 use kernel::prelude::*;
+use kernel::ptr::project;
+use kernel::sync::atomic::{atomic_load, Relaxed};
 use kernel::types::{NotThreadSafe, Opaque};
 
 /// What `s_fs_info` points to.
@@ -44,13 +48,25 @@ impl<T: FileSystem> SuperBlock<T> {
         unsafe { &*raw.cast() }
     }
 
+    /// # Safety
+    ///
+    /// `dentry` belongs to a superblock of type `T`, and is referenced during `'a`.
+    pub(super) unsafe fn from_dentry<'a>(dentry: *mut bindings::dentry) -> &'a Self {
+        // SAFETY: The dentry is alive, and the field is constant.
+        let raw = unsafe { (*dentry).d_sb };
+        // SAFETY: A superblock is set up before its first dentry, and outlives its last.
+        unsafe { Self::from_raw(raw) }
+    }
+
     pub(in crate::linux) fn as_raw(&self) -> *mut bindings::super_block {
         self.0.get()
     }
 
     pub(in crate::linux) fn private(&self) -> &Private<T> {
-        // SAFETY: See the invariants.
-        unsafe { &*(*self.as_raw()).s_fs_info.cast() }
+        // SAFETY: The superblock is alive, and the field is constant once it is set up.
+        let private = unsafe { (*self.as_raw()).s_fs_info };
+        // SAFETY: `init` has stored a `Private<T>` there, and only `kill` frees it.
+        unsafe { &*private.cast() }
     }
 
     pub(in crate::linux) fn device(&self) -> *mut bindings::block_device {
@@ -83,13 +99,14 @@ impl<T: FileSystem> SuperBlock<T> {
     /// Keeps unmounting, remounting and freezing away, unless one of them is under way.
     pub(crate) fn try_lock_umount(&self) -> Option<UmountGuard<'_, T>> {
         // SAFETY: The superblock is alive.
-        let taken = unsafe { bindings::down_read_trylock(&raw mut (*self.as_raw()).s_umount) };
+        let taken = unsafe { bindings::down_read_trylock(project!(mut self.as_raw(), .s_umount)) };
         (taken != 0).then(|| UmountGuard(self, PhantomData))
     }
 
     fn freeze_level(&self) -> u32 {
-        // SAFETY: The superblock is alive, and the kernel too reads this without a lock.
-        unsafe { (&raw const (*self.as_raw()).s_writers.frozen).read_volatile() }.into()
+        let field = project!(mut self.as_raw(), .s_writers.frozen).cast::<i16>();
+        // SAFETY: The superblock is alive, and an `i16` has the layout of the field.
+        unsafe { atomic_load(field, Relaxed) as u32 }
     }
 }
 
@@ -123,7 +140,7 @@ impl<T: FileSystem> Deref for UmountGuard<'_, T> {
 impl<T: FileSystem> Drop for UmountGuard<'_, T> {
     fn drop(&mut self) {
         // SAFETY: This task holds the lock.
-        unsafe { bindings::up_read(&raw mut (*self.as_raw()).s_umount) };
+        unsafe { bindings::up_read(project!(mut self.as_raw(), .s_umount)) };
     }
 }
 
@@ -162,17 +179,28 @@ impl<'a, T: Driver> NewSuperBlock<'a, T> {
 
     /// The device.
     pub(crate) fn device(&self) -> Result<BlockDevice> {
+        // SAFETY: The superblock has opened its device, and keeps it open.
+        unsafe { BlockDevice::share(self.device_file()) }
+    }
+
+    fn device_file(&self) -> *mut bindings::file {
+        // SAFETY: The superblock is ours alone.
+        unsafe { (*self.0).s_bdev_file }
+    }
+
+    /// Gives the device's cache buffers of `size`, or of one sector if that is larger.
+    fn set_buffer_size(&self, size: u32) -> Result {
+        // SAFETY: The superblock is ours alone.
+        let device = unsafe { (*self.0).s_bdev };
         // SAFETY: The superblock has opened its device.
-        unsafe { BlockDevice::share((*self.0).s_bdev_file) }
+        let size = size.max(unsafe { bindings::bdev_logical_block_size(device) });
+        // SAFETY: The superblock has an exclusive claim to its device.
+        to_result(unsafe { bindings::set_blocksize(self.device_file(), size as c_int) })
     }
 
     /// Has the device's cache read single sectors, so that a bad one hides no other.
     pub(crate) fn use_smallest_buffers(&self) -> Result {
-        // SAFETY: The superblock is ours alone and has opened its device.
-        to_result(unsafe {
-            let sector = bindings::bdev_logical_block_size((*self.0).s_bdev);
-            bindings::set_blocksize((*self.0).s_bdev_file, sector as c_int)
-        })
+        self.set_buffer_size(0)
     }
 
     /// Gives the superblock its state. The device's cache gets buffers of one block, or of one
@@ -180,58 +208,75 @@ impl<'a, T: Driver> NewSuperBlock<'a, T> {
     pub(crate) fn init(self, data: T::Data, properties: &Properties) -> Result<&'a SuperBlock<T>> {
         let sb = self.0;
         let block_size = 1u32 << properties.block_bits.clamp(9, 12);
-        // SAFETY: The superblock is ours alone and has opened its device. The box is at its final
-        // address before its works are initialised, and `kill` frees it. All tables are static.
-        unsafe {
-            let buffer_size = block_size.max(bindings::bdev_logical_block_size((*sb).s_bdev));
-            to_result(bindings::set_blocksize(
-                (*sb).s_bdev_file,
-                buffer_size as c_int,
-            ))?;
-            let name = CStr::from_char_ptr((*sb).s_id.as_ptr());
-            let private = Private::<T> {
-                sb,
-                timer: Opaque::uninit(),
-                completions: Completions::new(name)?,
-                entry: UnsafeCell::new(None),
-                data,
-            };
-            let private = KBox::into_raw(KBox::new(private, GFP_KERNEL)?);
-            bindings::init_delayed_work((*private).timer.get(), Some(timer::expire::<T>));
-            (*private).completions.init::<T>();
+        self.set_buffer_size(block_size)?;
+        // SAFETY: The name is a C string, which was set when the device was opened.
+        let name = unsafe { CStr::from_char_ptr(project!(sb, .s_id).cast()) };
+        let private = Private::<T> {
+            sb,
+            timer: Opaque::uninit(),
+            completions: Completions::new(name)?,
+            entry: UnsafeCell::new(None),
+            data,
+        };
+        let private = KBox::into_raw(KBox::new(private, GFP_KERNEL)?);
+        // SAFETY: Nobody else uses a new superblock. `kill` frees the box.
+        unsafe { (*sb).s_fs_info = private.cast() };
+        // SAFETY: The superblock has its state, and is not killed during `'a`.
+        let this = unsafe { SuperBlock::<T>::from_raw(sb) };
+        let private = this.private();
+        // SAFETY: The work is at its final address.
+        unsafe { bindings::init_delayed_work(private.timer.get(), Some(timer::expire::<T>)) };
+        // SAFETY: They are at their final address, and are not in use yet.
+        unsafe { private.completions.init::<T>() };
+        // SAFETY: The superblock is of type `T`.
+        let directory = unsafe { Type::<T>::directory(sb) };
+        // SAFETY: `kill` drops the entry before the data, while the type is still registered.
+        let entry = unsafe { sysfs::Entry::new(directory, name, &private.data) }?;
+        // SAFETY: Only mounting and unmounting touch the cell.
+        unsafe { *private.entry.get() = Some(entry) };
 
-            (*sb).s_fs_info = private.cast();
-            let entry =
-                sysfs::Entry::new(Type::<T>::directory(sb), name, &raw const (*private).data);
-            *(*private).entry.get() = Some(entry?);
-            (*sb).s_magic = properties.magic as usize;
-            (*sb).s_blocksize = block_size as usize;
-            (*sb).s_blocksize_bits = block_size.ilog2() as u8;
-            (*sb).s_maxbytes = properties
-                .max_file_size
-                .min(bindings::MAX_LFS_FILESIZE as u64) as i64;
-            (*sb).s_time_min = *properties.seconds.start();
-            (*sb).s_time_max = *properties.seconds.end();
-            (*sb).s_time_gran = properties.time_step.clamp(1, 1_000_000_000);
-            (*sb).s_op = super_operations::table::<T>();
-            (*sb).s_export_op = core::ptr::from_ref(export::table::<T>()).cast();
-            if !properties.has_access_times {
-                (*sb).s_flags |= bindings::SB_NOATIME;
-            }
-            if properties.has_xattrs {
-                (*sb).s_xattr = xattr::handlers::<T>().cast();
-                (*sb).s_flags |= bindings::SB_POSIXACL;
-            }
-            // Only the VFS gives a file privileges, so it may remember that one has none.
-            (*sb).s_flags |= bindings::SB_NOSEC;
-            // Otherwise a cgroup could neither throttle its writers nor write back their pages.
-            (*sb).s_iflags |= bindings::SB_I_CGROUPWB as c_ulong;
-            // Few operations are told of a mount's ID map, and protection must know its user.
-            if T::may_protect(SuperBlock::from_raw(sb)) {
-                (*sb).s_iflags |= bindings::SB_I_NOIDMAP as c_ulong;
-            }
-            Ok(SuperBlock::from_raw(sb))
+        // Only the VFS gives a file privileges, so it may remember that one has none.
+        let mut flags = bindings::SB_NOSEC;
+        if !properties.has_access_times {
+            flags |= bindings::SB_NOATIME;
         }
+        if properties.has_xattrs {
+            flags |= bindings::SB_POSIXACL;
+            // SAFETY: Nobody else uses a new superblock, and the table is static.
+            unsafe { (*sb).s_xattr = xattr::handlers::<T>().cast() };
+        }
+        // Otherwise a cgroup could neither throttle its writers nor write back their pages.
+        let mut internal_flags = bindings::SB_I_CGROUPWB as c_ulong;
+        // Few operations are told of a mount's ID map, and protection must know its user.
+        if T::may_protect(this) {
+            internal_flags |= bindings::SB_I_NOIDMAP as c_ulong;
+        }
+        let max_bytes = properties
+            .max_file_size
+            .min(bindings::MAX_LFS_FILESIZE as u64);
+        // SAFETY: Nobody else uses a new superblock.
+        unsafe { (*sb).s_flags |= flags };
+        // SAFETY: Nobody else uses a new superblock.
+        unsafe { (*sb).s_iflags |= internal_flags };
+        // SAFETY: Nobody else uses a new superblock.
+        unsafe { (*sb).s_magic = properties.magic as usize };
+        // SAFETY: Nobody else uses a new superblock.
+        unsafe { (*sb).s_blocksize = block_size as usize };
+        // SAFETY: Nobody else uses a new superblock.
+        unsafe { (*sb).s_blocksize_bits = block_size.ilog2() as u8 };
+        // SAFETY: Nobody else uses a new superblock.
+        unsafe { (*sb).s_maxbytes = max_bytes as i64 };
+        // SAFETY: Nobody else uses a new superblock.
+        unsafe { (*sb).s_time_min = *properties.seconds.start() };
+        // SAFETY: Nobody else uses a new superblock.
+        unsafe { (*sb).s_time_max = *properties.seconds.end() };
+        // SAFETY: Nobody else uses a new superblock.
+        unsafe { (*sb).s_time_gran = properties.time_step.clamp(1, 1_000_000_000) };
+        // SAFETY: Nobody else uses a new superblock, and the table is static.
+        unsafe { (*sb).s_op = super_operations::table::<T>() };
+        // SAFETY: Nobody else uses a new superblock, and the table is static.
+        unsafe { (*sb).s_export_op = core::ptr::from_ref(export::table::<T>()).cast() };
+        Ok(this)
     }
 }
 
@@ -239,18 +284,22 @@ impl<'a, T: Driver> NewSuperBlock<'a, T> {
 ///
 /// The kernel calls this when the last user of a superblock of type `T` has gone.
 pub(super) unsafe extern "C" fn kill<T: Driver>(sb: *mut bindings::super_block) {
-    // SAFETY: `s_fs_info` is null or the box that `init` made. Once the timer is disabled and the
-    // VFS has let go, only the end of a completion can still be running.
-    unsafe {
-        let private = (*sb).s_fs_info.cast::<Private<T>>();
-        if private.is_null() {
-            return bindings::kill_block_super(sb);
-        }
-        bindings::disable_delayed_work_sync((*private).timer.get());
+    // SAFETY: The superblock is alive, and is locked.
+    let raw = unsafe { (*sb).s_fs_info }.cast::<Private<T>>();
+    // SAFETY: The field is null, or the box that `init` made.
+    let private = unsafe { raw.as_ref() };
+    if let Some(private) = private {
+        // SAFETY: `init` has initialised the work.
+        unsafe { bindings::disable_delayed_work_sync(private.timer.get()) };
         // The name must be free before the device is, for whoever mounts it next.
-        *(*private).entry.get() = None;
-        bindings::kill_block_super(sb);
-        (*private).completions.drain();
-        drop(KBox::from_raw(private));
+        // SAFETY: Only mounting and unmounting touch the cell.
+        unsafe { *private.entry.get() = None };
+    }
+    // SAFETY: The superblock is on a block device, and its last user has gone.
+    unsafe { bindings::kill_block_super(sb) };
+    if let Some(private) = private {
+        private.completions.drain();
+        // SAFETY: The timer is disabled, the VFS has let go, and the last completion has ended.
+        drop(unsafe { KBox::from_raw(raw) });
     }
 }

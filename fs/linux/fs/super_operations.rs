@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! What the VFS asks of a mounted volume.
+//!
+//! C header: [`include/linux/fs/super_types.h`](srctree/include/linux/fs/super_types.h)
 
 use super::inode::Inode;
 use super::inode_cache;
@@ -8,6 +10,7 @@ use super::super_block::{SuperBlock, UmountGuard};
 use crate::env::uninterrupted;
 use crate::linux::{bindings, from_status, zeroed, Driver, FileSystem};
 use kernel::prelude::*;
+use kernel::ptr::project;
 use kernel::seq_file::SeqFile;
 
 /// The size and fill of a volume.
@@ -110,14 +113,11 @@ pub(in crate::linux) fn table<T: Driver>() -> &'static bindings::super_operation
     }
 }
 
-// The kernel calls the following only for a superblock that has this table, so for one of type
-// `T` that is set up, and it keeps their arguments alive meanwhile.
-
 /// # Safety
 ///
-/// The kernel calls this as `dirty_inode`, as said above.
+/// The kernel calls this as `dirty_inode` for a volume of type `T`.
 unsafe extern "C" fn dirty_inode<T: Driver>(inode: *mut bindings::inode, _flags: c_int) {
-    // SAFETY: See above.
+    // SAFETY: The inode is of type `T`, and the caller keeps it alive.
     if let Some(inode) = unsafe { Inode::try_from_raw(inode) } {
         T::dirty_inode(inode);
     }
@@ -127,122 +127,128 @@ unsafe extern "C" fn dirty_inode<T: Driver>(inode: *mut bindings::inode, _flags:
 ///
 /// # Safety
 ///
-/// The kernel calls this as `drop_inode`, as said above.
+/// The kernel calls this as `drop_inode` for a volume of type `T`.
 unsafe extern "C" fn drop_inode<T: Driver>(raw: *mut bindings::inode) -> c_int {
-    // SAFETY: See above.
+    // SAFETY: The inode is of type `T`, and the caller keeps it alive.
     let is_gone = unsafe { bindings::inode_generic_drop(raw) } != 0;
-    // SAFETY: See above.
+    // SAFETY: The inode is of type `T`, and the caller keeps it alive.
     let inode = unsafe { Inode::<T>::try_from_raw(raw) };
     (is_gone || inode.is_some_and(|inode| T::is_transient(inode) && inode.is_clean())).into()
 }
 
 /// # Safety
 ///
-/// The kernel calls this as `evict_inode`, as said above.
+/// The kernel calls this as `evict_inode` for a volume of type `T`.
 unsafe extern "C" fn evict_inode<T: Driver>(raw: *mut bindings::inode) {
-    // SAFETY: See above. Nobody else can reach the inode any more.
-    unsafe {
-        bindings::truncate_inode_pages_final(&raw mut (*raw).i_data);
-        if let Some(inode) = Inode::try_from_raw(raw) {
-            uninterrupted(|| T::evict_inode(inode));
-        }
-        bindings::clear_inode(raw);
+    // SAFETY: Nobody else can reach the inode any more.
+    unsafe { bindings::truncate_inode_pages_final(project!(mut raw, .i_data)) };
+    // SAFETY: The inode is of type `T`, and is destroyed only after this call.
+    if let Some(inode) = unsafe { Inode::try_from_raw(raw) } {
+        uninterrupted(|| T::evict_inode(inode));
     }
+    // SAFETY: The inode is being evicted, and has no cached content.
+    unsafe { bindings::clear_inode(raw) };
 }
 
 /// # Safety
 ///
-/// The kernel calls this as `nr_cached_objects`, as said above.
+/// The kernel calls this as `nr_cached_objects` for a volume of type `T`.
 unsafe extern "C" fn nr_cached_objects<T: Driver>(
     sb: *mut bindings::super_block,
     _control: *mut bindings::shrink_control,
 ) -> c_long {
-    // SAFETY: See above. The shrinker is unregistered before the superblock is killed.
+    // SAFETY: The shrinker is unregistered before the superblock is killed.
     T::nr_cached_objects(unsafe { SuperBlock::from_raw(sb) }) as c_long
 }
 
 /// # Safety
 ///
-/// The kernel calls this as `free_cached_objects`, as said above.
+/// The kernel calls this as `free_cached_objects` for a volume of type `T`.
 unsafe extern "C" fn free_cached_objects<T: Driver>(
     sb: *mut bindings::super_block,
     control: *mut bindings::shrink_control,
 ) -> c_long {
-    // SAFETY: See above.
-    let (sb, count) = unsafe { (SuperBlock::from_raw(sb), (*control).nr_to_scan) };
-    T::free_cached_objects(sb, count) as c_long
+    // SAFETY: The request is valid during the call.
+    let count = unsafe { (*control).nr_to_scan };
+    // SAFETY: The superblock is of type `T`, and the caller keeps it alive.
+    T::free_cached_objects(unsafe { SuperBlock::from_raw(sb) }, count) as c_long
 }
 
 /// # Safety
 ///
-/// The kernel calls this as `put_super`, as said above.
+/// The kernel calls this as `put_super` for a volume of type `T`.
 unsafe extern "C" fn put_super<T: Driver>(sb: *mut bindings::super_block) {
-    // SAFETY: See above.
+    // SAFETY: The superblock is of type `T`, and the caller keeps it alive.
     T::put_super(unsafe { SuperBlock::from_raw(sb) });
 }
 
 /// # Safety
 ///
-/// The kernel calls this as `sync_fs`, as said above.
+/// The kernel calls this as `sync_fs` for a volume of type `T`.
 unsafe extern "C" fn sync_fs<T: Driver>(sb: *mut bindings::super_block, wait: c_int) -> c_int {
     match wait {
         // A second call follows once the content of the files is written.
         0 => 0,
-        // SAFETY: See above.
+        // SAFETY: The superblock is of type `T`, and the caller keeps it alive.
         _ => from_status(T::sync_fs(unsafe { SuperBlock::from_raw(sb) })),
     }
 }
 
 /// # Safety
 ///
-/// The kernel calls this as `freeze_fs`, as said above.
+/// The kernel calls this as `freeze_fs` for a volume of type `T`.
 unsafe extern "C" fn freeze_fs<T: Driver>(sb: *mut bindings::super_block) -> c_int {
-    // SAFETY: See above.
+    // SAFETY: The superblock is of type `T`, and the caller keeps it alive.
     from_status(T::freeze_fs(unsafe { SuperBlock::from_raw(sb) }))
 }
 
 /// # Safety
 ///
-/// The kernel calls this as `shutdown`, as said above.
+/// The kernel calls this as `shutdown` for a volume of type `T`.
 unsafe extern "C" fn shutdown<T: Driver>(sb: *mut bindings::super_block) {
-    // SAFETY: See above.
+    // SAFETY: The superblock is of type `T`, and the caller keeps it alive.
     T::shutdown(unsafe { SuperBlock::from_raw(sb) });
 }
 
 /// # Safety
 ///
-/// The kernel calls this as `statfs`, as said above.
+/// The kernel calls this as `statfs` for a volume of type `T`.
 unsafe extern "C" fn statfs<T: Driver>(
     dentry: *mut bindings::dentry,
     out: *mut kernel::bindings::kstatfs,
 ) -> c_int {
-    // SAFETY: See above. `out` is ours to fill.
-    unsafe {
-        let sb = (*dentry).d_sb;
-        let out = &mut *out.cast::<bindings::kstatfs>();
-        let counts = T::statfs(SuperBlock::from_raw(sb));
-        out.f_type = (*sb).s_magic as isize;
-        out.f_bsize = (*sb).s_blocksize as isize;
-        out.f_blocks = counts.blocks;
-        out.f_bfree = counts.free;
-        out.f_bavail = counts.available;
-        out.f_files = counts.files.saturating_add(counts.free_files);
-        out.f_ffree = counts.free_files;
-        out.f_namelen = counts.name_max as isize;
-        out.f_fsid.val = [bindings::new_encode_dev((*sb).s_dev) as c_int, 0];
-    }
+    // SAFETY: The caller holds the dentry, which is of type `T`.
+    let sb = unsafe { SuperBlock::from_dentry(dentry) };
+    // SAFETY: `out` is ours to fill.
+    let out = unsafe { &mut *out.cast::<bindings::kstatfs>() };
+    let counts = T::statfs(sb);
+    // SAFETY: The field is constant once the superblock is set up.
+    out.f_type = unsafe { (*sb.as_raw()).s_magic } as isize;
+    // SAFETY: The field is constant once the superblock is set up.
+    out.f_bsize = unsafe { (*sb.as_raw()).s_blocksize } as isize;
+    out.f_blocks = counts.blocks;
+    out.f_bfree = counts.free;
+    out.f_bavail = counts.available;
+    out.f_files = counts.files.saturating_add(counts.free_files);
+    out.f_ffree = counts.free_files;
+    out.f_namelen = counts.name_max as isize;
+    // SAFETY: The field is constant.
+    let device = unsafe { (*sb.as_raw()).s_dev };
+    // SAFETY: It only rearranges the bits.
+    out.f_fsid.val = [unsafe { bindings::new_encode_dev(device) } as c_int, 0];
     0
 }
 
 /// # Safety
 ///
-/// The kernel calls this as `show_options`, as said above.
+/// The kernel calls this as `show_options` for a volume of type `T`.
 unsafe extern "C" fn show_options<T: Driver>(
     file: *mut bindings::seq_file,
     root: *mut bindings::dentry,
 ) -> c_int {
-    // SAFETY: See above. Only this task is writing to the file.
-    let (sb, line) = unsafe { (SuperBlock::from_raw((*root).d_sb), SeqFile::from_raw(file)) };
-    T::show_options(sb, &OptionLine(line, file));
+    // SAFETY: The caller holds the dentry, which is of type `T`.
+    let sb = unsafe { SuperBlock::from_dentry(root) };
+    // SAFETY: Only this task is writing to the file.
+    T::show_options(sb, &OptionLine(unsafe { SeqFile::from_raw(file) }, file));
     0
 }

@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Directories under `/sys/fs`.
+//!
+//! C header: [`include/linux/kobject.h`](srctree/include/linux/kobject.h)
 
 use crate::format::name::Name;
 use crate::linux::{bindings, zeroed, FileSystem};
@@ -36,10 +38,12 @@ struct Volumes {
 impl Directory {
     /// Makes `/sys/fs/NAME`.
     pub(crate) fn new(name: &CStr) -> Result<Self> {
+        // SAFETY: The pointer is set once, at boot.
+        let parent = unsafe { bindings::fs_kobj };
         Ok(Self {
             volumes: KBox::pin_init(new_mutex!(Volumes::default()), GFP_KERNEL)?,
-            // SAFETY: `fs_kobj` is set once, at boot, and is never freed.
-            object: unsafe { Object::inside(bindings::fs_kobj, name) }?,
+            // SAFETY: `fs_kobj` is never freed.
+            object: unsafe { Object::inside(parent, name) }?,
         })
     }
 }
@@ -90,11 +94,10 @@ impl Object {
 
 impl Drop for Object {
     fn drop(&mut self) {
-        // SAFETY: The reference is ours. Deleting the object waits for readers of its files.
-        unsafe {
-            bindings::kobject_del(self.0.as_ptr());
-            bindings::kobject_put(self.0.as_ptr());
-        }
+        // SAFETY: The object is ours. Deleting it waits for the readers of its files.
+        unsafe { bindings::kobject_del(self.0.as_ptr()) };
+        // SAFETY: This gives up the reference that `self` owns.
+        unsafe { bindings::kobject_put(self.0.as_ptr()) };
     }
 }
 
@@ -186,15 +189,12 @@ unsafe extern "C" fn read<D>(
     page: *mut c_char,
 ) -> isize {
     const ROOM: usize = PAGE_SIZE - 1;
-    // SAFETY: The attribute and its data outlive the file, and the page is ours to fill.
-    let (show, data, mut cursor) = unsafe {
-        let attribute = &*raw.cast::<Attribute<D>>();
-        (
-            attribute.show,
-            &*attribute.data,
-            Cursor(core::slice::from_raw_parts_mut(page, ROOM)),
-        )
-    };
+    // SAFETY: The attribute outlives its file.
+    let Attribute { show, data, .. } = unsafe { &*raw.cast::<Attribute<D>>() };
+    // SAFETY: The data outlives the directory of its volume.
+    let data = unsafe { &**data };
+    // SAFETY: The page is initialised, and is ours to fill.
+    let mut cursor = Cursor(unsafe { core::slice::from_raw_parts_mut(page, ROOM) });
     let shown = show(data, &mut cursor).and_then(|()| cursor.write_char('\n'));
     crate::linux::from_count(shown.map(|()| ROOM - cursor.0.len()).map_err(Error::from))
 }

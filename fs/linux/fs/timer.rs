@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! A timer for each superblock, whose function may sleep.
+//!
+//! C header: [`include/linux/workqueue.h`](srctree/include/linux/workqueue.h)
 
 use super::super_block::{Private, SuperBlock};
 use crate::linux::bindings;
@@ -18,10 +20,10 @@ impl<T: Driver> SuperBlock<T> {
         let work = self.private().timer.get();
         let delay = msecs_to_jiffies(delay);
         // The queue is freezable: nothing may be written once the system has been hibernated.
+        // SAFETY: The pointer is set once, at boot.
+        let queue = unsafe { bindings::system_freezable_power_efficient_wq };
         // SAFETY: The work is initialised, and is disabled before it is freed.
-        unsafe {
-            bindings::queue_delayed_work(bindings::system_freezable_power_efficient_wq, work, delay)
-        };
+        unsafe { bindings::queue_delayed_work(queue, work, delay) };
     }
 }
 
@@ -29,12 +31,13 @@ impl<T: Driver> SuperBlock<T> {
 ///
 /// `work` is the timer of a superblock of type `T`.
 pub(super) unsafe extern "C" fn expire<T: Driver>(work: *mut bindings::work_struct) {
-    // SAFETY: The work is the first field of the timer. Unmounting waits for this function before
-    // it takes anything apart.
-    let sb = unsafe {
-        let timer = work.cast::<Opaque<bindings::delayed_work>>();
-        SuperBlock::<T>::from_raw((*container_of!(timer, Private<T>, timer)).sb)
-    };
+    let timer = work.cast::<Opaque<bindings::delayed_work>>();
+    // SAFETY: The work is the first field of the timer of a `Private<T>`.
+    let private = unsafe { container_of!(timer, Private<T>, timer) };
+    // SAFETY: Unmounting waits for this function before it frees the state.
+    let sb = unsafe { (*private).sb };
+    // SAFETY: Unmounting waits for this function before it kills the superblock.
+    let sb = unsafe { SuperBlock::<T>::from_raw(sb) };
     match sb.try_lock_umount() {
         Some(umount) if !umount.is_freezing() => T::tick(&umount),
         _ => sb.start_timer(RETRY),

@@ -1,7 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Extended attributes.
+//!
+//! C header: [`include/linux/xattr.h`](srctree/include/linux/xattr.h)
 
+use super::dentry::Dentry;
 use super::inode::{Inode, Locked};
 use crate::env::Vec;
 use crate::format::name::Name;
@@ -64,18 +67,15 @@ pub(super) fn handlers<T: Driver>() -> *const *const bindings::xattr_handler {
 }
 
 /// Gives a new file the labels that the security modules want.
-///
-/// # Safety
-///
-/// `name` is null or valid.
-pub(super) unsafe fn label<T: Driver>(
+pub(super) fn label<T: Driver>(
     inode: &Inode<T>,
     directory: &Inode<T>,
-    name: *const bindings::qstr,
+    name: Option<&Dentry<T>>,
 ) -> Result {
+    let name = name.map_or(null(), Dentry::raw_name);
     let inode = inode.as_raw();
     let directory = directory.as_raw();
-    // SAFETY: Both inodes are alive, and the callback gets an inode of type `T`.
+    // SAFETY: The arguments are borrowed, and the callback gets an inode of type `T`.
     to_result(unsafe {
         bindings::security_inode_init_security(
             inode,
@@ -115,34 +115,48 @@ pub(super) unsafe fn hand_over(value: &[u8], buffer: *mut u8, room: usize) -> Re
     Ok(value.len())
 }
 
-// The kernel calls the following only for an inode of type `T` that has its data, and keeps their
-// arguments alive meanwhile. A name is the end of a C string that starts with its handler's prefix.
+/// `name` with its prefix.
+///
+/// # Safety
+///
+/// The VFS has passed both arguments to an operation of the handler that runs during `'a`.
+unsafe fn full_name<'a>(handler: *const bindings::xattr_handler, name: *const c_char) -> &'a [u8] {
+    // SAFETY: The name is the end of a string that starts with the handler's prefix.
+    let name = unsafe { bindings::xattr_full_name(handler, name) };
+    // SAFETY: That is a C string, which lasts until the operation returns.
+    unsafe { CStr::from_char_ptr(name) }.to_bytes()
+}
 
 /// # Safety
 ///
-/// The kernel calls this as `initxattrs`, as said above.
+/// The kernel calls this as `initxattrs` for an inode of type `T`.
 unsafe extern "C" fn store_labels<T: Driver>(
     inode: *mut bindings::inode,
     mut label: *const bindings::xattr,
     _data: *mut c_void,
 ) -> c_int {
-    // SAFETY: See above. A label without a name ends the array.
-    from_result(|| unsafe {
-        while !(*label).name.is_null() {
-            let mut name = Name::from_bytes(SECURITY.to_bytes()).map_err(|_| ERANGE)?;
-            name.push(CStr::from_char_ptr((*label).name).to_bytes())
-                .map_err(|_| ERANGE)?;
-            let value = bytes((*label).value, (*label).value_len);
-            T::set_xattr(Inode::from_raw(inode), &name, Some(value), Expect::Either)?;
-            label = label.add(1);
+    // SAFETY: The caller holds the inode, which is of type `T`.
+    let inode = unsafe { Inode::<T>::from_raw(inode) };
+    from_result(|| loop {
+        // SAFETY: The array goes on until a label without a name.
+        let this = unsafe { &*label };
+        if this.name.is_null() {
+            return Ok(0);
         }
-        Ok(0)
+        // SAFETY: The name is a C string.
+        let suffix = unsafe { CStr::from_char_ptr(this.name) }.to_bytes();
+        let mut name = Name::from_bytes(SECURITY.to_bytes()).map_err(|_| ERANGE)?;
+        name.push(suffix).map_err(|_| ERANGE)?;
+        // SAFETY: The value has that length, and lasts until this returns.
+        let value = unsafe { bytes(this.value, this.value_len) };
+        T::set_xattr(inode, &name, Some(value), Expect::Either)?;
+        label = label.wrapping_add(1);
     })
 }
 
 /// # Safety
 ///
-/// The kernel calls this as `get`, as said above.
+/// The kernel calls this as `get` for an inode of type `T`.
 unsafe extern "C" fn get<T: Driver>(
     handler: *const bindings::xattr_handler,
     _dentry: *mut bindings::dentry,
@@ -151,17 +165,20 @@ unsafe extern "C" fn get<T: Driver>(
     buffer: *mut c_void,
     room: usize,
 ) -> c_int {
-    // SAFETY: See above.
-    from_result(|| unsafe {
-        let name = CStr::from_char_ptr(bindings::xattr_full_name(handler, name));
-        let value = T::get_xattr(Inode::from_raw(inode), name.to_bytes())?;
-        Ok(hand_over(&value, buffer.cast(), room)?.try_into()?)
+    // SAFETY: The caller holds the inode, which is of type `T`.
+    let inode = unsafe { Inode::<T>::from_raw(inode) };
+    // SAFETY: The arguments are the kernel's own.
+    let name = unsafe { full_name(handler, name) };
+    from_result(|| {
+        let value = T::get_xattr(inode, name)?;
+        // SAFETY: The buffer has `room` bytes.
+        Ok(unsafe { hand_over(&value, buffer.cast(), room) }?.try_into()?)
     })
 }
 
 /// # Safety
 ///
-/// The kernel calls this as `set`, as said above.
+/// The kernel calls this as `set` for an inode of type `T`.
 unsafe extern "C" fn set<T: Driver>(
     handler: *const bindings::xattr_handler,
     _idmap: *mut bindings::mnt_idmap,
@@ -178,14 +195,13 @@ unsafe extern "C" fn set<T: Driver>(
         bindings::XATTR_REPLACE => Expect::Present,
         _ => return EINVAL.to_errno(),
     };
-    // SAFETY: See above. A null value asks for a removal.
-    from_status(unsafe {
-        let name = CStr::from_char_ptr(bindings::xattr_full_name(handler, name));
-        let value = (!value.is_null()).then(|| bytes(value, len));
-        let inode = Inode::<T>::from_raw(inode);
-        T::set_xattr(inode, name.to_bytes(), value, expect)
-            .and_then(|()| inode.sync_if_synchronous())
-    })
+    // SAFETY: The caller holds the inode, which is of type `T`.
+    let inode = unsafe { Inode::<T>::from_raw(inode) };
+    // SAFETY: The arguments are the kernel's own.
+    let name = unsafe { full_name(handler, name) };
+    // SAFETY: The value is the kernel's copy, of `len` bytes. Null asks for a removal.
+    let value = (!value.is_null()).then(|| unsafe { bytes(value, len) });
+    from_status(T::set_xattr(inode, name, value, expect).and_then(|()| inode.sync_if_synchronous()))
 }
 
 /// # Safety
@@ -197,9 +213,8 @@ pub(super) unsafe extern "C" fn list<T: Driver>(
     room: usize,
 ) -> isize {
     let is_shown = |name: &[u8]| !name.starts_with(TRUSTED.to_bytes()) || is_administrator();
-    // SAFETY: See above.
-    crate::linux::from_count(unsafe {
-        T::list_xattrs(Inode::from_raw((*dentry).d_inode), &is_shown)
-            .and_then(|names| hand_over(&names, buffer, room))
-    })
+    // SAFETY: The caller holds the dentry, whose file is of type `T`.
+    let names = T::list_xattrs(unsafe { Inode::from_dentry(dentry) }, &is_shown);
+    // SAFETY: The buffer has `room` bytes.
+    crate::linux::from_count(names.and_then(|names| unsafe { hand_over(&names, buffer, room) }))
 }

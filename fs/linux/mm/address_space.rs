@@ -1,15 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! The page cache of a regular file, and its memory mappings.
+//!
+//! C header: [`include/linux/pagemap.h`](srctree/include/linux/pagemap.h)
 
-use super::folio::Folio;
+use super::folio::{Folio, FolioRef};
 use super::iomap::Direction;
 use super::{block_map, iomap, writeback};
+use crate::linux::fs::file::File;
 use crate::linux::fs::inode::Inode;
 use crate::linux::{bindings, zeroed, Driver};
 use core::ops::Range;
 use core::ptr::null_mut;
-use kernel::error::{from_err_ptr, from_result, to_result};
+use kernel::error::{from_result, to_result};
 use kernel::page::{PAGE_SHIFT, PAGE_SIZE};
 use kernel::prelude::*;
 
@@ -48,21 +51,18 @@ fn break_up<T: Driver>(inode: &Inode<T>, range: Range<u64>) -> Result {
         .map_err(|_| EIO)?;
     for index in first..=last {
         // SAFETY: The inode is alive.
-        let page = from_err_ptr(unsafe { bindings::filemap_grab_folio(inode.mapping(), index) })?;
+        let found = unsafe { bindings::filemap_grab_folio(inode.mapping(), index) };
+        // SAFETY: The look-up gives a reference or an error.
+        let page = unsafe { FolioRef::from_raw(found) }?;
         // SAFETY: The look-up has locked the folio.
-        unsafe { bindings::folio_unlock(page) };
-        // SAFETY: This gives up the reference of the look-up.
-        unsafe { bindings::folio_put(page) };
+        unsafe { bindings::folio_unlock(page.as_raw()) };
     }
     Ok(())
 }
 
-// The kernel calls the following only for a regular file of type `T`, and keeps their arguments
-// alive meanwhile.
-
 /// # Safety
 ///
-/// The kernel calls this as `read_folio`, as said above.
+/// The kernel calls this as `read_folio` for a regular file of type `T`.
 unsafe extern "C" fn read_folio<T: Driver>(
     _file: *mut bindings::file,
     folio: *mut bindings::folio,
@@ -72,9 +72,11 @@ unsafe extern "C" fn read_folio<T: Driver>(
         cur_folio: folio,
         ..zeroed!()
     };
-    // SAFETY: The folio is locked, so it has its mapping, whose inode the caller keeps alive.
-    let inode = unsafe { Inode::<T>::from_raw(bindings::folio_inode(folio)) };
-    // SAFETY: See above. The folio is locked, and iomap unlocks it.
+    // SAFETY: The folio is locked, so it has its mapping.
+    let inode = unsafe { bindings::folio_inode(folio) };
+    // SAFETY: The caller keeps the file, which is of type `T`, alive.
+    let inode = unsafe { Inode::<T>::from_raw(inode) };
+    // SAFETY: The folio is locked, and iomap unlocks it.
     unsafe { bindings::iomap_read_folio(iomap::table::<T>(), &mut context, null_mut()) };
     // SAFETY: The caller holds a reference.
     let folio = unsafe { Folio::from_raw(folio) };
@@ -95,14 +97,14 @@ unsafe extern "C" fn read_folio<T: Driver>(
 
 /// # Safety
 ///
-/// The kernel calls this as `readahead`, as said above.
+/// The kernel calls this as `readahead` for a regular file of type `T`.
 unsafe extern "C" fn readahead<T: Driver>(control: *mut kernel::bindings::readahead_control) {
     let mut context = bindings::iomap_read_folio_ctx {
         ops: iomap::read_table::<T>(),
         rac: control.cast(),
         ..zeroed!()
     };
-    // SAFETY: See above.
+    // SAFETY: The context holds the kernel's own request, and the tables are static.
     unsafe { bindings::iomap_readahead(iomap::table::<T>(), &mut context, null_mut()) };
 }
 
@@ -120,42 +122,45 @@ pub(in crate::linux) unsafe extern "C" fn prepare_mapping<T: Driver>(
             ..zeroed!()
         }
     };
-    // SAFETY: The description is ours to complete, and the table is static.
-    unsafe {
-        if let Err(error) = crate::linux::fs::permission::check_opener::<T>((*area).file) {
-            return error.to_errno();
-        }
-        bindings::file_accessed((*area).file);
-        (*area).vm_ops = operations;
+    // SAFETY: The description is ours to complete.
+    let area = unsafe { &mut *area };
+    // SAFETY: The caller holds the file, which is of type `T`.
+    let file = unsafe { File::<T>::from_raw(area.file) };
+    if let Err(error) = file.check_opener() {
+        return error.to_errno();
     }
+    file.mark_accessed();
+    area.vm_ops = operations;
     0
 }
 
 /// # Safety
 ///
-/// The kernel calls this as `page_mkwrite`, as said above.
+/// The kernel calls this as `page_mkwrite` for a regular file of type `T`.
 unsafe extern "C" fn make_writable<T: Driver>(
     fault: *mut bindings::vm_fault,
 ) -> bindings::vm_fault_t {
-    // SAFETY: See above. The locks are those that the VFS asks for, in its order.
-    unsafe {
-        let file = (*(*fault).__bindgen_anon_1.vma).vm_file;
-        let inode = Inode::<T>::from_raw((*file).f_inode);
-        let sb = inode.super_block();
-        let lock = &raw mut (*inode.mapping()).invalidate_lock;
-        let attempt = || {
-            bindings::down_read(lock);
-            let result = bindings::iomap_page_mkwrite(fault, iomap::table::<T>(), null_mut());
-            bindings::up_read(lock);
-            result
-        };
-        bindings::sb_start_pagefault(sb.as_raw());
-        bindings::file_update_time(file);
-        let mut result = attempt();
-        if result == bindings::vm_fault_reason_VM_FAULT_SIGBUS && T::reclaim_space(sb) {
-            result = attempt();
-        }
-        bindings::sb_end_pagefault(sb.as_raw());
-        result
+    // SAFETY: The fault is valid during the call.
+    let area = unsafe { (*fault).__bindgen_anon_1.vma };
+    // SAFETY: The fault keeps its area alive.
+    let raw = unsafe { (*area).vm_file };
+    // SAFETY: The area holds the file, which is of type `T`.
+    let inode = unsafe { File::<T>::from_raw(raw) }.inode();
+    let sb = inode.super_block();
+    let attempt = || {
+        let _shared = inode.lock_invalidate_shared();
+        // SAFETY: The fault is on a file of type `T`, whose invalidate lock is held.
+        unsafe { bindings::iomap_page_mkwrite(fault, iomap::table::<T>(), null_mut()) }
+    };
+    // SAFETY: The superblock is alive.
+    unsafe { bindings::sb_start_pagefault(sb.as_raw()) };
+    // SAFETY: The file is open, and the volume cannot freeze.
+    unsafe { bindings::file_update_time(raw) };
+    let mut result = attempt();
+    if result == bindings::vm_fault_reason_VM_FAULT_SIGBUS && T::reclaim_space(sb) {
+        result = attempt();
     }
+    // SAFETY: This task has started a fault on the superblock.
+    unsafe { bindings::sb_end_pagefault(sb.as_raw()) };
+    result
 }

@@ -1,8 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Telling those who bypass the file system where a file's blocks are: `FIBMAP` and swap.
+//!
+//! C header: [`include/linux/iomap.h`](srctree/include/linux/iomap.h)
 
 use super::iomap::{self, Intent, Target};
+use crate::linux::fs::file::File;
 use crate::linux::fs::inode::Inode;
 use crate::linux::{bindings, Driver};
 use kernel::prelude::*;
@@ -29,8 +32,10 @@ pub(super) unsafe extern "C" fn map_block<T: Driver>(
     mapping: *mut bindings::address_space,
     block: bindings::sector_t,
 ) -> bindings::sector_t {
-    // SAFETY: The caller keeps the file alive.
-    locate(unsafe { Inode::<T>::from_raw((*mapping).host) }, block).unwrap_or(0)
+    // SAFETY: The caller keeps the mapping alive.
+    let inode = unsafe { (*mapping).host };
+    // SAFETY: The caller keeps the file, which is of type `T`, alive.
+    locate(unsafe { Inode::<T>::from_raw(inode) }, block).unwrap_or(0)
 }
 
 /// # Safety
@@ -41,12 +46,10 @@ pub(super) unsafe extern "C" fn activate_swap<T: Driver>(
     file: *mut bindings::file,
     span: *mut bindings::sector_t,
 ) -> c_int {
-    // SAFETY: The arguments are the kernel's own, and the table is static.
-    unsafe {
-        if T::is_direct(Inode::from_raw((*file).f_inode)) {
-            bindings::activate_swap_file(area, file, span, iomap::table::<T>())
-        } else {
-            EINVAL.to_errno()
-        }
+    // SAFETY: The caller holds the file, which is of type `T`.
+    if !T::is_direct(unsafe { File::from_raw(file) }.inode()) {
+        return EINVAL.to_errno();
     }
+    // SAFETY: The arguments are the kernel's own, and the table is static.
+    unsafe { bindings::activate_swap_file(area, file, span, iomap::table::<T>()) }
 }

@@ -1,10 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Folios of a page cache.
+//!
+//! C header: [`include/linux/pagemap.h`](srctree/include/linux/pagemap.h)
 
 use crate::linux::bindings;
-use core::ops::Range;
-use kernel::error::{to_result, Result};
+use core::ops::{Deref, Range};
+use kernel::error::{from_err_ptr, to_result, Result};
 use kernel::types::Opaque;
 
 /// A folio that belongs to a file or to a device.
@@ -34,8 +36,16 @@ impl Folio {
     pub(super) fn wait_for_read(&self) -> Result<bool> {
         // SAFETY: The folio is referenced.
         to_result(unsafe { bindings::folio_wait_locked_killable(self.0.get()) })?;
+        Ok(self.is_uptodate())
+    }
+
+    pub(in crate::linux) fn is_uptodate(&self) -> bool {
         // SAFETY: The folio is referenced.
-        Ok(unsafe { bindings::folio_test_uptodate(self.0.get()) })
+        unsafe { bindings::folio_test_uptodate(self.0.get()) }
+    }
+
+    pub(in crate::linux) fn as_raw(&self) -> *mut bindings::folio {
+        self.0.get()
     }
 
     /// Fills the start of `out` from the file's byte `offset`. Returns how much the folio had.
@@ -60,5 +70,34 @@ impl Folio {
             Some(skip) if offset < end => (skip as usize, len.min((end - offset) as usize)),
             _ => (0, 0),
         }
+    }
+}
+
+/// A counted reference to a folio.
+pub(in crate::linux) struct FolioRef<'a>(&'a Folio);
+
+impl FolioRef<'_> {
+    /// # Safety
+    ///
+    /// `found` is an error pointer, or a folio of a page cache whose reference is handed over.
+    pub(in crate::linux) unsafe fn from_raw(found: *mut bindings::folio) -> Result<Self> {
+        let raw = from_err_ptr(found)?;
+        // SAFETY: The reference keeps the folio alive.
+        Ok(Self(unsafe { Folio::from_raw(raw) }))
+    }
+}
+
+impl Deref for FolioRef<'_> {
+    type Target = Folio;
+
+    fn deref(&self) -> &Folio {
+        self.0
+    }
+}
+
+impl Drop for FolioRef<'_> {
+    fn drop(&mut self) {
+        // SAFETY: This gives up the reference that `self` owns.
+        unsafe { bindings::folio_put(self.as_raw()) };
     }
 }

@@ -1,15 +1,17 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! iomap: one mapping function under every path that moves the content of a file.
+//!
+//! C header: [`include/linux/iomap.h`](srctree/include/linux/iomap.h)
 
 use super::folio::Folio;
 use crate::env::Vec;
-use crate::linux::block::SECTOR_SHIFT;
+use crate::linux::block::bio::Bio;
 use crate::linux::fs::inode::{Inode, Locked};
 use crate::linux::{bindings, from_status, zeroed, Driver, FileSystem};
 use core::ops::Range;
 use core::ptr::null_mut;
-use kernel::error::{from_result, to_result};
+use kernel::error::to_result;
 use kernel::prelude::*;
 
 /// The most that is copied to or from the file system at once.
@@ -201,7 +203,7 @@ impl<T: Driver> Locked<T> {
 }
 
 /// Fills `len` bytes of `folio` from the file system.
-fn fill<T: Driver>(inode: &Inode<T>, folio: &Folio, offset: u64, len: usize) -> Result {
+fn read_indirect<T: Driver>(inode: &Inode<T>, folio: &Folio, offset: u64, len: usize) -> Result {
     let mut buffer = Vec::filled(len.min(MAX_COPY), 0).map_err(|_| ENOMEM)?;
     for done in (0..len).step_by(MAX_COPY) {
         let part = &mut buffer[..MAX_COPY.min(len - done)];
@@ -211,12 +213,9 @@ fn fill<T: Driver>(inode: &Inode<T>, folio: &Folio, offset: u64, len: usize) -> 
     Ok(())
 }
 
-// iomap calls the following only for a regular file of type `T`, and keeps their arguments alive
-// meanwhile. A folio is locked, and the given range of it is not up to date.
-
 /// # Safety
 ///
-/// The kernel calls this as `iomap_begin`, as said above.
+/// The kernel calls this as `iomap_begin` for a regular file of type `T`.
 unsafe extern "C" fn begin<T: Driver>(
     inode: *mut bindings::inode,
     offset: i64,
@@ -237,103 +236,94 @@ unsafe extern "C" fn begin<T: Driver>(
         (false, false) => Intent::Read,
     };
     let range = offset as u64..(offset as u64).saturating_add(len as u64);
-    // SAFETY: See above. The mapping is ours to fill.
-    from_status(unsafe { map(Inode::<T>::from_raw(inode), range, intent, &mut *iomap) })
+    // SAFETY: iomap keeps the file, which is of type `T`, alive.
+    let inode = unsafe { Inode::<T>::from_raw(inode) };
+    // SAFETY: The mapping is ours to fill.
+    from_status(map(inode, range, intent, unsafe { &mut *iomap }))
 }
 
 /// # Safety
 ///
-/// The kernel calls this as `iomap_valid`, as said above.
+/// The kernel calls this as `iomap_valid` for a regular file of type `T`.
 unsafe extern "C" fn valid<T: Driver>(
     inode: *mut bindings::inode,
     iomap: *const bindings::iomap,
 ) -> bool {
-    // SAFETY: See above.
-    unsafe { is_current(Inode::<T>::from_raw(inode), &*iomap) }
+    // SAFETY: iomap keeps the file, which is of type `T`, alive.
+    let inode = unsafe { Inode::<T>::from_raw(inode) };
+    // SAFETY: iomap does not change its mapping during the call.
+    is_current(inode, unsafe { &*iomap })
 }
 
 /// # Safety
 ///
-/// The kernel calls this as `read_folio_range`, as said above.
+/// The kernel calls this as `read_folio_range` for a regular file of type `T`.
 unsafe extern "C" fn start_read<T: Driver>(
     iter: *const bindings::iomap_iter,
     context: *mut bindings::iomap_read_folio_ctx,
     len: usize,
 ) -> c_int {
-    // SAFETY: See above. iomap is told of each range that it leaves to us exactly once. A failure
-    // is told that way too: returning it would leave the folio's count of pending bytes set.
-    unsafe {
-        if !is_indirect(&(*iter).iomap) {
-            return bindings::iomap_bio_read_folio_range(iter, context, len);
-        }
-        let folio = (*context).cur_folio;
-        let offset = (*iter).pos;
-        let inode = Inode::<T>::from_raw((*iter).inode);
-        let status = from_status(fill(inode, Folio::from_raw(folio), offset as u64, len));
-        let skip = (offset - bindings::folio_pos(folio)) as usize;
-        bindings::iomap_finish_folio_read(folio, skip, len, status);
+    // SAFETY: iomap does not change its iterator during the call.
+    let iter = unsafe { &*iter };
+    if !is_indirect(&iter.iomap) {
+        // SAFETY: The arguments are iomap's own.
+        return unsafe { bindings::iomap_bio_read_folio_range(iter, context, len) };
     }
+    // SAFETY: The context is valid during the call.
+    let raw = unsafe { (*context).cur_folio };
+    // SAFETY: iomap holds the folio locked.
+    let folio = unsafe { Folio::from_raw(raw) };
+    // SAFETY: iomap keeps the file, which is of type `T`, alive.
+    let inode = unsafe { Inode::<T>::from_raw(iter.inode) };
+    let skip = (iter.pos as u64 - folio.range().start) as usize;
+    // Returning a failure would leave the folio's count of pending bytes set.
+    let status = from_status(read_indirect(inode, folio, iter.pos as u64, len));
+    // SAFETY: iomap has left this range to us, and is told of it exactly once.
+    unsafe { bindings::iomap_finish_folio_read(raw, skip, len, status) };
     0
 }
 
 /// # Safety
 ///
-/// The kernel calls this as `submit_read`, as said above.
+/// The kernel calls this as `submit_read` for a regular file of type `T`.
 unsafe extern "C" fn submit_read(
     iter: *const bindings::iomap_iter,
     context: *mut bindings::iomap_read_folio_ctx,
 ) {
-    // SAFETY: See above. Only `iomap_bio_read_folio_range` leaves anything to submit, and this is
-    // its counterpart.
-    unsafe {
-        if let Some(submit) = bindings::iomap_bio_read_ops.submit_read {
-            submit(iter, context);
-        }
+    // SAFETY: The table is constant.
+    if let Some(submit) = unsafe { bindings::iomap_bio_read_ops.submit_read } {
+        // SAFETY: Only `iomap_bio_read_folio_range` leaves anything to submit, and this is its
+        // counterpart.
+        unsafe { submit(iter, context) };
     }
 }
 
 /// # Safety
 ///
-/// The kernel calls this as `read_folio_range`, as said above.
+/// The kernel calls this as `read_folio_range` for a regular file of type `T`.
 unsafe extern "C" fn read_now<T: Driver>(
     iter: *const bindings::iomap_iter,
     folio: *mut bindings::folio,
     offset: i64,
     len: usize,
 ) -> c_int {
-    // SAFETY: See above. The range lies in the folio and in the mapping. An allocation of a bio
-    // that may sleep does not fail, and the bio is done with before it is freed.
-    from_result(|| unsafe {
-        let iomap = &(*iter).iomap;
-        if is_indirect(iomap) {
-            let inode = Inode::<T>::from_raw((*iter).inode);
-            return fill(inode, Folio::from_raw(folio), offset as u64, len).map(|()| 0);
-        }
-        let bio = bindings::bio_alloc(
-            iomap.bdev,
-            1,
-            bindings::req_op_REQ_OP_READ,
-            bindings::GFP_NOFS,
-        );
-        (*bio).bi_iter.bi_sector =
-            iomap.addr.wrapping_add((offset - iomap.offset) as u64) >> SECTOR_SHIFT;
-        bindings::bio_add_folio_nofail(
-            bio,
-            folio,
-            len,
-            (offset - bindings::folio_pos(folio)) as usize,
-        );
-        let status = bindings::submit_bio_wait(bio);
-        bindings::bio_put(bio);
-        if status != 0 {
-            T::transfer_failed(
-                Inode::from_raw((*iter).inode),
-                Direction::Read,
-                offset as u64,
-            );
-        }
-        Ok(status)
-    })
+    // SAFETY: iomap does not change its iterator during the call.
+    let bindings::iomap_iter { inode, iomap, .. } = unsafe { &*iter };
+    // SAFETY: iomap keeps the file, which is of type `T`, alive.
+    let inode = unsafe { Inode::<T>::from_raw(*inode) };
+    // SAFETY: iomap holds the folio locked.
+    let folio = unsafe { Folio::from_raw(folio) };
+    if is_indirect(iomap) {
+        return from_status(read_indirect(inode, folio, offset as u64, len));
+    }
+    let address = iomap.addr.wrapping_add((offset - iomap.offset) as u64);
+    let skip = (offset as u64 - folio.range().start) as usize;
+    // SAFETY: The superblock keeps its device open.
+    let bio = unsafe { Bio::new(iomap.bdev, bindings::req_op_REQ_OP_READ, address, 1) };
+    // SAFETY: The bio is empty, and the range lies in the folio, which outlives it.
+    unsafe { bindings::bio_add_folio_nofail(bio.0, folio.as_raw(), len, skip) };
+    let read = bio.submit_and_wait();
+    from_status(read.inspect_err(|_| T::transfer_failed(inode, Direction::Read, offset as u64)))
 }
 
 /// # Safety

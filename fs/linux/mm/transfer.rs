@@ -1,12 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! One call of `read` or `write`, through the page cache or past it.
+//!
+//! C header: [`include/linux/uio.h`](srctree/include/linux/uio.h)
 
 use super::iomap;
+use crate::linux::fs::file::File;
 use crate::linux::fs::inode::{Inode, Locked};
-use crate::linux::fs::permission;
 use crate::linux::{bindings, from_count, from_status, to_count, zeroed, Driver};
-use core::marker::PhantomData;
 use core::ptr::{null, null_mut};
 use kernel::error::to_result;
 use kernel::prelude::*;
@@ -19,7 +20,7 @@ use kernel::prelude::*;
 /// type `T`. They are gone once the transfer has been queued: its completion may free them.
 pub(crate) struct Transfer<'a, T, const WRITE: bool> {
     raw: Option<(*mut bindings::kiocb, *mut bindings::iov_iter)>,
-    inode: PhantomData<&'a Inode<T>>,
+    file: File<'a, T>,
 }
 
 impl<T: Driver, const WRITE: bool> Transfer<'_, T, WRITE> {
@@ -36,38 +37,41 @@ impl<T: Driver, const WRITE: bool> Transfer<'_, T, WRITE> {
         iter: *mut bindings::iov_iter,
         operation: impl FnOnce(&Inode<T>, &mut Self) -> Result<usize>,
     ) -> isize {
+        // SAFETY: The request is valid until it is queued.
+        let file = unsafe { (*iocb).ki_filp };
         let mut this = Self {
             raw: Some((iocb, iter)),
-            inode: PhantomData,
+            // SAFETY: The file is of type `T`, and the kernel holds it until this returns.
+            file: unsafe { File::from_raw(file) },
         };
-        // SAFETY: See the invariants. The caller of the kernel holds the file until this returns,
-        // and `iter` is not used once the transfer is queued.
-        from_count(unsafe {
-            let file = (*iocb).ki_filp;
-            let wanted = bindings::iov_iter_count(iter);
-            let result = permission::check_opener::<T>(file)
-                .and_then(|()| operation(Inode::from_raw((*file).f_inode), &mut this));
-            match result {
+        let wanted = this.remaining();
+        let allowed = this.file.check_opener();
+        from_count(
+            match allowed.and_then(|()| operation(this.file.inode(), &mut this)) {
                 _ if this.raw.is_none() => Err(EIOCBQUEUED),
                 Err(error) if error == EIOCBQUEUED => Err(EIO),
-                Ok(len) if len > wanted.saturating_sub(bindings::iov_iter_count(iter)) => Err(EIO),
+                Ok(len) if len > wanted.saturating_sub(this.remaining()) => Err(EIO),
                 result => result,
-            }
-        })
+            },
+        )
     }
 
     /// The bytes of the file that are still to be moved.
     pub(crate) fn range(&self) -> core::ops::Range<u64> {
-        self.raw.map_or(0..0, |(iocb, iter)| {
-            // SAFETY: See the invariants.
-            let (start, len) = unsafe { ((*iocb).ki_pos as u64, bindings::iov_iter_count(iter)) };
-            start..start.saturating_add(len as u64)
-        })
+        // SAFETY: The request has not been queued.
+        let start = self.raw.map_or(0, |(iocb, _)| unsafe { (*iocb).ki_pos }) as u64;
+        start..start.saturating_add(self.remaining() as u64)
+    }
+
+    fn remaining(&self) -> usize {
+        // SAFETY: The request has not been queued.
+        self.raw
+            .map_or(0, |(_, iter)| unsafe { bindings::iov_iter_count(iter) })
     }
 
     /// Whether the caller asked for `O_DIRECT`.
     pub(crate) fn is_direct(&self) -> bool {
-        // SAFETY: See the invariants.
+        // SAFETY: The request has not been queued.
         self.raw.is_some_and(
             |(iocb, _)| unsafe { (*iocb).ki_flags } as u32 & bindings::IOCB_DIRECT != 0,
         )
@@ -85,7 +89,7 @@ impl<T: Driver, const WRITE: bool> Transfer<'_, T, WRITE> {
     ) -> Result<usize> {
         let (iocb, iter) = self.pointers()?;
         let operations = operations.map_or(null(), core::ptr::from_ref);
-        // SAFETY: See the invariants. The tables are static.
+        // SAFETY: The request has not been queued. The tables are static.
         let result = to_count(unsafe {
             bindings::iomap_dio_rw(
                 iocb,
@@ -110,20 +114,15 @@ impl<T: Driver> Transfer<'_, T, false> {
     /// Reads through the page cache, after `done` bytes. Returns the total.
     pub(crate) fn read_cached(&mut self, done: usize) -> Result<usize> {
         let (iocb, iter) = self.pointers()?;
-        // SAFETY: See the invariants.
+        // SAFETY: The request has not been queued.
         to_count(unsafe { bindings::filemap_read(iocb, iter, done as isize) })
     }
 
     /// Reads past the page cache, up to the first indirect mapping.
     pub(crate) fn read_direct(&mut self) -> Result<usize> {
-        // SAFETY: See the invariants.
-        let inode = unsafe {
-            let file = (*self.pointers()?.0).ki_filp;
-            bindings::file_accessed(file);
-            Inode::<T>::from_raw((*file).f_inode)
-        };
+        self.file.mark_accessed();
         // Truncating waits only for the transfers that started before it took the lock.
-        let _shared = inode.lock_shared();
+        let _shared = self.file.inode().lock_shared();
         self.run_direct(None, 0)
     }
 }
@@ -132,19 +131,18 @@ impl<T: Driver> Transfer<'_, T, true> {
     /// Applies `O_APPEND` and the size limits, drops privileges and sets the times.
     pub(crate) fn prepare(&mut self, inode: &Locked<T>) -> Result {
         let (iocb, iter) = self.locked(inode)?;
-        // SAFETY: See the invariants. The inode is locked.
-        unsafe {
-            match to_count(bindings::generic_write_checks(iocb, iter))? {
-                0 => Ok(()),
-                _ => to_result(bindings::kiocb_modified(iocb)),
-            }
+        // SAFETY: The request has not been queued, and its inode is locked.
+        if to_count(unsafe { bindings::generic_write_checks(iocb, iter) })? == 0 {
+            return Ok(());
         }
+        // SAFETY: The request has been checked, and its inode is still locked.
+        to_result(unsafe { bindings::kiocb_modified(iocb) })
     }
 
     /// Writes to the page cache.
     pub(crate) fn write_cached(&mut self, inode: &Locked<T>) -> Result<usize> {
         let (iocb, iter) = self.locked(inode)?;
-        // SAFETY: See the invariants. The inode is locked, and the tables are static.
+        // SAFETY: The request has not been queued. The inode is locked, and the tables are static.
         to_count(unsafe {
             bindings::iomap_file_buffered_write(
                 iocb,
@@ -175,7 +173,7 @@ impl<T: Driver> Transfer<'_, T, true> {
         cached: Result<usize>,
     ) -> Result<usize> {
         let (iocb, iter) = self.pointers()?;
-        // SAFETY: See the invariants. The counts only choose the range that is written out.
+        // SAFETY: The request has not been queued. The counts only choose the range that is written out.
         to_count(unsafe {
             bindings::direct_write_fallback(iocb, iter, direct as isize, from_count(cached))
         })
@@ -183,15 +181,13 @@ impl<T: Driver> Transfer<'_, T, true> {
 
     /// Honours `O_SYNC` for the last `written` bytes, and returns that count.
     pub(crate) fn sync(&mut self, written: usize) -> Result<usize> {
-        // SAFETY: See the invariants.
+        // SAFETY: The request has not been queued.
         to_count(unsafe { bindings::generic_write_sync(self.pointers()?.0, written as isize) })
     }
 
     fn locked(&self, inode: &Locked<T>) -> Result<(*mut bindings::kiocb, *mut bindings::iov_iter)> {
-        let (iocb, iter) = self.pointers()?;
-        // SAFETY: See the invariants.
-        let is_own = unsafe { (*(*iocb).ki_filp).f_inode } == inode.as_raw();
-        is_own.then_some((iocb, iter)).ok_or(EINVAL)
+        let is_own = self.file.inode().as_raw() == inode.as_raw();
+        self.raw.filter(|_| is_own).ok_or(EINVAL)
     }
 }
 
@@ -219,13 +215,11 @@ unsafe extern "C" fn end_write<T: Driver, const EXTENDS: bool>(
     if error != 0 || len <= 0 {
         return error;
     }
-    // SAFETY: iomap calls this for a transfer on a regular file of type `T`, which is still open.
-    let (inode, start) = unsafe {
-        (
-            Inode::<T>::from_raw((*(*iocb).ki_filp).f_inode),
-            (*iocb).ki_pos,
-        )
-    };
+    // SAFETY: The request is valid until it is completed, which follows this call.
+    let iocb = unsafe { &*iocb };
+    // SAFETY: The request holds its file, which is of type `T`.
+    let inode = unsafe { File::<T>::from_raw(iocb.ki_filp) }.inode();
+    let start = iocb.ki_pos;
     let old = inode.size() as i64;
     let end = start + len as i64;
     let grows = EXTENDS && end > old;
@@ -236,10 +230,9 @@ unsafe extern "C" fn end_write<T: Driver, const EXTENDS: bool>(
     from_status(T::complete(inode, start as u64..end as u64).map(|()| {
         if grows {
             // SAFETY: This task holds the inode's lock.
-            unsafe {
-                bindings::i_size_write(inode.as_raw(), end);
-                bindings::pagecache_isize_extended(inode.as_raw(), old, end);
-            }
+            unsafe { bindings::i_size_write(inode.as_raw(), end) };
+            // SAFETY: The inode is locked, and has its new size.
+            unsafe { bindings::pagecache_isize_extended(inode.as_raw(), old, end) };
         }
     }))
 }

@@ -1,17 +1,20 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Writing out the page cache, and telling the file system what the device has got.
+//!
+//! C header: [`include/linux/writeback.h`](srctree/include/linux/writeback.h)
 
 use super::folio::Folio;
 use super::iomap::{self, Intent, MAX_COPY};
 use crate::env::{self, uninterrupted, Vec};
 use crate::linux::fs::inode::Inode;
-use crate::linux::{bindings, from_count, from_status, to_count, zeroed, Driver, FileSystem};
+use crate::linux::{bindings, from_status, zeroed, Driver, FileSystem};
 use core::ops::Range;
 use core::ptr::{null_mut, NonNull};
-use core::sync::atomic::{AtomicPtr, Ordering};
 use kernel::container_of;
 use kernel::prelude::*;
+use kernel::ptr::project;
+use kernel::sync::atomic::{Acquire, Atomic, Relaxed, Release};
 use kernel::types::Opaque;
 
 /// How dirty content leaves the page cache.
@@ -43,7 +46,7 @@ pub(crate) trait Operations: FileSystem {
 /// stops being empty.
 pub(in crate::linux) struct Completions {
     work: Opaque<bindings::work_struct>,
-    newest: AtomicPtr<bindings::iomap_ioend>,
+    newest: Atomic<*mut bindings::iomap_ioend>,
     queue: NonNull<bindings::workqueue_struct>,
 }
 
@@ -54,7 +57,7 @@ impl Completions {
         let queue = unsafe { bindings::alloc_named_workqueue(name.as_char_ptr(), flags) };
         Ok(Self {
             work: Opaque::uninit(),
-            newest: AtomicPtr::default(),
+            newest: Atomic::new(null_mut()),
             queue: NonNull::new(queue).ok_or(ENOMEM)?,
         })
     }
@@ -150,12 +153,9 @@ fn prepare<T: Driver>(
     T::write_indirect(inode, start, &copy(folio, start, len)?).map(|()| Some(len))
 }
 
-// iomap calls the following only with the context that `write_pages::<T>` made, and with a locked
-// folio. An inode outlives the writeback of its folios, and so every ioend.
-
 /// # Safety
 ///
-/// The kernel calls this as `writeback_range`, as said above.
+/// The kernel calls this as `writeback_range` for what `write_pages::<T>` has started.
 unsafe extern "C" fn write_range<T: Driver>(
     context: *mut bindings::iomap_writepage_ctx,
     folio: *mut bindings::folio,
@@ -163,118 +163,118 @@ unsafe extern "C" fn write_range<T: Driver>(
     len: c_uint,
     end: u64,
 ) -> isize {
-    // SAFETY: See above. iomap takes a range that is left as a hole to be done with.
-    let write = || unsafe {
-        let inode = Inode::<T>::from_raw((*context).inode);
-        let range = offset..offset + u64::from(len);
-        let cached = &mut (*context).iomap;
-        match persevere(|| prepare(inode, Folio::from_raw(folio), range.clone(), cached))? {
-            Some(taken) => {
-                (*context).iomap.type_ = bindings::IOMAP_HOLE as u16;
-                Ok(taken)
-            }
-            None => to_count(bindings::iomap_add_to_ioend(
-                context,
-                folio,
-                offset as i64,
-                end as i64,
-                len,
-            )),
+    // SAFETY: The context is that of `write_pages`, which this task is running.
+    let context = unsafe { &mut *context };
+    // SAFETY: The file is of type `T`, and outlives the writeback of its folios.
+    let inode = unsafe { Inode::<T>::from_raw(context.inode) };
+    // SAFETY: iomap holds the folio locked.
+    let locked = unsafe { Folio::from_raw(folio) };
+    let range = offset..offset + u64::from(len);
+    match persevere(|| prepare(inode, locked, range.clone(), &mut context.iomap)) {
+        // SAFETY: The folio is locked, and the context holds the mapping of the range.
+        Ok(None) => unsafe {
+            bindings::iomap_add_to_ioend(context, folio, offset as i64, end as i64, len)
+        },
+        Ok(Some(taken)) => {
+            // iomap takes a range that is left as a hole to be done with.
+            context.iomap.type_ = bindings::IOMAP_HOLE as u16;
+            taken as isize
         }
-    };
-    from_count(write())
-}
-
-/// # Safety
-///
-/// The kernel calls this as `writeback_submit`, as said above.
-unsafe extern "C" fn submit<T: Driver>(
-    context: *mut bindings::iomap_writepage_ctx,
-    error: c_int,
-) -> c_int {
-    // SAFETY: See above. The ioend is ours until it is submitted.
-    unsafe {
-        let ioend = (*context).wb_ctx.cast::<bindings::iomap_ioend>();
-        let is_unwritten = u32::from((*ioend).io_flags) & bindings::IOMAP_IOEND_UNWRITTEN != 0;
-        if is_unwritten
-            || range_of(ioend).end > T::completed_size(Inode::from_raw((*context).inode))
-        {
-            let bio = &raw mut (*ioend).io_bio;
-            (*bio).bi_end_io = Some(end_bio::<T>);
-            #[cfg(not(LINUX_7_2))]
-            bindings::bio_clear_flag(bio, bindings::BIO_COMPLETE_IN_TASK);
-        }
-        bindings::iomap_ioend_writeback_submit(context, error)
+        Err(error) => error.to_errno() as isize,
     }
 }
 
 /// # Safety
 ///
-/// `ioend` is valid.
-unsafe fn range_of(ioend: *mut bindings::iomap_ioend) -> Range<u64> {
-    // SAFETY: The caller vouches for it.
-    let (start, len) = unsafe { ((*ioend).io_offset as u64, (*ioend).io_size as u64) };
-    start..start + len
+/// The kernel calls this as `writeback_submit` for what `write_pages::<T>` has started.
+unsafe extern "C" fn submit<T: Driver>(
+    context: *mut bindings::iomap_writepage_ctx,
+    error: c_int,
+) -> c_int {
+    // SAFETY: The context is that of `write_pages`, which this task is running.
+    let context = unsafe { &mut *context };
+    // SAFETY: The file is of type `T`, and outlives the writeback of its folios.
+    let inode = unsafe { Inode::<T>::from_raw(context.inode) };
+    // SAFETY: The context holds an ioend, which is ours until it is submitted.
+    let ioend = unsafe { &mut *context.wb_ctx.cast::<bindings::iomap_ioend>() };
+    let is_unwritten = u32::from(ioend.io_flags) & bindings::IOMAP_IOEND_UNWRITTEN != 0;
+    if is_unwritten || range_of(ioend).end > T::completed_size(inode) {
+        ioend.io_bio.bi_end_io = Some(end_bio::<T>);
+        #[cfg(not(LINUX_7_2))]
+        // SAFETY: The bio has not been submitted.
+        unsafe {
+            bindings::bio_clear_flag(&mut ioend.io_bio, bindings::BIO_COMPLETE_IN_TASK)
+        };
+    }
+    // SAFETY: The context holds an ioend that has not been submitted.
+    unsafe { bindings::iomap_ioend_writeback_submit(context, error) }
+}
+
+fn range_of(ioend: &bindings::iomap_ioend) -> Range<u64> {
+    let start = ioend.io_offset as u64;
+    start..start + ioend.io_size as u64
 }
 
 /// This may run in an interrupt.
 ///
 /// # Safety
 ///
-/// The kernel calls this as `bi_end_io`, as said above.
+/// The kernel calls this as `bi_end_io` for what `write_pages::<T>` has started.
 unsafe extern "C" fn end_bio<T: Driver>(bio: *mut bindings::bio) {
-    // SAFETY: See above. The bio is that of an ioend, which is ours until it is on the list. From
-    // then on it may be completed and the volume unmounted, unless the list was empty: then
-    // nothing takes it off before the work is queued.
-    unsafe {
-        let ioend = container_of!(bio, bindings::iomap_ioend, io_bio);
-        let completions = &Inode::<T>::from_raw((*ioend).io_inode)
-            .super_block()
-            .private()
-            .completions;
-        let link = |older: *mut bindings::iomap_ioend| {
-            (*ioend).io_private = older.cast();
-            Some(ioend)
-        };
-        if completions
-            .newest
-            .fetch_update(Ordering::AcqRel, Ordering::Relaxed, link)
-            == Ok(null_mut())
-        {
-            bindings::queue_work(completions.queue.as_ptr(), completions.work.get());
+    // SAFETY: `submit` gives this function only to the bio of an ioend.
+    let ioend = unsafe { container_of!(bio, bindings::iomap_ioend, io_bio) };
+    // SAFETY: The ioend is ours until it is on the list.
+    let inode = unsafe { (*ioend).io_inode };
+    // SAFETY: The file is of type `T`, and outlives its ioends.
+    let completions = &unsafe { Inode::<T>::from_raw(inode) }
+        .super_block()
+        .private()
+        .completions;
+    let mut older = completions.newest.load(Relaxed);
+    loop {
+        // SAFETY: The ioend is not on the list yet.
+        unsafe { (*ioend).io_private = older.cast() };
+        match completions.newest.cmpxchg(older, ioend, Release) {
+            Ok(_) => break,
+            Err(newer) => older = newer,
         }
+    }
+    if older.is_null() {
+        // SAFETY: The list was empty, so the ioend stays on it, and the volume stays mounted, until
+        // the work is queued.
+        unsafe { bindings::queue_work(completions.queue.as_ptr(), completions.work.get()) };
     }
 }
 
 /// # Safety
 ///
-/// The kernel calls this as `work_func_t`, as said above.
+/// The kernel calls this as `work_func_t` for what `write_pages::<T>` has started.
 unsafe extern "C" fn complete_all<T: Driver>(work: *mut bindings::work_struct) {
-    // SAFETY: The work is that of a `Completions`, which is drained before it is freed. Taking
-    // the list makes its ioends ours, each until it is finished.
-    unsafe {
-        let completions = container_of!(
-            work.cast::<Opaque<bindings::work_struct>>(),
-            Completions,
-            work
-        );
-        let mut newest = (*completions).newest.swap(null_mut(), Ordering::AcqRel);
-        // Oldest first, so that a growing file never has a gap that a commit could record.
-        let mut oldest = null_mut::<bindings::iomap_ioend>();
-        while !newest.is_null() {
-            let older = (&raw mut (*newest).io_private).replace(oldest.cast());
-            (oldest, newest) = (newest, older.cast());
+    let work = work.cast::<Opaque<bindings::work_struct>>();
+    // SAFETY: `Completions::init` gives this function only to its own work.
+    let completions = unsafe { container_of!(work, Completions, work) };
+    // SAFETY: The queue is drained before the list is freed.
+    let mut newest = unsafe { &(*completions).newest }.xchg(null_mut(), Acquire);
+    // Oldest first, so that a growing file never has a gap that a commit could record.
+    let mut oldest = null_mut::<bindings::iomap_ioend>();
+    while !newest.is_null() {
+        // SAFETY: Taking the list has made its ioends ours.
+        let older = unsafe { project!(mut newest, .io_private).replace(oldest.cast()) };
+        (oldest, newest) = (newest, older.cast());
+    }
+    // SAFETY: Each ioend is ours until it is finished.
+    while let Some(ioend) = unsafe { oldest.as_mut() } {
+        let raw = core::mem::replace(&mut oldest, ioend.io_private.cast());
+        ioend.io_private = null_mut();
+        // SAFETY: It only looks the status up.
+        let mut status = unsafe { bindings::blk_status_to_errno(ioend.io_bio.bi_status) };
+        if status == 0 {
+            // SAFETY: The file is of type `T`, and outlives its ioends.
+            let inode = unsafe { Inode::from_raw(ioend.io_inode) };
+            status = from_status(persevere(|| T::complete(inode, range_of(ioend))));
         }
-        while !oldest.is_null() {
-            let ioend = oldest;
-            oldest = (&raw mut (*ioend).io_private).replace(null_mut()).cast();
-            let mut status = bindings::blk_status_to_errno((*ioend).io_bio.bi_status);
-            if status == 0 {
-                let inode = Inode::from_raw((*ioend).io_inode);
-                status = from_status(persevere(|| T::complete(inode, range_of(ioend))));
-            }
-            bindings::iomap_finish_ioends(ioend, status);
-            bindings::cond_resched();
-        }
+        // SAFETY: This is the last use of the ioend.
+        unsafe { bindings::iomap_finish_ioends(raw, status) };
+        env::cond_resched();
     }
 }

@@ -10,7 +10,7 @@ mod sync;
 pub use collections::{Map, Vec};
 pub use core::sync::atomic;
 pub use faults::{check_killed, fail_allocation, kill_at, uninterrupted};
-pub use sync::{Arc, Mutex, MutexGuard, Rank, ReadGuard, RwLock, WriteGuard};
+pub use sync::{Arc, Mutex, MutexGuard, NodeLock, Rank, ReadGuard, RwLock, WriteGuard};
 
 use crate::device::BlockDevice;
 use crate::format::error::Result;

@@ -101,6 +101,9 @@ impl<T> RwLock<T> {
     }
 }
 
+/// The lock of a node. In the kernel it has a slab cache.
+pub type NodeLock<T> = RwLock<T>;
+
 /// A reference-counted value.
 pub struct Arc<T>(sync::Arc<T>);
 
