@@ -2,7 +2,7 @@
 # SPDX-License-Identifier: GPL-2.0
 #
 # `make lint`: runs every checker, and fails if any of them does.
-# T=name runs one of: rustfmt clippy module shellcheck python docs.
+# T=name runs one of: rustfmt imports clippy module shellcheck python docs.
 set -euo pipefail
 # shellcheck source=tests/kernel/env.sh
 . "$(dirname "$0")/kernel/env.sh"
@@ -27,6 +27,10 @@ sources() {
 
 lint_rustfmt() {
 	rustfmt --check --edition 2021 rust_udf.rs && cargo fmt --all --check
+}
+
+lint_imports() {
+	python3 tests/lint_imports.py .
 }
 
 lint_clippy() {
@@ -72,7 +76,7 @@ lint_docs() {
 
 tests/kernel/setup.sh >/dev/null
 failed=()
-for name in ${T:-rustfmt clippy module shellcheck python docs}; do
+for name in ${T:-rustfmt imports clippy module shellcheck python docs}; do
 	say "lint: $name"
 	"lint_$name" || failed+=("$name")
 done

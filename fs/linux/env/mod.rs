@@ -12,14 +12,14 @@ mod heap;
 mod node_cache;
 mod sync;
 
+pub(super) use crate::format::time::Time;
 pub use collections::{Map, Vec};
-pub(crate) use node_cache::NodeCache;
+pub(super) use node_cache::NodeCache;
 pub use sync::{Arc, Mutex, MutexGuard, NodeLock, Rank, ReadGuard, RwLock, WriteGuard};
 
 use super::{bindings, zeroed};
 use crate::device::BlockDevice;
 use crate::format::error::{Error, Result};
-use crate::format::time::Time;
 use atomic::{AtomicBool, AtomicUsize, Ordering};
 use heap::Heap;
 use kernel::alloc::{flags, kbox::Box, Flags};

@@ -164,7 +164,7 @@ impl<T> Drop for Registration<T> {
         if unsafe { bindings::this_module_is_going() } {
             // SAFETY: Unloading a module may sleep.
             unsafe { bindings::rcu_barrier() };
-            // SAFETY: Each mount holds the module, so there is none, and RCU has freed the last inodes.
+            // SAFETY: Each mount holds the module, so there is none. RCU has freed the inodes.
             unsafe { self.0.release() };
         }
     }

@@ -6,7 +6,7 @@
 
 use super::inode_cache::Slot;
 use super::super_block::SuperBlock;
-use crate::format::time::Time;
+use crate::env::Time;
 use crate::linux::{bindings, FileSystem};
 use core::marker::PhantomData;
 use core::mem::ManuallyDrop;

@@ -7,7 +7,7 @@
 use super::file::File;
 use super::inode::{Inode, Locked};
 use super::{acl, xattr};
-use crate::format::time::Time;
+use crate::env::Time;
 use crate::linux::mm::iomap;
 use crate::linux::prelude::*;
 use crate::linux::{bindings, from_status, zeroed, Driver, FileSystem};

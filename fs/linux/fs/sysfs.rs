@@ -4,13 +4,13 @@
 //!
 //! C header: [`include/linux/kobject.h`](srctree/include/linux/kobject.h)
 
-use crate::format::name::Name;
 use crate::linux::{bindings, zeroed, FileSystem};
 use core::fmt::{self, Write};
 use core::ptr::NonNull;
 use kernel::error::to_result;
 use kernel::page::PAGE_SIZE;
 use kernel::prelude::*;
+use kernel::str::CString;
 use kernel::sync::{new_mutex, Mutex};
 
 /// Writes the value of one file, without its newline.
@@ -55,10 +55,9 @@ impl Volumes {
             return Ok(());
         };
         self.renamed += 1;
-        let mut new = Name::from_bytes(name.to_bytes())?;
-        write!(new, "~{}\0", self.renamed)?;
-        // SAFETY: The object is ours, and the name ends in a NUL.
-        to_result(unsafe { bindings::kobject_rename(old.0.as_ptr(), new.as_ptr()) })
+        let new = CString::try_from_fmt(fmt!("{name}~{}", self.renamed))?;
+        // SAFETY: The object is ours, and the name is a C string.
+        to_result(unsafe { bindings::kobject_rename(old.0.as_ptr(), new.as_char_ptr()) })
     }
 }
 

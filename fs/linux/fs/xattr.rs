@@ -7,7 +7,6 @@
 use super::dentry::Dentry;
 use super::inode::{Inode, Locked};
 use crate::env::Vec;
-use crate::format::name::Name;
 use crate::linux::prelude::*;
 use crate::linux::{bindings, from_status, is_administrator, zeroed, Driver, FileSystem};
 use core::ptr::{null, null_mut};
@@ -145,8 +144,11 @@ unsafe extern "C" fn store_labels<T: Driver>(
         }
         // SAFETY: The name is a C string.
         let suffix = unsafe { CStr::from_char_ptr(this.name) }.to_bytes();
-        let mut name = Name::from_bytes(SECURITY.to_bytes()).map_err(|_| ERANGE)?;
-        name.push(suffix).map_err(|_| ERANGE)?;
+        let mut name = Vec::from_slice(SECURITY.to_bytes())?;
+        name.extend_from_slice(suffix)?;
+        if name.len() > bindings::XATTR_NAME_MAX as usize {
+            return Err(ERANGE);
+        }
         // SAFETY: The value has that length, and lasts until this returns.
         let value = unsafe { bytes(this.value, this.value_len) };
         T::set_xattr(inode, &name, Some(value), Expect::Either)?;

@@ -173,7 +173,7 @@ impl<T: Driver> Transfer<'_, T, true> {
         cached: Result<usize>,
     ) -> Result<usize> {
         let (iocb, iter) = self.pointers()?;
-        // SAFETY: The request has not been queued. The counts only choose the range that is written out.
+        // SAFETY: The request has not been queued. The counts only choose the range to write out.
         to_count(unsafe {
             bindings::direct_write_fallback(iocb, iter, direct as isize, from_count(cached))
         })
