@@ -55,6 +55,7 @@ pub mod function {
 pub const KEY_LEN: usize = 32;
 
 /// What the description of a key in the kernel's keyring has before a colon and its [`KeyId`].
+#[allow(dead_code, reason = "for the tools, in a module without Secure UDF")]
 pub const KEY_PREFIX: &str = "udf_rs";
 
 /// The type of ID that is a POSIX user or group (S 5.5.10.5).
