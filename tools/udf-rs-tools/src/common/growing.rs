@@ -14,30 +14,17 @@ use udf_core::image::Image;
 pub struct Growing {
     file: File,
     opened: Image,
-    /// What it counts as blank beyond its end, up to this byte.
     capacity: u64,
 }
 
 impl Growing {
-    pub fn new(file: File) -> io::Result<Self> {
-        let opened = Image::new(file.try_clone()?)?;
+    /// A file looks like a disc of at least `capacity` bytes, recorded as far as the file goes.
+    pub fn new(file: File, capacity: u64) -> io::Result<Self> {
+        let is_file = file.metadata()?.is_file();
         Ok(Self {
+            opened: Image::new(file.try_clone()?)?,
+            capacity: if is_file { capacity } else { 0 },
             file,
-            opened,
-            capacity: 0,
-        })
-    }
-
-    /// Makes a file look like a disc of `capacity` bytes that is recorded as far as the file goes.
-    pub fn with_capacity(file: File, capacity: u64) -> io::Result<Self> {
-        let capacity = if file.metadata()?.is_file() {
-            capacity
-        } else {
-            0
-        };
-        Ok(Self {
-            capacity,
-            ..Self::new(file)?
         })
     }
 

@@ -5,6 +5,8 @@
 pub mod acl;
 pub mod cli;
 pub mod device;
+pub mod extents;
+pub mod foreign;
 pub mod growing;
 pub mod holes;
 pub mod text;

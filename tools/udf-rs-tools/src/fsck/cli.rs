@@ -2,11 +2,11 @@
 
 //! The command line of `fsck.udf_rs`.
 
-use super::foreign::Foreign;
 use super::repair::{repair_watched, Outcome};
 use super::undo::{self, Recorder};
 use super::{iso, secure, Finding, Report};
 use crate::common::device::{self, Access};
+use crate::common::foreign::Foreign;
 use crate::common::growing::Growing;
 use crate::common::text::escape_path;
 use crate::reader::mark::Mark;
@@ -133,7 +133,8 @@ impl Options {
             None => self.run_on(&|access| match access {
                 Access::Read => device::open_image(&self.device, access),
                 Access::Exclusive => {
-                    Ok(Box::new(Growing::new(device::open(&self.device, access)?)?))
+                    let file = device::open(&self.device, access)?;
+                    Ok(Box::new(Growing::new(file, 0)?))
                 }
             }),
         };

@@ -3,13 +3,11 @@
 //! Checks ISO 9660: every hierarchy through the driver's reader, and what that reader ignores.
 
 use super::{Kind, Place, Report};
-use crate::common::device::{open_image, Access};
 use crate::common::text::escape;
 use anyhow::Result;
 use rangemap::RangeSet;
 use std::collections::{BTreeSet, HashSet};
 use std::fmt::Display;
-use std::path::Path;
 use udf_core::common::stat::Kind as FileKind;
 use udf_core::env::Device;
 use udf_core::format::address::{DeviceOffset, Sector};
@@ -21,11 +19,6 @@ use udf_core::iso9660::{Hierarchy, Iso, Node, Options};
 
 /// Paths longer than this are shown by their end.
 const SHOWN_PATH: usize = 1024;
-
-/// Opens the volume in the file or device at `path`.
-pub fn open(path: &Path, options: Options) -> Result<Iso> {
-    Ok(Iso::open(open_image(path, Access::Read)?, options, None)?)
-}
 
 /// Checks the session at `sbsector`, or the last, of the device to which each call of `reopen`
 /// gives a new handle. Read errors are findings here, so the handles must be under a watch.

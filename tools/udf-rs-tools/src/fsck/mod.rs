@@ -9,7 +9,6 @@
 //! ```
 
 pub mod cli;
-mod foreign;
 pub mod iso;
 mod repair;
 pub mod secure;

@@ -6,6 +6,7 @@
 //! blank at its start and holds every file.
 
 use super::progress::Progress;
+use crate::common::foreign::{file_system, HEAD_LEN};
 use crate::common::holes::next_data;
 use anyhow::{bail, Context, Result};
 use std::fs::File;
@@ -16,21 +17,6 @@ use udf_core::device::mmc::{Drive, Method, Status, SECTOR_LEN};
 const CHUNK: u64 = 1 << 20;
 const UNKNOWN: &str = "cannot tell whether it is blank; give --force to overwrite it";
 const CHECKED: &str = "checked for data, which --force skips";
-
-/// Only to give a name to what is found: any data at all needs `--force`.
-const SIGNATURES: &[(u64, &[u8], &str)] = &[
-    (32769, b"BEA01", "a UDF filesystem"),
-    (32769, b"CD001", "an ISO 9660 filesystem"),
-    (1080, b"\x53\xef", "an ext2, ext3 or ext4 filesystem"),
-    (65600, b"_BHRfS_M", "a Btrfs filesystem"),
-    (0, b"XFSB", "an XFS filesystem"),
-    (0, b"LUKS", "a LUKS volume"),
-    (3, b"NTFS", "an NTFS filesystem"),
-    (3, b"EXFAT", "an exFAT filesystem"),
-    (54, b"FAT1", "a FAT filesystem"),
-    (82, b"FAT32", "a FAT filesystem"),
-    (510, b"\x55\xaa", "a partition table"),
-];
 
 /// The offset of the first sector that is not all zeros, or all ones like erased flash memory.
 fn first_data(bytes: &[u8]) -> Option<u64> {
@@ -62,14 +48,16 @@ pub fn check_file(file: &File, range: Range<u64>, progress: &mut Progress) -> Re
 
 /// Words for what `file` holds, whose first data is at byte `first`.
 fn content(file: &File, first: u64) -> String {
-    let known = SIGNATURES.iter().find(|&&(at, magic, _)| {
-        let mut found = vec![0; magic.len()];
-        file.read_exact_at(&mut found, at).is_ok() && found == magic
-    });
-    match known {
-        Some(&(.., name)) => name.into(),
-        None => format!("data, which may be a filesystem, from byte {first} on"),
-    }
+    let mut head = vec![0; HEAD_LEN];
+    // This only gives it a name: any data at all needs `--force`.
+    let _ = file.read_at(&mut head, 0);
+    let known = match &head[32769..32774] {
+        b"BEA01" => Some("a UDF filesystem"),
+        b"CD001" => Some("an ISO 9660 filesystem"),
+        _ => file_system(&head).or((head[510..512] == *b"\x55\xaa").then_some("a partition table")),
+    };
+    let unknown = || format!("data, which may be a filesystem, from byte {first} on");
+    known.map_or_else(unknown, |name| name.replace("file system", "filesystem"))
 }
 
 /// Fails unless the disc is blank, or has only been formatted.

@@ -3,6 +3,7 @@
 //! Lists of allocation descriptors, and the chains that hold long ones (4/12, UDF 2.3.11).
 
 use super::recipe::Recipe;
+pub use crate::common::extents::{longest, split};
 use anyhow::{Context, Result};
 use std::ops::Range;
 use udf_core::format::address::{Address, BlockSize};
@@ -14,27 +15,6 @@ use udf_core::format::chain::Field;
 pub fn le32(value: u64) -> Le32 {
     debug_assert!(value <= u32::MAX.into());
     (value as u32).into()
-}
-
-/// The length in bytes of the longest extent that is a multiple of `unit` blocks.
-pub fn longest(block_size: BlockSize, unit: u64) -> u64 {
-    block_size.bytes(u64::from(block_size.max_extent_blocks()) / unit * unit)
-}
-
-/// `len` bytes from `at` on, as extents that are multiples of `unit` blocks but for the last.
-pub fn split(
-    kind: ExtentKind,
-    at: Address,
-    len: u64,
-    block_size: BlockSize,
-    unit: u64,
-) -> impl Iterator<Item = Allocation> {
-    let step = longest(block_size, unit);
-    (0..len.div_ceil(step)).map(move |index| Allocation {
-        kind,
-        len: step.min(len - index * step) as u32,
-        at: at.plus(block_size.blocks_in(index * step) as u32),
-    })
 }
 
 /// The kind and the length of each stretch of a file of `size` bytes. If it has holes, `runs` are
@@ -58,13 +38,8 @@ pub fn pieces(runs: Option<&[Range<u64>]>, size: u64) -> Vec<(ExtentKind, u64)> 
 pub fn lay(pieces: &[(ExtentKind, u64)], mut at: Address, size: BlockSize) -> Vec<Allocation> {
     let mut list = Vec::new();
     for &(kind, len) in pieces {
-        let extents = split(kind, at, len, size, 1);
-        if kind == ExtentKind::Hole {
-            // 4/14.14.1.2
-            let at = Address::default();
-            list.extend(extents.map(|extent| Allocation { at, ..extent }));
-        } else {
-            list.extend(extents);
+        list.extend(split(kind, at, len, size, 1));
+        if kind != ExtentKind::Hole {
             at = at.plus(size.blocks_for(len) as u32);
         }
     }
@@ -85,11 +60,8 @@ pub fn encode_chain(
         rest.extend_from_slice(block);
         Ok(())
     };
-    let first = recipe
-        .chains()
-        .encode(&mut list.into_iter(), field, &chain, &mut store);
-    Ok((
-        first.context("too many extents for one entry")?.to_vec(),
-        rest,
-    ))
+    let chains = recipe.chains();
+    let first = chains.encode(&mut list.into_iter(), field, &chain, &mut store);
+    let first = first.context("too many extents for one entry")?;
+    Ok((first.to_vec(), rest))
 }

@@ -2,6 +2,7 @@
 
 //! A file entry with its extents, put right in memory wherever they are wrong (4/12, 4/14.9).
 
+use crate::common::extents::split;
 use crate::reader::volume::disk::{cause, Disk, Side};
 use crate::reader::Kind;
 use std::collections::HashSet;
@@ -190,14 +191,9 @@ impl Node {
             self.entry.size = coverage.bytes.into();
         } else if size > coverage.bytes {
             self.flaw(Kind::Descriptors, "4/14.9.10", disagreement(coverage.bytes));
-            let longest = block_size.bytes(block_size.max_extent_blocks());
-            let holes = (covered..size)
-                .step_by(longest as usize)
-                .map(|start| Allocation {
-                    kind: ExtentKind::Hole,
-                    len: longest.min(size - start) as u32,
-                    at: Address::default(),
-                });
+            let at = Address::default();
+            let len = size.saturating_sub(covered);
+            let holes = split(ExtentKind::Hole, at, len, block_size, 1);
             self.extents.extend(holes);
         }
     }

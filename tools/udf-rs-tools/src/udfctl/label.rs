@@ -67,15 +67,24 @@ impl Label {
         let set = if let Some((_, vat)) = disk.vat() {
             let host = disk.partition(vat.host)?;
             let capacity = disk.medium.block_size.bytes(host.start().plus(host.len));
-            let device = watch.over(Box::new(Growing::with_capacity(file, capacity)?));
+            let device = watch.over(Box::new(Growing::new(file, capacity)?));
             let options = Options {
                 session: Some(disk.medium.start.0 as u32).filter(|&start| start > 0),
                 ..Options::default()
             };
-            check_sound(volume, report)
-                .and_then(|()| drive::change(Box::new(device), &options, relabel))
+            // A new VAT would bury the damage.
+            let is_sound = Survey::run(volume, report)?.report.damage().count() == 0;
+            ensure!(
+                is_sound,
+                "{}: the volume is damaged: run fsck.udf_rs first",
+                escape_path(path)
+            );
+            drive::change(Box::new(device), &options, relabel)
         } else {
-            overwrite(Box::new(watch.over(Box::new(Growing::new(file)?))), label)
+            overwrite(
+                Box::new(watch.over(Box::new(Growing::new(file, 0)?))),
+                label,
+            )
         };
         watch.verdict(set).with_context(|| escape_path(path))
     }
@@ -85,14 +94,4 @@ fn overwrite(device: Device, label: &str) -> Result<()> {
     let volume = Volume::open(device, &Options::default())?;
     volume.check_writable()?;
     Ok(volume.set_label(label)?)
-}
-
-/// A new VAT would bury a damaged one.
-fn check_sound(volume: reader::volume::Volume, report: Report) -> Result<()> {
-    let survey = Survey::run(volume, report)?;
-    ensure!(
-        survey.report.damage().next().is_none(),
-        "the volume is damaged: run fsck.udf_rs first"
-    );
-    Ok(())
 }

@@ -3,6 +3,7 @@
 //! The records of free space, and the last step of a repair, which makes all accounts exact.
 
 use super::writer::Writer;
+use crate::common::extents::split;
 use crate::reader::node::Node;
 use crate::reader::space::{Bits, Form};
 use crate::reader::volume::disk::Side;
@@ -245,14 +246,12 @@ impl Writer<'_> {
     }
 
     fn free_extents(&self, partition: PartitionRef, bits: &Bits) -> Result<Vec<Allocation>> {
-        let most = self.disk().medium.block_size.max_extent_blocks();
+        let size = self.disk().medium.block_size;
         let runs = bits.free_runs(0..self.disk().partition(partition)?.len);
         let pieces = runs.flat_map(|run| {
-            let starts = run.clone().step_by(most as usize);
-            starts.map(move |start| Allocation {
-                kind: ExtentKind::Unrecorded,
-                ..self.extent(partition.at(Block(start)), (run.end - start).min(most))
-            })
+            let at = partition.at(Block(run.start));
+            let len = size.bytes(run.end - run.start);
+            split(ExtentKind::Unrecorded, at, len, size, 1)
         });
         Ok(pieces.collect())
     }

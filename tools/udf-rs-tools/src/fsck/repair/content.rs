@@ -3,6 +3,7 @@
 //! Records entries, their extents and their content.
 
 use super::writer::Writer;
+use crate::common::extents::split;
 use crate::reader::directory;
 use crate::reader::node::Node;
 use udf_core::format::address::{Address, PartitionRef};
@@ -60,25 +61,15 @@ impl Writer<'_> {
     fn tidy(&self, node: &mut Node) {
         let block_size = self.disk().medium.block_size;
         let mut left = node.size();
-        for mut extent in std::mem::take(&mut node.extents) {
-            if extent.kind == ExtentKind::Hole {
-                extent.at = Address::default();
+        for extent in std::mem::take(&mut node.extents) {
+            if left == 0 && extent.kind != ExtentKind::Hole {
+                node.extents.push(extent);
             }
-            if left == 0 {
-                node.extents
-                    .extend((extent.kind != ExtentKind::Hole).then_some(extent));
-                continue;
-            }
-            let mut len = left.min(block_size.bytes(self.disk().blocks(&extent)));
+            let len = left.min(block_size.bytes(self.disk().blocks(&extent)));
             left -= len;
             // Rounding up can pass the longest length that a descriptor holds.
-            while len > 0 {
-                let part = len.min(block_size.bytes(block_size.max_extent_blocks()));
-                extent.len = part as u32;
-                node.extents.push(extent);
-                extent.at = extent.at.plus(self.disk().blocks(&extent));
-                len -= part;
-            }
+            let parts = split(extent.kind, extent.at, len, block_size, 1);
+            node.extents.extend(parts);
         }
     }
 

@@ -15,8 +15,8 @@ mod names;
 mod unshare;
 mod writer;
 
-use super::foreign::Foreign;
 use super::{Kind, Report};
+use crate::common::foreign::Foreign;
 use crate::reader::mark::Mark;
 use crate::reader::survey::Survey;
 use crate::reader::volume::Volume;

@@ -13,7 +13,7 @@ use udf_core::format::error::{Error, Result};
 use udf_core::format::volume::{RECOGNITION_LEN, RECOGNITION_OFFSET};
 
 /// Every signature lies within so many bytes of the start.
-const HEAD_LEN: usize = 132 << 10;
+pub const HEAD_LEN: usize = 132 << 10;
 /// The room of 16 volume structure descriptors, or of 8 on the largest sectors.
 const RECOGNITION_SPAN: usize = 32 << 10;
 /// The type of the MBR entry that only shields a GPT.
@@ -136,7 +136,8 @@ fn le64(bytes: &[u8], at: usize) -> u64 {
     bytes::load::<Le64>(bytes, at).map_or(0, Le64::get)
 }
 
-fn file_system(head: &[u8]) -> Option<&'static str> {
+/// The name of what has its signature in `head`, the start of a device.
+pub fn file_system(head: &[u8]) -> Option<&'static str> {
     // Two bytes of magic could be boot code, so the block size must make sense too.
     if holds(head, 1080, b"\x53\xef") && le32(head, 1048) <= 6 {
         return Some("an ext2, ext3 or ext4 file system");
