@@ -217,7 +217,7 @@ fn mkfs_keeps_what_a_disc_holds() {
     assert!(rewritable
         .mkfs("--force --pow")
         .unwrap_err()
-        .contains("--pow"));
+        .contains("cannot be recorded in the way"));
     rewritable.mkfs("--no-write").unwrap();
     assert_eq!(rewritable.read_only().get("file").unwrap(), b"kept");
     for options in ["--force", "--force -m cdr", "--force"] {
