@@ -6,7 +6,7 @@
 //! Each of the kernel's operation tables is a trait. A [`Driver`] implements them all.
 //!
 //! No use of a wrapper from safe code can corrupt memory. It can deadlock, as with any lock, so
-//! the architecture page lists the locks and the context in which each operation is called.
+//! the design page lists the locks and the context in which each operation is called.
 
 #![deny(
     clippy::multiple_unsafe_ops_per_block,
