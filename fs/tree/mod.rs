@@ -2,62 +2,56 @@
 
 //! The files of a UDF volume: entries, extents, directories, attributes and streams.
 //!
-//! Changes gather in memory, in [`Node`]s, and reach the medium only through [`Tree::commit`].
+//! UDF has no journal and no indexes, and some of its media cannot overwrite a block. So a change
+//! is made only in memory, in a [`Node`], and a *commit* later records all changes in an order that
+//! a power cut cannot harm.
 //!
-//! Callers keep two rules, as the VFS does: they hold one [`Node`] for each file in use, and
-//! they let one change at a time at the names of a directory.
+//! A [`Tree`] is three owners. The `NodeStore` opens nodes and knows which have changed, `Streams`
+//! guards the streams and attribute files, and the `Committer` records. The tree's methods are in
+//! `ops`: each starts a transaction, asks the file's protector if it has one, and calls down into
+//! `data`, `dir` or `xattr`. Nothing down there knows the tree or starts a commit.
+//!
+//! # Invariants
+//!
+//! * A block that the medium points to is not used again until a commit has removed the pointer.
+//! * A change that has succeeded holds a reservation for all that recording it will take.
+//! * A change does all that can fail first. If the rest fails, all writing stops.
+//!
+//! Callers keep two rules, as the VFS does: they hold one [`Node`] for each file in use, and they
+//! let one change at a time at the names of a directory.
 
-pub mod attribute_space;
-mod bound;
-mod changes;
 mod commit;
-mod content;
-mod defects;
-mod directory;
-mod file;
-mod foreign;
-mod fresh;
-mod icb;
-mod icb_walk;
-mod listing;
-mod moves;
-mod namespace;
+mod data;
+mod dir;
 mod node;
-mod patch;
-mod protector;
-mod recovery;
-mod rename;
-mod reservation;
-mod scanner;
-mod snapshot;
-mod streams;
-mod versions;
-mod write_once;
+mod ops;
 mod xattr;
 
-pub use bound::{ProtectedTxn, StreamKind};
-pub use file::MAX_FILE_SIZE;
-pub use fresh::UNIT;
-pub use namespace::NewFile;
-pub use node::{Node, NodeRef, Update};
-pub use protector::{Protection, Protector, ProtectorRef, MAX_ENCODED_STREAM};
-pub use recovery::WithNode;
-pub use rename::{Named, Rename};
-pub use reservation::Writeback;
+pub use data::encoded::UNIT;
+pub use data::MAX_FILE_SIZE;
+pub use dir::rename::{Named, Rename};
+pub use node::protection::{Protection, ProtectorRef};
+pub use node::{Node, NodeRef};
+pub use ops::inode::Update;
+pub use ops::names::NewFile;
+pub use ops::protected::{Protector, MAX_ENCODED_STREAM};
+pub use ops::protected_txn::ProtectedTxn;
+pub use ops::recovery::WithNode;
+pub use ops::space::Writeback;
+pub use ops::xattr::SetMode;
+pub use xattr::streams::StreamKind;
 #[allow(unused_imports, reason = "for the tools")]
-pub use streams::is_stream_name;
-#[allow(unused_imports, reason = "for the tools")]
-pub use xattr::{SetMode, MAX_ATTRIBUTE_FILE};
+pub use xattr::{attribute_space, records::MAX_ATTRIBUTE_FILE, streams::is_stream_name};
 
-use crate::env::{self, Boxed, Mutex, Rank, RwLock};
+use crate::env::{self, Boxed};
 use crate::format::address::{Address, Block, PartitionRef};
-use crate::format::charset::{Charset, Utf8};
+use crate::format::charset::Charset;
 use crate::format::error::{Error, Result};
 use crate::volume::space::Capacity;
 use crate::volume::Volume;
-use changes::DirtySet;
-use core::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize, Ordering};
-use moves::RenameOrder;
+use commit::Committer;
+use node::{reservation, NodeStore};
+use xattr::Streams;
 
 /// Choices that may change while the tree is open, as bits for [`Tree::set_policy`].
 pub mod policy {
@@ -79,61 +73,34 @@ pub mod policy {
 
 /// An open file set.
 pub struct Tree {
-    volume: Boxed<Volume>,
-    charset: Option<Boxed<dyn Charset>>,
-    policy: AtomicU8,
-    writable: AtomicBool,
-    /// Set for good when the state in memory must not reach the medium.
-    failed: AtomicBool,
-    /// Whether blocks may have leaked, so that the volume must be left open.
-    leaked: AtomicBool,
-    /// Whether the unique ID mapping stream may still exist.
-    may_have_id_map: AtomicBool,
-    /// Whether so many nodes have changed that a commit will soon be due.
-    nearly_due: AtomicBool,
-    /// Files without a name that still hold blocks.
-    orphans: AtomicUsize,
-    committing: Mutex<()>,
-    gate: RwLock<()>,
-    streams: RwLock<()>,
-    moves: Mutex<RenameOrder>,
-    changes: Mutex<DirtySet>,
+    store: NodeStore,
+    streams: Streams,
+    committer: Committer,
 }
 
 impl Tree {
     /// The tree of `volume`, read-only. Names are in `charset`, by default UTF-8.
     pub fn new(volume: Boxed<Volume>, charset: Option<Boxed<dyn Charset>>) -> Result<Boxed<Self>> {
         env::boxed(Self {
-            may_have_id_map: AtomicBool::new(volume.hierarchy().system_streams.is_some()),
-            volume,
-            charset,
-            policy: AtomicU8::new(0),
-            writable: AtomicBool::new(false),
-            failed: AtomicBool::new(false),
-            leaked: AtomicBool::new(false),
-            nearly_due: AtomicBool::new(false),
-            orphans: AtomicUsize::new(0),
-            committing: Mutex::new(Rank::Commit, ())?,
-            gate: RwLock::new(Rank::Txn, ())?,
-            streams: RwLock::new(Rank::Streams, ())?,
-            moves: Mutex::new(Rank::RenameOrder, RenameOrder::default())?,
-            changes: Mutex::new(Rank::Dirty, DirtySet::default())?,
+            streams: Streams::new(&volume)?,
+            committer: Committer::new()?,
+            store: NodeStore::new(volume, charset)?,
         })
     }
 
     /// The volume.
     pub fn volume(&self) -> &Volume {
-        &self.volume
+        self.store.volume()
     }
 
     /// Sets the [`policy`] bits.
     pub fn set_policy(&self, bits: u8) {
-        self.policy.store(bits, Ordering::Relaxed);
+        self.store.set_policy(bits)
     }
 
     /// The inode number of the entry at `at`. It is never 0, and below 2^32 where it can be.
     pub fn inode_number(&self, at: Address) -> u64 {
-        let partition = at.partition.0 ^ self.volume.root().partition.0;
+        let partition = at.partition.0 ^ self.volume().root().partition.0;
         (u64::from(partition) << 32 | u64::from(at.block.0)).saturating_add(1)
     }
 
@@ -141,17 +108,13 @@ impl Tree {
     pub fn address(&self, inode: u64) -> Result<Address> {
         let number = inode.checked_sub(1).ok_or(Error::NotFound)?;
         let partition = u16::try_from(number >> 32).map_err(|_| Error::NotFound)?;
-        Ok(PartitionRef(partition ^ self.volume.root().partition.0).at(Block(number as u32)))
+        Ok(PartitionRef(partition ^ self.volume().root().partition.0).at(Block(number as u32)))
     }
 
     /// The size and fill. Blocks that wait for a commit to be freed count as free.
     pub fn capacity(&self) -> Capacity {
-        let waiting = if self.is_write_once() {
-            0
-        } else {
-            self.changes.lock().freed_blocks()
-        };
-        let capacity = self.volume.capacity();
+        let waiting = self.store.dirty().freed_blocks();
+        let capacity = self.volume().capacity();
         Capacity {
             free: capacity.free.saturating_add(waiting).min(capacity.blocks),
             available: capacity
@@ -162,91 +125,33 @@ impl Tree {
         }
     }
 
-    /// Allows changes. A volume that was left open is first made safe, with nodes from `with_node`.
-    pub fn start_writing(&self, with_node: WithNode<'_>) -> Result {
-        self.check_not_failed()?;
-        if self.has_policy(policy::UNDELETE) {
-            return Err(Error::ReadOnly("deleted files are shown"));
-        }
-        self.volume.load_space()?;
-        self.withhold_defects()?;
-        if self.volume.integrity().open {
-            return self.recover(with_node);
-        }
-        self.writable.store(true, Ordering::Release);
-        Ok(())
-    }
-
-    /// Commits, closes the volume and allows no more changes.
-    pub fn stop_writing(&self) -> Result {
-        if !self.writable.load(Ordering::Acquire) {
-            return Ok(());
-        }
-        let closed = self.close_for_good();
-        self.writable.store(false, Ordering::Release);
-        closed.map(drop)
+    /// Whether the volume is changed without writing any block twice.
+    pub fn is_write_once(&self) -> bool {
+        !reservation::reuses_blocks(self.volume())
     }
 
     /// Whether changes are allowed.
     pub fn is_writable(&self) -> bool {
-        self.writable.load(Ordering::Acquire) && !self.has_failed()
+        self.store.is_started() && !self.store.has_failed()
     }
 
     /// Whether writing has stopped because of an error.
     pub fn has_failed(&self) -> bool {
-        self.failed.load(Ordering::Acquire)
-    }
-
-    /// Stops all writing because of `error`. The medium stays as the last commit left it.
-    pub fn fail(&self, error: Error) -> Error {
-        if self.writable.load(Ordering::Acquire) && !self.failed.swap(true, Ordering::AcqRel) {
-            self.volume
-                .report(format_args!("{error}; the volume is now read-only"));
-        }
-        error
+        self.store.has_failed()
     }
 
     /// Fails unless changes are allowed.
     pub fn check_writable(&self) -> Result {
-        self.check_not_failed()?;
-        if self.writable.load(Ordering::Acquire) {
-            Ok(())
-        } else {
-            Err(Error::ReadOnly("it is not open for writing"))
-        }
+        self.store.check_writable()
     }
 
-    /// Changes the label.
-    pub fn set_label(&self, label: &str) -> Result {
-        let _alone = self.committing.lock();
-        self.check_writable()?;
-        if !self.volume.scheme().is_atomic() {
-            return self.volume.set_label(label);
-        }
-        self.volume.check_room(self.volume.entry_cost(true))?;
-        self.volume.set_label(label)?;
-        self.volume.note_uncommitted_append();
-        self.or_fail(|| self.commit_at_once())
-    }
-
-    fn check_not_failed(&self) -> Result {
-        if self.has_failed() {
-            Err(Error::ReadOnly("an earlier error stopped all writing"))
-        } else {
-            Ok(())
-        }
+    /// Stops all writing because of `error`. The medium stays as the last commit left it.
+    pub fn fail(&self, error: Error) -> Error {
+        self.store.fail(error)
     }
 
     /// Runs the part of a change that must not be left half done.
     pub fn or_fail<T>(&self, change: impl FnOnce() -> Result<T>) -> Result<T> {
-        env::uninterrupted(change).map_err(|error| self.fail(error))
-    }
-
-    fn has_policy(&self, bit: u8) -> bool {
-        self.policy.load(Ordering::Relaxed) & bit != 0
-    }
-
-    fn charset(&self) -> &dyn Charset {
-        self.charset.as_deref().unwrap_or(&Utf8)
+        self.store.or_fail(change)
     }
 }

@@ -10,7 +10,7 @@ use crate::format::allocation::{
     Allocation, AllocationExtent, AllocationForm, Coverage, ExtentKind,
 };
 use crate::format::bytes;
-use crate::format::chain::{Chains, Field};
+use crate::format::chain::Chains;
 use crate::format::entry::Entry;
 use crate::format::error::{Error, Result, Structure};
 
@@ -115,24 +115,6 @@ impl Volume {
             })?;
         }
         Ok((map, chain))
-    }
-
-    /// The continuation blocks that `count` descriptors need if the entry has `room` bytes.
-    pub fn continuations_for(&self, count: usize, form: AllocationForm, room: usize) -> usize {
-        self.chains().blocks_for(count, Field { form, room })
-    }
-
-    /// Spreads `allocations` over `room` bytes of an entry and the blocks of `chain`.
-    /// Each block goes to `store`; the entry's part is returned.
-    pub fn encode_allocations(
-        &self,
-        allocations: &mut dyn Iterator<Item = Allocation>,
-        (form, room): (AllocationForm, usize),
-        chain: &[Address],
-        store: &mut dyn FnMut(Address, &[u8]) -> Result,
-    ) -> Result<Vec<u8>> {
-        self.chains()
-            .encode(allocations, Field { form, room }, chain, store)
     }
 
     /// How continuation blocks are recorded.

@@ -190,7 +190,7 @@ impl Volume {
         {
             return Ok(());
         }
-        self.with_space(|space| space.write_all(self))?;
+        self.write_free_space()?;
         self.medium.barrier()?;
         self.write_integrity(Integrity::CLOSED)?;
         self.medium.barrier()
@@ -225,7 +225,7 @@ impl Volume {
     }
 
     fn write_integrity(&self, state: u32) -> Result {
-        let pools = self.with_space(|space| Ok(space.totals()))?;
+        let pools = self.totals()?;
         let mut integrity = self.integrity();
         let missing = Error::ReadOnly("it has no integrity descriptor");
         let sector = match self.scheme {

@@ -5,6 +5,7 @@
 use super::discover::sequence;
 use super::recording::Scheme;
 use super::Volume;
+use crate::env::atomic::Ordering;
 use crate::env::Vec;
 use crate::format::bytes;
 use crate::format::entity::{names, EntityId};
@@ -14,7 +15,6 @@ use crate::format::name::store_dstring;
 use crate::format::tag::{id, Tag};
 use crate::format::volume::{LogicalVolume, LvInfo, PrimaryVolume};
 use core::mem::offset_of;
-use core::sync::atomic::Ordering;
 
 impl Volume {
     /// Records `label` as the logical volume identifier, and what fits of it as the volume

@@ -9,27 +9,33 @@ use crate::env::{Boxed, Device, Vec};
 use crate::format::address::{BlockSize, DeviceOffset, Sector};
 use crate::format::error::{Error, Result};
 
+/// What lies between the volume's sectors and the device.
+pub(super) enum Backend {
+    /// Nothing: any sector can be read or overwritten by itself.
+    Plain,
+    /// Nothing, but each sector can be written only once.
+    WriteOnce,
+    /// Some sectors are on these other members of the volume set.
+    Set(Vec<Member>),
+    /// A range of the device is encrypted.
+    Encrypted(Boxed<SecurePartition>),
+    /// Writes are gathered into packets, or appended to tracks.
+    Recorded(Boxed<Recorder>),
+}
+
 /// A device, addressed in the volume's sectors.
 pub struct Medium {
     device: Device,
-    pub(super) members: Vec<Member>,
     block_size: BlockSize,
-    /// Takes the writes, unless the device can overwrite any sector by itself.
-    pub(super) recorder: Option<Boxed<Recorder>>,
-    pub(super) is_write_once: bool,
-    /// The range of the device that is encrypted. It never has a recorder or other members.
-    pub(super) secure: Option<Boxed<SecurePartition>>,
+    pub(super) backend: Backend,
 }
 
 impl Medium {
     pub(super) fn new(device: Device, block_size: BlockSize) -> Self {
         Self {
             device,
-            members: Vec::new(),
             block_size,
-            recorder: None,
-            is_write_once: false,
-            secure: None,
+            backend: Backend::Plain,
         }
     }
 
@@ -40,13 +46,11 @@ impl Medium {
 
     /// Reads from `skip` bytes after the start of `sector`.
     pub fn read(&self, sector: Sector, skip: u64, buffer: &mut [u8]) -> Result {
-        if let Some(recorder) = &self.recorder {
-            return recorder.read(self.sectors(), sector, skip, buffer);
-        }
         let (device, at) = self.locate(sector)?;
-        match &self.secure {
-            Some(secure) => secure.read(&**device, at.plus(skip), buffer),
-            None => device.read(at.plus(skip), buffer),
+        match &self.backend {
+            Backend::Recorded(recorder) => recorder.read(self.sectors(), sector, skip, buffer),
+            Backend::Encrypted(secure) => secure.read(&**device, at.plus(skip), buffer),
+            _ => device.read(at.plus(skip), buffer),
         }
     }
 
@@ -64,42 +68,39 @@ impl Medium {
 
     /// Like [`Self::write`]. With `is_content` they are a file's, and need not be read back.
     pub(super) fn write_as(&self, sector: Sector, bytes: &[u8], is_content: bool) -> Result {
-        if let Some(secure) = &self.secure {
-            return secure.write(&*self.device, self.block_size.offset(sector), bytes);
-        }
-        match &self.recorder {
-            Some(recorder) => recorder.write(self.sectors(), sector, bytes, is_content),
-            None => self.device.write(self.block_size.offset(sector), bytes),
+        let at = self.block_size.offset(sector);
+        match &self.backend {
+            Backend::Recorded(recorder) => {
+                recorder.write(self.sectors(), sector, bytes, is_content)
+            }
+            Backend::Encrypted(secure) => secure.write(&*self.device, at, bytes),
+            _ => self.device.write(at, bytes),
         }
     }
 
     /// Hands every write to the device and waits for it.
     pub fn write_back(&self) -> Result {
-        // Nothing can overtake a recorder's writes, so they may as well wait for more.
-        if self.recorder.is_some() {
-            return Ok(());
+        match &self.backend {
+            // Nothing can overtake a recorder's writes, so they may as well wait for more.
+            Backend::Recorded(_) => Ok(()),
+            _ => self.device.write_back(),
         }
-        self.device.write_back()
     }
 
     /// Makes every earlier write durable before any later one starts.
     pub fn barrier(&self) -> Result {
-        if let Some(recorder) = &self.recorder {
-            return recorder.barrier(self.sectors());
+        match &self.backend {
+            Backend::Recorded(recorder) => recorder.barrier(self.sectors()),
+            _ => self.device.write_back().and_then(|()| self.device.flush()),
         }
-        self.write_back()?;
-        self.device.flush()
     }
 
     /// Whether file content may travel between the page cache and the device by itself.
     /// If not, it all goes through [`Self::read`] and [`Self::write`].
     pub fn is_direct(&self) -> bool {
-        self.block_size.get() >= self.device.sector_size()
-            && self.members.is_empty()
+        matches!(self.backend, Backend::Plain)
+            && self.block_size.get() >= self.device.sector_size()
             && self.device.is_direct()
-            && self.recorder.is_none()
-            && !self.is_write_once
-            && self.secure.is_none()
     }
 
     pub(super) fn sectors(&self) -> Sectors<'_> {
@@ -109,9 +110,20 @@ impl Medium {
         }
     }
 
+    /// The other members of the volume set.
+    pub(super) fn members(&self) -> &[Member] {
+        match &self.backend {
+            Backend::Set(members) => members,
+            _ => &[],
+        }
+    }
+
     /// The other member of the volume set that has `number`.
     pub(super) fn member(&self, number: u16) -> Result<&Member> {
-        let found = self.members.iter().find(|member| member.number() == number);
+        let found = self
+            .members()
+            .iter()
+            .find(|member| member.number() == number);
         found.ok_or(Error::MissingVolume(number))
     }
 

@@ -1,6 +1,21 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! The logical volume: how it is found, and how its blocks map to the medium.
+//!
+//! UDF spreads one tree of files over media that differ in every way: a disk overwrites any
+//! sector, a CD-RW only whole packets, and a DVD+R nothing at all. This layer hides that. Above it,
+//! a block has an [`Address`] in a partition, and is read, written, allocated and released.
+//!
+//! * [`discover`] finds the volume and its prevailing descriptors.
+//! * A [`partition`] maps a run of its blocks to a run of sectors.
+//! * [`space`] keeps the account of free blocks, and [`integrity`] the record that says whether
+//!   the volume is open.
+//! * The [`medium`] takes sectors to the device, through [`recording`] where they cannot simply be
+//!   overwritten.
+//!
+//! Opening writes nothing. A write may reach the medium at any time, and only a barrier orders two
+//! of them. While the volume is open, its record of free space may call free blocks used, but never
+//! the reverse.
 
 pub mod chain;
 pub mod discover;
@@ -13,13 +28,13 @@ pub mod partition;
 pub mod recording;
 pub mod space;
 
+use crate::env::atomic::AtomicBool;
 use crate::env::{self, Boxed, Device, Mutex, Rank, Vec};
 use crate::format::address::{Address, BlockSize, PartitionRef, Sector};
 use crate::format::entity::Revision;
 use crate::format::error::{Error, Result};
 use crate::format::tag::Stamp;
 use crate::format::volume::access;
-use core::sync::atomic::AtomicBool;
 use discover::file_set::Hierarchy;
 use discover::recognition::Recognised;
 use discover::sequence::Descriptors;
@@ -60,7 +75,7 @@ pub struct Volume {
     partitions: Vec<Partition>,
     hierarchy: Hierarchy,
     integrity: Mutex<IntegrityState>,
-    space: Mutex<Option<Boxed<Space>>>,
+    space: Mutex<Option<Space>>,
     /// The first thing found at opening that forbids writing.
     read_only_reason: Option<&'static str>,
     /// The first read that failed at opening and that may have hidden a later state.

@@ -113,7 +113,7 @@ guest() {
 
 	check "unreadable anchor" copy_stands_in udf-plain 256 "using the copy"
 	check "unreadable main sequence" copy_stands_in udf-plain 97 "using the reserve"
-	check "unreadable sparing table" copy_stands_in udf-sparable 192 "using another copy"
+	check "unreadable sparing table" copy_stands_in udf-sparable 192 "it may hold a sparing table"
 	check "unreadable metadata" copy_stands_in udf-mirrored 840 "using the metadata mirror"
 	check "unreadable content fails one file" scratch_fails_one_file
 	check "nostrict reads a cut-off image" cut_off_on_request

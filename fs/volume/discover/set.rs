@@ -11,6 +11,7 @@ use crate::env::{Boxed, Device, Vec};
 use crate::format::address::Sector;
 use crate::format::error::{Error, Result, Structure};
 use crate::format::partition_map::PartitionMap;
+use crate::volume::medium::Backend;
 use crate::volume::partition::Physical;
 use crate::volume::{Options, Volume};
 
@@ -68,13 +69,18 @@ impl Volume {
     pub(in crate::volume) fn add_members(&mut self, mut devices: Vec<Device>) -> Result {
         while let Some(device) = devices.pop() {
             let member = self.check_member(device)?;
-            self.medium.members.push(member)?;
+            let mut members = match core::mem::replace(&mut self.medium.backend, Backend::Plain) {
+                Backend::Set(members) => members,
+                _ => Vec::new(),
+            };
+            members.push(member)?;
+            self.medium.backend = Backend::Set(members);
         }
         let descriptors = &self.descriptors;
         if descriptors.maps.is_empty() {
             return Err(Error::Invalid(MOUNT_LAST));
         }
-        if descriptors.is_early_member() || !self.medium.members.is_empty() {
+        if descriptors.is_early_member() || !self.medium.members().is_empty() {
             self.forbid_writing("it belongs to a set of volumes");
         }
         Ok(())

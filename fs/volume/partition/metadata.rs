@@ -3,6 +3,7 @@
 //! The metadata partition: the content of a file, with a mirror (UDF 2.2.10, 2.2.13).
 
 use super::system_file::SystemFile;
+use crate::env::atomic::{AtomicBool, Ordering};
 use crate::env::{self, Boxed, Rank, RwLock};
 use crate::format::address::{Address, Block, FileBlock, PartitionRef};
 use crate::format::bytes::clamp_u32;
@@ -10,7 +11,6 @@ use crate::format::entry::file_type;
 use crate::format::error::{Error, Result, Structure};
 use crate::format::partition_map::MetadataMap;
 use crate::volume::Volume;
-use core::sync::atomic::{AtomicBool, Ordering};
 
 /// The metadata file and its mirror. If the first is damaged, `main` is the mirror.
 pub struct Files {

@@ -12,6 +12,7 @@ use crate::format::error::{Error, Result, Structure};
 use crate::format::partition_map::PartitionMap;
 use crate::format::secure::{Algorithm, Direction, KeySource, PartitionKey};
 use crate::format::volume::{access, PartitionDescriptor};
+use crate::volume::medium::Backend;
 use crate::volume::Volume;
 
 /// The most that is encrypted at a time.
@@ -63,12 +64,12 @@ impl Volume {
         else {
             return Ok(());
         };
-        if !self.medium.members.is_empty() {
+        if !self.medium.members().is_empty() {
             return Err(Error::Unsupported("an encrypted partition in a volume set"));
         } else if descriptor.access.get() != access::OVERWRITABLE || !device.is_direct() {
             self.forbid_writing("its encrypted partition cannot be overwritten block by block");
         }
-        self.medium.secure = Some(secure);
+        self.medium.backend = Backend::Encrypted(secure);
         Ok(())
     }
 }

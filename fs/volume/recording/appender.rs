@@ -10,14 +10,14 @@ use super::metadata_writer::MetadataWriter;
 use super::vat_writer::VatWriter;
 use super::worm::Cursor;
 use super::Scheme;
+use crate::env::atomic::Ordering;
 use crate::format::address::{Address, Block, PartitionRef, Sector};
 use crate::format::bytes::{self, clamp_u32};
 use crate::format::error::{Error, Result};
 use crate::format::integrity::{FileCounts, Integrity};
 use crate::volume::partition::Run;
-use crate::volume::space::{Reservation, Usage};
+use crate::volume::space::{Allocator, Reservation, Totals, Usage};
 use crate::volume::Volume;
-use core::sync::atomic::Ordering;
 
 /// Enough for the directory chunks that one change copies.
 const LEAST_MARGIN_BYTES: u64 = 256 << 10;
@@ -131,7 +131,7 @@ impl Appender {
     }
 
     /// What the integrity descriptor says of each partition (UDF 2.2.6.2, 2.2.6.3).
-    pub(in crate::volume) fn totals(&self) -> [Option<(PartitionRef, u32, u32)>; 2] {
+    pub(in crate::volume) fn totals(&self) -> Totals {
         let host = |free| Some((self.host.partition, free, self.host.blocks));
         match &self.writer {
             Writer::Vat(_) => [None, None],
@@ -297,10 +297,9 @@ impl Volume {
         &self,
         operation: impl FnOnce(&mut Appender, Reservation) -> Result<T>,
     ) -> Result<T> {
-        self.with_space(|space| {
-            let missing = Error::Invalid("the medium is not write-once");
-            let appender = space.appender.as_mut().ok_or(missing)?;
-            operation(appender, space.reserved)
+        self.lock_space(|space| match &mut space.allocator {
+            Allocator::Append(appender) => operation(appender, space.reserved),
+            Allocator::Overwrite(_) => Err(Error::Invalid("the medium is not write-once")),
         })
     }
 

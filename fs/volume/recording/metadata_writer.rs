@@ -8,10 +8,12 @@
 
 use super::appender::Host;
 use super::log::Role;
+use crate::env::atomic::Ordering;
 use crate::env::{self, Vec};
 use crate::format::address::{Address, Block, FileBlock, PartitionRef, Sector};
 use crate::format::allocation::AllocationForm;
 use crate::format::bytes::{self, clamp_u32};
+use crate::format::chain::Field;
 use crate::format::entry::Entry;
 use crate::format::error::{Error, Result};
 use crate::volume::chain::{Allocations, Head};
@@ -20,7 +22,6 @@ use crate::volume::partition::metadata::Metadata;
 use crate::volume::partition::system_file::SystemFile;
 use crate::volume::space::metadata::metadata;
 use crate::volume::Volume;
-use core::sync::atomic::Ordering;
 
 /// A unit is copied whenever one of its blocks changes.
 const LARGEST_UNIT_BYTES: u64 = 1 << 20;
@@ -154,14 +155,19 @@ impl MetadataWriter {
         let room = entry.room(to.size, file.attributes.len());
         let mut chain = Vec::new();
         let start = volume.map(file.at, 1)?.sector;
-        for _ in 0..volume.continuations_for(list.clone().count(), form, room) {
+        for _ in 0..volume
+            .chains()
+            .blocks_for(list.clone().count(), Field { form, room })
+        {
             let run = volume.recorder()?.with_log(|log| log.set_aside(to, 1))?;
             let block = run.sector.plus(file.at.block.0).since(start);
             chain.push(file.at.partition.at(Block(clamp_u32(block))))?;
         }
         self.chain_blocks = self.chain_blocks.saturating_add(chain.len() as u64);
         let store = &mut |at, bytes: &[u8]| volume.write(at, bytes);
-        let body = volume.encode_allocations(&mut list, (form, room), &chain, store)?;
+        let body = volume
+            .chains()
+            .encode(&mut list, Field { form, room }, &chain, store)?;
         let mut block = volume.block_buffer()?;
         let location = file.at.block.0;
         entry.encode(

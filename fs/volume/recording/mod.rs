@@ -20,10 +20,11 @@ pub(super) use appender::Appender;
 #[allow(unused_imports, reason = "for the tools")]
 pub use history::Generation;
 
+use super::medium::Backend;
 use super::partition::Partition;
 use super::{Options, Volume};
 use crate::device::mmc::Method;
-use crate::env::{self, Boxed, Device, Rank, RwLock};
+use crate::env::{self, Device, Rank, RwLock};
 use crate::format::address::{BlockSize, Sector};
 use crate::format::bytes::{self, clamp_u32};
 use crate::format::error::{Error, Result};
@@ -218,23 +219,24 @@ impl Volume {
 
     /// Sets what is read back from a sparable partition.
     pub fn set_verify(&self, verify: Verify) {
-        if let Some(recorder) = &self.medium.recorder {
+        if let Ok(recorder) = self.recorder() {
             recorder.buffers.write().packets.verify = verify;
         }
     }
 
     /// Works out how the volume would be written, or that it cannot be.
     pub(super) fn choose_scheme(&mut self, options: &Options) -> Result {
-        match self.make_recorder(options) {
-            Ok((scheme, recorder)) => (self.scheme, self.medium.recorder) = (scheme, recorder),
+        match self.make_backend(options) {
+            Ok(Some((scheme, backend))) => (self.scheme, self.medium.backend) = (scheme, backend),
+            Ok(None) => {}
             Err(Error::ReadOnly(reason)) => self.forbid_writing(reason),
             Err(error) => return Err(error),
         }
-        self.medium.is_write_once = self.scheme.is_write_once();
         Ok(())
     }
 
-    fn make_recorder(&self, options: &Options) -> Result<(Scheme, Option<Boxed<Recorder>>)> {
+    /// `None` for [`Scheme::InPlace`], which keeps the backend that reading has chosen.
+    fn make_backend(&self, options: &Options) -> Result<Option<(Scheme, Backend)>> {
         self.read_only_reason
             .map(Error::ReadOnly)
             .map_or(Ok(()), Err)?;
@@ -246,7 +248,7 @@ impl Volume {
         }
         let access = host.descriptor().map(|descriptor| descriptor.access.get());
         let scheme = match (access, self.partition(entries)?) {
-            (Some(access::READ_ONLY), _) => return Ok((Scheme::InPlace, None)),
+            (Some(access::READ_ONLY), _) => return Ok(None),
             (_, Partition::Virtual(_)) => Scheme::Vat,
             _ if self.vat().is_some() => {
                 return Err(Error::ReadOnly("its root directory is not in the VAT"));
@@ -258,11 +260,11 @@ impl Volume {
             {
                 Scheme::Packets
             }
-            _ => return Ok((Scheme::InPlace, None)),
+            _ => return Ok(None),
         };
         self.check_scheme(scheme, host, options)?;
         if scheme == Scheme::Worm {
-            return Ok((scheme, None));
+            return Ok(Some((scheme, Backend::WriteOnce)));
         }
         let image_packet = clamp_u32(self.block_size().blocks_in(IMAGE_PACKET_BYTES));
         let packet = disc.map_or(image_packet, |status| status.packet);
@@ -283,7 +285,7 @@ impl Volume {
             buffers: RwLock::new(Rank::Medium, buffers)?,
             has_vat: scheme == Scheme::Vat,
         };
-        Ok((scheme, Some(env::boxed(recorder)?)))
+        Ok(Some((scheme, Backend::Recorded(env::boxed(recorder)?))))
     }
 
     fn check_scheme(&self, scheme: Scheme, host: &Partition, options: &Options) -> Result {
@@ -317,8 +319,10 @@ impl Volume {
     }
 
     fn recorder(&self) -> Result<&Recorder> {
-        let missing = Error::Invalid("the medium has no recorder");
-        self.medium.recorder.as_deref().ok_or(missing)
+        match &self.medium.backend {
+            Backend::Recorded(recorder) => Ok(recorder),
+            _ => Err(Error::Invalid("the medium has no recorder")),
+        }
     }
 }
 

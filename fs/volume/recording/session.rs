@@ -4,6 +4,7 @@
 
 use super::appender::{Host, Writer};
 use super::log::Role;
+use crate::env::atomic::Ordering;
 use crate::env::Vec;
 use crate::format::address::{Block, Sector};
 use crate::format::bytes::{self, clamp_u32};
@@ -12,7 +13,6 @@ use crate::format::error::{Error, Result, Tolerate};
 use crate::format::tag::Descriptor;
 use crate::format::volume::{Anchor, Recognition, RECOGNITION_OFFSET};
 use crate::volume::Volume;
-use core::sync::atomic::Ordering;
 use zerocopy::IntoBytes;
 
 /// The anchor's sector in a session.

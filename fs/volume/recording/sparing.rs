@@ -201,7 +201,7 @@ impl Volume {
 
     /// Keeps `len` blocks from `at` from being allocated, whatever the record of free space says.
     pub fn withhold(&self, at: Address, len: u32) -> Result {
-        self.with_space(|space| match space.pool(at.partition) {
+        self.lock_pools(|pools, _| match pools.find(at.partition) {
             Some(pool) => pool.set(self, at.block, len, false),
             None => Ok(()),
         })

@@ -5,6 +5,7 @@
 use super::appender::Host;
 use super::log::Role;
 use super::session::CLOSING_SECTORS;
+use crate::env::atomic::Ordering;
 use crate::env::{self, Vec};
 use crate::format::address::{Address, Block, Sector};
 use crate::format::allocation::{Allocation, AllocationForm, ExtentKind};
@@ -17,7 +18,6 @@ use crate::format::vat::{Frame, Layout, Overrides};
 use crate::volume::partition::vat::{Vat, MAX_TABLE_BYTES};
 use crate::volume::partition::Partition;
 use crate::volume::Volume;
-use core::sync::atomic::Ordering;
 
 /// Lower virtual blocks are not used again: a DVD-R keeps them for recorders (UDF 6.12.3).
 const FIRST_REUSABLE: usize = 256;

@@ -12,6 +12,7 @@ use crate::env::{self, Boxed, Vec};
 use crate::format::address::{Address, Block, FileBlock, PartitionRef};
 use crate::format::allocation::{Allocation, AllocationForm, ExtentKind};
 use crate::format::bytes::{clamp_u32, copy_padded};
+use crate::format::chain::Field;
 use crate::format::error::{Error, Result};
 use crate::format::partition_map::NO_BLOCK;
 use crate::volume::chain::Allocations;
@@ -512,7 +513,13 @@ fn rewrite_cost(volume: &Volume, metadata: &Metadata, more: usize) -> u64 {
     let cost = |file: &Boxed<SystemFile>| {
         let extents = file.extents.all().len().saturating_add(more);
         let count = extents.saturating_add(1).saturating_mul(2);
-        volume.continuations_for(count, AllocationForm::Short, room) as u64
+        volume.chains().blocks_for(
+            count,
+            Field {
+                form: AllocationForm::Short,
+                room,
+            },
+        ) as u64
     };
     [&files.main]
         .into_iter()
@@ -671,11 +678,16 @@ impl Snapshot {
         let form = AllocationForm::Short;
         let room = entry.room(size, attributes.len());
         let mut chain = Vec::new();
-        for _ in 0..volume.continuations_for(list.clone().count(), form, room) {
+        for _ in 0..volume
+            .chains()
+            .blocks_for(list.clone().count(), Field { form, room })
+        {
             chain.push(host.allocate(volume, 1, Hint::default())?.0)?;
         }
         let store = &mut |at, bytes: &[u8]| volume.write(at, bytes);
-        let descriptors = volume.encode_allocations(&mut list, (form, room), &chain, store)?;
+        let descriptors = volume
+            .chains()
+            .encode(&mut list, Field { form, room }, &chain, store)?;
         let mut block = volume.block_buffer()?;
         entry.encode(
             attributes,

@@ -1,25 +1,30 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! The volume's free space: what is reserved, what is handed out and what comes back.
+//!
+//! Blocks are chosen late, by writeback or by a commit, and a call that has succeeded must not run
+//! out of them then. So a caller first *reserves* a number of blocks, and *allocates* them later.
+//! The sum of all reservations never exceeds what is free, and new content leaves a *margin*
+//! besides, so that a full volume can still be changed and emptied.
+//!
+//! Two allocators lie beneath that account: [`Pools`] where blocks can be used again, and the
+//! [`Appender`] of write-once media.
 
 pub mod bitmap;
 pub(super) mod metadata;
 pub(super) mod pool;
+mod pools;
 pub mod rebuild;
 mod record;
 
-use super::partition::Partition;
+pub use pool::Hint;
+
 use super::recording::Appender;
 use super::Volume;
 use crate::env::{self, Boxed};
 use crate::format::address::{Address, Block, PartitionRef};
 use crate::format::error::{Error, Result};
-use bitmap::Bitmap;
-use metadata::{metadata, MetadataSpace, Shape};
-use pool::Pool;
-use record::Record;
-
-pub use pool::Hint;
+use pools::Pools;
 
 /// The margin: free space that new content leaves for changes to what exists. Half of it holds the
 /// copies of the worst rename, which are two chunks in each of three directories.
@@ -113,15 +118,18 @@ pub struct Capacity {
     pub entries: u64,
 }
 
-/// The allocator of a volume that is being written.
-pub struct Space {
-    pub(super) data: Pool,
-    pub(super) metadata: Option<MetadataSpace>,
-    /// A freed-space set beside the unallocated one (UDF 2.3.3). No medium in use today needs
-    /// an erase pass, so its blocks move to the other set and it stays empty.
-    pub(super) freed: Option<Pool>,
-    /// Stands in for all of those on write-once media, where `data` is empty.
-    pub(super) appender: Option<Boxed<Appender>>,
+/// The free blocks and the size of one partition, for the integrity descriptor.
+pub(super) type Totals = [Option<(PartitionRef, u32, u32)>; 2];
+
+/// Where free blocks come from.
+pub(super) enum Allocator {
+    Overwrite(Boxed<Pools>),
+    Append(Boxed<Appender>),
+}
+
+/// The account of a volume that is being written.
+pub(super) struct Space {
+    pub(super) allocator: Allocator,
     /// The sum of the reservations of all nodes.
     pub(super) reserved: Reservation,
     margin: u64,
@@ -131,90 +139,101 @@ impl Volume {
     /// Reads the records of free space. Nothing is written.
     pub fn load_space(&self) -> Result {
         self.check_writable()?;
-        let partition = self.data_partition()?;
-        if self.scheme.is_write_once() {
-            return self.load_blank_space(partition);
-        }
-        self.start_overwriting()?;
-        let missing = Error::ReadOnly("it keeps no record of its free space");
-        let header = self
-            .partition(partition)?
-            .descriptor()
-            .ok_or(missing)?
-            .header;
-        let unallocated = (header.unallocated_table, header.unallocated_bitmap);
-        let mut freed = Pool::load(
-            self,
-            partition,
-            (header.freed_table, header.freed_bitmap),
-            None,
-        )?;
-        let recorded = self.integrity().recorded_free(partition.0.into());
-        let data = Pool::load(
-            self,
-            partition,
-            unallocated,
-            recorded.filter(|_| freed.is_none()),
-        )?;
-        let mut data = data.or_else(|| freed.take()).ok_or(missing)?;
-        if let Some(freed) = &mut freed {
-            let mut next = Block(0);
-            while let Some((start, len)) = freed.free_run(self, next, u32::MAX)? {
-                env::check_killed()?;
-                next = start.plus(len);
-                data.set(self, start, len, true)?;
-                freed.set(self, start, len, false)?;
-            }
-        }
-        let entries = self.root().partition;
-        let metadata = match self.partition(entries)? {
-            Partition::Metadata(_) => Some(MetadataSpace::load(self, entries, &mut data)?),
-            _ => None,
-        };
-        let margin = self.block_size().blocks_in(MARGIN_BYTES);
-        let mut slot = self.space.lock();
-        *slot = Some(env::boxed(Space {
-            margin: margin.min((data.bitmap.blocks() / MARGIN_SHARE).into()),
-            data,
-            metadata,
-            freed,
-            appender: None,
-            // Nodes outlive a remount, and so does what they hold.
-            reserved: slot.as_ref().map(|old| old.reserved).unwrap_or_default(),
-        })?);
-        Ok(())
-    }
-
-    fn load_blank_space(&self, partition: PartitionRef) -> Result {
-        // After a remount, the medium may not show all that has been handed out.
-        if self.space.lock().is_some() {
+        let (allocator, margin) = if !self.scheme.is_write_once() {
+            self.start_overwriting()?;
+            let pools = env::boxed(Pools::load(self)?)?;
+            let share = u64::from(pools.data.bitmap.blocks() / MARGIN_SHARE);
+            let margin = self.block_size().blocks_in(MARGIN_BYTES).min(share);
+            (Allocator::Overwrite(pools), margin)
+        } else if self.space.lock().is_none() {
+            let appender = env::boxed(Appender::load(self)?)?;
+            let margin = appender.margin(self);
+            (Allocator::Append(appender), margin)
+        } else {
+            // After a remount, the medium may not show all that has been handed out.
             return Ok(());
-        }
-        let appender = env::boxed(Appender::load(self)?)?;
-        let record = Record::Bitmap {
-            extents: Default::default(),
-            stale_header: false,
         };
-        let space = env::boxed(Space {
-            margin: appender.margin(self),
-            data: Pool::new(partition, Bitmap::default(), record, 0),
-            metadata: None,
-            freed: None,
-            appender: Some(appender),
-            reserved: Reservation::default(),
-        })?;
-        *self.space.lock() = Some(space);
+        let mut space = self.space.lock();
+        *space = Some(Space {
+            allocator,
+            // Nodes outlive a remount, and so does what they hold.
+            reserved: space.as_ref().map(|old| old.reserved).unwrap_or_default(),
+            margin,
+        });
         Ok(())
     }
 
-    /// Runs `operation` on the allocator, under its lock.
-    pub fn with_space<T>(&self, operation: impl FnOnce(&mut Space) -> Result<T>) -> Result<T> {
-        let mut space = self.space.lock();
-        operation(
-            space
-                .as_deref_mut()
-                .ok_or(Error::ReadOnly("it is not open for writing"))?,
-        )
+    /// Reserves `more`, if that leaves as much of the margin as `claim` must.
+    pub fn reserve(&self, more: Reservation, claim: Claim) -> Result {
+        self.lock_space(|space| {
+            space.reserved = space.check(self, more, claim)?;
+            Ok(())
+        })
+    }
+
+    /// Fails unless [`Self::reserve`] would succeed.
+    pub fn check_space(&self, more: Reservation, claim: Claim) -> Result {
+        self.lock_space(|space| space.check(self, more, claim).map(drop))
+    }
+
+    /// Replaces the reservation `old` by `new`, whether or not there is room.
+    pub fn replace(&self, old: Reservation, new: Reservation) {
+        if let Some(space) = &mut *self.space.lock() {
+            let others = space.reserved.minus(old).unwrap_or_else(|| {
+                env::warn_once("more space was given back than was reserved");
+                Reservation::default()
+            });
+            space.reserved = others.plus(new);
+        }
+    }
+
+    /// Takes up to `wanted` consecutive blocks, and at least one. The caller holds a reservation.
+    pub fn allocate(&self, usage: Usage, wanted: u32, hint: Hint) -> Result<(Address, u32)> {
+        self.lock_space(|space| space.allocate(self, usage, wanted, hint))
+    }
+
+    /// Takes the `blocks` of a new ICB. With a `claim`, the caller holds no reservation.
+    pub fn allocate_icb(&self, blocks: u32, claim: Option<Claim>) -> Result<Address> {
+        self.lock_space(|space| {
+            if let Some(claim) = claim {
+                space.check(self, Reservation::of(Usage::Metadata, blocks.into()), claim)?;
+            }
+            Ok(space
+                .allocate(self, Usage::Metadata, blocks, Hint::default())?
+                .0)
+        })
+    }
+
+    /// Frees runs of blocks that nothing on the medium points to. Those of other partitions stay.
+    pub fn release(&self, runs: impl IntoIterator<Item = (Address, u32)>) -> Result {
+        self.lock_space(|space| {
+            runs.into_iter()
+                .try_for_each(|(at, len)| match &mut space.allocator {
+                    Allocator::Overwrite(pools) => pools.release(self, at, len),
+                    Allocator::Append(appender) => appender.release(self, at, len),
+                })
+        })
+    }
+
+    /// Whether the block `at` is free.
+    pub fn is_free(&self, at: Address) -> Result<bool> {
+        if metadata::metadata(self, at.partition).is_ok_and(|it| it.resolve(at.block, 1).is_err()) {
+            return Ok(true);
+        }
+        self.lock_pools(|pools, _| match pools.find(at.partition) {
+            Some(pool) => Ok(pool.free_at(self, at.block, 1)? > 0),
+            None => Ok(false),
+        })
+    }
+
+    /// Whether the margin is half used up.
+    pub fn is_tight(&self) -> bool {
+        self.lacks(|margin| margin / 2)
+    }
+
+    /// Whether little more than the margin is left.
+    pub fn is_nearly_full(&self) -> bool {
+        self.lacks(|margin| margin.saturating_mul(2))
     }
 
     /// The size and fill. A volume that is not being written gives what it has recorded.
@@ -228,7 +247,12 @@ impl Volume {
                 blocks,
                 free: space.left(self, space.reserved, 0).unwrap_or(0),
                 available,
-                entries: space.entries_in(available),
+                entries: match &space.allocator {
+                    Allocator::Overwrite(pools) => {
+                        pools.entries_in(available, space.metadata_needs())
+                    }
+                    Allocator::Append(_) => available,
+                },
             };
         }
         if let Some(free) = self.sectors_after_vat() {
@@ -251,6 +275,40 @@ impl Volume {
         }
     }
 
+    /// Records every allocation so far, through the cache.
+    pub fn write_allocations(&self) -> Result {
+        self.lock_pools(|pools, _| pools.write_open(self))
+    }
+
+    /// Whether [`Self::shrink_metadata`] may find something to give back.
+    pub fn has_idle_metadata(&self) -> Result<bool> {
+        self.lock_pools(|pools, needs| {
+            Ok(pools
+                .metadata
+                .as_ref()
+                .is_some_and(|metadata| metadata.may_shrink(needs.metadata)))
+        })
+    }
+
+    /// Gives every block that the metadata partition can spare to file content, durably.
+    /// The volume must be open.
+    pub fn shrink_metadata(&self) -> Result {
+        self.lock_pools(|pools, needs| pools.shrink_metadata(self, needs))
+    }
+
+    /// The same once many have come free, keeping enough that it need not grow again at once.
+    pub fn shrink_metadata_if_due(&self) -> Result {
+        self.lock_pools(|pools, needs| {
+            let metadata = pools.metadata.as_ref();
+            match metadata.and_then(|metadata| metadata.shrink_due(self, &pools.data)) {
+                Some(spare) => {
+                    pools.shrink_metadata(self, needs.plus(Reservation::of(Usage::Metadata, spare)))
+                }
+                None => Ok(()),
+            }
+        })
+    }
+
     /// Discards the free runs of at least `shortest` blocks from `first` up to `end`.
     /// Returns how many blocks that was.
     pub fn trim(&self, first: Block, end: Block, shortest: u32) -> Result<u64> {
@@ -258,14 +316,14 @@ impl Volume {
         let mut next = first;
         let mut trimmed = 0u64;
         // The lock is held across each discard, so that the run is not handed out meanwhile.
-        let mut step = |space: &mut Space| {
+        let mut step = |pools: &mut Pools, _| {
             let longest = size.max_extent_blocks().max(shortest);
-            let Some((start, len)) = space.data.free_run(self, next, longest)? else {
+            let Some((start, len)) = pools.data.free_run(self, next, longest)? else {
                 return Ok(false);
             };
             let len = len.min(end.since(start));
             next = start.plus(len);
-            let mut at = space.data.partition.at(start);
+            let mut at = pools.data.partition.at(start);
             while len >= shortest && at.block < next {
                 let run = self.map(at, next.since(at.block))?;
                 self.medium
@@ -276,205 +334,109 @@ impl Volume {
             }
             Ok(next < end)
         };
-        while self.with_space(&mut step)? {
+        while self.lock_pools(&mut step)? {
             env::check_killed()?;
         }
         Ok(trimmed)
     }
+
+    /// Makes the record of free space exact.
+    pub(super) fn write_free_space(&self) -> Result {
+        self.lock_pools(|pools, _| pools.write_closed(self))
+    }
+
+    pub(super) fn totals(&self) -> Result<Totals> {
+        self.lock_space(|space| {
+            Ok(match &space.allocator {
+                Allocator::Overwrite(pools) => pools.totals(),
+                Allocator::Append(appender) => appender.totals(),
+            })
+        })
+    }
+
+    /// Runs `operation` on the account, under its lock.
+    pub(super) fn lock_space<T>(
+        &self,
+        operation: impl FnOnce(&mut Space) -> Result<T>,
+    ) -> Result<T> {
+        let mut space = self.space.lock();
+        operation(
+            space
+                .as_mut()
+                .ok_or(Error::ReadOnly("it is not open for writing"))?,
+        )
+    }
+
+    /// Runs `operation` on the pools, and tells it what they must keep free. A write-once volume
+    /// has none, and gives the default.
+    pub(super) fn lock_pools<T: Default>(
+        &self,
+        operation: impl FnOnce(&mut Pools, Reservation) -> Result<T>,
+    ) -> Result<T> {
+        self.lock_space(|space| {
+            let needs = Reservation {
+                metadata: space.metadata_needs(),
+                ..space.reserved
+            };
+            match &mut space.allocator {
+                Allocator::Overwrite(pools) => operation(pools, needs),
+                Allocator::Append(_) => Ok(T::default()),
+            }
+        })
+    }
+
+    fn lacks(&self, kept: fn(u64) -> u64) -> bool {
+        let space = self.space.lock();
+        space.as_ref().is_some_and(|space| {
+            space
+                .left(self, space.reserved, kept(space.margin))
+                .is_none()
+        })
+    }
 }
 
 impl Space {
-    /// Reserves `more`, if that leaves as much of the margin as `claim` must.
-    pub fn reserve(&mut self, volume: &Volume, more: Reservation, claim: Claim) -> Result {
+    /// The sum of the reservations with `more`, if that leaves as much of the margin as `claim` must.
+    fn check(&mut self, volume: &Volume, more: Reservation, claim: Claim) -> Result<Reservation> {
         let wanted = self.reserved.plus(more);
         let kept = claim.leaves(self.margin);
-        self.grow_metadata_ahead(volume, wanted)?;
-        let suffices = |metadata: &MetadataSpace| metadata.lacks(with_share(wanted, kept)) == 0;
-        let needs_host = more.data > 0 || !self.metadata.as_ref().is_some_and(suffices);
-        if needs_host && self.left(volume, wanted, kept).is_none() {
-            return Err(Error::NoSpace);
+        if let Allocator::Overwrite(pools) = &mut self.allocator {
+            pools.grow_metadata_ahead(volume, wanted, self.margin)?;
+            if more.data == 0 && pools.has_metadata_for(wanted, kept) {
+                return Ok(wanted);
+            }
         }
-        self.reserved = wanted;
-        Ok(())
-    }
-
-    /// Replaces the reservation `old` by `new`, whether or not there is room.
-    pub fn replace(&mut self, old: Reservation, new: Reservation) {
-        let others = self.reserved.minus(old).unwrap_or_else(|| {
-            env::warn_once("more space was given back than was reserved");
-            Reservation::default()
-        });
-        self.reserved = others.plus(new);
-    }
-
-    /// Whether the margin is half used up.
-    pub fn is_tight(&self, volume: &Volume) -> bool {
-        self.left(volume, self.reserved, self.margin / 2).is_none()
-    }
-
-    /// Whether little more than the margin is left.
-    pub fn is_nearly_full(&self, volume: &Volume) -> bool {
-        self.left(volume, self.reserved, self.margin.saturating_mul(2))
-            .is_none()
+        self.left(volume, wanted, kept)
+            .map(|_| wanted)
+            .ok_or(Error::NoSpace)
     }
 
     /// The blocks of the data partition that `wanted` and a margin of `kept` would leave.
     fn left(&self, volume: &Volume, wanted: Reservation, kept: u64) -> Option<u64> {
-        if let Some(appender) = &self.appender {
-            return appender.left_after(volume, wanted)?.checked_sub(kept);
-        }
-        let for_metadata = match &self.metadata {
-            Some(metadata) => metadata.cost(with_share(wanted, kept)),
-            None => wanted.metadata,
-        };
-        let taken = wanted.data.saturating_add(for_metadata);
-        u64::from(self.data.free).checked_sub(taken.saturating_add(kept))
-    }
-
-    /// How many entries fit in the metadata partition and `available` blocks of the other.
-    fn entries_in(&self, available: u64) -> u64 {
-        let Some(metadata) = &self.metadata else {
-            return available;
-        };
-        let spare = metadata.surplus(with_share(self.reserved, self.margin));
-        spare.saturating_add(metadata.growth_from(available))
-    }
-
-    /// Grows the metadata partition while there are whole units to be had.
-    fn grow_metadata_ahead(&mut self, volume: &Volume, wanted: Reservation) -> Result {
-        let Some(metadata) = &mut self.metadata else {
-            return Ok(());
-        };
-        while metadata.lacks(with_share(wanted, self.margin)) > 0 {
-            let taken = wanted.data.saturating_add(self.margin);
-            let budget = u64::from(self.data.free).saturating_sub(taken);
-            match metadata.grow(volume, &mut self.data, budget, Shape::Units) {
-                Err(Error::NoSpace) => break,
-                result => result?,
-            }
-        }
-        Ok(())
-    }
-
-    /// Whether [`Self::shrink_metadata`] may find something to give back.
-    pub fn has_idle_metadata(&self) -> bool {
-        let needed = with_share(self.reserved, self.margin);
-        let metadata = self.metadata.as_ref();
-        metadata.is_some_and(|metadata| metadata.may_shrink(needed))
-    }
-
-    /// Gives every block that the metadata partition can spare to file content, durably.
-    /// The volume must be open.
-    pub fn shrink_metadata(&mut self, volume: &Volume) -> Result {
-        self.shrink_metadata_to(volume, 0)
-    }
-
-    /// The same once many have come free, keeping enough that it need not grow again at once.
-    pub fn shrink_metadata_if_due(&mut self, volume: &Volume) -> Result {
-        let metadata = self.metadata.as_ref();
-        let kept = metadata.and_then(|metadata| metadata.shrink_due(volume, &self.data));
-        kept.map_or(Ok(()), |kept| self.shrink_metadata_to(volume, kept))
-    }
-
-    fn shrink_metadata_to(&mut self, volume: &Volume, spare: u64) -> Result {
-        let kept = with_share(self.reserved, self.margin).saturating_add(spare);
-        let budget = u64::from(self.data.free).saturating_sub(self.reserved.data);
-        match &mut self.metadata {
-            Some(metadata) => metadata.shrink(volume, &mut self.data, kept, budget),
-            None => Ok(()),
+        match &self.allocator {
+            Allocator::Overwrite(pools) => pools.left_after(wanted, kept),
+            Allocator::Append(appender) => appender.left_after(volume, wanted)?.checked_sub(kept),
         }
     }
 
-    /// Takes up to `wanted` consecutive blocks, and at least one. The caller holds a reservation.
-    pub fn allocate(
+    fn allocate(
         &mut self,
         volume: &Volume,
         usage: Usage,
         wanted: u32,
         hint: Hint,
     ) -> Result<(Address, u32)> {
-        if let Some(appender) = &mut self.appender {
-            return appender.allocate(volume, usage, wanted);
-        }
-        match (usage, &mut self.metadata) {
-            (Usage::Data, _) => self.data.allocate(volume, wanted, hint),
-            (Usage::Metadata, None) => self.data.allocate_clustered(volume, wanted),
-            (Usage::Metadata, Some(metadata)) => {
-                if metadata.pool.free == 0 {
-                    let budget = u64::from(self.data.free).saturating_sub(self.reserved.data);
-                    match metadata.grow(volume, &mut self.data, budget, Shape::Units) {
-                        Err(Error::NoSpace) => {
-                            let budget = budget.max(metadata.cost(wanted.into()));
-                            metadata.grow(volume, &mut self.data, budget, Shape::AnyRun)?
-                        }
-                        result => result?,
-                    }
-                }
-                metadata.pool.allocate(volume, wanted, Hint::default())
+        match (&mut self.allocator, usage) {
+            (Allocator::Append(appender), _) => appender.allocate(volume, usage, wanted),
+            (Allocator::Overwrite(pools), Usage::Data) => pools.data.allocate(volume, wanted, hint),
+            (Allocator::Overwrite(pools), Usage::Metadata) => {
+                pools.allocate_metadata(volume, wanted, self.reserved)
             }
         }
     }
 
-    /// Frees blocks that nothing on the medium points to. Those of other partitions stay.
-    pub fn release(&mut self, volume: &Volume, at: Address, len: u32) -> Result {
-        if let Some(appender) = &mut self.appender {
-            return appender.release(volume, at, len);
-        }
-        if let Some(metadata) = self.metadata.as_mut() {
-            if metadata.pool.partition == at.partition {
-                return metadata.release(volume, at.block, len);
-            }
-        }
-        match self.pool(at.partition) {
-            Some(pool) => pool.set(volume, at.block, len, true),
-            None => Ok(()),
-        }
-    }
-
-    /// Whether the block `at` is free.
-    pub fn is_free(&mut self, volume: &Volume, at: Address) -> Result<bool> {
-        if metadata(volume, at.partition).is_ok_and(|it| it.resolve(at.block, 1).is_err()) {
-            return Ok(true);
-        }
-        match self.pool(at.partition) {
-            Some(pool) => Ok(pool.free_at(volume, at.block, 1)? > 0),
-            None => Ok(false),
-        }
-    }
-
-    /// Records every allocation so far, through the cache.
-    pub fn write_allocations(&mut self, volume: &Volume) -> Result {
-        if let Some(metadata) = &mut self.metadata {
-            metadata.write_entries(volume, &mut self.data)?;
-        }
-        self.pools().try_for_each(|pool| pool.write_open(volume))
-    }
-
-    pub(super) fn write_all(&mut self, volume: &Volume) -> Result {
-        self.write_allocations(volume)?;
-        self.pools().try_for_each(|pool| pool.write_closed(volume))
-    }
-
-    /// The partition, free blocks and size of each pool.
-    pub(super) fn totals(&self) -> [Option<(PartitionRef, u32, u32)>; 2] {
-        if let Some(appender) = &self.appender {
-            return appender.totals();
-        }
-        let total = |pool: &Pool| (pool.partition, pool.free, pool.bitmap.blocks());
-        [
-            Some(total(&self.data)),
-            self.metadata.as_ref().map(|m| total(&m.pool)),
-        ]
-    }
-
-    fn pools(&mut self) -> impl Iterator<Item = &mut Pool> {
-        let metadata = self.metadata.as_mut().map(|metadata| &mut metadata.pool);
-        let data = self.appender.is_none().then_some(&mut self.data);
-        [data, metadata, self.freed.as_mut()].into_iter().flatten()
-    }
-
-    pub(super) fn pool(&mut self, partition: PartitionRef) -> Option<&mut Pool> {
-        self.pools().find(|pool| pool.partition == partition)
+    fn metadata_needs(&self) -> u64 {
+        with_share(self.reserved, self.margin)
     }
 }
 

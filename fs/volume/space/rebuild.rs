@@ -24,19 +24,19 @@ impl SpaceRebuild {
     /// Starts with the blocks that the volume's own structures take.
     pub fn start(volume: &Volume) -> Result<Self> {
         let mut rebuild = Self { pools: Vec::new() };
-        volume.with_space(|space| {
+        volume.lock_pools(|pools, _| {
             let all_free = |pool: &Pool| Bitmap::new(pool.bitmap.blocks(), Some(true));
             rebuild
                 .pools
-                .push((space.data.partition, all_free(&space.data)?))?;
-            if let Some(metadata) = &space.metadata {
+                .push((pools.data.partition, all_free(&pools.data)?))?;
+            if let Some(metadata) = &pools.metadata {
                 rebuild.add_metadata(volume, metadata.pool.partition)?;
                 metadata.own_blocks(volume, &mut |at, len| rebuild.mark(at, len).map(drop))?;
             }
-            let mut pools = [Some(&space.data), space.freed.as_ref()]
+            let mut records = [Some(&pools.data), pools.freed.as_ref()]
                 .into_iter()
                 .flatten();
-            pools.try_for_each(|pool| {
+            records.try_for_each(|pool| {
                 pool.record
                     .own_blocks(&mut |at, len| rebuild.mark(at, len).map(drop))
             })
@@ -81,8 +81,8 @@ impl SpaceRebuild {
             if metadata::metadata(volume, *partition).is_ok_and(|m| m.is_duplicated()) {
                 refresh_mirror(volume, *partition, bitmap)?;
             }
-            volume.with_space(|space| {
-                let Some(pool) = space.pool(*partition) else {
+            volume.lock_pools(|pools, _| {
+                let Some(pool) = pools.find(*partition) else {
                     return Ok(());
                 };
                 let mut next = if keep_used { Block(0) } else { Block(u32::MAX) };
@@ -99,8 +99,8 @@ impl SpaceRebuild {
                 Ok(())
             })?;
         }
-        volume.with_space(|space| match &mut space.metadata {
-            Some(metadata) => metadata.realign(volume, &mut space.data, keep_used),
+        volume.lock_pools(|pools, _| match &mut pools.metadata {
+            Some(metadata) => metadata.realign(volume, &mut pools.data, keep_used),
             None => Ok(()),
         })
     }

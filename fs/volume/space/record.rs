@@ -11,6 +11,7 @@ use crate::env::{self, Vec};
 use crate::format::address::{Address, Block, FileBlock, PartitionRef};
 use crate::format::allocation::{Allocation, AllocationForm, ExtentKind, ShortAd};
 use crate::format::bytes::{self, clamp_u32};
+use crate::format::chain::Field;
 use crate::format::entry::{file_type, icb_flag, IcbTag};
 use crate::format::error::{Error, Result, Structure};
 use crate::format::space::{SpaceBitmap, SpaceTable};
@@ -231,7 +232,15 @@ impl Pool {
         let mut runs = self.free_runs(volume)?;
         let mut count = runs.len();
         // Taking the first block of a run never adds a run.
-        while chain.len() < volume.continuations_for(count, AllocationForm::Short, room) {
+        while chain.len()
+            < volume.chains().blocks_for(
+                count,
+                Field {
+                    form: AllocationForm::Short,
+                    room,
+                },
+            )
+        {
             let first = self.free_run(volume, Block(0), 2)?.ok_or(Error::NoSpace)?;
             let hint = Hint {
                 goal: Some(self.partition.at(first.0)),
@@ -326,12 +335,14 @@ fn patch(
 
 fn write_table(volume: &Volume, at: Address, runs: &[Allocation], chain: &[Address]) -> Result {
     let mut block = volume.block_buffer()?;
-    let shape = (
-        AllocationForm::Short,
-        block.len().saturating_sub(SpaceTable::SIZE),
-    );
+    let field = Field {
+        form: AllocationForm::Short,
+        room: block.len().saturating_sub(SpaceTable::SIZE),
+    };
     let store = &mut |at, bytes: &[u8]| volume.write(at, bytes);
-    let descriptors = volume.encode_allocations(&mut runs.iter().copied(), shape, chain, store)?;
+    let descriptors = volume
+        .chains()
+        .encode(&mut runs.iter().copied(), field, chain, store)?;
     if !chain.is_empty() {
         volume.medium.barrier()?;
     }

@@ -89,7 +89,7 @@ fn the_search_for_free_space() {
     mount.start_writing().unwrap();
     let volume = mount.tree.volume();
     let allocate =
-        || volume.with_space(|it| it.allocate(volume, Usage::Data, 1 << 26, Hint::default()));
+        || volume.allocate(Usage::Data, 1 << 26, Hint::default());
     kill_at(Some(9));
     let result = allocate();
     kill_at(None);

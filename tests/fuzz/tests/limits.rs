@@ -180,7 +180,7 @@ fn what_is_read_whole() {
         let mount = mount(device)?;
         mount.xattrs(&mount.open("file")?).map(drop)
     };
-    assert_refused(device, list, "too large", (1, 1));
+    assert_refused(device, list, "its file is over 1 MiB", (1, 1));
 }
 
 #[test]

@@ -473,9 +473,5 @@ fn giving_back_too_much_is_caught() {
         data: 1,
         metadata: 0,
     };
-    let replace = mount.tree.volume().with_space(|space| {
-        space.replace(one, Reservation::default());
-        Ok(())
-    });
-    replace.unwrap();
+    mount.tree.volume().replace(one, Reservation::default());
 }

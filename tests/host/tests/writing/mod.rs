@@ -36,7 +36,7 @@ impl Hog {
         let volume = mount.tree.volume();
         while let free @ 1.. = volume.capacity().free as u32 {
             let taken =
-                volume.with_space(|it| it.allocate(volume, Usage::Data, free, Hint::default()));
+                volume.allocate(Usage::Data, free, Hint::default());
             self.0.push(taken.unwrap());
         }
     }
@@ -44,7 +44,7 @@ impl Hog {
     fn release(&mut self, mount: &Mount) {
         let volume = mount.tree.volume();
         for (at, len) in self.0.drain(..) {
-            volume.with_space(|it| it.release(volume, at, len)).unwrap();
+            volume.release([(at, len)]).unwrap();
         }
     }
 }

@@ -151,7 +151,7 @@ fn a_volume_left_open_is_not_trusted() {
         let volume = mount.tree.volume();
         // The other system had not yet recorded that the file's blocks are taken.
         volume
-            .with_space(|space| space.release(volume, file.node.address(), 1))
+            .release([(file.node.address(), 1)])
             .unwrap();
         volume.mark_closed().unwrap();
         edit_integrity(&disk, |fixed, file_counts| {

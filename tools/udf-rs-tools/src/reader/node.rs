@@ -166,6 +166,15 @@ impl Node {
             }
             if extent.kind != ExtentKind::Hole && !disk.has_recorded(extent.at, blocks) {
                 outside.get_or_insert(extent.at.block.0);
+                // The drivers read the part that lies inside.
+                let inside = disk.recorded_from(extent.at);
+                if extent.kind == ExtentKind::Recorded && inside > 0 && start < size {
+                    let len = block_size.bytes(inside).min(size - start) as u32;
+                    recorded_end = start + u64::from(len);
+                    let kept = Allocation { len, ..extent };
+                    self.extents.push(kept);
+                    extent.len -= block_size.bytes(disk.blocks(&kept)) as u32;
+                }
                 extent.kind = ExtentKind::Hole;
             }
             if extent.kind == ExtentKind::Recorded {

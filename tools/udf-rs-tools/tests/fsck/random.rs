@@ -78,9 +78,7 @@ fn a_repair_ends_clean_or_says_why_not() {
             let outcome = repair(&device, None);
             let found = outcome.as_ref().map(|it| it.before.to_string());
             let found = found.unwrap_or_default();
-            // An extent that passes the end of its partition is given up whole.
-            let is_cut = found.contains("the extent at block");
-            if !is_cut && !is_kept(&before, &device.contents()) {
+            if !is_kept(&before, &device.contents()) {
                 let error = device.tree().err();
                 failures += &format!("{options}, seed {seed}: content is lost, {error:?}\n{found}");
             }

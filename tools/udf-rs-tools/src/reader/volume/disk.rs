@@ -192,6 +192,14 @@ impl<'a> Disk<'a> {
         self.contains(at, count) && vat.is_none_or(|(_, vat)| at.plus(count).block.0 <= vat.next)
     }
 
+    /// How many blocks from `at` on [`Self::has_recorded`] holds for.
+    pub fn recorded_from(&self, at: Address) -> u32 {
+        let len = self.partition(at.partition).map_or(0, |own| own.len);
+        let vat = self.vat().filter(|(_, vat)| vat.host == at.partition);
+        let end = vat.map_or(len, |(_, vat)| vat.next.min(len));
+        end.saturating_sub(at.block.0)
+    }
+
     /// The sector of a block, and how many blocks lie in a row from there.
     pub fn locate(&self, at: Address, side: Side) -> Result<(Sector, u32)> {
         self.medium.locked.map_or(Ok(()), Err)?;

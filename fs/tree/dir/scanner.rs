@@ -1,0 +1,154 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reading the identifiers of a directory through a window onto its content.
+
+use crate::env::{self, Vec};
+use crate::format::bytes;
+use crate::format::error::{Damage, Error, Result, Structure};
+use crate::format::identifier::Identifier;
+use crate::format::name::Units;
+use crate::format::tag::Tag;
+use crate::tree::node::{NodeState, NodeStore};
+
+/// A window that holds any identifier without implementation use.
+pub const ONE_IDENTIFIER: usize = 384;
+
+/// How far past a fault the next identifier is looked for: two ECC blocks of any disc.
+const RESYNC_BYTES: u64 = 128 << 10;
+
+/// Where an identifier could not be read, and why.
+#[derive(Clone, Copy)]
+pub struct Gap {
+    pub position: u64,
+    pub error: Error,
+}
+
+pub struct Scanner<'a> {
+    /// The first damage that [`Self::skip`] has stepped over.
+    pub damage: Option<Damage>,
+    /// What it has stepped over unread.
+    pub gaps: Vec<Gap>,
+    store: &'a NodeStore,
+    directory: &'a NodeState,
+    span: usize,
+    start: u64,
+    window: Vec<u8>,
+}
+
+impl<'a> Scanner<'a> {
+    /// A scanner that reads `span` bytes at a time.
+    pub fn new(store: &'a NodeStore, directory: &'a NodeState, span: usize) -> Self {
+        Self {
+            damage: None,
+            gaps: Vec::new(),
+            store,
+            directory,
+            span,
+            start: 0,
+            window: Vec::new(),
+        }
+    }
+
+    /// The identifier at `position` and its name.
+    pub fn read(&mut self, position: u64) -> Result<(Identifier, Units<'_>)> {
+        let fid = match self.check(position, false) {
+            Err(error) if error.calls_for_copy() && !self.directory.is_embedded() => {
+                let copy = self
+                    .check(position, true)
+                    .map_err(|copy| error.and_copy(copy))?;
+                self.store
+                    .volume()
+                    .report_fallback(self.directory.entry_at(), error);
+                copy
+            }
+            result => result?,
+        };
+        let name = bytes::slice(self.from(position), fid.name_offset(), fid.name_len.into())?;
+        Ok((
+            fid,
+            Units::parse(name).ok_or(self.damaged("unknown compression ID"))?,
+        ))
+    }
+
+    /// Steps over the identifier at `position`, whose read gave `error`. Returns the position of
+    /// the next sound one if that is near, and otherwise the end.
+    pub fn skip(&mut self, mut position: u64, mut error: Error) -> Result<u64> {
+        let size = self.store.volume().block_size();
+        let end = position.saturating_add(RESYNC_BYTES);
+        loop {
+            position = match error {
+                Error::Damaged(damage) => {
+                    self.damage.get_or_insert(damage);
+                    position.saturating_add(4)
+                }
+                _ if error.is_unread() => {
+                    self.gaps.push(Gap { position, error })?;
+                    size.bytes(size.file_block(position).plus(1u32))
+                }
+                _ => return Err(error),
+            };
+            if position >= end.min(self.directory.size()) {
+                return Ok(self.directory.size());
+            }
+            env::check_killed()?;
+            match self.check(position, false) {
+                Ok(_) => return Ok(position),
+                Err(next) => error = next,
+            }
+        }
+    }
+
+    fn check(&mut self, position: u64, from_mirror: bool) -> Result<Identifier> {
+        self.cover(position, Identifier::SIZE, from_mirror)?;
+        Tag::peek(self.from(position)).map_err(|why| self.damaged(why))?;
+        let fid: Identifier = bytes::load(self.from(position), 0).unwrap_or_default();
+        let len = fid
+            .total_len()
+            .max(Tag::SIZE.saturating_add(fid.tag.crc_len.get().into()));
+        if len > self.store.volume().block_size().buffer_len() {
+            return Err(self.damaged("it is longer than a block"));
+        }
+        self.cover(position, len, from_mirror)?;
+        let parsed = Identifier::parse(self.from(position));
+        parsed.map(|(fid, _)| fid).map_err(|why| self.damaged(why))
+    }
+
+    /// Makes the window hold `len` bytes at `position`, or all up to the directory's end.
+    fn cover(&mut self, position: u64, len: usize, from_mirror: bool) -> Result {
+        // The last identifier's padding may be left out of the size.
+        let left = bytes::align4(bytes::clamp_usize(
+            self.directory.size().saturating_sub(position),
+        ));
+        if self.from(position).len() >= len.min(left) && !from_mirror {
+            return Ok(());
+        }
+        let span = if from_mirror { len } else { self.span.max(len) };
+        self.start = position;
+        self.window.resize(span.min(left), 0)?;
+        let read = self.directory.read_content(
+            self.store.volume(),
+            position,
+            &mut self.window,
+            from_mirror,
+        );
+        if read.is_err() {
+            self.window.truncate(0);
+            // A bad block further on must not hide this one, nor be asked for again and again.
+            if span > len {
+                self.span = 0;
+                return self.cover(position, len, from_mirror);
+            }
+        }
+        read
+    }
+
+    fn from(&self, position: u64) -> &[u8] {
+        let skip = position.checked_sub(self.start);
+        skip.and_then(|skip| self.window.get(bytes::clamp_usize(skip)..))
+            .unwrap_or(&[])
+    }
+
+    fn damaged(&self, why: &'static str) -> Error {
+        self.directory.damaged(Structure::FileIdentifier, why)
+    }
+}

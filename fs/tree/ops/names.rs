@@ -1,0 +1,171 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Finding, making, naming and deleting files.
+
+use crate::common::stat::{Kind, Listed};
+use crate::env::Vec;
+use crate::format::address::Address;
+use crate::format::attribute::DeviceSpace;
+use crate::format::entry::{file_type, Entry};
+use crate::format::error::{Error, Result, Structure};
+use crate::format::identifier::characteristic::DIRECTORY;
+use crate::format::path;
+use crate::format::time::Time;
+use crate::tree::commit::rename_order::{self, Direction};
+use crate::tree::dir::rename::{self, Order, Rename};
+use crate::tree::dir::{index, link, lookup};
+use crate::tree::node::{life, Node, NodeRef};
+use crate::tree::xattr::streams;
+use crate::tree::Tree;
+use crate::volume::space::Claim;
+use zerocopy::IntoBytes;
+
+/// What a new file starts with.
+#[derive(Clone, Copy, Debug)]
+pub struct NewFile<'a> {
+    /// The type.
+    pub kind: Kind,
+    /// The permission bits.
+    pub mode: u16,
+    /// The owner.
+    pub uid: u32,
+    /// The group.
+    pub gid: u32,
+    /// The major and minor number of a device node.
+    pub device: (u32, u32),
+    /// The target of a symbolic link.
+    pub target: &'a [u8],
+    /// All its times.
+    pub now: Time,
+}
+
+impl Tree {
+    /// The entry that `name` in `directory` leads to.
+    pub fn lookup(&self, directory: &Node, name: &[u8]) -> Result<Option<Address>> {
+        directory.check_unlocked()?;
+        lookup::find_target(&self.store, directory, name)
+    }
+
+    /// The entry of the directory that holds `directory`.
+    pub fn parent(&self, directory: &Node) -> Result<Address> {
+        let view = lookup::view_directory(&self.store, directory)?;
+        let index = view.directory()?;
+        match index.parent {
+            Some(parent) => Ok(parent.target()),
+            None => index.check_whole().and(Err(
+                view.damaged(Structure::Directory, "it has no parent identifier")
+            )),
+        }
+    }
+
+    /// Shows `emit` the names from `position` on, until it returns `false`. No lock is held
+    /// meanwhile. A directory with a fault gives what can be read, and then the error.
+    pub fn list(
+        &self,
+        directory: &Node,
+        position: u64,
+        emit: &mut dyn FnMut(Listed<'_>) -> bool,
+    ) -> Result {
+        directory.check_unlocked()?;
+        lookup::walk(
+            &self.store,
+            directory,
+            position.saturating_mul(4),
+            &mut |found, name, mark| {
+                let position = u64::from(found.position) | mark;
+                Ok(!lookup::is_shown(&self.store, &found.fid)
+                    || emit(Listed {
+                        name,
+                        inode: self.inode_number(found.target()),
+                        kind: found.fid.has(DIRECTORY).then_some(Kind::Directory),
+                        position: position / 4,
+                        next: position.saturating_add(found.fid.total_len() as u64) / 4,
+                    }))
+            },
+        )
+    }
+
+    /// Makes a file without a name, for [`Self::link`] into `parent` or [`Self::release`].
+    pub fn create(&self, parent: &Node, new: &NewFile<'_>) -> Result<NodeRef> {
+        self.store.check_writable()?;
+        let file_type = match new.kind {
+            Kind::Regular => file_type::REGULAR,
+            Kind::Directory => file_type::DIRECTORY,
+            Kind::Symlink => file_type::SYMLINK,
+            Kind::BlockDevice => file_type::BLOCK_DEVICE,
+            Kind::CharacterDevice => file_type::CHARACTER_DEVICE,
+            Kind::Fifo => file_type::FIFO,
+            Kind::Socket => file_type::SOCKET,
+        };
+        let unique_id = self.volume().integrity().take_unique_id();
+        let mut entry = Entry::new(file_type, self.volume().has_streams(), unique_id, new.now);
+        (entry.uid, entry.gid) = (new.uid.into(), new.gid.into());
+        entry.set_mode(new.mode);
+        let parent = link::pointer_to(self.volume(), parent);
+        life::create(&self.store, &entry, Claim::Growth, |node| match new.kind {
+            Kind::Directory => index::edit(&self.store, node)?.add_parent(DIRECTORY, parent),
+            Kind::Symlink => self.store.edit(node)?.replace(
+                &path::encode(new.target, self.store.charset())?,
+                Claim::Growth,
+            ),
+            Kind::BlockDevice | Kind::CharacterDevice => {
+                let space = DeviceSpace::new(new.device.0, new.device.1, self.volume().stamp())?;
+                self.store
+                    .edit_entry(node)?
+                    .set_attributes(Vec::from_slice(space.as_bytes())?);
+                Ok(())
+            }
+            _ => Ok(()),
+        })
+    }
+
+    /// Gives `node` the name `name` in `directory`.
+    pub fn link(&self, directory: &NodeRef, name: &[u8], node: &NodeRef, now: Time) -> Result {
+        let txn = self.begin()?;
+        link::link(&txn, directory, name, node, now)
+    }
+
+    /// Removes `name`, which leads to `node`, from `directory`. A directory must be empty.
+    /// If that was the last name, the blocks stay until [`Self::release`].
+    pub fn unlink(&self, directory: &NodeRef, name: &[u8], node: &NodeRef, now: Time) -> Result {
+        let txn = self.begin_when(|txn| Ok(rename_order::may_lose_name(txn, node)))?;
+        link::unlink(&txn, directory, name, node, now)
+    }
+
+    /// Renames a file. A displaced one loses its name as in [`Self::unlink`].
+    pub fn rename(&self, rename: &Rename<'_>) -> Result {
+        let txn = self.begin_when(|txn| {
+            let may_displace = rename
+                .displaced
+                .is_none_or(|node| rename_order::may_lose_name(txn, node));
+            Ok(may_displace && rename::order(txn, rename, Direction::OneWay)? != Order::Wait)
+        })?;
+        rename::rename(&txn, rename)
+    }
+
+    /// Swaps the names of a file and the displaced one.
+    ///
+    /// No order of two directories keeps both files reachable, so across directories the
+    /// displaced one has a spare name for the length of one commit.
+    pub fn exchange(&self, rename: &Rename<'_>) -> Result {
+        let other = rename.displaced.ok_or(Error::NotFound)?;
+        let mut order = Order::Wait;
+        let txn = self.begin_when(|txn| {
+            order = rename::order(txn, rename, Direction::BothWays)?;
+            Ok(order != Order::Wait)
+        })?;
+        let Some(spare) = rename::exchange(&txn, rename, other, order)? else {
+            return Ok(());
+        };
+        drop(txn);
+        self.store.or_fail(|| {
+            self.commit()?;
+            rename::remove_spare_name(&self.store, rename.to.directory, &spare, other)
+        })
+    }
+
+    /// Says that the caller is done with `node`. If it has no name, its blocks are freed.
+    pub fn release(&self, node: &NodeRef) {
+        streams::release(&self.store, node);
+    }
+}
