@@ -33,7 +33,7 @@ pub use state::{NodeState, OnDisk};
 pub use store::NodeStore;
 
 use crate::env::atomic::{AtomicU32, Ordering};
-use crate::env::{Arc, Rank, ReadGuard, RwLock, WriteGuard};
+use crate::env::{Arc, NodeLock, Rank, ReadGuard, WriteGuard};
 use crate::format::address::Address;
 use crate::format::entry::Entry;
 use crate::format::error::Result;
@@ -47,7 +47,7 @@ pub struct Node {
     at: Address,
     sequence: AtomicU32,
     pub(super) protection: AtomicProtection,
-    pub(super) state: RwLock<NodeState>,
+    pub(super) state: NodeLock<NodeState>,
 }
 
 impl Node {
@@ -61,7 +61,7 @@ impl Node {
             at,
             sequence: AtomicU32::new(0),
             protection: AtomicProtection::default(),
-            state: RwLock::new(Rank::Node, state)?,
+            state: NodeLock::new(Rank::Node, state)?,
         })
     }
 
