@@ -32,6 +32,7 @@ pub use data::MAX_FILE_SIZE;
 pub use dir::rename::{Named, Rename};
 pub use node::protection::{Protection, ProtectorRef};
 pub use node::{Node, NodeRef};
+pub use ops::cached::{CachedFile, Displace, Fallocate, Invalidate, PageCache};
 pub use ops::inode::Update;
 pub use ops::names::NewFile;
 pub use ops::protected::{Protector, MAX_ENCODED_STREAM};

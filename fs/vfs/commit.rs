@@ -116,6 +116,10 @@ impl Writeback for SuperBlock {
         Ok(!self.is_frozen())
     }
 
+    fn run_change<T>(&self, change: impl FnOnce() -> CoreResult<T>) -> Result<T> {
+        self.change(|_| change())
+    }
+
     fn committed(&self, result: CoreResult) -> Result {
         self.touch();
         self.wrote(result)

@@ -12,7 +12,7 @@ use crate::linux::fs::file::Listing;
 use crate::linux::fs::inode_cache::Kind;
 use crate::linux::prelude::*;
 use crate::secure::log::action;
-use crate::tree::{self, Named, NewFile};
+use crate::tree::{self, Displace, Named, NewFile};
 
 impl directory::Operations for UdfFs {
     fn lookup<'a>(directory: &'a Inode, name: &[u8]) -> Result<Option<InodeRef<'a>>> {
@@ -123,10 +123,6 @@ impl directory::Operations for UdfFs {
             exchange,
         } = *rename;
         allow_rename(rename)?;
-        // Programs replace a file this way without `fsync`, and expect the old content or the new.
-        if displaced.is_some() && !exchange && inode.is_dirty(0..u64::MAX) {
-            inode.write_and_wait(0..u64::MAX)?;
-        }
         let sb = inode.super_block();
         let now = inode.now();
         let request = tree::Rename {
@@ -142,14 +138,16 @@ impl directory::Operations for UdfFs {
             displaced: displaced.map(Inode::node).transpose()?,
             now,
         };
-        sb.retry_on_enospc(|| {
-            sb.change(|tree| {
-                if exchange {
-                    tree.exchange(&request)
-                } else {
-                    tree.rename(&request)
-                }
-            })
+        let how = if exchange {
+            Displace::Exchange
+        } else {
+            Displace::Replace
+        };
+        sb.data().tree()?.rename_cached(sb, &request, how, || {
+            if inode.is_dirty(0..u64::MAX) {
+                inode.write_and_wait(0..u64::MAX)?;
+            }
+            Ok(())
         })?;
         from.0.names_changed(now)?;
         to.0.names_changed(now)?;

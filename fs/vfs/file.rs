@@ -53,11 +53,11 @@ impl file::Operations for UdfFs {
             return Ok(0);
         }
         if range.start > locked.size() {
-            locked.zero_tail()?;
+            locked.cached()?.zero_tail()?;
         }
         let result = locked.write(transfer);
         if range.end > locked.size() {
-            locked.drop_excess();
+            locked.cached()?.drop_excess();
         }
         drop(locked);
         // Copying from the caller may have taken longer than the timer waits.
@@ -118,7 +118,7 @@ impl Locked {
 
     fn write_direct(&self, transfer: &mut Write<'_>) -> Result<usize> {
         // A direct write that fails has used up its data, so it gets its blocks first.
-        match self.reserve_blocks(transfer.range()) {
+        match self.cached()?.allocate(transfer.range()) {
             // The page cache takes as much as there is room for.
             Err(error) if error == ENOSPC => Ok(0),
             reserved => reserved.and_then(|()| transfer.write_direct(self)),

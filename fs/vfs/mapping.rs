@@ -38,18 +38,16 @@ impl Inode {
     }
 
     fn map_for_zeroing(&self, range: &Range<u64>) -> Result<stat::Mapping> {
-        let mapping = self.locate(range.start)?;
-        match mapping.place {
-            // The core zeroes its own copy. Leaving it at that needs no space on a full volume.
-            Place::Embedded if !self.is_dirty(0..self.block_size()) => Ok(stat::Mapping {
-                place: Place::Hole,
-                ..mapping
-            }),
-            // Zeros never make a file longer, so they ask for no more room in the entry.
-            Place::Embedded => self.reserve(&(range.start..range.start)),
-            Place::Encoded | Place::Device(_) => self.reserve(range),
-            _ => Ok(mapping),
-        }
+        let found = self.locate(range.start)?;
+        let is_dirty = || self.is_dirty(0..self.block_size());
+        let tree = self.mounted().tree()?;
+        tree.map_for_zeroing(
+            self.super_block(),
+            self.node()?,
+            range.clone(),
+            found,
+            is_dirty,
+        )
     }
 
     fn map_for_writeback(&self, range: &Range<u64>) -> Result<stat::Mapping> {

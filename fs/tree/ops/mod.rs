@@ -5,6 +5,7 @@
 //! Each starts a transaction if it changes several nodes, asks the file's protector if it has one,
 //! and calls down. Only these methods start a commit.
 
+pub mod cached;
 pub mod defects;
 pub mod file;
 pub mod inode;

@@ -16,7 +16,12 @@ pub trait Writeback {
     /// Writes the content of all files. Returns whether a commit may follow.
     fn write_back(&self) -> Result<bool, Self::Error>;
 
-    /// Takes note of the outcome of that commit.
+    /// Runs a change that a user has asked for, unless the front end has stopped them.
+    fn run_change<T>(&self, change: impl FnOnce() -> Result<T>) -> Result<T, Self::Error> {
+        Ok(change()?)
+    }
+
+    /// Takes note of the outcome of the commit that follows [`Self::write_back`].
     fn committed(&self, result: Result) -> Result<(), Self::Error> {
         Ok(result?)
     }

@@ -10,7 +10,7 @@ use std::rc::Rc;
 use udf_core::common::stat::{Kind, Mapping, Place};
 use udf_core::format::address::DeviceOffset;
 use udf_core::format::error::{Error, Result};
-use udf_core::tree::NodeRef;
+use udf_core::tree::{CachedFile, Fallocate, Invalidate, NodeRef, PageCache};
 
 /// An open file.
 pub type File = Rc<Inode>;
@@ -69,7 +69,9 @@ impl Mount {
     /// A buffered write. Returns how much of `data` was taken.
     pub fn write(&self, file: &File, offset: u64, data: &[u8]) -> Result<usize> {
         self.finish_writeback(file)?;
-        self.zero_block(file, file.size()..offset)?;
+        if offset > file.size() {
+            self.cached_file(file).zero_tail()?;
+        }
         let mut done = 0;
         while done < data.len() {
             match self.write_mapping(file, offset + done as u64, &data[done..]) {
@@ -93,7 +95,9 @@ impl Mount {
         let Some(disk) = self.direct_disk(file) else {
             return self.write(file, offset, data);
         };
-        self.zero_block(file, file.size()..offset)?;
+        if offset > file.size() {
+            self.cached_file(file).zero_tail()?;
+        }
         self.write_back(file)?;
         let mut done = 0;
         while done < data.len() {
@@ -117,49 +121,30 @@ impl Mount {
     /// `ftruncate`.
     pub fn truncate(&self, file: &File, size: u64) -> Result {
         self.finish_writeback(file)?;
-        if size > file.size() {
-            self.zero_block(file, file.size()..size)?;
-            self.with_room(|| self.tree.extend(&file.node, size))?;
-        } else {
-            self.with_room(|| self.tree.prepare_truncate(&file.node, size))?;
-            self.reserve_again(file, size)?;
-            self.with_room(|| self.tree.truncate(&file.node, size))?;
-            file.dirty.borrow_mut().retain(|&at, _| at < size);
-            self.zero_block(file, size..u64::MAX)?;
-        }
-        file.size.set(size);
-        Ok(())
+        self.cached_file(file).truncate(&Pages(self, file), size)
     }
 
     /// `fallocate`, with or without `FALLOC_FL_KEEP_SIZE`.
-    pub fn fallocate(&self, file: &File, range: Range<u64>, keep_size: bool) -> Result {
+    pub fn fallocate(&self, file: &File, range: Range<u64>, keeps_size: bool) -> Result {
         self.finish_writeback(file)?;
-        // A file's tail cannot have a gap.
-        let grows = !keep_size && range.end > file.size();
-        let mut at = range.start.min(if grows { u64::MAX } else { file.size() });
-        self.with_room(|| self.tree.check_allocation(&file.node, at..range.end))?;
-        let mut result = Ok(());
-        while at < range.end && result.is_ok() {
-            let mapping = self.with_room(|| self.tree.allocate(&file.node, at, range.end - at));
-            result = mapping.map(|mapping| at = mapping.offset + mapping.len);
-        }
-        if result.is_ok() && grows {
-            result = self.truncate(file, range.end);
-        }
-        result.or_else(|error| self.tree.unreserve(&file.node, file.size()).and(Err(error)))
+        let what = Fallocate {
+            punches: false,
+            allocates: true,
+            keeps_size,
+        };
+        self.cached_file(file)
+            .fallocate(&Pages(self, file), range, what)
     }
 
     /// `FALLOC_FL_PUNCH_HOLE`.
     pub fn punch(&self, file: &File, range: Range<u64>) -> Result {
-        self.write_back(file)?;
-        self.with_room(|| self.tree.prepare_punch(&file.node, range.clone()))?;
-        self.with_room(|| self.tree.punch(&file.node, range.start, range.end))?;
-        self.tree.unreserve(&file.node, file.size())?;
-        self.zero_block(file, range.clone())?;
-        self.zero_block(
-            file,
-            self.block_start(range.end).max(range.start)..range.end,
-        )
+        let what = Fallocate {
+            punches: true,
+            allocates: false,
+            keeps_size: true,
+        };
+        self.cached_file(file)
+            .fallocate(&Pages(self, file), range, what)
     }
 
     /// `fsync`, or with `content_only` `fdatasync`.
@@ -225,33 +210,13 @@ impl Mount {
         Ok((end - offset) as usize)
     }
 
-    /// On write-once media, zeroing from `offset` on needs a new block.
-    fn reserve_again(&self, file: &File, offset: u64) -> Result {
-        let is_recorded = matches!(self.tree.map(&file.node, offset)?.place, Place::Device(_));
-        if self.tree.is_write_once() && is_recorded {
-            self.with_room(|| self.tree.reserve(&file.node, offset, 1))?;
+    fn cached_file<'a>(&'a self, file: &'a File) -> CachedFile<'a, Self, Pages<'a>> {
+        CachedFile {
+            tree: &self.tree,
+            node: &file.node,
+            volume: self,
+            cache: Pages(self, file),
         }
-        Ok(())
-    }
-
-    /// Zeroes the part of `range` that is in its first block, if that holds anything.
-    fn zero_block(&self, file: &File, range: Range<u64>) -> Result {
-        let at = self.block_start(range.start);
-        let is_dirty = file.dirty.borrow().contains_key(&at);
-        if range.is_empty() || at >= file.size() {
-            return Ok(());
-        }
-        let is_recorded = matches!(self.tree.map(&file.node, at)?.place, Place::Device(_));
-        if is_dirty || is_recorded {
-            if range.end != u64::MAX {
-                self.reserve_again(file, range.start)?;
-            }
-            let mut block = self.read_block(file, at)?;
-            let end = self.block_len().min(range.end - at);
-            block[(range.start - at) as usize..end as usize].fill(0);
-            file.dirty.borrow_mut().insert(at, block);
-        }
-        Ok(())
     }
 
     fn read_block(&self, file: &File, at: u64) -> Result<Vec<u8>> {
@@ -278,6 +243,55 @@ impl Mount {
 
     fn block_start(&self, offset: u64) -> u64 {
         offset - offset % self.block_len()
+    }
+}
+
+/// The page cache of one file.
+struct Pages<'a>(&'a Mount, &'a File);
+
+impl PageCache<Error> for Pages<'_> {
+    fn size(&self) -> u64 {
+        self.1.size()
+    }
+
+    /// The core asks only for parts of one block.
+    fn zero(&self, range: Range<u64>) -> Result<bool> {
+        let Self(mount, file) = *self;
+        let at = mount.block_start(range.start);
+        if range.is_empty() || at >= file.size() {
+            return Ok(false);
+        }
+        let is_dirty = file.dirty.borrow().contains_key(&at);
+        let tree = &mount.tree;
+        let found = tree.map(&file.node, range.start)?;
+        let mapping = tree.map_for_zeroing(mount, &file.node, range.clone(), found, || is_dirty)?;
+        if !is_dirty && matches!(mapping.place, Place::Hole | Place::Unwritten(_)) {
+            return Ok(false);
+        }
+        let mut block = mount.read_block(file, at)?;
+        block[(range.start - at) as usize..(range.end - at) as usize].fill(0);
+        file.dirty.borrow_mut().insert(at, block);
+        Ok(true)
+    }
+
+    fn write_and_wait(&self, _: Range<u64>) -> Result {
+        self.0.write_back(self.1)
+    }
+}
+
+impl Invalidate for Pages<'_> {
+    fn resize(&self, size: u64) {
+        self.drop_cached(size..u64::MAX);
+        self.1.size.set(size);
+    }
+
+    fn drop_cached(&self, range: Range<u64>) {
+        self.1.dirty.borrow_mut().retain(|&at, block| {
+            let [start, end] = [range.start, range.end]
+                .map(|edge| edge.saturating_sub(at).min(block.len() as u64) as usize);
+            block[start..end].fill(0);
+            end - start < block.len()
+        });
     }
 }
 

@@ -13,7 +13,7 @@ use udf_core::env::{now, Device};
 use udf_core::format::address::Address;
 use udf_core::format::error::{Error, Result};
 use udf_core::secure;
-use udf_core::tree::{Named, NewFile, Rename, SetMode, Tree, Writeback};
+use udf_core::tree::{Displace, Named, NewFile, Rename, SetMode, Tree, Writeback};
 use udf_core::volume::{Options, Volume};
 
 /// A mounted volume. Dropping it without [`Self::unmount`] writes nothing more.
@@ -232,13 +232,13 @@ impl Mount {
             displaced: displaced.as_ref().map(|file| &file.node),
             now: now(),
         };
-        self.with_room(|| {
-            if exchange {
-                self.tree.exchange(&rename)
-            } else {
-                self.tree.rename(&rename)
-            }
-        })?;
+        let how = if exchange {
+            Displace::Exchange
+        } else {
+            Displace::Replace
+        };
+        self.tree
+            .rename_cached(self, &rename, how, || self.write_back(&file))?;
         displaced.into_iter().for_each(|file| self.close(file));
         Ok(())
     }
