@@ -361,7 +361,7 @@ impl Volume {
     ) -> Result<T> {
         let mut space = self.space.lock();
         operation(
-            space
+            (*space)
                 .as_mut()
                 .ok_or(Error::ReadOnly("it is not open for writing"))?,
         )
