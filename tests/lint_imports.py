@@ -13,6 +13,8 @@ Name = tuple[str, ...]
 # A layer imports only those before it.
 LAYERS = ("format", "common", "device", "volume", "tree", "iso9660", "secure", "vfs")
 TREE_LAYERS = ("node", "data", "dir", "xattr", "commit", "ops")
+# State of higher layers that lives under a node's lock.
+KEPT_BY_NODES = ("Protector", "Directory")
 
 TOOLS = Path("tools/udf-rs-tools/src")
 NOT_CODE = re.compile(r"""//[^\n]*|'(?:\\.|[^\\'])'|"(?:\\.|[^\\"])*\"""", re.DOTALL)
@@ -80,7 +82,7 @@ def objection(user: Name, used: Name) -> str | None:
         return "the core reaches the kernel only through env"
     if {user[0], used[0]} == {"tree", "iso9660"}:
         return "tree and iso9660 do not import each other"
-    is_in_tree = user[0] == used[0] == "tree" and "Protector" not in used
+    is_in_tree = user[0] == used[0] == "tree" and used[-1] not in KEPT_BY_NODES
     if is_upward(LAYERS, user, used) or is_in_tree and is_upward(TREE_LAYERS, user[1:], used[1:]):
         return "a layer imports only those that it is built on"
     return None

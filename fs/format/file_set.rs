@@ -14,6 +14,9 @@ pub const UNIQUE_ID_STREAM: &[u8] = b"*UDF Unique ID Mapping Data";
 /// The system stream that owns the blocks which must not be used (UDF 3.3.7.2).
 pub const NON_ALLOCATABLE_STREAM: &[u8] = b"*UDF Non-Allocatable Space";
 
+/// UDF 1.50 has that list in a hidden file of the root (its 2.3.13), under either name.
+pub const NON_ALLOCATABLE_FILES: [&[u8]; 2] = [b"Non-Allocatable Space", b"Non-Allocatable List"];
+
 recorded! {
     /// The root of a directory hierarchy.
     pub struct FileSet [512] {

@@ -27,8 +27,6 @@ mod node;
 mod ops;
 mod xattr;
 
-pub use data::encoded::UNIT;
-pub use data::MAX_FILE_SIZE;
 pub use dir::rename::{Named, Rename};
 pub use node::protection::{Protection, ProtectorRef};
 pub use node::{Node, NodeRef};
@@ -37,7 +35,6 @@ pub use ops::inode::Update;
 pub use ops::names::NewFile;
 pub use ops::protected::{Protector, MAX_ENCODED_STREAM};
 pub use ops::protected_txn::ProtectedTxn;
-pub use ops::recovery::WithNode;
 pub use ops::space::Writeback;
 pub use ops::xattr::SetMode;
 pub use xattr::streams::StreamKind;
@@ -53,6 +50,12 @@ use crate::volume::Volume;
 use commit::Committer;
 use node::{reservation, NodeStore};
 use xattr::Streams;
+
+/// The largest file: the largest partition.
+pub const MAX_FILE_SIZE: u64 = 1 << 44;
+
+/// The bytes of content that are encoded together.
+pub const UNIT: u64 = 4096;
 
 /// Choices that may change while the tree is open, as bits for [`Tree::set_policy`].
 pub mod policy {

@@ -168,11 +168,12 @@ guest() {
 	check "an earlier VAT shows a deleted file" history
 	check "an idle disc commits, and reading records nothing" idle_commit
 	check "bad packets are spared until no spare is left" defects
-	check "a disc whose start is blank or unreadable needs --force" blank_start
 	check "a read error fails one file" read_error
 	check "the tray is locked, and a changed disc is not written" disc_change
 	check "Nero's BD-R is added to" recorded_disc udf-bdr-2.60-nero bd-r
 	check "mkudffs's three sessions are added to" recorded_disc udf-multi-0-320-640-mkudffs cd-r 320 640
+	# Last: after a write through the block device, the cdrom driver sends commands of its own.
+	check "a disc whose start is blank or unreadable needs --force" blank_start
 }
 
 verify() {

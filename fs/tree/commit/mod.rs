@@ -15,17 +15,16 @@
 //! the next mount that writes works them out again.
 
 pub mod patch;
-pub mod rename_order;
 pub mod snapshot;
 
-use super::node::{Freed, NodeStore};
-use crate::env::{self, Mutex, MutexGuard, Rank, ReadGuard, RwLock, Vec};
+use super::node::rename_order::RenameOrder;
+use super::node::{Freed, NodeStore, Txn};
+use crate::env::{self, Mutex, MutexGuard, Rank, RwLock, Vec};
 use crate::format::address::Address;
 use crate::format::bytes::{self, clamp_u32};
-use crate::format::error::{Error, Result};
+use crate::format::error::Result;
 use crate::format::integrity::FileCounts;
 use crate::volume::recording::Scheme;
-use rename_order::RenameOrder;
 
 /// In bytes: whole blocks of any size.
 const ERASED_AT_ONCE: usize = 16 << 10;
@@ -58,32 +57,6 @@ impl Plan {
     }
 }
 
-/// The proof that a commit is held off, so that it has all of a change to several nodes or none.
-pub struct Txn<'a> {
-    store: &'a NodeStore,
-    /// `None` where the commit itself makes the change.
-    shared: Option<ReadGuard<'a, Mutex<RenameOrder>>>,
-}
-
-impl<'a> Txn<'a> {
-    pub fn store(&self) -> &'a NodeStore {
-        self.store
-    }
-
-    /// The same proof, for a part of the change.
-    pub fn nested(&self) -> Txn<'_> {
-        Txn {
-            store: self.store,
-            shared: None,
-        }
-    }
-
-    fn rename_order(&self) -> Result<MutexGuard<'_, RenameOrder>> {
-        let order = self.shared.as_ref().map(|order| order.lock());
-        order.ok_or(Error::Invalid("a name moves inside a commit"))
-    }
-}
-
 /// Records the changes of a [`NodeStore`].
 pub struct Committer {
     /// The commit lock: one commit, close or change of label at a time. It holds that one's plan.
@@ -104,10 +77,7 @@ impl Committer {
 
     /// Holds off the next commit.
     pub fn begin<'a>(&'a self, store: &'a NodeStore) -> Txn<'a> {
-        Txn {
-            store,
-            shared: Some(self.txn_lock.read()),
-        }
+        Txn::new(store, self.txn_lock.read())
     }
 
     /// Waits for the running commit, and keeps the next one out.
@@ -209,10 +179,7 @@ impl Commit<'_> {
     fn take_snapshots(&mut self, prepare: Prepare<'_>) -> Result {
         let store = self.store;
         let order = self.txn_lock.write();
-        prepare(&Txn {
-            store,
-            shared: None,
-        })?;
+        prepare(&Txn::in_commit(store))?;
         *order.lock() = RenameOrder::default();
         let (nodes, freed) = store.begin_commit()?;
         self.plan.freed = freed;

@@ -5,7 +5,6 @@
 //! Changed content always goes to new blocks, and so needs a reservation even where the
 //! file has blocks already. An entry needs one too.
 
-use super::MAX_FILE_SIZE;
 use crate::common::stat::{Mapping, Place};
 use crate::env::Vec;
 use crate::format::address::FileBlock;
@@ -14,6 +13,7 @@ use crate::format::entry::icb_flag;
 use crate::format::error::{Error, Result};
 use crate::tree::data;
 use crate::tree::node::{Edit, NodeRef, NodeStore};
+use crate::tree::MAX_FILE_SIZE;
 use crate::volume::extent_map::{Extent, State};
 use crate::volume::space::{Claim, Reservation, Usage};
 

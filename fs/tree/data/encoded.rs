@@ -9,12 +9,10 @@ use crate::format::address::FileBlock;
 use crate::format::bytes::{self, clamp_u32};
 use crate::format::error::{Error, Result};
 use crate::tree::node::{reservation, Content, Edit, Freed, NodeRef, NodeStore};
+use crate::tree::UNIT;
 use crate::volume::extent_map::{Extent, ExtentMap, State};
 use crate::volume::space::{Claim, Hint, Usage};
 use crate::volume::Volume;
-
-/// The bytes of content that are encoded together.
-pub const UNIT: u64 = 4096;
 
 /// The content of a node that has given it up.
 pub struct DetachedContent {

@@ -5,7 +5,6 @@
 //! A block goes from a hole to *delayed* when it is written in the page cache, to *unwritten* when
 //! writeback chooses its place, and to *written* when the device has it.
 
-use super::MAX_FILE_SIZE;
 use crate::common::stat::{Mapping, Place};
 use crate::env::{self, Vec};
 use crate::format::address::FileBlock;
@@ -16,6 +15,7 @@ use crate::format::error::{Error, Result};
 use crate::tree::data;
 use crate::tree::node::reservation::{self, SPLIT};
 use crate::tree::node::{Edit, Node, NodeRef, NodeState, NodeStore};
+use crate::tree::MAX_FILE_SIZE;
 use crate::volume::extent_map::{Extent, ExtentMap, State};
 use crate::volume::space::{Claim, Hint, Usage};
 use crate::volume::Volume;

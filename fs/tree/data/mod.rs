@@ -17,9 +17,6 @@ use crate::format::bytes::clamp_u32;
 use crate::format::error::Result;
 use crate::volume::Volume;
 
-/// The largest file: the largest partition.
-pub const MAX_FILE_SIZE: u64 = 1 << 44;
-
 /// How changed content reaches the medium.
 pub enum WritePath {
     /// It overwrites the blocks that the file has. See [`in_place`].

@@ -8,8 +8,7 @@ use crate::format::error::{Error, Result};
 use crate::format::identifier::characteristic::DIRECTORY;
 use crate::format::identifier::Identifier;
 use crate::format::time::Time;
-use crate::tree::commit::Txn;
-use crate::tree::node::{Node, NodeRef, NodeState};
+use crate::tree::node::{Node, NodeRef, NodeState, Txn};
 use crate::volume::space::Claim;
 use crate::volume::Volume;
 

@@ -8,6 +8,7 @@ use crate::env::{self, Boxed, Vec};
 use crate::format::address::Address;
 use crate::format::bytes::{self, clamp_u32};
 use crate::format::error::{Error, IoError, Result, Structure};
+use crate::format::file_set::NON_ALLOCATABLE_FILES;
 use crate::format::identifier::characteristic::{DELETED, HIDDEN, PARENT};
 use crate::format::identifier::Identifier;
 use crate::format::name::{Name, Units};
@@ -71,7 +72,7 @@ pub fn find_target(store: &NodeStore, directory: &Node, name: &[u8]) -> Result<O
     if index.take_prefetch_turn(found.position) {
         prefetch_entries(store, &view, found.position)?;
     }
-    Ok(is_shown(store, &found.fid).then(|| found.target()))
+    Ok(is_shown(store, directory, &found.fid, name).then(|| found.target()))
 }
 
 /// The identifier of `name` in `directory`, hidden or not.
@@ -80,7 +81,7 @@ pub fn find_in(store: &NodeStore, directory: &Node, name: &[u8]) -> Result<Optio
     find(store, &view, view.directory()?, name)
 }
 
-/// Like [`Self::list`], from a byte position and with the hidden names.
+/// Lists from a byte position, with the hidden names.
 pub fn scan(
     store: &NodeStore,
     directory: &Node,
@@ -92,7 +93,7 @@ pub fn scan(
     })
 }
 
-/// Like [`Self::scan`]. `visit` is also given [`INCOMPLETE`] or zero.
+/// Like [`scan`]. `visit` is also given [`INCOMPLETE`] or zero.
 pub fn walk(store: &NodeStore, directory: &Node, start: u64, visit: &mut Visit<'_>) -> Result {
     let mut mark = start & INCOMPLETE;
     let mut position = start & !INCOMPLETE;
@@ -132,7 +133,7 @@ pub fn view_directory<'a>(store: &NodeStore, node: &'a Node) -> Result<View<'a>>
     view_as_indexed(store, node)
 }
 
-/// Like [`Self::view_directory`], without trying again what the index has had to leave out.
+/// Like [`view_directory`], without trying again what the index has had to leave out.
 fn view_as_indexed<'a>(store: &NodeStore, node: &'a Node) -> Result<View<'a>> {
     loop {
         let view = store.view(node)?;
@@ -204,8 +205,11 @@ fn is_current(store: &NodeStore, state: &NodeState) -> bool {
         .is_ok_and(|index| index.has_deleted == undelete)
 }
 
-pub fn is_shown(store: &NodeStore, fid: &Identifier) -> bool {
-    !fid.has(HIDDEN) || !store.has_policy(policy::HIDE)
+/// Hidden files are shown unless the mount hides them, or they are the volume's own.
+pub fn is_shown(store: &NodeStore, directory: &Node, fid: &Identifier, name: &[u8]) -> bool {
+    let is_system_file =
+        || directory.address() == store.volume().root() && NON_ALLOCATABLE_FILES.contains(&name);
+    !(fid.has(HIDDEN) && (store.has_policy(policy::HIDE) || is_system_file()))
 }
 
 fn host_name(

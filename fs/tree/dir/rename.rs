@@ -11,9 +11,8 @@ use crate::format::identifier::characteristic::{DIRECTORY, HIDDEN};
 use crate::format::identifier::Identifier;
 use crate::format::name::Name;
 use crate::format::time::Time;
-use crate::tree::commit::rename_order::{self, Direction};
-use crate::tree::commit::Txn;
-use crate::tree::node::{Node, NodeRef, NodeStore};
+use crate::tree::node::rename_order::{self, Direction};
+use crate::tree::node::{Node, NodeRef, NodeStore, Txn};
 use crate::volume::space::Claim;
 use core::fmt::Write;
 

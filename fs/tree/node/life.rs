@@ -9,7 +9,6 @@ use crate::format::address::{Address, FileBlock};
 use crate::format::allocation::AllocationForm;
 use crate::format::entry::{Entry, STRATEGY_SINGLE};
 use crate::format::error::Result;
-use crate::tree::xattr::streams;
 use crate::volume::extent_map::ExtentMap;
 use crate::volume::space::Claim;
 
@@ -30,7 +29,12 @@ pub fn create(
         Node::new(at, state).or_else(|error| store.volume().release([(at, 1)]).and(Err(error)))
     });
     let node = node.inspect_err(|_| store.remove_orphan())?;
-    fill(&node).inspect_err(|_| streams::release(store, &node))?;
+    fill(&node).inspect_err(|_| {
+        if delete(store, &node).is_err() {
+            store.set_leaked(true);
+        }
+        store.remove_orphan();
+    })?;
     Ok(node)
 }
 

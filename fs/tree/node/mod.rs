@@ -21,9 +21,11 @@ pub mod icb;
 pub mod icb_walk;
 pub mod life;
 pub mod protection;
+pub mod rename_order;
 pub mod reservation;
 mod state;
 mod store;
+mod txn;
 pub mod worm_icb;
 
 pub use content::Content;
@@ -31,6 +33,7 @@ pub use dirty::Freed;
 pub use edit::{Edit, View};
 pub use state::{NodeState, OnDisk};
 pub use store::NodeStore;
+pub use txn::Txn;
 
 use crate::env::atomic::{AtomicU32, Ordering};
 use crate::env::{Arc, NodeLock, Rank, ReadGuard, WriteGuard};

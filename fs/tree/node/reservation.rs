@@ -21,8 +21,8 @@ use crate::format::bytes::{clamp_u32, clamp_usize};
 use crate::format::chain::Field;
 use crate::format::entry::{file_type, icb_flag};
 use crate::format::error::{Error, Result};
-use crate::tree::data::encoded::UNIT;
 use crate::tree::policy;
+use crate::tree::UNIT;
 use crate::volume::extent_map::{Extent, ExtentMap, MAX_EXTENTS};
 use crate::volume::recording::Scheme;
 use crate::volume::space::{Claim, Reservation, Usage};
@@ -138,7 +138,7 @@ pub fn fits_entry(store: &NodeStore, state: &NodeState, size: u64) -> bool {
     size <= state.room(store.volume()) as u64 && !store.has_policy(policy::NO_EMBEDDING)
 }
 
-/// [`Self::continuations`], if the descriptors are going to be recorded again.
+/// The continuation blocks, if the descriptors are going to be recorded again.
 fn due_continuations(volume: &Volume, node: &Node, state: &NodeState, content: &Content) -> u64 {
     if (state.layout_changed || !content.is_recorded()) && !content.deletes_in_place {
         continuations(volume, node, state, content, 0)

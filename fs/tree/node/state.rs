@@ -280,7 +280,7 @@ impl NodeState {
         size.bytes(blocks).max(embedded.into())
     }
 
-    /// Reads the embedded content that [`Self::open_entry`] has left out.
+    /// Reads the embedded content that opening the entry has left out.
     pub fn load_body(&mut self, volume: &Volume) -> Result {
         if !self.lacks_body {
             return Ok(());

@@ -157,7 +157,7 @@ impl NodeStore {
             .ok_or(Error::ReadOnly("it is not open for writing"))
     }
 
-    /// Like [`Self::open`], for what belongs to another file and is protected with it.
+    /// Opens what belongs to another file and is protected with it.
     pub fn open_entry(&self, at: Address) -> Result<NodeRef> {
         let changed = self.dirty().find(at);
         if let Some(node) = changed {

@@ -4,12 +4,9 @@
 
 use crate::env::Vec;
 use crate::format::error::{Error, Result};
-use crate::format::file_set::NON_ALLOCATABLE_STREAM;
+use crate::format::file_set::{NON_ALLOCATABLE_FILES, NON_ALLOCATABLE_STREAM};
 use crate::tree::dir::lookup;
 use crate::tree::Tree;
-
-/// Before UDF 2.00 the list is a hidden file of the root directory.
-const NON_ALLOCATABLE_FILE: &[u8] = b"Non-Allocatable Space";
 
 impl Tree {
     /// Keeps the listed blocks from being allocated, even if the bitmap calls them free.
@@ -17,7 +14,7 @@ impl Tree {
         let (directory, name) = match self.volume().hierarchy().system_streams {
             _ if !self.volume().is_spared() => return Ok(()),
             Some(streams) => (streams, NON_ALLOCATABLE_STREAM),
-            None => (self.volume().root(), NON_ALLOCATABLE_FILE),
+            None => (self.volume().root(), NON_ALLOCATABLE_FILES[0]),
         };
         let extents = self.open(directory).and_then(|directory| {
             let found = lookup::find_in(&self.store, &directory, name)?;

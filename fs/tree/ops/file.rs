@@ -4,11 +4,12 @@
 
 use crate::common::stat::{Mapping, Place};
 use crate::format::error::{Error, Result};
-use crate::tree::data::encoded::{self, UNIT};
+use crate::tree::data::encoded;
 use crate::tree::data::in_place::{self, Purpose};
-use crate::tree::data::{append, WritePath, MAX_FILE_SIZE};
+use crate::tree::data::{append, WritePath};
 use crate::tree::node::{reservation, Node, NodeRef};
 use crate::tree::Tree;
+use crate::tree::{MAX_FILE_SIZE, UNIT};
 use crate::volume::extent_map::ExtentMap;
 use core::ops::Range;
 
@@ -178,7 +179,7 @@ impl Tree {
         in_place::extend(&self.store, node, size)
     }
 
-    /// Likewise for [`Self::punch`], and for zeroing the blocks at the edges of `range`.
+    /// Likewise for punching a hole, and for zeroing the blocks at the edges of `range`.
     pub fn prepare_punch(&self, node: &NodeRef, range: Range<u64>) -> Result {
         node.check_plain()?;
         let size = self.volume().block_size();

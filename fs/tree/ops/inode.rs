@@ -9,10 +9,10 @@ use crate::format::entry::{icb_flag, NO_OWNER};
 use crate::format::error::{Error, Result, Structure};
 use crate::format::time::Time;
 use crate::format::{attribute, path};
-use crate::tree::data::MAX_FILE_SIZE;
 use crate::tree::node::protection::Protection;
 use crate::tree::node::{content, Node, NodeRef};
 use crate::tree::xattr::records;
+use crate::tree::MAX_FILE_SIZE;
 use crate::tree::{policy, Tree};
 
 /// New attributes for a file. `None` keeps what it has.

@@ -11,9 +11,9 @@ use crate::format::error::{Error, Result, Structure};
 use crate::format::identifier::characteristic::DIRECTORY;
 use crate::format::path;
 use crate::format::time::Time;
-use crate::tree::commit::rename_order::{self, Direction};
 use crate::tree::dir::rename::{self, Order, Rename};
 use crate::tree::dir::{index, link, lookup};
+use crate::tree::node::rename_order::{self, Direction};
 use crate::tree::node::{life, Node, NodeRef};
 use crate::tree::xattr::streams;
 use crate::tree::Tree;
@@ -73,7 +73,7 @@ impl Tree {
             position.saturating_mul(4),
             &mut |found, name, mark| {
                 let position = u64::from(found.position) | mark;
-                Ok(!lookup::is_shown(&self.store, &found.fid)
+                Ok(!lookup::is_shown(&self.store, directory, &found.fid, name)
                     || emit(Listed {
                         name,
                         inode: self.inode_number(found.target()),

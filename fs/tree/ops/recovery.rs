@@ -21,7 +21,6 @@ use crate::tree::Tree;
 use crate::volume::space::bitmap::{Bitmap, IN_MEMORY};
 use crate::volume::space::rebuild::SpaceRebuild;
 use core::cmp::Reverse;
-use zerocopy::IntoBytes;
 
 /// Runs a repair on the caller's own node for an address, which it opens if it has none.
 pub type WithNode<'a> = &'a dyn Fn(Address, &mut dyn FnMut(&NodeRef) -> Result) -> Result;

@@ -5,8 +5,7 @@
 use super::recovery::WithNode;
 use crate::env;
 use crate::format::error::{Error, Result};
-use crate::tree::commit::Txn;
-use crate::tree::node::Node;
+use crate::tree::node::{Node, Txn};
 use crate::tree::xattr::unique_id_map;
 use crate::tree::{policy, Tree};
 

@@ -8,12 +8,12 @@ use crate::format::bytes::{self, clamp_usize};
 use crate::format::error::{Error, Result};
 use crate::format::name::Name;
 use crate::format::time::Time;
-use crate::tree::data::MAX_FILE_SIZE;
 use crate::tree::node::protection::ProtectorRef;
 use crate::tree::node::{content, Node, NodeRef, NodeStore};
 use crate::tree::xattr::streams::{self, StreamKind};
 use crate::tree::xattr::{attribute_space, records, StreamFiles};
 use crate::tree::Tree;
+use crate::tree::MAX_FILE_SIZE;
 use crate::volume::space::Claim;
 
 const USER: &[u8] = b"user.";

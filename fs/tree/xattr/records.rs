@@ -9,9 +9,8 @@ use crate::format::allocation::LongAd;
 use crate::format::entry::file_type;
 use crate::format::error::{Error, Result, Structure};
 use crate::format::time::Time;
-use crate::tree::commit::Txn;
 use crate::tree::dir::{link, lookup};
-use crate::tree::node::{content, life, Edit, Node, NodeRef, NodeStore};
+use crate::tree::node::{content, life, Edit, Node, NodeRef, NodeStore, Txn};
 
 /// The largest attribute file.
 pub const MAX_ATTRIBUTE_FILE: u64 = 1 << 20;

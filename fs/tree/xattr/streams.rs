@@ -12,10 +12,9 @@ use crate::format::identifier::characteristic::{DIRECTORY, METADATA};
 use crate::format::identifier::Identifier;
 use crate::format::name::{compress, Units};
 use crate::format::time::Time;
-use crate::tree::commit::Txn;
 use crate::tree::dir::lookup::{self, Found};
 use crate::tree::dir::{index, link};
-use crate::tree::node::{life, Edit, Node, NodeRef, NodeStore};
+use crate::tree::node::{life, Edit, Node, NodeRef, NodeStore, Txn};
 use crate::volume::space::Claim;
 use crate::volume::Volume;
 

@@ -9,8 +9,8 @@ use super::{streams, Streams};
 use crate::env::atomic::Ordering;
 use crate::format::error::{Error, Result};
 use crate::format::file_set::UNIQUE_ID_STREAM;
-use crate::tree::commit::Txn;
 use crate::tree::dir::lookup;
+use crate::tree::node::Txn;
 
 /// Deletes the stream, if there is one.
 pub fn delete(txn: &Txn<'_>, streams: &Streams) -> Result {

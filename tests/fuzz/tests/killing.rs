@@ -88,8 +88,7 @@ fn the_search_for_free_space() {
     let mount = mount(&Device::new(udf_fuzz::Image::load(file.as_file()).unwrap())).unwrap();
     mount.start_writing().unwrap();
     let volume = mount.tree.volume();
-    let allocate =
-        || volume.allocate(Usage::Data, 1 << 26, Hint::default());
+    let allocate = || volume.allocate(Usage::Data, 1 << 26, Hint::default());
     kill_at(Some(9));
     let result = allocate();
     kill_at(None);

@@ -35,8 +35,7 @@ impl Hog {
     fn take_all(&mut self, mount: &Mount) {
         let volume = mount.tree.volume();
         while let free @ 1.. = volume.capacity().free as u32 {
-            let taken =
-                volume.allocate(Usage::Data, free, Hint::default());
+            let taken = volume.allocate(Usage::Data, free, Hint::default());
             self.0.push(taken.unwrap());
         }
     }

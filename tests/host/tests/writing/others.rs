@@ -150,9 +150,7 @@ fn a_volume_left_open_is_not_trusted() {
         let file = mount.open("file").unwrap();
         let volume = mount.tree.volume();
         // The other system had not yet recorded that the file's blocks are taken.
-        volume
-            .release([(file.node.address(), 1)])
-            .unwrap();
+        volume.release([(file.node.address(), 1)]).unwrap();
         volume.mark_closed().unwrap();
         edit_integrity(&disk, |fixed, file_counts| {
             (fixed.state, fixed.next_unique_id) = (Integrity::OPEN.into(), 16.into());

@@ -21,6 +21,7 @@ use udf_core::format::address::Address;
 use udf_core::format::charset::Utf8;
 use udf_core::format::entry::{file_type, Entry, IndirectEntry, NO_OWNER, STRATEGY_LINKED};
 use udf_core::format::error::Error;
+use udf_core::format::file_set::NON_ALLOCATABLE_FILES;
 use udf_core::format::identifier::characteristic;
 use udf_core::format::tag::Descriptor;
 use udf_core::format::{attribute, bytes, path};
@@ -186,10 +187,9 @@ impl<'a> UdfFiles<'a> {
 
     /// UDF 1.50 lists unusable blocks in a hidden file of the root (its 2.3.13).
     fn is_bookkeeping(&self, directory: Id, record: &Record) -> bool {
-        const NAMES: [&[u8]; 2] = [b"Non-Allocatable Space", b"Non-Allocatable List"];
         directory == self.root
             && record.fid.has(characteristic::HIDDEN)
-            && NAMES.contains(&&*record.host_name())
+            && NON_ALLOCATABLE_FILES.contains(&&*record.host_name())
     }
 
     /// Adds the streams of the file `id` that `is_shown` accepts.
