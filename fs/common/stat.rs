@@ -69,7 +69,7 @@ pub struct Listed<'a> {
 pub enum Place {
     /// Nowhere: it reads as zeros.
     Hole,
-    /// Space is reserved to it and not yet chosen.
+    /// Space is reserved for it and not yet chosen.
     Delayed,
     /// Allocated here and not recorded: it reads as zeros.
     Unwritten(DeviceOffset),

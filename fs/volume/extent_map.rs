@@ -17,7 +17,7 @@ pub enum State {
     Written,
     /// Nothing yet. They read as zeros.
     Unwritten,
-    /// There are no blocks yet, only a promise; the address means nothing.
+    /// There are no blocks yet, only a reservation; the address means nothing.
     Delayed,
 }
 
