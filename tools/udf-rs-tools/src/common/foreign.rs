@@ -47,6 +47,7 @@ const SIGNATURES: &[(usize, &[u8], &str)] = &[
     (8192, b"OCFSV2", "an OCFS2 file system"),
     (16374, b"SWAPSPACE2", "swap space"),
     (16384, b"SKUL\xba\xbe", "a LUKS volume"),
+    (16404, b"\0\0\0\x07version\0", "a ZFS pool member"),
     (32768, b"JFS1", "a JFS file system"),
     (65526, b"SWAPSPACE2", "swap space"),
     (65536, b"\x01\x16\x19\x70", "a GFS2 file system"),

@@ -62,8 +62,9 @@ fn a_newer_format_is_refused() {
 #[test]
 fn each_signature_is_refused_with_or_without_ours() {
     type Plant = fn(&mut [u8]);
-    let all: [(&str, Plant); 10] = [
+    let all: [(&str, Plant); 11] = [
         ("XFS", |it| put(it, 0, b"XFSB")),
+        ("ZFS", |it| put(it, 16404, b"\0\0\0\x07version\0")),
         ("LUKS", |it| put(it, 0, b"LUKS\xba\xbe\0\x02")),
         ("NTFS", |it| put(it, 0, b"\xeb\x52\x90NTFS    ")),
         ("FAT", |it| put(it, 54, b"FAT16   ")),
