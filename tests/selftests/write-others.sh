@@ -96,7 +96,7 @@ add_to() {
 	need_images
 	cp "$DATA/$1.img" "$IMAGE"
 	DUMP_FIELDS=(-blocks -atime)
-	dump_image "$IMAGE" | tail -n +2 >own
+	dump_image "$IMAGE" >own
 	udfinfo "$IMAGE" | grep -E '^(udf.*rev|label|uuid)=' >revisions
 
 	mount_image "$IMAGE" rw
@@ -104,7 +104,8 @@ add_to() {
 	umount /mnt
 	fsck.udf_rs -n "$IMAGE"
 	same_as_c_driver "$IMAGE"
-	expect_eq "$(tail -n +2 ours | grep -v '^./tree')" "$(<own)"
+	# The first line is the root's, which has changed. Only its name is compared.
+	expect_eq "$(sed '1s/\s.*//; \|^./tree|d' ours)" "$(sed '1s/\s.*//' own)"
 	expect_eq "$(udfinfo "$IMAGE" | grep -E '^(udf.*rev|label|uuid)=')" "$(<revisions)"
 	cp "$IMAGE" "$DATA/$1.img"
 }
