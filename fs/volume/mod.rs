@@ -33,6 +33,7 @@ use crate::env::{self, Boxed, Device, Mutex, Rank, Vec};
 use crate::format::address::{Address, BlockSize, PartitionRef, Sector};
 use crate::format::entity::Revision;
 use crate::format::error::{Error, Result};
+use crate::format::partition_map::PartitionMap;
 use crate::format::tag::Stamp;
 use crate::format::volume::access;
 use discover::file_set::Hierarchy;
@@ -122,7 +123,10 @@ impl Volume {
             scheme: Scheme::default(),
             has_uncommitted_appends: AtomicBool::new(false),
         })?;
-        if let Some(error) = volume.recognised.unread {
+        // The search for anchors may have met the same sector as that for the last VAT.
+        let is_virtual = |map: &PartitionMap| matches!(map, PartitionMap::Virtual(_));
+        let rolls_back = options.roll_back && volume.descriptors.maps.iter().any(is_virtual);
+        if let Some(error) = volume.recognised.unread.filter(|_| !rolls_back) {
             volume.pass_over("a volume descriptor", error);
         }
         volume.add_members(members)?;
