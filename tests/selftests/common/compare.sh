@@ -20,7 +20,12 @@ dump_image() {
 		options+=,unhide
 	fi
 	mount_image "$1" "$options${2:+,$2}" "${3:-}"
-	fsprobe dump /mnt "${fields[@]}"
+	if [[ $FS == udf ]]; then
+		# With unhide, the C driver also shows UDF 1.50's list of bad blocks.
+		fsprobe dump /mnt "${fields[@]}" | sed '\|^\./Non-Allocatable%20Space |d'
+	else
+		fsprobe dump /mnt "${fields[@]}"
+	fi
 	umount /mnt
 }
 
