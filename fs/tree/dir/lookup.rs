@@ -95,6 +95,10 @@ pub fn scan(
 
 /// Like [`scan`]. `visit` is also given [`INCOMPLETE`] or zero.
 pub fn walk(store: &NodeStore, directory: &Node, start: u64, visit: &mut Visit<'_>) -> Result {
+    // No listing gives out such a position, so it is past the end, not marked.
+    if start > u32::MAX.into() {
+        return Ok(());
+    }
     let mut mark = start & INCOMPLETE;
     let mut position = start & !INCOMPLETE;
     let mut unread = None;
