@@ -70,7 +70,7 @@ impl context::Operations for UdfFs {
         };
         let sb = sb.init(mounted, &properties)?;
         let root = sb.root(root).map_err(refuse)?;
-        if !context.is_read_only() {
+        if !context.is_read_only() && !properties.is_read_only {
             start_writing(sb).map_err(refuse)?;
         }
         Ok(root)
@@ -223,6 +223,8 @@ fn describe(format: &Format) -> (Properties, u64) {
         time_step: Timestamp::GRANULARITY_NANOS,
         // Reading must not use up a disc.
         has_access_times: !matches!(format, Format::Udf(tree) if tree.is_write_once()),
+        // The files of a failing device should be within reach without a second try.
+        is_read_only: matches!(format, Format::Udf(tree) if tree.volume().passed_over().is_some()),
         has_xattrs: matches!(format, Format::Udf(_)),
     };
     (properties, root)

@@ -248,7 +248,6 @@ impl Volume {
     }
 
     /// The read that failed at opening, if the state that is shown may therefore not be the last.
-    #[allow(dead_code, reason = "for the tests")]
     pub fn passed_over(&self) -> Option<Error> {
         self.passed_over
     }

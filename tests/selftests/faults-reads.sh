@@ -84,8 +84,12 @@ rolls_back_when_told() {
 	dusty
 	dmsetup message faulty 0 addbadblock "$last"
 	dmsetup message faulty 0 enable
-	expect_error 'write-protected|Permission denied' mount -w -t udf_rs "$FAULTY" /mnt
+	mount -w -t udf_rs "$FAULTY" /mnt
 	expect_match "$(take_log)" 'I/O error.*option rollback'
+	expect_error 'Read-only' touch /mnt/new
+	expect_error 'write-protected|Permission denied' mount -o remount,rw /mnt
+	expect_eq "$(cat /mnt/*)" kept
+	umount /mnt
 	mount -w -t udf_rs -o rollback "$FAULTY" /mnt
 	echo new >/mnt/new
 	expect_eq "$(cat /mnt/*)" $'kept\nnew'

@@ -160,6 +160,8 @@ pub(crate) struct Properties {
     pub(crate) has_xattrs: bool,
     /// Whether reading a file may update its access time.
     pub(crate) has_access_times: bool,
+    /// Whether the mount is read-only, whatever was asked for.
+    pub(crate) is_read_only: bool,
 }
 
 /// A superblock that has a device and nothing else.
@@ -237,6 +239,9 @@ impl<'a, T: Driver> NewSuperBlock<'a, T> {
 
         // Only the VFS gives a file privileges, so it may remember that one has none.
         let mut flags = bindings::SB_NOSEC;
+        if properties.is_read_only {
+            flags |= bindings::SB_RDONLY;
+        }
         if !properties.has_access_times {
             flags |= bindings::SB_NOATIME;
         }

@@ -58,6 +58,7 @@ def try_sector(device: str, expected: Files) -> str:
         return "refused"
     if error:
         sys.exit(f"mount: {os.strerror(error)}")
+    is_read_only |= bool(os.statvfs(ROOT).f_flag & os.ST_RDONLY)
     try:
         found = read_all()
     except OSError as failure:
