@@ -53,10 +53,8 @@ one_truth() {
 	expect_eq "$(udfctl status file | xargs)" "requires=access-control rule=user::rw-d \
 rule=user:1002:rw-d rule=group::r--d rule=mask::r--d rule=other::---d"
 	expect_match "$(udfctl status --users file)" "user=$BOB"
-	expect_eq "$(getfattr -m - file | xargs)" "# file: file system.posix_acl_access"
 	setfacl -b file
 	again
-	expect_silent getfattr -m - file
 	expect_eq "$(udfctl status file)" requires=nothing
 	expect_eq "$(stat -c %a file)" 640
 	sound

@@ -128,21 +128,6 @@ pub(super) fn has_sound<T: Driver>(inode: &Inode<T>) -> Result<bool> {
     }
 }
 
-/// Adds to `names` those of the ACLs that are not recorded as extended attributes. One that
-/// cannot be read is listed too, so that a copy meets the error.
-pub(super) fn list<T: Driver>(inode: &Inode<T>, names: &mut crate::env::Vec<u8>) -> Result {
-    if !T::may_protect(inode.super_block()) {
-        return Ok(());
-    }
-    for kind in [bindings::ACL_TYPE_ACCESS, bindings::ACL_TYPE_DEFAULT] {
-        if recorded(inode, kind).err() != Some(ENODATA) {
-            names.extend_from_slice(name(kind))?;
-            names.push(0)?;
-        }
-    }
-    Ok(())
-}
-
 /// Has the access ACL of `inode` read again, because its mode has changed.
 pub(super) fn forget<T: FileSystem>(inode: &Inode<T>) {
     // Pairs with the exchange by which a reader claims the cache before it looks at the mode.

@@ -216,9 +216,7 @@ pub(super) unsafe extern "C" fn list<T: Driver>(
 ) -> isize {
     let is_shown = |name: &[u8]| !name.starts_with(TRUSTED.to_bytes()) || is_administrator();
     // SAFETY: The caller holds the dentry, whose file is of type `T`.
-    let inode = unsafe { Inode::from_dentry(dentry) };
-    let names = T::list_xattrs(inode, &is_shown)
-        .and_then(|mut names| super::acl::list(inode, &mut names).map(|()| names));
+    let names = T::list_xattrs(unsafe { Inode::from_dentry(dentry) }, &is_shown);
     // SAFETY: The buffer has `room` bytes.
     crate::linux::from_count(names.and_then(|names| unsafe { hand_over(&names, buffer, room) }))
 }

@@ -80,7 +80,7 @@ impl Annex {
 pub fn read(path: &Path, kind: &Kind) -> Result<BTreeMap<Vec<u8>, Value>> {
     let names = xattr::list(path).map_err(io::Error::from);
     let mut names = BTreeSet::from_iter(names.context("cannot list its attributes")?);
-    // Not every filesystem lists its ACLs.
+    // Not every filesystem lists its ACLs. Secure UDF does not.
     match kind {
         Kind::Symlink(_) => {}
         Kind::Directory(_) => names.extend([acl::ACCESS, acl::DEFAULT].map(Vec::from)),
