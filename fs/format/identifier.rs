@@ -108,6 +108,17 @@ impl Identifier {
         }
     }
 
+    /// Whether `rest`, which runs from byte `position` of a directory to the end of the block or
+    /// of the directory, is only padding. With `is_last` no name follows it.
+    ///
+    /// Zeros from the start of a sector on are damage: they may have been names.
+    pub fn is_padding(position: u64, rest: &[u8], is_last: bool) -> bool {
+        const SMALLEST_SECTOR: u64 = 512;
+        let is_zeros = || position % SMALLEST_SECTOR != 0 && rest.iter().all(|&byte| byte == 0);
+        let is_cut_short = rest.starts_with(&id::FILE_IDENTIFIER.to_le_bytes());
+        is_last && rest.len() < Self::SIZE && !is_cut_short || is_zeros()
+    }
+
     /// Whether such a descriptor can be made exactly `len` bytes long.
     pub fn can_fill(name_len: usize, len: usize) -> bool {
         let padding = len.checked_sub(Self::len_for(name_len));

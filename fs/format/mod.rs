@@ -29,3 +29,4 @@ pub mod tag;
 pub mod time;
 pub mod vat;
 pub mod volume;
+pub mod windows;

@@ -2,6 +2,7 @@
 
 //! The volume descriptor set (6.7.1).
 
+use super::high_sierra;
 use super::layout::{VolumeDescriptor, SECTOR};
 use super::options::{Hierarchy, Options};
 use crate::env::{self, Vec};
@@ -46,7 +47,10 @@ impl DescriptorSet {
             let at = DeviceOffset(sector.saturating_mul(SECTOR));
             device.read(at, descriptor.as_mut_bytes())?;
             if descriptor.standard != *b"CD001" {
-                break;
+                match high_sierra::read_descriptor(&**device, at)? {
+                    Some(converted) => descriptor = converted,
+                    None => break,
+                }
             }
             match descriptor.kind {
                 VolumeDescriptor::PRIMARY | VolumeDescriptor::SUPPLEMENTARY => {

@@ -2,6 +2,7 @@
 
 //! Listing and searching directories (6.8).
 
+use super::case::{Case, Clashes};
 use super::layout::{RecordHead, SECTOR};
 use super::names::is_legal;
 use super::node::{Body, Node};
@@ -12,7 +13,7 @@ use super::Iso;
 use crate::common::name_index::NameIndex;
 use crate::common::stat::{Kind, Listed};
 use crate::env::atomic::{AtomicU32, Ordering::Relaxed};
-use crate::env::{Rank, RwLock};
+use crate::env::{Arc, Rank, RwLock, Vec};
 use crate::format::address::DeviceOffset;
 use crate::format::bytes::clamp_u32;
 use crate::format::error::{Damage, Error, Result, Tolerate};
@@ -26,11 +27,12 @@ const MAX_SPELLINGS: usize = 256;
 const MAX_UNREAD: u32 = 64;
 
 pub(super) struct Directory {
-    start: DeviceOffset,
-    end: DeviceOffset,
+    pub start: DeviceOffset,
+    pub end: DeviceOffset,
     /// The position after the last record, once a listing has got there.
     records_end: AtomicU32,
     pub index: RwLock<Option<Index>>,
+    pub clashes: RwLock<Option<Arc<Clashes>>>,
 }
 
 /// The positions of a directory's names, under their folded form.
@@ -49,6 +51,7 @@ impl Directory {
             end: start.plus(len),
             records_end: AtomicU32::new(len),
             index: RwLock::new(Rank::Node, None)?,
+            clashes: RwLock::new(Rank::Leaf, None)?,
         })
     }
 
@@ -100,6 +103,7 @@ impl Iso {
         emit: &mut dyn FnMut(Listed<'_>) -> bool,
     ) -> Result {
         let Directory { start, end, .. } = *directory;
+        let clashes = self.clashes(directory)?;
         let mut records = Records::scan(self, self.resume(start..end, start.plus(position))?, end)?;
         // A listing that resumes has asked for its current stretch before.
         let stretch = position.div_ceil(READ_AHEAD).saturating_mul(READ_AHEAD);
@@ -112,12 +116,14 @@ impl Iso {
                 fetched = fetched.plus(len);
             }
             let border = records.position().since(start);
-            let Some(record) = records.next()? else {
+            // A length that is too long runs into the next directory.
+            let is_own = |record: &Record<'_>| !record.is_self() || record.at == start;
+            let Some(record) = records.next()?.filter(is_own) else {
                 directory.records_end.store(clamp_u32(border), Relaxed);
                 return Ok(());
             };
             let position = record.at.since(start);
-            let target = self.resolve(&record, &mut name)?;
+            let target = self.resolve(&record, clashes.as_deref(), &mut name)?;
             if let Some(target) = target {
                 let is_regular = target.kind == Kind::Regular;
                 let open = || is_regular.then(|| self.simple_node(&record))?;
@@ -143,10 +149,11 @@ impl Iso {
     }
 
     /// The inode number of `name`. The exact spelling comes before any that `check=` allows.
-    pub fn lookup(&self, node: &Node, name: &[u8]) -> Result<Option<u64>> {
+    /// If it is found under another, that is left in `spelling`.
+    pub fn lookup(&self, node: &Node, name: &[u8], spelling: &mut Vec<u8>) -> Result<Option<u64>> {
         let directory = Directory::of(node)?;
         let found = match self.recent.find(directory.start, name) {
-            None => self.find_by_index(directory, name)?,
+            None => self.find_by_index(directory, name, spelling)?,
             kept => kept,
         };
         let Some(target) = found else { return Ok(None) };
@@ -191,7 +198,12 @@ impl Iso {
 
     /// Sets `name` to the name of `record` and returns its target, unless it is not shown.
     #[inline(always)]
-    fn resolve(&self, record: &Record<'_>, name: &mut Name) -> Result<Option<Target>> {
+    fn resolve(
+        &self,
+        record: &Record<'_>,
+        clashes: Option<&Clashes>,
+        name: &mut Name,
+    ) -> Result<Option<Target>> {
         let head = &record.head;
         if record.is_self()
             || record.is_parent()
@@ -218,11 +230,12 @@ impl Iso {
         });
         match walked {
             // The damage is reported when the file is opened; its neighbours stay in reach.
-            Err(Error::Damaged { .. }) => fits = false,
+            Err(Error::Damaged { .. } | Error::PastEnd(_)) => fits = false,
             other => other?,
         }
         if !fits || !is_legal(name) {
-            self.identifier_name(record, name)?;
+            let case = clashes.map_or(Ok(Case::Lower), |clashes| clashes.case_of(record))?;
+            self.identifier_name(record, case, name)?;
         }
         Ok((!relocated).then(|| Target {
             at: block.map_or(record.at, |block| self.offset_of(block)),
@@ -230,9 +243,14 @@ impl Iso {
         }))
     }
 
-    fn find_by_index(&self, directory: &Directory, name: &[u8]) -> Result<Option<Target>> {
+    fn find_by_index(
+        &self,
+        directory: &Directory,
+        name: &[u8],
+        spelling: &mut Vec<u8>,
+    ) -> Result<Option<Target>> {
         if let Some(index) = &*directory.index.read() {
-            match self.search(directory, index, name) {
+            match self.search(directory, index, name, spelling) {
                 Err(_) if index.unread.is_some() => {}
                 result => return result,
             }
@@ -242,7 +260,7 @@ impl Iso {
             Some(index) => index,
             None => self.build_index(directory)?,
         };
-        self.search(directory, slot.insert(index), name)
+        self.search(directory, slot.insert(index), name, spelling)
     }
 
     #[inline(never)]
@@ -301,14 +319,16 @@ impl Iso {
         directory: &Directory,
         index: &Index,
         wanted: &[u8],
+        spelling: &mut Vec<u8>,
     ) -> Result<Option<Target>> {
+        let clashes = self.clashes(directory)?;
         let mut name = Name::default();
         // Among equals, the first in the directory wins.
         let mut best: Option<((bool, u32), Target)> = None;
         for position in self.with_folded(wanted, |key| index.names.candidates(key))? {
             let mut records = Records::at(self, directory.start.plus(position));
             let record = records.expect("it has vanished")?;
-            let Some(target) = self.resolve(&record, &mut name)? else {
+            let Some(target) = self.resolve(&record, clashes.as_deref(), &mut name)? else {
                 continue;
             };
             let exact = *name == *wanted;
@@ -317,6 +337,11 @@ impl Iso {
                 && best.is_none_or(|(best, _)| rank < best)
             {
                 best = Some((rank, target));
+                *spelling = if exact {
+                    Vec::new()
+                } else {
+                    Vec::from_slice(&name)?
+                };
             }
         }
         match (best, index.unread, index.damage) {

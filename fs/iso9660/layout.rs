@@ -205,6 +205,11 @@ impl VolumeDescriptor {
     /// The type that ends the set.
     pub const TERMINATOR: u8 = 255;
 
+    /// Whether it has been converted from High Sierra.
+    pub fn is_high_sierra(&self) -> bool {
+        self.standard == super::high_sierra::STANDARD
+    }
+
     /// Whether it is the enhanced descriptor of ISO 9660:1999.
     pub fn is_enhanced(&self) -> bool {
         self.kind == Self::SUPPLEMENTARY && self.version == 2

@@ -1,9 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The ISO 9660 reader, with Joliet, Rock Ridge and zisofs. Clauses are those of ECMA-119.
+//! The ISO 9660 reader, with Joliet, Rock Ridge, zisofs and High Sierra. Clauses are those of
+//! ECMA-119.
 
+mod case;
 pub mod descriptors;
 mod directory;
+pub mod high_sierra;
 pub mod layout;
 mod names;
 mod node;
@@ -47,6 +50,7 @@ pub struct Iso {
     /// If Rock Ridge is in use, the bytes of a system use field that precede it.
     rock_ridge_skip: Option<usize>,
     joliet: bool,
+    high_sierra: bool,
     map: NameMap,
     relaxed: bool,
     recent: Recent,
@@ -79,6 +83,7 @@ impl Iso {
             path_table: Range::default(),
             rock_ridge_skip: None,
             joliet: false,
+            high_sierra: main.descriptor.is_high_sierra(),
             map: NameMap::Normal,
             relaxed: false,
             recent: Recent::new()?,
@@ -87,6 +92,11 @@ impl Iso {
         if iso.options.block > Some(iso.block_size.get()) {
             return Err(Error::Invalid(
                 "the volume's blocks are smaller than block=",
+            ));
+        }
+        if iso.block_size.bytes(iso.blocks) > iso.device.size() {
+            iso.device.report(format_args!(
+                "the image is cut off, and what it lacks gives I/O errors"
             ));
         }
         Ok(iso)
@@ -183,11 +193,14 @@ impl Iso {
         if !root.is_self() {
             return Err(self.damaged(Structure::IsoRecord, self.root, WHY));
         }
-        self.rock_ridge_skip = if self.options.norock || self.joliet {
+        let number = root.head.volume.get();
+        let rock_ridge_skip = if self.options.norock || self.joliet || self.high_sierra {
             None
         } else {
             self.detect_rock_ridge(&root)?
         };
+        self.rock_ridge_skip = rock_ridge_skip;
+        self.take_as_own(number);
         self.node(self.root.0).map(drop)
     }
 

@@ -2,6 +2,7 @@
 
 //! From file identifiers (7.5) to host names.
 
+use super::case::Case;
 use super::layout::RecordHead;
 use super::options::NameMap;
 use super::records::Record;
@@ -32,12 +33,6 @@ fn has_separator(name: &[u8]) -> bool {
 }
 
 impl Iso {
-    /// Whether a look-up ignores the case of ASCII letters.
-    #[allow(dead_code, reason = "for the tests")]
-    pub fn case_insensitive(&self) -> bool {
-        self.relaxed
-    }
-
     /// Runs `with` on the folded form of `name`, without a copy if nothing is folded.
     pub(super) fn with_folded<T>(&self, name: &[u8], with: impl FnOnce(&[u8]) -> T) -> Result<T> {
         if self.joliet || self.relaxed {
@@ -61,7 +56,12 @@ impl Iso {
     }
 
     /// Sets `name` to the legal name that the identifier of `record` stands for.
-    pub(super) fn identifier_name(&self, record: &Record<'_>, name: &mut Name) -> Result {
+    pub(super) fn identifier_name(
+        &self,
+        record: &Record<'_>,
+        case: Case,
+        name: &mut Name,
+    ) -> Result {
         name.truncate(0);
         if self.joliet {
             let identifier = until_zero(record.identifier, 2);
@@ -76,9 +76,12 @@ impl Iso {
         } else {
             let bare = identifier.strip_suffix(b".;1");
             let bare = bare.or(identifier.strip_suffix(b";1"));
-            push_mapped(name, bare.unwrap_or(identifier), |byte| match byte {
-                b';' | b'/' => b'.',
-                _ => byte.to_ascii_lowercase(),
+            push_mapped(name, bare.unwrap_or(identifier), |byte| {
+                match (byte, case) {
+                    (b';' | b'/', _) => b'.',
+                    (_, Case::Lower) => byte.to_ascii_lowercase(),
+                    (_, Case::Recorded) => byte,
+                }
             })?;
         }
         if self.map == NameMap::Acorn {

@@ -20,6 +20,7 @@ use zerocopy::IntoBytes;
 
 /// Everyone may read and execute a file without permissions of its own (9.1.6).
 const DEFAULT_MODE: u16 = 0o555;
+const UNKNOWN_ZISOFS: &str = "compression other than zlib; nocompress shows the recorded bytes";
 
 /// An open file of any kind.
 pub struct Node {
@@ -57,8 +58,9 @@ impl Node {
 #[derive(Clone, Copy)]
 enum Encoding {
     Plain,
-    Zisofs(u32),
-    Sparse,
+    Zisofs(u64),
+    /// In this way, which cannot be decoded.
+    Unknown(&'static str),
 }
 
 impl Iso {
@@ -135,19 +137,13 @@ impl Iso {
         };
         let (mut stat, encoding) = self.describe(record, &last, size)?;
         let body = match (stat.kind, encoding) {
-            (Kind::Directory, _) if at.plus(stat.size).0 > self.device.size() => {
-                let why = "the directory reaches past the end of the device";
-                return Err(self.damaged(Structure::IsoRecord, at, why));
-            }
             (Kind::Directory, _) => Body::Directory(Directory::new(at, head.data_length.get())?),
             (Kind::Regular, Encoding::Plain) => Body::Plain(sections),
             (Kind::Regular, Encoding::Zisofs(size)) => {
-                stat.size = size.into();
+                stat.size = size;
                 Body::Compressed(sections, Zisofs::new(at, size)?)
             }
-            (Kind::Regular, Encoding::Sparse) => {
-                Body::Unreadable(Error::Unsupported("Rock Ridge sparse files"))
-            }
+            (Kind::Regular, Encoding::Unknown(what)) => Body::Unreadable(Error::Unsupported(what)),
             (Kind::Symlink, _) => match self.link_target(record) {
                 Ok(target) => {
                     stat.size = target.len() as u64;
@@ -232,7 +228,7 @@ impl Iso {
             created: None,
             generation: 0,
         };
-        if last.attribute_blocks == 0 {
+        if last.attribute_blocks == 0 || self.high_sierra {
             return Ok(stat);
         }
         let mut attributes = AttributeRecord::default();
@@ -270,9 +266,9 @@ impl Iso {
                     Entry::Times(which, times) => apply_times(stat, which, times, dates),
                     Entry::Device(major, minor) => stat.device = (major, minor),
                     Entry::Zisofs(size) if !self.options.nocompress => {
-                        encoding = Encoding::Zisofs(size);
+                        encoding = size.map_or(Encoding::Unknown(UNKNOWN_ZISOFS), Encoding::Zisofs);
                     }
-                    Entry::Sparse => encoding = Encoding::Sparse,
+                    Entry::Sparse => encoding = Encoding::Unknown("Rock Ridge sparse files"),
                     _ => {}
                 }
                 Ok(())

@@ -5,7 +5,7 @@
 use super::layout::PathRecord;
 use super::records::Records;
 use super::rock_ridge::Entry;
-use super::Iso;
+use super::{high_sierra, Iso};
 use crate::env;
 use crate::format::address::DeviceOffset;
 use crate::format::error::{Error, Result, Structure};
@@ -56,9 +56,6 @@ impl Iso {
             return Ok(directory);
         }
         let damaged = |why| self.damaged(Structure::IsoRecord, directory, why);
-        if directory.0 >= self.device.size() {
-            return Err(damaged("the directory is past the end of the device"));
-        }
         let mut records = Records::at(self, directory);
         let first = records.expect(WHY)?;
         if !first.is_self() || first.at != directory {
@@ -87,6 +84,9 @@ impl Iso {
             env::check_killed()?;
             let mut record = PathRecord::default();
             self.device.read(at, record.as_mut_bytes())?;
+            if self.high_sierra {
+                record = high_sierra::convert_path_record(record);
+            }
             let extent = self.offset_of(record.extent.get());
             let start = extent.plus(self.block_size.bytes(record.attribute_blocks));
             if accept(number, start) {

@@ -3,7 +3,7 @@
 //! A cursor over consecutive directory records (6.8.1.1).
 
 use super::layout::{RecordHead, SECTOR};
-use super::Iso;
+use super::{high_sierra, Iso};
 use crate::env::{self, Vec};
 use crate::format::address::DeviceOffset;
 use crate::format::bytes::{self, clamp_usize};
@@ -103,8 +103,11 @@ impl<'a, W: AsMut<[u8]>> Records<'a, W> {
         self.at = at.plus(length);
         self.ahead.start = start.saturating_add(length.into());
         let record = bytes::slice(self.window.as_mut(), start, length.into())?;
-        let (head, rest) = RecordHead::read_from_prefix(record)
+        let (mut head, rest) = RecordHead::read_from_prefix(record)
             .map_err(|_| damaged("it is shorter than its fixed part"))?;
+        if iso.high_sierra {
+            high_sierra::convert_record(&mut head);
+        }
         let (identifier, rest) = rest
             .split_at_checked(head.identifier_length.into())
             .ok_or_else(|| damaged("the identifier is longer than the record"))?;

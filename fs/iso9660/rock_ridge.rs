@@ -4,11 +4,12 @@
 
 use super::layout::{Both32, Dates, LongDate};
 use super::records::Record;
+use super::zisofs::MAX_SIZE;
 use super::Iso;
 use crate::common::stat::{Kind, Stat};
 use crate::env::Vec;
 use crate::format::address::DeviceOffset;
-use crate::format::bytes::load;
+use crate::format::bytes::{load, Le64};
 use crate::format::error::{Result, Structure};
 use crate::format::time::Time;
 use zerocopy::FromBytes;
@@ -42,8 +43,8 @@ pub(super) enum Entry<'a> {
     Parent(u32),
     /// `RE`: the directory belongs elsewhere.
     Relocated,
-    /// `ZF`: the size of the inflated file.
-    Zisofs(u32),
+    /// `ZF` or `Z2`: the size of the inflated file, if the method is a known one.
+    Zisofs(Option<u64>),
     /// `SF`.
     Sparse,
 }
@@ -68,10 +69,19 @@ impl<'a> Entry<'a> {
             (b"CL", _) => Self::Child(number(body, 0)?),
             (b"PL", _) => Self::Parent(number(body, 0)?),
             (b"RE", _) => Self::Relocated,
-            (b"ZF", [b'p', b'z', _, _, size @ ..]) => Self::Zisofs(number(size, 0)?),
+            (b"ZF" | b"Z2", _) => Self::Zisofs(inflated_size(body)),
             (b"SF", _) => Self::Sparse,
             _ => return None,
         })
+    }
+}
+
+/// The size in a `ZF` entry of either version, for a file that is compressed with zlib.
+fn inflated_size(body: &[u8]) -> Option<u64> {
+    match body {
+        [b'p', b'z', _, _, size @ ..] => number(size, 0).map(u64::from),
+        [b'P', b'Z', _, _, size @ ..] => load(size, 0).map(Le64::get).filter(|&it| it <= MAX_SIZE),
+        _ => None,
     }
 }
 
@@ -169,9 +179,6 @@ impl Iso {
         let at = self.offset_of(block).plus(offset);
         if len > MAX_AREA_LEN {
             return Err(damaged("a continuation area is too long"));
-        }
-        if at.plus(len).0 > self.device.size() {
-            return Err(damaged("a continuation area is past the end of the device"));
         }
         let mut area = Vec::filled(len as usize, 0)?;
         self.device.read(at, &mut area).map(|()| area)

@@ -61,6 +61,16 @@ impl Iso {
         self.set.others.push((number, device))
     }
 
+    /// The root lies on the mounted volume, so its `number` overrules the descriptor's.
+    pub(super) fn take_as_own(&mut self, number: u16) {
+        if self.other_member(number).is_some() {
+            self.device.report(format_args!(
+                "its descriptor and its root disagree on its number in a volume set"
+            ));
+            self.set.own = number;
+        }
+    }
+
     /// `number`, if it is that of another member. Single discs often record rubbish there.
     pub(super) fn other_member(&self, number: u16) -> Option<u16> {
         let VolumeSet { size, own, .. } = self.set;

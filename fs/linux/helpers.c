@@ -365,6 +365,11 @@ struct workqueue_struct *udf_rs_helper_alloc_named_workqueue(const char *name, u
 	return alloc_workqueue("udf_rs/%s", flags, 0, name);
 }
 
+bool udf_rs_helper_d_unlinked(const struct dentry *dentry)
+{
+	return d_unlinked(dentry);
+}
+
 const struct qstr *udf_rs_helper_d_name(const struct dentry *dentry)
 {
 	return &dentry->d_name;

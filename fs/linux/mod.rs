@@ -36,6 +36,7 @@ pub(crate) trait Driver:
     + fs::super_operations::Operations
     + fs::inode_operations::Operations
     + fs::directory::Operations
+    + fs::dos_attrib::Operations
     + fs::file::Operations
     + fs::permission::Operations
     + mm::iomap::Operations

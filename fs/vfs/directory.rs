@@ -2,12 +2,14 @@
 
 //! The operations on names.
 
-use super::{inode, Inode, InodeRef, Locked, Node, Object, SuperBlock, UdfFs};
+use super::{inode, Inode, InodeRef, Locked, Mounted, Node, Object, SuperBlock, UdfFs};
 use crate::common::stat::{self, Listed};
+use crate::env::Vec;
 use crate::format::error::{Error as CoreError, Structure};
 use crate::format::name::NAME_MAX;
 use crate::format::time::Time;
 use crate::linux::fs::directory::{self, Created, Entry, Rename, Request, Unnamed};
+use crate::linux::fs::dos_attrib;
 use crate::linux::fs::file::Listing;
 use crate::linux::fs::inode_cache::Kind;
 use crate::linux::prelude::*;
@@ -15,7 +17,11 @@ use crate::secure::log::action;
 use crate::tree::{self, Displace, Named, NewFile};
 
 impl directory::Operations for UdfFs {
-    fn lookup<'a>(directory: &'a Inode, name: &[u8]) -> Result<Option<InodeRef<'a>>> {
+    fn lookup<'a>(
+        directory: &'a Inode,
+        name: &[u8],
+        spelling: &mut Vec<u8>,
+    ) -> Result<Option<InodeRef<'a>>> {
         if name.len() > NAME_MAX {
             return Err(ENAMETOOLONG);
         }
@@ -25,7 +31,7 @@ impl directory::Operations for UdfFs {
             Object::Udf(tree, node) => tree
                 .lookup(node, name)
                 .map(|at| at.map(|at| tree.inode_number(at))),
-            Object::Iso(iso, node) => iso.lookup(node, name),
+            Object::Iso(iso, node) => iso.lookup(node, name, spelling),
         })?;
         directory.offer_index();
         let Some(number) = number else {
@@ -94,6 +100,7 @@ impl directory::Operations for UdfFs {
         let now = directory.now();
         let parent = directory.node()?;
         let node = inode.node()?;
+        directory.mounted().check_new_name(name)?;
         inode.allow(0, &[])?;
         directory.allow_member(inode)?;
         directory.log(action::WRITE, name)?;
@@ -122,6 +129,9 @@ impl directory::Operations for UdfFs {
             displaced,
             exchange,
         } = *rename;
+        if !exchange {
+            inode.mounted().check_new_name(to.1)?;
+        }
         allow_rename(rename)?;
         let sb = inode.super_block();
         let now = inode.now();
@@ -157,6 +167,33 @@ impl directory::Operations for UdfFs {
             Some(displaced) if exchange => displaced.attributes_changed(now),
             Some(displaced) => displaced.links_changed(now)?,
             None => {}
+        }
+        Ok(())
+    }
+}
+
+impl dos_attrib::Operations for UdfFs {
+    fn is_hidden(directory: &Inode, name: &[u8]) -> Result<bool> {
+        let mounted = directory.mounted();
+        mounted.read(mounted.tree()?.is_hidden(directory.node()?, name))
+    }
+
+    fn set_hidden(directory: &Inode, name: &[u8], inode: &Inode, on: bool) -> Result {
+        let sb = directory.super_block();
+        let parent = directory.node()?;
+        inode.allow(action::WRITE_ATTRIBUTES, &[])?;
+        directory.log(action::WRITE_ATTRIBUTES, name)?;
+        sb.retry_on_enospc(|| sb.change(|tree| tree.set_hidden(parent, name, on)))?;
+        inode.attributes_changed(inode.now());
+        Ok(())
+    }
+}
+
+impl Mounted {
+    /// Applies `windows_names`.
+    fn check_new_name(&self, name: &[u8]) -> Result {
+        if self.tunable.read().windows_names {
+            self.tree()?.check_windows_name(name)?;
         }
         Ok(())
     }

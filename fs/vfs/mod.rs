@@ -21,9 +21,11 @@ mod inode;
 mod ioctl;
 mod mapping;
 mod mount;
+mod open;
 mod options;
 mod permissions;
 mod read_around;
+mod refusal;
 mod resize;
 mod rewrite;
 mod secure;
@@ -85,12 +87,18 @@ enum Object<'a> {
     Iso(&'a Iso, &'a iso9660::Node),
 }
 
+impl Format {
+    fn device(&self) -> &Device {
+        match self {
+            Self::Udf(tree) => tree.volume().medium().device(),
+            Self::Iso(iso) => iso.device(),
+        }
+    }
+}
+
 impl Mounted {
     fn device(&self) -> &Device {
-        match &self.format {
-            Format::Udf(tree) => tree.volume().medium().device(),
-            Format::Iso(iso) => iso.device(),
-        }
+        self.format.device()
     }
 
     /// The UDF tree, for a change. ISO 9660 is never changed.

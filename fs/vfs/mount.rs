@@ -3,24 +3,20 @@
 //! Mounting and remounting.
 
 use super::errors::Faults;
-use super::options::{self, Options, Side, Tunable};
+use super::open::{choose_side, open};
+use super::options::{self, Options, Tunable};
+use super::refusal::refuse;
 use super::rewrite::Rewrites;
 use super::shrinker::LargeIndexes;
 use super::{device, drive, share, Format, InodeRef, Mounted, SuperBlock, UdfFs};
 use crate::env::atomic::Ordering;
-use crate::env::{self, Arc, Boxed, Device, Rank, RwLock, Vec};
-use crate::format::charset::Charset;
+use crate::env::{Arc, Rank, RwLock};
 use crate::format::error::{Error as CoreError, Result as CoreResult};
 use crate::format::time::Timestamp;
-use crate::iso9660::Iso;
-use crate::linux::block::BlockDevice;
 use crate::linux::fs::context::{self, Context};
-use crate::linux::fs::nls;
 use crate::linux::fs::parameter::Parameter;
 use crate::linux::fs::super_block::{NewSuperBlock, Properties};
-use crate::tree::{policy, Tree, MAX_FILE_SIZE};
-use crate::volume::discover::recognition;
-use crate::volume::Volume;
+use crate::tree::{policy, MAX_FILE_SIZE};
 use kernel::prelude::*;
 
 /// What `statfs` gives as the type: the numbers of the C drivers, which programs know.
@@ -44,18 +40,19 @@ impl context::Operations for UdfFs {
         context: &Context,
     ) -> Result<InodeRef<'a>> {
         sb.use_smallest_buffers()?;
-        let device = sb.device()?;
         let log = sb.device()?;
         let refuse = |cause| refuse(cause, context, &|message| log.log(message));
         let faults = Arc::new(Faults::default())?;
-        let device = match drive::open_disc(sb.device()?).map_err(refuse)? {
-            Some(disc) => disc,
-            None => device::wrap(device, &faults).map_err(refuse)?,
+        let open_device = || {
+            let share = || sb.device().map_err(|_| CoreError::NoMemory);
+            match drive::open_disc(share()?)? {
+                Some(disc) => Ok(disc),
+                None => device::wrap(share()?, &faults),
+            }
         };
-        let is_drive = device.is_drive();
-        let format = open(device, options, &faults).map_err(refuse)?;
+        let format = open(&open_device, options, &faults).map_err(refuse)?;
         // The search for anchors reads the blank sectors of a sound disc.
-        if is_drive {
+        if format.device().is_drive() {
             faults.io.store(0, Ordering::Relaxed);
         }
         let (properties, root) = describe(&format);
@@ -127,84 +124,6 @@ impl context::Operations for UdfFs {
     }
 }
 
-/// Says why a request is refused, and chooses the number that mount(8) acts on.
-fn refuse(cause: CoreError, context: &Context, log: &dyn Fn(core::fmt::Arguments<'_>)) -> Error {
-    if !(context.is_silent() && matches!(cause, CoreError::Unrecognised(_))) {
-        context.explain(format_args!("{cause}"));
-        log(format_args!("{cause}"));
-    }
-    match cause {
-        // It tries again read-only.
-        CoreError::ReadOnly(_) => EACCES,
-        // It goes on to the next type.
-        CoreError::Damaged { .. }
-        | CoreError::PastEnd(_)
-        | CoreError::Unsupported(_)
-        | CoreError::MissingVolume(_)
-        | CoreError::TooBig => EINVAL,
-        _ => cause.into(),
-    }
-}
-
-#[inline(never)]
-fn open(device: Device, options: &Options, faults: &Arc<Faults>) -> CoreResult<Format> {
-    let side = match options.fixed.side {
-        Some(side) => side,
-        None => choose_side(&device, options)?,
-    };
-    let mut members = Vec::new();
-    for path in &options.fixed.members {
-        let unusable =
-            CoreError::Invalid("device= names something that is not a free block device");
-        members.push(device::wrap(
-            BlockDevice::open(path).map_err(|_| unusable)?,
-            faults,
-        )?)?;
-    }
-    let charset = options
-        .fixed
-        .charset
-        .as_deref()
-        .map(load_charset)
-        .transpose()?;
-    match side {
-        Side::Udf => {
-            let tree = Tree::new(
-                Volume::open_set(device, members, &options.for_udf())?,
-                charset,
-            )?;
-            tree.set_policy(options.tunable.policy);
-            tree.volume().set_verify(options.tunable.verify);
-            Ok(Format::Udf(tree))
-        }
-        Side::Iso => {
-            let mut iso = env::boxed(Iso::open(device, options.for_iso(), charset)?)?;
-            while let Some(member) = members.pop() {
-                iso.add_member(member)?;
-            }
-            Ok(Format::Iso(iso))
-        }
-    }
-}
-
-/// UDF comes first: the ISO 9660 side of a bridge disc may hold only a note.
-fn choose_side(device: &Device, options: &Options) -> CoreResult<Side> {
-    if recognition::probe(device, &options.for_udf())? {
-        Ok(Side::Udf)
-    } else if Iso::probe(device, &options.for_iso())? {
-        Ok(Side::Iso)
-    } else {
-        Err(CoreError::Unrecognised(
-            "not a UDF volume, nor ISO 9660: no recognition sequence",
-        ))
-    }
-}
-
-fn load_charset(name: &CStr) -> CoreResult<Boxed<dyn Charset>> {
-    let unknown = CoreError::Invalid("iocharset= names a character set that this kernel lacks");
-    Ok(env::boxed(nls::Table::load(name).ok_or(unknown)?)?)
-}
-
 /// What the VFS must know, and the inode number of the root.
 fn describe(format: &Format) -> (Properties, u64) {
     let (magic, block_size, root) = match format {
@@ -215,7 +134,12 @@ fn describe(format: &Format) -> (Properties, u64) {
         ),
         Format::Iso(iso) => (ISO_MAGIC, iso.block_size(), iso.root()),
     };
+    let may_be_cut_off = match format {
+        Format::Udf(tree) => tree.volume().is_cut_off(),
+        Format::Iso(_) => true,
+    };
     let properties = Properties {
+        ends_inside_block: may_be_cut_off && block_size.remainder(format.device().size()) != 0,
         magic,
         block_bits: block_size.bits(),
         max_file_size: MAX_FILE_SIZE,

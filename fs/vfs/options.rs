@@ -46,6 +46,8 @@ pub(super) struct Tunable {
     pub(super) policy: u8,
     /// `unhide` was given. As for isofs, that also shows associated files.
     pub(super) unhide: bool,
+    /// New names must be ones that Windows allows.
+    pub(super) windows_names: bool,
     pub(super) on_error: OnError,
     pub(super) verify: Verify,
 }
@@ -126,6 +128,7 @@ pub(super) const PARAMETERS: &[Parameter<Options>] = &[
     (c"verify", Text(|o, text| word(VERIFY, text).map(|what| o.tunable.verify = what))),
     (c"nostrict", Flag(|o| o.tunable.policy |= policy::KEEP_DELETED_ICB)),
     (c"undelete", Flag(|o| o.tunable.policy |= policy::UNDELETE)),
+    (c"windows_names", Flag(|o| o.tunable.windows_names = true)),
     (c"adinicb", Flag(|o| o.tunable.policy &= !policy::NO_EMBEDDING)),
     (c"noadinicb", Flag(|o| o.tunable.policy |= policy::NO_EMBEDDING)),
     (c"shortad", Flag(|o| o.tunable.policy |= policy::SHORT_DESCRIPTORS)),
@@ -226,14 +229,6 @@ fn set_descriptor(options: &mut Options, text: &CStr) -> Result {
 }
 
 impl Options {
-    /// What the UDF reader is given.
-    pub(super) fn for_udf(&self) -> volume::Options {
-        volume::Options {
-            allow_cut_off: self.tunable.has(policy::KEEP_DELETED_ICB),
-            ..self.fixed.udf
-        }
-    }
-
     /// What the ISO 9660 reader is given.
     pub(super) fn for_iso(&self) -> iso9660::Options {
         let Tunable {
@@ -273,6 +268,7 @@ pub(super) fn show(fixed: &Fixed, tunable: &Tunable, line: &OptionLine<'_>) {
         ("unhide", tunable.unhide),
         ("hide", tunable.has(policy::HIDE)),
         ("undelete", tunable.has(policy::UNDELETE)),
+        ("windows_names", tunable.windows_names),
         ("noadinicb", tunable.has(policy::NO_EMBEDDING)),
         ("shortad", tunable.has(policy::SHORT_DESCRIPTORS)),
         ("uid=forget", tunable.has(policy::FORGET_UID)),

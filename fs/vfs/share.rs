@@ -50,6 +50,10 @@ pub(super) fn conflict(mounted: &Mounted, side: Side, options: &Options) -> Opti
                     "bs",
                     overrides(new.block_size, Some(tree.volume().block_size())),
                 ),
+                (
+                    "windows_names",
+                    asked.windows_names && !tunable.windows_names,
+                ),
                 ("lastblock", new.last_sector != old.last_sector),
                 ("anchor", new.anchor != old.anchor),
                 ("filesetnum", new.file_set != old.file_set),

@@ -2,6 +2,7 @@
 
 //! Sequences of allocation descriptors, and the blocks that they continue in (4/12).
 
+use super::departure::Departure;
 use super::extent_map::{Extent, ExtentMap, State};
 use super::Volume;
 use crate::env::{self, Vec};
@@ -11,7 +12,7 @@ use crate::format::allocation::{
 };
 use crate::format::bytes;
 use crate::format::chain::Chains;
-use crate::format::entry::Entry;
+use crate::format::entry::{file_type, Entry};
 use crate::format::error::{Error, Result, Structure};
 
 /// The continuation extents of one file: enough for the most extents, each after a hole.
@@ -95,8 +96,12 @@ impl Volume {
                 return Ok(());
             };
             let at = allocation.at;
-            if Block(self.partition(at.partition)?.blocks()).since(at.block) < len {
-                return Err(damaged("an extent lies outside its partition"));
+            let partition = self.partition(at.partition)?;
+            if Block(partition.blocks()).since(at.block) < len {
+                if Block(partition.reach()).since(at.block) < len {
+                    return Err(damaged("an extent lies outside its partition"));
+                }
+                self.depart(head.at, Departure::ShortPartition);
             }
             map.set(Extent {
                 start,
@@ -105,7 +110,9 @@ impl Volume {
                 state,
             })
         })?;
-        if coverage.end() < end && !entry.may_end_in_hole() {
+        // The names of a directory end where its extents do.
+        let is_padded = entry.icb.file_type == file_type::DIRECTORY && coverage.bytes > 0;
+        if coverage.end() < end && !entry.may_end_in_hole() && !is_padded {
             return Err(damaged("the extents end before the file does"));
         }
         if let Ok(extent) = map.from(end) {

@@ -18,6 +18,7 @@
 //! the reverse.
 
 pub mod chain;
+pub mod departure;
 pub mod discover;
 pub mod extent_map;
 pub mod integrity;
@@ -33,7 +34,6 @@ use crate::env::{self, Boxed, Device, Mutex, Rank, Vec};
 use crate::format::address::{Address, BlockSize, PartitionRef, Sector};
 use crate::format::entity::Revision;
 use crate::format::error::{Error, Result};
-use crate::format::partition_map::PartitionMap;
 use crate::format::tag::Stamp;
 use crate::format::volume::access;
 use discover::file_set::Hierarchy;
@@ -62,8 +62,6 @@ pub struct Options {
     pub generation: Option<u32>,
     /// Do not ask for a recognition sequence.
     pub skip_recognition: bool,
-    /// Accept a partition that passes the end of the device, read-only.
-    pub allow_cut_off: bool,
     /// Go on writing from the last VAT that can be read, and so give up any later one.
     pub roll_back: bool,
 }
@@ -83,6 +81,9 @@ pub struct Volume {
     passed_over: Option<Error>,
     /// Whether the device seems to fail the read of a blank sector, as WORM drives do.
     fails_blank_reads: bool,
+    /// Whether a partition passes the end of the device.
+    is_cut_off: bool,
+    logged: departure::Logged,
     scheme: Scheme,
     /// Whether a write-once medium has had something appended that does not count yet.
     has_uncommitted_appends: AtomicBool,
@@ -120,14 +121,18 @@ impl Volume {
             read_only_reason: None,
             passed_over: None,
             fails_blank_reads: false,
+            is_cut_off: false,
+            logged: departure::Logged::default(),
             scheme: Scheme::default(),
             has_uncommitted_appends: AtomicBool::new(false),
         })?;
         // The search for anchors may have met the same sector as that for the last VAT.
-        let is_virtual = |map: &PartitionMap| matches!(map, PartitionMap::Virtual(_));
-        let rolls_back = options.roll_back && volume.descriptors.maps.iter().any(is_virtual);
+        let rolls_back = options.roll_back && volume.descriptors.has_vat();
         if let Some(error) = volume.recognised.unread.filter(|_| !rolls_back) {
             volume.pass_over("a volume descriptor", error);
+        }
+        if let Some(why) = volume.descriptors.departure {
+            volume.only_read(why);
         }
         volume.add_members(members)?;
         volume.load_partitions(options)?;
@@ -149,7 +154,6 @@ impl Volume {
     }
 
     /// How the volume was found.
-    #[allow(dead_code, reason = "for the tools")]
     pub fn recognised(&self) -> &Recognised {
         &self.recognised
     }

@@ -44,6 +44,22 @@ share_a_drive() {
 	done
 }
 
+share_in_fstab() {
+	local DEV=${DISKS%% *}
+	export DEV
+	how_to share-a-drive
+	echo theirs >/mnt/file
+	umount /mnt
+	: >/etc/fstab
+	how_to share-in-fstab
+	mount /media/shared
+	expect_match "$(findmnt -no OPTIONS /media/shared)" nosuid.*windows_names
+	setpriv --reuid 1000 --regid 1000 --clear-groups sh -ec 'cd /media/shared; echo mine >>file; mkdir new'
+	expect_eq "$(stat -c %u:%g /media/shared/file)" 1000:1000
+	umount /media/shared
+	fsck.udf_rs -n "$DEV"
+}
+
 master_a_blu_ray() {
 	cp -r "$DATA/film" .
 	how_to master-a-blu-ray
@@ -112,6 +128,7 @@ change_fstab() {
 
 guest() {
 	check "share a drive" share_a_drive
+	check "mount it from fstab for a user" share_in_fstab
 	check "master a Blu-ray" master_a_blu_ray
 	check "record a disc over several days" record_over_days
 	check "rescue a volume" rescue_a_volume

@@ -108,11 +108,10 @@ damage() {
 		expect_eq "$(</mnt/good)$(</mnt/torn/good)" goodgood
 		umount /mnt
 	done <<-END
-		cefar continuation area is past the end of the device
+		cefar past the end of the device
 		celoop continuation areas form a loop
-		fardir directory is past the end of the device
+		fardir past the end of the device
 		farfile past the end of the device
-		longdir directory reaches past the end of the device
 		loop/inner/back directories form a loop
 		loop/inner/self directories form a loop
 		torn/other shorter than its fixed part

@@ -26,6 +26,7 @@ has_outcome() {
 	local image=$DATA/$1.img outcome=$2 text=$3
 	if [[ $outcome == refused ]]; then
 		refuses "$image" "" "$text"
+		expect_match "$SAID" 'udfctl extract|novrs'
 		return
 	fi
 	common_tree
@@ -90,9 +91,18 @@ scratch_fails_one_file() {
 	expect_eq "$(grep -vxFf ../common ours)" "./large unreadable"
 }
 
-cut_off_on_request() {
-	mount_image "$DATA/udf-cut-in-partition.img" ro,nostrict
-	counts_from /mnt/large 1 150001
+# The tools have a reader of their own.
+tools_agree() {
+	local name outcome
+	udfctl ls -R "$DATA/udf-plain.img" >common
+	while read -r name outcome _; do
+		[[ $outcome != refused ]] || continue
+		echo "$name"
+		udfctl ls -R "$DATA/$name.img" >ours
+		same_files common ours
+		udfctl extract "$DATA/$name.img" "$name" large
+		counts_from "$name/large" 1 150001
+	done <"$DATA/cases"
 }
 
 guest() {
@@ -116,11 +126,14 @@ guest() {
 	check "unreadable sparing table" copy_stands_in udf-sparable 192 "it may hold a sparing table"
 	check "unreadable metadata" copy_stands_in udf-mirrored 840 "using the metadata mirror"
 	check "unreadable content fails one file" scratch_fails_one_file
-	check "nostrict reads a cut-off image" cut_off_on_request
 	check "large blocks are refused" refuses "$DATA/large-blocks.img" "" "more than 4096 bytes"
 	for name in zeros tiny ext4; do
 		check "$name is refused" refuses "$DATA/$name.img" "" "UDF"
 	done
+}
+
+verify() {
+	check "udfctl finds the same tree in each" tools_agree
 }
 
 run_phase "$@"

@@ -11,6 +11,7 @@ use super::inode_cache::{Describe, Kind, NewInode};
 use super::inode_operations::{self, IdMap};
 use super::super_block::SuperBlock;
 use super::xattr;
+use crate::env::Vec;
 use crate::linux::{bindings, from_status, Driver, FileSystem};
 use core::ptr::null_mut;
 use kernel::error::from_result;
@@ -42,8 +43,13 @@ pub(crate) struct Rename<'a, T> {
 
 /// The operations on names.
 pub(crate) trait Operations: FileSystem {
-    /// The file that `name` leads to.
-    fn lookup<'a>(directory: &'a Inode<Self>, name: &[u8]) -> Result<Option<InodeRef<'a, Self>>>;
+    /// The file that `name` leads to. If the directory spells it differently, that goes into
+    /// the empty `spelling`.
+    fn lookup<'a>(
+        directory: &'a Inode<Self>,
+        name: &[u8],
+        spelling: &mut Vec<u8>,
+    ) -> Result<Option<InodeRef<'a, Self>>>;
 
     /// The directory that holds `directory`.
     fn parent(directory: &Inode<Self>) -> Result<InodeRef<'_, Self>>;
@@ -196,7 +202,11 @@ unsafe extern "C" fn lookup<T: Driver>(
     let directory = unsafe { Inode::from_raw(directory) };
     // SAFETY: The dentry is being looked up, so its name is stable.
     let dentry = unsafe { Dentry::<T>::from_raw(dentry) };
-    T::lookup(directory, dentry.name()).map_or_else(Error::to_ptr, |found| dentry.resolve(found))
+    let mut spelling = Vec::new();
+    match T::lookup(directory, dentry.name(), &mut spelling) {
+        Ok(Some(found)) if !spelling.is_empty() => dentry.resolve_as(found, &spelling),
+        found => found.map_or_else(Error::to_ptr, |found| dentry.resolve(found)),
+    }
 }
 
 /// # Safety

@@ -6,6 +6,7 @@ mod acl;
 pub(crate) mod context;
 mod dentry;
 pub(crate) mod directory;
+pub(crate) mod dos_attrib;
 mod export;
 pub(crate) mod file;
 pub(crate) mod filesystem;

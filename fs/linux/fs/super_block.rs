@@ -150,6 +150,8 @@ pub(crate) struct Properties {
     pub(crate) magic: u32,
     /// The base-two logarithm of the block size, from 9 to 12.
     pub(crate) block_bits: u8,
+    /// Whether the device ends in the middle of a block that may be in use.
+    pub(crate) ends_inside_block: bool,
     /// The size of the largest file.
     pub(crate) max_file_size: u64,
     /// The seconds that a time can have.
@@ -206,11 +208,13 @@ impl<'a, T: Driver> NewSuperBlock<'a, T> {
     }
 
     /// Gives the superblock its state. The device's cache gets buffers of one block, or of one
-    /// sector if that is larger.
+    /// sector if that is larger or if only so the end of the device can be read.
     pub(crate) fn init(self, data: T::Data, properties: &Properties) -> Result<&'a SuperBlock<T>> {
         let sb = self.0;
         let block_size = 1u32 << properties.block_bits.clamp(9, 12);
-        self.set_buffer_size(block_size)?;
+        if !properties.ends_inside_block {
+            self.set_buffer_size(block_size)?;
+        }
         // SAFETY: The name is a C string, which was set when the device was opened.
         let name = unsafe { CStr::from_char_ptr(project!(sb, .s_id).cast()) };
         let private = Private::<T> {

@@ -53,12 +53,13 @@ const fn handler<T: Driver>(prefix: &'static CStr) -> bindings::xattr_handler {
 
 /// The handlers of a superblock, ended by null.
 pub(super) fn handlers<T: Driver>() -> *const *const bindings::xattr_handler {
-    let table: &'static [*const bindings::xattr_handler; 5] = const {
+    let table: &'static [*const bindings::xattr_handler; 6] = const {
         &[
             const { &handler::<T>(c"user.") },
             const { &handler::<T>(TRUSTED) },
             const { &handler::<T>(SECURITY) },
             const { &super::permission::handler::<T>() },
+            const { &super::dos_attrib::handler::<T>() },
             null(),
         ]
     };

@@ -50,6 +50,8 @@ pub struct Directory {
     pub damage: Option<Damage>,
     /// What could not be read. Each use of the index tries it again.
     pub gaps: Vec<Gap>,
+    /// Whether it has bytes that are no identifier's. Such a directory is not changed.
+    pub is_padded: bool,
     /// Whether `names` includes deleted ones.
     pub has_deleted: bool,
     chunks: Vec<ChunkIndex>,
@@ -165,7 +167,14 @@ impl NodeState {
 pub fn edit<'a>(store: &'a NodeStore, node: &'a NodeRef) -> Result<Edit<'a>> {
     let mut edit = store.edit(node)?;
     lookup::index(store, &mut edit)?;
-    edit.directory()?.check_whole().map(|()| edit)
+    let index = edit.directory()?;
+    index.check_whole()?;
+    if index.is_padded {
+        return Err(Error::ReadOnly(
+            "the directory is longer than its names; run fsck",
+        ));
+    }
+    Ok(edit)
 }
 
 /// Gives the identifiers of a staged chunk the locations of the blocks they are going to.

@@ -15,6 +15,7 @@ use crate::format::name::{Name, Units};
 use crate::tree::node::content::{chunk_start, CHUNK};
 use crate::tree::node::{file_versions, Node, NodeState, NodeStore, View};
 use crate::tree::policy;
+use crate::volume::departure::Departure;
 use core::cmp::Reverse;
 
 /// The largest directory: positions fit in 31 bits.
@@ -340,6 +341,10 @@ fn build_index(store: &NodeStore, state: &NodeState) -> Result<Boxed<Directory>>
         position = position.saturating_add(fid.total_len() as u64);
     }
     index.damage = scanner.damage;
+    index.is_padded = scanner.is_padded;
+    if index.is_padded {
+        store.volume().depart(state.entry_at(), Departure::Padding);
+    }
     index.gaps = core::mem::take(&mut scanner.gaps);
     waiting.sort_by_key(|&newest_first| newest_first);
     for &(Reverse(version), position) in waiting.iter() {

@@ -28,6 +28,8 @@ pub struct Scanner<'a> {
     pub damage: Option<Damage>,
     /// What it has stepped over unread.
     pub gaps: Vec<Gap>,
+    /// Whether it has stepped over bytes that are there only to fill the directory's length.
+    pub is_padded: bool,
     store: &'a NodeStore,
     directory: &'a NodeState,
     span: usize,
@@ -41,6 +43,7 @@ impl<'a> Scanner<'a> {
         Self {
             damage: None,
             gaps: Vec::new(),
+            is_padded: false,
             store,
             directory,
             span,
@@ -75,6 +78,16 @@ impl<'a> Scanner<'a> {
     pub fn skip(&mut self, mut position: u64, mut error: Error) -> Result<u64> {
         let size = self.store.volume().block_size();
         let end = position.saturating_add(RESYNC_BYTES);
+        if let Error::Damaged(_) = error {
+            match self.end_of_padding(position) {
+                Ok(Some(next)) => {
+                    self.is_padded = true;
+                    return Ok(next);
+                }
+                Ok(None) => {}
+                Err(unread) => error = unread,
+            }
+        }
         loop {
             position = match error {
                 Error::Damaged(damage) => {
@@ -96,6 +109,24 @@ impl<'a> Scanner<'a> {
                 Err(next) => error = next,
             }
         }
+    }
+
+    /// Where the padding at `position` ends, if that is what it is.
+    fn end_of_padding(&mut self, position: u64) -> Result<Option<u64>> {
+        let size = self.store.volume().block_size();
+        let mut last = self.directory.size();
+        let content = self.directory.content()?;
+        if !self.directory.is_embedded() && content.staged.is_empty() {
+            last = last.min(size.bytes(content.extents.end()));
+        }
+        if position >= last {
+            return Ok((position > 0).then_some(self.directory.size()));
+        }
+        let end = last.min(size.bytes(size.file_block(position).plus(1u32)));
+        let len = bytes::clamp_usize(end.saturating_sub(position));
+        self.cover(position, len, false)?;
+        let rest = bytes::slice(self.from(position), 0, len)?;
+        Ok(Identifier::is_padding(position, rest, end == last).then_some(end))
     }
 
     fn check(&mut self, position: u64, from_mirror: bool) -> Result<Identifier> {

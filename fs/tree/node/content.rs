@@ -207,15 +207,12 @@ impl NodeState {
             (Ok(extent), _) => {
                 let run = volume.map(extent.at, extent.len)?;
                 let at = size.offset(run.sector);
-                let written = extent.state == State::Written;
-                (
-                    run.blocks.into(),
-                    if written {
-                        Place::Device(at)
-                    } else {
-                        Place::Unwritten(at)
-                    },
-                )
+                match (extent.state, volume.blocks_left_of(run)) {
+                    // Reading it by the byte gives what there is, and names the cause.
+                    (State::Written, 0) => (run.blocks.into(), Place::Encoded),
+                    (State::Written, blocks) => (blocks.into(), Place::Device(at)),
+                    _ => (run.blocks.into(), Place::Unwritten(at)),
+                }
             }
             (Err(hole), Ok(delayed)) => (hole.min(delayed.len.into()), Place::Delayed),
             (Err(hole), Err(undelayed)) => (hole.min(undelayed), Place::Hole),

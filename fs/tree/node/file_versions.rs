@@ -30,6 +30,17 @@ impl NodeState {
         self.is_directory() && self.entry.icb.has(icb_flag::MULTI_VERSION)
     }
 
+    /// Fails if it has a name and no links. Nobody knows then when its last name goes.
+    pub fn check_counted(&self) -> Result {
+        // Streams and the like have one owner, whatever their count says.
+        let is_named =
+            self.has_name && self.kind().is_ok() && !self.entry.icb.has(icb_flag::STREAM);
+        if is_named && self.entry.links.get() == 0 {
+            return Err(Error::ReadOnly("the file's link count is zero; run fsck"));
+        }
+        Ok(())
+    }
+
     /// Fails unless the file is one that UDF describes.
     pub fn check_changeable(&self, node: &Node) -> Result {
         let is_udf = match self.entry.icb.strategy.get() {

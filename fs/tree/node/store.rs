@@ -210,6 +210,7 @@ impl NodeStore {
         // Recovery queues a locked node by itself, to put its link count right.
         if !state.pending.queued {
             node.check_unlocked()?;
+            state.check_counted()?;
         }
         self.queue(node, &mut state)?;
         Ok(Edit {

@@ -14,6 +14,7 @@ use crate::tree::node::{content, Node, NodeRef};
 use crate::tree::xattr::records;
 use crate::tree::MAX_FILE_SIZE;
 use crate::tree::{policy, Tree};
+use crate::volume::departure::Departure;
 
 /// New attributes for a file. `None` keeps what it has.
 #[derive(Clone, Copy, Debug, Default)]
@@ -41,8 +42,10 @@ impl Tree {
             return Err(Error::NotFound);
         }
         let node = self.open(at)?;
-        let is_stream = node.state().entry().icb.has(icb_flag::STREAM);
-        (!is_stream).then_some(node).ok_or(Error::NotFound)
+        let entry = node.entry();
+        // Other drivers leave the entry of a deleted file behind, without links.
+        let is_file = !entry.icb.has(icb_flag::STREAM) && entry.links.get() != 0;
+        is_file.then_some(node).ok_or(Error::NotFound)
     }
 
     /// The attributes of a file that a directory names.
@@ -52,7 +55,7 @@ impl Tree {
         let entry = state.entry();
         let kind = state.kind()?;
         if state.has_name() && entry.links.get() == 0 && !self.store.has_policy(policy::UNDELETE) {
-            return Err(state.damaged(Structure::FileEntry, "its link count is zero"));
+            self.volume().depart(state.entry_at(), Departure::NoLinks);
         }
         if state.size() > MAX_FILE_SIZE {
             return Err(state.damaged(Structure::FileEntry, "its size is over 16 TiB"));

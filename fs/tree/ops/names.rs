@@ -8,9 +8,10 @@ use crate::format::address::Address;
 use crate::format::attribute::DeviceSpace;
 use crate::format::entry::{file_type, Entry};
 use crate::format::error::{Error, Result, Structure};
-use crate::format::identifier::characteristic::DIRECTORY;
-use crate::format::path;
+use crate::format::identifier::characteristic::{DIRECTORY, HIDDEN};
+use crate::format::name::{compress, Units};
 use crate::format::time::Time;
+use crate::format::{path, windows};
 use crate::tree::dir::rename::{self, Order, Rename};
 use crate::tree::dir::{index, link, lookup};
 use crate::tree::node::rename_order::{self, Direction};
@@ -85,6 +86,15 @@ impl Tree {
         )
     }
 
+    /// Fails if the root is no directory, or has a fault and not one name that can be read.
+    pub fn check_root(&self) -> Result {
+        let root = self.open(self.volume().root())?;
+        if self.stat(&root)?.kind != Kind::Directory {
+            return Err(Structure::FileSet.damaged(0u32, "its root is not a directory"));
+        }
+        lookup::scan(&self.store, &root, 0, &mut |_, _| Ok(false))
+    }
+
     /// Makes a file without a name, for [`Self::link`] into `parent` or [`Self::release`].
     pub fn create(&self, parent: &Node, new: &NewFile<'_>) -> Result<NodeRef> {
         self.store.check_writable()?;
@@ -117,6 +127,35 @@ impl Tree {
             }
             _ => Ok(()),
         })
+    }
+
+    /// Fails if Windows does not allow `name`.
+    pub fn check_windows_name(&self, name: &[u8]) -> Result {
+        let recorded = compress(name, self.store.charset())?;
+        let objection = Units::parse(&recorded).and_then(windows::objection);
+        objection.map_or(Ok(()), |why| Err(Error::Invalid(why)))
+    }
+
+    /// Whether `name` in `directory` is marked hidden (4/14.4.3).
+    pub fn is_hidden(&self, directory: &Node, name: &[u8]) -> Result<bool> {
+        directory.check_unlocked()?;
+        let found = lookup::find_in(&self.store, directory, name)?;
+        Ok(found.ok_or(Error::NotFound)?.fid.has(HIDDEN))
+    }
+
+    /// Sets or clears that mark.
+    pub fn set_hidden(&self, directory: &NodeRef, name: &[u8], is_hidden: bool) -> Result {
+        if self.is_hidden(directory, name)? == is_hidden {
+            return Ok(());
+        }
+        let _txn = self.begin()?;
+        let mut edit = index::edit(&self.store, directory)?;
+        let found = edit.find(name)?.ok_or(Error::NotFound)?;
+        let others = found.fid.characteristics & !HIDDEN;
+        let characteristics = if is_hidden { others | HIDDEN } else { others };
+        edit.prepare_change(&found)?;
+        self.store
+            .or_fail(|| edit.repoint(&found, characteristics, found.fid.icb))
     }
 
     /// Gives `node` the name `name` in `directory`.

@@ -230,6 +230,13 @@ impl<'a> Walk<'a> {
             }
             Ok(true)
         })?;
+        // Its length may be right after all, and count names that are lost.
+        if lookup::view_directory(&tree.store, &node)?
+            .directory()?
+            .is_padded
+        {
+            return Err(Error::Invalid("a directory is longer than its names"));
+        }
         if node.links() != u32::from(links).saturating_add(1) {
             self.repairs.push((at, Repair::Links(links)))?;
         }

@@ -8,7 +8,6 @@ use crate::format::address::{BlockSize, DeviceOffset, Sector};
 use crate::format::allocation::ExtentAd;
 use crate::format::bytes::{self, clamp_u32};
 use crate::format::error::{Error, Result, Structure, Tolerate};
-use crate::format::partition_map::PartitionMap;
 use crate::format::tag::{Descriptor, Tag};
 use crate::format::volume::{Anchor, Recognition, RECOGNITION_LEN, RECOGNITION_OFFSET};
 use crate::volume::Options;
@@ -321,8 +320,7 @@ impl<'a> Search<'a> {
                 Err(error) => return Err(error),
             }
         }
-        let is_virtual = |map: &PartitionMap| matches!(map, PartitionMap::Virtual(_));
-        if !found.maps.iter().any(is_virtual) {
+        if !found.has_vat() {
             self.pass_over(unread);
         } else if inside.is_none() {
             // What cannot be read here is met again in the search for the last VAT.
@@ -339,23 +337,25 @@ impl<'a> Search<'a> {
         };
         // The descriptors are the same either way, and only their session is in doubt.
         let is_same = inside == first.sequences[0].location.get().into();
-        for start in (inside.saturating_sub(SESSION_REACH).max(1)..=inside).rev() {
+        let lowest = inside.saturating_sub(SESSION_REACH);
+        let lowest = lowest.max(first.session.plus(ANCHOR).0);
+        let step = self.block_size.blocks_for(RECOGNITION_LEN);
+        let mut session: Option<Sector> = None;
+        // The session may lack its own anchors, so only its recognition sequence marks it. That
+        // also seems to start at each of its descriptors up to NSR, and the first is the real one.
+        for start in (lowest..=inside).rev().map(Sector) {
             env::check_killed()?;
-            let start = Sector(start);
-            match self.is_session_start(start) {
-                Ok(true) => return Ok(Some(start)),
-                Ok(false) => {}
+            if session.is_some_and(|session| session.since(start) > step) {
+                break;
+            }
+            match signatures(self.device, self.block_size, start) {
+                Ok(signatures) if signatures.udf => session = Some(start),
+                Ok(_) => {}
                 Err(error @ Error::Io(_)) => self.pass_over(Some(error).filter(|_| !is_same)),
                 Err(error) => return Err(error),
             }
         }
-        Ok(None)
-    }
-
-    fn is_session_start(&self, start: Sector) -> Result<bool> {
-        let anchored = self.anchor(start.plus(ANCHOR))?.is_some()
-            || self.anchor(start.plus(OPEN_SESSION_ANCHOR))?.is_some();
-        Ok(anchored && signatures(self.device, self.block_size, start)?.udf)
+        Ok(session)
     }
 
     fn pass_over(&self, unread: Option<Error>) {

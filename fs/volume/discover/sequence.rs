@@ -17,6 +17,8 @@ use core::mem::offset_of;
 
 /// Ends a sequence whose pointers loop. Real ones take fewer than twenty.
 const MAX_SECTORS: u64 = 1024;
+/// The shortest extent of a sequence (UDF 2.2.3.1).
+const MIN_SECTORS: u32 = 16;
 
 /// The prevailing descriptors of a volume (3/8.4.3).
 #[derive(Default)]
@@ -29,6 +31,8 @@ pub struct Descriptors {
     pub maps: Vec<PartitionMap>,
     /// One descriptor for each partition number.
     pub partitions: Vec<PartitionDescriptor>,
+    /// How they depart from the standard, if the meaning is plain and writing is not safe.
+    pub departure: Option<&'static str>,
 }
 
 /// Reads the main sequence, or the reserve if the main one fails. If neither can be read to its
@@ -39,6 +43,10 @@ pub fn read(
     [main, reserve]: &[ExtentAd; 2],
     unread: &mut Option<Error>,
 ) -> Result<Boxed<Descriptors>> {
+    let least = ExtentAd {
+        len: clamp_u32(block_size.bytes(MIN_SECTORS)).into(),
+        ..*main
+    };
     let read = |extent, may_end_unread| read_one(device, block_size, extent, may_end_unread);
     let error = match read(main, false) {
         Err(error) if error.calls_for_copy() => error,
@@ -55,6 +63,12 @@ pub fn read(
         (Err(Error::Io(_)), Error::Io(_)) => {
             let found = read(main, true).map_err(|_| error)?;
             *unread = Some(error);
+            Ok(found)
+        }
+        (Err(copy), Error::Damaged(_)) if main.len.get() < least.len.get() => {
+            let mut found =
+                read(&least, false).map_err(|last| error.and_copy(copy).and_copy(last))?;
+            found.departure = Some("its anchor makes the descriptor sequence too short");
             Ok(found)
         }
         (Err(copy), _) => Err(error.and_copy(copy)),
@@ -184,6 +198,12 @@ impl Descriptors {
         self.partitions.iter().find(|p| p.number.get() == number)
     }
 
+    /// Whether it has a virtual partition.
+    pub fn has_vat(&self) -> bool {
+        let is_virtual = |map: &PartitionMap| matches!(map, PartitionMap::Virtual(_));
+        self.maps.iter().any(is_virtual)
+    }
+
     fn add_primary(&mut self, bytes: &[u8], location: u32) -> Result {
         let primary = PrimaryVolume::parse(bytes, location)?;
         if primary.sequence_number.get() >= self.primary.sequence_number.get() {
@@ -195,11 +215,8 @@ impl Descriptors {
     fn add_logical(&mut self, bytes: &[u8], location: u32, maps: &mut Vec<u8>) -> Result {
         let logical = LogicalVolume::parse(bytes, location)?;
         if logical.sequence_number.get() >= self.logical.sequence_number.get() {
-            let len = logical.map_table_len.get() as usize;
-            let table = bytes::slice(bytes, LogicalVolume::SIZE, len).map_err(|_| {
-                Structure::LogicalVolume.damaged(location, "its map table is too long")
-            })?;
-            *maps = Vec::from_slice(table)?;
+            // The maps have their own count and lengths, and the table's is sometimes wrong.
+            *maps = Vec::from_slice(bytes.get(LogicalVolume::SIZE..).unwrap_or_default())?;
             self.logical = logical;
         }
         Ok(())
@@ -225,8 +242,9 @@ impl Descriptors {
         }
         let domain = &self.logical.domain;
         if !domain.is_known_domain() && *domain != EntityId::default() {
-            return Err(Error::Unsupported("a domain other than OSTA UDF"));
+            self.departure = Some("its domain is not OSTA UDF");
         }
+        let available = table.len();
         match self.logical.map_count.get() as usize {
             0 => return Err(damaged("it has no partition map")),
             count @ 1..=MAX_PARTITIONS => {
@@ -235,6 +253,10 @@ impl Descriptors {
                 }
             }
             _ => return Err(Error::Unsupported("more than 64 partition maps")),
+        }
+        let taken = available.saturating_sub(table.len());
+        if !(taken..=available).contains(&(self.logical.map_table_len.get() as usize)) {
+            self.departure = Some("the length of its map table is wrong");
         }
         if self
             .maps

@@ -58,6 +58,15 @@ impl Descriptors {
         self.maps.iter().any(|map| self.member_for(map) == number)
     }
 
+    /// The member that every map names, if it is another and this one has all their partitions.
+    fn misnumbered_as(&self) -> Option<u16> {
+        let number = self.member_for(self.maps.first()?);
+        let is_here = |map: &PartitionMap| {
+            self.member_for(map) == number && self.partition(map.target().1).is_some()
+        };
+        (number != 0 && self.maps.iter().all(is_here)).then_some(number)
+    }
+
     /// Whether a later member of the set has superseded this one.
     pub(in crate::volume) fn is_early_member(&self) -> bool {
         (1..self.primary.max_volume_sequence.get()).contains(&self.primary.volume_sequence.get())
@@ -67,6 +76,10 @@ impl Descriptors {
 impl Volume {
     /// Takes `devices` as the other members of the set.
     pub(in crate::volume) fn add_members(&mut self, mut devices: Vec<Device>) -> Result {
+        if let (Some(number), []) = (self.descriptors.misnumbered_as(), &*devices) {
+            self.descriptors.primary.volume_sequence = number.into();
+            self.only_read("its descriptors disagree on its number in a volume set");
+        }
         while let Some(device) = devices.pop() {
             let member = self.check_member(device)?;
             let mut members = match core::mem::replace(&mut self.medium.backend, Backend::Plain) {
@@ -101,7 +114,12 @@ impl Volume {
         let why = "a map names a partition that has no descriptor";
         let descriptor = descriptors.partition(map.target().1);
         let &descriptor = descriptor.ok_or(Structure::LogicalVolume.damaged(location, why))?;
-        Ok((Physical { descriptor, member }, device.size()))
+        let physical = Physical {
+            descriptor,
+            member,
+            reach: descriptor.len.get(),
+        };
+        Ok((physical, device.size()))
     }
 
     #[inline(never)]

@@ -13,6 +13,7 @@ use super::discover::set;
 use super::{Options, Volume};
 use crate::env::{self, Boxed};
 use crate::format::address::{Address, Block, PartitionRef, Sector};
+use crate::format::bytes::clamp_u32;
 use crate::format::entity::names;
 use crate::format::error::{Error, Result, Structure};
 use crate::format::partition_map::PartitionMap;
@@ -43,6 +44,8 @@ pub struct Physical {
     pub descriptor: PartitionDescriptor,
     /// The other member of the volume set that holds it, or 0.
     pub member: u16,
+    /// How many blocks may be read: at least its length.
+    pub reach: u32,
 }
 
 impl Physical {
@@ -57,7 +60,7 @@ impl Physical {
     }
 
     pub(super) fn map(&self, block: Block, blocks: u32) -> Result<Run> {
-        match Block(self.blocks()).since(block) {
+        match Block(self.reach).since(block) {
             0 => Err(Structure::Allocation.damaged(block, "the block is outside its partition")),
             left => Ok(Run {
                 sector: self.start().plus(block.0),
@@ -101,6 +104,12 @@ impl Partition {
             _ => self.physical().map_or(0, Physical::blocks),
         }
     }
+
+    /// How many blocks may be read.
+    pub fn reach(&self) -> u32 {
+        self.physical()
+            .map_or_else(|| self.blocks(), |physical| physical.reach)
+    }
 }
 
 impl Volume {
@@ -138,9 +147,24 @@ impl Volume {
         }
     }
 
+    /// Whether a partition passes the end of the device.
+    pub fn is_cut_off(&self) -> bool {
+        self.is_cut_off
+    }
+
+    /// How many blocks of `run` a device that is cut off still has whole.
+    pub fn blocks_left_of(&self, run: Run) -> u32 {
+        if self.is_cut_off {
+            let end = Sector(self.block_size().blocks_in(self.medium.device().size()));
+            run.blocks.min(clamp_u32(end.since(run.sector)))
+        } else {
+            run.blocks
+        }
+    }
+
     pub(super) fn load_partitions(&mut self, options: &Options) -> Result {
         for index in 0..self.descriptors.maps.len() {
-            let partition = self.load_direct(index, options)?;
+            let partition = self.load_direct(index)?;
             self.partitions.push(partition)?;
         }
         let overlays = self.partitions.iter().filter(|p| p.physical().is_none());
@@ -184,12 +208,12 @@ impl Volume {
         Ok(())
     }
 
-    fn load_direct(&mut self, index: usize, options: &Options) -> Result<Partition> {
+    fn load_direct(&mut self, index: usize) -> Result<Partition> {
         let map = match self.descriptors.maps.get(index) {
             Some(map @ (PartitionMap::Physical(_) | PartitionMap::Sparable(_))) => *map,
             _ => return Ok(Partition::Pending),
         };
-        let (physical, size) = self.locate(&map)?;
+        let (mut physical, size) = self.locate(&map)?;
         let descriptor = &physical.descriptor;
         if ![names::NSR02, names::NSR03].contains(&descriptor.contents.name()) {
             self.forbid_writing("a partition claims to hold another file system");
@@ -201,11 +225,17 @@ impl Volume {
             descriptor.access.get(),
             access::WRITE_ONCE | access::PSEUDO_OVERWRITABLE
         );
-        if end.0 > size && !recordable {
-            if !options.allow_cut_off {
-                return Err(Error::PastEnd(end.0.saturating_sub(1)));
-            }
-            self.forbid_writing("the image is cut off");
+        if end.0 > size && !recordable && !core::mem::replace(&mut self.is_cut_off, true) {
+            self.only_read("the image is cut off, and what it lacks gives I/O errors");
+        }
+        // Players ignore the length, so a mastering program gets away with one that is too short.
+        let is_mastered = descriptor.access.get() == access::READ_ONLY
+            && self.descriptors.partitions.len() == 1
+            && matches!(map, PartitionMap::Physical(_))
+            && !map.is_secure();
+        if is_mastered {
+            let rest = Sector(self.block_size().blocks_in(size)).since(physical.start());
+            physical.reach = physical.reach.max(clamp_u32(rest));
         }
         self.open_secure(&map, &physical.descriptor)?;
         Ok(match map {

@@ -9,13 +9,7 @@ use udf_core::iso9660::{Iso, Node};
 
 /// Returns how many files could be read. `position` is where a caller of `lseek` starts a listing.
 pub fn walk(iso: &Iso, position: u64) -> usize {
-    let _ = (
-        iso.label(),
-        iso.blocks(),
-        iso.uses_joliet(),
-        iso.options(),
-        iso.case_insensitive(),
-    );
+    let _ = (iso.label(), iso.blocks(), iso.uses_joliet(), iso.options());
     let mut inodes = vec![iso.root()];
     let mut next = 0;
     let mut sound = 0;
@@ -44,8 +38,12 @@ fn list(iso: &Iso, directory: &Node, position: u64, inodes: &mut Vec<u64>) -> Re
     let mut count = 0;
     let listed = iso.list(directory, 0, &mut |listed| {
         oracle::listed(&listed, 0);
-        succeeds(iso.lookup(directory, &listed.name.to_ascii_uppercase()));
-        if let Ok(Some(inode)) = iso.lookup(directory, listed.name) {
+        succeeds(iso.lookup(
+            directory,
+            &listed.name.to_ascii_uppercase(),
+            &mut Default::default(),
+        ));
+        if let Ok(Some(inode)) = iso.lookup(directory, listed.name, &mut Default::default()) {
             inodes.extend((!inodes.contains(&inode)).then_some(inode));
         }
         count += 1;

@@ -180,7 +180,7 @@ impl Session<'_> {
                     ordinal => Hierarchy::Supplementary(ordinal),
                 });
             }
-            8 => (udf.skip_recognition, udf.allow_cut_off) = (bit(0), bit(1)),
+            8 => udf.skip_recognition = bit(0),
             9 => self.options.latin1 = true,
             10 => self.device.state().sector_size = size.get(),
             11 => self.options.verify = if bit(0) { Verify::All } else { Verify::None },

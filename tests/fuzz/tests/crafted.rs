@@ -146,6 +146,6 @@ pub fn read(device: &Device) -> Result {
 
 pub fn read_iso(device: &Device) -> Result {
     let iso = Iso::open(device.boxed(), Default::default(), None)?;
-    let file = iso.lookup(&iso.node(iso.root())?, b"file")?;
+    let file = iso.lookup(&iso.node(iso.root())?, b"file", &mut Default::default())?;
     iso.node(file.expect("it is listed")).map(drop)
 }

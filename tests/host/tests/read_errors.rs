@@ -310,7 +310,9 @@ fn read_iso(iso: &Iso, path: &str, node: &Node, all: &mut Vec<String>) -> Result
         String::from_utf8_lossy(&content)
     ));
     for name in names {
-        let inode = iso.lookup(node, name.as_bytes())?.ok_or(Error::NotFound)?;
+        let inode = iso
+            .lookup(node, name.as_bytes(), &mut Default::default())?
+            .ok_or(Error::NotFound)?;
         read_iso(iso, &format!("{path}/{name}"), &iso.node(inode)?, all)?;
     }
     Ok(())

@@ -55,11 +55,10 @@ refuses() {
 	said_once "$3"
 }
 
-# said_once TEXT
+# said_once TEXT: leaves the line in $SAID.
 said_once() {
-	local log
-	log=$(driver_log)
-	[[ $log == *"$1"* && $log != *$'\n'* ]] || fail "the log should say '$1' once: '$log'"
+	SAID=$(driver_log)
+	[[ $SAID == *"$1"* && $SAID != *$'\n'* ]] || fail "the log should say '$1' once: '$SAID'"
 }
 
 # fails_with ERROR TEXT COMMAND...: the command fails so, and the log gives TEXT as the cause.

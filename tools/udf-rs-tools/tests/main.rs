@@ -8,5 +8,7 @@ mod extract;
 mod fsck;
 mod install;
 mod mkfs;
+mod partitions;
+mod sharing;
 mod support;
 mod udfctl;

@@ -67,11 +67,15 @@ impl Record {
         self
     }
 
-    fn bytes(&self) -> Vec<u8> {
+    fn bytes(&self, high_sierra: bool) -> Vec<u8> {
         let mut bytes = vec![0, self.attribute_blocks];
         bytes.extend(both32(&[self.extent, self.len]));
         // 2001-09-09 01:46:40 UTC, which is second 1000000000, in a zone two hours east.
-        bytes.extend([101, 9, 9, 3, 46, 40, 8, self.flags]);
+        bytes.extend(if high_sierra {
+            [101, 9, 9, 1, 46, 40, self.flags, 0]
+        } else {
+            [101, 9, 9, 3, 46, 40, 8, self.flags]
+        });
         bytes.extend(self.unit_and_gap);
         bytes.extend(both16(self.member + 1));
         bytes.push(self.identifier.len() as u8);
@@ -90,6 +94,8 @@ pub struct Volume {
     pub block: usize,
     /// The size of the volume set, and this volume's sequence number.
     pub set: [u16; 2],
+    /// Whether it is recorded in the format from which ISO 9660 was made.
+    pub high_sierra: bool,
     next_block: u32,
     /// The type, version and root of each descriptor.
     descriptors: Vec<(u8, u8, Record)>,
@@ -101,6 +107,7 @@ impl Volume {
             file,
             block,
             set: [1, 1],
+            high_sierra: false,
             next_block: (24 * SECTOR / block) as u32,
             descriptors: Vec::new(),
         }
@@ -142,7 +149,11 @@ impl Volume {
         let mut own = [directory.named("\0"), parent.named("\x01")];
         own[1].system_use.clear();
         let mut bytes = Vec::new();
-        for record in own.iter().chain(children).map(Record::bytes) {
+        for record in own
+            .iter()
+            .chain(children)
+            .map(|record| record.bytes(self.high_sierra))
+        {
             if bytes.len() % SECTOR + record.len() > SECTOR {
                 bytes.resize(bytes.len().next_multiple_of(SECTOR), 0);
             }
@@ -175,9 +186,13 @@ impl Volume {
         self.descriptors.push((255, 1, Record::default()));
         for (index, (kind, version, root)) in self.descriptors.iter().enumerate() {
             let mut sector = [0; SECTOR];
-            let mut put =
-                |at: usize, bytes: &[u8]| sector[at..][..bytes.len()].copy_from_slice(bytes);
-            put(0, &[&[*kind], &b"CD001"[..], &[*version]].concat());
+            let mut put = |at: usize, bytes: &[u8]| {
+                let shift = if at < 156 { 8 } else { 24 };
+                let at = if self.high_sierra { at + shift } else { at };
+                sector[at..][..bytes.len()].copy_from_slice(bytes)
+            };
+            let standard = if self.high_sierra { b"CDROM" } else { b"CD001" };
+            put(0, &[&[*kind], &standard[..], &[*version]].concat());
             if *kind != 255 {
                 let mut root = root.named("\0");
                 root.system_use.clear();
@@ -185,7 +200,7 @@ impl Volume {
                 put(80, &both32(&[self.next_block]));
                 let numbers = [self.set[0], self.set[1], self.block as u16];
                 put(120, &numbers.map(both16).concat());
-                put(156, &root.bytes());
+                put(156, &root.bytes(self.high_sierra));
                 put(190, format!("{:623}", "SET").as_bytes());
                 put(881, &[*version]);
             }

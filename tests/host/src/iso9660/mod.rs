@@ -20,6 +20,8 @@ pub const SAMPLES: &[Sample] = &[
     ("iso-huge", huge),
     ("iso-rock-ridge", rock_ridge),
     ("iso-damaged", damaged),
+    ("iso-high-sierra", high_sierra),
+    ("iso-misnumbered", misnumbered),
     ("iso-set-1", |file| set_member(file, 1)),
     ("iso-set-2", |file| set_member(file, 2)),
 ];
@@ -203,9 +205,6 @@ fn damaged(file: File) {
         &[outer.named("BACK"), inner.named("SELF"), top],
     );
 
-    let mut long = volume.directory("LONGDIR", 1);
-    long.len = 1 << 30;
-    volume.fill(&long, &root, &[]);
     let torn = volume.directory("TORN", 2);
     volume.fill(&torn, &root, &[good.named("GOOD.;1")]);
     volume.write(torn.extent + 1, &[20; 20]);
@@ -235,7 +234,6 @@ fn damaged(file: File) {
             ..good.named("FARFILE.;1")
         },
         good.clone(),
-        long,
         Record {
             len: 1 << 30,
             ..good.named("LONGFILE.;1")
@@ -247,6 +245,30 @@ fn damaged(file: File) {
         good.named("ZUNENDED.;1").flagged(CONTINUED),
     ];
     volume.finish(&root, &records);
+}
+
+fn high_sierra(file: File) {
+    let mut volume = Volume::new(file, SECTOR);
+    volume.high_sierra = true;
+    let root = volume.directory("", 1);
+    let sub = volume.directory("SUB", 1);
+    let inner = volume.file("INNER.TXT;1", &counting(1, 5000));
+    volume.fill(&sub, &root, &[inner]);
+    let secret = volume.file("SECRET.;1", b"hidden").flagged(HIDDEN);
+    volume.finish(&root, &[secret, sub]);
+}
+
+/// The descriptor calls it the second of two, and every record the first. `long` claims the
+/// sector of `next` too.
+fn misnumbered(file: File) {
+    let mut volume = Volume::new(file, SECTOR);
+    let [root, mut long, next] = ["", "LONG", "NEXT"].map(|name| volume.directory(name, 1));
+    let content = volume.file("", b"content");
+    long.len *= 2;
+    volume.fill(&long, &root, &[content.named("ONE.;1")]);
+    volume.fill(&next, &root, &[content.named("TWO.;1")]);
+    volume.set = [2, 2];
+    volume.finish(&root, &[long, next]);
 }
 
 /// `span` has a section on each of two volumes.

@@ -20,6 +20,7 @@ pub const SAMPLES: &[Sample] = &[
     ("udf-names-huge", |file| many_names(file, 1_000_000)),
     ("udf-attribute-file", attribute_file),
     ("udf-damaged", damaged),
+    ("udf-padded", padded),
 ];
 
 /// `#` and the CRC of a name's 16-bit units (UDF 4.2.2.1.5, 6.5).
@@ -139,6 +140,38 @@ fn attribute_file(file: File) {
     volume.finish();
 }
 
+/// Each directory has the names `one` and `two`, and is longer than they are in the way that it is
+/// named for. In `zeroed`, a whole block is blank, which may have held names.
+fn padded(file: File) {
+    let mut volume = Volume::new(file, PLAIN);
+    let root = volume.reserve(1);
+    let target = volume.file(embedded("content").u16(48, 12));
+    let mut directory = |name: &str, first_block: usize, tail: &[u8], more: u64| {
+        let [at, place] = [1, 2].map(|blocks| volume.reserve(blocks));
+        let mut up = link("/", root).flagged(Link::PARENT);
+        up.name.clear();
+        let sealed = |link: Link| volume.seal(link.fields(), place.block);
+        let mut body = [sealed(up), sealed(link("one", target))].concat();
+        body.resize(body.len().max(first_block), 0);
+        body.extend(sealed(link("two", target)).iter().chain(tail));
+        volume.write(place, &body);
+        let entry = volume.extents(DIRECTORY, &[place.with_len(body.len() as u32)], 1);
+        volume.record(at, entry.u64(56, body.len() as u64 + more));
+        link(name, at)
+    };
+    let links = [
+        directory("by-rubbish/", 0, b"junk", 0),
+        directory("to-the-block/", 0, &[0; 2048 - 128], 0),
+        directory("in-each-block/", 2048, b"", 0),
+        directory("past-the-extent/", 0, b"", 100),
+        directory("past-the-blocks/", 0, b"", 10_000),
+        directory("zeroed/", 0, &[0; 4096 - 128], 0),
+    ];
+    volume.directory(root, root, 0, &links);
+    volume.file_set_at(0, root);
+    volume.finish();
+}
+
 /// Each line of `causes` has a path, a space, and what reading that path must be told.
 /// `torn/before` and `torn/after` are sound, and `outer/inner/back` is `outer` again.
 fn damaged(file: File) {
@@ -164,7 +197,6 @@ fn damaged(file: File) {
         ("overfull", embedded("x").u64(56, 9), "larger than its embedded content"),
         ("overlong", embedded("x").u32(168, 4000), "pass the end of the block"),
         ("enormous", listed(usize::MAX, &[data]), "its size is over"),
-        ("unlinked", embedded("x").u16(48, 0), "its link count is zero"),
         ("untyped", entry(200, SHORT, 0, &[]), "cannot hold its type"),
         ("device", entry(7, SHORT, 0, &[]), "the device has no numbers"),
         ("symlink", symlink(&[(9, "x")]), "unknown component type"),

@@ -48,7 +48,11 @@ impl Disc {
     fn inode(&self, path: &str) -> Result<u64> {
         let mut names = path.split('/').filter(|name| !name.is_empty());
         names.try_fold(self.0.root(), |directory, name| {
-            let found = self.0.lookup(&self.0.node(directory)?, name.as_bytes())?;
+            let found = self.0.lookup(
+                &self.0.node(directory)?,
+                name.as_bytes(),
+                &mut Default::default(),
+            )?;
             found.ok_or(Error::NotFound)
         })
     }

@@ -30,7 +30,12 @@ fn twins() -> Disc {
 /// The inode and the attributes that each of `names` leads to.
 fn look_up(disc: &Disc, directory: &Node, names: &[Vec<u8>]) -> Vec<Result<Option<(u64, Stat)>>> {
     let open = |inode| Ok((inode, disc.0.stat(&*disc.0.shared_node(inode)?)));
-    let one = |name: &Vec<u8>| disc.0.lookup(directory, name)?.map(open).transpose();
+    let one = |name: &Vec<u8>| {
+        disc.0
+            .lookup(directory, name, &mut Default::default())?
+            .map(open)
+            .transpose()
+    };
     names.iter().map(one).collect()
 }
 

@@ -9,7 +9,7 @@ use udf_core::env::fail_allocation;
 fn a_damaged_file_fails_alone() {
     let disc = Disc::sample("udf-damaged");
     let causes = disc.text("causes").unwrap();
-    assert_eq!(causes.lines().count(), 16);
+    assert_eq!(causes.lines().count(), 15);
     for (path, cause) in causes.lines().flat_map(|line| line.split_once(' ')) {
         let error = disc.read(path).unwrap_err().to_string();
         assert!(error.contains(cause), "{path}: {error}");

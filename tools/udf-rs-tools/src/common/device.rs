@@ -2,6 +2,7 @@
 
 //! Opening an image file or a block device.
 
+use super::partitions::Choice;
 use super::text::escape_path;
 use anyhow::{anyhow, bail, Context, Result};
 use rustix::fs::{flock, FlockOperation, Mode, OFlags};
@@ -35,6 +36,12 @@ pub fn open_image(path: &Path, access: Access) -> Result<Device> {
     }
     let image = Image::new(open(path, access)?);
     Ok(Box::new(image.with_context(|| escape_path(path))?))
+}
+
+/// [`open_image`], as far as it holds the volume.
+pub fn open_volume(path: &Path, access: Access, choice: Choice) -> Result<Device> {
+    let volume = choice.apply(open_image(path, access)?);
+    volume.with_context(|| escape_path(path))
 }
 
 /// Whether `path` is a device that is mounted or otherwise claimed, or backs a loop device.

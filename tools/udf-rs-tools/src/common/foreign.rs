@@ -5,6 +5,7 @@
 //! Formatting writes few sectors, and `wipefs` erases only the recognition sequence. Anchors and
 //! descriptors outlive both, and a repair from them would write over the new owner's files.
 
+use super::partitions;
 use std::fmt;
 use udf_core::device::BlockDevice;
 use udf_core::format::address::DeviceOffset;
@@ -16,8 +17,7 @@ use udf_core::format::volume::{RECOGNITION_LEN, RECOGNITION_OFFSET};
 pub const HEAD_LEN: usize = 132 << 10;
 /// The room of 16 volume structure descriptors, or of 8 on the largest sectors.
 const RECOGNITION_SPAN: usize = 32 << 10;
-/// The type of the MBR entry that only shields a GPT.
-const PROTECTIVE: u8 = 0xee;
+const PARTITION_TABLE: &str = "a partition table";
 const HFS: &str = "an HFS file system";
 const ISO_9660: &str = "an ISO 9660 file system";
 
@@ -73,7 +73,11 @@ impl fmt::Display for Foreign {
                  if the latter is stale, erase it with wipefs --offset"
             )
         } else {
-            write!(f, "it holds {name}, not UDF")
+            write!(f, "it holds {name}, not UDF")?;
+            if name == PARTITION_TABLE {
+                f.write_str("; --partition checks a partition whose signature is gone")?;
+            }
+            Ok(())
         }
     }
 }
@@ -96,7 +100,7 @@ impl Foreign {
         let has_extended_area = has_udf || has(b"BEA01") || has(b"TEA01");
         // A hybrid disc shows the same files to a Macintosh.
         let name = file_system(&head).filter(|&name| !(name == HFS && has_iso && has_udf));
-        let name = name.or_else(|| partition_table(&head, has_extended_area));
+        let name = name.or(has_other_table(device, has_extended_area)?.then_some(PARTITION_TABLE));
         let name = name.or((has_iso && !has_extended_area).then_some(ISO_9660));
         Ok(name.map(|name| Self {
             name,
@@ -111,7 +115,7 @@ impl Foreign {
 }
 
 /// A sector that gives no bytes shows no signature. If that is an error, the watch has it.
-fn read(device: &dyn BlockDevice, at: u64, len: usize) -> Result<Vec<u8>> {
+pub(super) fn read(device: &dyn BlockDevice, at: u64, len: usize) -> Result<Vec<u8>> {
     let mut bytes = vec![0; len];
     if device.read(DeviceOffset(at), &mut bytes).is_ok() {
         return Ok(bytes);
@@ -125,15 +129,15 @@ fn read(device: &dyn BlockDevice, at: u64, len: usize) -> Result<Vec<u8>> {
     Ok(bytes)
 }
 
-fn holds(bytes: &[u8], at: usize, magic: &[u8]) -> bool {
+pub(super) fn holds(bytes: &[u8], at: usize, magic: &[u8]) -> bool {
     bytes.get(at..).is_some_and(|rest| rest.starts_with(magic))
 }
 
-fn le32(bytes: &[u8], at: usize) -> u32 {
+pub(super) fn le32(bytes: &[u8], at: usize) -> u32 {
     bytes::load::<Le32>(bytes, at).map_or(0, Le32::get)
 }
 
-fn le64(bytes: &[u8], at: usize) -> u64 {
+pub(super) fn le64(bytes: &[u8], at: usize) -> u64 {
     bytes::load::<Le64>(bytes, at).map_or(0, Le64::get)
 }
 
@@ -150,24 +154,12 @@ pub fn file_system(head: &[u8]) -> Option<&'static str> {
 
 /// A table is the volume's own if a partition starts with the device, as those of mkudffs do.
 /// That of a hybrid image may start as late as a recognition sequence that is still there.
-fn partition_table(head: &[u8], has_extended_area: bool) -> Option<&'static str> {
-    let latest = if has_extended_area { 64 } else { 0 };
-    let entries = head[446..510].chunks(16);
-    if !holds(head, 510, b"\x55\xaa") || entries.clone().any(|entry| entry[0] & 0x7f != 0) {
-        return None;
-    }
-    let used = entries.filter(|entry| ![0, PROTECTIVE].contains(&entry[4]) && le32(entry, 12) != 0);
-    let mut starts: Vec<u64> = used.map(|entry| le32(entry, 8).into()).collect();
-    let mut sizes = [512, 2048, 4096].into_iter();
-    let gpt_sector = sizes.find(|&len| holds(head, len, b"EFI PART"));
-    if let Some(len) = gpt_sector {
-        let first = le64(head, len + 72).saturating_mul(len as u64);
-        let table = head.get(bytes::clamp_usize(first)..).unwrap_or(&[]);
-        let entries = table.chunks_exact(le32(head, len + 84).max(128) as usize);
-        let entries = entries.take(le32(head, len + 80) as usize);
-        let used = entries.filter(|entry| entry[..16] != [0; 16]);
-        starts.extend(used.map(|entry| le64(entry, 32).saturating_mul(len as u64 / 512)));
-    }
-    let is_table = gpt_sector.is_some() || !starts.is_empty();
-    (is_table && starts.iter().all(|&start| start > latest)).then_some("a partition table")
+fn has_other_table(device: &dyn BlockDevice, has_extended_area: bool) -> Result<bool> {
+    let latest = if has_extended_area {
+        RECOGNITION_OFFSET
+    } else {
+        0
+    };
+    let table = partitions::list(device, 512)?;
+    Ok(table.is_some_and(|all| all.iter().all(|it| it.bytes.start > latest)))
 }

@@ -9,5 +9,6 @@ pub mod extents;
 pub mod foreign;
 pub mod growing;
 pub mod holes;
+pub mod partitions;
 pub mod text;
 pub mod xattr;

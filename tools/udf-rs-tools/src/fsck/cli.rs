@@ -8,6 +8,7 @@ use super::{iso, secure, Finding, Report};
 use crate::common::device::{self, Access};
 use crate::common::foreign::Foreign;
 use crate::common::growing::Growing;
+use crate::common::partitions::Choice;
 use crate::common::text::escape_path;
 use crate::reader::mark::Mark;
 use crate::reader::secure::unlock_partition;
@@ -104,6 +105,8 @@ pub struct Options {
     /// Check the session that starts at this 2048-byte sector, not the last
     #[arg(long, value_name = "SECTOR")]
     session_start: Option<u32>,
+    #[command(flatten)]
+    partition: Choice,
     /// The image file or block device
     #[arg(value_hint = clap::ValueHint::FilePath)]
     device: PathBuf,
@@ -131,10 +134,10 @@ impl Options {
         let verdict = match &self.undo {
             Some(path) => self.play_back(path),
             None => self.run_on(&|access| match access {
-                Access::Read => device::open_image(&self.device, access),
+                Access::Read => device::open_volume(&self.device, access, self.partition),
                 Access::Exclusive => {
                     let file = device::open(&self.device, access)?;
-                    Ok(Box::new(Growing::new(file, 0)?))
+                    self.partition.apply(Box::new(Growing::new(file, 0)?))
                 }
             }),
         };
@@ -261,9 +264,11 @@ impl Options {
     fn play_back(&self, path: &Path) -> Verdict {
         let play = || {
             let file = device::open(&self.device, Access::Exclusive)?;
-            let image = Image::new(file.try_clone()?)?;
-            let size = undo::play_back(path, &image).with_context(|| escape_path(&self.device))?;
-            if size < image.size() {
+            let image = self
+                .partition
+                .apply(Box::new(Image::new(file.try_clone()?)?))?;
+            let size = undo::play_back(path, &*image).with_context(|| escape_path(&self.device))?;
+            if size < image.size() && image.size() == file.metadata()?.len() {
                 file.set_len(size)?;
                 file.sync_all()?;
             }

@@ -14,6 +14,7 @@ use udf_core::format::address::{DeviceOffset, Sector};
 use udf_core::format::bytes;
 use udf_core::format::error::Error;
 use udf_core::iso9660::descriptors::{Described, DescriptorSet};
+use udf_core::iso9660::high_sierra::DESCRIPTOR_SKIP;
 use udf_core::iso9660::layout::{Both32, PathRecord, RecordHead, VolumeDescriptor, SECTOR};
 use udf_core::iso9660::{Hierarchy, Iso, Node, Options};
 
@@ -54,7 +55,9 @@ pub fn check_device(reopen: &dyn Fn() -> Result<Device>, sbsector: Option<u32>) 
         match open(options) {
             Ok(iso) => {
                 let directories = checker.walk(&iso, false);
-                checker.path_tables(&iso, described, directories);
+                if !described.descriptor.is_high_sierra() {
+                    checker.path_tables(&iso, described, directories);
+                }
             }
             Err(error) => checker.fault(Sector(described.sector), "ECMA-119 6.8", error),
         }
@@ -107,8 +110,13 @@ impl Checker {
                 "a number differs between its byte orders",
             );
         }
-        let heads = (main.sector..).map(|sector| read(device, sector * SECTOR, 6));
-        let mut members = heads.take_while(|head| head.ends_with(b"CD001"));
+        let skip = u64::from(if descriptor.is_high_sierra() {
+            DESCRIPTOR_SKIP
+        } else {
+            0
+        });
+        let heads = (main.sector..).map(|sector| read(device, sector * SECTOR + skip, 6));
+        let mut members = heads.take_while(|head| head.ends_with(&descriptor.standard));
         if !members.any(|head| head[0] == VolumeDescriptor::TERMINATOR) {
             self.fault(
                 place,

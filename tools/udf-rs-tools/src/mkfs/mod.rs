@@ -25,6 +25,7 @@ mod progress;
 mod recipe;
 mod record;
 mod secure;
+mod sharing;
 mod sink;
 mod source;
 mod space;

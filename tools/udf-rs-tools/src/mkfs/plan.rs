@@ -12,11 +12,12 @@ use super::partition::virtual_block;
 use super::placement::Placement;
 use super::recipe::{Destination, Recipe};
 use super::secure::Encryption;
+use super::sharing;
 use super::source::{Kind, NodeId, Opener, Rules, Source, ROOT};
 use super::video;
 use super::warnings::Warnings;
 use crate::common::holes::data_runs;
-use crate::common::text::human_size;
+use crate::common::text::{escape_path, human_size};
 use anyhow::{anyhow, ensure, Context, Result};
 use udf_core::format::address::{Address, Block, PartitionRef};
 use udf_core::format::allocation::LongAd;
@@ -84,6 +85,11 @@ impl Plan {
             warnings,
         };
         plan.layout = plan.lay_out(options, destination)?;
+        let is_filled = options.content.from.is_some();
+        for message in sharing::warnings(&plan.recipe, destination, plan.layout.sectors, is_filled)
+        {
+            plan.warnings.add(message, || escape_path(&options.device));
+        }
         plan.encryption = options.security.encryption()?;
         Ok(plan)
     }
@@ -109,12 +115,8 @@ impl Plan {
             sectors.is_some() || options.content.from.is_some(),
             "a new image needs a block count or --from"
         );
-        ensure!(
-            sectors.unwrap_or(0).max(least.sectors) <= MAX_SECTORS,
-            "UDF holds at most 2^32 blocks, which is {} at this block size: give a larger \
-             --blocksize or a smaller block count",
-            human_size(size.bytes(MAX_SECTORS))
-        );
+        let wanted = sectors.unwrap_or(0).max(least.sectors);
+        ensure!(wanted <= MAX_SECTORS, sharing::too_large(size, wanted));
         let Some(sectors) = sectors else {
             return Ok(least);
         };

@@ -75,6 +75,17 @@ pub struct Gap {
     pub why: &'static str,
 }
 
+impl Gap {
+    /// Whether it only fills a block of `content`, or the directory's length.
+    pub fn is_padding(&self, disk: &Disk, content: &[u8]) -> bool {
+        let end = self.position + self.len;
+        let block_end = (self.position + 1).next_multiple_of(disk.medium.block_size.buffer_len());
+        let rest = &content[self.position..end];
+        end == block_end.min(content.len())
+            && Identifier::is_padding(self.position as u64, rest, end == content.len())
+    }
+}
+
 /// Everything in `content`, in order.
 pub fn scan(content: &[u8]) -> impl Iterator<Item = Result<Record<'_>, Gap>> {
     let mut next = 0;

@@ -155,8 +155,32 @@ kinds! {
     Altered "altered" Damage false;
     /// An ISO 9660 structure is damaged.
     Iso9660 "iso9660" Damage false;
+    /// Windows or macOS cannot open a name, or tell it from another.
+    Portability "portability" Note true;
     /// Any other harmless departure from the standard.
     Deviation "deviation" Note true;
+}
+
+impl Kind {
+    /// Whether it is in what only a writer relies on. Mastering programs take little care of that.
+    fn is_bookkeeping(self) -> bool {
+        use Kind::*;
+        matches!(
+            self,
+            ParentLink
+                | LinkCountLow
+                | LinkCountHigh
+                | UniqueId
+                | NextUniqueId
+                | UniqueIdMap
+                | Descriptors
+                | BlocksRecorded
+                | ObjectSize
+                | UsedButFree
+                | Leaked
+                | Counts
+        )
+    }
 }
 
 /// Where a finding lies.
@@ -240,6 +264,8 @@ pub struct Report {
     /// The directories, with the root.
     pub directories: u64,
     pub(crate) in_orphan: bool,
+    /// Whether another program has mastered the volume, so that its bookkeeping harms nobody.
+    pub(crate) is_foreign_master: bool,
 }
 
 impl Report {
@@ -328,6 +354,8 @@ impl Report {
         clause: &'static str,
         message: impl fmt::Display,
     ) {
+        let is_habit = self.is_foreign_master && kind.is_bookkeeping();
+        let severity = if is_habit { Severity::Note } else { severity };
         let total = self.totals.entry((kind, severity)).or_default();
         *total += 1;
         let listed = match severity {

@@ -23,7 +23,9 @@ pub mod watch;
 pub use finding::{Finding, Kind, Place, Report, Severity};
 
 use udf_core::device::BlockDevice;
-use udf_core::format::address::BlockSize;
+use udf_core::format::address::{BlockSize, DeviceOffset};
+use udf_core::format::volume::RECOGNITION_OFFSET;
+use udf_core::iso9660::high_sierra;
 use volume::medium::Medium;
 use volume::{anchor, recognition};
 
@@ -41,9 +43,17 @@ impl Format {
     pub fn of(device: &dyn BlockDevice, start: Option<u64>) -> Self {
         let medium = Medium::new(device, BlockSize::OPTICAL, start.unwrap_or(0));
         let sequence = recognition::Sequence::read(&medium);
-        if !sequence.names_iso9660() {
+        let has_anchor = || {
+            [anchor::leading, anchor::intermediate]
+                .iter()
+                .any(|it| !it(&medium).is_empty())
+        };
+        let first = DeviceOffset(start.unwrap_or(0)).plus(RECOGNITION_OFFSET);
+        if let Ok(Some(_)) = high_sierra::read_descriptor(device, first) {
+            Self::Iso9660
+        } else if !sequence.names_iso9660() {
             Self::Udf
-        } else if sequence.is_extended() || !anchor::leading(&medium).is_empty() {
+        } else if sequence.is_extended() || has_anchor() {
             Self::Bridge
         } else {
             Self::Iso9660

@@ -192,11 +192,19 @@ impl Node {
         }
         let disagreement = |held| format!("the size is {size}, but the extents hold {held} bytes");
         let covered = block_size.bytes(coverage.end());
-        if block_size.blocks_for(recorded_end) > block_size.blocks_for(size) {
+        // A mastering program may pad an extent, and no power cut can have left the size behind.
+        let is_longer = block_size.blocks_for(recorded_end) > block_size.blocks_for(size);
+        if is_longer && !disk.is_foreign_master() {
             self.flaw(Kind::Size, "4/14.9.10", disagreement(recorded_end));
             self.entry.size = recorded_end.into();
         } else if size > covered && !(self.entry.may_end_in_hole() && size <= MAX_FILE_SIZE) {
-            self.flaw(Kind::Size, "4/14.9.10", disagreement(coverage.bytes));
+            let is_padded = self.is_directory() && coverage.bytes > 0;
+            let kind = if is_padded {
+                Kind::Descriptors
+            } else {
+                Kind::Size
+            };
+            self.flaw(kind, "4/14.9.10", disagreement(coverage.bytes));
             self.entry.size = coverage.bytes.into();
         } else if size > coverage.bytes {
             self.flaw(Kind::Descriptors, "4/14.9.10", disagreement(coverage.bytes));

@@ -58,6 +58,7 @@ impl<'a> Survey<'a> {
     /// [`Self::run`] after a round of repair that has handed on `mark`.
     pub fn resume(volume: Volume<'a>, mut report: Report, mark: Mark) -> Result<Self> {
         volume.disk.medium.locked.map_or(Ok(()), Err)?;
+        report.is_foreign_master = volume.disk.is_foreign_master();
         let mut claims = Claims::default();
         system::claim(&volume, &mut claims);
         let records = Record::read_all(&volume.disk, &mut claims, &mut report);
@@ -255,8 +256,15 @@ impl<'a> Survey<'a> {
             let message = "a repair was not finished";
             self.report.fault(Kind::Open, place, "3/8.8.2", message);
         } else if volume.is_open() {
+            let is_habit = self.report.is_foreign_master;
+            let severity = if is_habit {
+                Severity::Note
+            } else {
+                Severity::Leftover
+            };
+            let message = "the volume was not closed";
             self.report
-                .fault(Kind::Open, place, "3/8.8.2", "the volume was not closed");
+                .add(Kind::Open, severity, place, "3/8.8.2", message);
         }
     }
 }

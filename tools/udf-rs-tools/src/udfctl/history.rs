@@ -2,7 +2,8 @@
 
 //! `udfctl history`
 
-use crate::common::device::{open_image, Access};
+use crate::common::device::{open_volume, Access};
+use crate::common::partitions::Choice;
 use crate::common::text::{date, escape_path};
 use crate::reader::watch::Watch;
 use anyhow::{Context, Result};
@@ -23,13 +24,15 @@ pub struct History {
     /// The image file, block device or drive
     #[arg(value_hint = ValueHint::FilePath)]
     device: PathBuf,
+    #[command(flatten)]
+    partition: Choice,
 }
 
 impl History {
     pub fn run(&self) -> Result<()> {
         // States are numbered from the oldest, so a list that lacks one would mislead.
         let watch = Watch::default();
-        let device = watch.over(open_image(&self.device, Access::Read)?);
+        let device = watch.over(open_volume(&self.device, Access::Read, self.partition)?);
         let volume = Volume::open(Box::new(device), &Options::default());
         let states = watch.verdict(volume.and_then(|volume| volume.generations()));
         let states = states.with_context(|| escape_path(&self.device))?;

@@ -222,6 +222,7 @@ fn iso9660(iso: &Iso, with_paths: bool) -> Result<Facts> {
         ("blocks", json!(iso.blocks())),
         ("volume", json!(main.sequence_number.little.get())),
         ("volumes", json!(main.set_size.little.get())),
+        ("highsierra", json!(main.is_high_sierra())),
         ("rockridge", json!(iso.uses_rock_ridge())),
         ("joliet", json!(set.joliet().is_some())),
         (

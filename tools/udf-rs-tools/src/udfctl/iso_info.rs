@@ -9,7 +9,7 @@ use udf_core::format::bytes;
 use udf_core::format::name::Units;
 use udf_core::iso9660::descriptors::Described;
 use udf_core::iso9660::layout::{PathRecord, VolumeDescriptor, SECTOR};
-use udf_core::iso9660::Iso;
+use udf_core::iso9660::{high_sierra, Iso};
 
 /// A parent's number has 16 bits, so this is far more than a real table takes.
 const MAX_PATH_TABLE: u32 = 32 << 20;
@@ -24,6 +24,18 @@ const IDENTIFIERS: [(&str, usize, usize); 8] = [
     ("copyright", 702, 37),
     ("abstract", 739, 37),
     ("bibliography", 776, 37),
+];
+
+/// The same in High Sierra.
+const HIGH_SIERRA_IDENTIFIERS: [(&str, usize, usize); 8] = [
+    ("label", 48, 32),
+    ("set", 214, 128),
+    ("publisher", 342, 128),
+    ("preparer", 470, 128),
+    ("application", 598, 128),
+    ("copyright", 726, 32),
+    ("abstract", 758, 32),
+    ("bibliography", 0, 0),
 ];
 
 fn text(field: &[u8], joliet: bool) -> String {
@@ -50,7 +62,12 @@ pub fn describe(iso: &Iso, described: &Described, with_paths: bool) -> Result<Va
             "unregistered": descriptor.flags & 1 != 0,
         });
     }
-    for (name, at, len) in IDENTIFIERS {
+    let identifiers = if descriptor.is_high_sierra() {
+        HIGH_SIERRA_IDENTIFIERS
+    } else {
+        IDENTIFIERS
+    };
+    for (name, at, len) in identifiers {
         let text = text(&sector[at..][..len], descriptor.is_joliet());
         facts[name] = json!(Some(text).filter(|text| !text.is_empty()));
     }
@@ -66,7 +83,10 @@ fn path_table(iso: &Iso, descriptor: &VolumeDescriptor) -> Result<Value> {
     iso.device().read(DeviceOffset(at), &mut table)?;
     let mut rest = &table[..];
     let mut records = Vec::new();
-    while let Some(record) = bytes::load::<PathRecord>(rest, 0) {
+    while let Some(mut record) = bytes::load::<PathRecord>(rest, 0) {
+        if descriptor.is_high_sierra() {
+            record = high_sierra::convert_path_record(record);
+        }
         let len = u64::from(record.identifier_length);
         if len == 0 {
             break;

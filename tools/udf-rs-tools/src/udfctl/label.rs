@@ -62,12 +62,14 @@ impl Label {
             return set.with_context(|| escape_path(path));
         }
         let file = device::open(path, Access::Exclusive)?;
+        let choice = self.source.partition;
+        let open = |capacity| choice.apply(Box::new(Growing::new(file, capacity)?));
         let watch = Watch::default();
         let disk = &volume.disk;
         let set = if let Some((_, vat)) = disk.vat() {
             let host = disk.partition(vat.host)?;
             let capacity = disk.medium.block_size.bytes(host.start().plus(host.len));
-            let device = watch.over(Box::new(Growing::new(file, capacity)?));
+            let device = watch.over(open(capacity)?);
             let options = Options {
                 session: Some(disk.medium.start.0 as u32).filter(|&start| start > 0),
                 ..Options::default()
@@ -81,10 +83,7 @@ impl Label {
             );
             drive::change(Box::new(device), &options, relabel)
         } else {
-            overwrite(
-                Box::new(watch.over(Box::new(Growing::new(file, 0)?))),
-                label,
-            )
+            overwrite(Box::new(watch.over(open(0)?)), label)
         };
         watch.verdict(set).with_context(|| escape_path(path))
     }

@@ -2,17 +2,20 @@
 
 //! The arguments that name a volume to be read.
 
-use crate::common::device::{open_image, Access};
+use crate::common::cli;
+use crate::common::device::{open_volume, Access};
+use crate::common::partitions::Choice;
 use crate::common::text::escape_path;
+use crate::reader::node::Node;
 use crate::reader::secure::unlock_partition;
 use crate::reader::volume::Volume;
 use crate::reader::watch::{OnReadError, Watch};
-use crate::reader::Format;
-use crate::reader::Report;
+use crate::reader::{directory, Format, Report};
 use crate::secure::keys::KeySource;
 use anyhow::{anyhow, ensure, Context, Result};
 use clap::{Args, ValueEnum, ValueHint};
 use std::path::PathBuf;
+use udf_core::device::BlockDevice;
 use udf_core::env::Device;
 use udf_core::iso9660::{Iso, Options};
 
@@ -33,6 +36,8 @@ pub struct Source {
     /// Go on with an earlier state of a write-once volume if the newest may be unreadable
     #[arg(long)]
     ignore_read_errors: bool,
+    #[command(flatten)]
+    pub partition: Choice,
     /// The image file or block device
     #[arg(value_hint = ValueHint::FilePath)]
     pub device: PathBuf,
@@ -66,7 +71,7 @@ fn unless_unread<T>(watch: &Watch, result: Result<T>) -> Result<T> {
 
 impl Source {
     pub fn open_device(&self) -> Result<Device> {
-        open_image(&self.device, Access::Read)
+        open_volume(&self.device, Access::Read, self.partition)
     }
 
     /// Opens the volume and gives it to `work`. Both go on past read errors, but then this fails.
@@ -102,17 +107,29 @@ impl Source {
         let name = || escape_path(&self.device);
         let start = self.session_start.map(|sector| u64::from(sector) * 2048);
         let _key = unlock_partition(&image, start, &self.key)?;
-        let is_iso = || Format::of(&image, start) == Format::Iso9660;
-        if self
+        let format = Format::of(&image, start);
+        let is_iso = self
             .format
-            .map_or_else(is_iso, |side| side == Side::Iso9660)
-        {
+            .map_or(format == Format::Iso9660, |side| side == Side::Iso9660);
+        let open_iso = |image| {
             let options = Options {
                 sbsector: self.session_start,
                 ..Options::default()
             };
-            let iso = Iso::open(Box::new(image), options, None).with_context(name)?;
-            return work(Opened::Iso(iso.into()));
+            Iso::open(Box::new(image), options, None).map(|iso| Opened::Iso(iso.into()))
+        };
+        if is_iso {
+            return work(open_iso(image).with_context(name)?);
+        }
+        if self.format.is_none() && format == Format::Bridge {
+            if let Err(why) = check_root(&image, start) {
+                let message = format!(
+                    "the UDF side is unusable, so the ISO 9660 side is shown: {why}; \
+                     --format udf rescues what it can"
+                );
+                cli::warn("udfctl", &message);
+                return work(open_iso(image).with_context(name)?);
+            }
         }
         let (volume, report) = Volume::open(&image, start).with_context(name)?;
         ensure!(
@@ -123,6 +140,24 @@ impl Source {
         );
         work(Opened::Udf(volume.into(), report))
     }
+}
+
+/// Fails unless the volume opens and its root is a directory. A root that nothing points to is
+/// found by a search.
+fn check_root(device: &dyn BlockDevice, start: Option<u64>) -> Result<()> {
+    let (volume, _) = Volume::open(device, start)?;
+    let Some((_, set)) = volume.file_sets.default_set() else {
+        return Ok(());
+    };
+    let root = Node::load(&volume.disk, set.root.location.into());
+    let root = root.map_err(|why| anyhow!("root directory: {why}"))?;
+    ensure!(root.is_directory(), "its root is not a directory");
+    let names = directory::read(&volume.disk, &root)?;
+    ensure!(
+        directory::scan(&names).any(|it| it.is_ok()),
+        "its root directory is destroyed"
+    );
+    Ok(())
 }
 
 /// Whether the search for the last VAT has passed over sectors that could not be read.

@@ -78,7 +78,8 @@ fn json_names_the_path_and_the_clause() {
     let report = scratch.json("fsck.udf_rs -y --json v.img");
     assert_eq!(report["status"], 1);
     assert_eq!(report["remaining"].as_array().unwrap().len(), 0);
-    let finding = &report["findings"][0];
+    assert_eq!(report["findings"][0]["kind"], "portability");
+    let finding = &report["findings"][1];
     assert_eq!(finding["kind"], "dangling-name");
     assert_eq!(finding["path"], r#"/"\u{1b}\n\\"#);
     assert_eq!(finding["clause"], "4/14.4.5");

@@ -2,7 +2,9 @@
 
 //! No false alarms on what other programs make.
 
+use crate::support::surgery::Image;
 use crate::support::Scratch;
+use udf_core::format::identifier::Identifier;
 
 /// Expects a check without any finding but notes.
 #[track_caller]
@@ -59,4 +61,29 @@ fn genisoimage_and_xorriso() {
             &format!("xorriso {options} -outdev stdio:v.img -map src /"),
         );
     }
+}
+
+#[test]
+fn the_bookkeeping_of_a_mastered_volume_is_only_noted() {
+    let scratch = Scratch::with_sample();
+    scratch.ok("genisoimage -quiet -udf -o v.img src");
+    let mut image = Image {
+        bytes: scratch.read("v.img"),
+        block: 2048,
+    };
+    // tsMuxer numbers no file, some discs count no links, and pycdlib names the wrong parent.
+    image.edit_entry("alpha", |it| it.entry.unique_id = 0.into());
+    image.edit_entry("docs", |it| it.entry.links = 0.into());
+    let names = image.names("leaf")[0] / image.block * image.block;
+    let root = image.icb("/");
+    image.edit(names, |parent: &mut Identifier| parent.icb = root);
+    scratch.write("v.img", &image.bytes);
+    for kind in ["unique-id", "link-count-low", "parent-link"] {
+        scratch.expect("fsck.udf_rs -y v.img", 0, &format!("[{kind}, "));
+    }
+    assert!(scratch.read("v.img") == image.bytes);
+
+    image.wipe(image.entries("beta"));
+    scratch.write("v.img", &image.bytes);
+    scratch.expect("fsck.udf_rs -n v.img", 4, "[dangling-name, ");
 }

@@ -10,7 +10,7 @@ use rangemap::RangeSet;
 use udf_core::format::address::Sector;
 use udf_core::format::allocation::ExtentAd;
 use udf_core::format::tag::{id, Descriptor, Stamp};
-use udf_core::format::volume::Anchor;
+use udf_core::format::volume::{Anchor, RECOGNITION_LEN};
 
 /// How far from either end of a volume its descriptors are looked for, in sectors.
 const REACH: u64 = 2048;
@@ -25,11 +25,14 @@ fn places(medium: &Medium) -> [u64; 3] {
     [medium.start.0 + 256, last.saturating_sub(256), last]
 }
 
-/// The anchor at the start of the session. An unclosed disc has it at 512.
+/// The anchor at the start of the session.
 pub fn leading(medium: &Medium) -> Vec<Anchor> {
-    let sectors = [256, 512].into_iter();
-    let found = sectors.filter_map(|sector| read(medium, medium.start.0 + sector));
-    found.collect()
+    Vec::from_iter(read(medium, medium.start.0 + 256))
+}
+
+/// The anchor of a session that is not closed. Any other supersedes it (UDF 6.11.3.2).
+pub fn intermediate(medium: &Medium) -> Vec<Anchor> {
+    Vec::from_iter(read(medium, medium.start.0 + 512))
 }
 
 /// The anchors at the end of the medium.
@@ -71,14 +74,19 @@ pub fn scanned(medium: &Medium) -> Vec<Anchor> {
 pub fn later_session(medium: &Medium, anchor: &Anchor) -> Option<Sector> {
     let inside = u64::from(anchor.main.location.get());
     let starts = inside.saturating_sub(REACH).max(medium.start.0 + 257)..=inside;
-    starts.rev().map(Sector).find(|&start| {
-        let session = Medium::new(
-            medium.device,
-            medium.block_size,
-            medium.block_size.bytes(start),
-        );
-        !leading(&session).is_empty() && recognition::Sequence::read(&session).names_udf()
-    })
+    let is_marked = |start: u64| {
+        let start = medium.block_size.bytes(start);
+        let session = Medium::new(medium.device, medium.block_size, start);
+        recognition::Sequence::read(&session).names_udf()
+    };
+    // Its own anchors may be gone. A sequence seems to start at each descriptor up to NSR.
+    let last = starts.clone().rev().find(|&start| is_marked(start))?;
+    let step = medium.block_size.blocks_for(RECOGNITION_LEN) as usize;
+    let earlier = (*starts.start()..=last).rev().step_by(step);
+    earlier
+        .take_while(|&start| is_marked(start))
+        .last()
+        .map(Sector)
 }
 
 /// The sectors at the usual places that hold a copy of `good`.

@@ -13,6 +13,7 @@ use std::collections::BTreeSet;
 use udf_core::format::address::{Address, Block, PartitionRef, Sector};
 use udf_core::format::allocation::Allocation;
 use udf_core::format::bytes;
+use udf_core::format::entity::names;
 use udf_core::format::error::{Error, Refusal, Result};
 use udf_core::format::partition_map::{PartitionMap, NO_BLOCK};
 use udf_core::format::volume::{access, PartitionDescriptor};
@@ -166,6 +167,18 @@ impl<'a> Disk<'a> {
                 Mapping::Metadata(metadata) => Some((at, &**metadata)),
                 _ => None,
             })
+    }
+
+    /// Whether another program has mastered it, and no driver will ever change it.
+    pub fn is_foreign_master(&self) -> bool {
+        let is_fixed = |own: &Partition| {
+            let is_closed = own.descriptor.access.get() == access::WRITE_ONCE
+                && own.descriptor.header == Default::default();
+            own.is_read_only() || is_closed
+        };
+        self.header.logical.implementation.name() != names::DEVELOPER
+            && self.vat().is_none()
+            && (self.header.recognition.names_iso9660() || self.partitions.iter().all(is_fixed))
     }
 
     /// Whether the blocks of `partition` are recorded twice.

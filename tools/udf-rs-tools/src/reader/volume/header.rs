@@ -7,12 +7,12 @@ use super::sequence::{Blank, Sequence};
 use super::{anchor, recognition};
 use udf_core::device::BlockDevice;
 use udf_core::format::address::{BlockSize, Sector};
-use udf_core::format::bytes;
 use udf_core::format::entity::Revision;
 use udf_core::format::error::{Error, Result};
 use udf_core::format::partition_map::PartitionMap;
 use udf_core::format::tag::Stamp;
 use udf_core::format::volume::{Anchor, LogicalVolume, PartitionDescriptor, PrimaryVolume};
+use udf_core::volume::discover::container;
 
 /// The structures outside the partitions.
 pub struct Header {
@@ -36,7 +36,12 @@ impl Header {
             let recognition = recognition::Sequence::read(&Medium::new(device, size, start));
             (!recognition.is_whole(), size.get() != device.sector_size())
         });
-        for anchors in [anchor::leading, anchor::trailing, anchor::scanned] {
+        for anchors in [
+            anchor::leading,
+            anchor::trailing,
+            anchor::intermediate,
+            anchor::scanned,
+        ] {
             for block_size in sizes {
                 let medium = Medium::new(device, block_size, start);
                 let found = anchors(&medium).into_iter().find_map(|anchor| {
@@ -51,9 +56,11 @@ impl Header {
         let medium = Medium::new(device, BlockSize::OPTICAL, start);
         Err(Error::Unrecognised(
             if recognition::Sequence::read(&medium).names_udf() {
-                "both volume descriptor sequences are destroyed"
+                "both volume descriptor sequences are destroyed; photorec finds files without them"
+            } else if container::is_partitioned(device) {
+                "no UDF or ISO 9660 volume was found, nor in a partition; --partition names one"
             } else {
-                "no UDF or ISO 9660 volume was found"
+                "no UDF or ISO 9660 volume was found; blkid -p tells what it holds"
             },
         ))
     }
@@ -88,19 +95,19 @@ impl Header {
     /// The partition maps, each with the descriptor that it names.
     pub fn maps(&self) -> Result<Vec<(PartitionMap, PartitionDescriptor)>> {
         let recorded = self.prevailing.all::<LogicalVolume>().next();
-        let mut rest = recorded.map_or(&[][..], |(_, raw)| &raw.bytes[LogicalVolume::SIZE..]);
-        let mut table = bytes::take(&mut rest, self.logical.map_table_len.get().into());
+        let mut table = recorded.map_or(&[][..], |(_, raw)| &raw.bytes[LogicalVolume::SIZE..]);
         if !(1..=64).contains(&self.logical.map_count.get()) {
             return Err(Error::Invalid("the number of partition maps is absurd"));
         }
+        let mut member = None;
         let maps = (0..self.logical.map_count.get()).map(|_| {
             let map = PartitionMap::take(&mut table, self.logical.tag.location.get())?;
             let (volume, number) = map.target();
-            if self.primary.max_volume_sequence.get() > 1
-                && volume != self.primary.volume_sequence.get()
+            // If all the maps name one member, that is this one, whatever its own number says.
+            if self.primary.max_volume_sequence.get() > 1 && *member.get_or_insert(volume) != volume
             {
                 return Err(Error::Unsupported(
-                    "checking a volume set of several devices",
+                    "checking a volume set of several devices; mount it with device=",
                 ));
             }
             let mut all = self.prevailing.all::<PartitionDescriptor>();

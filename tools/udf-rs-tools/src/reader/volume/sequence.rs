@@ -30,12 +30,16 @@ impl Recorded {
         let tag = Tag::peek(&bytes)?;
         let count = |at| bytes::load::<Le32>(&bytes, at).map_or(0, |n| n.get().min(1 << 16));
         let len = match tag.id.get() {
-            id::LOGICAL_VOLUME => LogicalVolume::SIZE + count(264) as usize,
+            // No map is longer than 64 bytes, whatever the table's length says.
+            id::LOGICAL_VOLUME => LogicalVolume::SIZE + count(264).min(64 * count(268)) as usize,
             id::UNALLOCATED_SPACE => UnallocatedSpace::SIZE + ExtentAd::SIZE * count(20) as usize,
             _ => 0,
         };
         let covered = Tag::SIZE + usize::from(tag.crc_len.get());
-        if len > covered.next_multiple_of(bytes.len()) && tag.crc_len.get() != 0 {
+        if len > covered.next_multiple_of(bytes.len())
+            && tag.crc_len.get() != 0
+            && tag.id.get() != id::LOGICAL_VOLUME
+        {
             return Err(OVERLONG.into());
         }
         let len = len.max(covered);

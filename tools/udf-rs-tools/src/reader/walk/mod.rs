@@ -8,6 +8,7 @@ mod id_map;
 mod names;
 mod orphans;
 mod paths;
+mod portability;
 
 use super::claims::Claims;
 use super::node::Node;

@@ -48,6 +48,7 @@ impl Walk<'_> {
         let mut parents = Vec::new();
         let mut total = 0u64;
         let mut names = HashMap::new();
+        let mut folded = HashMap::new();
         let mut notes = BTreeSet::new();
         if content.len() as u64 != node.size() {
             self.fault(Kind::Identifier, index, "4/8.6", "the directory has a hole");
@@ -56,6 +57,12 @@ impl Walk<'_> {
         for record in directory::scan(&content) {
             let record = match record {
                 Ok(record) => record,
+                Err(gap) if gap.is_padding(self.disk, &content) => {
+                    let message = "the directory is longer than its names";
+                    self.fault(Kind::Descriptors, index, "4/8.6", message);
+                    sound = false;
+                    continue;
+                }
                 Err(gap) => {
                     let len = gap.len;
                     let position = gap.position;
@@ -87,6 +94,9 @@ impl Walk<'_> {
                     path: self.paths.join(base, separator, &record.host_name()),
                     fid: record.fid,
                 };
+                if node.is_directory() {
+                    self.check_portable(link, &record, &mut folded);
+                }
                 if self.check_name(link, &record, &mut names) {
                     total = total.saturating_add(self.follow(link, Turn::First)?);
                 }

@@ -8,7 +8,7 @@ use crate::reader::claims::{address, key};
 use crate::reader::directory::{self, Record};
 use crate::reader::node::{Flaw, Node};
 use crate::reader::survey::Survey;
-use crate::reader::volume::disk::{Disk, Side};
+use crate::reader::volume::disk::{Disk, Mapping, Side};
 use crate::reader::volume::Volume;
 use crate::reader::{self, Report};
 use anyhow::{anyhow, ensure, Result};
@@ -19,11 +19,14 @@ use udf_core::common::stat::{Kind, Stat};
 use udf_core::env::now;
 use udf_core::format::address::Address;
 use udf_core::format::charset::Utf8;
-use udf_core::format::entry::{file_type, Entry, IndirectEntry, NO_OWNER, STRATEGY_LINKED};
+use udf_core::format::entry::{
+    file_type, icb_flag, Entry, IndirectEntry, NO_OWNER, STRATEGY_LINKED,
+};
 use udf_core::format::error::Error;
 use udf_core::format::file_set::NON_ALLOCATABLE_FILES;
 use udf_core::format::identifier::characteristic;
 use udf_core::format::tag::Descriptor;
+use udf_core::format::volume::PartitionDescriptor;
 use udf_core::format::{attribute, bytes, path};
 
 /// Stands in for a root directory that is destroyed.
@@ -60,6 +63,20 @@ impl<'a> UdfFiles<'a> {
             volume = survey.volume;
         }
         volume.disk.medium.lift_budget();
+        // As in the driver, the length of a mastered partition hides no file.
+        let end = volume.disk.medium.end;
+        let is_single = volume
+            .disk
+            .header
+            .prevailing
+            .all::<PartitionDescriptor>()
+            .count()
+            == 1;
+        for own in &mut volume.disk.partitions {
+            if is_single && own.is_read_only() && matches!(own.mapping, Mapping::Physical) {
+                own.len = own.len.max(bytes::clamp_u32(end.since(own.start())));
+            }
+        }
         Ok(Self {
             volume,
             root: root.map_or(NO_ROOT, key),
@@ -107,6 +124,10 @@ impl<'a> UdfFiles<'a> {
 
     /// Hands `out` the content of `node`, without the blocks that cannot be read.
     fn copy_node(&self, node: &Node, out: Output) -> Result<Copied> {
+        ensure!(
+            !node.entry.icb.has(icb_flag::TRANSFORMED),
+            "its content is transformed in a way that UDF does not define (4/14.6.8)"
+        );
         let disk = self.disk();
         let block_size = self.disk().medium.block_size;
         if node.is_embedded() {
@@ -175,7 +196,8 @@ impl<'a> UdfFiles<'a> {
         let records = directory::scan(&content).flatten();
         let shown = records.filter(|it| it.is_member() && is_shown(it));
         members.extend(shown.map(|it| (it.host_name().to_vec(), key(it.target()))));
-        if let Some(gap) = directory::scan(&content).find_map(Result::err) {
+        let mut gaps = directory::scan(&content).filter_map(Result::err);
+        if let Some(gap) = gaps.find(|gap| !gap.is_padding(self.disk(), &content)) {
             let why = match self.copy_node(node, &mut |_, _| Ok(()))? {
                 Copied::Partial(why) => why,
                 _ => anyhow!(gap.why),
@@ -290,7 +312,7 @@ impl Files for UdfFiles<'_> {
             mode,
             uid: owner(rights.uid.get()),
             gid: owner(rights.gid.get()),
-            links: u32::from(entry.links.get()) + u32::from(node.is_directory()),
+            links: u32::from(entry.links.get().max(1)) + u32::from(node.is_directory()),
             size: match kind {
                 Kind::Symlink => self.target(id).map_or(0, |target| target.len() as u64),
                 _ => node.size(),
