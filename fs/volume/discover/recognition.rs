@@ -21,6 +21,8 @@ const OPEN_SESSION_ANCHOR: u64 = 512;
 const MAX_RECOGNITION_DESCRIPTORS: u64 = 512;
 /// How far before its descriptors or its partition a session is taken to start.
 const SESSION_REACH: u64 = 2048;
+/// How far before the end a volume's last sector may be. Drives count a CD's run-out or gap too.
+pub const END_SLACKS: [u64; 5] = [0, 1, 2, 150, 152];
 
 const NOT_UDF: Error = Error::Unrecognised("not a UDF volume: no recognition sequence");
 
@@ -285,10 +287,10 @@ impl<'a> Search<'a> {
         )))
     }
 
-    /// N and N-256, also for drives that count a CD's run-out or gap sectors into N.
+    /// N and N-256, for each sector that may be N.
     fn end_anchors(&self) -> impl Iterator<Item = Sector> {
         let last = self.last.0;
-        let ends = [0, 1, 2, 150, 152].into_iter();
+        let ends = END_SLACKS.into_iter();
         let backs = ends.flat_map(|slack: u64| [slack, slack.saturating_add(ANCHOR)]);
         backs.filter_map(move |back| last.checked_sub(back).map(Sector))
     }

@@ -11,6 +11,7 @@ use udf_core::format::address::Sector;
 use udf_core::format::allocation::ExtentAd;
 use udf_core::format::tag::{id, Descriptor, Stamp};
 use udf_core::format::volume::{Anchor, RECOGNITION_LEN};
+use udf_core::volume::discover::recognition::END_SLACKS;
 
 /// How far from either end of a volume its descriptors are looked for, in sectors.
 const REACH: u64 = 2048;
@@ -35,10 +36,17 @@ pub fn intermediate(medium: &Medium) -> Vec<Anchor> {
     Vec::from_iter(read(medium, medium.start.0 + 512))
 }
 
-/// The anchors at the end of the medium.
+/// The anchors at the end of the medium, or before the run-out or gap that an image has of a CD.
 pub fn trailing(medium: &Medium) -> Vec<Anchor> {
-    let sectors = places(medium).into_iter().skip(1);
-    sectors.filter_map(|sector| read(medium, sector)).collect()
+    let [_, late @ ..] = places(medium);
+    let before = |slack: u64| -> Vec<Anchor> {
+        let sectors = late.iter().filter_map(|sector| sector.checked_sub(slack));
+        sectors.filter_map(|sector| read(medium, sector)).collect()
+    };
+    let mut found = END_SLACKS.into_iter().map(before);
+    found
+        .find(|anchors| !anchors.is_empty())
+        .unwrap_or_default()
 }
 
 /// An anchor made up from the descriptor sequences that a scan of both ends finds.
@@ -72,7 +80,11 @@ pub fn scanned(medium: &Medium) -> Vec<Anchor> {
 /// The start of the session that `anchor` belongs to, if it comes after that of `medium`.
 /// An image has no table of contents to say so.
 pub fn later_session(medium: &Medium, anchor: &Anchor) -> Option<Sector> {
-    let inside = u64::from(anchor.main.location.get());
+    session_before(medium, anchor.main.location.get().into())
+}
+
+/// The start of a later session that has its descriptors or its partition at the sector `inside`.
+pub fn session_before(medium: &Medium, inside: u64) -> Option<Sector> {
     let starts = inside.saturating_sub(REACH).max(medium.start.0 + 257)..=inside;
     let is_marked = |start: u64| {
         let start = medium.block_size.bytes(start);

@@ -30,6 +30,7 @@ use udf_core::format::entity::names;
 use udf_core::format::error::Result;
 use udf_core::format::integrity::{next_unique_id, FileCounts, Integrity};
 use udf_core::format::name::{dstring_characters, CharSpec};
+use udf_core::format::tag::{id, Tag};
 use udf_core::format::volume::{LvInfo, UnallocatedSpace};
 
 /// A volume whose own structures have been checked.
@@ -61,7 +62,22 @@ impl<'a> Volume<'a> {
         let medium = &self.disk.medium;
         let passed = self.disk.vat().and_then(|(_, vat)| vat.later_session);
         let mut trailing = anchor::trailing(medium).into_iter();
-        passed.or_else(|| trailing.find_map(|last| anchor::later_session(medium, &last)))
+        passed
+            .or_else(|| trailing.find_map(|last| anchor::later_session(medium, &last)))
+            .or_else(|| anchor::session_before(medium, self.later_partition()?))
+    }
+
+    /// An open session has no anchor at its end, but its VAT's tag gives away its partition's start.
+    fn later_partition(&self) -> Option<u64> {
+        let medium = &self.disk.medium;
+        let (_, vat) = self.disk.vat()?;
+        let host = self.disk.partition(vat.host).ok()?;
+        let beyond = (host.start().plus(host.len).0..medium.end.0).map(Sector);
+        let last = beyond.rev().find(|&sector| !medium.is_blank(sector));
+        let last = last.unwrap_or(host.start().plus(vat.next.saturating_sub(1)));
+        let tag = Tag::verify(&medium.sector(last).ok()?, None).ok()?;
+        let start = last.0.checked_sub(tag.location.get().into())?;
+        (tag.id.get() > id::FILE_SET && start != host.start().0).then_some(start)
     }
 
     fn open_session(device: &'a dyn BlockDevice, start: u64, report: &mut Report) -> Result<Self> {
