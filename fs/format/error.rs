@@ -114,6 +114,8 @@ pub enum IoError {
     Transfer(u64),
     /// A flush, or a write that it had accepted.
     WriteBack,
+    /// Writes that it had accepted, and may have lost in a reset.
+    Reset,
     /// A read for an earlier part of the same listing.
     Earlier,
 }
@@ -170,6 +172,7 @@ impl fmt::Display for Error {
             Self::Interrupted => f.write_str("interrupted"),
             Self::Io(IoError::Transfer(at)) => write!(f, "I/O error at byte {at} of the device"),
             Self::Io(IoError::WriteBack) => f.write_str("the device failed a write or a flush"),
+            Self::Io(IoError::Reset) => f.write_str("the drive may have lost writes in a reset"),
             Self::Io(IoError::Earlier) => f.write_str("an I/O error left a listing incomplete"),
             Self::Unrecorded(at) => write!(f, "byte {at} of the disc is not recorded"),
             Self::PastEnd(at) => write!(

@@ -97,9 +97,13 @@ struct scsi_device *udf_rs_helper_disk_to_scsi_device(struct gendisk *disk)
 /* -EAGAIN if the queue is frozen or full. Without waiting, it would not wake the device either. */
 int udf_rs_helper_try_scsi_command(struct scsi_device *device, const u8 *command,
 				   blk_opf_t operation, void *buffer, unsigned int len,
-				   int timeout, struct scsi_sense_hdr *sense)
+				   int timeout, struct scsi_sense_hdr *sense, int *residue)
 {
-	const struct scsi_exec_args args = { .sshdr = sense, .req_flags = BLK_MQ_REQ_NOWAIT };
+	const struct scsi_exec_args args = {
+		.sshdr = sense,
+		.resid = residue,
+		.req_flags = BLK_MQ_REQ_NOWAIT,
+	};
 	int result;
 
 	if (!IS_REACHABLE(CONFIG_SCSI) || scsi_autopm_get_device(device))
@@ -110,6 +114,23 @@ int udf_rs_helper_try_scsi_command(struct scsi_device *device, const u8 *command
 	lockdep_on();
 	scsi_autopm_put_device(device);
 	return result;
+}
+
+/* The resets and new media that the device has told anyone of, plus the time spent suspended. */
+u64 udf_rs_helper_scsi_event_count(struct scsi_device *device)
+{
+	return ktime_mono_to_any(0, TK_OFFS_BOOT) + scsi_get_ua_por_ctr(device) +
+	       scsi_get_ua_new_media_ctr(device);
+}
+
+void udf_rs_helper_sdev_set_disk_events(struct scsi_device *device, bool enabled)
+{
+	if (!IS_REACHABLE(CONFIG_SCSI))
+		return;
+	if (enabled)
+		sdev_enable_disk_events(device);
+	else
+		sdev_disable_disk_events(device);
 }
 
 /* The two fields moved into a union in a stable release of 7.3, which only C does not notice. */

@@ -19,6 +19,7 @@ pub(crate) mod env;
 pub(crate) mod fs;
 pub(crate) mod mm;
 pub(crate) mod prelude;
+mod worker;
 
 use kernel::prelude::*;
 

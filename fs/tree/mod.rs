@@ -33,6 +33,7 @@ pub use node::{Node, NodeRef};
 pub use ops::cached::{CachedFile, Displace, Fallocate, Invalidate, PageCache};
 pub use ops::inode::Update;
 pub use ops::names::NewFile;
+pub use ops::pace::{Pace, TICK_SECONDS};
 pub use ops::protected::{Protector, MAX_ENCODED_STREAM};
 pub use ops::protected_txn::ProtectedTxn;
 pub use ops::space::Writeback;

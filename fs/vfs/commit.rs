@@ -3,18 +3,18 @@
 //! Changing the tree, and when the changes are committed.
 //!
 //! A busy volume commits every few seconds. An idle one writes everything and is marked closed,
-//! so that it can be pulled out.
+//! so that it can be pulled out. A disc has a [`Pace`] of its own.
 
 use super::{SuperBlock, UdfFs};
 use crate::env::atomic::{AtomicBool, AtomicU32, Ordering};
 use crate::format::error::{Error as CoreError, Result as CoreResult};
 use crate::linux::{self, fs::super_block::UmountGuard};
-use crate::tree::{Tree, Writeback};
+use crate::tree::{Pace, Tree, Writeback, TICK_SECONDS};
 use kernel::prelude::*;
 use kernel::time::Msecs;
 
 /// A volume is idle after one whole tick without a change.
-const TICK: Msecs = 2000;
+const TICK: Msecs = TICK_SECONDS * 1000;
 const TICKS_PER_COMMIT: u32 = 3;
 /// The bytes that files may hold in memory only because their times have changed.
 const MAX_STAMPED: u32 = 4 << 20;
@@ -30,6 +30,7 @@ pub(super) struct Activity {
     overwritten: AtomicBool,
     /// Counts up to [`MAX_STAMPED`].
     stamped: AtomicU32,
+    pace: Pace,
 }
 
 impl SuperBlock {
@@ -67,6 +68,7 @@ impl SuperBlock {
     /// Makes a change that a user has asked for.
     pub(super) fn change<T>(&self, change: impl FnOnce(&Tree) -> CoreResult<T>) -> Result<T> {
         self.data().check_running()?;
+        self.data().wait_for_drive()?;
         let result = change(self.data().tree()?);
         self.touch();
         self.wrote(result)
@@ -131,6 +133,7 @@ pub(super) fn tick(sb: &UmountGuard<'_, UdfFs>) {
         changed,
         busy_ticks,
         overwritten,
+        pace,
         ..
     } = &sb.data().activity;
     // Nobody waits for the timer. Its errors are logged, and reach the next `fsync`.
@@ -140,8 +143,14 @@ pub(super) fn tick(sb: &UmountGuard<'_, UdfFs>) {
             tree.commit()?;
             return Err(tree.fail(CoreError::Invalid("a change met damage; run fsck")));
         }
-        // A disc that is written once cannot spare a commit for each tick.
-        let is_urgent = sb.data().rewrites.take_written() && !tree.is_write_once();
+        if tree.is_paced() {
+            let has_changed = changed.swap(false, Ordering::Relaxed);
+            if tree.tick(pace, has_changed, &|| sb.write_files())? {
+                sb.start_timer(TICK);
+            }
+            return Ok(());
+        }
+        let is_urgent = sb.data().rewrites.take_written();
         if !changed.swap(false, Ordering::Relaxed) {
             busy_ticks.store(0, Ordering::Relaxed);
             sb.write_files();
@@ -153,10 +162,6 @@ pub(super) fn tick(sb: &UmountGuard<'_, UdfFs>) {
         sb.start_timer(TICK);
         let ticks = busy_ticks.fetch_add(1, Ordering::Relaxed).wrapping_add(1);
         if (is_urgent || ticks % TICKS_PER_COMMIT == 0) && tree.has_changes() {
-            // An entry that is recorded before its content would have to be recorded again.
-            if tree.is_write_once() {
-                sb.write_files();
-            }
             tree.commit()
         } else {
             Ok(())

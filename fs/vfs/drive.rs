@@ -2,6 +2,7 @@
 
 //! An optical drive as the core's way to a recordable disc.
 
+use super::Mounted;
 use crate::device::mmc::{Data, Disc, Drive, Outcome, Sense, Transport};
 use crate::env::{self, Device};
 use crate::format::error::{Error, Result};
@@ -13,37 +14,73 @@ use kernel::time::{delay, Delta};
 /// The recordable disc in `device`, if that is a drive and holds one.
 #[inline(never)]
 pub(super) fn open_disc(device: BlockDevice) -> Result<Option<Device>> {
-    let size = device.size();
-    let Some(transport) = ScsiDrive::new(device) else {
+    let Some(transport) = ScsiDrive::new(device).map_err(|_| Error::NoMemory)? else {
         return Ok(None);
     };
     let drive = Drive::new(env::boxed(transport)?)?;
     // A drive that is too old for these commands is still read through the block layer.
-    match drive.status() {
-        Ok(Some(status)) => Ok(Some(Disc::new(drive, status, size)?)),
+    match drive.settled_status() {
+        Ok(Some(status)) => Ok(Some(Disc::new(drive, status)?)),
+        Err(Sense::INTERRUPTED) => Err(Error::Interrupted),
         // The block layer could take the disc for shorter than it is, and so for an older state.
-        Err(sense) if sense.is_failure() => Err(Error::io(0)),
+        Err(sense) if sense.is_failure() || sense.is_attention() => Err(Error::io(0)),
         _ => Ok(None),
     }
 }
 
+impl Mounted {
+    /// Keeps the tray of a drive shut while the volume is being written.
+    pub(super) fn hold_tray(&self, is_held: bool) {
+        if let Some(disc) = self.device().disc() {
+            disc.drive().hold_tray(is_held);
+        }
+    }
+
+    /// Lets a change wait for a stalled drive here, where its task can be killed.
+    pub(super) fn wait_for_drive(&self) -> Result {
+        let disc = self.device().disc();
+        disc.map_or(Ok(()), |disc| disc.drive().wait_if_stalled())
+    }
+}
+
+impl From<Failure> for Sense {
+    fn from(failure: Failure) -> Self {
+        match failure {
+            Failure::Sense(key, code, qualifier) => Self(key, code, qualifier),
+            Failure::Deferred(key, code, qualifier) => Self(key, code, qualifier).deferred(),
+            Failure::Lost => Self::NO_ANSWER,
+            Failure::TimedOut => Self::TIMED_OUT,
+            Failure::Scattered => Self::TOO_LONG,
+            Failure::Unreachable => Self::UNREACHABLE,
+            Failure::Interrupted => Self::INTERRUPTED,
+        }
+    }
+}
+
 impl Transport for ScsiDrive {
-    fn send(&self, command: &[u8], data: Data<'_>, seconds: u32) -> Outcome {
+    fn send(&self, command: &[u8], data: Data<'_>, seconds: u32) -> Outcome<usize> {
         let data = match data {
             Data::None => scsi::Data::None,
             Data::In(buffer) => scsi::Data::In(buffer),
             Data::Out(bytes) => scsi::Data::Out(bytes),
         };
-        match ScsiDrive::send(self, command, data, seconds) {
-            Ok(()) => Ok(()),
-            Err(Failure::Sense(key, code, qualifier)) => Sense(key, code, qualifier).into_outcome(),
-            Err(Failure::MediumChanged) => Err(Sense::DISC_CHANGED),
-            Err(Failure::Lost) => Err(Sense::NO_ANSWER),
-        }
+        Ok(ScsiDrive::send(self, command, data, seconds)?)
+    }
+
+    fn events(&self) -> u64 {
+        ScsiDrive::events(self)
+    }
+
+    fn ignore_button(&self, is_ignored: bool) {
+        self.ignore_events(is_ignored);
     }
 
     fn longest_transfer(&self) -> usize {
         ScsiDrive::longest_transfer(self)
+    }
+
+    fn longest_read(&self) -> usize {
+        self.longest_contiguous_transfer()
     }
 
     fn pause(&self) {

@@ -46,6 +46,7 @@ impl file::Operations for UdfFs {
 
     fn write(inode: &Inode, transfer: &mut Write<'_>) -> Result<usize> {
         inode.mounted().check_running()?;
+        inode.mounted().wait_for_drive()?;
         let locked = inode.lock();
         transfer.prepare(&locked)?;
         let range = transfer.range();
@@ -79,6 +80,10 @@ impl file::Operations for UdfFs {
                 .make_durable(|tree| tree.sync(node, data_only)),
             Err(_) => Ok(()),
         }
+    }
+
+    fn may_stall(sb: &SuperBlock) -> bool {
+        sb.data().device().disc().is_some()
     }
 
     fn reclaim_space(sb: &SuperBlock) -> bool {

@@ -112,6 +112,7 @@ impl context::Operations for UdfFs {
         if context.is_read_only() {
             // A tree that has failed is as read-only as it will get.
             let _ = sb.wrote(tree.stop_writing());
+            mounted.hold_tray(false);
         } else if options.tunable.policy & policy::UNDELETE != 0 {
             return Err(refuse(CoreError::ReadOnly("deleted files are shown")));
         } else if !tree.is_writable() {
@@ -145,8 +146,8 @@ fn describe(format: &Format) -> (Properties, u64) {
         max_file_size: MAX_FILE_SIZE,
         seconds: Timestamp::MIN_SECONDS..=Timestamp::MAX_SECONDS,
         time_step: Timestamp::GRANULARITY_NANOS,
-        // Reading must not use up a disc.
-        has_access_times: !matches!(format, Format::Udf(tree) if tree.is_write_once()),
+        // Reading must not use up a disc, or wear it.
+        has_access_times: !matches!(format, Format::Udf(tree) if tree.is_paced()),
         // The files of a failing device should be within reach without a second try.
         is_read_only: matches!(format, Format::Udf(tree) if tree.volume().passed_over().is_some()),
         has_xattrs: matches!(format, Format::Udf(_)),
@@ -160,6 +161,7 @@ fn start_writing(sb: &SuperBlock) -> CoreResult {
         .data()
         .tree()
         .map_err(|_| CoreError::ReadOnly("it is ISO 9660"))?;
+    sb.data().hold_tray(true);
     let started = tree.start_writing(&|at, repair| match sb.open_inode(tree.inode_number(at)) {
         Ok(inode) => {
             let node = inode.node().map_err(|_| CoreError::NotFound)?;
@@ -169,6 +171,9 @@ fn start_writing(sb: &SuperBlock) -> CoreResult {
         Err(CoreError::Damaged { .. }) => repair(&tree.open(at)?),
         Err(cause) => Err(cause),
     });
+    if started.is_err() {
+        sb.data().hold_tray(false);
+    }
     started.map_err(|cause| match cause {
         // What is damaged matters only to a writer, so the volume can still be read.
         CoreError::Damaged { .. } | CoreError::PastEnd(_) | CoreError::Unsupported(_) => {

@@ -2,44 +2,35 @@
 
 //! A recordable disc as a [`BlockDevice`].
 //!
-//! `sr` learns the size of a disc only when it is loaded, refuses to open most kinds for writing
-//! and never flushes a drive's cache. So such a disc is read and written with commands.
+//! `sr` learns the size of a disc only when it is loaded, refuses to open most kinds for writing,
+//! never flushes a drive's cache, and takes a reset for a change of disc. So such a disc is read
+//! and written with commands.
 
+use super::cache::Cache;
+use super::identity::Witness;
 use super::{Drive, Method, Outcome, Profile, Sense, Session, Status, Track, SECTOR_LEN};
 use crate::device::BlockDevice;
 use crate::env::atomic::{AtomicBool, Ordering};
-use crate::env::{self, Boxed, Mutex, Rank, Vec};
+use crate::env::{self, Boxed};
 use crate::format::address::DeviceOffset;
-use crate::format::bytes::{self, clamp_u32};
+use crate::format::bytes::clamp_u32;
 use crate::format::error::{Error, IoError, Result};
 use crate::format::tag::{id, Tag};
 use core::fmt;
 use zerocopy::IntoBytes;
 
 const SECTOR: u64 = SECTOR_LEN as u64;
-const CACHED_SECTORS: usize = 1024;
-/// The most sectors of one read that go through the cache.
-const BATCH: usize = 128;
 /// Where an open session may have its anchor (UDF 6.11.3.2).
 const ANCHORS: [u32; 2] = [256, 512];
-
-/// Recently read sectors. Each has one place, by its number.
-struct Cache {
-    sectors: Vec<Option<u32>>,
-    bytes: Vec<u8>,
-}
 
 /// The disc in a drive.
 pub struct Disc {
     drive: Drive,
     status: Status,
-    is_direct: bool,
-    /// Once set, no command is sent: it could reach another disc.
-    gone: AtomicBool,
     written: AtomicBool,
-    /// A read has been told that an earlier write failed. The next flush passes that on.
-    lost_write: AtomicBool,
-    cache: Mutex<Cache>,
+    /// Whether the drive wants to know more of what tells this disc from others.
+    wants_witnesses: AtomicBool,
+    cache: Cache,
 }
 
 fn offset(sector: u32) -> DeviceOffset {
@@ -47,24 +38,27 @@ fn offset(sector: u32) -> DeviceOffset {
 }
 
 impl Disc {
-    /// The disc that `status` describes. The block layer can read its first `known_size` bytes.
-    pub fn new(drive: Drive, status: Status, known_size: u64) -> Result<Boxed<Self>> {
-        let end = status.sessions.last().map_or(0, |session| session.end);
-        env::boxed(Self {
+    /// The disc that `status` describes.
+    pub fn new(drive: Drive, status: Status) -> Result<Boxed<Self>> {
+        let disc = env::boxed(Self {
             drive,
-            is_direct: status.method.is_err() && offset(end).0 <= known_size,
-            status,
-            gone: AtomicBool::new(false),
             written: AtomicBool::new(false),
-            lost_write: AtomicBool::new(false),
-            cache: Mutex::new(
-                Rank::Leaf,
-                Cache {
-                    sectors: Vec::filled(CACHED_SECTORS, None)?,
-                    bytes: Vec::filled(CACHED_SECTORS * SECTOR_LEN, 0)?,
-                },
-            )?,
-        })
+            wants_witnesses: AtomicBool::new(true),
+            cache: Cache::new(&status)?,
+            status,
+        })?;
+        disc.run("opening", 0, |drive| drive.bind_to(Some(&disc.status)))?;
+        Ok(disc)
+    }
+
+    /// The drive that it is in.
+    pub fn drive(&self) -> &Drive {
+        &self.drive
+    }
+
+    /// Like [`BlockDevice::read`], if that needs no command. Returns whether it does not.
+    pub fn read_cached(&self, at: DeviceOffset, buffer: &mut [u8]) -> bool {
+        self.cache.try_read(at.0, buffer)
     }
 
     /// Its state when it was opened.
@@ -124,32 +118,32 @@ impl Disc {
     }
 
     fn run<T>(&self, what: &str, at: u32, send: impl FnOnce(&Drive) -> Outcome<T>) -> Result<T> {
-        self.try_run(send).map_err(|sense| {
-            if !sense.ends_the_disc() {
+        send(&self.drive).map_err(|sense| match sense {
+            Sense::INTERRUPTED => Error::Interrupted,
+            // That has been logged once.
+            Sense::DISC_CHANGED => Error::io(offset(at).0),
+            _ => {
                 self.report(format_args!("{what} at sector {at}: {sense}"));
-            }
-            Error::io(offset(at).0)
-        })
-    }
-
-    fn try_run<T>(&self, send: impl FnOnce(&Drive) -> Outcome<T>) -> Outcome<T> {
-        if self.gone.load(Ordering::Relaxed) {
-            return Err(Sense::DISC_CHANGED);
-        }
-        send(&self.drive).inspect_err(|sense| {
-            if sense.ends_the_disc() && !self.gone.swap(true, Ordering::Relaxed) {
-                self.report(format_args!("{sense}; unmount the volume"));
+                Error::io(offset(at).0)
             }
         })
     }
 
-    fn read_sectors(&self, first: u32, buffer: &mut [u8], from_disc: bool) -> Result {
-        let mut outcome = self.try_run(|drive| drive.read(first, buffer, from_disc));
-        if outcome.is_err_and(Sense::is_write_error) {
-            self.lost_write.store(true, Ordering::Relaxed);
-            outcome = self.try_run(|drive| drive.read(first, buffer, from_disc));
-        }
-        match outcome {
+    /// Like [`Self::run`], for a step of recording. Only the disc's own faults count against it.
+    fn record(&self, what: &str, at: u32, send: impl FnOnce(&Drive) -> Outcome) -> Result {
+        let outcome = send(&self.drive);
+        self.run(what, at, |_| outcome)
+            .map_err(|error| match outcome {
+                Err(Sense::LOST) => Error::Io(IoError::Reset),
+                Err(sense) if !sense.is_about_disc() && error.is_unread() => {
+                    Error::Io(IoError::WriteBack)
+                }
+                _ => error,
+            })
+    }
+
+    fn read_sectors(&self, first: u32, buffer: &mut [u8]) -> Result {
+        match self.drive.read(first, buffer, false) {
             Err(sense) if sense.is_blank() => Err(Error::Unrecorded(offset(first).0)),
             outcome => self.run("reading", first, |_| outcome),
         }
@@ -186,40 +180,6 @@ impl Disc {
     }
 }
 
-impl Cache {
-    fn place(sector: u32) -> usize {
-        sector as usize % CACHED_SECTORS
-    }
-
-    fn get(&self, sector: u32) -> Option<&[u8]> {
-        let place = Self::place(sector);
-        let bytes = self.bytes.chunks(SECTOR_LEN).nth(place);
-        bytes.filter(|_| self.sectors.get(place) == Some(&Some(sector)))
-    }
-
-    /// Has `read` fetch up to `count` sectors from `first`, as far as they are not cached.
-    fn fill(&mut self, first: u32, count: usize, read: impl FnOnce(&mut [u8]) -> Result) -> Result {
-        let place = Self::place(first);
-        let sectors = (first..=u32::MAX).take(count.min(BATCH));
-        let places = self.sectors.iter_mut().skip(place).zip(sectors.clone());
-        let missing = places.take_while(|(cached, sector)| **cached != Some(*sector));
-        let count = missing.map(|(cached, _)| *cached = None).count();
-        let [start, len] = [place, count].map(|sectors| sectors.saturating_mul(SECTOR_LEN));
-        read(bytes::slice_mut(&mut self.bytes, start, len)?)?;
-        let filled = self.sectors.iter_mut().skip(place).take(count).zip(sectors);
-        filled.for_each(|(cached, sector)| *cached = Some(sector));
-        Ok(())
-    }
-
-    fn forget(&mut self, first: u32, count: usize) {
-        for sector in (first..=u32::MAX).take(count) {
-            if let Some(cached) = self.sectors.get_mut(Self::place(sector)) {
-                cached.take_if(|cached| *cached == sector);
-            }
-        }
-    }
-}
-
 impl BlockDevice for Disc {
     fn size(&self) -> u64 {
         offset(self.status.capacity).0
@@ -229,25 +189,23 @@ impl BlockDevice for Disc {
         SECTOR_LEN as u32
     }
 
-    /// Nothing is read ahead here: a drive does that, and is slow to fail on a blank sector.
-    fn read(&self, at: DeviceOffset, mut buffer: &mut [u8]) -> Result {
-        let mut sector = self.locate(at, buffer.len())?;
-        let mut skip = (at.0 % SECTOR) as usize;
-        if skip == 0 && buffer.len() % SECTOR_LEN == 0 && buffer.len() >= BATCH / 4 * SECTOR_LEN {
-            return self.read_sectors(sector, buffer, false);
-        }
-        let mut cache = self.cache.lock();
-        while !buffer.is_empty() {
-            if cache.get(sector).is_none() {
-                let count = skip.saturating_add(buffer.len()).div_ceil(SECTOR_LEN);
-                cache.fill(sector, count, |to| self.read_sectors(sector, to, false))?;
-            }
-            let cached = cache.get(sector).and_then(|bytes| bytes.get(skip..));
-            let cached = cached.ok_or(Error::io(at.0))?;
-            bytes::copy_padded(bytes::take_mut(&mut buffer, cached.len() as u64), cached);
-            (sector, skip) = (sector.saturating_add(1), 0);
+    fn read(&self, at: DeviceOffset, buffer: &mut [u8]) -> Result {
+        let sector = self.locate(at, buffer.len())?;
+        let fetch = |first, to: &mut [u8]| self.read_sectors(first, to);
+        self.cache.read(at.0, buffer, &fetch)?;
+        if self.wants_witnesses.load(Ordering::Relaxed) {
+            let witness = Witness::new(sector, (at.0 % SECTOR) as usize, buffer);
+            let wants_more = self.drive.add_witness(witness);
+            self.wants_witnesses.store(wants_more, Ordering::Relaxed);
         }
         Ok(())
+    }
+
+    /// The first read of the range fetches the rest too.
+    fn prefetch(&self, at: DeviceOffset, len: u64) {
+        let end = at.plus(len).0.div_ceil(SECTOR);
+        self.cache
+            .announce(clamp_u32(at.0 / SECTOR)..clamp_u32(end));
     }
 
     fn write(&self, _at: DeviceOffset, _bytes: &[u8]) -> Result {
@@ -260,13 +218,9 @@ impl BlockDevice for Disc {
 
     fn flush(&self) -> Result {
         if self.written.load(Ordering::Relaxed) {
-            self.run("flushing the cache", 0, Drive::flush)?;
+            self.record("flushing the cache", 0, Drive::flush)?;
         }
-        if self.lost_write.swap(false, Ordering::Relaxed) {
-            Err(Error::Io(IoError::WriteBack))
-        } else {
-            Ok(())
-        }
+        Ok(())
     }
 
     fn report(&self, message: fmt::Arguments<'_>) {
@@ -279,7 +233,7 @@ impl BlockDevice for Disc {
                 .ok_or(Error::Unrecognised("the disc is blank"))?,
             Some(track) => {
                 (track.ok())
-                    .and_then(|track| self.try_run(|drive| drive.track(track)).ok())
+                    .and_then(|track| self.drive.track(track).ok())
                     .ok_or(Error::Invalid("the disc has no session of that number"))?
                     .start
             }
@@ -301,16 +255,19 @@ impl BlockDevice for Disc {
     fn write_through(&self, at: DeviceOffset, bytes: &[u8]) -> Result {
         let first = self.locate(at, bytes.len())?;
         self.written.store(true, Ordering::Relaxed);
-        self.cache.lock().forget(first, bytes.len() / SECTOR_LEN);
-        self.run("writing", first, |drive| drive.write(first, bytes))
+        let written = self.record("writing", first, |drive| drive.write(first, bytes));
+        let end = first.saturating_add(clamp_u32(bytes.len() / SECTOR_LEN));
+        self.cache.forget(first..end);
+        written
     }
 
     fn read_back(&self, at: DeviceOffset, buffer: &mut [u8]) -> Result {
-        self.read_sectors(self.locate(at, buffer.len())?, buffer, true)
+        let first = self.locate(at, buffer.len())?;
+        self.record("verifying", first, |drive| drive.read(first, buffer, true))
     }
 
     fn is_direct(&self) -> bool {
-        self.is_direct
+        false
     }
 
     fn disc(&self) -> Option<&Disc> {
@@ -331,5 +288,6 @@ impl Drop for Disc {
                 drive.wait_until_ready()
             });
         }
+        let _ = self.drive.bind_to(None);
     }
 }

@@ -267,6 +267,21 @@ impl Drive {
         })
     }
 
+    /// Whether a recorded sector of the disc can be written again.
+    pub(super) fn can_overwrite(&self) -> Outcome<bool> {
+        for code in [
+            feature::RANDOM_WRITABLE,
+            feature::RESTRICTED_OVERWRITE,
+            feature::RIGID_RESTRICTED_OVERWRITE,
+            feature::PSEUDO_OVERWRITE,
+        ] {
+            if self.feature(code)?.is_some() {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
     fn can_record(&self) -> Outcome<bool> {
         for code in [
             feature::RANDOM_WRITABLE,

@@ -67,7 +67,7 @@ pub fn uninterrupted<R>(work: impl FnOnce() -> R) -> R {
     })
 }
 
-fn is_uninterrupted() -> bool {
+pub(super) fn is_uninterrupted() -> bool {
     // SAFETY: Only this task uses the field.
     core::ptr::eq(unsafe { journal_info().read() }, &UNINTERRUPTED)
 }

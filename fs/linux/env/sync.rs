@@ -126,6 +126,28 @@ impl<T, A: Room> RwLock<T, A> {
         Guard(&self.0, PhantomData)
     }
 
+    /// Like [`Self::read`], but a caller that is killed outside `uninterrupted` stops waiting.
+    pub fn read_killable(&self) -> Result<ReadGuard<'_, T>> {
+        if is_uninterrupted() {
+            return Ok(self.read());
+        }
+        // SAFETY: The semaphore is initialised.
+        let taken = unsafe { bindings::down_read_killable(self.semaphore()) } == 0;
+        let guard = taken.then(|| Guard(&self.0, PhantomData));
+        guard.ok_or(Error::Interrupted)
+    }
+
+    /// Like [`Self::write`], but a caller that is killed outside `uninterrupted` stops waiting.
+    pub fn write_killable(&self) -> Result<WriteGuard<'_, T>> {
+        if is_uninterrupted() {
+            return Ok(self.write());
+        }
+        // SAFETY: The semaphore is initialised.
+        let taken = unsafe { bindings::down_write_killable(self.semaphore()) } == 0;
+        let guard = taken.then(|| Guard(&self.0, PhantomData));
+        guard.ok_or(Error::Interrupted)
+    }
+
     /// Takes the lock for writing if that needs no wait, so in any order.
     pub fn try_write(&self) -> Option<WriteGuard<'_, T>> {
         // SAFETY: The semaphore is initialised.

@@ -17,6 +17,7 @@ use core::ops::Range;
 use kernel::error::{from_result, to_result};
 use kernel::ptr::project;
 use kernel::sync::atomic::{atomic_load, Relaxed};
+use kernel::types::ScopeGuard;
 
 /// `.` and `..` have the first two positions of a listing.
 const DOTS: i64 = 2;
@@ -57,6 +58,9 @@ pub(crate) trait Operations: FileSystem {
     /// Makes durable a file whose cached content has been written. With `data_only`, its times
     /// may wait.
     fn fsync(inode: &Inode<Self>, data_only: bool) -> Result;
+
+    /// Whether the device may take minutes over an `fsync`, which a signal must not cut short.
+    fn may_stall(sb: &SuperBlock<Self>) -> bool;
 
     /// Frees what space it can, after a fault has failed. Returns whether to try again.
     fn reclaim_space(sb: &SuperBlock<Self>) -> bool;
@@ -354,9 +358,25 @@ unsafe extern "C" fn fsync<T: Driver>(
     let inode = unsafe { File::<T>::from_raw(file) }.inode();
     // For a write under the mount option `sync`, the VFS asks only for the content.
     let data_only = data_only != 0 && !inode.is_synchronous();
-    // SAFETY: The file is open.
-    let written = to_result(unsafe { bindings::file_write_and_wait_range(file, first, last) });
-    from_status(written.and_then(|()| T::fsync(inode, data_only)))
+    let sync = move || {
+        // SAFETY: The file is open.
+        to_result(unsafe { bindings::file_write_and_wait_range(file, first, last) })?;
+        T::fsync(inode, data_only)
+    };
+    let sb = inode.super_block();
+    if !T::may_stall(sb) {
+        return from_status(sync());
+    }
+    // SAFETY: The caller holds the file.
+    let held = unsafe { bindings::get_file(file) };
+    // SAFETY: This gives up that reference.
+    let held = ScopeGuard::new(move || unsafe { bindings::fput(held) });
+    let task = move || {
+        let _held = &held;
+        sync()
+    };
+    // SAFETY: Any task may sync a file, and its reference keeps the inode and the volume alive.
+    from_status(unsafe { sb.private().completions.queue.run(task) }.and_then(|synced| synced))
 }
 
 /// # Safety

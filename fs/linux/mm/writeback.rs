@@ -8,9 +8,10 @@ use super::folio::Folio;
 use super::iomap::{self, Intent, MAX_COPY};
 use crate::env::{self, uninterrupted, Vec};
 use crate::linux::fs::inode::Inode;
+use crate::linux::worker::Worker;
 use crate::linux::{bindings, from_status, zeroed, Driver, FileSystem};
 use core::ops::Range;
-use core::ptr::{null_mut, NonNull};
+use core::ptr::null_mut;
 use kernel::container_of;
 use kernel::prelude::*;
 use kernel::ptr::project;
@@ -47,18 +48,15 @@ pub(crate) trait Operations: FileSystem {
 pub(in crate::linux) struct Completions {
     work: Opaque<bindings::work_struct>,
     newest: Atomic<*mut bindings::iomap_ioend>,
-    queue: NonNull<bindings::workqueue_struct>,
+    pub(in crate::linux) queue: Worker,
 }
 
 impl Completions {
     pub(in crate::linux) fn new(name: &CStr) -> Result<Self> {
-        let flags = bindings::wq_flags_WQ_MEM_RECLAIM | bindings::wq_flags_WQ_PERCPU;
-        // SAFETY: The name is a C string, and is copied.
-        let queue = unsafe { bindings::alloc_named_workqueue(name.as_char_ptr(), flags) };
         Ok(Self {
             work: Opaque::uninit(),
             newest: Atomic::new(null_mut()),
-            queue: NonNull::new(queue).ok_or(ENOMEM)?,
+            queue: Worker::new(name)?,
         })
     }
 
@@ -73,14 +71,7 @@ impl Completions {
     /// Waits until the work has returned, so that `self` may be freed.
     pub(in crate::linux) fn drain(&self) {
         // SAFETY: The queue is alive.
-        unsafe { bindings::drain_workqueue(self.queue.as_ptr()) };
-    }
-}
-
-impl Drop for Completions {
-    fn drop(&mut self) {
-        // SAFETY: The queue is ours, and this is its last use.
-        unsafe { bindings::destroy_workqueue(self.queue.as_ptr()) };
+        unsafe { bindings::drain_workqueue(self.queue.as_raw()) };
     }
 }
 
@@ -242,7 +233,7 @@ unsafe extern "C" fn end_bio<T: Driver>(bio: *mut bindings::bio) {
     if older.is_null() {
         // SAFETY: The list was empty, so the ioend stays on it, and the volume stays mounted, until
         // the work is queued.
-        unsafe { bindings::queue_work(completions.queue.as_ptr(), completions.work.get()) };
+        unsafe { bindings::queue_work(completions.queue.as_raw(), completions.work.get()) };
     }
 }
 

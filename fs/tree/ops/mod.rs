@@ -10,6 +10,7 @@ pub mod defects;
 pub mod file;
 pub mod inode;
 pub mod names;
+pub mod pace;
 pub mod protected;
 pub mod protected_txn;
 pub mod recovery;

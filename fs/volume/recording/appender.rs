@@ -215,6 +215,15 @@ impl Volume {
         })
     }
 
+    /// The blocks of a write-once medium that have not been given out.
+    pub fn blank_blocks(&self) -> u32 {
+        let blank = self.with_appender(|appender, _| match &appender.writer {
+            Writer::Worm(cursor) => Ok(cursor.room()),
+            _ => Ok(clamp_u32(self.blank_sectors())),
+        });
+        blank.unwrap_or(0)
+    }
+
     /// Whether something has been appended that the last [`Self::commit_appends`] does not cover.
     pub fn has_uncommitted_appends(&self) -> bool {
         self.has_uncommitted_appends.load(Ordering::Relaxed)

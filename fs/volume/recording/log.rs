@@ -13,7 +13,7 @@ use crate::format::error::{Error, Result};
 use crate::volume::partition::Run;
 
 const WINDOW_BYTES: u64 = 1 << 20;
-/// Where each window costs a link, a longer one keeps that cost below 1%.
+/// Where a window may cost a link, a longer one keeps that cost below 1%.
 const LINKED_WINDOW_BYTES: u64 = 4 << 20;
 /// UDF 6.15.3.
 const MAX_OPEN_TRACKS: usize = 4;
@@ -45,6 +45,8 @@ pub(super) struct Log {
     /// Sectors that have been set aside and not filled. No window is recorded meanwhile.
     unfilled: u64,
     is_flushed: bool,
+    /// Whether a full window has been recorded since [`Self::pause_if_idle`].
+    is_moving: bool,
 }
 
 impl Track {
@@ -89,6 +91,7 @@ impl Log {
             link,
             unfilled: 0,
             is_flushed: true,
+            is_moving: false,
         }
     }
 
@@ -165,6 +168,9 @@ impl Log {
 
     /// Gives addresses to at least one of `wanted` sectors, for [`Self::fill`].
     pub(super) fn set_aside(&mut self, to: Sectors<'_>, wanted: u32) -> Result<Run> {
+        // Until they are filled, no reader could end the stream.
+        self.record_full_windows(to)?;
+        self.end_stream(to)?;
         let run = self.take(to, wanted.into())?;
         self.unfilled = self.unfilled.saturating_add(run.blocks.into());
         Ok(run)
@@ -229,6 +235,31 @@ impl Log {
         Ok(())
     }
 
+    /// Whether the drive is in the middle of a packet, which a read would end with a link. The
+    /// sectors in the window would then miss the addresses that they have been given.
+    pub(super) fn is_streaming(&self) -> bool {
+        self.link > 0 && !self.is_flushed
+    }
+
+    /// Lets the drive be read.
+    pub(super) fn end_stream(&mut self, to: Sectors<'_>) -> Result {
+        if self.is_streaming() {
+            self.record_all(to)?;
+        }
+        Ok(())
+    }
+
+    /// Flushes a drive that has got nothing since the last call, before a reset can empty it.
+    pub(super) fn pause_if_idle(&mut self, to: Sectors<'_>) -> Result {
+        if core::mem::take(&mut self.is_moving) || self.is_flushed {
+            Ok(())
+        } else if self.is_streaming() {
+            self.record_all(to)
+        } else {
+            to.device.flush().map(|()| self.is_flushed = true)
+        }
+    }
+
     /// Learns the next writable addresses again. The windows must be empty.
     pub(super) fn ask_drive(&mut self, to: Sectors<'_>) -> Result {
         let Some(disc) = to.device.disc() else {
@@ -272,10 +303,15 @@ impl Log {
             return Ok(());
         }
         // Where a pause makes a link, the drive must not be left to choose the moment.
-        if self.link > 0 {
+        let can_pause = || {
+            to.device
+                .disc()
+                .is_some_and(|it| it.drive().is_underrun_free())
+        };
+        if self.link > 0 && !can_pause() {
             return self.record_all(to);
         }
-        self.is_flushed = false;
+        (self.is_flushed, self.is_moving) = (false, true);
         for track in self.tracks.iter_mut().filter(|track| is_full(track)) {
             let odd = misalignment(track.tail(to), Sector(0), self.packet);
             track.record(to, to.count(&track.window).saturating_sub(odd))?;

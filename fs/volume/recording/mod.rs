@@ -125,21 +125,21 @@ pub(super) struct Recorder {
     has_vat: bool,
 }
 
-impl Recorder {
-    pub(super) fn read(
+impl Buffers {
+    /// Returns whether it has filled `buffer`, which it does not if that would end a stream.
+    fn read(
         &self,
         to: Sectors<'_>,
         sector: Sector,
         skip: u64,
         mut buffer: &mut [u8],
-    ) -> Result {
-        // A read in the middle of an append would also make a drive end the packet.
-        let buffers = self.buffers.read();
+    ) -> Result<bool> {
+        let is_streaming = self.log.is_streaming() && self.failure.is_none();
         let mut sector = sector.plus(to.size.blocks_in(skip));
         let mut skip = to.size.remainder(skip);
         while !buffer.is_empty() {
-            let source = match buffers.log.find(to, sector) {
-                Source::Device(_, count) => buffers.packets.find(to, sector, count),
+            let source = match self.log.find(to, sector) {
+                Source::Device(_, count) => self.packets.find(to, sector, count),
                 source => source,
             };
             let count = match source {
@@ -147,15 +147,54 @@ impl Recorder {
                 Source::Device(_, count) => count,
             };
             let part = bytes::take_mut(&mut buffer, to.size.bytes(count).saturating_sub(skip));
-            match source {
-                Source::Memory(bytes) => {
+            match (source, to.device.disc()) {
+                (Source::Memory(bytes), _) => {
                     part.copy_from_slice(bytes::slice(bytes, skip as usize, part.len())?)
                 }
-                Source::Device(at, _) => to.device.read(to.size.offset(at).plus(skip), part)?,
+                (Source::Device(at, _), Some(disc)) if is_streaming => {
+                    if !disc.read_cached(to.size.offset(at).plus(skip), part) {
+                        return Ok(false);
+                    }
+                }
+                (Source::Device(at, _), _) => {
+                    to.device.read(to.size.offset(at).plus(skip), part)?
+                }
             }
             (sector, skip) = (sector.plus(count), 0);
         }
-        Ok(())
+        Ok(true)
+    }
+
+    /// No signal stops `operation`: the drive would be left out of step with the buffers.
+    fn change<T>(&mut self, operation: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        self.failure.map_or(Ok(()), Err)?;
+        env::uninterrupted(|| operation(self)).inspect_err(|error| {
+            self.failure = Some(*error).filter(Error::calls_for_copy);
+        })
+    }
+}
+
+impl Recorder {
+    pub(super) fn read(
+        &self,
+        to: Sectors<'_>,
+        sector: Sector,
+        skip: u64,
+        buffer: &mut [u8],
+    ) -> Result {
+        if self
+            .buffers
+            .read_killable()?
+            .read(to, sector, skip, buffer)?
+        {
+            return Ok(());
+        }
+        let mut buffers = self.buffers.write_killable()?;
+        // A failed write is the writer's, who finds it in the buffers.
+        match buffers.change(|buffers| buffers.log.end_stream(to)) {
+            Err(error) if buffers.failure.is_none() => Err(error),
+            _ => buffers.read(to, sector, skip, buffer).map(drop),
+        }
     }
 
     /// Fills sectors that were set aside at the end of a track, or else overwrites.
@@ -197,11 +236,7 @@ impl Recorder {
     }
 
     fn change<T>(&self, operation: impl FnOnce(&mut Buffers) -> Result<T>) -> Result<T> {
-        let mut buffers = self.buffers.write();
-        buffers.failure.map_or(Ok(()), Err)?;
-        operation(&mut buffers).inspect_err(|error| {
-            buffers.failure = Some(*error).filter(Error::calls_for_copy);
-        })
+        self.buffers.write().change(operation)
     }
 }
 
@@ -209,6 +244,19 @@ impl Volume {
     /// How the volume is changed. One that cannot be changed says [`Scheme::InPlace`].
     pub fn scheme(&self) -> Scheme {
         self.scheme
+    }
+
+    /// Whether it is a disc whose sectors take only so many overwrites.
+    pub fn wears(&self) -> bool {
+        self.scheme == Scheme::Packets && self.medium.device().disc().is_some()
+    }
+
+    /// Has the drive record its cache, if nothing has been appended since the last call.
+    pub fn pause_idle_recording(&self) -> Result {
+        match self.recorder() {
+            Ok(recorder) => recorder.with_log(|log| log.pause_if_idle(self.medium.sectors())),
+            Err(_) => Ok(()),
+        }
     }
 
     /// Whether a write has failed for good, so that no more is recorded.

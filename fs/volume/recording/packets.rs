@@ -7,15 +7,20 @@
 
 use super::sparing::Sparing;
 use super::{misalignment, Sectors, Source, Verify};
+use crate::device::mmc::Family;
 use crate::env::{self, Vec};
 use crate::format::address::Sector;
 use crate::format::bytes;
-use crate::format::error::{Error, Result};
+use crate::format::error::{Error, IoError, Result};
 use crate::volume::partition::sparable::Sparable;
 use crate::volume::Volume;
 
 /// The changed packets are recorded when they hold this much.
 const MAX_CHANGED_BYTES: u64 = 4 << 20;
+/// A DVD or a BD records that in a second, and would spend much of its time on flushes.
+const MAX_CHANGED_BYTES_IF_FAST: u64 = 16 << 20;
+/// How often packets are sent to a drive that is reset before it has flushed them.
+const WRITE_ATTEMPTS: u32 = 4;
 /// Neighbouring packets go to the device together, up to this much.
 const LONGEST_WRITE: usize = 256 << 10;
 /// Spares that may fail in a row before the fault is taken to be the drive's.
@@ -61,6 +66,33 @@ fn read_neighbour(to: Sectors<'_>, sector: Sector, buffer: &mut [u8]) -> Result 
         return Ok(());
     }
     result
+}
+
+/// Runs `send` and flushes, and does both again if a reset may have undone them.
+fn write_durably(to: Sectors<'_>, send: impl Fn() -> Result) -> Result {
+    let mut result = Ok(());
+    for _ in 0..WRITE_ATTEMPTS {
+        result = send().and(to.device.flush());
+        if result != Err(Error::Io(IoError::Reset)) {
+            break;
+        }
+    }
+    result
+}
+
+/// Whether a packet that failed with `error` is bad. A failing drive says nothing about that.
+fn is_bad(error: Error) -> bool {
+    matches!(
+        error,
+        Error::Io(IoError::Transfer(_)) | Error::Unrecorded(_)
+    )
+}
+
+fn max_changed_bytes(to: Sectors<'_>) -> u64 {
+    match to.device.disc().map(|disc| disc.status().profile.family()) {
+        Some(Family::Dvd | Family::BluRay) => MAX_CHANGED_BYTES_IF_FAST,
+        _ => MAX_CHANGED_BYTES,
+    }
 }
 
 impl Packets {
@@ -121,7 +153,7 @@ impl Packets {
     ) -> Result {
         for bytes in bytes.chunks(to.len(1)) {
             let held = (self.changed.len() as u64).saturating_mul(self.len.into());
-            if self.first_of(sector) == sector && to.size.bytes(held) >= MAX_CHANGED_BYTES {
+            if self.first_of(sector) == sector && to.size.bytes(held) >= max_changed_bytes(to) {
                 self.record(to)?;
             }
             let packet = self.packet(to, sector)?;
@@ -160,8 +192,7 @@ impl Packets {
         for packet in packets.iter_mut() {
             self.complete(to, packet)?;
         }
-        let sent = self.send(to, packets);
-        let all_written = sent.and(to.device.flush());
+        let all_written = write_durably(to, || self.send(to, packets));
         if self.sparing.is_none() || all_written.is_err_and(|error| !error.calls_for_copy()) {
             return all_written;
         }
@@ -174,10 +205,11 @@ impl Packets {
             };
             for _ in 0..=MAX_BAD_SPARES {
                 match (result, &mut self.sparing) {
-                    (Err(Error::Io(_) | Error::Unrecorded(_)), Some(sparing)) => {
+                    (Err(error), Some(sparing)) if is_bad(error) => {
                         let spare = sparing.take_spare(to, packet.first)?;
                         result = self.record_one(to, spare, packet);
-                        if let Some(sparing) = &mut self.sparing {
+                        let is_verdict = result.err().is_none_or(is_bad);
+                        if let Some(sparing) = self.sparing.as_mut().filter(|_| is_verdict) {
                             sparing.settle(to, packet.first, spare, result.is_ok())?;
                         }
                     }
@@ -207,8 +239,7 @@ impl Packets {
     }
 
     fn record_one(&self, to: Sectors<'_>, at: Sector, packet: &Packet) -> Result {
-        let written = to.write(at, &packet.bytes);
-        written.and(to.device.flush())?;
+        write_durably(to, || to.write(at, &packet.bytes))?;
         self.read_back(to, at, packet)
     }
 

@@ -250,7 +250,7 @@ impl Drive {
         }
     }
 
-    fn flush(&mut self) -> Result<(), Sense> {
+    pub(crate) fn flush(&mut self) -> Result<(), Sense> {
         self.loaded()?;
         self.count("flushes", 1);
         self.record_cache(0);

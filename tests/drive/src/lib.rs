@@ -4,6 +4,7 @@
 //!
 //! It refuses what a drive may refuse, and notes each refused write as a *violation*. It shares
 //! no code with the driver. [`Drive::control`] changes discs, plants defects and cuts the power.
+//! A [`Unit`] adds the mishaps of real drives and of their links.
 
 #![forbid(unsafe_code)]
 
@@ -12,8 +13,12 @@ mod control;
 mod disc;
 mod drive;
 mod layout;
+mod mishap;
+mod unit;
 
 pub use drive::{Drive, CONTROL, CONTROL_ANSWER};
+pub use mishap::Mishap;
+pub use unit::{Reply, Unit, USB_TRANSFER_KIB};
 
 const SECTOR: usize = 2048;
 

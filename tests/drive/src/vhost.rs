@@ -12,7 +12,7 @@ use std::io::{IoSliceMut, Read, Write};
 use std::mem::MaybeUninit;
 use std::os::unix::fs::FileExt;
 use std::os::unix::net::UnixStream;
-use udf_test_drive::Drive;
+use udf_test_drive::Unit;
 
 /// An address in the guest's memory, and a length.
 type Buffer = (u64, usize);
@@ -20,7 +20,8 @@ type Buffer = (u64, usize);
 const VIRTIO_VERSION_1: u64 = 1 << 32;
 /// No protocol feature is used, but without this QEMU 7.2 allows no memory at all.
 const HAS_PROTOCOL_FEATURES: u64 = 1 << 30;
-/// After the control queue and the event queue.
+const CONTROL_QUEUE: usize = 0;
+/// After the event queue.
 const REQUEST_QUEUE: usize = 2;
 /// The fixed parts of a request and of its response, and where the command lies in the first.
 const REQUEST_LEN: usize = 51;
@@ -47,9 +48,8 @@ struct Queue {
     call: Option<File>,
 }
 
-#[derive(Default)]
 pub struct Controller {
-    drive: Drive,
+    unit: Unit,
     memory: Vec<Region>,
     queues: [Queue; 3],
 }
@@ -60,16 +60,28 @@ fn number(bytes: &[u8]) -> u64 {
 }
 
 impl Controller {
+    pub fn new(unit: Unit) -> Self {
+        Self {
+            unit,
+            memory: Vec::new(),
+            queues: Default::default(),
+        }
+    }
+
     /// Serves QEMU until it goes away.
     pub fn serve(&mut self, socket: &UnixStream) -> Result<()> {
         loop {
+            let kick = |index: usize| Some((index, self.queues[index].kick.as_ref()?));
+            let kicks = [CONTROL_QUEUE, REQUEST_QUEUE].map(kick);
+            let kicks = || kicks.iter().flatten();
             let mut waited = vec![PollFd::new(socket, PollFlags::IN)];
-            let kick = self.queues[REQUEST_QUEUE].kick.as_ref();
-            waited.extend(kick.map(|kick| PollFd::new(kick, PollFlags::IN)));
+            waited.extend(kicks().map(|(_, kick)| PollFd::new(kick, PollFlags::IN)));
             poll(&mut waited, None)?;
-            if waited[0].revents().is_empty() {
-                kick.context("no queue")?.read_exact(&mut [0; 8])?;
-                self.run_requests()?;
+            let ready = waited.iter().position(|it| !it.revents().is_empty());
+            if let Some(position @ 1..) = ready {
+                let &(index, mut kick) = kicks().nth(position - 1).context("no queue")?;
+                kick.read_exact(&mut [0; 8])?;
+                self.run_requests(index)?;
             } else if !self.obey(socket)? {
                 return Ok(());
             }
@@ -140,9 +152,9 @@ impl Controller {
         Ok(true)
     }
 
-    fn run_requests(&mut self) -> Result<()> {
+    fn run_requests(&mut self, index: usize) -> Result<()> {
         loop {
-            let queue = &self.queues[REQUEST_QUEUE];
+            let queue = &self.queues[index];
             if number(&self.read(queue.available + 2, 2)?) == u64::from(queue.next) {
                 return Ok(());
             }
@@ -150,7 +162,10 @@ impl Controller {
             let head = number(&self.read(queue.available + 4 + 2 * slot, 2)?);
             let (request, buffers) = self.gather(queue, head)?;
             let room: usize = buffers.iter().map(|(_, len)| len).sum();
-            let response = self.respond(&request, room - RESPONSE_LEN);
+            let response = match index {
+                CONTROL_QUEUE => self.manage_tasks(&request, room),
+                _ => self.respond(&request, room - RESPONSE_LEN),
+            };
             let mut rest = &response[..];
             for (address, len) in buffers {
                 let part;
@@ -158,9 +173,9 @@ impl Controller {
                 self.write(address, part)?;
             }
 
-            let queue = &mut self.queues[REQUEST_QUEUE];
+            let queue = &mut self.queues[index];
             queue.next = queue.next.wrapping_add(1);
-            let queue = &self.queues[REQUEST_QUEUE];
+            let queue = &self.queues[index];
             let element = (response.len() as u64) << 32 | head;
             self.write(queue.used + 4 + 8 * slot, &element.to_le_bytes())?;
             self.write(queue.used + 2, &queue.next.to_le_bytes())?;
@@ -191,6 +206,15 @@ impl Controller {
         }
     }
 
+    /// No command is ever waiting, so only a reset has anything to do.
+    fn manage_tasks(&mut self, request: &[u8], room: usize) -> Vec<u8> {
+        const LOGICAL_UNIT_RESET: u8 = 5;
+        if let [0, 0, 0, 0, LOGICAL_UNIT_RESET, ..] = request {
+            self.unit.reset();
+        }
+        vec![0; room]
+    }
+
     fn respond(&mut self, request: &[u8], room: usize) -> Vec<u8> {
         const BAD_TARGET: u8 = 3;
         const CHECK_CONDITION: u8 = 2;
@@ -200,8 +224,12 @@ impl Controller {
             response[11] = BAD_TARGET;
             return response;
         }
-        match self.drive.execute(&command[..12], data) {
-            Ok(answer) => response.extend(&answer[..answer.len().min(room)]),
+        let mut not_taken = 0;
+        match self.unit.send(&command[..12], data) {
+            Ok(reply) => {
+                response.extend(&reply.data[..reply.data.len().min(room)]);
+                not_taken = reply.not_taken;
+            }
             Err((key, code, qualifier)) => {
                 (response[0], response[10]) = (18, CHECK_CONDITION);
                 let sense = &mut response[12..];
@@ -209,7 +237,7 @@ impl Controller {
                 (sense[12], sense[13]) = (code, qualifier);
             }
         }
-        let residue = (room + RESPONSE_LEN - response.len()) as u32;
+        let residue = (room + RESPONSE_LEN - response.len() + not_taken) as u32;
         response[4..8].copy_from_slice(&residue.to_le_bytes());
         response
     }

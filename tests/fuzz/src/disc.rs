@@ -37,7 +37,7 @@ impl Journal {
                 .emulator
                 .lock()
                 .unwrap()
-                .execute(command, sectors.as_ref().unwrap_or(data));
+                .send(command, sectors.as_ref().unwrap_or(data));
         }
         rig
     }

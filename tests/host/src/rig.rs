@@ -4,6 +4,7 @@
 
 use crate::writing::{Disk, Mount};
 use clap::Parser;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 use udf_core::device::mmc::{Data, Disc, Drive, Outcome, Sense, Transport};
 use udf_core::env::Device;
@@ -18,14 +19,18 @@ pub type Command = (Vec<u8>, Vec<u8>);
 /// The emulated drive, and what the core has logged about it.
 #[derive(Clone, Default)]
 pub struct Rig {
-    pub emulator: Arc<Mutex<udf_test_drive::Drive>>,
+    pub emulator: Arc<Mutex<udf_test_drive::Unit>>,
     log: Arc<Mutex<String>>,
     /// Each command and what it sent, while this is a list.
     pub journal: Arc<Mutex<Option<Vec<Command>>>>,
+    /// How often the core has waited for the drive.
+    pub pauses: Arc<AtomicU64>,
+    /// What the kernel would count: resumes, and attentions that went to others.
+    pub events: Arc<AtomicU64>,
 }
 
 impl Transport for Rig {
-    fn send(&self, command: &[u8], data: Data<'_>, _seconds: u32) -> Outcome {
+    fn send(&self, command: &[u8], data: Data<'_>, _seconds: u32) -> Outcome<usize> {
         let sent = if let Data::Out(bytes) = data {
             bytes
         } else {
@@ -34,19 +39,26 @@ impl Transport for Rig {
         if let Some(journal) = &mut *self.journal.lock().unwrap() {
             journal.push((command.into(), sent.into()));
         }
-        let answer = self.emulator.lock().unwrap().execute(command, sent);
-        let answer = answer.map_err(|(key, code, qualifier)| Sense(key, code, qualifier))?;
-        if let Data::In(buffer) = data {
-            udf_core::format::bytes::copy_padded(buffer, &answer);
-        }
-        Ok(())
+        let reply = self.emulator.lock().unwrap().send(command, sent);
+        let reply = reply.map_err(|(key, code, qualifier)| Sense(key, code, qualifier))?;
+        let Data::In(buffer) = data else {
+            return Ok(reply.not_taken);
+        };
+        udf_core::format::bytes::copy_padded(buffer, &reply.data);
+        Ok(buffer.len().saturating_sub(reply.data.len()))
     }
 
     fn longest_transfer(&self) -> usize {
-        usize::MAX
+        self.emulator.lock().unwrap().longest_transfer
     }
 
-    fn pause(&self) {}
+    fn pause(&self) {
+        self.pauses.fetch_add(1, Ordering::Relaxed);
+    }
+
+    fn events(&self) -> u64 {
+        self.events.load(Ordering::Relaxed)
+    }
 
     fn report(&self, message: std::fmt::Arguments<'_>) {
         *self.log.lock().unwrap() += &format!("{message}\n");
@@ -98,12 +110,8 @@ impl Rig {
 
     pub fn try_disc(&self) -> Result<Device> {
         let drive = Drive::new(Box::new(self.clone()))?;
-        let status = drive.status().map_err(|_| Error::io(0))?;
-        Ok(Disc::new(
-            drive,
-            status.expect("the disc is recordable"),
-            0,
-        )?)
+        let status = drive.settled_status().map_err(|_| Error::io(0))?;
+        Ok(Disc::new(drive, status.expect("the disc is recordable"))?)
     }
 
     pub fn image(&self) -> Disk {

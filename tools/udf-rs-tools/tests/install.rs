@@ -12,6 +12,7 @@ fn programs_pages_and_completions_are_installed() {
     ));
     let render = "groff -man -ww -Tascii -P-cbou -rLL=999n opt/share/man/man5/udf_rs.5";
     assert_eq!(scratch.expect(render, 0, "errors=remount-ro").err, "");
+    scratch.ok("grep '\"/opt/bin/udfctl probe ' opt/lib/udev/rules.d/61-udf_rs.rules");
     for (program, page_has, typed, completed) in [
         (
             "sbin/mkfs.udf_rs",

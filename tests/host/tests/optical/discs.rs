@@ -97,6 +97,7 @@ fn a_power_cut_loses_nothing_that_was_synced() {
 fn large_files_are_recorded_in_long_writes_with_little_waste() {
     for_each(DISCS, |disc| {
         let rig = Rig::formatted(disc, 40_000);
+        rig.control("limit 256");
         let mount = rig.mount();
         let content = counting(0, 10 << 20);
         let before = mount.tree.capacity().free;

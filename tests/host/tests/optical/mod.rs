@@ -4,10 +4,12 @@
 
 mod discs;
 mod images;
+mod mishaps;
 mod pseudo_overwrite;
 mod sessions;
 mod sparing;
 mod strictness;
+mod thrift;
 
 use std::ops::Range;
 use udf_core::format::error::Error;

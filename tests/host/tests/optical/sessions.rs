@@ -93,6 +93,8 @@ fn a_session_whose_opening_is_cut_off_is_completed() {
             let rig = Rig::formatted(disc, 40_000);
             rig.add("a", b"first");
             drive::close_volume(&rig.drive(), false).unwrap();
+            // A shorter write could be cut off where its link takes the recognition sequence's place.
+            rig.control("limit 256");
             let mount = rig.mount();
             mount.put("lost", &counting(0, 2 << 20)).unwrap();
             rig.control(&format!("cut {cut}"));

@@ -94,6 +94,16 @@ impl<T> RwLock<T> {
         Guard::acquire(self.0, || self.1.write())
     }
 
+    /// Like [`Self::read`]. In the kernel, a caller that is killed stops waiting.
+    pub fn read_killable(&self) -> Result<ReadGuard<'_, T>> {
+        Ok(self.read())
+    }
+
+    /// Like [`Self::write`]. In the kernel, a caller that is killed stops waiting.
+    pub fn write_killable(&self) -> Result<WriteGuard<'_, T>> {
+        Ok(self.write())
+    }
+
     /// Takes the lock for writing if that needs no wait, so in any order.
     pub fn try_write(&self) -> Option<WriteGuard<'_, T>> {
         let inner = self.1.try_write().ok()?;

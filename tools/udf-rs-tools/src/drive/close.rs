@@ -28,7 +28,7 @@ pub fn close_volume(drive: &Drive, finalise: bool) -> Result<()> {
     }
     // An empty session cannot be closed, so finalising after a closed one records a short one.
     change(
-        Disc::new(drive.clone(), status, 0)?,
+        Disc::new(drive.clone(), status)?,
         &Default::default(),
         |tree| Ok(tree.end_session()?),
     )?;

@@ -64,8 +64,8 @@ pub fn open_disc(path: &Path, access: Access) -> Result<Option<Device>> {
     let Some(drive) = open(path, access)? else {
         return Ok(None);
     };
-    match drive.status() {
-        Ok(Some(status)) => Ok(Some(Disc::new(drive, status, 0)?)),
+    match drive.settled_status() {
+        Ok(Some(status)) => Ok(Some(Disc::new(drive, status)?)),
         // A drive that only reads may not know the commands.
         Ok(None) | Err(Sense(ILLEGAL_REQUEST, ..)) => Ok(None),
         // The block device would show the disc as it was when it was loaded.
@@ -100,6 +100,8 @@ fn drive_number(path: &Path) -> Option<u64> {
 
 /// The most bytes that one command to the drive can carry, however they are scattered in memory.
 fn longest_transfer(number: u64) -> usize {
+    /// Every bridge takes this, and so many pages.
+    const UNKNOWN: usize = 32;
     let limit = |name| {
         let path = format!(
             "/sys/dev/block/{}:{}/queue/{name}",
@@ -107,9 +109,9 @@ fn longest_transfer(number: u64) -> usize {
             minor(number)
         );
         let text = std::fs::read_to_string(path).unwrap_or_default();
-        text.trim().parse::<usize>().unwrap_or(0)
+        text.trim().parse::<usize>().unwrap_or(UNKNOWN)
     };
-    (limit("max_hw_sectors_kb") << 10).min(limit("max_segments").saturating_sub(1) << 12)
+    (limit("max_sectors_kb") << 10).min(limit("max_segments").saturating_sub(1) << 12)
 }
 
 /// Waits for a command that goes on in the background. Formatting can take hours.

@@ -2,6 +2,7 @@
 
 //! Sending commands to a drive through the `SG_IO` ioctl. This is the tools' only unsafe code.
 
+use rustix::io::Errno;
 use rustix::ioctl::{ioctl, Opcode, Updater};
 use std::ffi::{c_int, c_uint, c_void};
 use std::fs::File;
@@ -14,6 +15,8 @@ const SG_DXFER_NONE: c_int = -1;
 const SG_DXFER_TO_DEV: c_int = -2;
 const SG_DXFER_FROM_DEV: c_int = -3;
 const SG_INFO_CHECK: c_uint = 1;
+const DID_NO_CONNECT: u16 = 1;
+const DID_TIME_OUT: u16 = 3;
 
 /// `struct sg_io_hdr` of `<scsi/sg.h>`.
 #[repr(C)]
@@ -59,9 +62,7 @@ impl SgIo {
 }
 
 impl Transport for SgIo {
-    fn send(&self, command: &[u8], mut data: Data<'_>, seconds: u32) -> Outcome {
-        /// READ (10) and WRITE (10), which must transfer all that they name.
-        const TRANSFERS: [u8; 2] = [0x28, 0x2a];
+    fn send(&self, command: &[u8], mut data: Data<'_>, seconds: u32) -> Outcome<usize> {
         let (dxfer_direction, start, len) = match &mut data {
             Data::None => (SG_DXFER_NONE, null_mut(), 0),
             Data::In(buffer) => (SG_DXFER_FROM_DEV, buffer.as_mut_ptr(), buffer.len()),
@@ -96,18 +97,19 @@ impl Transport for SgIo {
         let request = unsafe { Updater::<SG_IO, Header>::new(&mut header) };
         // SAFETY: The header points to `command`, `sense` and `data`, with their lengths, and all
         // outlive the call. The kernel writes only to `sense` and to the buffer of `Data::In`.
-        unsafe { ioctl(&self.file, request) }.or(Err(Sense::NO_ANSWER))?;
+        unsafe { ioctl(&self.file, request) }.map_err(|errno| match errno {
+            Errno::NOMEM | Errno::INTR | Errno::AGAIN => Sense::NO_ANSWER,
+            _ => Sense::UNREACHABLE,
+        })?;
+        match header.host_status {
+            DID_NO_CONNECT => return Err(Sense::UNREACHABLE),
+            DID_TIME_OUT => return Err(Sense::TIMED_OUT),
+            _ => {}
+        }
         if header.info & SG_INFO_CHECK != 0 {
             parse_sense(&sense[..sense.len().min(header.sb_len_wr.into())]).into_outcome()?;
         }
-        let missing = usize::try_from(header.resid).unwrap_or(0).min(len);
-        if missing > 0 && command.first().is_some_and(|code| TRANSFERS.contains(code)) {
-            return Err(Sense::NO_ANSWER);
-        }
-        if let Data::In(buffer) = data {
-            buffer[len - missing..].fill(0);
-        }
-        Ok(())
+        Ok(usize::try_from(header.resid).unwrap_or(0))
     }
 
     fn longest_transfer(&self) -> usize {
@@ -125,9 +127,14 @@ impl Transport for SgIo {
 
 /// Sense data in the fixed or the descriptor format.
 fn parse_sense(bytes: &[u8]) -> Sense {
-    match (bytes.first().map(|format| format & 0x7e), bytes.len()) {
+    let sense = match (bytes.first().map(|format| format & 0x7e), bytes.len()) {
         (Some(0x70), 14..) => Sense(bytes[2] & 0xf, bytes[12], bytes[13]),
         (Some(0x72), 4..) => Sense(bytes[1] & 0xf, bytes[2], bytes[3]),
-        _ => Sense::NO_ANSWER,
+        _ => return Sense::NO_ANSWER,
+    };
+    if bytes[0] & 1 != 0 {
+        sense.deferred()
+    } else {
+        sense
     }
 }

@@ -77,7 +77,7 @@ fn entity(id: &EntityId) -> Value {
 }
 
 /// The UUID that blkid makes of a volume set identifier (UDF 2.2.2.5).
-fn uuid(volume_set: &str) -> Option<String> {
+pub fn uuid(volume_set: &str) -> Option<String> {
     let mut bytes = Some(volume_set.as_bytes().to_vec()).filter(|bytes| bytes.len() >= 8)?;
     bytes.resize(16, 0);
     let digits = bytes.iter().take_while(|it| it.is_ascii_hexdigit()).count() / 8 * 8;

@@ -12,6 +12,7 @@ mod iso_info;
 mod label;
 mod ls;
 mod map;
+mod probe;
 mod secure;
 mod source;
 mod stream;
@@ -51,6 +52,7 @@ Finish a write-once disc, so that any drive reads it:
 #[command(name = "udfctl", bin_name = "udfctl", version, after_long_help = NOTES)]
 pub enum Verb {
     Info(info::Info),
+    Probe(probe::Probe),
     Label(label::Label),
     Map(map::Map),
     Ls(ls::Ls),
@@ -74,6 +76,7 @@ impl Verb {
     pub fn run(&self) -> Result<()> {
         match self {
             Self::Info(verb) => verb.run(),
+            Self::Probe(verb) => verb.run(),
             Self::Label(verb) => verb.run(),
             Self::Map(verb) => verb.run(),
             Self::Ls(verb) => verb.run(),
