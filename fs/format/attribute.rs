@@ -6,7 +6,7 @@ use super::allocation::LongAd;
 use super::bytes::{self, recorded, Le16, Le32};
 use super::entity::{names, EntityId};
 use super::error::Result;
-use super::tag::{descriptors, id, Tag};
+use super::tag::{descriptors, id, Stamp, Tag};
 use super::time::Timestamp;
 use zerocopy::IntoBytes;
 
@@ -82,8 +82,34 @@ descriptors! {
 }
 
 impl AttributeSpace {
-    /// The offset of a section that is absent (UDF 3.3.4.1).
-    pub const ABSENT: u32 = u32::MAX;
+    /// The offset of a section that is absent from a space of `len` bytes. The rule changed with
+    /// UDF 2.00, as did the version in the tags (UDF 3.3.4.1, and that of UDF 1.50).
+    pub fn absent(stamp: Stamp, len: usize) -> u32 {
+        if stamp.version < 3 {
+            bytes::clamp_u32(len)
+        } else {
+            u32::MAX
+        }
+    }
+
+    /// The header of a space of `len` bytes whose sections start where given, if they exist. The
+    /// encoder of its entry or its file fills in the location.
+    pub fn new(
+        implementation: Option<usize>,
+        application: Option<usize>,
+        len: usize,
+        stamp: Stamp,
+    ) -> Result<Self> {
+        let offset =
+            |start: Option<usize>| start.map_or(Self::absent(stamp, len), bytes::clamp_u32);
+        let mut header = Self {
+            tag: Tag::default(),
+            implementation_offset: offset(implementation).into(),
+            application_offset: offset(application).into(),
+        };
+        stamp.write_tag(header.as_mut_bytes(), id::ATTRIBUTE_HEADER, 0)?;
+        Ok(header)
+    }
 }
 
 impl AttributeHeader {
@@ -158,20 +184,18 @@ pub fn set_file_pointer(space: &mut [u8], &file: &LongAd) -> Result {
 
 impl DeviceSpace {
     /// The attributes of a device node. The entry's encoder fills in the location.
-    pub fn new(major: u32, minor: u32, stamp: super::tag::Stamp) -> Result<Self> {
+    pub fn new(major: u32, minor: u32, stamp: Stamp) -> Result<Self> {
         const LEN: usize = DeviceSpecification::SIZE + EntityId::SIZE;
-        let mut this = Self::default();
-        this.space.implementation_offset = AttributeSpace::ABSENT.into();
-        this.space.application_offset = AttributeSpace::ABSENT.into();
-        stamp.write_tag(this.space.as_mut_bytes(), id::ATTRIBUTE_HEADER, 0)?;
-        this.device = DeviceSpecification {
-            header: AttributeHeader::new(attribute_type::DEVICE, LEN),
-            implementation_use_len: (EntityId::SIZE as u32).into(),
-            major: major.into(),
-            minor: minor.into(),
-        };
-        this.implementation = EntityId::ours();
-        Ok(this)
+        Ok(Self {
+            space: AttributeSpace::new(None, None, Self::SIZE, stamp)?,
+            device: DeviceSpecification {
+                header: AttributeHeader::new(attribute_type::DEVICE, LEN),
+                implementation_use_len: (EntityId::SIZE as u32).into(),
+                major: major.into(),
+                minor: minor.into(),
+            },
+            implementation: EntityId::ours(),
+        })
     }
 }
 

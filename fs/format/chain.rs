@@ -117,6 +117,17 @@ impl Chains {
         .map_err(|_| damaged("its descriptors pass the end of the block"))
     }
 
+    /// Whether the CRC of the continuation extent `bytes` has a length that the revision allows.
+    #[allow(dead_code, reason = "for the tools")]
+    pub fn has_right_crc_len(&self, bytes: &[u8]) -> bool {
+        let header: AllocationExtent = bytes::load(bytes, 0).unwrap_or_default();
+        let covered =
+            usize::from(header.tag.crc_len.get()).checked_sub(AllocationExtent::SIZE - Tag::SIZE);
+        covered == Some(0)
+            || self.crc_covers_descriptors()
+                && covered == Some(header.descriptors_len.get() as usize)
+    }
+
     /// Up to UDF 2.00 it covers only the header (its 2.2.1.2).
     fn crc_covers_descriptors(&self) -> bool {
         self.revision > Revision::V2_00

@@ -31,6 +31,14 @@ impl IdMapHeader {
 }
 
 impl IdMapEntry {
+    /// The entry for an ID that no name has.
+    pub fn unused(unique_id: Le32) -> Self {
+        Self {
+            unique_id,
+            ..Self::default()
+        }
+    }
+
     /// The entry for the name of `object` in `parent`.
     pub fn new(unique_id: Le32, parent: Address, object: Address) -> Self {
         Self {

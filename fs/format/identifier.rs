@@ -5,9 +5,10 @@
 use super::address::BlockSize;
 use super::allocation::LongAd;
 use super::bytes::{self, recorded, Le16};
-use super::entity::EntityId;
+use super::entity::{EntityId, Revision};
 use super::error::{Error, Result};
 use super::tag::{id, Stamp, Tag};
+use zerocopy::IntoBytes;
 
 /// File characteristics (4/14.4.3).
 #[allow(missing_docs)]
@@ -74,6 +75,35 @@ impl Identifier {
         }
         bytes::store(out, fid.name_offset(), name)?;
         stamp.write_tag(out, id::FILE_IDENTIFIER, location)
+    }
+
+    /// Makes `record`, which is at byte `position` of its directory, that of a deleted name as
+    /// `revision` has it. The tag is left to the caller.
+    pub fn mark_name_deleted(record: &mut [u8], position: u32, revision: Revision) -> Result {
+        let mut fid: Self = bytes::load(record, 0).unwrap_or_default();
+        if revision > Revision::V2_00 {
+            // The rest of the name stays, and need not be unique (UDF 2.3.4.2.1).
+            if let Some(compression) = record.get_mut(fid.name_offset()) {
+                *compression = if matches!(*compression, 16 | 255) {
+                    255
+                } else {
+                    254
+                };
+            }
+        } else if revision == Revision::V2_00 && record.len() > Self::MIN_LEN {
+            // There, 254 stands before a unique number of four bytes (its 2.1.1).
+            let [a, b, c, d] = position.to_le_bytes();
+            let number = [254, a, b, c, d];
+            if Self::can_fill(number.len(), record.len()) {
+                return fid.encode(&number, fid.tag.stamp(), 0, record);
+            }
+            // Implementation use cannot be so short, so the name takes up the rest.
+            let len = record.len().saturating_sub(Self::SIZE);
+            (fid.name_len, fid.implementation_use_len) = (len as u8, 0.into());
+            bytes::copy_padded(record, fid.as_bytes());
+            bytes::store(record, Self::SIZE, &number)?;
+        }
+        Ok(())
     }
 
     /// Whether any of `characteristics` is set.

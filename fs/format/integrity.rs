@@ -4,7 +4,7 @@
 
 use super::allocation::ExtentAd;
 use super::bytes::{recorded, Le16, Le32, Le64};
-use super::entity::EntityId;
+use super::entity::{EntityId, Revision};
 use super::tag::{descriptors, Tag};
 use super::time::Timestamp;
 
@@ -53,6 +53,17 @@ recorded! {
 
 descriptors! {
     Integrity: INTEGRITY, Integrity;
+}
+
+impl FileCounts {
+    /// These, as an implementation of UDF 2.60 leaves them after a change (UDF 2.2.6.4). The
+    /// least revisions stay, since what is written follows the volume's own.
+    pub fn after_change(self) -> Self {
+        Self {
+            max_write: self.max_write.get().max(Revision::V2_60.0).into(),
+            ..self
+        }
+    }
 }
 
 impl Integrity {

@@ -11,6 +11,9 @@ use core::ops::Deref;
 
 /// The longest name in bytes, on the medium and on the host.
 pub const NAME_MAX: usize = 255;
+/// The characters that CS0 lacks (UDF 2.1.1).
+pub const BYTE_ORDER_MARKS: [char; 2] = ['\u{feff}', '\u{fffe}'];
+
 const EXTENSION_MAX: usize = 5;
 
 /// A name of at most [`NAME_MAX`] bytes.
@@ -129,6 +132,15 @@ impl<'a> Units<'a> {
         char::decode_utf16(self.iter()).map(|character| character.ok())
     }
 
+    /// Whether it has one of the [`BYTE_ORDER_MARKS`].
+    pub fn has_byte_order_mark(self) -> bool {
+        self.wide
+            && self
+                .characters()
+                .flatten()
+                .any(|it| BYTE_ORDER_MARKS.contains(&it))
+    }
+
     /// The name that the host sees, and whether it had to be altered to be legal there.
     pub fn translate(self, charset: &dyn Charset) -> (Name, bool) {
         let mut name = Name::default();
@@ -201,6 +213,17 @@ fn append_legal(
     exact
 }
 
+/// The recorded form of a new name, which must not have a byte-order mark (UDF 2.1.1).
+pub fn compress_new(name: &[u8], charset: &dyn Charset) -> Result<Name> {
+    let recorded = compress(name, charset)?;
+    if Units::parse(&recorded).is_some_and(Units::has_byte_order_mark) {
+        return Err(Error::Invalid(
+            "UDF allows neither U+FEFF nor U+FFFE in a name",
+        ));
+    }
+    Ok(recorded)
+}
+
 /// The recorded form of the host name `name`: 8-bit if every character allows it.
 pub fn compress(name: &[u8], charset: &dyn Charset) -> Result<Name> {
     let mut recorded = Name::from_bytes(&[8])?;
@@ -242,7 +265,8 @@ fn for_each_character(
     Ok(())
 }
 
-/// Records `text` in the fixed-length `field` (UDF 2.1.3), cut at a character if it is too long.
+/// Records `text` in the fixed-length `field` (UDF 2.1.3), cut at a character if it is too long,
+/// and before a byte-order mark.
 /// Returns whether all of it fitted.
 pub fn store_dstring(field: &mut [u8], text: &str) -> bool {
     field.fill(0);
@@ -252,7 +276,7 @@ pub fn store_dstring(field: &mut [u8], text: &str) -> bool {
     let ends = text.char_indices().map(|(index, _)| index);
     for end in ends.chain([text.len()]).rev().filter(|&end| end > 0) {
         let prefix = text.as_bytes().split_at(end).0;
-        let Ok(recorded) = compress(prefix, &super::charset::Utf8) else {
+        let Ok(recorded) = compress_new(prefix, &super::charset::Utf8) else {
             continue;
         };
         if bytes::store(content, 0, &*recorded).is_ok() {

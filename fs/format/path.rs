@@ -5,7 +5,7 @@
 use super::bytes::{self, recorded, Le16};
 use super::charset::Charset;
 use super::error::{Error, Result, Structure};
-use super::name::{compress, Units};
+use super::name::{compress_new, Units};
 use crate::env::Vec;
 use zerocopy::IntoBytes;
 
@@ -85,7 +85,7 @@ pub fn encode(target: &[u8], charset: &dyn Charset) -> Result<Vec<u8>> {
             b"" => {}
             b"." => push(CURRENT, &[])?,
             b".." => push(PARENT, &[])?,
-            name => push(NAMED, &compress(name, charset)?)?,
+            name => push(NAMED, &compress_new(name, charset)?)?,
         }
     }
     Ok(recorded)

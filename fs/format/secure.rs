@@ -4,10 +4,10 @@
 //! where it leaves a choice. Documentation/filesystems/udf_rs/on-disk.rst fixes the latter.
 
 use super::attribute::{attribute_type, records, AttributeHeader, AttributeSpace, UseAttribute};
-use super::bytes::{self, clamp_u32, recorded, Le16, Le32, Le64};
+use super::bytes::{self, recorded, Le16, Le32, Le64};
 use super::entity::{names, EntityId, Revision};
 use super::error::{Error, Result};
-use super::tag::{id, Stamp};
+use super::tag::Stamp;
 use super::time::Timestamp;
 use crate::env::Vec;
 use core::fmt;
@@ -305,25 +305,16 @@ pub fn with_requirement(space: &[u8], functions: u32, stamp: Stamp) -> Result<Ve
                 out.extend_from_slice(record)?;
             }
         }
-        let is_present = out.len() > start;
-        Ok::<_, Error>(if is_present {
-            clamp_u32(start)
-        } else {
-            AttributeSpace::ABSENT
-        })
+        Ok::<_, Error>((out.len() > start).then_some(start))
     };
     let ours = (functions != 0).then_some(requirement.as_bytes());
     section(0, IMPLEMENTATION_USE - 1, &[])?;
     let implementation = section(IMPLEMENTATION_USE, APPLICATION_USE - 1, ours.unwrap_or(&[]))?;
-    let mut header = AttributeSpace {
-        implementation_offset: implementation.into(),
-        application_offset: section(APPLICATION_USE, u32::MAX, &[])?.into(),
-        ..AttributeSpace::default()
-    };
+    let application = section(APPLICATION_USE, u32::MAX, &[])?;
     if out.len() == AttributeSpace::SIZE {
         return Ok(Vec::new());
     }
-    stamp.write_tag(header.as_mut_bytes(), id::ATTRIBUTE_HEADER, 0)?;
+    let header = AttributeSpace::new(implementation, application, out.len(), stamp)?;
     bytes::store(&mut out, 0, &header)?;
     Ok(out)
 }

@@ -10,7 +10,7 @@ use super::entry::{file_type, Entry};
 use super::error::{Result, Structure};
 use super::integrity::FileCounts;
 use super::partition_map::NO_BLOCK;
-use super::tag::{id, Stamp};
+use super::tag::Stamp;
 use crate::env::Vec;
 use core::ops::Range;
 use zerocopy::IntoBytes;
@@ -199,13 +199,8 @@ impl Frame {
         let (Layout::Trailer, Some(overrides)) = (self.layout, &self.overrides) else {
             return Ok(Vec::new());
         };
-        let mut space = AttributeSpace {
-            implementation_offset: (AttributeSpace::SIZE as u32).into(),
-            // UDF 1.50 marks an absent section by the length of the space (its 3.3.4.1).
-            application_offset: ((AttributeSpace::SIZE + LEN) as u32).into(),
-            ..AttributeSpace::default()
-        };
-        stamp.write_tag(space.as_mut_bytes(), id::ATTRIBUTE_HEADER, 0)?;
+        let start = AttributeSpace::SIZE;
+        let space = AttributeSpace::new(Some(start), None, AttributeSpace::SIZE + LEN, stamp)?;
         let attribute = UseAttribute {
             header: AttributeHeader::new(attribute_type::IMPLEMENTATION_USE, LEN),
             use_len: ((LEN - UseAttribute::SIZE) as u32).into(),

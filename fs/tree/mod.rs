@@ -87,7 +87,7 @@ impl Tree {
     /// The tree of `volume`, read-only. Names are in `charset`, by default UTF-8.
     pub fn new(volume: Boxed<Volume>, charset: Option<Boxed<dyn Charset>>) -> Result<Boxed<Self>> {
         env::boxed(Self {
-            streams: Streams::new(&volume)?,
+            streams: Streams::new()?,
             committer: Committer::new()?,
             store: NodeStore::new(volume, charset)?,
         })

@@ -237,10 +237,10 @@ impl Volume {
         fixed.recorded = env::now().into();
         fixed.state = state.into();
         fixed.next_unique_id = integrity.next_unique_id.into();
-        // The revision fields stay: what is written here follows the volume's own revision.
+
         let summary = Summary {
             implementation: EntityId::ours(),
-            file_counts: integrity.file_counts,
+            file_counts: integrity.file_counts.after_change(),
         };
         let descriptor = &mut integrity.descriptor;
         bytes::store(descriptor, 0, &fixed)?;

@@ -11,7 +11,7 @@ use crate::format::bytes;
 use crate::format::entity::{names, EntityId};
 use crate::format::error::{Error, Result};
 use crate::format::file_set::FileSet;
-use crate::format::name::store_dstring;
+use crate::format::name::{store_dstring, BYTE_ORDER_MARKS};
 use crate::format::tag::{id, Tag};
 use crate::format::volume::{LogicalVolume, LvInfo, PrimaryVolume};
 use core::mem::offset_of;
@@ -20,6 +20,11 @@ impl Volume {
     /// Records `label` as the logical volume identifier, and what fits of it as the volume
     /// identifier. One sequence is always whole, whenever the power fails.
     pub fn set_label(&self, label: &str) -> Result {
+        if label.contains(BYTE_ORDER_MARKS) {
+            return Err(Error::Invalid(
+                "UDF allows neither U+FEFF nor U+FFFE in a label",
+            ));
+        }
         let mut long = [0; 128];
         let mut short = [0; 32];
         if !store_dstring(&mut long, label) {

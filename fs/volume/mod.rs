@@ -188,6 +188,16 @@ impl Volume {
         self.revision() >= Revision::V2_00
     }
 
+    /// Whether it has a layout that the small readers in players know. They follow only the first
+    /// extent of a directory or of the metadata file.
+    pub fn suits_players(&self) -> bool {
+        let is_known =
+            |it: &Partition| matches!(it, Partition::Physical(_) | Partition::Metadata(_));
+        self.block_size() == BlockSize::OPTICAL
+            && self.scheme != Scheme::Worm
+            && self.partitions.iter().all(is_known)
+    }
+
     /// What new descriptors carry in their tags.
     pub fn stamp(&self) -> Stamp {
         Stamp {

@@ -14,6 +14,7 @@
 //! Any subset of one step leaves a whole tree. Link counts and free space may then be off, and
 //! the next mount that writes works them out again.
 
+mod one_extent;
 pub mod patch;
 pub mod snapshot;
 
@@ -46,6 +47,8 @@ pub struct Plan {
     pub(super) freed: Vec<Freed>,
     /// The counts of files, as of the snapshots.
     pub(super) file_counts: FileCounts,
+    /// See [`Commit::is_for_one_file`].
+    pub(super) is_for_one_file: bool,
     /// Where an entry is encoded. New entries share it, and an overwrite takes it.
     pub(super) block: Vec<u8>,
 }
@@ -86,6 +89,7 @@ impl Committer {
             store,
             txn_lock: &self.txn_lock,
             plan: self.commit_lock.lock(),
+            is_for_one_file: false,
         }
     }
 }
@@ -98,6 +102,8 @@ pub struct Commit<'a> {
     store: &'a NodeStore,
     txn_lock: &'a RwLock<Mutex<RenameOrder>>,
     plan: MutexGuard<'a, Plan>,
+    /// Whether it serves an `fsync`, whose cost must not grow with the directories.
+    pub is_for_one_file: bool,
 }
 
 impl Commit<'_> {
@@ -143,6 +149,17 @@ impl Commit<'_> {
         Ok(!store.volume().integrity().open)
     }
 
+    /// Like [`Self::close`], for the end of writing.
+    pub fn finish(&mut self, prepare: Prepare<'_>) -> Result<bool> {
+        let store = self.store;
+        if store.volume().scheme() == Scheme::PseudoOverwrite {
+            store.check_not_failed()?;
+            self.run(prepare)?;
+            store.or_fail(|| store.volume().gather_metadata())?;
+        }
+        self.close(prepare)
+    }
+
     /// Like [`Self::close`], for a volume that may be changed again soon.
     pub fn rest(&mut self, prepare: Prepare<'_>) -> Result<bool> {
         // Each closing uses up two sectors of a short sequence there, so it waits for the end.
@@ -183,6 +200,7 @@ impl Commit<'_> {
         *order.lock() = RenameOrder::default();
         let (nodes, freed) = store.begin_commit()?;
         self.plan.freed = freed;
+        self.plan.is_for_one_file = self.is_for_one_file;
         self.plan.file_counts = store.volume().integrity().file_counts;
         nodes.iter().try_for_each(|node| {
             env::cond_resched();

@@ -3,7 +3,7 @@
 //! Turning a changed node into blocks, for a commit.
 
 use super::patch::{self, Patch};
-use super::{Overwrite, Plan};
+use super::{one_extent, Overwrite, Plan};
 use crate::env::Vec;
 use crate::format::address::{Address, FileBlock};
 use crate::format::allocation::AllocationForm;
@@ -19,7 +19,7 @@ use crate::tree::node::{reservation, worm_icb, Freed, Node, NodeRef, NodeState, 
 use crate::tree::policy;
 use crate::volume::chain::Allocations;
 use crate::volume::extent_map::{Extent, ExtentMap, State};
-use crate::volume::space::{Hint, Usage};
+use crate::volume::space::{Hint, Units, Usage};
 
 /// One node's part of a commit.
 struct Snapshot<'a> {
@@ -28,6 +28,8 @@ struct Snapshot<'a> {
     state: &'a mut NodeState,
     plan: &'a mut Plan,
     late: bool,
+    /// Whether the node is a directory that has just been given one extent of its own.
+    is_gathered: bool,
 }
 
 /// Writes what is new of `node` to the cache, and adds its overwrites to `plan`.
@@ -44,6 +46,7 @@ pub fn take(store: &NodeStore, node: &NodeRef, plan: &mut Plan) -> Result {
         state: &mut state,
         plan,
         late,
+        is_gathered: false,
     };
     let mut complete = true;
     if snapshot.state.content().is_ok_and(|it| it.deletes_in_place) {
@@ -92,14 +95,21 @@ impl Snapshot<'_> {
     fn place_staged(&mut self) -> Result {
         let store = self.store;
         let size = self.state.size();
-        let chunks = self.state.content()?.staged.len();
-        if chunks == 0 {
+        if self.state.content()?.staged.is_empty() {
             return Ok(());
         }
         let embed = reservation::fits_entry(store, self.state, size);
         if embed {
             self.unmap(FileBlock(0), ExtentMap::END)?;
+        } else if let Some(extent) =
+            one_extent::gather(store.volume(), self.state, self.plan.is_for_one_file)?
+        {
+            self.unmap(FileBlock(0), ExtentMap::END)?;
+            self.state.content_mut()?.extents.set(extent)?;
+            self.is_gathered = true;
         }
+        let chunks = self.state.content()?.staged.len();
+        let is_placed = embed || self.is_gathered;
         let offset_of = |state: &NodeState, index: usize| {
             Ok::<_, Error>(
                 state
@@ -109,7 +119,7 @@ impl Snapshot<'_> {
                     .map_or(0, |chunk| chunk.offset),
             )
         };
-        for index in (0..chunks).filter(|_| !embed) {
+        for index in (0..chunks).filter(|_| !is_placed) {
             self.allocate_chunk(offset_of(self.state, index)?)?;
         }
         for index in 0..if self.state.is_directory() { chunks } else { 0 } {
@@ -197,7 +207,14 @@ impl Snapshot<'_> {
             let room = self.state.room(self.store.volume());
             let extents = &self.state.content()?.extents;
             let list = Allocations::new(extents, size, volume.block_size());
-            let count = list.flat_map(|it| volume.contiguous_parts(it)).count();
+            let units = if self.is_gathered {
+                Units::Own
+            } else {
+                Units::Shared
+            };
+            let count = list
+                .flat_map(|it| volume.contiguous_parts(it, units))
+                .count();
             let blocks = volume.chains().blocks_for(count, Field { form, room });
             is_patched = self.must_patch(form, blocks as u64)?;
             let extents = &self.state.content()?.extents;
@@ -210,7 +227,9 @@ impl Snapshot<'_> {
                     new.chain.push(self.allocate_continuation()?)?;
                 }
                 let store = &mut |at, bytes: &[u8]| volume.write(at, bytes);
-                let parts = &mut list.by_ref().flat_map(|it| volume.contiguous_parts(it));
+                let parts = &mut list
+                    .by_ref()
+                    .flat_map(|it| volume.contiguous_parts(it, units));
                 new.body =
                     volume
                         .chains()

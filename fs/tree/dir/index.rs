@@ -12,10 +12,11 @@ use crate::env::atomic::{AtomicBool, Ordering};
 use crate::env::{Map, Vec};
 use crate::format::allocation::LongAd;
 use crate::format::bytes::{self, clamp_u32};
+use crate::format::entity::Revision;
 use crate::format::error::{Damage, Error, Result, Structure};
 use crate::format::identifier::characteristic::{DELETED, PARENT};
 use crate::format::identifier::Identifier;
-use crate::format::name::{compress, Name};
+use crate::format::name::{compress_new, Name};
 use crate::format::tag::id;
 use crate::tree::node::content::{chunk_start, CHUNK};
 use crate::tree::node::{reservation, Edit, Node, NodeRef, NodeState, NodeStore};
@@ -73,8 +74,8 @@ pub struct Vacancy {
 pub enum Deletion {
     /// In a copy of its chunk, like every other change.
     Copy,
-    /// By overwriting one block, which is as safe. Only its tag and its flag change, so that they
-    /// seldom span two. This is for a volume that another system has filled to the last block.
+    /// By overwriting one block, which is as safe. Of an identifier that spans two, only the tag and
+    /// the flag change. This is for a volume that another system has filled to the last block.
     InPlace,
 }
 
@@ -216,7 +217,7 @@ impl Edit<'_> {
         if self.find(name)?.is_some() {
             return Err(Error::Exists);
         }
-        self.prepare(compress(name, self.store.charset())?, claim)
+        self.prepare(compress_new(name, self.store.charset())?, claim)
     }
 
     /// Does all that can fail about changing the identifier `found`.
@@ -283,11 +284,11 @@ impl Edit<'_> {
             false,
         )?;
         bytes::store(&mut record, 0, &fid)?;
-        if let (true, Some(compression)) = (fid.has(DELETED), record.get_mut(fid.name_offset())) {
-            // Deleted names are marked, so that they need not be unique (UDF 2.3.4.2.1).
-            if self.store.volume().has_streams() && matches!(how, Deletion::Copy) {
-                *compression = if *compression == 16 { 255 } else { 254 };
-            }
+        let revision = self.store.volume().revision();
+        // A name that can be undeleted must stay, and UDF 2.00 has no mark that leaves it.
+        let needs_name = fid.icb.address().is_some() && revision == Revision::V2_00;
+        if fid.has(DELETED) && !needs_name && matches!(how, Deletion::Copy) {
+            Identifier::mark_name_deleted(&mut record, found.position, revision)?;
         }
         self.store
             .volume()
@@ -314,12 +315,7 @@ impl Edit<'_> {
     /// Deletes the identifier `found` of `name`.
     pub fn remove_name(&mut self, found: &Found, name: &[u8]) -> Result {
         let keep = self.store.has_policy(policy::KEEP_DELETED_ICB);
-        let icb = if keep {
-            found.fid.icb
-        } else {
-            LongAd::default()
-        };
-        self.repoint(found, found.fid.characteristics | DELETED, icb)?;
+        self.mark_deleted(found)?;
         let index = self.forget_name(found, name)?;
         match index.parent {
             Some(parent) if index.names.names() == 0 && parent.position == 0 && !keep => {
@@ -331,11 +327,58 @@ impl Edit<'_> {
 
     /// Like [`Self::remove_name`], as [`Deletion::InPlace`].
     pub fn remove_name_in_place(&mut self, found: &Found, name: &[u8]) -> Result {
-        let mut fid = found.fid;
-        fid.characteristics |= DELETED;
-        self.rewrite(found, fid, Deletion::InPlace)?;
+        let size = self.store.volume().block_size();
+        let start = u64::from(found.position);
+        let end = start.saturating_add(found.fid.total_len() as u64);
+        if size.file_block(start).plus(1u32) == size.file_block_after(end) {
+            self.mark_deleted(found)?;
+        } else {
+            let mut fid = found.fid;
+            fid.characteristics |= DELETED;
+            self.rewrite(found, fid, Deletion::InPlace)?;
+        }
         self.content_mut()?.deletes_in_place = true;
         self.forget_name(found, name).map(drop)
+    }
+
+    fn mark_deleted(&mut self, found: &Found) -> Result {
+        let icb = if self.store.has_policy(policy::KEEP_DELETED_ICB) {
+            found.fid.icb
+        } else {
+            LongAd::default()
+        };
+        self.repoint(found, found.fid.characteristics | DELETED, icb)
+    }
+
+    /// UDF 2.00 allows no name twice, deleted or not (its 2.3.4.2), and the shortest identifiers
+    /// have no room for its mark. So such a name takes back its own slot.
+    fn prefer_own_slot(&mut self, recorded_name: &[u8]) -> Result {
+        const SHORTEST: usize = Identifier::MIN_LEN / 4;
+        let volume = self.store.volume();
+        let mut name = [0; Identifier::MIN_LEN - Identifier::SIZE];
+        if volume.revision() != Revision::V2_00 || recorded_name.len() != name.len() {
+            return Ok(());
+        }
+        let slots = self
+            .directory()?
+            .slots
+            .get(SHORTEST)
+            .map_or(&[][..], |it| it);
+        let mut own = None;
+        // There are no more names of one byte.
+        for (index, &position) in slots.iter().enumerate().rev().take(256) {
+            let offset = u64::from(position).saturating_add(Identifier::SIZE as u64);
+            self.read_content(volume, offset, &mut name, false)?;
+            if name == recorded_name {
+                own = Some(index);
+                break;
+            }
+        }
+        if let (Some(index), Some(slots)) = (own, self.directory_mut()?.slots.get_mut(SHORTEST)) {
+            let last = slots.len().saturating_sub(1);
+            slots.swap(index, last);
+        }
+        Ok(())
     }
 
     fn forget_name(&mut self, found: &Found, name: &[u8]) -> Result<&Directory> {
@@ -360,6 +403,7 @@ impl Edit<'_> {
 
     fn prepare(&mut self, recorded_name: Name, claim: Claim) -> Result<Vacancy> {
         let size = self.store.volume().block_size();
+        self.prefer_own_slot(&recorded_name)?;
         let slot = self.directory()?.slot_for(recorded_name.len());
         let end = bytes::align4(self.size() as usize) as u64;
         let (position, len) = slot.unwrap_or((

@@ -44,6 +44,7 @@ pub fn link(txn: &Txn<'_>, directory: &NodeRef, name: &[u8], node: &NodeRef, now
         drop(integrity);
         let fid = Identifier::new(if is_directory { DIRECTORY } else { 0 }, icb);
         store.or_fail(|| edit.add_name(&vacancy, name, fid))?;
+        store.name_log().place(icb, directory.address());
         edit.add_links(is_directory.into());
         edit.mark_modified(now);
     }
@@ -71,6 +72,7 @@ pub fn unlink(
             Deletion::Copy => edit.remove_name(&found, name)?,
             Deletion::InPlace => edit.remove_name_in_place(&found, name)?,
         }
+        store.name_log().remove(found.fid.icb);
         edit.add_links(if is_directory { -1 } else { 0 });
         edit.mark_modified(now);
         drop(edit);

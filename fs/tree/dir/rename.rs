@@ -100,6 +100,7 @@ pub fn rename(txn: &Txn<'_>, rename: &Rename<'_>) -> Result {
         let found = edit.find_leading_to(to.name, displaced)?;
         edit.prepare_change(&found)?;
         store.or_fail(|| edit.repoint(&found, characteristics, icb))?;
+        store.name_log().remove(found.fid.icb);
         edit.add_links(if displaces_directory { -1 } else { 0 });
     } else {
         let vacancy = edit.prepare_name(to.name, Claim::Move)?;
@@ -107,6 +108,7 @@ pub fn rename(txn: &Txn<'_>, rename: &Rename<'_>) -> Result {
             .or_fail(|| edit.add_name(&vacancy, to.name, Identifier::new(characteristics, icb)))?;
     }
     drop(edit);
+    store.name_log().place(icb, to.directory.address());
     store.or_fail(|| {
         index::edit(store, from.directory)?.remove_name(&old, from.name)?;
         finish_move(txn, from, node, to, now)?;
@@ -153,6 +155,9 @@ pub fn exchange(
                 new.fid.characteristics,
                 new.fid.icb,
             )?;
+            store
+                .name_log()
+                .place(new.fid.icb, place.directory.address());
         }
         finish_move(txn, from, node, to, now)?;
         finish_move(txn, to, other, from, now)?;

@@ -63,6 +63,12 @@ impl Edit<'_> {
         }
     }
 
+    /// Lets another entry lead to it. Its link count is of identifiers, and stays 0 (4/14.9.6).
+    pub fn gain_owner(&mut self) {
+        self.gain_name();
+        self.add_links(-1);
+    }
+
     pub fn lose_name(&mut self) {
         let was_last = self.is_directory() || self.links() <= 1;
         self.add_links(-1);

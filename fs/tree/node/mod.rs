@@ -20,6 +20,7 @@ pub mod file_versions;
 pub mod icb;
 pub mod icb_walk;
 pub mod life;
+pub mod name_log;
 pub mod protection;
 pub mod rename_order;
 pub mod reservation;

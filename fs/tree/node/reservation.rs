@@ -249,6 +249,23 @@ pub fn reserve_chain(volume: &Volume, state: &mut NodeState, blocks: u64) -> Res
     }
 }
 
+/// Reserves what the directory of `state` lacks for a copy of all its blocks, if there is room.
+pub fn reserve_whole_directory(volume: &Volume, state: &mut NodeState) -> Result<bool> {
+    // On a write-once disc the copy may be padded to whole units at both ends.
+    let padding = volume.entry_cost(true).saturating_mul(2);
+    let blocks = volume
+        .block_size()
+        .blocks_for(state.size())
+        .saturating_add(padding);
+    let staged = (state.content()?.staged.len() as u64).saturating_sub(1);
+    let held = volume.block_size().blocks_in(CHUNK).saturating_mul(staged);
+    let missing = Reservation::of(Usage::Metadata, blocks.saturating_sub(held));
+    match reserve_from_margin(volume, state, missing, Claim::Growth) {
+        Err(Error::NoSpace) => Ok(false),
+        result => result.map(|()| true),
+    }
+}
+
 /// Fails unless `wanted` could be reserved now. Nothing is never too much.
 pub fn check_more(volume: &Volume, wanted: Reservation, claim: Claim) -> Result {
     if wanted == Reservation::default() {

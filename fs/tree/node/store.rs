@@ -3,6 +3,7 @@
 //! Opening, viewing and editing nodes, and the flags that stop all writing.
 
 use super::dirty::DirtySet;
+use super::name_log::NameLog;
 use super::{icb, reservation, Edit, Freed, Node, NodeRef, NodeState, OnDisk, View};
 use crate::env::atomic::{AtomicBool, AtomicU8, AtomicUsize, Ordering};
 use crate::env::{self, Boxed, Mutex, MutexGuard, Rank, Vec};
@@ -20,6 +21,7 @@ pub struct NodeStore {
     /// The [`policy`] bits.
     policy: AtomicU8,
     dirty: Mutex<DirtySet>,
+    name_log: NameLog,
     /// Files without a name that still hold blocks.
     orphans: AtomicUsize,
     writable: AtomicBool,
@@ -35,6 +37,7 @@ impl NodeStore {
     /// The store of `volume`, read-only.
     pub fn new(volume: Boxed<Volume>, charset: Option<Boxed<dyn Charset>>) -> Result<Self> {
         Ok(Self {
+            name_log: NameLog::new(volume.hierarchy().system_streams.is_some())?,
             volume,
             charset,
             policy: AtomicU8::new(0),
@@ -66,6 +69,10 @@ impl NodeStore {
     /// Locks the set of changed nodes. Meanwhile no node can start to change.
     pub fn dirty(&self) -> MutexGuard<'_, DirtySet> {
         self.dirty.lock()
+    }
+
+    pub fn name_log(&self) -> &NameLog {
+        &self.name_log
     }
 
     /// Hands the changed nodes and the freed blocks to a commit.

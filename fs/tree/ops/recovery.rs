@@ -17,6 +17,7 @@ use crate::tree::dir::link;
 use crate::tree::dir::lookup::{self, Found};
 use crate::tree::dir::rename::SPARE_NAME;
 use crate::tree::node::{icb, Node, NodeRef};
+use crate::tree::xattr::unique_id_map;
 use crate::tree::Tree;
 use crate::volume::space::bitmap::{Bitmap, IN_MEMORY};
 use crate::volume::space::rebuild::SpaceRebuild;
@@ -121,6 +122,12 @@ impl Tree {
                     Err(Error::Damaged { .. }) if walk.damaged => {}
                     result => result?,
                 }
+            }
+            // The map may have been cut off from the names that it describes.
+            if self.store.name_log().is_needed()
+                && unique_id_map::delete(&self.committer.begin(&self.store), &self.streams).is_err()
+            {
+                self.store.set_leaked(true);
             }
             self.close().map(drop)
         })

@@ -33,7 +33,7 @@ impl Tree {
         let closed = self
             .committer
             .lock(&self.store)
-            .close(&|txn| self.seal_protected(txn));
+            .finish(&|txn| self.prepare_commit(txn));
         self.store.set_writable(false);
         closed.map(drop)
     }
@@ -42,17 +42,18 @@ impl Tree {
     pub fn commit(&self) -> Result {
         self.committer
             .lock(&self.store)
-            .run(&|txn| self.seal_protected(txn))
+            .run(&|txn| self.prepare_commit(txn))
     }
 
     /// Makes `node` durable, with its path. With `content_only`, its times and moves may wait.
     pub fn sync(&self, node: &Node, content_only: bool) -> Result {
         let mut commit = self.committer.lock(&self.store);
+        commit.is_for_one_file = true;
         let pending = node.state().pending();
         // A node does not know the directories above it, so any that has changed may be one.
         let path_changed = || self.store.dirty().has_staged();
         if pending.content || !content_only && (pending.queued || path_changed()) {
-            return commit.run(&|txn| self.seal_protected(txn));
+            return commit.run(&|txn| self.prepare_commit(txn));
         }
         commit.barrier()
     }
@@ -67,7 +68,7 @@ impl Tree {
     pub fn close(&self) -> Result<bool> {
         self.committer
             .lock(&self.store)
-            .rest(&|txn| self.seal_protected(txn))
+            .rest(&|txn| self.prepare_commit(txn))
     }
 
     /// Commits if much is held in memory, or if copying more directories could run out of space.
@@ -86,7 +87,7 @@ impl Tree {
     pub fn set_label(&self, label: &str) -> Result {
         self.committer
             .lock(&self.store)
-            .set_label(label, &|txn| self.seal_protected(txn))
+            .set_label(label, &|txn| self.prepare_commit(txn))
     }
 
     /// Commits, and records the end of a session (UDF 6.11.2.2).
@@ -95,6 +96,12 @@ impl Tree {
         self.commit()?;
         let _alone = self.committer.lock(&self.store);
         self.store.or_fail(|| self.volume().end_session())
+    }
+
+    /// The last changes before a commit takes its snapshots.
+    fn prepare_commit(&self, txn: &Txn<'_>) -> Result {
+        unique_id_map::update(txn, &self.streams);
+        self.seal_protected(txn)
     }
 
     /// Starts a change to several nodes, once `ready` holds. That may take some commits.
@@ -112,7 +119,8 @@ impl Tree {
                 return Err(Error::NoSpace);
             }
         }
-        if self.streams.may_have_id_map() {
+        // The map would take space that deleting a file must not need.
+        if self.store.name_log().is_needed() && self.volume().is_nearly_full() {
             unique_id_map::delete(&self.committer.begin(&self.store), &self.streams)?;
         }
         self.commit_if_due()?;

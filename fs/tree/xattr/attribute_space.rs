@@ -15,7 +15,7 @@ use crate::format::attribute::{
 use crate::format::bytes::{self, clamp_u32};
 use crate::format::entity::{names, EntityId};
 use crate::format::error::{Error, Result, Structure};
-use crate::format::tag::{id, Stamp};
+use crate::format::tag::Stamp;
 use zerocopy::IntoBytes;
 
 const LONGEST_RECORD: usize = 508;
@@ -182,20 +182,12 @@ impl Rewrite<'_> {
         if out.len() == AttributeSpace::SIZE {
             return Ok(Vec::new());
         }
-        let offset = |start: usize, end: usize| {
-            if start < end {
-                clamp_u32(start)
-            } else {
-                AttributeSpace::ABSENT
-            }
-        };
-        let mut header = AttributeSpace {
-            implementation_offset: offset(implementation, application).into(),
-            application_offset: offset(application, out.len()).into(),
-            ..AttributeSpace::default()
-        };
-        self.stamp
-            .write_tag(header.as_mut_bytes(), id::ATTRIBUTE_HEADER, 0)?;
+        let header = AttributeSpace::new(
+            (implementation < application).then_some(implementation),
+            (application < out.len()).then_some(application),
+            out.len(),
+            self.stamp,
+        )?;
         bytes::store(&mut out, 0, &header)?;
         Ok(out)
     }

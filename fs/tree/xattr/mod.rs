@@ -15,17 +15,13 @@ pub mod records;
 pub mod streams;
 pub mod unique_id_map;
 
-use crate::env::atomic::{AtomicBool, Ordering};
 use crate::env::{Rank, ReadGuard, RwLock, WriteGuard};
 use crate::format::error::Result;
-use crate::volume::Volume;
 
 /// The streams and attribute files of all files. No caller holds their nodes, so they are opened
 /// for each use, and one lock keeps a reader from a node that is being replaced.
 pub struct Streams {
     lock: RwLock<StreamFiles>,
-    /// Whether the unique ID mapping stream may still exist.
-    may_have_id_map: AtomicBool,
 }
 
 /// What the stream lock guards lies on the medium. This stands for it: a reference is needed to
@@ -33,10 +29,9 @@ pub struct Streams {
 pub struct StreamFiles(());
 
 impl Streams {
-    pub fn new(volume: &Volume) -> Result<Self> {
+    pub fn new() -> Result<Self> {
         Ok(Self {
             lock: RwLock::new(Rank::Streams, StreamFiles(()))?,
-            may_have_id_map: AtomicBool::new(volume.hierarchy().system_streams.is_some()),
         })
     }
 
@@ -46,10 +41,5 @@ impl Streams {
 
     pub fn write(&self) -> WriteGuard<'_, StreamFiles> {
         self.lock.write()
-    }
-
-    /// Whether [`unique_id_map::delete`] has yet to run.
-    pub fn may_have_id_map(&self) -> bool {
-        self.may_have_id_map.load(Ordering::Relaxed)
     }
 }

@@ -101,10 +101,7 @@ impl StreamFiles {
             let entry = streams::member_entry(store.volume(), owner, file_type::ATTRIBUTES, now);
             let file = life::create_successor(store, &entry, space, old.as_deref())?;
             pointer = link::pointer_to(store.volume(), &file);
-            let mut edit = store.or_fail(|| store.edit_entry(&file))?;
-            edit.gain_name();
-            // The count is of identifiers, and none points here (4/14.9.6).
-            edit.add_links(-1);
+            store.or_fail(|| store.edit_entry(&file))?.gain_owner();
         }
         store.or_fail(|| {
             store.edit_entry(owner)?.entry_mut().attribute_file = pointer;

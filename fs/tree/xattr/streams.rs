@@ -10,7 +10,7 @@ use crate::format::entry::{file_type, icb_flag, Entry};
 use crate::format::error::{Error, Result, Structure};
 use crate::format::identifier::characteristic::{DIRECTORY, METADATA};
 use crate::format::identifier::Identifier;
-use crate::format::name::{compress, Units};
+use crate::format::name::{compress_new, Units};
 use crate::format::time::Time;
 use crate::tree::dir::lookup::{self, Found};
 use crate::tree::dir::{index, link};
@@ -28,7 +28,7 @@ pub enum StreamKind {
 
 /// Whether a user's stream can have exactly the host name `name`.
 pub fn is_stream_name(name: &[u8], charset: &dyn Charset) -> bool {
-    let recorded = compress(name, charset);
+    let recorded = compress_new(name, charset);
     let units = recorded.as_deref().ok().and_then(Units::parse);
     let survives = units.is_some_and(|units| *units.translate(charset).0 == *name);
     // OSTA keeps the names that start like its own (UDF 3.3.5.2).
@@ -323,7 +323,7 @@ impl StreamFiles {
         })?;
         let pointer = link::pointer_to(store.volume(), &directory);
         store.or_fail(|| {
-            store.edit_entry(&directory)?.gain_name();
+            store.edit_entry(&directory)?.gain_owner();
             let mut edit = store.edit_entry(owner)?;
             edit.entry_mut().streams = pointer;
             edit.add_links(1);

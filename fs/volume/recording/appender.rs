@@ -120,6 +120,14 @@ impl Appender {
         }
     }
 
+    /// Takes `len` consecutive blocks of a metadata partition.
+    pub(in crate::volume) fn allocate_metadata_run(&mut self, len: u32) -> Result<Address> {
+        match &mut self.writer {
+            Writer::Metadata(writer) => writer.allocate_run(len),
+            _ => Err(Error::NoSpace),
+        }
+    }
+
     /// Only virtual blocks can be used again.
     pub(in crate::volume) fn release(&mut self, volume: &Volume, at: Address, len: u32) -> Result {
         match &mut self.writer {
@@ -244,6 +252,18 @@ impl Volume {
             }
             self.has_uncommitted_appends.store(false, Ordering::Relaxed);
             Ok(())
+        })
+    }
+
+    /// Appends a copy of a scattered metadata file in one extent, if that is cheap. The next
+    /// commit makes it count.
+    pub fn gather_metadata(&self) -> Result {
+        self.with_appender(|appender, reserved| {
+            let room = appender.left_after(self, reserved).unwrap_or(0);
+            match &mut appender.writer {
+                Writer::Metadata(writer) => writer.gather(self, appender.host, room),
+                _ => Ok(()),
+            }
         })
     }
 

@@ -28,6 +28,10 @@ const LARGEST_UNIT_BYTES: u64 = 1 << 20;
 /// Packets that a commit and closing the volume may overwrite or pad.
 const PACKETS_TO_CLOSE: u64 = 12;
 
+/// The longest metadata file that is gathered, and the most that this takes of the blank space.
+const MOST_GATHERED_BYTES: u64 = 16 << 20;
+const GATHERED_SHARE: u64 = 16;
+
 /// What the metadata partition needs in order to change.
 pub(super) struct MetadataWriter {
     pub(super) partition: PartitionRef,
@@ -42,6 +46,8 @@ pub(super) struct MetadataWriter {
     packet: u64,
     /// The continuation blocks of the two entries.
     chain_blocks: u64,
+    /// Whether a unit has been appended since the file was loaded or gathered.
+    has_moved: bool,
 }
 
 impl Volume {
@@ -73,6 +79,7 @@ impl MetadataWriter {
             alignment: metadata.map.alignment_unit.get().max(1).into(),
             packet: volume.recorder()?.with_log(|log| Ok(log.loss()))?,
             chain_blocks: chain.saturating_mul(2),
+            has_moved: false,
         };
         if volume.blank_sectors() < this.reserve() / 2 {
             return Err(Error::ReadOnly("the disc is full"));
@@ -101,6 +108,50 @@ impl MetadataWriter {
         let end = end.filter(|end| end.checked_add(self.unit).is_some());
         let first = core::mem::replace(&mut self.next, Block(end.ok_or(Error::NoSpace)?));
         Ok(self.partition.at(first))
+    }
+
+    /// Like [`Self::allocate`], in one unit or in units of its own, so that no move parts it.
+    pub(super) fn allocate_run(&mut self, blocks: u32) -> Result<Address> {
+        let unit = self.unit;
+        let aligned = |block: u32| block.checked_next_multiple_of(unit).ok_or(Error::NoSpace);
+        let boundary = Block(aligned(self.next.0)?);
+        if boundary.since(self.next) < blocks {
+            self.next = boundary;
+        }
+        self.allocate(if blocks > unit {
+            aligned(blocks)?
+        } else {
+            blocks
+        })
+    }
+
+    /// Appends the whole metadata file as one extent, which is all that libudfread and 7-Zip
+    /// follow. `room` blocks are to spare.
+    pub(super) fn gather(&mut self, volume: &Volume, host: Host, room: u64) -> Result {
+        let to = volume.medium.sectors();
+        let blocks = u64::from(self.blocks);
+        let is_cheap =
+            blocks <= room / GATHERED_SHARE && to.size.bytes(blocks) <= MOST_GATHERED_BYTES;
+        let extents =
+            self.with_file(volume, Role::Metadata, |file| Ok(file.extents.all().len()))?;
+        if !self.has_moved || extents < 2 || !is_cheap || !volume.suits_players() {
+            return Ok(());
+        }
+        let whole = Vec::filled(to.len(blocks), 0).and_then(|mut whole| {
+            self.with_file(volume, Role::Metadata, |file| {
+                volume.read_extents(&file.extents, 0, &mut whole, false)
+            })?;
+            Ok(whole)
+        });
+        // The volume is as sound without it.
+        let Ok(whole) = whole else { return Ok(()) };
+        match self.append_unit(volume, host, Role::Metadata, Block(0), &whole) {
+            Err(Error::NoSpace | Error::NoMemory) => return Ok(()),
+            result => result?,
+        }
+        self.has_moved = false;
+        volume.note_uncommitted_append();
+        Ok(())
     }
 
     pub(super) fn write(
@@ -230,10 +281,12 @@ impl MetadataWriter {
         let shape = (host.start, self.alignment);
         let recorder = volume.recorder()?;
         let sector = recorder.with_log(|log| log.append_whole(to, role, unit, shape))?;
+        let len = clamp_u32(to.count(unit));
+        self.has_moved = true;
         let extent = Extent {
             start: FileBlock(first.0.into()),
             at: host.address(sector),
-            len: self.unit,
+            len,
             state: State::Written,
         };
         let files = &mut *metadata(volume, self.partition)?.files.write();
@@ -244,7 +297,7 @@ impl MetadataWriter {
         {
             mirror.extents.set(extent)?;
         }
-        self.blocks = self.blocks.max(first.plus(self.unit).0);
+        self.blocks = self.blocks.max(first.plus(len).0);
         files.blocks = self.blocks;
         Ok(())
     }

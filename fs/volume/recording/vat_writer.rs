@@ -223,7 +223,10 @@ impl VatWriter {
         Ok(Frame {
             layout: self.layout,
             previous: Some(table.location),
-            overrides: Some(Overrides { label, file_counts }),
+            overrides: Some(Overrides {
+                label,
+                file_counts: file_counts.after_change(),
+            }),
         })
     }
 

@@ -28,6 +28,13 @@ const LARGEST_STEP_BYTES: u64 = 64 << 20;
 
 /// Nor is it more than this part of the host.
 const LARGEST_STEP_SHARE: u32 = 64;
+/// File content takes this part of the host last, so that the metadata file can grow into it and
+/// stay one extent. libudfread and 7-Zip take no second.
+pub const GROWTH_SHARE: u32 = 8;
+
+/// For their sake it gets no hole either, until this part of the host lies idle in it.
+const IDLE_SHARE: u32 = 16;
+
 /// The entry of a metadata file has about this much that is not descriptors.
 const ENTRY_BYTES: usize = 256;
 
@@ -38,6 +45,22 @@ pub(in crate::volume) enum Shape {
     Units,
     /// Any, once no unit is left. Otherwise a half empty volume could take no new file.
     AnyRun,
+}
+
+/// Which free units the partition gives back.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(in crate::volume) enum Reach {
+    End,
+    Anywhere,
+}
+
+/// Who has the rest of the allocation units that an extent spans.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Units {
+    /// Other files may, whose changes move a unit of a pseudo-overwritable partition.
+    Shared,
+    /// Nobody, if it spans more than one.
+    Own,
 }
 
 /// What is written when the partition changes size, each with a barrier after it.
@@ -87,7 +110,11 @@ pub(in crate::volume) fn metadata(volume: &Volume, partition: PartitionRef) -> R
 impl Volume {
     /// `extent`, cut where its blocks are apart in the metadata file, or may come to be.
     /// Linux's udf driver maps only the first block of a directory's extent, and counts on.
-    pub fn contiguous_parts(&self, extent: Allocation) -> impl Iterator<Item = Allocation> + '_ {
+    pub fn contiguous_parts(
+        &self,
+        extent: Allocation,
+        units: Units,
+    ) -> impl Iterator<Item = Allocation> + '_ {
         let is_mapped = extent.kind != ExtentKind::Hole;
         let metadata = metadata(self, extent.at.partition)
             .ok()
@@ -97,7 +124,7 @@ impl Volume {
             let run = metadata.and_then(|metadata| {
                 let mut longest = u32::MAX;
                 // Units move one by one there.
-                if self.scheme.is_write_once() {
+                if self.scheme.is_write_once() && units == Units::Shared {
                     let unit = allocation_unit(metadata);
                     longest = unit.saturating_sub(rest.at.block.0.checked_rem(unit)?);
                 }
@@ -120,6 +147,15 @@ impl MetadataSpace {
         host: &mut Pool,
     ) -> Result<Self> {
         let metadata = metadata(volume, partition)?;
+        let first = metadata.files.read().main.extents.all().first().copied();
+        if let Some(first) = first.filter(|_| volume.suits_players()) {
+            host.spare_blocks_before(
+                first
+                    .at
+                    .block
+                    .plus(first.len.max(host.bitmap.blocks() / GROWTH_SHARE)),
+            );
+        }
         if metadata.map.bitmap.get() == NO_BLOCK {
             return Err(Error::ReadOnly("its metadata partition has no bitmap file"));
         }
@@ -234,7 +270,7 @@ impl MetadataSpace {
             Shape::AnyRun => (Block(old), clamp_u32(budget).clamp(1, unit), (1, 1)),
         };
         old.checked_add(wanted).ok_or(Error::NoSpace)?;
-        let taken = take_runs(volume, metadata, host, wanted, grain);
+        let taken = take_runs(volume, metadata, host, (start, wanted), grain);
         host.lacks_units |= taken == Err(Error::NoSpace);
         let ([main, mirror], len) = taken?;
         let blocks = old.max(start.plus(len).0);
@@ -265,6 +301,48 @@ impl MetadataSpace {
         Ok(())
     }
 
+    /// Takes `len` blocks in a row, and grows for them by at most `budget` blocks of `host`.
+    pub(in crate::volume) fn allocate_run(
+        &mut self,
+        volume: &Volume,
+        host: &mut Pool,
+        len: u32,
+        budget: u64,
+    ) -> Result<Address> {
+        let mut taken = self.pool.allocate_run(volume, len);
+        let free = host.free;
+        let limit = self.pool.free.saturating_add(len);
+        while taken == Err(Error::NoSpace) {
+            let from = Block(
+                self.pool
+                    .bitmap
+                    .blocks()
+                    .saturating_sub(len.saturating_mul(2)),
+            );
+            taken = self
+                .pool
+                .allocate_aligned(volume, from, len, (len, 1))
+                .map(|run| run.0);
+            if taken != Err(Error::NoSpace) || self.pool.free >= limit {
+                break;
+            }
+            let spent = free.saturating_sub(host.free);
+            self.grow(
+                volume,
+                host,
+                budget.saturating_sub(spent.into()),
+                Shape::Units,
+            )?;
+        }
+        taken
+    }
+
+    /// Whether so much of the host lies idle in it that it should get holes.
+    pub(in crate::volume) fn is_wasteful(&self, volume: &Volume, host: &Pool) -> bool {
+        let idle = u64::from(self.pool.free).saturating_mul(self.copies);
+        !volume.suits_players() || idle > u64::from(host.bitmap.blocks() / IDLE_SHARE)
+    }
+
     /// Whether shrinking to `kept` free blocks may do more than the last attempt did.
     pub(in crate::volume) fn may_shrink(&self, kept: u64) -> bool {
         self.surplus(kept) > 0 && (self.released != Some(0) || kept < self.last_kept)
@@ -284,8 +362,15 @@ impl MetadataSpace {
         host: &mut Pool,
         kept: u64,
         budget: u64,
+        reach: Reach,
     ) -> Result {
-        (self.released, self.last_kept) = (Some(0), kept);
+        // What only a hole would give back is still to be had.
+        let last_kept = if reach == Reach::Anywhere {
+            kept
+        } else {
+            u64::MAX
+        };
+        (self.released, self.last_kept) = (Some(0), last_kept);
         let metadata = metadata(volume, self.pool.partition)?;
         if !metadata.is_whole() {
             return Ok(());
@@ -294,7 +379,7 @@ impl MetadataSpace {
         let extents = Vec::from_slice(metadata.files.read().main.extents.all())?;
         let mut surplus = self.surplus(kept);
         let mut idle = ExtentMap::default();
-        for extent in extents.iter().rev() {
+        'units: for extent in extents.iter().rev() {
             for skip in (0..extent.len).step_by(unit as usize).rev() {
                 env::cond_resched();
                 let start = extent.start.plus(skip);
@@ -306,6 +391,8 @@ impl MetadataSpace {
                 {
                     idle.set(Extent::delayed(start, len))?;
                     surplus = surplus.saturating_sub(len.into());
+                } else if reach == Reach::End {
+                    break 'units;
                 }
             }
         }
@@ -562,16 +649,17 @@ fn difference(these: &ExtentMap, others: &ExtentMap) -> Result<ExtentMap> {
     Ok(ranges)
 }
 
-/// Takes a run of up to `wanted` blocks for the metadata file, and one for its mirror.
+/// Takes a run of up to `wanted` blocks for the metadata file from its block `start` on, and one
+/// for its mirror.
 fn take_runs(
     volume: &Volume,
     metadata: &Metadata,
     host: &mut Pool,
-    wanted: u32,
+    (start, wanted): (Block, u32),
     grain: (u32, u32),
 ) -> Result<([Address; 2], u32)> {
     let after = |file: &SystemFile| {
-        let last = file.extents.all().last();
+        let last = file.extents.before(FileBlock(start.0.into()));
         last.map_or(Block(0), |extent| extent.at.block.plus(extent.len))
     };
     // The pool reads the medium, so the map cannot stay locked; the space lock keeps it still.

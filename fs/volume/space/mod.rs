@@ -17,6 +17,9 @@ mod pools;
 pub mod rebuild;
 mod record;
 
+pub use metadata::Units;
+#[allow(unused_imports, reason = "for the tools")]
+pub use metadata::GROWTH_SHARE;
 pub use pool::Hint;
 
 use super::recording::Appender;
@@ -24,6 +27,7 @@ use super::Volume;
 use crate::env::{self, Boxed};
 use crate::format::address::{Address, Block, PartitionRef};
 use crate::format::error::{Error, Result};
+use metadata::Reach;
 use pools::Pools;
 
 /// The margin: free space that new content leaves for changes to what exists. Half of it holds the
@@ -192,6 +196,18 @@ impl Volume {
         self.lock_space(|space| space.allocate(self, usage, wanted, hint))
     }
 
+    /// Takes exactly `len` consecutive blocks for a directory. The caller holds a reservation, and
+    /// still there may be no such run.
+    pub fn allocate_metadata_run(&self, len: u32) -> Result<Address> {
+        self.lock_space(|space| match &mut space.allocator {
+            Allocator::Overwrite(pools) => {
+                let kept = space.reserved.data.saturating_add(space.margin);
+                pools.allocate_metadata_run(self, len, kept)
+            }
+            Allocator::Append(appender) => appender.allocate_metadata_run(len),
+        })
+    }
+
     /// Takes the `blocks` of a new ICB. With a `claim`, the caller holds no reservation.
     pub fn allocate_icb(&self, blocks: u32, claim: Option<Claim>) -> Result<Address> {
         self.lock_space(|space| {
@@ -293,19 +309,28 @@ impl Volume {
     /// Gives every block that the metadata partition can spare to file content, durably.
     /// The volume must be open.
     pub fn shrink_metadata(&self) -> Result {
-        self.lock_pools(|pools, needs| pools.shrink_metadata(self, needs))
+        self.lock_pools(|pools, needs| pools.shrink_metadata(self, needs, Reach::Anywhere))
     }
 
     /// The same once many have come free, keeping enough that it need not grow again at once.
     pub fn shrink_metadata_if_due(&self) -> Result {
         self.lock_pools(|pools, needs| {
-            let metadata = pools.metadata.as_ref();
-            match metadata.and_then(|metadata| metadata.shrink_due(self, &pools.data)) {
-                Some(spare) => {
-                    pools.shrink_metadata(self, needs.plus(Reservation::of(Usage::Metadata, spare)))
-                }
-                None => Ok(()),
-            }
+            let Some(metadata) = &pools.metadata else {
+                return Ok(());
+            };
+            let Some(spare) = metadata.shrink_due(self, &pools.data) else {
+                return Ok(());
+            };
+            let reach = if metadata.is_wasteful(self, &pools.data) {
+                Reach::Anywhere
+            } else {
+                Reach::End
+            };
+            pools.shrink_metadata(
+                self,
+                needs.plus(Reservation::of(Usage::Metadata, spare)),
+                reach,
+            )
         })
     }
 

@@ -42,6 +42,8 @@ pub struct Pool {
     pub(in crate::volume) record: Record,
     pub(in crate::volume) free: u32,
     cursor: Block,
+    /// The blocks before this are searched last.
+    floor: Block,
     window: Range<Block>,
     /// Where a long run was last seen. Measuring it for each allocation would be slow.
     long_run: Range<Block>,
@@ -70,11 +72,18 @@ impl Pool {
             bitmap,
             record,
             free,
+            floor: Block(0),
             window: Block(0)..Block(0),
             long_run: Block(0)..Block(0),
             longest_seen: 0,
             lacks_units: false,
         }
+    }
+
+    /// Makes every search try the blocks from `floor` on first.
+    pub(in crate::volume) fn spare_blocks_before(&mut self, floor: Block) {
+        self.floor = floor;
+        self.cursor = self.cursor.max(floor);
     }
 
     /// Runs `operation` on the bitmap, with the way to read its unread groups.
@@ -155,6 +164,17 @@ impl Pool {
         Ok((self.partition.at(start), len))
     }
 
+    /// Takes exactly `len` consecutive blocks, if a short search finds them.
+    pub(in crate::volume) fn allocate_run(&mut self, volume: &Volume, len: u32) -> Result<Address> {
+        let (start, found) = self.search(volume, len)?;
+        if found < len {
+            return Err(Error::NoSpace);
+        }
+        self.set(volume, start, len, false)?;
+        self.cursor = start.plus(len);
+        Ok(self.partition.at(start))
+    }
+
     /// Like [`Self::allocate`], in the current window for entries and directories.
     pub(in crate::volume) fn allocate_clustered(
         &mut self,
@@ -216,7 +236,7 @@ impl Pool {
     /// Failing that, of the shortest of the next few that is long enough, or of the longest.
     fn search(&mut self, volume: &Volume, wanted: u32) -> Result<(Block, u32)> {
         let mut next = self.cursor;
-        let mut wrapped = false;
+        let mut restart = Some(self.floor);
         if self.long_run.contains(&next) && self.free_at(volume, next, wanted)? == wanted {
             return Ok((next, wanted));
         }
@@ -238,10 +258,11 @@ impl Pool {
                 }
             }
             let Some(run @ (start, len)) = self.free_run(volume, next, wanted.max(long))? else {
-                if core::mem::replace(&mut wrapped, true) {
-                    break;
+                match restart {
+                    Some(start) if start == self.floor || best.1 < wanted => next = start,
+                    _ => break,
                 }
-                next = Block(0);
+                restart = (next > Block(0)).then_some(Block(0));
                 continue;
             };
             next = start.plus(len);

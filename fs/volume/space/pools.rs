@@ -2,7 +2,7 @@
 
 //! The allocator of a volume whose blocks can be used again: one pool for each partition.
 
-use super::metadata::{MetadataSpace, Shape};
+use super::metadata::{MetadataSpace, Reach, Shape};
 use super::pool::{Hint, Pool};
 use super::{with_share, Reservation, Totals};
 use crate::env;
@@ -116,10 +116,15 @@ impl Pools {
     }
 
     /// Shrinks the metadata partition as far as leaves `kept` free.
-    pub(super) fn shrink_metadata(&mut self, volume: &Volume, kept: Reservation) -> Result {
+    pub(super) fn shrink_metadata(
+        &mut self,
+        volume: &Volume,
+        kept: Reservation,
+        reach: Reach,
+    ) -> Result {
         let budget = u64::from(self.data.free).saturating_sub(kept.data);
         match &mut self.metadata {
-            Some(metadata) => metadata.shrink(volume, &mut self.data, kept.metadata, budget),
+            Some(metadata) => metadata.shrink(volume, &mut self.data, kept.metadata, budget, reach),
             None => Ok(()),
         }
     }
@@ -144,6 +149,25 @@ impl Pools {
             }
         }
         metadata.pool.allocate(volume, wanted, Hint::default())
+    }
+
+    /// Takes `len` blocks in a row for a directory, and leaves `kept` blocks to file content.
+    pub(super) fn allocate_metadata_run(
+        &mut self,
+        volume: &Volume,
+        len: u32,
+        kept: u64,
+    ) -> Result<Address> {
+        let Some(metadata) = &mut self.metadata else {
+            let (at, taken) = self.data.allocate_clustered(volume, len)?;
+            if taken == len {
+                return Ok(at);
+            }
+            self.data.set(volume, at.block, taken, true)?;
+            return self.data.allocate_run(volume, len);
+        };
+        let budget = u64::from(self.data.free).saturating_sub(kept);
+        metadata.allocate_run(volume, &mut self.data, len, budget)
     }
 
     pub(super) fn release(&mut self, volume: &Volume, at: Address, len: u32) -> Result {

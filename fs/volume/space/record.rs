@@ -12,7 +12,7 @@ use crate::format::address::{Address, Block, FileBlock, PartitionRef};
 use crate::format::allocation::{Allocation, AllocationForm, ExtentKind, ShortAd};
 use crate::format::bytes::{self, clamp_u32};
 use crate::format::chain::Field;
-use crate::format::entry::{file_type, icb_flag, IcbTag};
+use crate::format::entry::icb_flag;
 use crate::format::error::{Error, Result, Structure};
 use crate::format::space::{SpaceBitmap, SpaceTable};
 use crate::format::tag::{Descriptor, Tag};
@@ -346,11 +346,6 @@ fn write_table(volume: &Volume, at: Address, runs: &[Allocation], chain: &[Addre
     if !chain.is_empty() {
         volume.medium.barrier()?;
     }
-    let table = SpaceTable {
-        tag: Tag::default(),
-        icb: IcbTag::new(file_type::SPACE_TABLE),
-        descriptors_len: (descriptors.len() as u32).into(),
-    };
-    table.encode(&descriptors, volume.stamp(), at.block.0, &mut block)?;
+    SpaceTable::encode_with(&descriptors, volume.stamp(), at.block.0, &mut block)?;
     volume.write(at, &block)
 }

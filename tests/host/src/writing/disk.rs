@@ -149,6 +149,13 @@ impl Disk {
         assert!(report.is_clean(), "{report}");
     }
 
+    /// Panics unless it keeps to the standard too, so that fsck has not even a note.
+    #[track_caller]
+    pub fn assert_conforms(&self) {
+        let report = self.check();
+        assert!(report.findings.is_empty(), "{report}");
+    }
+
     /// Panics unless the volume is sound, or open with nothing worse than a power cut may leave.
     #[track_caller]
     pub fn assert_recoverable(&self) {

@@ -185,7 +185,8 @@ fn listed_defects_are_not_allocated_even_if_the_bitmap_calls_them_free() {
         };
         let at = (0..8).map(|index| directory.plus(index)).find(is_list);
         let at = at.unwrap();
-        let block = &mut image[offset(at)..][..2048];
+        let list = offset(at);
+        let block = &mut image[list..][..2048];
         let mut entry = Entry::parse(block, at.block.0).unwrap().entry;
         entry.set_form(udf_core::format::allocation::AllocationForm::Short);
         let unrecorded = [1 << 30 | (32 * 2048), DEFECT]
@@ -203,6 +204,9 @@ fn listed_defects_are_not_allocated_even_if_the_bitmap_calls_them_free() {
         assert!(disk.image()[start..][..32 * 2048]
             .iter()
             .all(|&byte| byte == 0));
+        let image = disk.image();
+        let list = Entry::parse(&image[list..][..2048], at.block.0).unwrap();
+        assert_eq!((list.entry.size.get(), list.descriptors), (0, &*unrecorded));
         disk.assert_clean();
     }
 }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The conformance page names only tests that exist.
+//! The conformance page names only tests that exist, and for what is written, tests that write.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -23,11 +23,25 @@ fn each_row_names_a_test() {
     let top = Path::new(env!("CARGO_MANIFEST_DIR")).join("../..");
     let read = |path: &str| fs::read_to_string(top.join(path)).unwrap_or_default();
     let host = ["tests/host/tests", "tools/udf-rs-tools/tests"].map(|path| sources(top.join(path)));
-    let exists = |name: &str| match name.split_once("::") {
-        Some((module, item)) => host.iter().flatten().any(|(path, text)| {
+    let source_of = |module: &str, item: &str| {
+        let found = host.iter().flatten().find(|(path, text)| {
             path.ends_with(format!("{module}/{item}.rs"))
                 || path.ends_with(format!("{module}.rs")) && text.contains(&format!("fn {item}("))
+        });
+        found.map(|(path, _)| path)
+    };
+    let writes = |name: &str| match name.split_once("::") {
+        Some((module, item)) => source_of(module, item)
+            .and_then(|path| path.parent())
+            .is_some_and(|folder| folder.ends_with("writing") || folder.ends_with("optical")),
+        None => name.split_once(':').is_some_and(|(file, words)| {
+            let script = read(&format!("tests/selftests/{file}.sh"));
+            let check = format!("check \"{words}\" writes_");
+            file.starts_with("write-") || script.contains(&check)
         }),
+    };
+    let exists = |name: &str| match name.split_once("::") {
+        Some((module, item)) => source_of(module, item).is_some(),
         None => name.split_once(':').is_some_and(|(file, words)| {
             let script = read(&format!("tests/selftests/{file}.sh"));
             let has_cases = script.contains("sample-volume --cases");
@@ -44,12 +58,11 @@ fn each_row_names_a_test() {
         .collect();
     for &(row, tests) in &rows {
         assert!(tests.starts_with("``") || row.ends_with("| no"), "{row}");
-        missing.extend(
-            tests
-                .split("``")
-                .skip(1)
-                .step_by(2)
-                .filter(|name| !exists(name)),
+        let mut names = tests.split("``").skip(1).step_by(2);
+        missing.extend(names.clone().filter(|name| !exists(name)));
+        assert!(
+            !row.ends_with("| write") || names.any(writes),
+            "no test writes: {row}"
         );
     }
     assert!(rows.len() > 100 && missing.is_empty(), "{missing:#?}");

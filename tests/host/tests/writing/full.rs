@@ -435,6 +435,9 @@ fn files_can_be_made_until_the_volume_is_full_and_their_space_comes_back() {
 
         // The last file keeps the end of the metadata partition in use.
         let mount = remount(shape, &disk, mount);
+        let is_ragged = disk.check().to_string().contains("ignores the allocation");
+        let has_metadata = mount.tree.volume().root().partition.0 == 1;
+        assert_eq!(is_ragged, has_metadata, "{shape:?}");
         let last = (small - 1).to_string();
         for directory in ["large", "small"] {
             for (name, _) in mount.list(&mount.open(directory).unwrap()).unwrap() {

@@ -4,10 +4,14 @@
 
 mod failures;
 mod full;
+mod id_map;
 mod metadata;
 mod others;
+mod players;
 mod power_cuts;
 mod random;
+mod recorded;
+mod revisions;
 mod space;
 
 use udf_core::common::stat::Kind;

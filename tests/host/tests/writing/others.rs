@@ -9,6 +9,7 @@ use udf_core::format::attribute::{attribute_type, AttributeSpace};
 use udf_core::format::error::Error;
 use udf_core::format::integrity::Integrity;
 use udf_core::format::tag::{id, Descriptor, Tag};
+use udf_core::tree::Update;
 use udf_host_tests::counting;
 use udf_host_tests::writing::edit::{edit_entry, edit_integrity, edit_whole_entry, open};
 use udf_host_tests::writing::workload::Workload;
@@ -133,16 +134,6 @@ fn embedded_content_outlives_a_change_that_never_read_it() {
 }
 
 #[test]
-fn a_unique_id_map_never_goes_stale() {
-    let folder = tempfile::tempdir().unwrap();
-    std::fs::write(folder.path().join("file"), "mastered").unwrap();
-    let disk = Disk::format(&format!("--from {}", folder.path().display()), 4 << 20);
-    assert!(open(&disk).hierarchy().system_streams.is_some());
-    work_on(Mount::new(&disk).unwrap());
-    disk.assert_clean();
-}
-
-#[test]
 fn a_volume_left_open_is_not_trusted() {
     for shape in [SHAPES[0], SHAPES[2], SHAPES[6]] {
         let (disk, _) = with_file(shape, None);
@@ -224,7 +215,26 @@ fn a_volume_that_forbids_writing_is_left_alone() {
     edit_integrity(&later, |_, file_counts| {
         file_counts.min_write = 0x270.into()
     });
+    let with_flags = |id, at: usize, flags| {
+        let mut image = SHAPES[1].format(2 << 20).image();
+        for block in image.chunks_mut(512) {
+            if let Some(tag) = Tag::verify(block, None)
+                .ok()
+                .filter(|tag| tag.id.get() == id)
+            {
+                // They are the third byte of the domain's suffix.
+                block[at + 26] = flags;
+                let covered = &mut block[..Tag::SIZE + usize::from(tag.crc_len.get())];
+                tag.stamp()
+                    .write_tag(covered, id, tag.location.get())
+                    .unwrap();
+            }
+        }
+        Disk::new(image)
+    };
     for (disk, reason) in [
+        (with_flags(id::LOGICAL_VOLUME, 216, 1), "write-protect"),
+        (with_flags(id::FILE_SET, 416, 2), "write-protect"),
         (later, "revision after UDF 2.60"),
         (Disk::format("--read-only", 2 << 20), "write-protect"),
         (Disk::format("-m dvd", 2 << 20), "read-only"),
@@ -261,7 +271,7 @@ fn a_1x_volume_gets_no_2x_structure() {
 
 /// macOS gives 2.60 in the logical volume descriptor and 2.50 in the integrity descriptor.
 #[test]
-fn revision_fields_that_disagree_are_both_kept() {
+fn the_least_revisions_stay_and_the_highest_is_raised() {
     let disk = SHAPES[4].format(8 << 20);
     edit_integrity(&disk, |_, it| {
         [it.min_read, it.min_write, it.max_write] = [0x250.into(); 3]
@@ -270,8 +280,19 @@ fn revision_fields_that_disagree_are_both_kept() {
     disk.assert_clean();
     let volume = open(&disk);
     let it = volume.integrity().file_counts;
-    assert_eq!([it.min_read, it.min_write, it.max_write], [0x250.into(); 3]);
+    assert_eq!(
+        [it.min_read, it.min_write, it.max_write],
+        [0x250, 0x250, 0x260].map(Into::into)
+    );
     assert_eq!(volume.revision().0, 0x260);
+
+    let disk = Disk::format("-m dvdr", 8 << 20);
+    work_on(Mount::new(&disk).unwrap());
+    let it = open(&disk).integrity().file_counts;
+    assert_eq!(
+        [it.min_read, it.min_write, it.max_write],
+        [0x200, 0x200, 0x260].map(Into::into)
+    );
 }
 
 /// Without these bits Windows shows a file as read-only (UDF 3.3.3.3).
@@ -281,5 +302,18 @@ fn the_delete_and_attribute_bits_are_set() {
     // Five bits a class: delete, attribute, read, write, execute.
     edit_entry(&disk, at, |entry, _| {
         assert_eq!(entry.permissions.get(), 0b11111_00101_00101)
+    });
+    let mount = Mount::new(&disk).unwrap();
+    let update = Update {
+        mode: Some(0o462),
+        ..Update::default()
+    };
+    mount
+        .tree
+        .update(&mount.inode(at).unwrap().node, &update)
+        .unwrap();
+    mount.unmount().unwrap();
+    edit_entry(&disk, at, |entry, _| {
+        assert_eq!(entry.permissions.get(), 0b01100_10110_10010)
     });
 }

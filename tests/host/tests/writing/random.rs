@@ -65,6 +65,7 @@ fn a_full_volume_follows_the_model() {
         mount.close(file);
         mount.unmount().unwrap();
         disk.assert_clean();
+
         work.model.assert_matches(&Mount::read_only(&disk).unwrap());
     });
 }

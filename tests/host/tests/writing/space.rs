@@ -41,6 +41,8 @@ fn the_number_of_files_is_limited_only_by_space() {
         // Each takes one block, and a tenth of one for its name.
         assert!(count > room * 85 / 100, "{shape:?}: {count} in {room}");
         finish(mount, &disk);
+        // To the last file, a metadata partition has grown in whole units.
+        disk.assert_conforms();
 
         let mount = shape.mount(&disk);
         for index in (0..count).map(|index| index * 7919 % count) {

@@ -2,6 +2,7 @@
 
 //! The extended attributes, ACLs and streams of the files, arranged as the driver records them.
 
+use super::film::Share;
 use super::options::Content;
 use super::placement::entry_room;
 use super::recipe::Recipe;
@@ -46,6 +47,9 @@ pub struct Annex {
     pub narrowed_mode: Option<u16>,
     /// If it has holes, the bytes that are not.
     pub runs: Option<Vec<Range<u64>>>,
+    /// Whether it is a stream of a film (UDF 2.3.5.2.1).
+    pub is_real_time: bool,
+    pub share: Option<Share>,
 }
 
 impl Annex {
@@ -56,6 +60,8 @@ impl Annex {
         streams: None,
         narrowed_mode: None,
         runs: None,
+        is_real_time: false,
+        share: None,
     };
 
     fn acl(&self, name: &[u8]) -> Option<&[u8]> {
@@ -134,14 +140,15 @@ impl Arranger<'_> {
             });
             match (stream, value) {
                 _ if self.content.no_xattrs => {}
-                (Some(stream), Value::Bytes(it)) => {
+                // A stream takes an extended entry, and udf_rs shows a record just the same.
+                (Some(stream), Value::Bytes(it)) if !self.recipe.is_plain => {
                     streams.push((stream.into(), Kind::Stream(it.into())))
                 }
                 (Some(stream), Value::Long(len)) => {
                     streams.push((stream.into(), Kind::LongStream(len)))
                 }
-                (None, Value::Bytes(value)) if is_known(&name) => records.push((name, value)),
-                (None, Value::Bytes(_)) => {
+                (_, Value::Bytes(value)) if is_known(&name) => records.push((name, value)),
+                (_, Value::Bytes(_)) => {
                     let message = format!(
                         "udf_rs has no attribute {}, so it is left out",
                         escape(&name)

@@ -34,6 +34,7 @@ impl<'a> Copier<'a> {
         let sizes = source
             .nodes
             .iter()
+            .filter(|node| node.annex().share.is_none())
             .map(|node| match (&node.kind, &node.annex().runs) {
                 (_, Some(runs)) => runs.iter().map(|run| run.end - run.start).sum(),
                 (&Kind::File(size), _) => size,

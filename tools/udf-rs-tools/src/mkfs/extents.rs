@@ -46,6 +46,15 @@ pub fn lay(pieces: &[(ExtentKind, u64)], mut at: Address, size: BlockSize) -> Ve
     list
 }
 
+/// The extents for the bytes `runs` of content that starts at `at`.
+pub fn lay_within(runs: &[Range<u64>], at: Address, size: BlockSize) -> Vec<Allocation> {
+    let parts = runs.iter().flat_map(|run| {
+        let start = at.plus(size.blocks_in(run.start) as u32);
+        split(ExtentKind::Recorded, start, run.end - run.start, size, 1)
+    });
+    parts.collect()
+}
+
 /// The descriptors for `field`, and the `blocks` blocks from `at` on that hold the rest of `list`.
 pub fn encode_chain(
     recipe: &Recipe,

@@ -3,7 +3,7 @@
 //! The file structure (part 4): the file set, entries, directories and content.
 
 use super::copy::Copier;
-use super::extents::{encode_chain, lay, le32, pieces};
+use super::extents::{encode_chain, lay, lay_within, le32, pieces};
 use super::media::Recording;
 use super::placement::{file_set_blocks, is_extended, symlink_content, Item};
 use super::plan::Plan;
@@ -90,11 +90,14 @@ impl Plan {
             (AllocationForm::Embedded, Kind::File(len)) => (copier.read(id, *len)?, Vec::new()),
             (AllocationForm::Embedded, _) => (self.made_content(id)?, Vec::new()),
             _ => {
-                let list = lay(
-                    &pieces(annex.runs.as_deref(), place.size),
-                    self.content(id),
-                    size,
-                );
+                let list = match &annex.share {
+                    Some(share) => lay_within(&share.runs, self.content(share.host), size),
+                    None => lay(
+                        &pieces(annex.runs.as_deref(), place.size),
+                        self.content(id),
+                        size,
+                    ),
+                };
                 let at = self.structure(place.entry + recipe.icb_blocks());
                 encode_chain(recipe, list, place.field(), at, place.chain_blocks(recipe))?
             }
@@ -117,6 +120,7 @@ impl Plan {
         let file_type = match node.kind {
             Kind::Directory(_) => file_type::DIRECTORY,
             Kind::Streams(_) => file_type::STREAM_DIRECTORY,
+            Kind::File(_) if node.annex().is_real_time => file_type::REAL_TIME,
             Kind::File(_)
             | Kind::Stream(_)
             | Kind::LongStream(_)

@@ -6,7 +6,7 @@ use super::options::Names;
 use super::source::{Kind, Source};
 use anyhow::{ensure, Context, Result};
 use std::hash::{BuildHasher, RandomState};
-use udf_core::format::name::store_dstring;
+use udf_core::format::name::{store_dstring, BYTE_ORDER_MARKS};
 use udf_core::format::time::{Time, Timestamp};
 
 /// The time of recording.
@@ -89,6 +89,10 @@ impl Identity {
 
 fn field<const N: usize>(option: &str, text: &str) -> Result<[u8; N]> {
     let mut field = [0; N];
+    ensure!(
+        !text.contains(BYTE_ORDER_MARKS),
+        "{option} has U+FEFF or U+FFFE, which UDF does not allow"
+    );
     ensure!(
         store_dstring(&mut field, text),
         "{option} is too long: it holds {} Latin-1 characters, or {} of others",

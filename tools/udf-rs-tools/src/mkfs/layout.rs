@@ -27,6 +27,9 @@ const RECOGNITION_SLOTS: u64 = 8;
 /// Each change of a WORM volume takes two more integrity descriptors (UDF 2.2.4.6).
 const WORM_INTEGRITY_SECTORS: u64 = 128;
 
+/// Windows' chkdsk finds fault with a space bitmap that ends inside a byte.
+const PARTITION_GRAIN: u64 = 8;
+
 /// What a volume must hold.
 #[derive(Clone, Copy)]
 pub struct Load<'a> {
@@ -149,6 +152,7 @@ impl Layout {
         layout.iso = front.take(load.iso_sectors);
         layout.spares = front.take(layout.spare_packets * recipe.packet);
         layout.partition_start = front.take(0);
+        end -= end.saturating_sub(layout.partition_start) % PARTITION_GRAIN;
         layout.partition = Partition::arrange(load, layout.partition_start..end, fit);
         if let (Some(vat), Some(place)) = (recipe.vat, &layout.partition.vat) {
             let closing = layout.partition_start + place.entry - FIRST_ANCHOR;

@@ -21,7 +21,10 @@ sees the attributes called trusted.*.
 
 ISO 9660 holds no ACL, so on that side of a bridge volume the mode is cut until it gives nobody \
 more than the ACL did. On bridge volumes and video discs, holes are recorded as zeros. A warning \
-says so in each case.
+says so in each case. Other read-only discs have holes as zeros if that takes at most 64 MiB.
+
+On Blu-ray media, a folder with BDMV or BDAV gives a film for players. On a BD-R it is recorded \
+whole, without a VAT. The .ssif file of a 3D film shares its blocks with the two .m2ts files.
 
 If SOURCE_DATE_EPOCH is set, it is the time of recording, no file is dated later, and the same \
 folder and options give the same image.

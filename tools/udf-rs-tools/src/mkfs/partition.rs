@@ -19,6 +19,7 @@ use udf_core::format::chain::Field;
 use udf_core::format::space::{SpaceBitmap, SpaceTable};
 use udf_core::format::vat::Layout;
 use udf_core::format::volume::access;
+use udf_core::volume::space::GROWTH_SHARE;
 
 /// The most free room that a new metadata file gets. Drivers grow it.
 const METADATA_RESERVE: u64 = 4 << 20;
@@ -135,6 +136,10 @@ impl Partition {
             this.place_mirror(recipe, &mut cursor, 0);
         }
         let data_blocks = load.placement.data_blocks;
+        if fit == Fit::Roomy && data_blocks > 0 && recipe.keeps_room_for_metadata() {
+            let spare = this.blocks.saturating_sub(cursor.next + data_blocks);
+            cursor.skip_to(cursor.next + (this.blocks / u64::from(GROWTH_SHARE)).min(spare / 2));
+        }
         this.data = cursor.take(data_blocks, if data_blocks > 0 { grain } else { 1 });
         if recipe.space.is_some_and(|space| space.is_table()) {
             // The mirror can split off two more runs.

@@ -19,7 +19,7 @@ use udf_core::format::identifier::Identifier;
 use udf_core::format::path;
 use udf_core::format::volume::access;
 
-/// On a read-only disc, files of this many blocks start on an ECC block.
+/// On a read-only disc, real-time files and those of this many blocks start on an ECC block.
 const LARGE_FILE: u64 = 512;
 
 #[derive(Clone, Copy, Debug)]
@@ -78,6 +78,7 @@ pub fn symlink_content(target: &[u8]) -> Result<Vec<u8>> {
     match path::encode(target, &Utf8) {
         Ok(recorded) => Ok(recorded.to_vec()),
         Err(Error::NameTooLong) => Err(anyhow!("a name in the link's target is too long")),
+        Err(error) if std::str::from_utf8(target).is_ok() => Err(error.into()),
         Err(_) => Err(anyhow!("the link's target is not UTF-8")),
     }
 }
@@ -116,10 +117,12 @@ impl Placement {
         }
         for (id, node) in source.nodes.iter().enumerate() {
             let blocks = this.places[id].blocks;
-            if blocks == 0 || node.is_directory() || pinned.iter().any(|pin| pin.0 == id) {
+            let is_placed = node.is_directory() || node.annex().share.is_some();
+            if blocks == 0 || is_placed || pinned.iter().any(|pin| pin.0 == id) {
                 continue;
             }
-            let aligned = recipe.access == access::READ_ONLY && blocks >= LARGE_FILE;
+            let is_large = blocks >= LARGE_FILE || node.annex().is_real_time;
+            let aligned = recipe.access == access::READ_ONLY && is_large;
             let alignment = if aligned { recipe.packet } else { 1 };
             this.place_data(id, this.data_blocks.next_multiple_of(alignment));
         }
@@ -186,7 +189,7 @@ fn measure(recipe: &Recipe, source: &Source, node: &Node) -> Result<Place> {
         Kind::Device { .. } | Kind::Fifo | Kind::Socket | Kind::NonAllocatable => 0,
     };
     let may_embed = match node.kind {
-        Kind::File(_) if recipe.bridge => false,
+        Kind::File(_) if recipe.bridge || node.annex().is_real_time => false,
         Kind::NonAllocatable => false,
         _ => recipe.descriptors == Descriptors::InIcb,
     };
@@ -212,7 +215,15 @@ fn measure(recipe: &Recipe, source: &Source, node: &Node) -> Result<Place> {
     } else {
         AllocationForm::Short
     };
-    for (kind, len) in pieces(node.annex().runs.as_deref(), size) {
+    let pieces = match &node.annex().share {
+        Some(share) => share
+            .runs
+            .iter()
+            .map(|run| (ExtentKind::Recorded, run.end - run.start))
+            .collect(),
+        None => pieces(node.annex().runs.as_deref(), size),
+    };
+    for (kind, len) in pieces {
         place.extents += len.div_ceil(longest(recipe.block_size, 1));
         if kind == ExtentKind::Recorded {
             place.blocks += recipe.block_size.blocks_for(len);

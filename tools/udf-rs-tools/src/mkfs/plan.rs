@@ -4,16 +4,18 @@
 
 use super::attributes::Arranger;
 use super::boot::BootImage;
+use super::film;
 use super::identity::{Clock, Identity};
 use super::iso::Bridge;
 use super::layout::{Layout, Load, MAX_SECTORS};
+use super::media::Recording;
 use super::options::Options;
 use super::partition::virtual_block;
 use super::placement::Placement;
 use super::recipe::{Destination, Recipe};
 use super::secure::Encryption;
 use super::sharing;
-use super::source::{Kind, NodeId, Opener, Rules, Source, ROOT};
+use super::source::{Kind, Node, NodeId, Opener, Rules, Source, ROOT};
 use super::video;
 use super::warnings::Warnings;
 use crate::common::holes::data_runs;
@@ -32,6 +34,9 @@ use udf_core::tree::MAX_FILE_SIZE;
 /// The physical or sparable partition, and the virtual or metadata partition on top of it.
 const LOWER: PartitionRef = PartitionRef(0);
 const UPPER: PartitionRef = PartitionRef(1);
+
+/// The most zeros that stand for holes by default.
+const MOST_FILLED_BYTES: u64 = 64 << 20;
 
 /// A volume that is ready to be [recorded](Self::record).
 pub struct Plan {
@@ -59,13 +64,20 @@ impl Plan {
     /// file to leave out.
     pub fn new(
         options: &Options,
-        recipe: Recipe,
+        mut recipe: Recipe,
         destination: &Destination,
         image: Option<(u64, u64)>,
     ) -> Result<Self> {
         let clock = Clock::from_environment()?;
         let mut warnings = Warnings::default();
         let source = gather(options, &recipe, clock, image, &mut warnings)?;
+        let is_shared = |node: &Node| node.annex().share.is_some();
+        if recipe.space.is_some() && !recipe.write_protected && source.nodes.iter().any(is_shared) {
+            // Deleting one of the files would free the blocks of another.
+            recipe.write_protected = true;
+            let message = "the files of a 3D film share blocks, so the volume is write-protected";
+            warnings.add(message, || source.path(ROOT));
+        }
         let pinned = if options.content.dvd_video {
             video::pin_dvd_files(&source)?
         } else {
@@ -85,6 +97,9 @@ impl Plan {
             warnings,
         };
         plan.layout = plan.lay_out(options, destination)?;
+        if plan.recipe.recording == Recording::Mastered {
+            plan.fill_small_holes(options, destination)?;
+        }
         let is_filled = options.content.from.is_some();
         for message in sharing::warnings(&plan.recipe, destination, plan.layout.sectors, is_filled)
         {
@@ -92,6 +107,42 @@ impl Plan {
         }
         plan.encryption = options.security.encryption()?;
         Ok(plan)
+    }
+
+    /// 7-Zip and libcdio refuse a file with holes, so a disc that is made to be handed out has them
+    /// as zeros, unless that costs much or does not fit.
+    fn fill_small_holes(&mut self, options: &Options, destination: &Destination) -> Result<()> {
+        let mut sparse = Vec::new();
+        let mut zeros = 0u64;
+        for (id, node) in self.source.nodes.iter_mut().enumerate() {
+            if let (&Kind::File(size), Some(runs)) = (&node.kind, &node.annex().runs) {
+                zeros = zeros
+                    .saturating_add(size - runs.iter().map(|run| run.end - run.start).sum::<u64>());
+                sparse.push((id, node.annex_mut().runs.take()));
+            }
+        }
+        if !sparse.is_empty() && zeros <= MOST_FILLED_BYTES {
+            let filled = Placement::new(&self.recipe, &self.source, &[])?;
+            let kept = std::mem::replace(&mut self.placement, filled);
+            // It must not come to need a larger disc either.
+            let discs = self.recipe.media.profile().capacities;
+            let disc = |layout: &Layout| {
+                discs.partition_point(|&disc| disc < self.recipe.block_size.bytes(layout.sectors))
+            };
+            let fits = |layout: &Layout| disc(layout) == disc(&self.layout);
+            if let Some(layout) = self.lay_out(options, destination).ok().filter(fits) {
+                self.layout = layout;
+                return Ok(());
+            }
+            self.placement = kept;
+        }
+        for (id, runs) in sparse {
+            self.source.nodes[id].annex_mut().runs = runs;
+            let message =
+                "7-Zip cannot extract a file with holes; --no-holes records them as zeros";
+            self.warnings.add(message, || self.source.path(id));
+        }
+        Ok(())
     }
 
     fn lay_out(&self, options: &Options, destination: &Destination) -> Result<Layout> {
@@ -253,7 +304,7 @@ fn gather(
     let content = &options.content;
     let folder = options.content.from.as_deref();
     let has_streams = recipe.revision >= Revision::V2_00;
-    let is_film = folder.map_or(Ok(false), |folder| video::is_blu_ray_film(recipe, folder))?;
+    let is_film = recipe.is_film();
     let rules = Rules {
         clock,
         image,
@@ -262,7 +313,10 @@ fn gather(
     };
     let mut source = Source::scan(folder, rules)?;
     if is_film {
-        video::check_blu_ray_film(&source)?;
+        film::arrange(&mut source, recipe, warnings)?;
+    } else if recipe.has_film {
+        let message = "Blu-ray players need a metadata partition, which these options leave out";
+        warnings.add(message, || source.path(ROOT));
     }
     if content.all_root {
         for node in &mut source.nodes {

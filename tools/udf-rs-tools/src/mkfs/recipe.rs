@@ -2,6 +2,7 @@
 
 //! Resolves the options and the medium's defaults into one layout that the standard allows.
 
+use super::film;
 use super::media::{Media, Recording};
 use super::options::{BootArea, Descriptors, Mirror, Options, Space};
 use anyhow::{ensure, Result};
@@ -57,6 +58,10 @@ pub struct Recipe {
     pub linked: bool,
     pub descriptors: Descriptors,
     pub extended_entries: bool,
+    /// Whether it is a disc that libcdio and pycdlib can read, as long as no entry is extended.
+    pub is_plain: bool,
+    /// Whether it is a Blu-ray disc with a player's directory.
+    pub has_film: bool,
     pub bridge: bool,
     /// Whether it is in the Secure UDF domain.
     pub secure: bool,
@@ -74,7 +79,20 @@ impl Recipe {
             () => Media::Hd,
         });
         let profile = media.profile();
-        let recording = recording(options, profile.recording, bridge)?;
+        let folder = options
+            .content
+            .from
+            .as_deref()
+            .filter(|_| media.is_blu_ray());
+        let has_film = folder.map_or(Ok(false), film::is_in)?;
+        // A film must have a metadata partition and no VAT (UDF 6.16.4.1).
+        let default = match profile.recording {
+            Recording::Sequential if has_film => Recording::Mastered,
+            recording => recording,
+        };
+        let recording = recording(options, default, bridge)?;
+
+        let is_mastered = recording == Recording::Mastered;
         let revision = shape.udfrev.unwrap_or(match () {
             () if dvd_video => Revision::V1_02,
             () if options.security.is_secure() => Revision::V2_01,
@@ -96,6 +114,7 @@ impl Recipe {
         // UDF 2.3.3. On a WORM disc a space set would be out of date after the first change.
         let has_space = matches!(access, access::OVERWRITABLE | access::REWRITABLE)
             || recording == Recording::Worm && shape.space.is_some();
+        let is_plain = is_mastered && !has_metadata;
         let recipe = Self {
             media,
             recording,
@@ -121,17 +140,19 @@ impl Recipe {
                 },
             }),
             metadata: has_metadata.then(|| match shape.metadata {
-                None if media == Media::BdRom => Mirror::Duplicate,
+                None if media.is_blu_ray() && is_mastered => Mirror::Duplicate,
                 mirror => mirror.unwrap_or(Mirror::Shared),
             }),
             linked: recording == Recording::Worm
                 && shape.strategy.unwrap_or(STRATEGY_LINKED) == STRATEGY_LINKED,
-            // Players look for content in extents.
+            // Players, libcdio and pycdlib look for content in extents.
             descriptors: match shape.ad {
-                None if dvd_video || media == Media::BdRom => Descriptors::Short,
+                None if is_mastered || has_film => Descriptors::Short,
                 form => form.unwrap_or(Descriptors::InIcb),
             },
-            extended_entries: revision >= Revision::V2_00 && !shape.noefe,
+            extended_entries: revision >= Revision::V2_00 && !shape.noefe && !is_plain,
+            is_plain,
+            has_film,
             bridge,
             secure: options.security.is_secure(),
             boot_area: match options.boot.bootarea {
@@ -148,6 +169,7 @@ impl Recipe {
     fn check(&self, options: &Options) -> Result<()> {
         let shape = &options.shape;
         let revision = self.revision;
+        let is_closed_film = self.has_film && self.recording == Recording::Mastered;
         ensure!(
             revision >= Revision::V1_50 || (self.vat.is_none() && self.sparing.is_none()),
             "a VAT or a sparing table needs UDF 1.50 or later, not {revision}"
@@ -167,7 +189,7 @@ impl Recipe {
              space"
         );
         ensure!(
-            self.vat.is_some() || (!shape.closed && shape.minblocks.is_none()),
+            self.vat.is_some() || ((!shape.closed || is_closed_film) && shape.minblocks.is_none()),
             "--closed and --minblocks need a VAT"
         );
         ensure!(
@@ -225,6 +247,19 @@ impl Recipe {
     /// The blocks by which a metadata file grows (UDF 2.2.10).
     pub fn metadata_unit(&self) -> u64 {
         self.packet.max(32)
+    }
+
+    /// Whether it is a film that players can take (UDF 6.16.4.1).
+    pub fn is_film(&self) -> bool {
+        self.has_film && self.metadata.is_some()
+    }
+
+    /// Whether the metadata file should be able to grow and stay one extent, as in the driver.
+    pub fn keeps_room_for_metadata(&self) -> bool {
+        self.metadata.is_some()
+            && self.access == access::OVERWRITABLE
+            && self.sparing.is_none()
+            && self.block_size == BlockSize::OPTICAL
     }
 
     /// The blocks of an ICB. Strategy 4096 keeps one blank for an indirect entry (UDF 6.6).

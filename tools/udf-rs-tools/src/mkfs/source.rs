@@ -16,7 +16,8 @@ use std::ops::Range;
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
 use udf_core::format::charset::Utf8;
-use udf_core::format::name::{compress, Name};
+use udf_core::format::error::Error;
+use udf_core::format::name::{compress_new, Name};
 use udf_core::format::time::Time;
 
 /// An index into [`Source::nodes`].
@@ -109,8 +110,11 @@ pub struct Source {
 impl Link {
     /// The name in compressed Unicode.
     pub fn recorded(&self) -> Result<Name> {
-        compress(self.name.as_bytes(), &Utf8).map_err(|_| {
-            anyhow!("the name is too long: UDF holds 254 Latin-1 characters, or 127 of others")
+        compress_new(self.name.as_bytes(), &Utf8).map_err(|error| match error {
+            Error::NameTooLong => {
+                anyhow!("the name is too long: UDF holds 254 Latin-1 characters, or 127 of others")
+            }
+            error => error.into(),
         })
     }
 }

@@ -9,7 +9,7 @@ use super::sink::Output;
 use anyhow::Result;
 use std::ops::Range;
 use udf_core::format::allocation::ExtentKind;
-use udf_core::format::entry::{file_type, IcbTag};
+
 use udf_core::format::space::{SpaceBitmap, SpaceTable};
 use udf_core::format::tag::Descriptor;
 
@@ -34,12 +34,9 @@ impl Plan {
         } else {
             self.free_extents()?.0
         };
-        let table = SpaceTable {
-            icb: IcbTag::new(file_type::SPACE_TABLE),
-            descriptors_len: le32(descriptors.len() as u64),
-            ..Default::default()
-        };
-        self.put(&table, &descriptors, block, out)
+        let mut table = vec![0; self.recipe.block_size.buffer_len()];
+        SpaceTable::encode_with(&descriptors, self.recipe.stamp(), block as u32, &mut table)?;
+        out.write(&table)
     }
 
     pub(super) fn write_table_chain(&self, out: &mut Output) -> Result<()> {

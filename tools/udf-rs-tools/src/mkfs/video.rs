@@ -1,17 +1,17 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What players ask of a video disc: DVD-Video (UDF 6.9.1) and Blu-ray (UDF 6.16.4.1).
+//! What players ask of a DVD-Video disc (UDF 6.9.1).
 
 use super::extents::longest;
-use super::recipe::Recipe;
+
 use super::source::{Kind, NodeId, Opener, Source, ROOT};
-use crate::common::text::escape_path;
+
 use anyhow::{bail, ensure, Context, Result};
 use std::collections::BTreeMap;
 use std::fs::File;
-use std::io::ErrorKind::{NotADirectory, NotFound};
+
 use std::os::unix::fs::FileExt;
-use std::path::Path;
+
 use udf_core::format::address::BlockSize;
 
 const SECTOR: BlockSize = BlockSize::OPTICAL;
@@ -24,30 +24,6 @@ mod ifo {
     pub const MENU_SECTOR: u64 = 0xc0;
     /// In a title set, its first title; in the manager, the table of titles.
     pub const TITLES_SECTOR: u64 = 0xc4;
-}
-
-/// Whether the volume is a Blu-ray disc with a player's directory.
-pub fn is_blu_ray_film(recipe: &Recipe, folder: &Path) -> Result<bool> {
-    let has = |name| match folder.join(name).metadata() {
-        Err(error) if matches!(error.kind(), NotFound | NotADirectory) => Ok(false),
-        found => anyhow::Ok(
-            found
-                .with_context(|| escape_path(folder.join(name)))?
-                .is_dir(),
-        ),
-    };
-    Ok(recipe.media.is_blu_ray() && recipe.metadata.is_some() && (has("BDMV")? || has("BDAV")?))
-}
-
-pub fn check_blu_ray_film(source: &Source) -> Result<()> {
-    let mut kinds = source.nodes.iter().map(|node| &node.kind);
-    match kinds.position(|kind| matches!(kind, Kind::Symlink(_))) {
-        Some(link) => bail!(
-            "{}: a Blu-ray video disc cannot hold a symbolic link",
-            source.path(link)
-        ),
-        None => Ok(()),
-    }
 }
 
 /// The files of `VIDEO_TS` with their sectors from the first one on, in ascending order.

@@ -6,7 +6,7 @@ use udf_core::format::attribute::{attribute_type, records, AttributeSpace, UseAt
 use udf_core::format::bytes::{self, Le16};
 use udf_core::format::entity::names;
 use udf_core::format::error::Result;
-use udf_core::format::tag::{id, Descriptor, Stamp, Tag};
+use udf_core::format::tag::{id, Stamp, Tag};
 
 /// What is wrong with `space`, if anything.
 pub fn fault(space: &[u8]) -> Option<&'static str> {
@@ -21,6 +21,27 @@ pub fn fault(space: &[u8]) -> Option<&'static str> {
     records(space).find_map(|record| match record {
         Ok((kind, record)) => record_fault(kind, record),
         Err(why) => Some(why),
+    })
+}
+
+/// Whether `space` marks a class that it lacks as the volume's revision asks (UDF 3.3.4.1).
+pub fn marks_absence(space: &[u8], stamp: Stamp) -> bool {
+    use attribute_type::{APPLICATION_USE, IMPLEMENTATION_USE};
+    let Some(header) = bytes::load::<AttributeSpace>(space, 0) else {
+        return true;
+    };
+    let classes = [
+        (
+            header.implementation_offset,
+            IMPLEMENTATION_USE..=APPLICATION_USE - 1,
+        ),
+        (header.application_offset, APPLICATION_USE..=u32::MAX),
+    ];
+    classes.into_iter().all(|(offset, kinds)| {
+        offset.get() == AttributeSpace::absent(stamp, space.len())
+            || records(space)
+                .flatten()
+                .any(|(kind, _)| kinds.contains(&kind))
     })
 }
 
@@ -47,27 +68,24 @@ fn record_fault(kind: u32, record: &[u8]) -> Option<&'static str> {
 
 /// The sound attributes of `space` under a new header, whose location is still to be set.
 pub fn rebuilt(space: &[u8], stamp: Stamp) -> Result<Vec<u8>> {
-    let mut header = AttributeSpace {
-        implementation_offset: AttributeSpace::ABSENT.into(),
-        application_offset: AttributeSpace::ABSENT.into(),
-        ..AttributeSpace::default()
-    };
+    let mut implementation = None;
+    let mut application = None;
     let mut out = vec![0; AttributeSpace::SIZE];
     for (kind, record) in records(space).flatten() {
         if record_fault(kind, record).is_some() {
             continue;
         }
-        let start = |offset: bytes::Le32| offset.get().min(out.len() as u32).into();
         if kind >= attribute_type::APPLICATION_USE {
-            header.application_offset = start(header.application_offset);
+            application.get_or_insert(out.len());
         } else if kind >= attribute_type::IMPLEMENTATION_USE {
-            header.implementation_offset = start(header.implementation_offset);
+            implementation.get_or_insert(out.len());
         }
         out.extend(record);
     }
     if out.len() == AttributeSpace::SIZE {
         return Ok(Vec::new());
     }
-    header.encode(&[], stamp, 0, &mut out[..AttributeSpace::SIZE])?;
+    let header = AttributeSpace::new(implementation, application, out.len(), stamp)?;
+    bytes::store(&mut out, 0, &header)?;
     Ok(out)
 }

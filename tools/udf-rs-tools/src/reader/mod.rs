@@ -29,6 +29,9 @@ use udf_core::iso9660::high_sierra;
 use volume::medium::Medium;
 use volume::{anchor, recognition};
 
+/// Stands for a clause where the standard allows something that a common reader does not.
+pub(crate) const INTERCHANGE: &str = "interchange";
+
 /// What a device holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Format {

@@ -5,6 +5,7 @@
 use crate::common::extents::split;
 use crate::reader::volume::disk::{cause, Disk, Side};
 use crate::reader::Kind;
+use std::cell::Cell;
 use std::collections::HashSet;
 use udf_core::format::address::Address;
 use udf_core::format::allocation::{
@@ -46,6 +47,8 @@ pub struct Node {
     /// The blocks of earlier and indirect entries.
     pub history: Vec<Address>,
     pub flaws: Vec<Flaw>,
+    /// See [`List::has_odd_crc_len`].
+    pub has_odd_crc_len: bool,
 }
 
 impl Node {
@@ -62,6 +65,7 @@ impl Node {
             continuations: Vec::new(),
             history: Vec::new(),
             flaws: Vec::new(),
+            has_odd_crc_len: false,
         }
     }
 
@@ -69,19 +73,31 @@ impl Node {
     pub fn load(disk: &Disk, icb: Address) -> Result<Self, String> {
         let mut node = Self::load_one(disk, icb)?;
         let mut history = Vec::new();
-        while node.entry.icb.strategy.get() == STRATEGY_LINKED {
-            let link = node.at.plus(1);
-            let indirect = disk.parse(link, |raw| IndirectEntry::parse(raw, link.block.0));
-            let next = indirect.ok().and_then(|indirect| indirect.next.address());
-            let next = next.filter(|next| *next != node.at && history.len() < 1 << 16);
-            let Some(next) = next.and_then(|next| Self::load_one(disk, next).ok()) else {
-                break;
-            };
-            history.extend([node.at, link]);
+        while let Some(next) = node.next_version(disk).filter(|_| history.len() < 1 << 16) {
+            history.extend([node.at, node.at.plus(1)]);
             node = next;
         }
         (node.icb, node.history) = (icb, history);
         Ok(node)
+    }
+
+    /// Whether the entry at `at` has a later version.
+    pub fn is_superseded(disk: &Disk, at: Address) -> bool {
+        Self::load_one(disk, at).is_ok_and(|node| node.next_version(disk).is_some())
+    }
+
+    fn next_version(&self, disk: &Disk) -> Option<Self> {
+        if self.entry.icb.strategy.get() != STRATEGY_LINKED {
+            return None;
+        }
+        let link = self.at.plus(1);
+        let indirect = disk.parse(link, |raw| IndirectEntry::parse(raw, link.block.0));
+        let next = indirect
+            .ok()?
+            .next
+            .address()
+            .filter(|&next| next != self.at)?;
+        Self::load_one(disk, next).ok()
     }
 
     fn load_one(disk: &Disk, at: Address) -> Result<Self, String> {
@@ -130,6 +146,7 @@ impl Node {
             let list = List::read(disk, at, view.entry.form(), view.descriptors);
             (node.extents, node.continuations) = (list.extents, list.continuations);
             node.flaws.extend(list.flaw);
+            node.has_odd_crc_len = list.has_odd_crc_len;
             node.fit_extents(disk);
         }
         Ok(node)
@@ -236,6 +253,17 @@ impl Node {
         self.entry.form() == AllocationForm::Embedded
     }
 
+    /// The blocks of its ICB (UDF 6.6).
+    pub fn icb_blocks(&self) -> u8 {
+        1 + u8::from(self.entry.icb.strategy.get() == STRATEGY_LINKED)
+    }
+
+    /// Whether all its content is one run of blocks.
+    pub fn is_contiguous(&self, disk: &Disk) -> bool {
+        let follows = |pair: &[Allocation]| pair[0].at.plus(disk.blocks(&pair[0])) == pair[1].at;
+        self.allocated().count() == self.extents.len() && self.extents.windows(2).all(follows)
+    }
+
     /// The extents that have blocks.
     pub fn allocated(&self) -> impl Iterator<Item = &Allocation> {
         self.extents.iter().filter(|e| e.kind != ExtentKind::Hole)
@@ -308,6 +336,8 @@ pub struct List {
     pub extents: Vec<Allocation>,
     pub continuations: Vec<Address>,
     pub flaw: Option<Flaw>,
+    /// Whether the CRC of a continuation has a length that the revision does not allow.
+    pub has_odd_crc_len: bool,
 }
 
 impl List {
@@ -349,9 +379,11 @@ impl List {
                 return Err(Error::Invalid("it loops"));
             }
             let blocks = next.continuation_blocks(disk.medium.block_size)?;
+            let is_odd = Cell::new(false);
             let read = |check: &dyn Fn(&[u8]) -> Result| {
                 disk.parse_blocks(at, blocks.len(), |raw| {
                     check(raw)?;
+                    is_odd.set(!disk.chains().has_right_crc_len(raw));
                     Ok(Chains::split(raw, at.block.0)?.to_vec())
                 })
             };
@@ -374,6 +406,7 @@ impl List {
                 }
                 field => field?,
             };
+            self.has_odd_crc_len |= is_odd.get();
             self.continuations.extend(blocks);
         }
     }

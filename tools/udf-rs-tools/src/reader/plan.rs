@@ -22,6 +22,9 @@ pub enum Edit {
     Discard,
     Links(u16),
     FreshUniqueId,
+    UniqueId(u64),
+    /// Forgets the earlier versions of a linked ICB (4/14.6.1).
+    MakeFirstVersion,
     ObjectSize(u64),
     BlocksRecorded,
 }
@@ -32,6 +35,8 @@ pub enum NameEdit {
     Remove,
     Rename,
     FlipDirectoryBit,
+    UniqueId(u32),
+    FreshUniqueId,
 }
 
 /// How to write a directory again. Gaps and deleted names are left out.
@@ -68,9 +73,7 @@ pub struct Plan {
 impl Plan {
     pub fn edit(&mut self, icb: Address, edit: Edit) {
         let list = match edit {
-            Edit::Links(_) | Edit::FreshUniqueId | Edit::ObjectSize(_) | Edit::BlocksRecorded => {
-                &mut self.counts
-            }
+            Edit::Links(_) | Edit::ObjectSize(_) | Edit::BlocksRecorded => &mut self.counts,
             _ => &mut self.entries,
         };
         list.entry(icb).or_default().push(edit);

@@ -169,6 +169,13 @@ impl Reader<'_> {
             Ok(both) => both,
             Err(error) => return (Form::Table(Vec::new()), Err(cause(error))),
         };
+        if table.descriptors_len.get() == 0 {
+            self.report.note(
+                at,
+                "4/12",
+                "the space table has no descriptor, not even an empty one",
+            );
+        }
         if table.icb.strategy.get() == STRATEGY_LINKED {
             self.claims.set_aside(disk, at.plus(1), 1);
         }

@@ -9,6 +9,7 @@ mod full;
 mod random;
 mod read_errors;
 mod repairs;
+mod rules;
 mod signatures;
 mod streams;
 mod undo;

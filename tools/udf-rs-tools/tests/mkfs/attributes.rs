@@ -225,7 +225,18 @@ fn every_layout_keeps_holes() {
     }
     scratch.ok("rm -r src/void v.img out; mkfs.udf_rs --from src v.img");
     scratch.expect("7zz x -tudf -oout v.img", 2, "Unsupported Method");
-    for (options, warning) in [("--bridge", "recorded as zeros"), ("--no-holes", "")] {
+    // A read-only disc keeps them only if the zeros would not fit.
+    scratch.expect(
+        "rm v.img; mkfs.udf_rs -m dvd --from src v.img 1500",
+        0,
+        "7-Zip cannot extract",
+    );
+    for (options, warning) in [
+        ("--bridge", "recorded as zeros"),
+        ("--no-holes", ""),
+        ("-m dvd", ""),
+        ("-m bdrom", ""),
+    ] {
         scratch.expect(
             &format!("rm v.img; mkfs.udf_rs --from src {options} v.img"),
             0,

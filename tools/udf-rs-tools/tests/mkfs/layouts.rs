@@ -167,3 +167,22 @@ fn a_media_type_picks_the_defaults() {
         scratch.ok("rm v.img");
     }
 }
+
+/// Windows' chkdsk misreports any other.
+#[test]
+fn a_partition_is_a_multiple_of_8_blocks() {
+    let scratch = Scratch::new();
+    for block_size in [512, 1024, 2048, 4096] {
+        for blocks in 3001..3009 {
+            let out = scratch.ok(&format!(
+                "rm -f v.img; mkfs.udf_rs -q -b {block_size} v.img {blocks}; udfinfo v.img"
+            ));
+            let line = out
+                .lines()
+                .find(|line| line.ends_with("type=PSPACE"))
+                .unwrap();
+            let len: u32 = line.split(['=', ',']).nth(3).unwrap().parse().unwrap();
+            assert_eq!(len % 8, 0, "{blocks} blocks of {block_size}");
+        }
+    }
+}

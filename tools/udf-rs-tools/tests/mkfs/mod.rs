@@ -4,6 +4,7 @@
 
 pub mod attributes;
 mod bridge;
+mod film;
 mod flags;
 mod folder;
 mod layouts;

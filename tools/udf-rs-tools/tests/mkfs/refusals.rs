@@ -122,3 +122,21 @@ fn a_file_that_udf_cannot_hold_is_named() {
         assert!(!scratch.path("v.img").exists());
     }
 }
+
+/// UDF 2.1.1
+#[test]
+fn a_byte_order_mark_is_refused() {
+    for (change, options) in [
+        (": >src/a\u{feff}", ""),
+        ("ln -s \u{fffe} src/link", ""),
+        (":", "-l a\u{feff}"),
+    ] {
+        let scratch = Scratch::new();
+        scratch.expect(
+            &format!("mkdir src; {change}; mkfs.udf_rs {options} --from src v.img"),
+            1,
+            "U+FEFF",
+        );
+        assert!(!scratch.path("v.img").exists());
+    }
+}

@@ -136,7 +136,8 @@ impl Image {
 
     pub fn entries_at(&self, icb: LongAd) -> Vec<usize> {
         self.entries_where(|entry| {
-            let is_file = (1..file_type::VAT).contains(&entry.icb.file_type);
+            let kind = entry.icb.file_type;
+            let is_file = (1..file_type::VAT).contains(&kind) || kind == file_type::REAL_TIME;
             is_file && entry.tag.location == icb.location.block
         })
     }

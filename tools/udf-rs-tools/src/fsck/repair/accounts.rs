@@ -14,7 +14,7 @@ use udf_core::format::allocation::{Allocation, AllocationForm, ExtentKind};
 use udf_core::format::bytes::{self, clamp_u32};
 use udf_core::format::chain::Field;
 use udf_core::format::entity::EntityId;
-use udf_core::format::entry::{file_type, Entry, IcbTag};
+use udf_core::format::entry::{file_type, Entry};
 use udf_core::format::error::{Error, Result};
 use udf_core::format::integrity::{FileCounts, Integrity};
 use udf_core::format::space::{SpaceBitmap, SpaceTable};
@@ -96,8 +96,10 @@ impl Writer<'_> {
         }
         let report = &self.survey.report;
         let counts = [report.files, report.directories].map(|count| clamp_u32(count).into());
-        let count =
-            |file_counts: &mut FileCounts| [file_counts.files, file_counts.directories] = counts;
+        let count = |file_counts: &mut FileCounts| {
+            *file_counts = file_counts.after_change();
+            [file_counts.files, file_counts.directories] = counts;
+        };
         if let Some((_, vat, _)) = self.vat() {
             if let Some(overrides) = &mut vat.frame.overrides {
                 count(&mut overrides.file_counts);
@@ -136,7 +138,7 @@ impl Writer<'_> {
 
     /// How many blocks at the end of a write-once partition can still be recorded. The count of
     /// a volume that was left open is too high, and a writer would start in the midst of files.
-    fn blank_blocks(&self, partition: PartitionRef, len: u32) -> u32 {
+    pub(super) fn blank_blocks(&self, partition: PartitionRef, len: u32) -> u32 {
         let mut block = vec![0; self.block_len()];
         let last = (0..len).rev().find(|&index| {
             let at = partition.at(Block(index));
@@ -237,12 +239,9 @@ impl Writer<'_> {
         };
         let descriptors = self.chain(field, &extents, &blocks)?;
         self.barrier()?;
-        let fixed = SpaceTable {
-            icb: IcbTag::new(file_type::SPACE_TABLE),
-            descriptors_len: (descriptors.len() as u32).into(),
-            ..SpaceTable::default()
-        };
-        self.write_descriptor(at, &fixed, &descriptors)
+        let mut table = self.disk().medium.buffer(1);
+        SpaceTable::encode_with(&descriptors, self.stamp(), at.block.0, &mut table)?;
+        self.write(at, &table)
     }
 
     fn free_extents(&self, partition: PartitionRef, bits: &Bits) -> Result<Vec<Allocation>> {

@@ -128,7 +128,15 @@ impl Writer<'_> {
         }
         let mut extents = Vec::new();
         while left > 0 {
-            let (at, count) = self.allocate(partition, left)?;
+            // Some readers follow only the first extent of a directory.
+            let is_whole = self.disk().vat().is_none()
+                && left <= block_size.max_extent_blocks()
+                && self.longest_free_run(partition) >= left.into();
+            let (at, count) = if is_whole {
+                self.allocate_units(partition, left, left, 1)?
+            } else {
+                self.allocate(partition, left)?
+            };
             extents.push(self.extent(at, count));
             left -= count;
         }

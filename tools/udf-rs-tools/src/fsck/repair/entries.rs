@@ -4,13 +4,16 @@
 
 use super::writer::Writer;
 use crate::reader::attributes;
+use crate::reader::node::Node;
 use crate::reader::plan::Edit;
 use crate::reader::volume::disk::Side;
 use udf_core::format::address::Address;
 use udf_core::format::allocation::LongAd;
-use udf_core::format::entry::file_type;
+
+use udf_core::format::entry::{file_type, IndirectEntry};
 use udf_core::format::error::Result;
 use udf_core::format::file_set::FileSet;
+use udf_core::format::tag::Descriptor;
 
 impl Writer<'_> {
     pub fn edit(&mut self, icb: Address, edits: &[Edit]) -> Result {
@@ -35,6 +38,8 @@ impl Writer<'_> {
                 Edit::Discard => node.entry.links = 0.into(),
                 Edit::Links(links) => node.entry.links = links.into(),
                 Edit::FreshUniqueId => node.entry.unique_id = self.fresh_id().into(),
+                Edit::UniqueId(id) => node.entry.unique_id = id.into(),
+                Edit::MakeFirstVersion => self.make_first_version(&mut node)?,
                 Edit::ObjectSize(size) => node.entry.object_size = size.into(),
                 Edit::BlocksRecorded => {
                     node.entry.blocks_recorded = node.blocks_recorded(self.disk()).into();
@@ -46,6 +51,20 @@ impl Writer<'_> {
         } else {
             self.store_entry(&node)
         }
+    }
+
+    fn make_first_version(&mut self, node: &mut Node) -> Result {
+        node.entry.icb.prior_entries = 0.into();
+        // An indirect entry whose own version is lost counts this one.
+        let at = node.at.plus(1);
+        let Ok(mut link) = self
+            .disk()
+            .parse(at, |raw| IndirectEntry::parse(raw, at.block.0))
+        else {
+            return Ok(());
+        };
+        link.icb.prior_entries = 1.into();
+        self.write_descriptor(at, &link, &[])
     }
 
     pub fn store_file_set(&mut self, at: Address, mut set: FileSet) -> Result {

@@ -15,7 +15,7 @@ use udf_core::format::entity::Revision;
 use udf_core::format::entry::{file_type, icb_flag, Entry};
 use udf_core::format::error::{Error, Result};
 use udf_core::format::identifier::{characteristic, Identifier};
-use udf_core::format::name::compress;
+use udf_core::format::name::{compress, BYTE_ORDER_MARKS};
 
 const LOST_AND_FOUND: &[u8] = b"lost+found";
 
@@ -30,6 +30,8 @@ struct Taken(HashSet<Vec<u8>>);
 impl Taken {
     /// The recorded form of `name`, with a number if that is taken.
     fn claim(&mut self, name: &[u8]) -> Result<Vec<u8>> {
+        let name = String::from_utf8_lossy(name).replace(BYTE_ORDER_MARKS, "_");
+        let name = name.as_bytes();
         let mut choice = name.to_vec();
         let mut number = 0;
         while !self.0.insert(choice.clone()) {
@@ -210,6 +212,14 @@ impl Writer<'_> {
             if has(&record, NameEdit::Rename) {
                 let hint = record.units().map(|_| record.host_name());
                 name = taken.claim(&directory::numbered(record.target(), hint.as_deref()))?;
+            }
+            let own = edits.range((record.position, NameEdit::Remove)..);
+            for (_, edit) in own.take_while(|edit| edit.0 == record.position) {
+                match *edit {
+                    NameEdit::UniqueId(id) => fid.icb.unique_id = id.into(),
+                    NameEdit::FreshUniqueId => fid.icb.unique_id = (self.fresh_id() as u32).into(),
+                    _ => {}
+                }
             }
             members.push((fid, name));
         }

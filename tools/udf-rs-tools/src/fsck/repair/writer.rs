@@ -19,6 +19,9 @@ use udf_core::format::partition_map::NO_BLOCK;
 use udf_core::format::tag::Stamp;
 use udf_core::format::vat::Frame;
 
+/// Enough for `lost+found` and some directories.
+const LEAST_BLANK_BLOCKS: u32 = 256;
+
 /// One round of changes.
 pub struct Writer<'a> {
     pub survey: Survey<'a>,
@@ -51,11 +54,28 @@ impl<'a> Writer<'a> {
                 pool.extend(runs.map(|run| record.span(run)));
             }
         }
-        Self {
+        let mut this = Self {
             mark: Mark::of(&survey.volume),
             survey,
             pool,
             lacks_metadata: false,
+        };
+        if this.disk().is_worm() {
+            this.keep_to_blank_blocks();
+        }
+        this
+    }
+
+    /// On a WORM volume, what is found in a later round may still point to a block that has no
+    /// owner now. So those are taken only if no blank ones are left.
+    fn keep_to_blank_blocks(&mut self) {
+        let disk = &self.survey.volume.disk;
+        for (partition, own) in disk.each() {
+            let blank = self.blank_blocks(partition, own.len);
+            if (LEAST_BLANK_BLOCKS..own.len).contains(&blank) {
+                self.pool
+                    .remove(claims::span(partition.at(Block(0)), own.len - blank));
+            }
         }
     }
 

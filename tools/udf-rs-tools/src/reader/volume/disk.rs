@@ -10,7 +10,7 @@ use super::vat::Vat;
 use crate::reader::Report;
 use std::cell::RefCell;
 use std::collections::BTreeSet;
-use udf_core::format::address::{Address, Block, PartitionRef, Sector};
+use udf_core::format::address::{Address, Block, BlockSize, PartitionRef, Sector};
 use udf_core::format::allocation::Allocation;
 use udf_core::format::bytes;
 use udf_core::format::entity::names;
@@ -181,10 +181,25 @@ impl<'a> Disk<'a> {
             && (self.header.recognition.names_iso9660() || self.partitions.iter().all(is_fixed))
     }
 
+    /// Whether it is recorded once, in any order (UDF 6.6).
+    pub fn is_worm(&self) -> bool {
+        let is_write_once = |own: &Partition| own.descriptor.access.get() == access::WRITE_ONCE;
+        self.vat().is_none() && self.partitions.iter().any(is_write_once)
+    }
+
     /// Whether the blocks of `partition` are recorded twice.
     pub fn is_mirrored(&self, partition: PartitionRef) -> bool {
         let metadata = self.metadata();
         metadata.is_some_and(|(own, metadata)| own == partition && metadata.has_two_copies())
+    }
+
+    /// Whether it has a layout that the small readers in players know.
+    pub fn suits_players(&self) -> bool {
+        let is_known = |own: &Partition| {
+            matches!(own.mapping, Mapping::Physical | Mapping::Metadata(_))
+                && own.descriptor.access.get() != access::WRITE_ONCE
+        };
+        self.medium.block_size == BlockSize::OPTICAL && self.partitions.iter().all(is_known)
     }
 
     /// The blocks that `extent` spans.

@@ -2,6 +2,7 @@
 
 //! The logical volume integrity sequence (3/8.8.2, UDF 2.2.6).
 
+use super::disk::Disk;
 use super::header::Header;
 use super::medium::{Fault, Medium, Patch};
 use super::sequence::Recorded;
@@ -114,6 +115,18 @@ impl Record {
             },
             private: Vec::new(),
         }
+    }
+
+    /// The same, with what is known of the partitions. Under a VAT it is never closed, and so never
+    /// learns more (UDF 2.2.6.2, 2.2.6.3).
+    pub fn rebuilt(sector: Sector, disk: &Disk) -> Self {
+        let mut this = Self::new(sector, &disk.header);
+        if let Some((_, vat)) = disk.vat() {
+            let host = usize::from(vat.host.0);
+            this.sizes[host] = disk.partitions[host].len;
+            this.free[host] = this.sizes[host].saturating_sub(vat.next);
+        }
+        this
     }
 
     pub fn is_open(&self) -> bool {

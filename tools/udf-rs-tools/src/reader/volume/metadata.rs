@@ -12,6 +12,9 @@ use udf_core::format::entry::file_type;
 use udf_core::format::error::{Error, Result};
 use udf_core::format::partition_map::MetadataMap;
 
+/// Two copies of a block should be at least this part of their partition apart.
+const NEAR_SHARE: u32 = 16;
+
 /// One of the two files.
 pub struct File {
     pub node: Node,
@@ -120,6 +123,7 @@ impl Metadata {
                 (this.stale, this.files[1]) = (Some(Side::Mirror), None);
             }
         }
+        this.check_placement(disk, report);
         let stale = this.stale.filter(|_| this.is_duplicated());
         let node = stale.and_then(|side| Node::load(disk, this.entry_address(side)).ok());
         this.remains = node.map(|node| File::new(disk, node));
@@ -136,6 +140,31 @@ impl Metadata {
         if extents.any(|e| disk.blocks(e) % unit != 0 || e.at.block.0 % alignment != 0) {
             let message = "a metadata extent ignores the allocation or alignment unit";
             report.note(node.at, "UDF 2.2.13.1", message);
+        }
+    }
+
+    fn check_placement(&self, disk: &Disk, report: &mut Report) {
+        let ([Some(main), Some(mirror)], Ok(host)) = (&self.files, disk.partition(self.host))
+        else {
+            return;
+        };
+        let is_near = |&start: &u64| {
+            let [one, other] =
+                [main, mirror].map(|file| file.locate(disk, Block(bytes::clamp_u32(start))));
+            one.zip(other).is_some_and(|(one, other)| {
+                one.0.block.0.abs_diff(other.0.block.0) < host.len / NEAR_SHARE
+            })
+        };
+        // A write-once disc is filled from its start, which leaves no choice.
+        if self.is_duplicated()
+            && host.reuses_blocks()
+            && main.starts.iter().chain(&mirror.starts).any(is_near)
+        {
+            report.note(
+                mirror.node.at,
+                "UDF 2.2.13.1",
+                "the mirror lies close to the metadata file",
+            );
         }
     }
 

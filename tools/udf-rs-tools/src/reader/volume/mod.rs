@@ -17,8 +17,8 @@ pub mod sequence;
 pub mod sparing;
 pub mod vat;
 
-use super::{Kind, Report};
-use disk::{Disk, Mapping};
+use super::{Kind, Report, INTERCHANGE};
+use disk::{Disk, Mapping, Side};
 use file_set::FileSets;
 use header::Header;
 use medium::Patch;
@@ -90,19 +90,25 @@ impl<'a> Volume<'a> {
             patches.extend(sequence.check(good, name, &medium, header.stamp, report));
         }
         let sequence = integrity::Sequence::read(&medium, &header);
+        if let Err((sector, why)) = sequence.last {
+            let message = format!("integrity descriptor: {why}");
+            report.fault(Kind::Integrity, sector, "UDF 2.2.6", message);
+        }
+        let disk = Disk::new(medium, header, report, &mut patches)?;
         let integrity = match sequence.last {
             Ok(record) => record,
-            Err((sector, why)) => {
-                let message = format!("integrity descriptor: {why}");
-                report.fault(Kind::Integrity, sector, "UDF 2.2.6", message);
-                let record = integrity::Record::new(sector, &header);
-                if header.logical.integrity.len.get() != 0 {
-                    patches.push(record.encode(Integrity::OPEN, &medium, header.stamp)?);
+            Err((sector, _)) => {
+                let record = integrity::Record::rebuilt(sector, &disk);
+                if disk.header.logical.integrity.len.get() != 0 {
+                    patches.push(record.encode(
+                        Integrity::OPEN,
+                        &disk.medium,
+                        disk.header.stamp,
+                    )?);
                 }
                 record
             }
         };
-        let disk = Disk::new(medium, header, report, &mut patches)?;
         let mut volume = Self {
             structures: structures(&disk, sequence.spans),
             file_sets: FileSets::read(&disk),
@@ -112,6 +118,7 @@ impl<'a> Volume<'a> {
         };
         volume.check_placement(report);
         volume.check_fields(report);
+        volume.check_partitions(report);
         Ok(volume)
     }
 
@@ -141,6 +148,40 @@ impl<'a> Volume<'a> {
         self.patches.extend(anchors);
         let recognition = header.recognition.check(medium, stamp.version, report);
         self.patches.extend(recognition);
+    }
+
+    fn check_partitions(&self, report: &mut Report) {
+        let disk = &self.disk;
+        for (index, own) in disk
+            .partitions
+            .iter()
+            .enumerate()
+            .filter(|it| it.1.is_direct())
+        {
+            if own.reuses_blocks() && own.len % 8 != 0 {
+                let message =
+                    "the partition is not a multiple of 8 blocks, which Windows' chkdsk reports";
+                report.note(own.start(), INTERCHANGE, message);
+            }
+            // On other volumes they are compared with the space in use.
+            let is_known = self.integrity.sizes[index] == own.len
+                && self.integrity.free[index] != Integrity::UNKNOWN;
+            if disk.vat().is_some() && !is_known {
+                let message =
+                    "the integrity descriptor lacks the size or the free space of a partition";
+                report.note(self.integrity.sector, "UDF 2.2.6.2", message);
+            }
+        }
+        let file = disk
+            .metadata()
+            .and_then(|(_, metadata)| metadata.file(Side::Main));
+        if let Some(file) =
+            file.filter(|file| disk.suits_players() && !file.node.is_contiguous(disk))
+        {
+            let message =
+                "the metadata file is in pieces, which libudfread and 7-Zip do not follow";
+            report.note(file.node.at, INTERCHANGE, message);
+        }
     }
 
     fn check_fields(&self, report: &mut Report) {

@@ -77,6 +77,22 @@ impl Walk<'_> {
         }
     }
 
+    /// Whether two files can have the content at `at` by design, and without harm.
+    fn may_share(&self, at: Address, files: [Index; 2]) -> bool {
+        let Ok(own) = self.disk.partition(at.partition) else {
+            return false;
+        };
+        let files = files.map(|index| &self.seen[index]);
+        if files.iter().all(|file| file.is_real_time) {
+            // The views of a 3D film. A change would free the blocks of one with the other.
+            return !own.reuses_blocks() || self.disk.header.logical.domain.is_write_protected();
+        }
+        // Mastered discs record equal files once. Those that are recorded bit by bit do not.
+        let is_incremental =
+            self.disk.vat().is_some() || files.iter().any(|file| file.icb_blocks > 1);
+        own.is_read_only() || !own.reuses_blocks() && !is_incremental
+    }
+
     fn report_cross_link(&mut self, span: Range<u64>, loser: Owner, keeper: Owner) {
         let at = claims::address(span.start);
         let describe = |owner| match owner {
@@ -89,13 +105,10 @@ impl Walk<'_> {
         let (name, in_orphan) = describe(loser);
         let (other, with_orphan) = describe(keeper);
         let message = format!("it shares {} blocks with {other}", span.end - span.start);
-        // Mastered discs record equal files once. Nothing there is ever freed or overwritten.
-        let is_fixed = self
-            .disk
-            .partition(at.partition)
-            .is_ok_and(|own| !own.reuses_blocks());
         let severity = match (loser, keeper) {
-            (Owner::Data(_), Owner::Data(_)) if is_fixed => Severity::Note,
+            (Owner::Data(one), Owner::Data(other)) if self.may_share(at, [one, other]) => {
+                Severity::Note
+            }
             _ if in_orphan || with_orphan => Severity::Leftover,
             _ => Severity::Damage,
         };

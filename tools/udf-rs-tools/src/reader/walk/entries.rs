@@ -8,13 +8,13 @@ use crate::reader::attributes;
 use crate::reader::node::Node;
 use crate::reader::plan::Edit;
 use crate::reader::volume::disk::{cause, Side};
-use crate::reader::{Kind, Severity};
+use crate::reader::{Kind, Severity, INTERCHANGE};
 use udf_core::format::allocation::{AllocationForm, ExtentKind};
 use udf_core::format::charset::Utf8;
 use udf_core::format::entity::Revision;
 use udf_core::format::entry::{file_type, icb_flag, STRATEGY_LINKED};
 use udf_core::format::error::{Error, Result};
-use udf_core::format::integrity::FIRST_UNIQUE_ID;
+
 use udf_core::format::time::Timestamp;
 use udf_core::format::{attribute, path};
 
@@ -31,7 +31,9 @@ impl Walk<'_> {
             role,
             recorded_links: entry.links.get(),
             found_links: 0,
+            icb_blocks: node.icb_blocks(),
             has_streams: false,
+            is_real_time: node.file_type() == file_type::REAL_TIME,
             in_orphan: self.report.in_orphan,
         });
         for flaw in &node.flaws {
@@ -42,6 +44,8 @@ impl Walk<'_> {
         self.check_blocks_recorded(node, index);
         self.check_attributes(node, index)?;
         self.check_conventions(node, index);
+        self.check_interchange(node, index);
+        self.check_versions(node, index);
         if matches!(role, Role::File | Role::Directory) {
             self.check_type(node, index);
             self.check_unique_id(node, index);
@@ -93,6 +97,8 @@ impl Walk<'_> {
             let message = format!("extended attributes: {why}");
             self.fault(Kind::Attributes, index, "4/14.10", message);
             self.plan.edit(node.icb, Edit::RebuildAttributes);
+        } else {
+            self.check_absence(&node.attributes, index);
         }
         let Some(icb) = node.entry.attribute_file.address() else {
             return Ok(());
@@ -108,10 +114,14 @@ impl Walk<'_> {
                 let path = self
                     .paths
                     .join(Some(self.seen[index].path), ":", b"<attributes>");
-                self.visit(&file, Role::Annex, path)?;
+                let own = self.visit(&file, Role::Annex, path)?;
+                self.check_member_id(own, node.entry.unique_id.get());
                 match attributes::fault(&space) {
                     Some(why) => (why.into(), icb, Edit::RebuildAttributeFile),
-                    None => return Ok(()),
+                    None => {
+                        self.check_absence(&space, own);
+                        return Ok(());
+                    }
                 }
             }
         };
@@ -119,6 +129,38 @@ impl Walk<'_> {
         self.fault(Kind::Attributes, index, "4/14.9.16", message);
         self.plan.edit(target, edit);
         Ok(())
+    }
+
+    fn check_absence(&mut self, space: &[u8], index: Index) {
+        if !attributes::marks_absence(space, self.disk.header.stamp) {
+            let message = "an absent class of attributes is not marked as this revision asks";
+            self.note(index, "UDF 3.3.4.1", message);
+        }
+    }
+
+    fn check_versions(&mut self, node: &Node, index: Index) {
+        let counted = node.entry.icb.prior_entries.get();
+        if node.icb_blocks() > 1 && node.history.is_empty() && counted != 0 {
+            let message = format!("it counts {counted} earlier entries, and has none");
+            if self.lapse(Kind::Descriptors, self.place_of(index), "4/14.6.1", message) {
+                self.plan.edit(node.icb, Edit::MakeFirstVersion);
+            }
+        }
+    }
+
+    /// What the standard allows, and a common reader of such a volume does not.
+    fn check_interchange(&mut self, node: &Node, index: Index) {
+        let disk = self.disk;
+        if node.is_directory() && node.extents.len() > 1 && disk.suits_players() {
+            let message = "the directory has several extents, and libudfread reads only the first";
+            self.note(index, INTERCHANGE, message);
+        }
+        let is_bridge = disk.header.recognition.names_iso9660() && disk.metadata().is_none();
+        let is_plain = !node.entry.is_extended() && (!node.is_embedded() || node.size() == 0);
+        if is_bridge && !is_plain && matches!(self.seen[index].role, Role::File | Role::Directory) {
+            let message = "libcdio and pycdlib read neither an extended entry nor embedded content";
+            self.note(index, INTERCHANGE, message);
+        }
     }
 
     fn check_type(&mut self, node: &Node, index: Index) {
@@ -158,21 +200,6 @@ impl Walk<'_> {
         }
     }
 
-    fn check_unique_id(&mut self, node: &Node, index: Index) {
-        let id = node.entry.unique_id.get();
-        let is_root = self.unique_ids.is_empty() && node.is_directory();
-        self.highest_id = self.highest_id.max(id);
-        if !self.unique_ids.insert(id) {
-            let message = format!("another file has its unique ID, {id}");
-            self.fault(Kind::UniqueId, index, "4/14.9.18", message);
-            self.plan.edit(node.icb, Edit::FreshUniqueId);
-        } else if is_root && id != 0 && !self.report.in_orphan {
-            self.note(index, "UDF 2.3.6.7", "the root's unique ID is not 0");
-        } else if (1..FIRST_UNIQUE_ID).contains(&id) {
-            self.note(index, "UDF 3.2.1.1", format!("unique ID {id} is reserved"));
-        }
-    }
-
     fn check_streams(&mut self, node: &Node, index: Index) -> Result {
         let mut total = node.size();
         if let Some(icb) = node.entry.streams.address() {
@@ -180,6 +207,7 @@ impl Walk<'_> {
                 Ok(streams) => {
                     let path = self.paths.join(Some(self.seen[index].path), ":", b"");
                     let own = self.visit(&streams, Role::Annex, path)?;
+                    self.check_member_id(own, node.entry.unique_id.get());
                     self.seen[index].has_streams = true;
                     total = total.saturating_add(self.list(&streams, own, index)?);
                 }
@@ -227,6 +255,11 @@ impl Walk<'_> {
         require(entry.record_format == 0, "UDF 2.3.6.1", "a record format");
         let times = [entry.accessed, entry.modified, entry.changed];
         require(times.iter().all(is_date), "1/7.3", "an impossible date");
+        require(
+            !node.has_odd_crc_len,
+            "UDF 2.2.1.2",
+            "the CRC of a continuation has the wrong length for this revision",
+        );
         let aligned = node.attributes.len() % 4 == 0;
         require(aligned, "4/14.9.19", "unaligned extended attributes");
         let recorded = node

@@ -5,6 +5,7 @@
 mod cross_links;
 mod entries;
 mod id_map;
+mod ids;
 mod names;
 mod orphans;
 mod paths;
@@ -51,7 +52,9 @@ struct Seen {
     recorded_links: u16,
     /// The identifiers that refer to it, or will once they are repaired.
     found_links: u32,
+    icb_blocks: u8,
     has_streams: bool,
+    is_real_time: bool,
     in_orphan: bool,
 }
 
@@ -68,6 +71,8 @@ pub struct Walk<'a> {
     pub highest_id: u64,
     /// Whether a name or a directory is gone, so that there may be orphans.
     pub lost_names: bool,
+    /// Whether a repair is under way.
+    pub is_repairing: bool,
     seen: Vec<Seen>,
     indexes: HashMap<Address, u32>,
     paths: Paths,
@@ -91,6 +96,7 @@ impl<'a> Walk<'a> {
             plan: Plan::default(),
             highest_id: 0,
             lost_names: false,
+            is_repairing: false,
             seen: Vec::new(),
             indexes: HashMap::new(),
             paths: Paths::default(),
@@ -113,6 +119,7 @@ impl<'a> Walk<'a> {
             match self.load_unseen(icb, file_type::STREAM_DIRECTORY) {
                 Ok(node) => {
                     let index = self.visit(&node, Role::Annex, path)?;
+                    self.check_member_id(index, 0);
                     self.list(&node, index, index)?;
                 }
                 Err(why) => {
@@ -174,16 +181,26 @@ impl<'a> Walk<'a> {
             let recorded = u32::from(seen.recorded_links);
             let found = seen.found_links;
             let expected = found.min(u16::MAX.into());
-            if seen.role == Role::Annex || recorded == expected {
+            if recorded == expected {
                 continue;
             }
             let message = format!("the link count is {recorded}, and should be {found}");
-            if seen.has_streams && recorded + 1 == found && recorded > 0 {
-                let place = self.place_of(index);
-                let kind = Kind::LinkCountLow;
-                let message = "the link count leaves out the stream directory";
-                self.report
-                    .add(kind, Severity::Note, place, "UDF 3.3.5.1", message);
+            // No reader looks at the first, and each gets by with the second.
+            let lapse = if seen.role == Role::Annex {
+                Some((Kind::LinkCountHigh, "4/14.9.6", &*message))
+            } else if seen.has_streams && recorded + 1 == found && recorded > 0 {
+                Some((
+                    Kind::LinkCountLow,
+                    "UDF 3.3.5.1",
+                    "the link count leaves out the stream directory",
+                ))
+            } else {
+                None
+            };
+            if let Some((kind, clause, message)) = lapse {
+                if self.lapse(kind, self.place_of(index), clause, message) {
+                    self.plan.edit(seen.icb, Edit::Links(expected as u16));
+                }
                 continue;
             }
             let kind = if recorded < found {
@@ -226,6 +243,24 @@ impl<'a> Walk<'a> {
     fn fault(&mut self, kind: Kind, index: Index, clause: &'static str, message: impl Display) {
         let place = self.place_of(index);
         self.report.fault(kind, place, clause, message);
+    }
+
+    /// Reports a departure that other writers make and that harms nothing, but that a repair can
+    /// cause too. So a repair that is under way puts it right. Returns whether one is.
+    fn lapse(
+        &mut self,
+        kind: Kind,
+        place: Place,
+        clause: &'static str,
+        message: impl Display,
+    ) -> bool {
+        let severity = if self.is_repairing {
+            Severity::Leftover
+        } else {
+            Severity::Note
+        };
+        self.report.add(kind, severity, place, clause, message);
+        self.is_repairing
     }
 
     fn note(&mut self, index: Index, clause: &'static str, message: impl Display) {

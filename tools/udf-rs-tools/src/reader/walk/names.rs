@@ -39,6 +39,16 @@ fn is_annex_or_system(node: &Node) -> bool {
     )
 }
 
+/// UDF 2.00 brought the compression IDs of deleted names, and alone has a number after them.
+fn is_mark_allowed(name: &[u8], revision: Revision) -> bool {
+    let number_len = match name {
+        [254, ..] => 4,
+        [255, ..] => 8,
+        _ => return true,
+    };
+    revision > Revision::V2_00 || revision == Revision::V2_00 && name.len() > number_len
+}
+
 impl Walk<'_> {
     /// Checks a directory or a stream directory. Returns the size of the files in it.
     pub(super) fn list(&mut self, node: &Node, index: Index, parent: Index) -> Result<u64> {
@@ -84,6 +94,7 @@ impl Walk<'_> {
             }
             if record.is_parent() {
                 parents.push(record.target());
+                sound &= !self.check_parent_id(&record, index, parent);
             } else if record.is_member() {
                 let separator = if node.is_directory() { "/" } else { "" };
                 let base = Some(self.seen[index].path);
@@ -152,6 +163,14 @@ impl Walk<'_> {
             && record.name.len() % 2 == 0
         {
             ("UDF 2.1.1", "a 16-bit name has a stray byte")
+        } else if record.is_member() && record.units().is_some_and(Units::has_byte_order_mark) {
+            ("UDF 2.1.1", "a name has U+FEFF or U+FFFE")
+        } else if !record.is_member() && !is_mark_allowed(record.name, self.disk.header.revision())
+        {
+            (
+                "UDF 2.1.1",
+                "a deleted name is not marked as this revision asks",
+            )
         } else {
             return None;
         })
@@ -288,22 +307,16 @@ impl Walk<'_> {
             let edit = NameEdit::FlipDirectoryBit;
             self.reject(link, Kind::FileType, "4/14.4.3", message, edit);
         }
-        if role == Role::Stream || self.report.in_orphan {
+        if role == Role::Stream {
+            return self.check_stream_ids(link, index);
+        } else if self.report.in_orphan {
             return;
         }
         match role {
             Role::Directory => self.report.directories += 1,
             _ => self.report.files += 1,
         }
-        if self.disk.header.revision() >= Revision::V2_00 {
-            let id = link.fid.icb.unique_id.get();
-            self.highest_id = self.highest_id.max(id.into());
-            if !self.name_ids.insert(id) {
-                let message = format!("another identifier has its unique ID, {id}");
-                let place = self.place(link.path, self.seen[index].icb);
-                self.report.note(place, "UDF 3.2.1.1", message);
-            }
-        }
+        self.check_name_id(link, index);
         if let Some(map) = &mut self.id_map {
             map.tick(&link.fid, self.seen[link.directory].icb);
         }
@@ -323,7 +336,7 @@ impl Walk<'_> {
         fix.edits.push((link.position, edit));
     }
 
-    fn fix_directory(&mut self, index: Index, parent: Index) -> &mut DirectoryFix {
+    pub(super) fn fix_directory(&mut self, index: Index, parent: Index) -> &mut DirectoryFix {
         let parent = self.seen[parent];
         // The parent of a stream directory may be a file (UDF 2.3.4.2.2).
         let characteristics = match parent.role {
@@ -332,7 +345,10 @@ impl Walk<'_> {
         };
         let icb = LongAd::new(
             parent.icb,
-            self.disk.medium.block_size.get(),
+            self.disk
+                .medium
+                .block_size
+                .bytes(u32::from(parent.icb_blocks)) as u32,
             parent.unique_id,
         );
         let fix = self.plan.directories.entry(self.seen[index].icb);

@@ -109,6 +109,11 @@ impl Walk<'_> {
 
     /// Walks the strays, those that lead to others first.
     pub fn adopt(&mut self, mut strays: Strays) -> Result {
+        // Each version of a file is a stray, and only the last stands for the file.
+        let is_worm = self.disk.is_worm();
+        strays
+            .entries
+            .retain(|&(at, _)| !(is_worm && Node::is_superseded(self.disk, at)));
         let mut named = HashSet::new();
         for &(at, kind) in &strays.entries {
             let lists = matches!(kind, file_type::DIRECTORY | file_type::STREAM_DIRECTORY);
@@ -120,10 +125,10 @@ impl Walk<'_> {
                     .flatten()
                     .filter(|r| r.is_member())
                 {
-                    named.insert(record.target());
-                    strays
-                        .hints
-                        .insert(record.target(), record.host_name().to_vec());
+                    let last = is_worm.then(|| Node::load(self.disk, record.target()).ok());
+                    let target = last.flatten().map_or(record.target(), |node| node.at);
+                    named.insert(target);
+                    strays.hints.insert(target, record.host_name().to_vec());
                 }
             }
         }
@@ -158,7 +163,11 @@ impl Walk<'_> {
         let message = format!("no name leads to this {noun} of {} bytes", node.size());
         let place = self.place(path, at);
         self.report.fault(Kind::Orphan, place, "4/8.6", message);
-        let len = self.disk.medium.block_size.get();
+        let len = self
+            .disk
+            .medium
+            .block_size
+            .bytes(u32::from(node.icb_blocks())) as u32;
         self.plan.orphans.push(Orphan {
             icb: LongAd::new(at, len, node.entry.unique_id.get()),
             is_directory: node.is_directory(),
