@@ -191,6 +191,7 @@ impl Volume {
             return Ok(());
         }
         self.write_free_space()?;
+        self.complete_anchors()?;
         self.medium.barrier()?;
         self.write_integrity(Integrity::CLOSED)?;
         self.medium.barrier()

@@ -10,6 +10,7 @@ export DBUS_SESSION_BUS_ADDRESS=unix:path=/tmp/bus
 
 prepare() {
 	make_content
+	mkfs.udf_rs -q -m cd --bridge --from photos photos.iso
 	"$CHECKOUT/tests/kernel/cdemu.sh" "$DATA" >root
 }
 
@@ -52,11 +53,44 @@ dbus_configuration() {
 	END
 }
 
+# insert_blank KIND NAME
+insert_blank() {
+	cdemu DeviceUnload 0
+	cdemu DeviceCreateBlank 0 "/tmp/$2.iso" "{'writer-id': <'WRITER-ISO'>, 'medium-type': <'$1'>}"
+}
+
+# burns KIND
+burns() {
+	insert_blank "$1" "burnt-$1"
+	udfctl burn "$DRIVE" "$DATA/photos.iso"
+	holds_photos
+	cdemu DeviceUnload 0
+	cmp "$DATA/photos.iso" "/tmp/cdemu/burnt-$1.iso"
+}
+
+masters_cd() {
+	insert_blank cdr80 mastered
+	mkfs.udf_rs -q -m cd --from "$DATA/photos" "$DRIVE"
+	expect_match "$(udfctl disc "$DRIVE")" finalised
+	holds_photos
+}
+
+# CDEmu records no packets on a CD.
+fills_cd_with_vat() {
+	insert_blank cdr74 vat
+	expect_error "cannot record this disc in packets" mkfs.udf_rs -q "$DRIVE"
+	expect_match "$(udfctl disc "$DRIVE")" "state: blank"
+	mkfs.udf_rs -q --from "$DATA/photos" "$DRIVE"
+	holds_photos
+	expect_match "$(udfctl disc "$DRIVE")" finalised
+	cdemu DeviceUnload 0
+	cp /tmp/cdemu/vat*.iso "$DATA/cd.img"
+}
+
 # records KIND
 records() {
 	local tracks
-	cdemu DeviceUnload 0
-	cdemu DeviceCreateBlank 0 "/tmp/$1.iso" "{'writer-id': <'WRITER-ISO'>, 'medium-type': <'$1'>}"
+	insert_blank "$1" "$1"
 	mkfs.udf_rs -q "$DRIVE"
 	record_and_change_photos
 	udfctl close "$DRIVE"
@@ -76,11 +110,17 @@ guest() {
 	start_cdemu
 	check "a DVD+R is formatted, recorded, added to and closed" records dvd+r
 	check "a BD-R is formatted, recorded, added to and closed" records bdr
+	for kind in cdr80 dvd+r bdr; do
+		check "an image is burnt on $kind" burns "$kind"
+	done
+	check "a folder is mastered on a CD-R" masters_cd
+	check "a CD-R gets a volume with a VAT in one track" fills_cd_with_vat
 }
 
 verify() {
 	check "the DVD+R is sound" is_sound dvd+r.img
 	check "the BD-R is sound" is_sound bdr.img
+	check "the CD-R is sound" is_sound cd.img
 }
 
 run_phase "$@"

@@ -7,6 +7,7 @@
 //! and written with commands.
 
 use super::cache::Cache;
+use super::format::Formatting;
 use super::identity::Witness;
 use super::{Drive, Method, Outcome, Profile, Sense, Session, Status, Track, SECTOR_LEN};
 use crate::device::BlockDevice;
@@ -27,6 +28,7 @@ const ANCHORS: [u32; 2] = [256, 512];
 pub struct Disc {
     drive: Drive,
     status: Status,
+    formatting: Formatting,
     written: AtomicBool,
     /// Whether the drive wants to know more of what tells this disc from others.
     wants_witnesses: AtomicBool,
@@ -42,6 +44,7 @@ impl Disc {
     pub fn new(drive: Drive, status: Status) -> Result<Boxed<Self>> {
         let disc = env::boxed(Self {
             drive,
+            formatting: Formatting::new(&status),
             written: AtomicBool::new(false),
             wants_witnesses: AtomicBool::new(true),
             cache: Cache::new(&status)?,
@@ -68,16 +71,23 @@ impl Disc {
 
     /// Sets the drive up for writing.
     pub fn prepare(&self) -> Result {
-        let Status {
-            profile,
-            last_track,
-            packet,
-            ..
-        } = &self.status;
-        let packet = if *packet > 1 { *packet } else { 0 };
-        self.run("setting up", last_track.start, |drive| {
-            drive.set_write_parameters(*profile, last_track, packet, false)
-        })
+        let parameters = self.status.write_parameters();
+        let set = |drive: &Drive| match drive.set_write_parameters(&parameters) {
+            Err(sense) if sense.is_refused_parameter() => Ok(false),
+            outcome => outcome.map(|()| true),
+        };
+        if self.run("setting up", self.status.last_track.start, set)? {
+            Ok(())
+        } else {
+            Err(Error::ReadOnly(
+                "the drive cannot record this disc in packets",
+            ))
+        }
+    }
+
+    /// Says yes once, when a disc that is formatted while in use has become whole.
+    pub fn has_finished_formatting(&self) -> Result<bool> {
+        self.run("asking for the format", 0, |d| self.formatting.take_end(d))
     }
 
     /// Shows `visit` each track in which recording can go on.
@@ -255,8 +265,11 @@ impl BlockDevice for Disc {
     fn write_through(&self, at: DeviceOffset, bytes: &[u8]) -> Result {
         let first = self.locate(at, bytes.len())?;
         self.written.store(true, Ordering::Relaxed);
-        let written = self.record("writing", first, |drive| drive.write(first, bytes));
         let end = first.saturating_add(clamp_u32(bytes.len() / SECTOR_LEN));
+        if !self.formatting.covers(end) {
+            self.record("formatting", first, |d| self.formatting.reach(d, end))?;
+        }
+        let written = self.record("writing", first, |drive| drive.write(first, bytes));
         self.cache.forget(first..end);
         written
     }
@@ -278,15 +291,9 @@ impl BlockDevice for Disc {
 impl Drop for Disc {
     /// A DVD+RW cannot be ejected until its background formatting is stopped (UDF 6.13.2.2).
     fn drop(&mut self) {
-        const STOP_FORMATTING: u8 = 2;
         if self.status.profile == Profile::DvdPlusRw && self.written.load(Ordering::Relaxed) {
             // A failure has been logged, and everything is recorded already.
-            let _ = self.run("stopping the formatting", 0, |drive| {
-                if drive.disc_info()?.is_formatting {
-                    drive.start_closing(STOP_FORMATTING, 0)?;
-                }
-                drive.wait_until_ready()
-            });
+            let _ = self.run("stopping the formatting", 0, Drive::suspend_formatting);
         }
         let _ = self.drive.bind_to(None);
     }

@@ -5,17 +5,23 @@
 mod cache;
 mod disc;
 mod exchange;
+mod format;
 mod identity;
+mod parameters;
 mod profile;
 mod sense;
 mod state;
 mod status;
 
 pub use disc::Disc;
+#[allow(unused_imports, reason = "for the tools")]
+pub use format::{Capacities, Format, FormatType};
+#[allow(unused_imports, reason = "for the tools")]
+pub use parameters::WriteParameters;
 pub use profile::{Family, Profile};
 pub use sense::Sense;
 #[allow(unused_imports, reason = "for the tools")]
-pub use status::{DiscInfo, Method, Session, Status, Track};
+pub use status::{Background, DiscInfo, Method, Session, Status, Track};
 
 use crate::env::atomic::{AtomicU32, Ordering};
 use crate::env::{self, Arc, Boxed, Rank, RwLock};
@@ -199,56 +205,6 @@ impl Drive {
         let [high, low] = track.to_be_bytes();
         let address = u32::from_be_bytes([function, 0, high, low]);
         self.run(&command(op::CLOSE, IMMEDIATE, address, 0), Data::None)
-    }
-
-    /// Sets the write parameters page for packet writing, on the discs that obey it.
-    ///
-    /// Packets have `packet` sectors, or any length if that is 0. Unless `is_last_session`,
-    /// closing the session leaves room for another.
-    pub fn set_write_parameters(
-        &self,
-        profile: Profile,
-        track: &Track,
-        packet: u32,
-        is_last_session: bool,
-    ) -> Outcome {
-        const HEADER: usize = 8;
-        const PAGE: u8 = 5;
-        const PAGE_FORMAT: u8 = 1 << 4;
-        const UNDERRUN_FREE: u8 = 1 << 6;
-        const LINK_SIZE_VALID: u8 = 1 << 5;
-        const NEXT_SESSION_ALLOWED: u8 = 3 << 6;
-        const FIXED_PACKETS: u8 = 1 << 5;
-        const INCREMENTAL_DATA: u8 = 5;
-        if !profile.has_write_parameters() {
-            return Ok(());
-        }
-        let mut list = [0; 64];
-        let sense = command(op::MODE_SENSE, 0, u32::from(PAGE) << 24, list.len());
-        self.run(&sense, Data::In(&mut list))?;
-        // Drives differ in the length of the page.
-        let len = usize::from(list[HEADER + 1]).saturating_add(HEADER + 2);
-
-        let is_dvd = profile.family() == Family::Dvd;
-        let flag = |on: bool, bits: u8| if on { bits } else { 0 };
-        list[..HEADER].fill(0);
-        list[HEADER] = PAGE;
-        list[HEADER + 2..].fill(0);
-        list[HEADER + 2] = UNDERRUN_FREE | flag(is_dvd, LINK_SIZE_VALID);
-        list[HEADER + 3] = flag(!is_last_session, NEXT_SESSION_ALLOWED)
-            | flag(packet != 0, FIXED_PACKETS)
-            | INCREMENTAL_DATA;
-        // One disc has either mode 1 or mode 2 form 1 (UDF 6.10.1.1).
-        list[HEADER + 4] = if track.is_mode_2 { 10 } else { 8 };
-        list[HEADER + 5] = flag(is_dvd, 16);
-        list[HEADER + 8] = flag(track.is_mode_2, 0x20);
-        list[HEADER + 10..HEADER + 14].copy_from_slice(&packet.to_be_bytes());
-        // The default audio pause, and the subheader's submode.
-        list[HEADER + 15] = 150;
-        list[HEADER + 50] = flag(track.is_mode_2, 8);
-        let list = list.get(..len).unwrap_or(&list);
-        let select = command(op::MODE_SELECT, PAGE_FORMAT, 0, list.len());
-        self.run(&select, Data::Out(list))
     }
 
     /// Keeps the tray shut, also against udev, or leaves that to the kernel again.

@@ -18,12 +18,14 @@ pub enum Profile {
     CdR,
     CdRw,
     DvdR,
+    DvdRDualLayer,
     DvdRam,
     /// Formatted for restricted overwrite.
     DvdRw,
     /// Not formatted, and so recorded like a DVD-R.
     DvdRwSequential,
     DvdPlusR,
+    DvdPlusRDualLayer,
     DvdPlusRw,
     BdR,
     BdRe,
@@ -35,12 +37,14 @@ impl Profile {
         Some(match number {
             0x09 => Self::CdR,
             0x0a => Self::CdRw,
-            0x11 | 0x15 => Self::DvdR,
+            0x11 => Self::DvdR,
             0x12 => Self::DvdRam,
             0x13 => Self::DvdRw,
             0x14 => Self::DvdRwSequential,
+            0x15 => Self::DvdRDualLayer,
             0x1a | 0x2a => Self::DvdPlusRw,
-            0x1b | 0x2b => Self::DvdPlusR,
+            0x1b => Self::DvdPlusR,
+            0x2b => Self::DvdPlusRDualLayer,
             0x41 => Self::BdR,
             0x43 => Self::BdRe,
             _ => return None,
@@ -54,9 +58,11 @@ impl Profile {
             Self::CdR => "CD-R",
             Self::CdRw => "CD-RW",
             Self::DvdR => "DVD-R",
+            Self::DvdRDualLayer => "DVD-R DL",
             Self::DvdRam => "DVD-RAM",
             Self::DvdRw | Self::DvdRwSequential => "DVD-RW",
             Self::DvdPlusR => "DVD+R",
+            Self::DvdPlusRDualLayer => "DVD+R DL",
             Self::DvdPlusRw => "DVD+RW",
             Self::BdR => "BD-R",
             Self::BdRe => "BD-RE",
@@ -80,11 +86,16 @@ impl Profile {
         }
     }
 
+    /// Whether a session can follow a closed one. Closing a dual-layer DVD-R finalises it.
+    pub fn has_later_sessions(self) -> bool {
+        self != Self::DvdRDualLayer
+    }
+
     /// Whether the write parameters page says how it is recorded.
     pub(super) fn has_write_parameters(self) -> bool {
         matches!(
             self,
-            Self::CdR | Self::CdRw | Self::DvdR | Self::DvdRwSequential
+            Self::CdR | Self::CdRw | Self::DvdR | Self::DvdRDualLayer | Self::DvdRwSequential
         )
     }
 }

@@ -124,6 +124,11 @@ impl Sense {
         matches!(self, Self(MEDIUM_ERROR, 0x0c, _))
     }
 
+    /// The drive does not accept a field of the data that came with the command.
+    pub fn is_refused_parameter(self) -> bool {
+        matches!(self, Self(ILLEGAL_REQUEST, 0x26, _))
+    }
+
     /// The sector was never recorded, as a search for the end of a recording must expect.
     pub fn is_blank(self) -> bool {
         matches!(

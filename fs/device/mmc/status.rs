@@ -2,6 +2,7 @@
 
 //! What a drive says about its disc.
 
+use super::parameters::{COPY_PERMITTED, DATA, INCREMENTAL};
 use super::{command, op, Data, Drive, Family, Outcome, Profile, Sense};
 use crate::env::Vec;
 
@@ -23,6 +24,16 @@ mod feature {
     pub(super) const DVD_PLUS_R_DUAL_LAYER: u16 = 0x3b;
 }
 
+/// The state of formatting in the background.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum Background {
+    /// Also where there is no such thing, or it has not been started.
+    Finished,
+    Suspended,
+    Running,
+}
+
 /// The answer to READ DISC INFORMATION.
 #[derive(Clone, Copy, Debug)]
 pub struct DiscInfo {
@@ -35,8 +46,8 @@ pub struct DiscInfo {
     pub is_erasable: bool,
     /// The last session has something recorded, and is not closed.
     pub has_open_session: bool,
-    /// The drive is formatting it in the background.
-    pub is_formatting: bool,
+    /// How far a DVD+RW is formatted.
+    pub background: Background,
     /// The number of the first track.
     pub first_track: u16,
     /// The number of the last, which may be blank.
@@ -63,6 +74,8 @@ pub struct Track {
     pub fixed_packet: Option<u32>,
     /// Whether a CD's sectors are of mode 2.
     pub is_mode_2: bool,
+    /// The track mode in which packets are added to it.
+    pub packet_mode: u8,
 }
 
 /// The recorded sectors of a session.
@@ -100,10 +113,19 @@ pub struct Status {
     pub sessions: Vec<Session>,
     /// The sector after the last that it can have.
     pub capacity: u32,
+    /// Less than that on a DVD-RW that has had a quick format.
+    pub formatted: u32,
     /// Writes start and end at multiples of this many sectors.
     pub packet: u32,
     /// How it takes writes, or why it takes none.
     pub method: Result<Method, &'static str>,
+}
+
+impl Track {
+    /// Whether nothing is recorded in it.
+    pub fn is_blank(&self) -> bool {
+        self.recorded_end <= self.start
+    }
 }
 
 impl Drive {
@@ -115,18 +137,31 @@ impl Drive {
             return Ok(None);
         };
         let info = self.disc_info()?;
-        let last_track = self.track(info.last_track)?;
+        let mut last_track = self.track(info.last_track)?;
+        if last_track.is_blank() && info.last_track > info.first_track {
+            // A blank track has no mode yet, and one disc has only one (UDF 6.10.1.1).
+            last_track.is_mode_2 = self.track(info.last_track.saturating_sub(1))?.is_mode_2;
+        }
         let method = self.method(profile, &info, &last_track)?;
         let is_random = matches!(method, Ok(Method::Overwrite | Method::PseudoOverwrite));
-        let (sessions, capacity) = if is_random && last_track.session <= 1 {
-            let end = match method {
-                Ok(Method::Overwrite) => self.capacity()?,
+        let (sessions, end) = if is_random && last_track.session <= 1 {
+            let end = match (method, profile, last_track.next) {
+                // In the intermediate state, a drive may leave out what is in the open session.
+                (_, Profile::DvdRw, Some(next)) => self.capacity()?.max(next),
+                (_, Profile::DvdPlusRw, _) if info.background != Background::Finished => {
+                    self.capacity()?.max(self.capacities()?.whole_disc())
+                }
+                (Ok(Method::Overwrite), ..) => self.capacity()?,
                 _ => last_track.end,
             };
             let whole = Vec::from_slice(&[Session { start: 0, end }]);
             (whole.map_err(|_| Sense::NO_ANSWER)?, end)
         } else {
             (self.sessions(&info)?, last_track.end)
+        };
+        let capacity = match profile {
+            Profile::DvdRw if is_random => end.max(self.capacities()?.whole_disc()),
+            _ => end,
         };
         let packet = match (profile.family(), last_track.fixed_packet) {
             (Family::Cd, Some(packet)) => packet,
@@ -139,6 +174,7 @@ impl Drive {
             last_track,
             sessions,
             capacity,
+            formatted: end,
             packet,
             method,
         }))
@@ -154,7 +190,11 @@ impl Drive {
             is_finalised: raw[2] & 3 == 2,
             is_erasable: raw[2] & 0x10 != 0,
             has_open_session: raw[2] >> 2 & 3 == 1,
-            is_formatting: raw[7] & 3 == 2,
+            background: match raw[7] & 3 {
+                1 => Background::Suspended,
+                2 => Background::Running,
+                _ => Background::Finished,
+            },
             first_track: raw[3].max(1).into(),
             last_track: u16::from_be_bytes([raw[11], raw[6]]).min(MAX_TRACKS),
         };
@@ -187,17 +227,27 @@ impl Drive {
         let field = |at| crate::format::bytes::load(&raw, at).map_or(0, u32::from_be_bytes);
         let free = field(16);
         let packet = field(20);
-        let size = field(24);
         let is_blank = raw[6] & 0x40 != 0;
+        let has_packets = !is_blank && raw[6] & 0x20 != 0;
         let is_fixed = raw[6] & 0x30 == 0x30;
-        let next = (raw[7] & 1 != 0).then_some(field(12));
+        // Addresses are signed. A CD's first track has a pregap of 150 sectors before sector 0,
+        // and that is where a drive that is set for session-at-once wants the next write.
+        let address = |at| u32::try_from(field(at) as i32).unwrap_or(0);
+        let size = field(24).saturating_sub(address(8).wrapping_sub(field(8)));
+        let next = (raw[7] & 1 != 0).then_some(address(12).max(address(8)));
         // CDEmu gives every blank track the start 0.
-        let start = match (field(8), next) {
+        let start = match (address(8), next) {
             (0, Some(next)) if is_blank => next,
             (start, _) => start,
         };
         let last_recorded = (raw[7] & 2 != 0).then_some(field(28));
-        let end = next.map_or(start.saturating_add(size), |next| next.saturating_add(free));
+        let by_size = start.saturating_add(size);
+        let end = match next {
+            Some(next) if next == field(12) => next.saturating_add(free),
+            // The free sectors may include that pregap.
+            Some(next) => next.saturating_add(free).min(by_size),
+            None => by_size,
+        };
         let recorded_end = match last_recorded {
             _ if is_blank => start,
             Some(last) => last.saturating_add(1),
@@ -212,6 +262,11 @@ impl Drive {
             end,
             fixed_packet: (is_fixed && packet != 0).then_some(packet),
             is_mode_2: raw[6] & 0xf == 2,
+            packet_mode: if has_packets {
+                raw[5] & 0xf
+            } else {
+                raw[5] & COPY_PERMITTED | DATA | INCREMENTAL
+            },
         })
     }
 
@@ -247,7 +302,7 @@ impl Drive {
         };
         let link = match profile {
             Profile::CdR | Profile::CdRw if track.fixed_packet.is_none() => CD_LINK,
-            Profile::DvdR | Profile::DvdRwSequential => DVD_LINK,
+            Profile::DvdR | Profile::DvdRDualLayer | Profile::DvdRwSequential => DVD_LINK,
             _ => 0,
         };
         Ok(if overwrites && info.is_blank {
@@ -258,7 +313,7 @@ impl Drive {
             Err("the drive cannot record this disc")
         } else if overwrites {
             Ok(Method::Overwrite)
-        } else if self.feature(feature::PSEUDO_OVERWRITE)?.is_some() {
+        } else if self.is_pseudo_overwritable(info)? {
             Ok(Method::PseudoOverwrite)
         } else if track.next.is_none() {
             Err("the last track of the disc is closed or damaged")
@@ -273,13 +328,18 @@ impl Drive {
             feature::RANDOM_WRITABLE,
             feature::RESTRICTED_OVERWRITE,
             feature::RIGID_RESTRICTED_OVERWRITE,
-            feature::PSEUDO_OVERWRITE,
         ] {
             if self.feature(code)?.is_some() {
                 return Ok(true);
             }
         }
-        Ok(false)
+        Ok(self.feature(feature::PSEUDO_OVERWRITE)?.is_some() && !self.disc_info()?.is_blank)
+    }
+
+    /// Some drives call the feature current for a blank BD-R that has yet to be formatted for it.
+    fn is_pseudo_overwritable(&self, info: &DiscInfo) -> Outcome<bool> {
+        Ok(self.feature(feature::PSEUDO_OVERWRITE)?.is_some()
+            && (!info.is_blank || self.capacities()?.is_formatted()))
     }
 
     fn can_record(&self) -> Outcome<bool> {
@@ -309,7 +369,8 @@ impl Drive {
         Ok(is_current.then_some(raw[12]))
     }
 
-    fn configuration(&self, feature: u16) -> Outcome<[u8; 16]> {
+    /// The header of GET CONFIGURATION, and the start of `feature` if the drive has it.
+    pub fn configuration(&self, feature: u16) -> Outcome<[u8; 16]> {
         const ONE_FEATURE: u8 = 2;
         let mut raw = [0; 16];
         let address = u32::from(feature) << 16;
@@ -318,7 +379,7 @@ impl Drive {
         Ok(raw)
     }
 
-    fn capacity(&self) -> Outcome<u32> {
+    pub(super) fn capacity(&self) -> Outcome<u32> {
         let mut raw = [0; 8];
         self.run(&command(op::READ_CAPACITY, 0, 0, 0), Data::In(&mut raw))?;
         Ok(u32::from_be_bytes([raw[0], raw[1], raw[2], raw[3]]).saturating_add(1))

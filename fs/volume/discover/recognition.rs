@@ -66,8 +66,9 @@ struct Signatures {
 /// Whether `device` claims to hold a UDF volume.
 pub fn probe(device: &Device, options: &Options) -> Result<bool> {
     for block_size in block_sizes(device, options) {
-        let session = Search::new(device, block_size, options).session()?;
-        if signatures(device, block_size, session)?.udf {
+        let search = Search::new(device, block_size, options);
+        let session = search.session()?;
+        if signatures(device, block_size, session)?.udf || search.is_start_reserved(session)? {
             return Ok(true);
         }
     }
@@ -237,7 +238,7 @@ impl<'a> Search<'a> {
 
     fn open(&self, session: Sector) -> Result<(Recognised, Boxed<Descriptors>)> {
         let signatures = signatures(self.device, self.block_size, session)?;
-        if !signatures.udf && !self.options.skip_recognition {
+        if !signatures.udf && !self.options.skip_recognition && !self.is_start_reserved(session)? {
             return Err(NOT_UDF);
         }
         let first = session.plus(ANCHOR);
@@ -285,6 +286,16 @@ impl<'a> Search<'a> {
             first,
             "no anchor there, at the end or at 512; the image may be cut off",
         )))
+    }
+
+    /// Whether the session of a disc starts with a reserved track that is still blank. It then
+    /// has no recognition sequence yet, and its only anchor at 512 (UDF 6.11.2).
+    fn is_start_reserved(&self, session: Sector) -> Result<bool> {
+        let recognition = self.block_size.offset(session).plus(RECOGNITION_OFFSET);
+        Ok(self.block_size == BlockSize::OPTICAL
+            && identifier_at(self.device, recognition)? == [0; 5]
+            && self.anchor(session.plus(OPEN_SESSION_ANCHOR))?.is_some()
+            && self.anchor(session.plus(ANCHOR))?.is_none())
     }
 
     /// N and N-256, for each sector that may be N.

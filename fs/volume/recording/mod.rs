@@ -6,6 +6,7 @@
 //! whole packets and new blocks into long appends, and shows both to readers meanwhile.
 //! On write-once media an [`Appender`] takes the place of the record of free space.
 
+mod anchors;
 mod appender;
 mod history;
 mod log;

@@ -23,13 +23,19 @@ impl Drive {
     ///                            since `clear`; recorded, tracks, sessions, finalised, off
     /// clear
     /// violations                 the writes and other changes that were refused
+    /// firmware +NAME|-NAME...    gives the drive a trait, or takes it away; see `Firmware`
+    /// idle SECTORS               a format in the background gets this much further
+    /// reserve START              a burnt disc starts with a blank reserved track, and the next
+    ///                            track at this sector
+    /// get NAME                   partial-writes since `clear`; background, formatted,
+    ///                            highest-while-formatting, speed, layer-break, packet-tracks
     /// ```
     pub fn control(&mut self, line: &str) -> Result<String> {
         match *line.split_whitespace().collect::<Vec<_>>() {
             ["insert", kind, sectors] => {
                 let kind = Kind::named(kind).context("no such kind of disc")?;
                 self.reset();
-                self.disc = Some(Disc::blank(kind, sectors.parse()?));
+                self.disc = Some(Disc::new(kind, sectors.parse()?));
                 self.counts.clear();
             }
             ["burn", file, ref starts @ ..] => {
@@ -50,6 +56,11 @@ impl Drive {
                     .defects
                     .extend(sectors.map(|s| (s, defect)));
             }
+            ["firmware", ref words @ ..] => {
+                words.iter().try_for_each(|it| self.firmware.switch(it))?
+            }
+            ["idle", sectors] => self.inserted()?.go_on_formatting(sectors.parse()?),
+            ["reserve", start] => self.reserve_start(start.parse()?)?,
             ["cut", count] => self.power = Some(count.parse()?),
             ["restart"] => self.reset(),
             ["get", name] => return self.get(name).map(|value| value.to_string()),
@@ -92,6 +103,20 @@ impl Drive {
         Ok(())
     }
 
+    fn reserve_start(&mut self, start: u32) -> Result<()> {
+        let disc = self.inserted()?;
+        let end = start.checked_sub(disc.track_gap());
+        let end = end.filter(|_| start < disc.tracks[0].recorded_end);
+        let reserved = Track {
+            is_reserved: true,
+            ..Track::blank(1, 0, end.context("no track can start there")?)
+        };
+        disc.forget(start);
+        disc.tracks[0].start = start;
+        disc.tracks.insert(0, reserved);
+        Ok(())
+    }
+
     fn save(&mut self, file: &File) -> Result<()> {
         let disc = self.inserted()?;
         let offset = |sector| u64::from(sector) * SECTOR as u64;
@@ -106,6 +131,18 @@ impl Drive {
             "recorded" => self.inserted()?.recorded_end().into(),
             "tracks" => self.inserted()?.tracks.len() as u64,
             "finalised" => self.inserted()?.is_finalised.into(),
+            "background" => self.inserted()?.background as u64,
+            "formatted" => self.inserted()?.formatted_end().into(),
+            "highest-while-formatting" => self.inserted()?.highest_while_formatting.into(),
+            "speed" => self.write_speed().into(),
+            "layer-break" => self.inserted()?.layer_break.unwrap_or(0).into(),
+            "packet-tracks" => {
+                let tracks = self.inserted()?.tracks.iter();
+                tracks
+                    .filter(|it| it.is_incremental && !it.is_blank())
+                    .count() as u64
+            }
+            "partial-writes" => self.counts.get(name).copied().unwrap_or(0),
             "sessions" => {
                 let last = self.inserted()?.tracks.iter().rfind(|it| !it.is_blank());
                 last.map_or(0, |track| track.session.into())

@@ -2,6 +2,7 @@
 
 //! A disc: what is recorded on it, and its defects.
 
+use crate::format::Background;
 use crate::{sense, Sense, SECTOR};
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -10,9 +11,11 @@ pub enum Kind {
     CdR,
     CdRw,
     DvdR,
+    DvdRDualLayer,
     DvdRw,
     DvdRam,
     DvdPlusR,
+    DvdPlusRDualLayer,
     DvdPlusRw,
     BdR,
     BdRe,
@@ -39,17 +42,32 @@ pub struct Track {
     pub recorded_end: u32,
     pub end: u32,
     pub is_closed: bool,
+    /// Its end was fixed before it was recorded.
+    pub is_reserved: bool,
+    /// Whether it is recorded in packets, and not at once.
+    pub is_incremental: bool,
+    /// The track mode and the data mode of a CD, which its first write fixes.
+    pub modes: (u8, u8),
 }
 
 pub struct Disc {
     pub kind: Kind,
     pub capacity: u32,
-    /// A rewritable disc is then one closed track. A BD-R then takes pseudo-overwrites.
+    /// A rewritable disc is then one track. A BD-R then has a spare area.
     pub is_formatted: bool,
-    pub is_formatting: bool,
+    pub is_pseudo_overwritable: bool,
+    pub background: Background,
+    /// How far that has come.
+    pub deiced: u32,
+    /// The sector after the highest that was written before it was complete.
+    pub highest_while_formatting: u32,
+    /// A DVD-RW can then only be recorded all at once.
+    pub is_blanked_minimally: bool,
+    /// Where the host has made the second layer of a DVD+R start.
+    pub layer_break: Option<u32>,
     pub is_finalised: bool,
     pub tracks: Vec<Track>,
-    /// Pseudo-overwrites that still have room when no track has.
+    /// What the spare area of a BD-R can still take.
     pub spare_packets: u32,
     pub defects: BTreeMap<u32, Defect>,
     /// Zeros are kept as nothing.
@@ -63,9 +81,11 @@ impl Kind {
             "cd-r" => Self::CdR,
             "cd-rw" => Self::CdRw,
             "dvd-r" => Self::DvdR,
+            "dvd-r-dl" => Self::DvdRDualLayer,
             "dvd-rw" => Self::DvdRw,
             "dvd-ram" => Self::DvdRam,
             "dvd+r" => Self::DvdPlusR,
+            "dvd+r-dl" => Self::DvdPlusRDualLayer,
             "dvd+rw" => Self::DvdPlusRw,
             "bd-r" => Self::BdR,
             "bd-re" => Self::BdRe,
@@ -78,7 +98,11 @@ impl Kind {
     }
 
     pub fn is_erasable(self) -> bool {
-        !matches!(self, Self::CdR | Self::DvdR | Self::DvdPlusR | Self::BdR)
+        matches!(self, Self::CdRw | Self::DvdRw) || !self.can_be_sequential()
+    }
+
+    pub fn is_dvd_plus_r(self) -> bool {
+        matches!(self, Self::DvdPlusR | Self::DvdPlusRDualLayer)
     }
 
     /// Whether it can be recorded in order, without being formatted.
@@ -103,6 +127,9 @@ impl Track {
             recorded_end: start,
             end,
             is_closed: false,
+            is_reserved: false,
+            is_incremental: true,
+            modes: (5, 1),
         }
     }
 
@@ -116,12 +143,26 @@ impl Track {
 }
 
 impl Disc {
-    pub fn blank(kind: Kind, capacity: u32) -> Self {
+    /// A disc as it is sold. Only a DVD-RAM comes formatted.
+    pub fn new(kind: Kind, capacity: u32) -> Self {
+        let mut disc = Self::blank(kind, capacity);
+        if kind == Kind::DvdRam {
+            disc.format_up_to(capacity);
+        }
+        disc
+    }
+
+    fn blank(kind: Kind, capacity: u32) -> Self {
         Self {
             kind,
             capacity,
             is_formatted: false,
-            is_formatting: false,
+            is_pseudo_overwritable: false,
+            background: Background::None,
+            deiced: 0,
+            highest_while_formatting: 0,
+            is_blanked_minimally: false,
+            layer_break: None,
             is_finalised: false,
             tracks: vec![Track::blank(1, 0, capacity)],
             spare_packets: 16,
@@ -147,6 +188,8 @@ impl Disc {
             Kind::DvdRam => 0x12,
             Kind::DvdRw if self.is_formatted => 0x13,
             Kind::DvdRw => 0x14,
+            Kind::DvdRDualLayer => 0x15,
+            Kind::DvdPlusRDualLayer => 0x2b,
             Kind::DvdPlusRw => 0x1a,
             Kind::DvdPlusR => 0x1b,
             Kind::BdR => 0x41,
@@ -158,8 +201,9 @@ impl Disc {
         self.is_formatted && self.kind.is_erasable()
     }
 
-    pub fn is_pseudo_overwritable(&self) -> bool {
-        self.is_formatted && self.kind == Kind::BdR
+    /// Whether the write parameters page says how it is recorded.
+    pub fn obeys_page(&self) -> bool {
+        matches!(self.profile(), 0x09 | 0x0a | 0x11 | 0x14 | 0x15)
     }
 
     pub fn is_blank(&self) -> bool {
@@ -180,7 +224,7 @@ impl Disc {
         match self.kind {
             _ if self.is_formatted => 0,
             Kind::CdR | Kind::CdRw => 7,
-            Kind::DvdR | Kind::DvdRw => 16,
+            Kind::DvdR | Kind::DvdRDualLayer | Kind::DvdRw => 16,
             _ => 0,
         }
     }
@@ -197,7 +241,7 @@ impl Disc {
         }
         match self.sectors.get(&sector) {
             Some(bytes) => out[..bytes.len()].copy_from_slice(bytes),
-            None if self.is_overwritable() && sector < self.capacity => {}
+            None if self.is_overwritable() && sector < self.formatted_end() => {}
             None if sector < self.recorded_end() => return Err(sense::WRONG_MODE),
             None => return Err(sense::OUT_OF_RANGE),
         }
@@ -210,6 +254,7 @@ impl Disc {
         let mut result = Ok(());
         for (sector, bytes) in (first..).zip(bytes.chunks(SECTOR)) {
             let start = sector / packet * packet;
+            self.replace_if_defective(start);
             let mut defects = self.defects.range(start..start + packet);
             if defects.any(|(_, &defect)| defect == Defect::Bad) {
                 self.ruined.insert(sector);
@@ -226,6 +271,33 @@ impl Disc {
             self.sectors.insert(sector, kept);
         }
         result
+    }
+
+    /// A BD-R with spares is read back by the drive, which moves the packets that fail.
+    fn replace_if_defective(&mut self, start: u32) {
+        let packet = start..start + self.packet();
+        let has_spares = self.kind == Kind::BdR && self.is_formatted && self.spare_packets > 0;
+        let is_defective = self.defects.range(packet.clone()).next().is_some();
+        if has_spares && !self.is_pseudo_overwritable && is_defective {
+            self.spare_packets -= 1;
+            self.defects.retain(|sector, _| !packet.contains(sector));
+        }
+    }
+
+    /// Records zeros at the next writable address of track `index`, up to sector `end`.
+    pub fn pad(&mut self, index: usize, end: u32) -> Result<(), Sense> {
+        let track = &mut self.tracks[index];
+        let first = track.next;
+        if first >= end {
+            return Ok(());
+        }
+        (track.next, track.recorded_end) = (end, end);
+        self.record(first, &vec![0; (end - first) as usize * SECTOR])
+    }
+
+    /// Makes the sectors before `end` blank again, as no drive can.
+    pub fn forget(&mut self, end: u32) {
+        self.sectors = self.sectors.split_off(&end);
     }
 
     /// Each sector that holds more than zeros, and can be read.

@@ -3,7 +3,10 @@
 //! The drive: its cache, its settings, and the commands that read and write.
 
 use crate::disc::{Defect, Disc, Kind, Track};
-use crate::{answers, number, sense, Sense, SECTOR};
+use crate::format::{Background, Format};
+use crate::layout::{PREGAP, SHORTEST_CD_TRACK};
+use crate::settings::{Firmware, Page, WriteType};
+use crate::{answers, features, number, sense, Sense, SECTOR};
 use std::collections::{BTreeMap, VecDeque};
 
 /// A vendor's command, whose data is a line for [`Drive::control`].
@@ -11,9 +14,19 @@ pub const CONTROL: u8 = 0xe0;
 /// A vendor's command that fetches the answer to that line.
 pub const CONTROL_ANSWER: u8 = 0xe1;
 
-const CACHE_BYTES: usize = 512 << 10;
+pub const CACHE_BYTES: usize = 512 << 10;
 /// One write in this many finds the cache full at first.
 const BUSY_EVERY: u64 = 23;
+/// Commands stand for time: with each, a format in the background does this many sectors.
+const FORMAT_STEP: u32 = 64;
+
+/// A session that is recorded at once, after a cue sheet or a reservation has announced it.
+#[derive(Clone, Copy)]
+struct Announced {
+    /// The sectors of a CD's pregap that are still to come.
+    pregap: u32,
+    end: u32,
+}
 
 /// A drive, at first empty.
 #[derive(Default)]
@@ -32,7 +45,11 @@ pub struct Drive {
     read_cache: BTreeMap<u32, Vec<u8>>,
     /// Whether something was written since the last link.
     is_streaming: bool,
-    write_parameters: Option<Vec<u8>>,
+    pub(crate) page: Page,
+    pub(crate) firmware: Firmware,
+    /// The write speed that has been asked for, in kB/s.
+    pub(crate) speed_limit: Option<u32>,
+    announced: Option<Announced>,
     attention: Option<Sense>,
     /// A failure of a write that had been accepted.
     deferred: Option<Sense>,
@@ -56,30 +73,47 @@ impl Drive {
             0x12 => return answers::inquiry(command),
             0xa0 => return Ok([8u32, 0, 0, 0].map(u32::to_be_bytes).concat()),
             _ if self.is_off => return Err(sense::NO_POWER),
-            0x46 => return answers::configuration(command, self.loaded().ok().map(|d| &*d)),
+            0x46 => {
+                let disc = self.disc.as_ref().filter(|_| !self.is_tray_open);
+                return features::configuration(command, disc, self.firmware);
+            }
+            // REQUEST SENSE. Every error has been told with its command.
+            0x03 => return Ok([&[0x70, 0, 0, 0, 0, 0, 0, 10][..], &[0; 10]].concat()),
             0x4a => return Ok(self.media_event()),
             _ => self.attention.take().map_or(Ok(()), Err)?,
         }
         self.count("commands", 1);
+        if let Ok(disc) = self.loaded() {
+            disc.go_on_formatting(FORMAT_STEP);
+        }
+        let page = self.page;
         if self.busy > 0 {
             self.busy -= 1;
             return Err(sense::OPERATION_IN_PROGRESS);
         }
         match command[0] {
-            0x1a | 0x5a => answers::mode_page(command, &self.write_parameters()),
+            0x1a | 0x5a => self.mode_page(command),
             0x23 => self.loaded()?.format_capacities(),
             0x25 => self.loaded()?.read_capacity(),
             0x28 => self.read(command),
             0x43 => self.loaded()?.table_of_contents(command),
             0x51 => self.loaded()?.disc_information(),
-            0x52 => self.loaded()?.track_information(command),
+            0x52 => self.loaded()?.track_information(command, &page),
+            0x5c => {
+                let held: usize = self.cache.iter().map(|(_, bytes)| bytes.len()).sum();
+                let fields = [10 << 16, CACHE_BYTES, CACHE_BYTES.saturating_sub(held)];
+                Ok(fields.map(|it| (it as u32).to_be_bytes()).concat())
+            }
+            0xac => self.performance(command),
+            0xad => self.loaded()?.structure(command),
             _ => self.act(command, data).map(|()| Vec::new()),
         }
     }
 
     fn act(&mut self, command: &[u8], data: &[u8]) -> Result<(), Sense> {
         let result = match command[0] {
-            0x00 => return self.loaded().map(drop),
+            // TEST UNIT READY, and the calibration of the laser.
+            0x00 | 0x54 => return self.loaded().map(drop),
             0x1b => return self.move_tray(command[4]),
             0x1e => {
                 self.is_locked = command[4] & 1 != 0;
@@ -89,9 +123,15 @@ impl Drive {
             0x2a => self.spend_power().and_then(|()| self.write(command, data)),
             0x35 => self.spend_power().and_then(|()| self.flush()),
             0x53 if command[1] & 1 != 0 => self.split_track(number(&command[2..6])),
-            0x55 => self.select_mode(command, data),
+            0x53 => self.reserve_track(number(&command[5..9])),
+            0x55 => return self.select_mode(command, data),
             0x5b => self.close(command),
-            0xa1 => self.blank(),
+            0x5d => self.take_cue_sheet(data),
+            0xa1 => self.blank(command[1] & 7),
+            0xb6 | 0xbb => return self.set_speed(command, data),
+            0xbf if command[7] == 0x20 && data.len() == 12 => {
+                self.loaded()?.set_layer_break(number(&data[8..]))
+            }
             _ => return Err(sense::UNKNOWN_COMMAND),
         };
         if let Err(sense @ (5, ..)) = result {
@@ -99,7 +139,13 @@ impl Drive {
             self.violations.push(text);
         }
         // These go on in the background if they are asked to.
-        if matches!(command[0], 0x04 | 0x5b | 0xa1) && result.is_ok() {
+        let is_immediate = match command[0] {
+            0x04 => data.get(1).is_some_and(|flags| flags & 2 != 0),
+            0x5b => command[1] & 1 != 0,
+            0xa1 => command[1] & 0x10 != 0,
+            _ => false,
+        };
+        if is_immediate && result.is_ok() {
             self.busy = 2;
         }
         result
@@ -115,7 +161,8 @@ impl Drive {
         self.cut_power();
         (self.is_off, self.is_tray_open, self.power) = (false, false, None);
         (self.attention, self.has_event) = (Some(sense::DISC_CHANGED), true);
-        (self.write_parameters, self.deferred, self.busy) = (None, None, 0);
+        (self.page, self.deferred, self.busy) = (Page::default(), None, 0);
+        (self.speed_limit, self.announced) = (None, None);
         self.read_cache.clear();
     }
 
@@ -124,6 +171,7 @@ impl Drive {
         let cache = std::mem::take(&mut self.cache);
         self.is_off = true;
         let Some(disc) = &mut self.disc else { return };
+        disc.stop_format(false);
         let half = cache.len() / 2;
         for (index, (first, bytes)) in cache.into_iter().enumerate() {
             let is_free = disc.is_overwritable();
@@ -172,26 +220,36 @@ impl Drive {
         if self.count("attempts", 1) % BUSY_EVERY == 0 {
             return Err(sense::LONG_WRITE_IN_PROGRESS);
         }
-        self.check_write_parameters()?;
-        let disc = self.loaded()?;
-        let packet = disc.packet();
         if data.len() != count as usize * SECTOR || count == 0 {
             return Err(sense::WRONG_FIELD);
-        } else if first
-            .checked_add(count)
-            .is_none_or(|end| end > disc.capacity)
-        {
-            return Err(sense::OUT_OF_RANGE);
-        } else if !disc.is_formatted && !disc.kind.can_be_sequential() {
+        }
+        self.check_write_parameters(first)?;
+        let (first, data) = self.skip_pregap(first, data)?;
+        let count = (data.len() / SECTOR) as u32;
+        let announced = self.announced;
+        let disc = self.loaded()?;
+        let packet = disc.packet();
+        let limit = announced.map_or(disc.capacity, |it| it.end);
+        let end = first.checked_add(count).filter(|&end| end <= limit);
+        let end = end.ok_or(sense::OUT_OF_RANGE)?;
+        if !disc.is_formatted && !disc.kind.can_be_sequential() {
             return Err(sense::NOT_FORMATTED);
         } else if first % packet != 0 || count % packet != 0 {
-            return Err(sense::WRONG_PACKET_SIZE);
+            // These drives complete an ECC block themselves, at a price.
+            let completes = !disc.kind.can_be_sequential() || disc.kind == Kind::BdR;
+            if !completes && announced.is_none() {
+                return Err(sense::WRONG_PACKET_SIZE);
+            }
+            self.count("partial-writes", 1);
         }
-        for (at, bytes) in (first..first + count)
-            .step_by(packet as usize)
-            .zip(data.chunks(packet as usize * SECTOR))
-        {
-            self.accept(at, bytes)?;
+        let mut at = first;
+        while at < end {
+            let next = end.min((at / packet + 1) * packet);
+            self.accept(
+                at,
+                &data[(at - first) as usize * SECTOR..(next - first) as usize * SECTOR],
+            )?;
+            at = next;
         }
         self.count("writes", 1);
         self.count("bytes", data.len() as u64);
@@ -203,14 +261,36 @@ impl Drive {
         Ok(())
     }
 
-    /// Takes one packet into the cache.
+    /// What is left of a write after the pregap of an announced session, which is not kept.
+    fn skip_pregap<'a>(&mut self, first: u32, data: &'a [u8]) -> Result<(u32, &'a [u8]), Sense> {
+        let start = self.loaded()?.tracks.last().unwrap().start;
+        let Some(announced) = self.announced.as_mut().filter(|it| it.pregap > 0) else {
+            return Ok((first, data));
+        };
+        if first != start.wrapping_sub(announced.pregap) {
+            return Err(sense::WRONG_WRITE_ADDRESS);
+        }
+        let skipped = announced.pregap.min((data.len() / SECTOR) as u32);
+        announced.pregap -= skipped;
+        Ok((start, &data[skipped as usize * SECTOR..]))
+    }
+
+    /// Takes one packet, or a part of one, into the cache.
     fn accept(&mut self, first: u32, bytes: &[u8]) -> Result<(), Sense> {
+        let page = self.page;
         let disc = self.loaded()?;
-        let end = first + disc.packet();
-        let is_pow = disc.is_pseudo_overwritable();
-        if !disc.is_overwritable() {
+        let end = first + (bytes.len() / SECTOR) as u32;
+        let is_pow = disc.is_pseudo_overwritable;
+        let obeys_page = disc.obeys_page();
+        if disc.is_overwritable() {
+            disc.overwrite(first, end)?;
+        } else {
             let track = track_of(disc, first).ok_or(sense::WRONG_WRITE_ADDRESS)?;
             if track.is_open() && first == track.next {
+                if track.is_blank() && obeys_page {
+                    track.modes = page.modes();
+                    track.is_incremental = page.write_type() == WriteType::Packets;
+                }
                 (track.next, track.recorded_end) = (end, end);
                 self.is_streaming = true;
             } else if is_pow && first < track.next {
@@ -240,70 +320,164 @@ impl Drive {
         }
     }
 
+    /// Completes the ECC blocks, and links.
     fn end_stream(&mut self) {
         if let (true, Some(disc)) = (std::mem::take(&mut self.is_streaming), &mut self.disc) {
             let link = disc.link();
-            let track = disc.tracks.last_mut().unwrap();
-            if track.next == track.recorded_end && !track.is_blank() {
-                track.next = track.end.min(track.next + link);
+            for index in 0..disc.tracks.len() {
+                let track = disc.tracks[index];
+                if track.is_open() && track.next == track.recorded_end && !track.is_blank() {
+                    let end = track.next.next_multiple_of(disc.packet()).min(track.end);
+                    self.deferred = self.deferred.or(disc.pad(index, end).err());
+                    disc.tracks[index].next = track.end.min(end + link);
+                }
             }
         }
     }
 
     pub(crate) fn flush(&mut self) -> Result<(), Sense> {
-        self.loaded()?;
+        let obeys_page = self.loaded()?.obeys_page();
         self.count("flushes", 1);
         self.record_cache(0);
+        if self.is_streaming && obeys_page {
+            self.end_track_at_once()?;
+        }
         self.end_stream();
         self.deferred.take().map_or(Ok(()), Err)
     }
 
-    /// The page starts out set for track-at-once, which this drive does not record.
-    fn write_parameters(&self) -> Vec<u8> {
-        self.write_parameters.clone().unwrap_or_else(|| {
-            let mut page = vec![5, 0x32, 1, 4, 8];
-            page.resize(0x34, 0);
-            page
-        })
+    /// Unless it is recorded in packets, a flush ends the track, and perhaps the session.
+    fn end_track_at_once(&mut self) -> Result<(), Sense> {
+        let page = self.page;
+        let announced = self.announced.take();
+        let disc = self.loaded()?;
+        let mut tracks = disc.tracks.iter();
+        let is_meant = |it: &Track| !it.is_incremental && !it.is_closed && !it.is_blank();
+        let Some(index) = tracks.rposition(is_meant) else {
+            return Ok(());
+        };
+        if let Some(announced) = announced {
+            disc.pad(index, announced.end.next_multiple_of(disc.packet()))?;
+            disc.close_at_once(!page.allows_next_session() || !disc.kind.is_cd())
+        } else {
+            disc.pad(index, disc.tracks[index].start + SHORTEST_CD_TRACK)?;
+            disc.close_track(index as u32 + 1)
+        }
     }
 
-    fn select_mode(&mut self, command: &[u8], data: &[u8]) -> Result<(), Sense> {
-        match data.get(8..) {
-            Some(page @ [5, 0x32, ..]) if page.len() == 0x34 && command[1] & 0x10 != 0 => {
-                self.write_parameters = Some(page.to_vec());
+    fn check_write_parameters(&mut self, first: u32) -> Result<(), Sense> {
+        let page = self.page;
+        let is_announced = self.announced.is_some();
+        let has_track_at_once = self.firmware.has_track_at_once;
+        let disc = self.loaded()?;
+        if !disc.obeys_page() {
+            return Ok(());
+        }
+        let is_cd = disc.kind.is_cd();
+        let is_allowed = match page.write_type() {
+            WriteType::Packets if is_cd => page.fixed_packet().unwrap_or(1) == disc.packet(),
+            WriteType::Packets => {
+                page.fixed_packet().is_none_or(|len| len == 16) && !disc.is_blanked_minimally
+            }
+            WriteType::TrackAtOnce => is_cd && !disc.is_formatted && has_track_at_once,
+            WriteType::SessionAtOnce => is_announced,
+        };
+        // A track goes on as it began.
+        let is_same = track_of(disc, first).is_none_or(|track| {
+            let is_incremental = page.write_type() == WriteType::Packets;
+            let has_modes = !is_cd || track.modes == page.modes();
+            track.is_blank() || track.is_incremental == is_incremental && has_modes
+        });
+        (is_allowed && is_same && !page.is_test())
+            .then_some(())
+            .ok_or(sense::WRONG_MODE)
+    }
+
+    fn format(&mut self, list: &[u8]) -> Result<(), Sense> {
+        self.flush()?;
+        self.counts.remove("attempts");
+        let page = self.page;
+        let disc = self.loaded()?;
+        if list.len() < 12 || number(&list[2..4]) != 8 {
+            return Err(sense::WRONG_PARAMETER);
+        }
+        if disc.kind == Kind::CdRw && page.fixed_packet() != Some(32) {
+            return Err(sense::WRONG_MODE);
+        }
+        disc.format(Format {
+            sectors: number(&list[4..8]),
+            kind: list[8] >> 2,
+            sub_type: list[8] & 3,
+            parameter: number(&list[9..12]),
+        })?;
+        if disc.kind == Kind::CdRw {
+            // Its packets are incremental, whatever else the page says.
+            let (track_mode, data_mode) = page.modes();
+            disc.tracks[0].modes = (track_mode | 1, data_mode);
+        }
+        Ok(())
+    }
+
+    fn blank(&mut self, blanking_type: u8) -> Result<(), Sense> {
+        self.flush()?;
+        let disc = self.loaded()?;
+        if !matches!(disc.kind, Kind::CdRw | Kind::DvdRw) {
+            return Err(sense::WRONG_DISC);
+        }
+        disc.erase();
+        disc.is_blanked_minimally = disc.kind == Kind::DvdRw && blanking_type != 0;
+        Ok(())
+    }
+
+    /// SEND CUE SHEET, for a session of one track.
+    fn take_cue_sheet(&mut self, sheet: &[u8]) -> Result<(), Sense> {
+        const LEAD_OUT: u8 = 0xaa;
+        let start_of = |entry: &[u8]| {
+            let [minutes, seconds, frames] = [5, 6, 7].map(|at| u32::from(entry[at]));
+            ((minutes * 60 + seconds) * 75 + frames).wrapping_sub(PREGAP)
+        };
+        let mut starts = sheet.chunks_exact(8).filter(|entry| entry[2] == 1);
+        let track = self.empty_session()?;
+        match [starts.next(), starts.next()] {
+            [Some(first), Some(last)]
+                if start_of(first) == track.start
+                    && last[1] == LEAD_OUT
+                    && (track.start + SHORTEST_CD_TRACK..=track.end).contains(&start_of(last)) =>
+            {
+                let end = start_of(last);
+                self.announced = Some(Announced {
+                    pregap: PREGAP,
+                    end,
+                });
                 Ok(())
             }
             _ => Err(sense::WRONG_PARAMETER),
         }
     }
 
-    fn check_write_parameters(&mut self) -> Result<(), Sense> {
-        let page = self.write_parameters();
+    /// The blank track of a session that is to be recorded at once.
+    fn empty_session(&mut self) -> Result<Track, Sense> {
+        let is_at_once = self.page.write_type() == WriteType::SessionAtOnce;
         let disc = self.loaded()?;
-        let fixed = (page[3] & 0x20 != 0).then(|| number(&page[10..14]));
-        let is_right = page[2] & 0x1f == 0 && fixed.unwrap_or(1) == disc.packet();
-        let obeys_page = matches!(disc.profile(), 0x09 | 0x0a | 0x11 | 0x14);
-        (is_right || !obeys_page)
-            .then_some(())
-            .ok_or(sense::WRONG_MODE)
+        let last = *disc.tracks.last().unwrap();
+        let is_empty = disc.is_blank() || disc.kind.is_cd() && last.is_open() && last.is_blank();
+        (is_at_once && is_empty)
+            .then_some(last)
+            .ok_or(sense::WRONG_SEQUENCE)
     }
 
-    fn format(&mut self, list: &[u8]) -> Result<(), Sense> {
-        let page = self.write_parameters();
-        let disc = self.loaded()?;
-        if list.len() != 12 || number(&list[2..4]) != 8 {
-            return Err(sense::WRONG_PARAMETER);
+    fn reserve_track(&mut self, sectors: u32) -> Result<(), Sense> {
+        let is_at_once = self.page.write_type() == WriteType::SessionAtOnce;
+        if !is_at_once || !self.loaded()?.obeys_page() {
+            return self.loaded()?.reserve_track(sectors);
+        } else if sectors > self.empty_session()?.end {
+            return Err(sense::WRONG_FIELD);
         }
-        if disc.kind == Kind::CdRw && (page[3] & 0x20 == 0 || number(&page[10..14]) != 32) {
-            return Err(sense::WRONG_MODE);
-        }
-        disc.format(number(&list[4..8]), list[8] >> 2, list[8] & 3)
-    }
-
-    fn blank(&mut self) -> Result<(), Sense> {
-        let disc = self.loaded()?;
-        let can = matches!(disc.kind, Kind::CdRw | Kind::DvdRw);
-        can.then(|| disc.erase()).ok_or(sense::WRONG_DISC)
+        self.announced = Some(Announced {
+            pregap: 0,
+            end: sectors,
+        });
+        Ok(())
     }
 
     fn split_track(&mut self, at: u32) -> Result<(), Sense> {
@@ -313,24 +487,26 @@ impl Drive {
 
     fn close(&mut self, command: &[u8]) -> Result<(), Sense> {
         self.flush()?;
-        let allows_next = self.write_parameters()[3] >> 6 == 3;
+        let allows_next = self.page.allows_next_session();
         let disc = self.loaded()?;
+        let has_own_functions = disc.kind.is_dvd_plus_r() || disc.kind == Kind::BdR;
         match (command[2] & 7, disc.kind) {
-            (2, Kind::DvdPlusRw) => {
-                disc.is_formatting = false;
-                Ok(())
-            }
-            (1, _) => disc.close_track(number(&command[4..6])),
-            (2, Kind::DvdPlusR | Kind::BdR) => disc.close_session(false),
-            (2, _) => disc.close_session(!allows_next),
-            (5 | 6, Kind::DvdPlusR) | (6, Kind::BdR) => disc.close_session(true),
-            _ => Err(sense::WRONG_FIELD),
+            (function @ (0 | 2), Kind::DvdPlusRw) => disc.stop_format(function == 2),
+            (2, Kind::DvdRw) if disc.is_formatted => disc.format_up_to(disc.formatted_end()),
+            (1, _) => disc.close_track(number(&command[4..6]))?,
+            (2, _) => disc.close_session(!allows_next && !has_own_functions)?,
+            (5, kind) if kind.is_dvd_plus_r() => disc.close_session(true)?,
+            (6, _) if has_own_functions => disc.close_session(true)?,
+            _ => return Err(sense::WRONG_FIELD),
         }
+        Ok(())
     }
 
     fn move_tray(&mut self, bits: u8) -> Result<(), Sense> {
+        let background = self.loaded().map(|disc| disc.background);
         match bits & 3 {
             2 if self.is_locked => return Err(sense::LOCKED),
+            2 if background == Ok(Background::Running) => return Err(sense::FORMAT_IN_PROGRESS),
             2 => {
                 let _ = self.flush();
                 (self.is_tray_open, self.has_event) = (true, true);

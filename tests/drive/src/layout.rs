@@ -1,41 +1,70 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The commands that shape a disc: formatting, reserving tracks and closing.
+//! The commands that shape a disc: reserving tracks, setting the layer break, and closing.
 
 use crate::disc::{Disc, Kind, Track};
 use crate::{sense, Sense, SECTOR};
 
 /// The shortest track of a CD: four seconds.
-const SHORTEST_CD_TRACK: u32 = 300;
+pub const SHORTEST_CD_TRACK: u32 = 300;
+/// What lies before each track of a CD, and what follows one that is not recorded at once.
+pub const PREGAP: u32 = 150;
+const RUN_OUT: u32 = 2;
 /// What UDF 6.15.3 allows. A drive may allow more.
 const MAX_OPEN_TRACKS: usize = 4;
 
 impl Disc {
-    /// The type and the parameter of the one format that the disc offers.
-    pub fn format_offer(&self) -> Option<(u8, u32)> {
+    /// The sectors between two tracks of a session.
+    pub fn track_gap(&self) -> u32 {
         match self.kind {
-            Kind::CdRw => Some((0x10, 32)),
-            Kind::DvdRw => Some((0x00, 16)),
-            Kind::DvdPlusRw => Some((0x26, 0)),
-            Kind::DvdRam | Kind::BdRe => Some((0x00, 2048)),
-            Kind::BdR if self.is_blank() => Some((0x00, 2048)),
-            _ => None,
+            Kind::CdR | Kind::CdRw => PREGAP + RUN_OUT,
+            Kind::BdR => 0,
+            _ => 16,
         }
     }
 
-    /// FORMAT UNIT. Only the first sub-type of a BD-R, which has pseudo-overwrite, is offered.
-    pub fn format(&mut self, sectors: u32, kind: u8, sub_type: u8) -> Result<(), Sense> {
-        let (offered, _) = self.format_offer().ok_or(sense::WRONG_DISC)?;
-        if (sectors, kind, sub_type) != (self.capacity, offered, 0) {
+    /// RESERVE TRACK by size, which splits the last track.
+    pub fn reserve_track(&mut self, sectors: u32) -> Result<(), Sense> {
+        let last = *self.tracks.last().unwrap();
+        if self.is_overwritable() || !self.kind.can_be_sequential() {
+            return Err(sense::WRONG_DISC);
+        } else if !last.is_open() || !last.is_blank() || last.is_reserved {
+            return Err(sense::WRONG_SEQUENCE);
+        }
+        let least = if self.kind.is_cd() {
+            SHORTEST_CD_TRACK
+        } else {
+            1
+        };
+        if !(least..=last.end - last.start).contains(&sectors) {
+            return Err(sense::WRONG_FIELD);
+        }
+        let end = last.start + sectors.next_multiple_of(self.packet());
+        let track = self.tracks.last_mut().unwrap();
+        (track.end, track.is_reserved) = (end, true);
+        self.add_track_after(end);
+        Ok(())
+    }
+
+    /// Gives the session a blank track after sector `end`, if there is room for one.
+    fn add_track_after(&mut self, end: u32) {
+        let session = self.tracks.last().unwrap().session;
+        let start = end + self.track_gap();
+        if start < self.capacity {
+            self.tracks
+                .push(Track::blank(session, start, self.capacity));
+        }
+    }
+
+    /// SEND DISC STRUCTURE for the layer boundary. The second layer is no longer than the first.
+    pub fn set_layer_break(&mut self, sector: u32) -> Result<(), Sense> {
+        if self.kind != Kind::DvdPlusRDualLayer || !self.is_blank() || self.layer_break.is_some() {
+            return Err(sense::WRONG_DISC);
+        } else if sector % 16 != 0 || !(1..=self.capacity / 2).contains(&sector) {
             return Err(sense::WRONG_PARAMETER);
         }
-        self.erase();
-        self.is_formatted = true;
-        self.is_formatting = self.kind == Kind::DvdPlusRw;
-        if self.is_overwritable() {
-            let track = &mut self.tracks[0];
-            (track.next, track.recorded_end, track.is_closed) = (track.end, track.end, true);
-        }
+        self.layer_break = Some(sector);
+        (self.capacity, self.tracks[0].end) = (2 * sector, 2 * sector);
         Ok(())
     }
 
@@ -71,34 +100,57 @@ impl Disc {
         self.record(at, &vec![0; packet as usize * SECTOR])
     }
 
+    /// A reserved track is padded to its end. Any other ends where its recording does.
     pub fn close_track(&mut self, number: u32) -> Result<(), Sense> {
-        let is_cd = self.kind.is_cd();
-        let track = self.tracks.get_mut((number as usize).wrapping_sub(1));
-        let track = track.filter(|track| !track.is_closed && !track.is_blank());
+        let index = (number as usize).wrapping_sub(1);
+        let track = self.tracks.get(index).copied();
+        let track = track.filter(|it| !it.is_closed && (it.is_reserved || !it.is_blank()));
         let track = track.ok_or(sense::WRONG_FIELD)?;
-        // A drive would pad it, and the VAT would no longer be last.
-        if is_cd && track.recorded_end - track.start < SHORTEST_CD_TRACK {
+        let is_cd = self.kind.is_cd();
+        if track.is_reserved {
+            self.pad(index, track.end)?;
+        } else if is_cd && track.recorded_end - track.start < SHORTEST_CD_TRACK {
+            // A drive would pad it, and the VAT would no longer be last.
             return Err(sense::WRONG_MODE);
         }
-        // The size of a CD's track counts its two run-out sectors.
-        track.end = track.recorded_end + if is_cd { 2 } else { 0 };
+        let is_last = index + 1 == self.tracks.len();
+        let track = &mut self.tracks[index];
+        let end = track.recorded_end;
+        // The size of a CD's track counts its run-out.
+        track.end = end + if is_cd { RUN_OUT } else { 0 };
         (track.next, track.is_closed) = (track.end, true);
+        if is_last {
+            self.add_track_after(end);
+        }
         Ok(())
     }
 
+    /// Ends the first track of an empty session where its recording does, and closes the session.
+    pub fn close_at_once(&mut self, finalise: bool) -> Result<(), Sense> {
+        let track = self.tracks.last_mut().unwrap();
+        (track.end, track.is_closed) = (track.recorded_end, true);
+        self.close_session(finalise)
+    }
+
     pub fn close_session(&mut self, finalise: bool) -> Result<(), Sense> {
-        let last = *self.tracks.last().unwrap();
-        if self.is_finalised || self.is_formatted {
+        if self.is_finalised || self.is_overwritable() || self.is_pseudo_overwritable {
             return Err(sense::WRONG_DISC);
         }
-        if !last.is_closed {
+        let invisible = *self.tracks.last().unwrap();
+        let is_invisible = invisible.is_blank() && !invisible.is_reserved;
+        let tracks = &self.tracks[..self.tracks.len() - usize::from(is_invisible)];
+        let last = tracks.last().filter(|it| it.session == invisible.session);
+        let last = *last.ok_or(sense::WRONG_SEQUENCE)?;
+        if tracks.iter().any(Track::is_open) {
             return Err(sense::TRACK_IS_OPEN);
         }
+        self.tracks.truncate(tracks.len());
+        let finalise = finalise || self.kind == Kind::DvdRDualLayer;
         let gap = match self.kind {
             Kind::CdR | Kind::CdRw if last.session == 1 => 11_400,
             Kind::CdR | Kind::CdRw => 6900,
             Kind::DvdR | Kind::DvdRw => 6144,
-            Kind::DvdPlusR => 2048,
+            Kind::DvdPlusR | Kind::DvdPlusRDualLayer => 2048,
             _ => 0,
         };
         let start = last.end + gap;
@@ -113,7 +165,7 @@ impl Disc {
     /// The tracks that a table of contents lists: those of the closed sessions.
     pub fn listed_tracks(&self) -> &[Track] {
         let last = self.tracks.last().unwrap().session;
-        let is_whole = self.is_finalised || self.is_formatted;
+        let is_whole = self.is_finalised || self.is_overwritable() || self.is_pseudo_overwritable;
         let count = self
             .tracks
             .partition_point(|t| is_whole || t.session < last);

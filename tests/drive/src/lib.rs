@@ -12,8 +12,11 @@ mod answers;
 mod control;
 mod disc;
 mod drive;
+mod features;
+mod format;
 mod layout;
 mod mishap;
+mod settings;
 mod unit;
 
 pub use drive::{Drive, CONTROL, CONTROL_ANSWER};
@@ -28,6 +31,7 @@ pub type Sense = (u8, u8, u8);
 mod sense {
     use super::Sense;
 
+    pub const FORMAT_IN_PROGRESS: Sense = (2, 0x04, 4);
     pub const OPERATION_IN_PROGRESS: Sense = (2, 0x04, 7);
     pub const LONG_WRITE_IN_PROGRESS: Sense = (2, 0x04, 8);
     pub const NO_DISC: Sense = (2, 0x3a, 1);
@@ -39,6 +43,7 @@ mod sense {
     pub const WRONG_WRITE_ADDRESS: Sense = (5, 0x21, 2);
     pub const WRONG_FIELD: Sense = (5, 0x24, 0);
     pub const WRONG_PARAMETER: Sense = (5, 0x26, 0);
+    pub const WRONG_SEQUENCE: Sense = (5, 0x2c, 0);
     pub const WRONG_DISC: Sense = (5, 0x30, 0);
     pub const NOT_FORMATTED: Sense = (5, 0x30, 0x10);
     pub const LOCKED: Sense = (5, 0x53, 2);

@@ -40,6 +40,14 @@ copy_photos() {
 	tar -xf "$DATA/photos.tar" -C /mnt
 }
 
+# The disc in the drive has that folder in its root, as mkfs --from records it.
+holds_photos() {
+	mount -t udf_rs -o ro "$DRIVE" /mnt
+	cmp "$DATA/photos/2024/trip/large" /mnt/2024/trip/large
+	cmp "$DATA/photos/2024/medium" /mnt/link
+	umount /mnt
+}
+
 # Changes what copy_photos made, in each way that must not overwrite a sector.
 change_photos() {
 	cd /mnt/photos || return

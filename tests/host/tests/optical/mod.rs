@@ -2,8 +2,10 @@
 
 //! Recording on optical media: on the strict drive, and on images.
 
+mod burning;
 mod discs;
 mod images;
+mod media;
 mod mishaps;
 mod pseudo_overwrite;
 mod sessions;

@@ -18,7 +18,8 @@ fn small_files_fill_the_disc_to_its_end() {
         assert!(mount.tree.capacity().free < 1024);
         mount.unmount().unwrap();
         let copies = if disc.contains("duplicate") { 2 } else { 1 };
-        assert!(count * copies > SECTORS * 80 / 100, "{count} files");
+        let without_spares = drive::status(&rig.drive()).unwrap().capacity;
+        assert!(count * copies > without_spares * 80 / 100, "{count} files");
         assert!(
             rig.get("tracks") > 8,
             "the metadata got no tracks of its own"

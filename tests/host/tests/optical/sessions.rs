@@ -9,6 +9,7 @@ const DISCS: &[&str] = &[
     "cd-r -r 1.50",
     "dvd-r",
     "dvd+r",
+    "dvd+r-dl",
     "bd-r",
     "dvd-rw -m dvdr",
 ];

@@ -33,7 +33,13 @@ fn the_drive_refuses_what_a_real_one_may() {
     assert_eq!(drive.write(next + 5, &sectors(1)), Err(Sense(5, 0x21, 2)));
     assert_eq!(drive.track(1).unwrap().next, Some(next + 12));
 
+    // The drive starts out set for track-at-once, which only a CD has, and which a flush ends.
+    let drive = Rig::blank("dvd-r", 4096).drive();
+    drive.wait_until_ready().unwrap();
+    assert_eq!(drive.write(0, &sectors(16)), Err(Sense(5, 0x64, 0)));
     let drive = Rig::blank("cd-r", 4096).drive();
     drive.wait_until_ready().unwrap();
-    assert_eq!(drive.write(0, &sectors(1)), Err(Sense(5, 0x64, 0)));
+    drive.write(0, &sectors(1)).unwrap();
+    drive.flush().unwrap();
+    assert_eq!(drive.track(2).unwrap().next, Some(452));
 }

@@ -77,7 +77,9 @@ fn a_day_of_changes_writes_what_cannot_be_spared_twice() {
 
         let wear = |line: String| rig.control(&line).parse::<u32>().unwrap();
         assert_eq!(wear(format!("wear 0 {start}")), 2);
-        assert_eq!(wear(format!("wear {end} 8192")), 0);
+        // A DVD+RW gets its last anchors once it is formatted.
+        let anchors = u32::from(disc.starts_with("dvd+rw"));
+        assert_eq!(wear(format!("wear {end} 8192")), anchors);
         assert!(wear("wear".into()) <= 24 * 16, "{}", rig.control("wear"));
         rig.assert_clean();
     });

@@ -3,6 +3,7 @@
 //! What all the tools share.
 
 pub mod acl;
+pub mod blank;
 pub mod cli;
 pub mod device;
 pub mod extents;
@@ -10,5 +11,6 @@ pub mod foreign;
 pub mod growing;
 pub mod holes;
 pub mod partitions;
+pub mod progress;
 pub mod text;
 pub mod xattr;

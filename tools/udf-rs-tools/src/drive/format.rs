@@ -2,63 +2,52 @@
 
 //! Blanking and formatting a disc.
 
-use super::wait;
+use super::{close, has_track_at_once, status, track_at_once, wait, SHORTEST_CD_TRACK};
 use anyhow::{Context, Result};
-use udf_core::device::mmc::{command, Data, Drive, Profile, Status};
+use udf_core::device::mmc::{command, Data, Drive, Format, Profile, Status, SECTOR_LEN};
 
-const FORMAT_UNIT: u8 = 0x04;
-const READ_FORMAT_CAPACITIES: u8 = 0x23;
+const READ_TOC: u8 = 0x43;
 const BLANK: u8 = 0xa1;
 
-/// A format that a drive offers for its disc, as the drive describes it.
-#[derive(Clone, Copy)]
-pub struct Offer([u8; 8]);
-
-impl Offer {
-    /// The format that makes the disc overwritable, or a BD-R pseudo-overwritable.
-    pub fn find(drive: &Drive, profile: Profile) -> Result<Self> {
-        // A full format; for Blu-ray with the default spare area (UDF 6.16.2, 6.16.3).
-        let wanted: &[u8] = match profile {
-            Profile::CdRw => &[0x10, 0x00],
-            Profile::DvdRw | Profile::DvdRwSequential => &[0x00, 0x10],
-            Profile::DvdPlusRw => &[0x26],
-            _ => &[0x00],
-        };
-        let mut list = [0; 252];
-        let command = command(READ_FORMAT_CAPACITIES, 0, 0, list.len());
-        drive.run(&command, Data::In(&mut list))?;
-        // The first descriptor is that of the present format.
-        let offers = list[4..].chunks(8).take(usize::from(list[3]) / 8).skip(1);
-        let mut found = wanted.iter().flat_map(|&kind| {
-            let offers = offers.clone();
-            offers.filter(move |offer| offer[4] >> 2 == kind)
-        });
-        let offer = found.next().context("the drive cannot format this disc")?;
-        Ok(Self(offer.try_into()?))
-    }
-
-    /// The size that the disc will have.
-    pub fn sectors(self) -> u32 {
-        u32::from_be_bytes([self.0[0], self.0[1], self.0[2], self.0[3]])
-    }
-}
-
 /// Formats the disc. A DVD+RW can be written while the drive goes on with that.
-pub fn format(drive: &Drive, status: &Status, Offer(mut offer): Offer) -> Result<()> {
-    const HAS_PARAMETERS: u8 = 0x11;
-    const IMMEDIATE: u8 = 2;
-    let profile = status.profile;
-    let packet = status.profile.packet();
-    drive.set_write_parameters(profile, &status.last_track, packet, true)?;
-    // Sub-type 0 of a BD-R is sequential recording with pseudo-overwrite.
-    offer[4] &= !3;
-    if profile == Profile::CdRw {
-        offer[5..].copy_from_slice(&packet.to_be_bytes()[1..]);
+pub fn format(drive: &Drive, status: &Status, format: &Format) -> Result<()> {
+    match set_fixed_packets(drive, status) {
+        Err(sense) if sense.is_refused_parameter() && status.profile == Profile::CdRw => {
+            get_round_refusal(drive, status)?
+        }
+        outcome => outcome.context("cannot set the drive up for formatting")?,
     }
-    let list = [&[0, IMMEDIATE, 0, 8][..], &offer].concat();
-    let started = drive.run(&[FORMAT_UNIT, HAS_PARAMETERS, 0, 0, 0, 0], Data::Out(&list));
+    let started = drive.start_formatting(format);
     started.context("cannot format the disc")?;
     wait(drive).context("formatting failed")
+}
+
+fn set_fixed_packets(drive: &Drive, status: &Status) -> udf_core::device::mmc::Outcome {
+    let mut parameters = status.write_parameters();
+    parameters.fixed_packet = Some(status.profile.packet());
+    parameters.allows_next_session = false;
+    drive.set_write_parameters(&parameters)
+}
+
+/// Many drives take the page for fixed packets only while their CD-RW is finalised. The manual of
+/// cdrwtool has the remedy: record a short track first.
+fn get_round_refusal(drive: &Drive, before: &Status) -> Result<()> {
+    const REFUSED: &str = "the drive cannot format a CD-RW for packets";
+    let mut parameters = track_at_once(before);
+    parameters.allows_next_session = false;
+    if !has_track_at_once(drive)? {
+        // Formatting needs only the length of the packets.
+        parameters.fixed_packet = Some(before.profile.packet());
+        return drive.set_write_parameters(&parameters).context(REFUSED);
+    }
+    drive.set_write_parameters(&parameters).context(REFUSED)?;
+    if !before.info.is_blank {
+        erase(drive, before.profile)?;
+    }
+    drive.write(0, &vec![0; SHORTEST_CD_TRACK as usize * SECTOR_LEN])?;
+    drive.flush()?;
+    close::close_session(drive, before.profile, true)?;
+    set_fixed_packets(drive, &status(drive)?).context(REFUSED)
 }
 
 /// Blanks a CD-RW or a DVD-RW.
@@ -70,4 +59,21 @@ pub fn erase(drive: &Drive, profile: Profile) -> Result<()> {
     let started = drive.run(&command, Data::None);
     started.context("cannot blank the disc")?;
     wait(drive).context("blanking failed")
+}
+
+/// The sectors that a CD-RW or a DVD-RW will have once it is blank.
+pub fn blank_capacity(drive: &Drive, status: &Status) -> Result<u32> {
+    const ATIP: u32 = 4 << 24;
+    /// Run-out and link sectors between the last track and the lead-out.
+    const SLACK: u32 = 5;
+    const PREGAP: u32 = 150;
+    let mut atip = [0; 28];
+    let command = command(READ_TOC, 0, ATIP, atip.len());
+    // Fixed packets leave a CD-RW a fifth less, so its formats do not tell.
+    if status.profile == Profile::CdRw && drive.run(&command, Data::In(&mut atip)).is_ok() {
+        let [minutes, seconds, frames] = [atip[12], atip[13], atip[14]].map(u32::from);
+        let lead_out = (minutes * 60 + seconds) * 75 + frames;
+        return Ok(lead_out.saturating_sub(PREGAP + SLACK).max(status.capacity));
+    }
+    Ok(drive.capacities()?.whole_disc().max(status.capacity))
 }

@@ -2,14 +2,23 @@
 
 //! Optical drives: what the tools ask of them beyond what the driver does.
 
+mod blank;
 mod close;
 mod format;
+mod job;
+mod layers;
+mod options;
 #[allow(unsafe_code)]
 mod sg_io;
+mod speed;
+mod writer;
 
-pub use close::{close, close_volume};
-pub use format::{erase, format, Offer};
+pub use blank::{check_blank, is_unrecorded};
+pub use close::close_volume;
+pub use job::{Job, Need};
+pub use options::DiscOptions;
 pub use sg_io::SgIo;
+pub use writer::Writer;
 
 use crate::common::device::Access;
 use crate::common::text::escape_path;
@@ -18,13 +27,16 @@ use rustix::fs::{major, minor, Mode, OFlags};
 use rustix::io::Errno;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::Path;
-use udf_core::device::mmc::{Data, Disc, Drive, Sense, Status};
+use std::time::Duration;
+use udf_core::device::mmc::{Data, Disc, Drive, Sense, Status, WriteParameters};
 use udf_core::env::Device;
 use udf_core::tree::Tree;
 use udf_core::volume::{Options, Volume};
 
 /// The major number of `/dev/srN`.
 const SCSI_CDROM: u32 = 11;
+/// Four seconds.
+pub const SHORTEST_CD_TRACK: u32 = 300;
 const ILLEGAL_REQUEST: u8 = 5;
 /// PREVENT MEDIUM REMOVAL.
 const LOCK_TRAY: [u8; 6] = [0x1e, 0, 0, 0, 1, 0];
@@ -91,6 +103,44 @@ pub fn change(
     Ok(tree.stop_writing()?)
 }
 
+/// Opens and shuts the tray, so that the drive forgets all that it knows of the disc.
+pub fn reload(drive: &Drive) -> Result<()> {
+    const UNLOCK_TRAY: [u8; 6] = [0x1e, 0, 0, 0, 0, 0];
+    const EJECT: [u8; 6] = [0x1b, 0, 0, 0, 2, 0];
+    const LOAD: [u8; 6] = [0x1b, 0, 0, 0, 3, 0];
+    const SECONDS: u32 = 300;
+    drive.run(&UNLOCK_TRAY, Data::None)?;
+    drive.run(&EJECT, Data::None)?;
+    if drive.run(&LOAD, Data::None).is_err() {
+        eprintln!("Push the disc back in.");
+    }
+    for _ in 0..SECONDS {
+        if drive.wait_until_ready().is_ok() {
+            return Ok(());
+        }
+        std::thread::sleep(Duration::from_secs(1));
+    }
+    Ok(drive.wait_until_ready()?)
+}
+
+/// Whether the drive can record a CD by track-at-once, if it has a blank one.
+fn has_track_at_once(drive: &Drive) -> Result<bool> {
+    const FEATURE: u16 = 0x2d;
+    Ok(drive.configuration(FEATURE)?[8..10] == FEATURE.to_be_bytes())
+}
+
+fn track_at_once(status: &Status) -> WriteParameters {
+    let mut parameters = status.write_parameters();
+    parameters.is_track_at_once = true;
+    parameters.fixed_packet = None;
+    parameters
+}
+
+/// Whether `path` is an optical drive.
+pub fn is_drive(path: &Path) -> bool {
+    drive_number(path).is_some()
+}
+
 /// The device number of `path`, if that is a drive.
 fn drive_number(path: &Path) -> Option<u64> {
     let metadata = path.metadata().ok()?;
@@ -116,10 +166,9 @@ fn longest_transfer(number: u64) -> usize {
 
 /// Waits for a command that goes on in the background. Formatting can take hours.
 fn wait(drive: &Drive) -> Result<()> {
-    loop {
-        match drive.wait_until_ready() {
-            Err(Sense::STILL_BUSY) => {}
-            outcome => return Ok(outcome?),
-        }
-    }
+    /// Twelve hours, for each attempt takes ten minutes.
+    const ATTEMPTS: usize = 72;
+    let mut outcomes = (0..ATTEMPTS).map(|_| drive.wait_until_ready());
+    let outcome = outcomes.find(|outcome| *outcome != Err(Sense::STILL_BUSY));
+    Ok(outcome.unwrap_or(Err(Sense::STILL_BUSY))?)
 }

@@ -8,7 +8,8 @@
 //!   | sparing tables | anchor at N - 256 | reserve sequence | anchor at N
 //! ```
 //!
-//! A VAT volume has its reserve sequence at the front, and nothing after the partition.
+//! A VAT volume has its reserve sequence at the front, and nothing after the partition. So has
+//! one on a disc that is still being formatted, where the driver adds the last anchors later.
 
 use super::partition::Partition;
 use super::placement::Placement;
@@ -124,9 +125,13 @@ impl Layout {
         } else {
             let last = sectors.saturating_sub(1);
             let second = last.saturating_sub(FIRST_ANCHOR);
-            layout.anchors.extend([second, last]);
             end = second / grain * grain;
-            layout.reserve_sequence = end + grain.max(SEQUENCE_SECTORS);
+            if recipe.defers_end {
+                layout.reserve_sequence = front.take(SEQUENCE_SECTORS);
+            } else {
+                layout.anchors.extend([second, last]);
+                layout.reserve_sequence = end + grain.max(SEQUENCE_SECTORS);
+            }
         }
         let integrity = match recipe.access {
             _ if recipe.vat.is_some() => 1,
@@ -139,7 +144,7 @@ impl Layout {
             layout.spare_packets = spare_packets(recipe, sparing, sectors, fit);
             let table = size.blocks_for(layout.sparing_table_len());
             for copy in 0..sparing.tables {
-                if copy % 2 == 0 {
+                if copy % 2 == 0 || recipe.defers_end {
                     layout.sparing_tables.push(front.take(table));
                 } else {
                     end = end.saturating_sub(table.next_multiple_of(grain));

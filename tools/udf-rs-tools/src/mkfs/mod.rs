@@ -23,7 +23,6 @@ mod options;
 mod partition;
 mod placement;
 mod plan;
-mod progress;
 mod recipe;
 mod record;
 mod secure;
@@ -46,14 +45,17 @@ pub use recipe::{Destination, Recipe};
 pub use sink::Sink;
 
 use crate::common::device::Access;
+use crate::common::progress;
 use crate::common::text::escape_path;
-use anyhow::{Context, Result};
+use anyhow::{ensure, Context, Result};
 use std::io::{stderr, IsTerminal};
 use target::Target;
 
 /// Makes the volume that `options` describe on an image file, a block device or a disc.
 pub fn run(options: &Options) -> Result<Plan> {
-    let mut progress = if options.progress || (!options.quiet && stderr().is_terminal()) {
+    // Recording a disc is slow enough to be worth following in a log too.
+    let is_watched = stderr().is_terminal() || crate::drive::is_drive(&options.device);
+    let mut progress = if options.progress || (!options.quiet && is_watched) {
         Progress::shown()
     } else {
         Progress::default()
@@ -67,6 +69,11 @@ pub fn run(options: &Options) -> Result<Plan> {
         let recorded = record_disc(&drive, options, &mut progress);
         return recorded.with_context(|| escape_path(&options.device));
     }
+    ensure!(
+        options.disc == Default::default(),
+        "{}: not an optical drive, so the options for discs do not apply",
+        escape_path(&options.device)
+    );
     let target = Target::open(options)?;
     let plan = target.plan(options, &mut progress)?;
     if !options.no_write {

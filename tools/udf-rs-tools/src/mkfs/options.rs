@@ -4,6 +4,7 @@
 
 use super::media::Media;
 use super::secure::Security;
+use crate::drive::DiscOptions;
 use clap::{value_parser, Args, Parser, ValueEnum, ValueHint};
 use std::path::PathBuf;
 use udf_core::format::address::BlockSize;
@@ -25,6 +26,9 @@ says so in each case. Other read-only discs have holes as zeros if that takes at
 
 On Blu-ray media, a folder with BDMV or BDAV gives a film for players. On a BD-R it is recorded \
 whole, without a VAT. The .ssif file of a 3D film shares its blocks with the two .m2ts files.
+
+A disc in a drive is left untouched unless the volume fits and all of the folder can be read. It is \
+then blanked or formatted as needed, recorded, and read back.
 
 If SOURCE_DATE_EPOCH is set, it is the time of recording, no file is dated later, and the same \
 folder and options give the same image.
@@ -86,6 +90,8 @@ pub struct Options {
     pub boot: Boot,
     #[command(flatten)]
     pub security: Security,
+    #[command(flatten)]
+    pub disc: DiscOptions,
 }
 
 #[derive(Clone, Debug, Args)]

@@ -131,7 +131,7 @@ impl Partition {
             None => this.structures = cursor.take(load.placement.structure_blocks, 1),
         }
         // A pseudo-overwritable partition is filled from its start, so nothing lies at its end.
-        let mirror_last = recipe.access != access::PSEUDO_OVERWRITABLE;
+        let mirror_last = recipe.access != access::PSEUDO_OVERWRITABLE && !recipe.defers_end;
         if !mirror_last {
             this.place_mirror(recipe, &mut cursor, 0);
         }

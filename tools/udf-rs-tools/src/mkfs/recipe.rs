@@ -66,6 +66,8 @@ pub struct Recipe {
     /// Whether it is in the Secure UDF domain.
     pub secure: bool,
     pub boot_area: BootArea,
+    /// Whether nothing is recorded at the end, which is not formatted yet (UDF 6.13.2.2).
+    pub defers_end: bool,
 }
 
 impl Recipe {
@@ -155,6 +157,7 @@ impl Recipe {
             has_film,
             bridge,
             secure: options.security.is_secure(),
+            defers_end: false,
             boot_area: match options.boot.bootarea {
                 None if media == Media::Hd && destination.is_fixed_disk => BootArea::Mbr(None),
                 area => area.unwrap_or(BootArea::Erase),

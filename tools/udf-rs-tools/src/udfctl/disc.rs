@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 use clap::{Args, ValueHint};
 use std::io::{stdout, Write};
 use std::path::PathBuf;
-use udf_core::device::mmc::Method;
+use udf_core::device::mmc::{Background, Method};
 
 /// Show what a drive says about its recordable disc
 ///
@@ -32,6 +32,7 @@ impl Disc {
             _ if status.info.is_blank => "blank",
             Ok(Method::Overwrite) => "overwritable",
             Ok(Method::PseudoOverwrite) => "pseudo-overwritable",
+            Ok(Method::Sequential { .. }) if drive::is_unrecorded(&status) => "blank, with spares",
             Ok(Method::Sequential { .. }) if status.info.has_open_session => "session open",
             Ok(Method::Sequential { .. }) => "session closed",
             Err(why) => why,
@@ -40,12 +41,20 @@ impl Disc {
         writeln!(out, "kind: {}", status.profile.name())?;
         writeln!(out, "state: {state}")?;
         writeln!(out, "sectors: {}", status.capacity)?;
+        match status.info.background {
+            Background::Running => writeln!(out, "format: going on in the background")?,
+            Background::Suspended => writeln!(out, "format: suspended until the next write")?,
+            Background::Finished if status.formatted < status.capacity => {
+                writeln!(out, "format: quick, {} sectors so far", status.formatted)?
+            }
+            Background::Finished => {}
+        }
         for (number, session) in (1..).zip(status.sessions.iter()) {
             writeln!(
                 out,
                 "session {number}: {}-{}",
                 session.start,
-                session.end - 1
+                session.end.saturating_sub(1)
             )?;
         }
         for number in status.info.first_track..=status.info.last_track {

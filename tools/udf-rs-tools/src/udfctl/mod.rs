@@ -2,8 +2,11 @@
 
 //! `udfctl`: one module for each verb, with its arguments and a `run` method.
 
+mod burn;
 mod close;
 mod disc;
+mod disc_image;
+mod drive_report;
 mod extract;
 mod files;
 mod history;
@@ -16,6 +19,7 @@ mod probe;
 mod secure;
 mod source;
 mod stream;
+mod try_drive;
 
 use anyhow::Result;
 use clap::Parser;
@@ -41,6 +45,8 @@ Save a named stream of a mounted file:
 Encrypt a folder of a mounted Secure UDF volume:
   udfctl key new
   udfctl protect /mnt/private
+Record an image, and read the disc back:
+  udfctl burn /dev/sr0 film.iso
 Finish a write-once disc, so that any drive reads it:
   udfctl close --finalise /dev/sr0";
 
@@ -69,7 +75,9 @@ pub enum Verb {
     Discard(secure::protect::Discard),
     History(history::History),
     Disc(disc::Disc),
+    Burn(burn::Burn),
     Close(close::Close),
+    TryDrive(try_drive::TryDrive),
 }
 
 impl Verb {
@@ -93,7 +101,9 @@ impl Verb {
             Self::Discard(verb) => verb.run(),
             Self::History(verb) => verb.run(),
             Self::Disc(verb) => verb.run(),
+            Self::Burn(verb) => verb.run(),
             Self::Close(verb) => verb.run(),
+            Self::TryDrive(verb) => verb.run(),
         }
     }
 }

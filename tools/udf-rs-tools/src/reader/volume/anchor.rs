@@ -115,16 +115,26 @@ fn is_copy(medium: &Medium, sector: u64, good: &Anchor) -> bool {
     read(medium, sector).is_some_and(|anchor| anchor.main.location == good.main.location)
 }
 
+/// What a volume is meant to end with.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Ending {
+    Anchors,
+    Vat,
+    /// Nothing yet, for its disc is formatted while it is in use.
+    Deferred,
+}
+
 /// Checks that there are enough copies of `good`. `taken` is the rest of the volume.
 pub fn check(
     medium: &Medium,
     good: &Anchor,
     taken: &RangeSet<u64>,
-    sequential: bool,
+    ending: Ending,
     stamp: Stamp,
     report: &mut Report,
 ) -> Vec<Patch> {
     let [first, late @ ..] = places(medium);
+    let sequential = ending == Ending::Vat;
     let present = copies(medium, good);
     let mut wanted = Vec::new();
     let has_first = present.contains(&first) || sequential && present.contains(&(first + 256));
@@ -132,6 +142,8 @@ pub fn check(
         wanted.push(first);
     }
     let volume_end = taken.last().map_or(0, |span| span.end);
+    let awaits_format =
+        ending == Ending::Deferred && late.iter().all(|&at| medium.is_blank(Sector(at)));
     if !sequential && volume_end <= medium.end.0 {
         let usable = late
             .into_iter()
@@ -149,6 +161,9 @@ pub fn check(
         {
             let message = "the last anchor is not at the end: the device is longer than the volume";
             report.note(Sector(at), "UDF 2.2.3", message);
+        } else if awaits_format {
+            let message = "the other anchors follow when the disc is formatted to its end";
+            report.note(Sector(first), "UDF 6.13.2.2", message);
         } else {
             // What lies far behind the volume may be somebody else's.
             let ours = |&at: &u64| at < volume_end + 512 || medium.is_blank(Sector(at));

@@ -18,11 +18,13 @@ pub mod sparing;
 pub mod vat;
 
 use super::{Kind, Report, INTERCHANGE};
-use disk::{Disk, Mapping, Side};
+use anchor::Ending;
+use disk::{Disk, Mapping, Partition, Side};
 use file_set::FileSets;
 use header::Header;
 use medium::Patch;
 use std::ops::Range;
+use udf_core::device::mmc::Disc;
 use udf_core::device::BlockDevice;
 use udf_core::format::address::Sector;
 use udf_core::format::allocation::ExtentAd;
@@ -132,6 +134,12 @@ impl<'a> Volume<'a> {
             let end = partition.start().plus(partition.len);
             // The image of a write-once disc may stop where the recording does.
             let is_whole = partition.reuses_blocks() || partition.is_read_only();
+            // A DVD-RW that has had a quick format grows as it is written.
+            let can_grow = |disc: &Disc| {
+                let status = disc.status();
+                status.formatted < status.capacity && end.0 <= status.capacity.into()
+            };
+            let is_whole = is_whole && !medium.device.disc().is_some_and(can_grow);
             if end > medium.end && is_whole && !sequential {
                 let message = format!("the device ends here, and its partition at {}", end.0);
                 report.fault(Kind::Truncated, medium.end, "3/10.5.9", message);
@@ -144,10 +152,27 @@ impl<'a> Volume<'a> {
         taken.extend(others.map(|(span, _)| span.clone()));
         let good = &header.anchor;
         let stamp = header.stamp;
-        let anchors = anchor::check(medium, good, &taken, sequential, stamp, report);
+        // Such a volume keeps all its structures before its partition.
+        let is_deferred = |own: &Partition| {
+            (matches!(own.mapping, Mapping::Sparable(_)) || medium.device.disc().is_some())
+                && taken.last().map(|span| span.end) == Some(own.start().plus(own.len).0)
+        };
+        let ending = if sequential {
+            Ending::Vat
+        } else if self.disk.partitions.iter().any(is_deferred) {
+            Ending::Deferred
+        } else {
+            Ending::Anchors
+        };
+        let anchors = anchor::check(medium, good, &taken, ending, stamp, report);
         self.patches.extend(anchors);
-        let recognition = header.recognition.check(medium, stamp.version, report);
-        self.patches.extend(recognition);
+        if sequential && header.recognition.is_in_reserved_track(medium) {
+            let message = "the recognition sequence is recorded only when the session is closed";
+            report.note(medium.start, "UDF 6.11.2", message);
+        } else {
+            let recognition = header.recognition.check(medium, stamp.version, report);
+            self.patches.extend(recognition);
+        }
     }
 
     fn check_partitions(&self, report: &mut Report) {

@@ -2,6 +2,7 @@
 
 //! The volume recognition sequence and its boot descriptors (ECMA-167 part 2).
 
+use super::anchor;
 use super::medium::{is_blank, Medium, Patch};
 use crate::reader::{Kind, Report};
 use udf_core::format::address::{DeviceOffset, Sector};
@@ -80,6 +81,13 @@ impl Sequence {
     pub fn is_whole(&self) -> bool {
         let order = [&b"BEA01"[..], b"NSR0", b"TEA01"].map(|name| self.position(name));
         order[0].is_some() && order.is_sorted()
+    }
+
+    /// Whether the session starts with a blank track, after which its anchor lies.
+    pub fn is_in_reserved_track(&self, medium: &Medium) -> bool {
+        self.identifiers.is_empty()
+            && anchor::leading(medium).is_empty()
+            && !anchor::intermediate(medium).is_empty()
     }
 
     /// The sectors that the sequence takes.

@@ -21,6 +21,10 @@ pub struct Progress {
     shows_end: bool,
     /// Whether the cursor stands at the end of our line.
     in_line: bool,
+    /// The last percentage that was shown.
+    shown: Option<u128>,
+    /// Whether copying is only being tried.
+    is_trial: bool,
 }
 
 impl Progress {
@@ -33,15 +37,40 @@ impl Progress {
 
     /// Starts the copying of `total` bytes.
     pub fn start(&mut self, total: u64) {
+        if self.is_trial {
+            self.start_slow(total, "checked");
+        } else {
+            self.start_as(total, "copied");
+        }
+    }
+
+    /// Starts a job that does `verb` to `total` bytes.
+    pub fn start_as(&mut self, total: u64, verb: &'static str) {
         self.end_line();
-        (self.done, self.total) = (0, total);
-        (self.verb, self.shows_end) = ("copied", true);
+        (self.done, self.total, self.shown) = (0, total, None);
+        (self.verb, self.shows_end) = (verb, true);
+    }
+
+    /// Runs `work`, whose copying only checks that the bytes can be read.
+    pub fn as_trial<T>(&mut self, work: impl FnOnce(&mut Self) -> T) -> T {
+        self.is_trial = true;
+        let result = work(self);
+        self.is_trial = false;
+        result
+    }
+
+    /// Names a step whose length is not known.
+    pub fn say(&mut self, step: &str) {
+        self.end_line();
+        if self.due.is_some() {
+            let _ = writeln!(stderr(), "{step}");
+        }
     }
 
     /// Starts a job that is shown only if it takes a while.
     pub fn start_slow(&mut self, total: u64, verb: &'static str) {
-        self.start(total);
-        (self.verb, self.shows_end) = (verb, false);
+        self.start_as(total, verb);
+        self.shows_end = false;
         self.due = self.due.map(|_| Instant::now() + INTERVAL);
     }
 
@@ -62,8 +91,11 @@ impl Progress {
         if now >= due || done == self.total && self.shows_end {
             self.shows_end = true;
             self.due = Some(now + INTERVAL);
-            self.in_line = stderr().is_terminal();
             let percent = u128::from(done) * 100 / u128::from(self.total);
+            if self.shown.replace(percent) == Some(percent) {
+                return;
+            }
+            self.in_line = stderr().is_terminal();
             let line = format!("{percent:3}% of {} {}", human_size(self.total), self.verb);
             let _ = if self.in_line {
                 write!(stderr(), "\r{line}")
