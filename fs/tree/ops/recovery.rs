@@ -36,6 +36,8 @@ enum Repair {
     Parent(Address),
     /// A second name of a directory, or a spare name that was not needed, by its position.
     Remove(u32),
+    /// A name that its file does not count, by its position. A move may have left its ID twice.
+    Renumber(u32),
     /// The sum of the sizes of the file's streams.
     StreamBytes(u64),
     /// Its descriptors were being patched.
@@ -158,6 +160,20 @@ impl Tree {
             Repair::Parent(parent) => {
                 let parent = link::pointer_to(self.volume(), &*self.open(parent)?);
                 index::edit(&self.store, node)?.set_parent(parent)
+            }
+            Repair::Renumber(position) => {
+                lookup::scan(&self.store, node, position.into(), &mut |found, _| {
+                    let mut edit = index::edit(&self.store, node)?;
+                    match edit.prepare_change(found) {
+                        // No reader depends on it (UDF 3.2.1.1).
+                        Err(Error::NoSpace) => return Ok(false),
+                        result => result?,
+                    }
+                    let mut icb = found.fid.icb;
+                    icb.unique_id = (self.volume().integrity().take_unique_id() as u32).into();
+                    edit.repoint(found, found.fid.characteristics, icb)
+                        .map(|()| false)
+                })
             }
             Repair::Remove(position) => {
                 lookup::scan(&self.store, node, position.into(), &mut |found, name| {
@@ -314,6 +330,14 @@ impl<'a> Walk<'a> {
                     seen: 2,
                 },
             )?,
+        }
+        let names = self.names.get(&found.target());
+        if !is_new
+            && names.is_some_and(|names| names.seen > names.recorded)
+            && self.tree.volume().has_streams()
+        {
+            self.repairs
+                .push((directory, Repair::Renumber(found.position)))?;
         }
         Ok(false)
     }

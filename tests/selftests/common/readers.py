@@ -20,12 +20,12 @@ class Library:
     def __init__(self, name: str) -> None:
         self.library = ctypes.CDLL(name)
 
-    def call(self, result: Any, name: str, *arguments: Any) -> Any:
+    def call(self, result: type, name: str, *arguments: object) -> Any:  # noqa: ANN401
         function = getattr(self.library, name)
         function.restype = result
         return function(*arguments)
 
-    def handle(self, name: str, *arguments: Any) -> c_void_p:
+    def handle(self, name: str, *arguments: object) -> c_void_p:
         pointer = c_void_p(self.call(c_void_p, name, *arguments))
         if not pointer:
             sys.exit(f"{name}{arguments} failed")

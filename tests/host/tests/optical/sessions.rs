@@ -3,6 +3,7 @@
 //! Sessions, and the history of a write-once disc.
 
 use super::*;
+use udf_core::volume::partition::Partition;
 
 const DISCS: &[&str] = &[
     "cd-r",
@@ -155,4 +156,21 @@ fn a_mastered_disc_is_finalised() {
     assert_eq!(rig.get("finalised"), 1);
     assert_eq!(rig.read_only().get("file").unwrap(), counting(0, 700_000));
     rig.assert_clean();
+}
+
+/// UDF 6.16.4.1
+#[test]
+fn a_film_gets_a_metadata_partition_on_every_blu_ray() {
+    let folder = tempfile::tempdir().unwrap();
+    let streams = folder.path().join("BDMV/STREAM");
+    std::fs::create_dir_all(&streams).unwrap();
+    std::fs::write(streams.join("00000.m2ts"), counting(0, 614_400)).unwrap();
+    for_each(&["bd-r", "bd-r --closed", "bd-r --pow", "bd-re"], |disc| {
+        let rig = Rig::formatted(&format!("{disc} --from {}", folder.path().display()), 8192);
+        rig.assert_clean();
+        let mount = rig.read_only();
+        let partitions = mount.tree.volume().partitions();
+        assert!(matches!(partitions[1], Partition::Metadata(_)));
+        assert!(mount.get("BDMV/STREAM/00000.m2ts").unwrap() == counting(0, 614_400));
+    });
 }

@@ -161,6 +161,34 @@ fn a_volume_left_open_is_not_trusted() {
     }
 }
 
+/// A move that is cut off can leave a file with both its names, and those with one ID.
+#[test]
+fn two_names_with_one_unique_id_are_parted_after_a_power_cut() {
+    let (disk, at) = with_file(SHAPES[1], None);
+    let mount = Mount::new(&disk).unwrap();
+    mount.link(&mount.inode(at).unwrap(), "twin").unwrap();
+    mount.unmount().unwrap();
+    edit_entry(&disk, at, |entry, _| entry.links = 1.into());
+    edit_whole_entry(&disk, open(&disk).root(), |entry, _, names| {
+        let (first, second) = names[40..].split_at_mut(44);
+        second[32..36].copy_from_slice(&first[32..36]);
+        let location = entry.tag.location.get();
+        entry
+            .tag
+            .stamp()
+            .write_tag(second, id::FILE_IDENTIFIER, location)
+            .unwrap();
+    });
+    edit_integrity(&disk, |fixed, _| fixed.state = Integrity::OPEN.into());
+    assert!(disk.check().has(fsck::Kind::UniqueId));
+
+    let repaired = Disk::new(disk.image());
+    fsck::repair(&repaired, None).unwrap();
+    repaired.assert_conforms();
+    Mount::new(&disk).unwrap().unmount().unwrap();
+    disk.assert_conforms();
+}
+
 /// A volume whose file has its descriptors in one extent of two blocks, and what the file holds.
 fn with_long_continuation() -> (Disk, Vec<u8>) {
     let disk = Disk::format("-b 512", 4 << 20);

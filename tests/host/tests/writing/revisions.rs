@@ -105,7 +105,7 @@ impl Life {
 
     fn run(&mut self, folder: &Path) {
         let size = if self.options.contains("--pow") {
-            16 << 20
+            self.block_size as u64 * 16_384
         } else {
             6 << 20
         };

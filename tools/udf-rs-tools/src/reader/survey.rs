@@ -64,7 +64,8 @@ impl<'a> Survey<'a> {
         let records = Record::read_all(&volume.disk, &mut claims, &mut report);
         let mut walk = Walk::new(&volume.disk, claims, &mut report);
         walk.lost_names = mark.lost_names || Mark::of(&volume).is_some_and(|mark| mark.lost_names);
-        walk.is_repairing = Mark::of(&volume).is_some();
+        let is_ours = volume.integrity.summary.implementation.name() == names::DEVELOPER;
+        walk.is_unfinished = Mark::of(&volume).is_some() || volume.is_open() && is_ours;
         walk_everything(&volume, &records, &mut walk)?;
         let Walk {
             claims,

@@ -72,7 +72,7 @@ impl Walk<'_> {
         };
         let own = own as u32;
         let is_free =
-            self.is_repairing && u64::from(own) >= FIRST_UNIQUE_ID && self.name_ids.insert(own);
+            self.is_unfinished && u64::from(own) >= FIRST_UNIQUE_ID && self.name_ids.insert(own);
         self.renumber(
             link,
             &message,

@@ -71,8 +71,8 @@ pub struct Walk<'a> {
     pub highest_id: u64,
     /// Whether a name or a directory is gone, so that there may be orphans.
     pub lost_names: bool,
-    /// Whether a repair is under way.
-    pub is_repairing: bool,
+    /// Whether a repair is under way, or a change by udf_rs was cut off.
+    pub is_unfinished: bool,
     seen: Vec<Seen>,
     indexes: HashMap<Address, u32>,
     paths: Paths,
@@ -96,7 +96,7 @@ impl<'a> Walk<'a> {
             plan: Plan::default(),
             highest_id: 0,
             lost_names: false,
-            is_repairing: false,
+            is_unfinished: false,
             seen: Vec::new(),
             indexes: HashMap::new(),
             paths: Paths::default(),
@@ -245,8 +245,8 @@ impl<'a> Walk<'a> {
         self.report.fault(kind, place, clause, message);
     }
 
-    /// Reports a departure that other writers make and that harms nothing, but that a repair can
-    /// cause too. So a repair that is under way puts it right. Returns whether one is.
+    /// Reports a departure that other writers make and that harms nothing, but that a repair or a
+    /// power cut can cause too. Returns whether it is to be put right, which it is after those.
     fn lapse(
         &mut self,
         kind: Kind,
@@ -254,13 +254,13 @@ impl<'a> Walk<'a> {
         clause: &'static str,
         message: impl Display,
     ) -> bool {
-        let severity = if self.is_repairing {
+        let severity = if self.is_unfinished {
             Severity::Leftover
         } else {
             Severity::Note
         };
         self.report.add(kind, severity, place, clause, message);
-        self.is_repairing
+        self.is_unfinished
     }
 
     fn note(&mut self, index: Index, clause: &'static str, message: impl Display) {
