@@ -126,7 +126,7 @@ class Judge:
     def _repeat(self, subject: Subject, size: int) -> list[Sample]:
         say(f"{self._row.name}: {subject}, size {size}")
         samples: list[Sample] = []
-        while len(samples) < self._plan.repeats:
+        while len(samples) < (self._row.repeats or self._plan.repeats):
             sample = self._row.measure(self._rig, subject, size)
             clock = sample.pop("clock", None)
             if clock is not None and "time" not in sample:

@@ -36,7 +36,7 @@ def publish(measured: list[Result], order: list[str]) -> None:
     if missing := [f"``{name}``" for name in order if name not in known]:
         summary += f" **Not yet measured for this page:** {', '.join(missing)}."
     paragraph = fill(summary, 80, break_on_hyphens=False) + "\n"
-    parts = method + marker, paragraph, tables.headlines(rows)
+    parts = method + marker, paragraph, tables.headlines(rows), tables.discs(rows)
     _PAGE.write_text("\n".join(parts))
     _PAGE.with_suffix(".svg").write_text(chart.draw(rows))
     results.save(rows, record)

@@ -64,3 +64,5 @@ class Row:
     operations: Callable[[int], int] | None = lambda size: size
     """How many operations a size stands for, or None for no growth target."""
     device: Device = Device()
+    repeats: int | None = None
+    """The most samples, for a row that only counts."""

@@ -78,6 +78,24 @@ def headlines(results: list[Result]) -> str:
     return _table(rows) if rows[1:] else ""
 
 
+def discs(results: list[Result]) -> str:
+    """What the drive counted in the rows about optical media, beside the C driver where it ran."""
+    rows = [["Work", "Count", "Target", "udf_rs", "C udf"]]
+    for result in results:
+        if not result.name.startswith("optical-"):
+            continue
+        title = f"{result.title} ({result.name})"
+        theirs = next((case for case in result.cases if case.subject.startswith("udf ")), None)
+        for line in result.lines:
+            if not line.peer:
+                ours = _cell(next(iter(line.cells.values())))
+                peer = figure(theirs.samples[0][line.metric]) if theirs else ""
+                # In a simple table, an empty first cell would continue the row above.
+                rows.append([title, line.metric, line.target, ours, peer])
+                title = ".."
+    return _table(rows) if rows[1:] else ""
+
+
 def titles(results: list[Result]) -> str:
     return _table([["Row", "Work"], *([result.name, result.title] for result in results)])
 
