@@ -271,7 +271,7 @@ fn the_wait_for_a_busy_drive_ends_with_time_or_with_a_signal() {
 
 #[test]
 fn transfers_keep_to_the_limit_of_the_bridge() {
-    for_each(&["cd-r", "dvd+r", "dvd+rw"], |disc| {
+    for_each(&["cd-r", "dvd+r", "dvd+rw", "bd-r", "bd-re"], |disc| {
         for kib in [32, 60, 120] {
             let rig = Rig::blank(disc, 4096);
             rig.control(&format!("limit {kib}"));

@@ -87,7 +87,7 @@ pub fn open_disc(path: &Path, access: Access) -> Result<Option<Device>> {
 
 /// The state of the disc in `drive`, which must be a recordable one.
 pub fn status(drive: &Drive) -> Result<Status> {
-    let status = drive.status()?;
+    let status = drive.settled_status()?;
     status.context("the disc is not of a kind that can be recorded")
 }
 
