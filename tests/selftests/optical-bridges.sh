@@ -45,7 +45,7 @@ is_read_through() {
 	find_drive "$1"
 	tar -xf "$DATA/photos.tar"
 	for format in udf iso9660; do
-		mount -t udf_rs -o format=$format "$DRIVE" /mnt
+		mount -t udf_rs -o format="$format" "$DRIVE" /mnt
 		expect_match "$(</proc/mounts)" "$DRIVE /mnt udf_rs ro,"
 		diff -r --no-dereference photos /mnt
 		dd if=/mnt/2024/trip/large iflag=direct bs=1M status=none | cmp - photos/2024/trip/large

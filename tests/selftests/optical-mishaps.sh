@@ -137,7 +137,7 @@ can_be_killed() {
 	start=$SECONDS
 	kill -KILL $!
 	wait $! || status=$?
-	expect_eq $status 137 "the status of $*"
+	expect_eq "$status" 137 "the status of $*"
 	((SECONDS - start < 6)) || fail "$* outlived its signal by $((SECONDS - start)) seconds"
 }
 
@@ -190,12 +190,12 @@ reads_while_recording() {
 narrow_bridge() {
 	local limit=/sys/block/sr0/queue/max_sectors_kb
 	trap 'echo 0 >/sys/block/sr0/queue/max_sectors_kb; drive "limit 4096"' EXIT
-	echo 32 >$limit
+	echo 32 >"$limit"
 	drive "limit 32"
 	disc_with_file dvd+rw
 	has_files short
 	# The kernel is not told of this one.
-	echo 0 >$limit
+	echo 0 >"$limit"
 	drive "limit 64"
 	disc_with_file dvd+r
 	has_files short
@@ -226,7 +226,7 @@ spares_the_disc() {
 	# A disk would be marked closed in each of these pauses.
 	for name in a b; do
 		sleep 5
-		put short $name
+		put short "$name"
 	done
 	umount /mnt
 	expect_eq "$(drive "wear 0 256")" 2 "the writes of the integrity descriptor"

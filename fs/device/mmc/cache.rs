@@ -12,6 +12,7 @@ use crate::format::bytes::{self, clamp_u32};
 use crate::format::error::{Error, Result};
 use core::ops::Range;
 
+const SECTOR: u64 = SECTOR_LEN as u64;
 const MAX_BYTES: usize = 12 << 20;
 const MAX_RUNS: usize = 256;
 const LONGEST_RUN: u32 = (LONGEST_READ / SECTOR_LEN) as u32;
@@ -19,6 +20,13 @@ const LONGEST_RUN: u32 = (LONGEST_READ / SECTOR_LEN) as u32;
 const CONTENT_BYTES: usize = 128 << 10;
 /// Each read that follows on from the last is twice as long, up to this many sectors.
 const LONGEST_GUESS: u32 = 512;
+
+/// What is left of a read.
+struct Request<'a> {
+    /// In bytes.
+    at: u64,
+    buffer: &'a mut [u8],
+}
 
 struct Run {
     first: u32,
@@ -47,6 +55,13 @@ pub(super) struct Cache {
     has_gaps: bool,
 }
 
+impl Request<'_> {
+    fn sectors(&self) -> Range<u32> {
+        let end = self.at.saturating_add(self.buffer.len() as u64);
+        clamp_u32(self.at / SECTOR)..clamp_u32(end.div_ceil(SECTOR))
+    }
+}
+
 impl Run {
     fn fetch(sectors: &Range<u32>, fetch: Fetch<'_>) -> Result<Self> {
         let first = sectors.start;
@@ -59,24 +74,23 @@ impl Run {
         self.first..(self.first).saturating_add(clamp_u32(self.bytes.len() / SECTOR_LEN))
     }
 
-    /// Moves what it has from byte `at` of the disc on into `buffer`, and advances both.
-    /// Returns whether it is worth keeping.
-    fn copy(&self, at: &mut u64, buffer: &mut &mut [u8]) -> bool {
-        let start = u64::from(self.first).saturating_mul(SECTOR_LEN as u64);
+    /// Serves the start of `request`. Returns whether it is worth keeping.
+    fn copy(&self, request: &mut Request<'_>) -> bool {
+        let start = u64::from(self.first).saturating_mul(SECTOR);
         let mut rest = &*self.bytes;
-        bytes::take(&mut rest, at.saturating_sub(start));
-        let part = bytes::take(&mut rest, buffer.len() as u64);
-        bytes::take_mut(buffer, part.len() as u64).copy_from_slice(part);
-        *at = at.saturating_add(part.len() as u64);
+        bytes::take(&mut rest, request.at.saturating_sub(start));
+        let part = bytes::take(&mut rest, request.buffer.len() as u64);
+        bytes::take_mut(&mut request.buffer, part.len() as u64).copy_from_slice(part);
+        request.at = request.at.saturating_add(part.len() as u64);
         !rest.is_empty() || self.bytes.len() < CONTENT_BYTES || part.len() <= SECTOR_LEN
     }
 }
 
 impl Runs {
-    /// Fills the start of `buffer` as far as it is cached, and advances it and `at`.
-    fn copy(&mut self, at: &mut u64, buffer: &mut &mut [u8]) {
-        while !buffer.is_empty() {
-            let sector = sector_of(*at);
+    /// Serves `request` as far as it is cached.
+    fn copy(&mut self, request: &mut Request<'_>) {
+        while !request.buffer.is_empty() {
+            let sector = request.sectors().start;
             let found = self
                 .all
                 .iter()
@@ -85,7 +99,7 @@ impl Runs {
                 return;
             };
             from_found.rotate_left(1);
-            if self.all.last().is_some_and(|run| !run.copy(at, buffer)) {
+            if self.all.last().is_some_and(|run| !run.copy(request)) {
                 self.all.pop();
             }
         }
@@ -140,26 +154,25 @@ impl Cache {
     }
 
     /// Fills `buffer` from byte `at` of the disc, if all of that is cached.
-    pub(super) fn try_read(&self, mut at: u64, mut buffer: &mut [u8]) -> bool {
-        self.runs.lock().copy(&mut at, &mut buffer);
-        buffer.is_empty()
+    pub(super) fn try_read(&self, at: u64, buffer: &mut [u8]) -> bool {
+        let mut request = Request { at, buffer };
+        self.runs.lock().copy(&mut request);
+        request.buffer.is_empty()
     }
 
     /// Fills `buffer` from byte `at` of the disc. The lock is not held while the drive works.
-    pub(super) fn read(&self, mut at: u64, mut buffer: &mut [u8], fetch: Fetch<'_>) -> Result {
+    pub(super) fn read(&self, at: u64, buffer: &mut [u8], fetch: Fetch<'_>) -> Result {
+        let mut request = Request { at, buffer };
         loop {
             let mut runs = self.runs.lock();
-            runs.copy(&mut at, &mut buffer);
-            if buffer.is_empty() {
+            runs.copy(&mut request);
+            if request.buffer.is_empty() {
                 return Ok(());
             }
-            let first = sector_of(at);
-            let gap = runs.gap_at(first);
-            let limit = gap.end.min(first.saturating_add(LONGEST_RUN));
-            let end = at
-                .saturating_add(buffer.len() as u64)
-                .div_ceil(SECTOR_LEN as u64);
-            let needed = first..clamp_u32(end).min(limit);
+            let Range { start, end } = request.sectors();
+            let gap = runs.gap_at(start);
+            let limit = gap.end.min(start.saturating_add(LONGEST_RUN));
+            let needed = start..end.min(limit);
             let wide = self.widen(&runs, &needed);
             let wide = wide.start.max(gap.start)..wide.end.min(limit);
             let writes = runs.writes;
@@ -172,7 +185,7 @@ impl Cache {
                 }
                 run => run?,
             };
-            let is_worth_keeping = run.copy(&mut at, &mut buffer);
+            let is_worth_keeping = run.copy(&mut request);
             let mut runs = self.runs.lock();
             runs.last_read = run.sectors();
             if is_worth_keeping && runs.writes == writes {
@@ -212,8 +225,4 @@ impl Cache {
         let end = end.checked_next_multiple_of(self.packet).unwrap_or(end);
         start..end.min(runs.end).max(needed.end)
     }
-}
-
-fn sector_of(offset: u64) -> u32 {
-    clamp_u32(offset / SECTOR_LEN as u64)
 }
