@@ -113,7 +113,7 @@ with_cdrwtool() {
 guest() {
 	local kind
 	for kind in dvd-r dvd-rw dvd-ram dvd+r dvd+rw bd-r bd-re; do
-		check "growisofs records a $kind" with_growisofs "$kind" $SECTORS -speed=4
+		check "growisofs records a $kind" with_growisofs "$kind" "$SECTORS" -speed=4
 	done
 	check "growisofs records a dvd-r-dl" with_growisofs dvd-r-dl 2048
 	check "growisofs records a dvd+r-dl" with_growisofs dvd+r-dl 2048 -dvd-compat

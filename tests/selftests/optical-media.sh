@@ -73,7 +73,7 @@ finds_a_bad_recording() {
 }
 
 formats_in_background() {
-	new_disc dvd+rw $DVD
+	new_disc dvd+rw "$DVD"
 	expect_match "$(udfctl disc "$DRIVE")" "format: suspended"
 	mount_rw "$DRIVE"
 	copy_photos
@@ -99,7 +99,7 @@ formats_in_background() {
 }
 
 grows_a_quick_format() {
-	new_disc dvd-rw $DVD --quick
+	new_disc dvd-rw "$DVD" --quick
 	mount_rw "$DRIVE"
 	(($(stat -f -c %a /mnt) > DVD - 5000)) || fail "the volume does not span the disc"
 	head -c 10000000 "$DATA/filler" >/mnt/filler
