@@ -2,9 +2,9 @@
 
 //! The drive: its cache, its settings, and the commands that read and write.
 
+use crate::at_once::Announced;
 use crate::disc::{Defect, Disc, Kind, Track};
 use crate::format::{Background, Format};
-use crate::layout::{PREGAP, SHORTEST_CD_TRACK};
 use crate::settings::{Firmware, Page, WriteType};
 use crate::{answers, features, number, sense, Sense, SECTOR};
 use std::collections::{BTreeMap, VecDeque};
@@ -19,14 +19,6 @@ pub const CACHE_BYTES: usize = 512 << 10;
 const BUSY_EVERY: u64 = 23;
 /// Commands stand for time: with each, a format in the background does this many sectors.
 const FORMAT_STEP: u32 = 64;
-
-/// A session that is recorded at once, after a cue sheet or a reservation has announced it.
-#[derive(Clone, Copy)]
-struct Announced {
-    /// The sectors of a CD's pregap that are still to come.
-    pregap: u32,
-    end: u32,
-}
 
 /// A drive, at first empty.
 #[derive(Default)]
@@ -49,7 +41,7 @@ pub struct Drive {
     pub(crate) firmware: Firmware,
     /// The write speed that has been asked for, in kB/s.
     pub(crate) speed_limit: Option<u32>,
-    announced: Option<Announced>,
+    pub(crate) announced: Option<Announced>,
     attention: Option<Sense>,
     /// A failure of a write that had been accepted.
     deferred: Option<Sense>,
@@ -261,20 +253,6 @@ impl Drive {
         Ok(())
     }
 
-    /// What is left of a write after the pregap of an announced session, which is not kept.
-    fn skip_pregap<'a>(&mut self, first: u32, data: &'a [u8]) -> Result<(u32, &'a [u8]), Sense> {
-        let start = self.loaded()?.tracks.last().unwrap().start;
-        let Some(announced) = self.announced.as_mut().filter(|it| it.pregap > 0) else {
-            return Ok((first, data));
-        };
-        if first != start.wrapping_sub(announced.pregap) {
-            return Err(sense::WRONG_WRITE_ADDRESS);
-        }
-        let skipped = announced.pregap.min((data.len() / SECTOR) as u32);
-        announced.pregap -= skipped;
-        Ok((start, &data[skipped as usize * SECTOR..]))
-    }
-
     /// Takes one packet, or a part of one, into the cache.
     fn accept(&mut self, first: u32, bytes: &[u8]) -> Result<(), Sense> {
         let page = self.page;
@@ -346,25 +324,6 @@ impl Drive {
         self.deferred.take().map_or(Ok(()), Err)
     }
 
-    /// Unless it is recorded in packets, a flush ends the track, and perhaps the session.
-    fn end_track_at_once(&mut self) -> Result<(), Sense> {
-        let page = self.page;
-        let announced = self.announced.take();
-        let disc = self.loaded()?;
-        let mut tracks = disc.tracks.iter();
-        let is_meant = |it: &Track| !it.is_incremental && !it.is_closed && !it.is_blank();
-        let Some(index) = tracks.rposition(is_meant) else {
-            return Ok(());
-        };
-        if let Some(announced) = announced {
-            disc.pad(index, announced.end.next_multiple_of(disc.packet()))?;
-            disc.close_at_once(!page.allows_next_session() || !disc.kind.is_cd())
-        } else {
-            disc.pad(index, disc.tracks[index].start + SHORTEST_CD_TRACK)?;
-            disc.close_track(index as u32 + 1)
-        }
-    }
-
     fn check_write_parameters(&mut self, first: u32) -> Result<(), Sense> {
         let page = self.page;
         let is_announced = self.announced.is_some();
@@ -426,57 +385,6 @@ impl Drive {
         }
         disc.erase();
         disc.is_blanked_minimally = disc.kind == Kind::DvdRw && blanking_type != 0;
-        Ok(())
-    }
-
-    /// SEND CUE SHEET, for a session of one track.
-    fn take_cue_sheet(&mut self, sheet: &[u8]) -> Result<(), Sense> {
-        const LEAD_OUT: u8 = 0xaa;
-        let start_of = |entry: &[u8]| {
-            let [minutes, seconds, frames] = [5, 6, 7].map(|at| u32::from(entry[at]));
-            ((minutes * 60 + seconds) * 75 + frames).wrapping_sub(PREGAP)
-        };
-        let mut starts = sheet.chunks_exact(8).filter(|entry| entry[2] == 1);
-        let track = self.empty_session()?;
-        match [starts.next(), starts.next()] {
-            [Some(first), Some(last)]
-                if start_of(first) == track.start
-                    && last[1] == LEAD_OUT
-                    && (track.start + SHORTEST_CD_TRACK..=track.end).contains(&start_of(last)) =>
-            {
-                let end = start_of(last);
-                self.announced = Some(Announced {
-                    pregap: PREGAP,
-                    end,
-                });
-                Ok(())
-            }
-            _ => Err(sense::WRONG_PARAMETER),
-        }
-    }
-
-    /// The blank track of a session that is to be recorded at once.
-    fn empty_session(&mut self) -> Result<Track, Sense> {
-        let is_at_once = self.page.write_type() == WriteType::SessionAtOnce;
-        let disc = self.loaded()?;
-        let last = *disc.tracks.last().unwrap();
-        let is_empty = disc.is_blank() || disc.kind.is_cd() && last.is_open() && last.is_blank();
-        (is_at_once && is_empty)
-            .then_some(last)
-            .ok_or(sense::WRONG_SEQUENCE)
-    }
-
-    fn reserve_track(&mut self, sectors: u32) -> Result<(), Sense> {
-        let is_at_once = self.page.write_type() == WriteType::SessionAtOnce;
-        if !is_at_once || !self.loaded()?.obeys_page() {
-            return self.loaded()?.reserve_track(sectors);
-        } else if sectors > self.empty_session()?.end {
-            return Err(sense::WRONG_FIELD);
-        }
-        self.announced = Some(Announced {
-            pregap: 0,
-            end: sectors,
-        });
         Ok(())
     }
 

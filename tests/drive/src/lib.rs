@@ -9,6 +9,7 @@
 #![forbid(unsafe_code)]
 
 mod answers;
+mod at_once;
 mod control;
 mod disc;
 mod drive;
