@@ -94,6 +94,8 @@ pub enum Refusal {
     Denied,
     /// The file is less protected than the directory that it is to go into (`EXDEV`).
     Weaker,
+    /// What is private would be in clear, or what should go would stay on the medium (`EPERM`).
+    Exposed,
 }
 
 /// Bytes that were read, and that break the standard.

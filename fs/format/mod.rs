@@ -19,6 +19,7 @@ pub mod file_set;
 pub mod id_map;
 pub mod identifier;
 pub mod integrity;
+pub mod key_table;
 pub mod name;
 pub mod package;
 pub mod partition_map;

@@ -34,6 +34,7 @@ pub mod stream {
     pub const OURS: &[u8] = b"*udf_rs ";
     pub const SEAL: &[u8] = b"*udf_rs Seal";
     pub const TAGS: &[u8] = b"*udf_rs Tags";
+    pub const NAMES: &[u8] = b"*udf_rs Names";
 
     /// A file that has one of these is protected, whatever its requirement attribute says.
     pub const PROTECTIVE: [&[u8]; 5] = [PRIVACY, INTEGRITY, SEAL, LICENSE, LICENSE_SPACED];
@@ -128,6 +129,12 @@ recorded! {
         source: KeySource,
     }
 
+    /// What follows a [`PartitionKey`]. Version 0.1.0 left it zero.
+    pub struct PartitionState [28] {
+        version: Le32,
+        next_key: KeyId,
+    }
+
     /// The requirement attribute as it is written here (S 5.1.1).
     pub struct Requirement [56] {
         header: UseAttribute,
@@ -135,6 +142,11 @@ recorded! {
         len: Le16,
         functions: Le32,
     }
+}
+
+impl PartitionState {
+    /// The version in which the partition has a key of its own, which slots hold.
+    pub const WRAPPED: u32 = 2;
 }
 
 impl fmt::Display for KeyId {

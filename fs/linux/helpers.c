@@ -621,6 +621,13 @@ void udf_rs_helper_skcipher_request_set_sync_tfm(struct skcipher_request *reques
 	skcipher_request_set_sync_tfm(request, tfm);
 }
 
+struct key *udf_rs_helper_key_by_serial(key_serial_t serial)
+{
+	key_ref_t found = lookup_user_key(serial, KEY_LOOKUP_PARTIAL, KEY_DEFER_PERM_CHECK);
+
+	return IS_ERR(found) ? ERR_CAST(found) : key_ref_to_ptr(found);
+}
+
 const struct user_key_payload *udf_rs_helper_user_key_payload_locked(const struct key *key)
 {
 	return user_key_payload_locked(key);

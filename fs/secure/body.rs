@@ -6,14 +6,15 @@
 //! it is written again whenever the size changes.
 
 use super::proof::Proof;
+use super::seal::Seal;
 use super::suite::Keys;
 use crate::common::stat::Place;
 use crate::env::Vec;
 use crate::format::bytes::{self, clamp_usize};
 use crate::format::error::{Error, Result};
-use crate::format::secure::Direction;
+use crate::format::secure::{Algorithm, Direction};
 use crate::tree::{Node, ProtectedTxn, Tree, UNIT};
-use crate::volume::partition::keys::UnitCipher;
+use crate::volume::partition::keys::{Secret, UnitCipher};
 
 /// The most that is written at a time. It divides what one page of tags covers.
 pub(super) const BATCH: u64 = 256 << 10;
@@ -32,13 +33,61 @@ fn clear_from(bytes: &mut [u8], from: u64) {
 
 pub(super) struct Body {
     cipher: Option<UnitCipher>,
+    pub(super) former: Option<Former>,
     pub(super) proof: Proof,
+}
+
+/// The units that are still under the file's former key.
+pub(super) struct Former {
+    cipher: UnitCipher,
+    /// They are those from this one on.
+    pub(super) first: u64,
 }
 
 impl Body {
     pub(super) fn new(keys: Option<&Keys>, proof: Proof) -> Result<Self> {
-        let cipher = keys.map_or(Ok(None), |keys| keys.cipher(&[]))?;
-        Ok(Self { cipher, proof })
+        Ok(Self {
+            cipher: keys.map_or(Ok(None), |keys| keys.cipher(&[]))?,
+            former: None,
+            proof,
+        })
+    }
+
+    /// Takes the former key out of `seal`, if that has one.
+    #[inline(never)]
+    pub(super) fn load_former(&mut self, keys: &Keys, seal: &Seal) -> Result {
+        let algorithm = Algorithm::from_code(seal.former_cipher)?;
+        if let Some(algorithm) = algorithm.filter(|_| seal.has(Seal::CHANGING)) {
+            let key = keys.mask_former(&Secret(seal.former_file_key)).key();
+            self.former = Some(Former {
+                cipher: UnitCipher::new(&key, algorithm, &[])?,
+                first: seal.converted.get(),
+            });
+        }
+        Ok(())
+    }
+
+    pub(super) fn set_first_former(&mut self, unit: u64) {
+        self.former.iter_mut().for_each(|it| it.first = unit);
+    }
+
+    /// Encrypts or decrypts `units` from unit `first` on, each with its own key.
+    fn apply(&self, direction: Direction, first: u64, mut units: &mut [u8]) -> Result {
+        let Some(cipher) = &self.cipher else {
+            return Ok(());
+        };
+        let boundary = self.former.as_ref().map_or(u64::MAX, |it| it.first);
+        let len = boundary.saturating_sub(first).saturating_mul(UNIT);
+        cipher.apply(
+            direction,
+            first,
+            UNIT as usize,
+            bytes::take_mut(&mut units, len),
+        )?;
+        self.former.as_ref().map_or(Ok(()), |former| {
+            let first = first.max(boundary);
+            former.cipher.apply(direction, first, UNIT as usize, units)
+        })
     }
 }
 
@@ -62,9 +111,34 @@ impl Access<'_> {
         result.inspect_err(|_| buffer.fill(0))
     }
 
+    /// Like [`Self::read`], for whole units that need not match their MAC.
+    #[allow(dead_code, reason = "for the tools")]
+    pub(super) fn read_unchecked(&mut self, offset: u64, units: &mut [u8]) -> Result {
+        let proof = core::mem::replace(&mut self.body.proof, Proof::None);
+        let result = self.read(offset, units);
+        self.body.proof = proof;
+        result
+    }
+
+    /// Puts the `count` units from `first` on, the first under the former key, under the present one.
+    pub(super) fn reencrypt(&mut self, txn: &ProtectedTxn<'_>, first: u64, count: u64) -> Result {
+        let offset = first.saturating_mul(UNIT);
+        let mut units = Vec::filled(clamp_usize(count.saturating_mul(UNIT)), 0)?;
+        self.read(offset, &mut units)?;
+        self.body.set_first_former(first.saturating_add(count));
+        let result = self.put(txn, offset, &mut units, self.node.size());
+        result.inspect_err(|_| self.body.set_first_former(first))
+    }
+
     /// The first unit from `offset` on that the extents and the tags do not agree is a hole.
     pub(super) fn skip_hole(&mut self, offset: u64) -> Result<u64> {
         let mapping = self.tree.map_recorded(self.node, offset)?;
+        if matches!(
+            (mapping.place, &self.body.proof),
+            (Place::Hole, Proof::None)
+        ) {
+            return Ok(offset.saturating_add(unit_start(mapping.len)));
+        }
         let (Place::Hole, Proof::Tree(tags), Some(keys)) =
             (mapping.place, &mut self.body.proof, self.keys)
         else {
@@ -174,10 +248,8 @@ impl Access<'_> {
         let block_size = self.tree.volume().block_size();
         clear_from(units, size.saturating_sub(offset));
         let len = self.recorded_len(size).saturating_sub(offset);
-        if let Some(cipher) = &self.body.cipher {
-            let recorded = bytes::take_mut(&mut &mut *units, len);
-            cipher.apply(Direction::Encrypt, first, UNIT as usize, recorded)?;
-        }
+        let recorded = bytes::take_mut(&mut &mut *units, len);
+        self.body.apply(Direction::Encrypt, first, recorded)?;
         if let Some(keys) = self.keys {
             self.body.proof.get(self.tree, self.node, keys, first)?;
         }
@@ -234,9 +306,9 @@ impl Access<'_> {
                     .check((self.tree, self.node), keys, number, unit)?;
             }
         }
-        if let (true, Some(cipher)) = (decrypt, &self.body.cipher) {
+        if decrypt {
             let recorded = bytes::take_mut(&mut &mut *units, len);
-            cipher.apply(Direction::Decrypt, first, UNIT as usize, recorded)?;
+            self.body.apply(Direction::Decrypt, first, recorded)?;
             clear_from(units, size.saturating_sub(offset));
         }
         Ok(())

@@ -8,13 +8,15 @@
 use super::access::{self, class, permission, List};
 use super::file::{peek, Protected};
 use super::log::{action, record_len};
+use super::members::claimed;
 use super::permit::record;
+use super::seal::Seal;
 use super::state::{count_licenses, has_body, is_directory, read_whole, State};
-use super::{check_stream, denied, records, set_policy, users, Caller, Policy, Source};
+use super::{check_stream, denied, records, set_policy, slots, users, Caller, Policy, Source};
 use crate::env::{self, Vec};
 use crate::format::bytes::{self, clamp_usize, recorded, Le32};
 use crate::format::error::{Error, Result};
-use crate::format::secure::{stream, AccessRule, LogRecord};
+use crate::format::secure::{stream, AccessRule, KeyId, LogRecord};
 use crate::tree::{Node, NodeRef, Protection, StreamKind, Tree};
 use core::ffi::CStr;
 use core::fmt::{self, Write};
@@ -44,9 +46,18 @@ pub mod request {
     pub const LICENSE: &str = "license";
     /// Set: logs that the file has been imported.
     pub const IMPORTED: &str = "imported";
-    /// Get: nothing. The kernel drops the keys and content that it holds of unused files below.
+    /// Get: a [`super::KeyStatus`], then the slots of the file's folder key.
+    pub const KEYS: &str = "keys";
+    /// Set: the name of a loaded key, which gets a slot of the file's folder key.
+    pub const ADD_SLOT: &str = "add-slot";
+    /// Set: the name of a user's key, whose slot is erased.
+    pub const REMOVE_SLOT: &str = "remove-slot";
+    /// Set: erases free space, which may hold what a former key has encrypted.
+    pub const ERASE: &str = "erase";
+    /// Get: nothing. If a key has been removed, the kernel drops at once what it has decrypted.
     pub const FORGET: &str = "forget";
-    /// Set: gives the file up, so that it can be deleted although it cannot be unlocked.
+    /// Set: gives the file up, so that it can be deleted although it cannot be unlocked. With a
+    /// value, it gives up that name in a directory.
     pub const DISCARD: &str = "discard";
 }
 
@@ -64,6 +75,14 @@ recorded! {
         policy: Policy,
         functions: Le32,
         licenses: Le32,
+    }
+
+    /// The key of a file. The flags are those of its seal.
+    pub struct KeyStatus [28] {
+        key: KeyId,
+        is_old: u8,
+        flags: u8,
+        reserved: [u8; 2],
     }
 }
 
@@ -110,6 +129,8 @@ pub fn get(tree: &Tree, node: &NodeRef, caller: &dyn Caller, request: &[u8]) -> 
     let is_keeper = caller.is_owner() || caller.is_admin();
     if request == request::POLICY.as_bytes() {
         status(tree, node)
+    } else if request == request::KEYS.as_bytes() {
+        key_status(tree, node)
     } else if request == request::LOG.as_bytes() {
         is_keeper.then_some(()).ok_or(OWNER_ONLY)?;
         let protector = Protected::unlock(tree, node)?;
@@ -162,6 +183,13 @@ pub fn set(
         request::IMPORTED => owner.and_then(|()| record(tree, node, caller, action::IMPORT, &[])),
         request::LOG => admin.and_then(|()| add_records(tree, node, value)),
         request::LICENSE => admin.and_then(|()| set_license(tree, node, value)),
+        request::ADD_SLOT => slots::add(tree, claimed(tree, node)?, &key_name(value)?),
+        request::REMOVE_SLOT => {
+            super::unlock(tree, node)?;
+            slots::remove(tree, claimed(tree, node)?, caller, &key_name(value)?)
+        }
+        request::ERASE => owner.and_then(|()| erase(tree, node)),
+        request::DISCARD if !value.is_empty() => admin.and_then(|()| give_up(tree, node, value)),
         request::DISCARD => admin.and_then(|()| discard(tree, node)),
         _ => Err(Error::Unsupported("that request")),
     }
@@ -192,6 +220,37 @@ fn status(tree: &Tree, node: &Node) -> Result<Vec<u8>> {
     Ok(text.0)
 }
 
+#[inline(never)]
+fn key_status(tree: &Tree, node: &Node) -> Result<Vec<u8>> {
+    let seal = claimed(tree, node)?.ok_or(Error::NoAttribute)?;
+    let status = KeyStatus {
+        key: seal.source.key,
+        is_old: seal.is_old().into(),
+        flags: seal.flags,
+        reserved: [0; 2],
+    };
+    let mut answer = Vec::from_slice(status.as_bytes())?;
+    if !seal.is_old() {
+        for slot in tree.key_table()?.slots_of(&status.key) {
+            answer.extend_from_slice(slot.as_bytes())?;
+        }
+    }
+    Ok(answer)
+}
+
+fn key_name(value: &[u8]) -> Result<KeyId> {
+    zerocopy::FromBytes::read_from_bytes(value).map_err(|_| MALFORMED)
+}
+
+#[inline(never)]
+fn erase(tree: &Tree, node: &Node) -> Result {
+    claimed(tree, node)?.ok_or(Error::NoAttribute)?;
+    super::unlock(tree, node)?;
+    tree.note_unclean()?;
+    tree.clean_free_space()?;
+    tree.commit()
+}
+
 /// These hold nothing that is secret from a reader of the medium, so they need no key.
 fn security_stream(tree: &Tree, node: &Node, name: &[u8], offset: u64) -> Result<Vec<u8>> {
     let is_known = [stream::ACCESS, stream::ACCESS_SPACED, stream::LOG].contains(&name)
@@ -219,6 +278,10 @@ fn export(
 ) -> Result<Vec<u8>> {
     super::unlock(tree, node)?;
     let protector = Protected::of(node).ok_or(Error::NoAttribute)?;
+    let seal = protector.lock()?.seal;
+    if has_body(node) && seal.is_some_and(|seal| seal.has(Seal::CHANGING)) {
+        return Err(Error::Invalid("the file's key is half replaced"));
+    }
     // An export takes many requests. They share a record, but not for ever.
     let exporter = Some((caller.uid(), env::now().seconds / EXPORT_SECONDS));
     if offset == 0 && name.is_empty() || protector.lock()?.exporter != exporter {
@@ -327,6 +390,14 @@ fn set_license(tree: &Tree, node: &NodeRef, value: &[u8]) -> Result {
     txn.replace_stream((stream::LICENSE, &mut license), value, false)?;
     state.licenses = count;
     txn.set_encoded(count > 0 || state.keys.is_some());
+    Ok(())
+}
+
+/// Lets `name` in `directory` be looked up, whatever is wrong with it.
+#[inline(never)]
+fn give_up(tree: &Tree, directory: &Node, name: &[u8]) -> Result {
+    let digest = tree.name_digest(name)?;
+    Protected::unlock(tree, directory)?.lock()?.given_up = Some(digest);
     Ok(())
 }
 

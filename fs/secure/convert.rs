@@ -3,21 +3,25 @@
 //! Giving a file other algorithms or another key.
 //!
 //! The content is encoded anew into a file without a name. One change then moves it over, with
-//! the streams and the requirement, so a power cut leaves the old file or the new.
+//! the streams and the requirement, so a power cut leaves the old file or the new. Where
+//! the cipher neither comes nor goes, only the tags are made anew, and `reencrypt` does the rest.
 
 use super::body::{Access, Body, BATCH};
 use super::file::Protected;
+use super::names::{NameRecord, Names};
 use super::proof::Proof;
-use super::state::{has_body, remove, Seal, State};
+use super::seal::{Level, Seal};
+use super::state::{has_body, is_directory, remove, State};
 use super::suite::{Keys, Suite};
 use crate::common::stat::{Kind, Place};
-use crate::env::{self, crypto, Boxed, Vec};
+use crate::env::{self, Boxed, Vec};
 use crate::format::bytes;
 use crate::format::error::{Error, Result};
-use crate::format::secure::{function, stream, Encspec, KeyId, KeySource};
+use crate::format::secure::{function, stream, Encspec};
 use crate::tree::{
     NewFile, Node, NodeRef, ProtectedTxn, StreamKind, Tree, MAX_ENCODED_STREAM, UNIT,
 };
+use crate::volume::space::Claim;
 use zerocopy::IntoBytes;
 
 /// Fills a buffer with a file's content from an offset. The kernel reads its page cache, since
@@ -27,33 +31,57 @@ pub type Source<'a> = &'a dyn Fn(u64, &mut [u8]) -> Result;
 /// The most that the user streams of a file may hold in all.
 const MAX_STREAMS_LEN: u64 = 64 << 20;
 
+/// What is to become of a file.
+pub(super) struct Change {
+    pub(super) level: Option<Level>,
+    /// What the files of a directory may go on having for now.
+    pub(super) former: Option<Level>,
+    /// The names that a directory is to vouch for, unless it keeps those that it does.
+    pub(super) names: Option<Vec<NameRecord>>,
+    /// Whether its directory has an old seal.
+    pub(super) in_old_folder: bool,
+}
+
+impl Change {
+    pub(super) fn to(level: Option<Level>) -> Self {
+        Self {
+            level,
+            former: None,
+            names: None,
+            in_old_folder: false,
+        }
+    }
+}
+
 /// What a file is to have.
 struct Target {
     suite: Suite,
-    source: KeySource,
+    seal: Option<Seal>,
     keys: Option<Boxed<Keys>>,
     body: Body,
+    names: Option<Vec<NameRecord>>,
+    /// Whether the content stays in its blocks.
+    is_in_place: bool,
 }
 
 /// A user stream's name and value.
 type Stream = (Vec<u8>, Vec<u8>);
 
-/// Gives `node` the algorithms `suite` under `key`. Nothing else may change its content meanwhile.
+/// Carries `change` out. Nothing else may change the content or the names of `node` meanwhile.
 #[inline(never)]
 pub(super) fn convert(
     tree: &Tree,
     (node, protector): (&NodeRef, &Protected),
-    (suite, key): (Suite, KeyId),
+    change: Change,
     source: Source<'_>,
 ) -> Result {
-    let mut target = Target::new(node, suite, key)?;
-    if !has_body(node) || node.size() == 0 {
-        return switch(
-            &tree.begin_protected(node)?,
-            &mut **protector.lock()?,
-            &mut target,
-            None,
-        );
+    let mut target = Target::new(tree, node, &**protector.lock()?, change)?;
+    let switch = |target: &mut Target, donor: Option<&NodeRef>| {
+        let txn = tree.begin_protected(node)?;
+        switch(&txn, &mut **protector.lock()?, target, donor)
+    };
+    if !has_body(node) || node.size() == 0 || target.is_in_place && target.suite.mac.is_none() {
+        return switch(&mut target, None);
     }
     let new = NewFile {
         kind: Kind::Regular,
@@ -66,39 +94,91 @@ pub(super) fn convert(
     };
     let holes_are_checked = protector.lock()?.suite()?.mac.is_some();
     let donor = tree.create(node, &new)?;
-    let result = target
-        .copy(tree, (node, source), holes_are_checked, &donor)
-        .and_then(|()| {
-            switch(
-                &tree.begin_protected(node)?,
-                &mut **protector.lock()?,
-                &mut target,
-                Some(&donor),
-            )
-        });
+    let result = if target.is_in_place {
+        let tagged = target.retag(tree, (node, protector), &donor);
+        tagged.and_then(|()| switch(&mut target, None))
+    } else {
+        let copied = target.copy(tree, (node, source), holes_are_checked, &donor);
+        copied.and_then(|()| switch(&mut target, Some(&donor)))
+    };
     tree.release(&donor);
     result
 }
 
 impl Target {
     #[inline(never)]
-    fn new(node: &Node, suite: Suite, key: KeyId) -> Result<Boxed<Self>> {
-        let mut source = KeySource {
-            key,
-            nonce: [0; 16],
+    fn new(tree: &Tree, node: &Node, state: &State, change: Change) -> Result<Boxed<Self>> {
+        let mut this = env::boxed(Self {
+            suite: Suite::default(),
+            seal: None,
+            keys: None,
+            body: Body::new(None, Proof::None)?,
+            names: change.names,
+            is_in_place: false,
+        })?;
+        let Some(level) = &change.level else {
+            return Ok(this);
         };
-        crypto::random(&mut source.nonce)?;
-        let keys = (suite.functions() != 0)
-            .then(|| Keys::new(suite, &source))
-            .transpose()?;
-        let for_body = keys.as_deref().filter(|_| has_body(node));
-        let body = Body::new(for_body, for_body.map_or(Ok(Proof::None), Proof::empty)?)?;
-        env::boxed(Self {
-            suite,
-            source,
-            keys,
-            body,
-        })
+        let target = &mut *this;
+        let seal = target.seal.insert(Seal::new(level, state.seal.as_ref())?);
+        let keys = target.keys.insert(Keys::find(tree, seal)?);
+        target.suite = keys.suite;
+        if !level.is_old {
+            seal.set_former(change.former);
+            if change.in_old_folder {
+                seal.flags |= Seal::IN_OLD_FOLDER;
+            }
+        }
+        if !has_body(node) {
+            return Ok(this);
+        }
+        target.body = Body::new(Some(keys), Proof::empty(keys)?)?;
+        let old = state.keys.as_deref().zip(state.seal.as_ref());
+        let old = old.filter(|(_, old)| (old.cipher == 0) == (level.cipher == 0));
+        if let Some((old_keys, old)) = old.filter(|_| !level.is_old && node.size() > 0) {
+            target.is_in_place = true;
+            if level.cipher != 0 {
+                seal.set_former(Some(old.level()));
+                seal.former_file_key = keys.mask_former(&old_keys.secret).0;
+                target.body.load_former(keys, seal)?;
+            }
+        }
+        Ok(this)
+    }
+
+    /// Makes the new tags of the content of `node` as it is recorded, in a stream of `donor`.
+    #[inline(never)]
+    fn retag(
+        &mut self,
+        tree: &Tree,
+        (node, protector): (&Node, &Protected),
+        donor: &NodeRef,
+    ) -> Result {
+        let size = node.size();
+        let proof = &mut self.body.proof;
+        let keys = self.keys.as_deref().filter(|_| size <= proof.max_size());
+        let keys = keys.ok_or(Error::TooBig)?;
+        let mut buffer = Vec::filled(BATCH as usize, 0)?;
+        let mut offset = 0;
+        while offset < size {
+            env::check_killed()?;
+            let left = size.saturating_sub(offset).next_multiple_of(UNIT);
+            let len = left.min(BATCH.saturating_sub(offset % BATCH));
+            let units = bytes::take_mut(&mut &mut *buffer, len);
+            let mut state = protector.lock()?;
+            let mut content = state.content(tree, node)?;
+            content.read_as(offset, units, false)?;
+            let next = content.skip_hole(offset.saturating_add(len))?;
+            drop(state);
+            let txn = tree.begin_protected(donor)?;
+            if let Proof::Tree(tags) = proof {
+                txn.check_stream_room(tags.open(&txn)?, 2, Claim::Move)?;
+            }
+            tree.or_fail(|| proof.set(&txn, keys, offset / UNIT, units))?;
+            offset = next;
+        }
+        let txn = tree.begin_protected(donor)?;
+        tree.or_fail(|| proof.resize(&txn, keys, 0, size))
     }
 
     /// Encodes the content of `node` into `donor`. Holes stay holes.
@@ -197,13 +277,15 @@ fn switch(
     let lens = streams
         .iter()
         .map(|(_, value)| (value.len() as u64).saturating_add(UNIT));
-    txn.check_room(lens.sum())?;
+    let names = target.names.as_deref().unwrap_or(&[]).as_bytes().len() as u64;
+    txn.check_room(lens.sum::<u64>().saturating_add(names))?;
     let has_records = has_body(node) || !streams.is_empty();
     for (is_needed, name) in [
         (target.keys.is_some(), stream::SEAL),
         (suite.cipher.is_some() && has_records, stream::PRIVACY),
         (suite.mac.is_some() && has_records, stream::INTEGRITY),
         (matches!(target.body.proof, Proof::Tree(_)), stream::TAGS),
+        (names > 0, stream::NAMES),
     ] {
         if is_needed {
             txn.open_stream(name, StreamKind::System)?;
@@ -242,10 +324,11 @@ fn install(
     }
     core::mem::swap(&mut state.body, &mut target.body);
     state.keys = target.keys.take();
-    state.seal = state.keys.as_ref().map(|_| Seal::new(suite, target.source));
+    state.seal = target.seal;
     if state.seal.is_none() {
         remove(txn, stream::SEAL)?;
     }
+    install_names(txn, state, target.names.as_deref())?;
     state.privacy = state.privacy.filtered(|_| false)?;
     state.integrity = state.integrity.filtered(|_| false)?;
     if let Some(cipher) = suite.cipher.filter(|_| has_body(txn.owner)) {
@@ -258,4 +341,30 @@ fn install(
     }
     txn.set_encoded(state.keys.is_some());
     state.seal(txn)
+}
+
+#[inline(never)]
+fn install_names(txn: &ProtectedTxn<'_>, state: &mut State, new: Option<&[NameRecord]>) -> Result {
+    if !is_directory(txn.owner) {
+        return Ok(());
+    }
+    let binds = state
+        .seal
+        .as_ref()
+        .is_some_and(|it| it.level().binds_names());
+    let Some(keys) = state.keys.as_deref().filter(|_| binds) else {
+        state.names = None;
+        return remove(txn, stream::NAMES);
+    };
+    match (&mut state.names, new) {
+        (Some(names), None) => names.rekey(&keys.names),
+        (names, new) => {
+            *names = Some(env::boxed(Names::create(
+                txn,
+                &keys.names,
+                new.unwrap_or(&[]),
+            )?)?)
+        }
+    }
+    Ok(())
 }

@@ -2,13 +2,17 @@
 
 //! The protector of one protected file.
 
+use super::members::{hold, record_for};
 use super::state::{check_enabled, State};
-use super::Caller;
+use super::{slots, Caller};
 use crate::env::{self, Arc, Boxed, Mutex, MutexGuard, Rank, Vec};
+use crate::format::address::Address;
 use crate::format::error::{Error, Refusal, Result};
 use crate::format::secure::KeyId;
-use crate::tree::{Node, ProtectedTxn, Protection, Protector, ProtectorRef, Tree};
-use crate::volume::partition::keys::Key;
+use crate::tree::{BoundName, Floor, NameChange, Node, NodeRef, ProtectedTxn, Tree};
+use crate::tree::{Protection, Protector, ProtectorRef};
+use crate::volume::partition::keys::Digest;
+use crate::volume::space::Claim;
 use core::any::Any;
 
 struct File(Mutex<Boxed<State>>);
@@ -30,6 +34,7 @@ impl Protected {
         } else {
             Protection::Plain
         };
+        node.set_sealed_len(state.sealed_len());
         let file: Boxed<dyn Protector> = env::boxed(File(Mutex::new(Rank::Protection, state)?))?;
         Ok(Self(node.attach(Arc::new(file)?, protection)))
     }
@@ -47,13 +52,16 @@ impl Protected {
         })
     }
 
-    /// Like [`Self::unlock`], without a word in the log. `needed` is set to the file's key.
+    /// Like [`Self::unlock`], without a word in the log. After a refusal, `needed` is a key
+    /// that would open the file.
     pub(super) fn try_unlock(tree: &Tree, node: &Node, needed: &mut Option<KeyId>) -> Result<Self> {
         if node.protector().is_none() {
             let opened = State::load(tree, node).and_then(|mut state| {
-                *needed = state.seal.as_ref().map(|seal| seal.source.key);
                 state.check_usable()?;
-                state.open_seal(tree, node).map(|()| state)
+                let opened = state.open_seal(tree, node);
+                let seal = state.seal.as_ref().filter(|_| opened.is_err());
+                *needed = seal.map(|seal| slots::needed(tree, seal));
+                opened.map(|()| state)
             });
             match opened {
                 Ok(state) => return Self::attach(node, state),
@@ -64,9 +72,11 @@ impl Protected {
         let this = Self::of(node).ok_or(Error::NotFound)?;
         let state = this.lock()?;
         state.check_usable()?;
-        *needed = state.seal.as_ref().map(|seal| seal.source.key);
+        if let Some(seal) = &state.seal {
+            let found = slots::find(tree, &seal.source.key, seal.is_old());
+            found.inspect_err(|_| *needed = Some(slots::needed(tree, seal)))?;
+        }
         drop(state);
-        needed.iter().try_for_each(|key| Key::find(key).map(drop))?;
         Ok(this)
     }
 
@@ -180,6 +190,83 @@ impl Protector for File {
     }
 
     fn seal(&self, txn: &ProtectedTxn<'_>) -> Result {
-        self.0.lock().seal(txn)
+        let mut state = self.0.lock();
+        state.seal(txn)?;
+        state.note_floors(txn.tree);
+        Ok(())
+    }
+
+    fn binds_names(&self) -> bool {
+        self.0.lock().names.is_some()
+    }
+
+    fn prepare_name(&self, txn: &ProtectedTxn<'_>, member: Option<&Node>, claim: Claim) -> Result {
+        if let Some(member) = member {
+            record_for(&BoundName::default(), member)?;
+        }
+        let mut state = self.0.lock();
+        let (names, key) = state.names_mut()?;
+        names.prepare(txn, key, member.is_some(), claim)
+    }
+
+    fn set_name(&self, txn: &ProtectedTxn<'_>, change: &NameChange<'_>) -> Result {
+        let mut new = None;
+        if let Some((name, member)) = &change.new {
+            let mut record = record_for(name, member)?;
+            record.is_passing = change.is_passing.into();
+            hold(txn.tree, txn.owner, &record, member)?;
+            new = Some(record);
+        }
+        let mut state = self.0.lock();
+        let (names, key) = state.names_mut()?;
+        let old = change.old.map(|old| old.digest);
+        if let Some(old) = old.filter(|&old| new.is_none_or(|new| new.name != old)) {
+            names.remove(txn, key, &old)?;
+        }
+        new.map_or(Ok(()), |record| names.set(txn, key, &record))
+    }
+
+    fn set_passing(&self, txn: &ProtectedTxn<'_>, digest: &Digest, is_passing: bool) -> Result {
+        let mut state = self.0.lock();
+        let (names, key) = state.names_mut()?;
+        names.get(digest).map_or(Ok(()), |mut record| {
+            record.is_passing = is_passing.into();
+            names.set(txn, key, &record)
+        })
+    }
+
+    fn set_characteristics(&self, txn: &ProtectedTxn<'_>, name: &BoundName) -> Result {
+        let mut state = self.0.lock();
+        let (names, key) = state.names_mut()?;
+        names.get(&name.digest).map_or(Ok(()), |mut record| {
+            record.characteristics = name.characteristics;
+            names.set(txn, key, &record)
+        })
+    }
+
+    fn raise(&self, tree: &Tree, directory: &NodeRef, floor: &Floor) -> Result {
+        let raised = |state: &mut State| {
+            let mut record = state.names.as_ref()?.get(&floor.name)?;
+            let is_lower =
+                record.identity == floor.identity && record.generation.get() < floor.generation;
+            record.generation = floor.generation.into();
+            is_lower.then_some(record)
+        };
+        if raised(&mut self.0.lock()).is_none() {
+            return Ok(());
+        }
+        let txn = tree.begin_protected(directory)?;
+        let mut state = self.0.lock();
+        let Some(record) = raised(&mut state) else {
+            return Ok(());
+        };
+        let (names, key) = state.names_mut()?;
+        names.check_room(&txn, 1, Claim::Copy)?;
+        names.set(&txn, key, &record)
+    }
+
+    fn leave(&self, directory: Address) {
+        let holders = &mut self.0.lock().holders;
+        holders.retain(|holder| holder.directory.address() != directory);
     }
 }

@@ -166,7 +166,7 @@ pub(super) struct Log {
     pub(super) ring: Ring,
     /// The chain's value before the oldest record, and after the newest.
     pub(super) chain: [Digest; 2],
-    stream: NodeRef,
+    pub(super) stream: NodeRef,
 }
 
 impl Log {

@@ -14,10 +14,17 @@ pub mod control;
 mod convert;
 mod file;
 pub mod log;
+mod members;
+mod names;
 mod permit;
 mod policy;
 mod proof;
 pub mod records;
+mod reencrypt;
+pub mod rescue;
+mod saving;
+mod seal;
+mod slots;
 mod state;
 mod streams;
 pub mod suite;
@@ -27,13 +34,15 @@ mod verify;
 
 pub use convert::Source;
 pub use file::unlock;
+pub use members::{check_move, check_name, list, stamp};
 pub use permit::{
-    acl, check_access, check_delete, check_member, check_move, check_stream, logs, mode, record,
-    set_acl,
+    acl, check_access, check_attributes, check_delete, check_stream, list_acls, logs, mode, record,
+    set_acl, Purpose,
 };
 pub use policy::{inherit, set_policy, Policy};
+pub use saving::{check_replacement, Vacancies};
 #[allow(unused_imports, reason = "for the tools")]
-pub use state::Seal;
+pub use seal::{Level, Seal};
 #[allow(unused_imports, reason = "for the tools")]
 pub use verify::verify;
 
@@ -52,6 +61,12 @@ pub trait Caller {
     /// Whether the user administers the system, and could read the device anyway.
     fn is_admin(&self) -> bool;
 }
+
+/// Why what is in clear on a write-once medium cannot be made private.
+pub const INDELIBLE: Error = Error::Protected(
+    Refusal::Exposed,
+    "the medium cannot erase, so the plaintext would stay readable",
+);
 
 const fn tampered(why: &'static str) -> Error {
     Error::Protected(Refusal::Tampered, why)

@@ -5,26 +5,59 @@
 use super::access::{permission, posix_default_acl, List};
 use super::file::{peek, report, Protected};
 use super::log::{action, new_record};
-use super::state::{has_body, is_directory, State};
-use super::{denied, tampered, users, Caller};
+use super::state::{is_directory, State};
+use super::{denied, users, Caller};
 use crate::env::Vec;
 use crate::format::error::{Error, Refusal, Result};
-use crate::format::secure::function;
-use crate::tree::{Node, NodeRef, ProtectedTxn, Protection, Tree, UNIT};
+use crate::tree::{Node, NodeRef, ProtectedTxn, Protection, Tree};
+use crate::volume::space::Claim;
 use zerocopy::IntoBytes;
 
-/// What a directory passes on to its files, and asks of those that move in.
-pub(super) const INHERITED: u32 = function::PRIVACY | function::INTEGRITY | function::LOGGING;
+/// The actions that change nothing.
+const READING: u32 = action::READ | action::READ_ATTRIBUTES | action::READ_STREAM | action::EXPORT;
+
+/// What a file is wanted for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Purpose {
+    /// To list or search a directory. Names are not secret, so that needs no key.
+    Names,
+    /// Anything else.
+    Use,
+}
 
 /// As [`super::unlock`]. An administrator may also empty a directory that has been given up, and
 /// use a file whose access rules are lost.
-pub fn check_access(tree: &Tree, node: &Node, caller: &dyn Caller) -> Result {
+pub fn check_access(tree: &Tree, node: &Node, caller: &dyn Caller, purpose: Purpose) -> Result {
     if node.protection() == Protection::None
         || is_directory(node) && is_discarded(node)? && caller.is_admin()
     {
         return Ok(());
     }
-    Protected::unlock(tree, node)?.check_access(tree, node, caller)
+    let protector = match Protected::try_unlock(tree, node, &mut None) {
+        Err(Error::Protected(Refusal::NoKey, _)) if purpose == Purpose::Names => return Ok(()),
+        Err(_) => Protected::unlock(tree, node)?,
+        Ok(protector) => protector,
+    };
+    protector.check_access(tree, node, caller)
+}
+
+/// Fails if the attributes of `node`, or its list of streams, are not what its seal vouches for.
+/// Without the key they are given unchecked, as a security module must be given its labels.
+#[inline(never)]
+pub fn check_attributes(tree: &Tree, node: &Node) -> Result {
+    if !node.is_encoded() {
+        return Ok(());
+    }
+    let checked = Protected::try_unlock(tree, node, &mut None)
+        .and_then(|protector| protector.lock()?.check_stream_names(tree, node));
+    match checked {
+        Err(error @ Error::Protected(Refusal::Tampered, _)) => {
+            report(tree, node, error);
+            Err(error)
+        }
+        Err(Error::Protected(..) | Error::Unsupported(_)) => Ok(()),
+        checked => checked,
+    }
 }
 
 /// The value of the access ACL of `node`, or of its default ACL.
@@ -39,6 +72,26 @@ pub fn acl(tree: &Tree, node: &Node, is_default: bool) -> Result<Option<Vec<u8>>
         }
         posix_default_acl(&state.access, state.mode)
     })
+}
+
+/// Shows `visit` the names of the ACLs of `node`. A volume of version 0.1.0 lists none, as that
+/// version did not, until it has a key table.
+#[inline(never)]
+pub fn list_acls(tree: &Tree, node: &Node, visit: &mut dyn FnMut(&[u8]) -> Result) -> Result {
+    if node.protection() == Protection::None {
+        return Ok(());
+    }
+    let names = [&b"system.posix_acl_access"[..], b"system.posix_acl_default"];
+    for (name, is_default) in names.into_iter().zip([false, true]) {
+        let is_listed = acl(tree, node, is_default)
+            .and_then(|value| Ok(value.is_some() && tree.key_table()?.copies > 0));
+        match is_listed {
+            Ok(true) => visit(name)?,
+            Err(error) if error.is_transient() => return Err(error),
+            _ => {}
+        }
+    }
+    Ok(())
 }
 
 /// The mode of `node`. Where another system left the two apart, its access rules prevail.
@@ -120,47 +173,7 @@ pub fn check_stream(
         .ok_or(denied("an access rule forbids that use of the stream"))
 }
 
-/// Fails unless `node` is protected as well as `directory`, and so may get a name in it.
-pub fn check_move(tree: &Tree, directory: &Node, node: &Node) -> Result {
-    match directory.protection() {
-        Protection::None => Ok(()),
-        _ => check_has(tree, tree.required_functions(directory)? & INHERITED, node),
-    }
-}
-
-/// Fails if `node` was found in a tamper-evident `directory` and is not so itself. Anybody with
-/// the medium could otherwise strip a file of its MAC.
-pub fn check_member(tree: &Tree, directory: &Node, node: &Node) -> Result {
-    if directory.protection() == Protection::None || is_discarded(directory)? {
-        return Ok(());
-    }
-    match check_has(
-        tree,
-        tree.required_functions(directory)? & function::INTEGRITY,
-        node,
-    ) {
-        Err(Error::Protected(..)) => {
-            let error = tampered("the file lacks the integrity that its directory requires");
-            report(tree, node, error);
-            Err(error)
-        }
-        result => result,
-    }
-}
-
-pub(super) fn check_has(tree: &Tree, functions: u32, node: &Node) -> Result {
-    let can_have = has_body(node) || is_directory(node);
-    if can_have && functions != 0 && functions & !tree.required_functions(node)? != 0 {
-        Err(Error::Protected(
-            Refusal::Weaker,
-            "the file is less protected than the directory",
-        ))
-    } else {
-        Ok(())
-    }
-}
-
-fn is_discarded(node: &Node) -> Result<bool> {
+pub(super) fn is_discarded(node: &Node) -> Result<bool> {
     Protected::of(node).map_or(Ok(false), |protector| Ok(protector.lock()?.discarded))
 }
 
@@ -183,7 +196,8 @@ fn logged(tree: &Tree, node: &Node, actions: u32) -> Result<u32> {
 /// Logs that `caller` is about to do `actions` to `node`, as far as its strategy asks for them.
 /// `name` is that of the stream or of the directory's file that they concern.
 ///
-/// What cannot be logged is refused, except to an administrator: the kernel's log has it then.
+/// What cannot be logged is refused, except to an administrator, and to the owner if it changes
+/// nothing. The kernel's log has it then.
 #[inline(never)]
 pub fn record(
     tree: &Tree,
@@ -196,30 +210,41 @@ pub fn record(
     if actions == 0 {
         return Ok(());
     }
-    let protector = Protected::unlock(tree, node)?;
     let mut record = new_record(caller.uid(), actions, &detail(tree, node, actions, name)?)?;
-    let appended = tree.begin_protected(node).and_then(|txn| {
-        // A full volume must still be able to delete.
-        if actions & (action::REMOVE | action::TRUNCATE) == 0 {
-            txn.check_room(UNIT)?;
+    // A full volume must still be able to delete.
+    let claim = if actions & (action::REMOVE | action::TRUNCATE) == 0 {
+        Claim::Growth
+    } else {
+        Claim::Copy
+    };
+    let mut append = || {
+        let protector = Protected::try_unlock(tree, node, &mut None)?;
+        let txn = tree.begin_protected(node)?;
+        let mut state = protector.lock()?;
+        if let Some(log) = &state.log {
+            // The header, and the record's two parts.
+            txn.check_stream_room(&log.stream, 3, claim)?;
         }
         users::note(&txn, &[caller.uid()])?;
-        protector.lock()?.append(&txn, &mut record)
-    });
-    if let Err(error @ (Error::ReadOnly(_) | Error::NoSpace)) = appended {
-        let inode = tree.inode_number(node.address());
-        let uid = caller.uid();
-        let outcome = if caller.is_admin() {
-            "allowed"
-        } else {
-            "refused"
-        };
-        tree.volume().report(format_args!("inode {inode}: action {actions:#x} of user {uid} cannot be logged, and is {outcome}: {error}"));
-        if caller.is_admin() {
-            return Ok(());
-        }
+        state.append(&txn, &mut record)
+    };
+    let is_excused = caller.is_admin() || caller.is_owner() && actions & !READING == 0;
+    let mut appended = append();
+    if is_excused && appended == Err(Error::NoSpace) && !tree.is_write_once() {
+        appended = tree.commit().and_then(|()| append());
     }
-    appended
+    let Err(error @ (Error::ReadOnly(_) | Error::NoSpace | Error::Protected(Refusal::NoKey, _))) =
+        appended
+    else {
+        return appended;
+    };
+    let inode = tree.inode_number(node.address());
+    let uid = caller.uid();
+    let outcome = if is_excused { "allowed" } else { "refused" };
+    tree.volume().report(format_args!(
+        "inode {inode}: action {actions:#x} of user {uid} cannot be logged, and is {outcome}: {error}"
+    ));
+    is_excused.then_some(()).ok_or(error)
 }
 
 /// The action dependent area (S 5.5.10.8).

@@ -3,13 +3,17 @@
 //! What a user chooses for a file or a directory, and what new files inherit.
 
 use super::access::List;
-use super::convert::{convert, Source};
+use super::convert::{convert, Change, Source};
 use super::file::Protected;
 use super::log::{action, Log, MIN_LIMIT};
-use super::permit::{check_has, record, INHERITED};
-use super::state::{has_body, is_directory, State};
+use super::members::{claimed, each_member, has_functions, suits, INHERITED};
+use super::names::NameRecord;
+use super::permit::record;
+use super::seal::{Level, Seal};
+use super::state::{has_body, is_directory, is_special, State};
 use super::suite::Suite;
-use super::{denied, users, Caller};
+use super::{denied, reencrypt, slots, users, Caller, INDELIBLE};
+use crate::env::Vec;
 use crate::format::bytes::{recorded, Le32, Le64};
 use crate::format::entry::file_type;
 use crate::format::error::{Error, Result};
@@ -20,11 +24,13 @@ recorded! {
     /// The protection of a file. All zeros is none.
     ///
     /// The algorithms are [`Algorithm::code`]s. The strategies are sets of [`action`]s, and
-    /// logging is on if either has any.
+    /// logging is on if either has any. The key is a folder key, or a user's key that stands for
+    /// one: the file's or its directory's if it opens that, and otherwise a new one.
     pub struct Policy [48] {
         cipher: u8,
         mac: u8,
-        reserved: [u8; 6],
+        flags: u8,
+        reserved: [u8; 5],
         key: KeyId,
         file_strategy: Le32,
         directory_strategy: Le32,
@@ -33,6 +39,9 @@ recorded! {
 }
 
 impl Policy {
+    /// The flag that asks for a new folder key in any case.
+    pub const NEW_KEY: u8 = 1;
+
     /// Its algorithms.
     pub fn suite(&self) -> Result<Suite> {
         let cipher = Algorithm::from_code(self.cipher)?;
@@ -55,7 +64,8 @@ impl Policy {
         let is_keyed = self.suite()?.functions() != 0;
         let unknown = self.file_strategy.get() & !action::OF_FILES
             | self.directory_strategy.get() & !action::OF_DIRECTORIES;
-        if unknown != 0 || self.reserved != [0; 6] || is_keyed == (self.key == KeyId::default()) {
+        let is_known = unknown == 0 && self.flags <= is_keyed.into() && self.reserved == [0; 5];
+        if !is_known || is_keyed == (self.key == KeyId::default()) {
             Err(Error::Invalid("the policy is malformed"))
         } else if (1..MIN_LIMIT).contains(&self.log_limit.get()) {
             Err(Error::Invalid("a log needs at least 1024 bytes"))
@@ -95,8 +105,59 @@ impl State {
     }
 }
 
+/// What the key and the algorithms of a policy come to.
+#[derive(Clone, Copy)]
+struct Choice {
+    level: Option<Level>,
+    /// Whether its key is a user's, for which a folder key is to be made.
+    is_new: bool,
+}
+
+/// Resolves `policy` for a file at `own`, in a directory at `above`.
+#[inline(never)]
+fn choose(
+    tree: &Tree,
+    policy: &Policy,
+    own: Option<Level>,
+    above: Option<Level>,
+) -> Result<Choice> {
+    if policy.key == KeyId::default() {
+        return Ok(Choice {
+            level: None,
+            is_new: false,
+        });
+    }
+    // There is no way back to an old seal.
+    let above = above.filter(|above| !above.is_old || own.is_none_or(|own| own.is_old));
+    let mut near = [own, above].into_iter().flatten();
+    let mut known = near.clone().find(|level| level.key == policy.key);
+    let mut level = Level {
+        key: policy.key,
+        cipher: policy.cipher,
+        mac: policy.mac,
+        is_old: false,
+    };
+    if known.is_none() {
+        let table = tree.key_table()?;
+        let opens = |it: &Level| table.slots_of(&it.key).any(|slot| slot.user == policy.key);
+        let named = table.slots_of(&policy.key).next().map(|_| level);
+        known = named.or_else(|| near.find(opens));
+    }
+    let known = known.filter(|_| policy.flags & Policy::NEW_KEY == 0);
+    if let Some(known) = known {
+        (level.key, level.is_old) = (known.key, known.is_old);
+    }
+    Ok(Choice {
+        level: Some(level),
+        is_new: known.is_none(),
+    })
+}
+
 /// Gives `node`, which is in the directory `parent`, the protection `policy`, and commits.
 /// Nothing else may change its content or its names meanwhile.
+///
+/// A directory gains a function after its files. It takes another key or algorithm before them,
+/// and must then be given the same policy again, which finishes any change that is under way.
 #[inline(never)]
 pub fn set_policy(
     tree: &Tree,
@@ -106,46 +167,104 @@ pub fn set_policy(
     source: Source<'_>,
 ) -> Result {
     policy.check()?;
-    if !has_body(node) && !is_directory(node) {
+    if is_special(node) && (policy.cipher != 0 || policy.logs()) {
         return Err(Error::Invalid(
-            "only files and directories can be protected",
+            "a link or a special file can only be tamper-evident",
         ));
     } else if !caller.is_owner() && !caller.is_admin() {
         return Err(denied("only its owner may change the protection of a file"));
     }
     let protector = Protected::unlock(tree, node)?;
     protector.lock()?.lost_rules.map_or(Ok(()), Err)?;
-    let (old, kept_log) = protector.lock().map(|state| {
-        (
-            state.policy(),
-            state.log.as_ref().map(|log| log.ring.header.max_size),
-        )
-    })?;
-    if old == *policy {
+    let parent = Some(parent).filter(|parent| parent.address() != node.address());
+    let level_of = |node| Ok::<_, Error>(claimed(tree, node)?.map(|seal| seal.level()));
+    let above = parent.map_or(Ok(None), level_of)?;
+    let own = level_of(node)?;
+    let choice = choose(tree, policy, own, above)?;
+    let old = protector.lock()?.policy();
+    let is_converted = choice.is_new || choice.level != own;
+    let logs = |it: &Policy| (it.file_strategy, it.directory_strategy, it.log_limit);
+    let is_changed = is_converted || logs(policy) != logs(&old);
+    let dropped = old.functions() & !policy.functions();
+    if is_changed {
+        check_log(&**protector.lock()?, caller, policy)?;
+        let is_apart = above.filter(|above| is_converted && !above.is_old);
+        let is_apart = is_apart.is_some_and(|it| choice.is_new || !suits(it, node, choice.level));
+        let required = parent.map_or(Ok(0), |parent| tree.required_functions(parent))?;
+        if is_apart || dropped & required != 0 && !is_special(node) {
+            return Err(denied(
+                "its directory requires that protection, and its own key",
+            ));
+        }
+        check_file(tree, node, &old, policy)?;
+    }
+    let in_old_folder = above.is_some_and(|above| above.is_old);
+    let finished = finish(tree, (node, &protector), in_old_folder);
+    // A directory that is changing can be made to ask for less.
+    if !(is_directory(node) && is_changed && finished == Err(Error::NotEmpty)) {
+        finished?;
+    }
+    let mut change = Change::to(choice.level);
+    change.in_old_folder = in_old_folder;
+    if is_directory(node) && is_changed {
+        let gained = policy.functions() & !old.functions();
+        plan_directory(tree, (node, &protector), gained, choice, &mut change)?;
+    }
+    if let Some(level) = change.level.as_mut().filter(|_| choice.is_new) {
+        level.key = slots::create(tree, &policy.key, caller.uid())?;
+    }
+    if policy.cipher != 0 {
+        tree.clean_free_space()?;
+    }
+    if is_changed {
+        apply(tree, (node, &protector), policy, change, source)?;
+        log_change(tree, (node, &protector), caller, (&old, policy))?;
+    }
+    if !tree.has_changes() {
         return Ok(());
     }
+    tree.commit()
+}
+
+/// Fails unless `caller` may make the log of `state` as `policy` has it.
+fn check_log(state: &State, caller: &dyn Caller, policy: &Policy) -> Result {
+    let old = state.policy();
+    let kept_log = state.log.as_ref().map(|log| log.ring.header.max_size);
     // The records of a log that was stopped are as safe from the owner as the rest.
     let log_limit = kept_log.filter(|_| policy.logs()).unwrap_or(old.log_limit);
     let weakens_log = (old.logs() || policy.logs() && kept_log.is_some())
         && !policy.logs_all_of(&Policy { log_limit, ..old });
-    let dropped = old.functions() & !policy.functions();
     if weakens_log && !caller.is_admin() {
         return Err(denied("only an administrator may make a log record less"));
-    } else if parent.address() != node.address() && dropped & tree.required_functions(parent)? != 0
-    {
-        return Err(denied("its directory requires that protection"));
-    } else if dropped & function::INTEGRITY != 0 && has_body(node) && node.links() > 1 {
+    }
+    Ok(())
+}
+
+/// Fails if the other names or the content of `node` stand in the way of `policy`.
+fn check_file(tree: &Tree, node: &Node, old: &Policy, policy: &Policy) -> Result {
+    if old.mac != 0 && policy.mac == 0 && has_body(node) && node.links() > 1 {
         return Err(denied(
             "a directory with another link to it may require integrity",
         ));
     }
-    if is_directory(node) && policy.functions() & !old.functions() != 0 {
-        check_members(tree, node, policy.functions())?;
-        // They must not be behind their directory after a power cut.
-        tree.commit()?;
+    if old.cipher == 0 && policy.cipher != 0 && tree.is_write_once() {
+        let has_content = has_body(node) && node.size() > 0;
+        if has_content || !tree.stream_names(node)?.is_empty() {
+            return Err(INDELIBLE);
+        }
     }
-    apply(tree, (node, &protector), &old, policy, source)?;
-    let done = if dropped != 0 {
+    Ok(())
+}
+
+/// Logs the change from `old` to `policy`, and then ends the log if that is part of it.
+#[inline(never)]
+fn log_change(
+    tree: &Tree,
+    (node, protector): (&NodeRef, &Protected),
+    caller: &dyn Caller,
+    (old, policy): (&Policy, &Policy),
+) -> Result {
+    let done = if old.functions() & !policy.functions() != 0 {
         action::UNSECURE
     } else {
         action::SECURE
@@ -157,29 +276,128 @@ pub fn set_policy(
         txn.require(state.functions & !function::LOGGING)?;
         state.functions &= !function::LOGGING;
     }
-    tree.commit()?;
-    // The commit erases the old content last, and this makes that durable too.
-    tree.volume().medium().barrier()
+    Ok(())
+}
+
+/// Completes `change` for a directory that has `gained` functions, or fails if a file in it
+/// would not suit it.
+#[inline(never)]
+fn plan_directory(
+    tree: &Tree,
+    (node, protector): (&NodeRef, &Protected),
+    gained: u32,
+    choice: Choice,
+    change: &mut Change,
+) -> Result {
+    let seal = protector.lock()?.seal.filter(|seal| !seal.is_old());
+    let own = seal.as_ref().map(Seal::level);
+    let former = seal.as_ref().and_then(Seal::former);
+    let mut wanted = choice.level.filter(|level| !level.is_old);
+    if let Some((own, level)) = own.zip(wanted) {
+        if own.covers(&level) && !choice.is_new {
+            (change.former, wanted) = (former, None);
+        } else if gained & (function::PRIVACY | function::INTEGRITY) == 0 {
+            former.map_or(Ok(()), |_| Err(Error::NotEmpty))?;
+            (change.former, wanted) = (Some(own), None);
+        }
+    }
+    if gained == 0 && wanted.is_none() {
+        return Ok(());
+    }
+    let records = check_members(tree, node, gained & INHERITED, wanted, 0)?;
+    let keeps_names = own.is_some_and(|own| own.binds_names());
+    change.names = wanted
+        .filter(|it| it.binds_names() && !keeps_names)
+        .map(|_| records);
+    // They must not be behind their directory after a power cut.
+    tree.commit()
+}
+
+/// Fails unless every file in `directory` has the `functions`, suits `level` and has none of the
+/// `unfinished` flags. Returns a record for each.
+#[inline(never)]
+fn check_members(
+    tree: &Tree,
+    directory: &Node,
+    functions: u32,
+    level: Option<Level>,
+    unfinished: u8,
+) -> Result<Vec<NameRecord>> {
+    let mut records = Vec::new();
+    let Some(level) = level else {
+        tree.bound_names(directory, &mut |_, name| {
+            let has = has_functions(tree, functions, &*tree.open(name.target)?)?;
+            has.then_some(()).ok_or(Error::NotEmpty)
+        })?;
+        return Ok(records);
+    };
+    each_member(tree, directory, &mut |name, member| {
+        let (node, own) = member.map_err(|error| match error {
+            Error::Protected(..) => Error::NotEmpty,
+            error => error,
+        })?;
+        let seal = own.as_ref().map(|own| &own.seal);
+        let is_ready = suits(level, &node, seal.map(Seal::level))
+            && has_functions(tree, functions, &node)?
+            && !seal.is_some_and(|seal| seal.has(unfinished));
+        match own {
+            _ if !is_ready => Err(Error::NotEmpty),
+            Some(own) => records.push(NameRecord::new(name, &own.seal, own.durable)),
+            None => Ok(()),
+        }
+    })?;
+    Ok(records)
+}
+
+/// Finishes what an earlier change has left to do.
+#[inline(never)]
+fn finish(tree: &Tree, (node, protector): (&NodeRef, &Protected), in_old_folder: bool) -> Result {
+    reencrypt::finish(tree, node, protector)?;
+    let seal = protector.lock()?.seal;
+    let Some((level, flags)) = seal.map(|seal| (seal.level(), seal.flags)) else {
+        return Ok(());
+    };
+    let edit = |edit: &dyn Fn(&mut Seal)| {
+        // What the flag has allowed must be gone for good before the flag is.
+        tree.commit()?;
+        let txn = tree.begin_protected(node)?;
+        let mut state = protector.lock()?;
+        state.seal.iter_mut().for_each(edit);
+        tree.or_fail(|| state.seal(&txn))
+    };
+    if flags & Seal::IN_OLD_FOLDER != 0 && !in_old_folder {
+        edit(&|seal| seal.flags &= !Seal::IN_OLD_FOLDER)?;
+    }
+    if flags & Seal::CHANGING != 0 {
+        check_members(tree, node, 0, Some(level), Seal::CHANGING)?;
+        edit(&|seal| seal.set_former(None))?;
+    }
+    Ok(())
 }
 
 /// Gives the new file `node` the policy and the default access rules of `parent`. Its mode must
 /// be what POSIX makes of those rules.
 #[inline(never)]
 pub fn inherit(tree: &Tree, parent: &Node, node: &NodeRef, caller: &dyn Caller) -> Result {
-    if parent.protection() == Protection::None || node.entry().icb.file_type == file_type::SYMLINK {
+    if parent.protection() == Protection::None {
         return Ok(());
     }
-    let (policy, defaults) = {
+    let (mut policy, mut level, defaults) = {
         let parent = Protected::unlock(tree, parent)?;
         let state = parent.lock()?;
-        (state.policy(), List::of(&state.access, &[], true)?)
+        let level = state.seal.as_ref().map(Seal::level);
+        (state.policy(), level, List::of(&state.access, &[], true)?)
     };
-    let takes_policy = policy.functions() != 0 && (has_body(node) || is_directory(node));
-    if !takes_policy && defaults.is_empty() {
+    if is_special(node) {
+        (policy, level) = (Policy::default(), level.and_then(Level::of_special));
+    }
+    let takes_policy = level.is_some() || policy.logs();
+    let takes_rules = !defaults.is_empty() && node.entry().icb.file_type != file_type::SYMLINK;
+    if !takes_policy && !takes_rules {
         return Ok(());
     }
     let protector = Protected::attach(node, State::empty(node)?)?;
-    if !defaults.is_empty() {
+    if takes_rules {
         let txn = tree.begin_protected(node)?;
         let mut state = protector.lock()?;
         let mut access = state.access.filtered(|_| false)?;
@@ -195,33 +413,39 @@ pub fn inherit(tree: &Tree, parent: &Node, node: &NodeRef, caller: &dyn Caller) 
         state.set_access(&txn, access)?;
     }
     if takes_policy {
-        apply(
-            tree,
-            (node, &protector),
-            &Policy::default(),
-            &policy,
-            &|_, _| Ok(()),
-        )?;
-        record(tree, node, caller, action::SECURE, &[])?;
+        pass_on(tree, node, caller, &policy, level)?;
     }
     Ok(())
 }
 
-/// Applies all of `policy` but the end of logging, which must come after the last record.
-fn apply(
+/// Gives the empty file `node` the log of `policy`, and `level`.
+#[inline(never)]
+pub(super) fn pass_on(
+    tree: &Tree,
+    node: &NodeRef,
+    caller: &dyn Caller,
+    policy: &Policy,
+    level: Option<Level>,
+) -> Result {
+    let protector = Protected::unlock(tree, node)?;
+    let nothing = &|_, _: &mut [u8]| Ok(());
+    apply(tree, (node, &protector), policy, Change::to(level), nothing)?;
+    record(tree, node, caller, action::SECURE, &[])
+}
+
+/// Applies `change` and the log of `policy`, but not the end of logging, which must come after
+/// the last record.
+pub(super) fn apply(
     tree: &Tree,
     (node, protector): (&NodeRef, &Protected),
-    old: &Policy,
     policy: &Policy,
+    change: Change,
     source: Source<'_>,
 ) -> Result {
-    if (old.cipher, old.mac, old.key) != (policy.cipher, policy.mac, policy.key) {
-        convert(
-            tree,
-            (node, protector),
-            (policy.suite()?, policy.key),
-            source,
-        )?;
+    let own = protector.lock()?.seal.as_ref().map(Seal::level);
+    if own != change.level {
+        convert(tree, (node, protector), change, source)?;
+        reencrypt::finish(tree, node, protector)?;
     }
     if policy.logs() {
         start_log(tree, (node, protector), policy)
@@ -252,18 +476,4 @@ fn start_log(tree: &Tree, (node, protector): (&NodeRef, &Protected), policy: &Po
     txn.require(state.functions | function::LOGGING)?;
     state.functions |= function::LOGGING;
     Ok(())
-}
-
-/// Fails unless every file in `directory` has the `functions`.
-fn check_members(tree: &Tree, directory: &Node, functions: u32) -> Result {
-    let mut result = Ok(());
-    tree.list(directory, 0, &mut |listed| {
-        let member = tree.address(listed.inode).and_then(|at| tree.open(at));
-        result = member.and_then(|member| check_has(tree, functions & INHERITED, &member));
-        result.is_ok()
-    })?;
-    result.map_err(|error| match error {
-        Error::Protected(..) => Error::NotEmpty,
-        error => error,
-    })
 }

@@ -60,6 +60,7 @@ pub fn parse_header(bytes: &[u8], block: u32) -> Result<StreamHeader> {
     let short = Structure::SecurityStream.damaged(block, "its header is cut short");
     let header: StreamHeader = bytes::load(bytes, 0).ok_or(short)?;
     match header.kind.get() {
+        0 => Err(Structure::SecurityStream.damaged(block, "its header is blank")),
         1 => Ok(header),
         _ => Err(Error::Unsupported("a security stream of unknown type")),
     }

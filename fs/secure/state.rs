@@ -1,72 +1,30 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The security streams of one file in memory, and the seal that binds them to its entry.
+//! The security streams of one file in memory.
 
 use super::access::{self, List};
 use super::body::{Access, Body};
 use super::log::Log;
+use super::members::Holder;
+use super::names::Names;
 use super::proof::Proof;
 use super::records::{self, Layout, Records};
+use super::seal::Seal;
 use super::suite::{integrity_record, parse_integrity, parse_privacy, Keys, Suite};
 use super::{denied, tampered};
 use crate::env::{self, crypto, Boxed, Vec};
-use crate::format::bytes::{self, clamp_u32, recorded, Le16, Le32, Le64};
 use crate::format::entry::file_type;
 use crate::format::error::{Error, Result, Structure};
-use crate::format::secure::{function, stream, Algorithm, KeySource, LogHeader};
+use crate::format::secure::{function, stream};
 use crate::tree::{Node, NodeRef, ProtectedTxn, StreamKind, Tree};
 use crate::volume::partition::keys::Digest;
-use zerocopy::IntoBytes;
 
-recorded! {
-    /// The stream that says where a file's keys come from, and vouches for its policy.
-    pub struct Seal [144] {
-        version: Le32,
-        cipher: u8,
-        mac_algorithm: u8,
-        reserved: [u8; 2],
-        source: KeySource,
-        log_chain: [Digest; 2],
-        mac: Digest,
-    }
+pub(super) const LICENSED: Error = Error::Unsupported("the licence scheme that the file is under");
+pub(super) const NO_SEAL: Error =
+    Error::Unsupported("a protected file without a seal that names its key");
 
-    /// What a seal's MAC covers of the entry and of the log's header.
-    pub struct Covered [52] {
-        functions: Le32,
-        file_type: Le16,
-        mode: Le16,
-        uid: Le32,
-        gid: Le32,
-        size: Le64,
-        log_settings: [u8; 16],
-        stream_lens: [Le32; 3],
-    }
-}
-
-const SEAL_VERSION: u32 = 1;
-const LICENSED: Error = Error::Unsupported("the licence scheme that the file is under");
-
-impl Seal {
-    pub(super) fn new(suite: Suite, source: KeySource) -> Self {
-        Self {
-            version: SEAL_VERSION.into(),
-            cipher: Algorithm::code(suite.cipher),
-            mac_algorithm: Algorithm::code(suite.mac),
-            source,
-            ..Self::default()
-        }
-    }
-
-    /// The algorithms that it names.
-    pub fn suite(&self) -> Result<Suite> {
-        if self.version.get() != SEAL_VERSION {
-            return Err(Error::Unsupported("a seal of unknown version"));
-        }
-        let cipher = Algorithm::from_code(self.cipher)?;
-        let mac = Algorithm::from_code(self.mac_algorithm)?;
-        Suite { cipher, mac }.check()
-    }
-}
+/// Is shown each fault of a file's streams, and may let the reading go on without that part.
+pub(super) type Forgive<'a> = &'a mut dyn FnMut(Error) -> Result;
 
 /// Without Secure UDF no state is loaded and no protector is made, so the rest is left out of the build.
 pub(super) fn check_enabled() -> Result {
@@ -120,6 +78,14 @@ pub(super) struct State {
     pub(super) seal: Option<Seal>,
     pub(super) keys: Option<Boxed<Keys>>,
     pub(super) body: Body,
+    /// The names that a directory vouches for.
+    pub(super) names: Option<Boxed<Names>>,
+    /// The directories that vouch for a name of this file.
+    pub(super) holders: Vec<Holder>,
+    /// The generation of the seal that the last commit has recorded.
+    pub(super) durable: u64,
+    /// The one name of a directory that is let through unchecked, to be deleted.
+    pub(super) given_up: Option<Digest>,
     /// The permission bits when the access rules were last brought into line with them.
     pub(super) mode: u16,
     /// It is open only to be deleted.
@@ -145,6 +111,10 @@ impl State {
             seal: None,
             keys: None,
             body: Body::new(None, Proof::None)?,
+            names: None,
+            holders: Vec::new(),
+            durable: 0,
+            given_up: None,
             mode: node.entry().mode(),
             discarded: false,
             lost_rules: None,
@@ -154,7 +124,7 @@ impl State {
 
     /// Reads the streams of `node` and checks their form. That needs no key.
     pub(super) fn load(tree: &Tree, node: &Node) -> Result<Boxed<Self>> {
-        match Self::load_streams(tree, node) {
+        match Self::load_forgiving(tree, node, &mut Err) {
             // Its content is recorded as it is, and needs none of them.
             Err(damage @ Error::Damaged { .. })
                 if tree.required_functions(node)? == function::ACCESS_CONTROL =>
@@ -168,41 +138,73 @@ impl State {
     }
 
     #[inline(never)]
-    fn load_streams(tree: &Tree, node: &Node) -> Result<Boxed<Self>> {
+    pub(super) fn load_forgiving(
+        tree: &Tree,
+        node: &Node,
+        forgive: Forgive<'_>,
+    ) -> Result<Boxed<Self>> {
         check_enabled()?;
         if !tree.is_secure() {
             return Err(Error::Unsupported("security outside the Secure UDF domain"));
         }
         let mut this = Self::empty(node)?;
-        let block = node.address().block.0;
         this.functions = tree.required_functions(node)?;
         if this.functions & !function::KNOWN != 0 {
             return Err(Error::Unsupported("a function that the file requires"));
         }
+        type Part = fn(&mut State, &Tree, &Node, u32) -> Result;
+        let parts: [Part; 6] = [
+            Self::load_access,
+            |this, tree, node, block| {
+                let bytes = read(tree, node, stream::PRIVACY)?;
+                Records::parse(bytes, Layout::Counted, block).map(|it| this.privacy = it)
+            },
+            |this, tree, node, block| {
+                let bytes = read(tree, node, stream::INTEGRITY)?;
+                Records::parse(bytes, Layout::Plain, block).map(|it| this.integrity = it)
+            },
+            Self::load_licenses,
+            Self::load_seal,
+            Self::load_log,
+        ];
+        for load in parts {
+            load(&mut this, tree, node, node.address().block.0).or_else(&mut *forgive)?;
+        }
+        this.check_agreement(node).or_else(forgive).map(|()| this)
+    }
+
+    fn load_access(&mut self, tree: &Tree, node: &Node, block: u32) -> Result {
         if find(tree, node, stream::ACCESS_SPACED)?.is_some() {
-            this.access_name = stream::ACCESS_SPACED;
+            self.access_name = stream::ACCESS_SPACED;
         }
-        this.access = Records::parse(read(tree, node, this.access_name)?, Layout::Plain, block)?;
-        this.privacy = Records::parse(read(tree, node, stream::PRIVACY)?, Layout::Counted, block)?;
-        this.integrity =
-            Records::parse(read(tree, node, stream::INTEGRITY)?, Layout::Plain, block)?;
+        let rules = Records::parse(read(tree, node, self.access_name)?, Layout::Plain, block)?;
+        access::check(&rules, block).map(|()| self.access = rules)
+    }
+
+    fn load_licenses(&mut self, tree: &Tree, node: &Node, block: u32) -> Result {
         for name in [stream::LICENSE, stream::LICENSE_SPACED] {
-            this.licenses = this
-                .licenses
-                .saturating_add(count_licenses(&read(tree, node, name)?, block)?);
+            let count = count_licenses(&read(tree, node, name)?, block)?;
+            self.licenses = self.licenses.saturating_add(count);
         }
-        let seal = read(tree, node, stream::SEAL)?;
-        if ![0, Seal::SIZE].contains(&seal.len()) {
-            return Err(Structure::SecurityStream.damaged(block, "the length of its seal is wrong"));
+        Ok(())
+    }
+
+    fn load_seal(&mut self, tree: &Tree, node: &Node, block: u32) -> Result {
+        let bytes = read(tree, node, stream::SEAL)?;
+        if !bytes.is_empty() {
+            let seal = self.seal.insert(Seal::parse(&bytes, block)?);
+            self.durable = seal.generation.get();
         }
-        this.seal = bytes::load(&seal, 0);
+        Ok(())
+    }
+
+    fn load_log(&mut self, tree: &Tree, node: &Node, block: u32) -> Result {
         if let Some(stream) = find(tree, node, stream::LOG)? {
             let mut log = Log::open(tree, stream, block)?;
-            log.chain = this.seal.as_ref().map_or(log.chain, |seal| seal.log_chain);
-            this.log = Some(log);
+            log.chain = self.seal.as_ref().map_or(log.chain, |seal| seal.log_chain);
+            self.log = Some(log);
         }
-        access::check(&this.access, block)?;
-        this.check_agreement(node).map(|()| this)
+        Ok(())
     }
 
     /// Fails unless the requirement, the streams and the seal say the same.
@@ -219,9 +221,7 @@ impl State {
         agrees &= self.functions & (function::PRIVACY | function::INTEGRITY) == suite.functions();
         let lacks = |function, is_there: bool| self.functions & function != 0 && !is_there;
         if !agrees && self.seal.is_none() {
-            Err(Error::Unsupported(
-                "a protected file without a seal that names its key",
-            ))
+            Err(NO_SEAL)
         } else if !agrees {
             Err(tampered("the file's policy does not match its seal"))
         } else if lacks(function::ACCESS_CONTROL, !self.access.as_bytes().is_empty())
@@ -238,28 +238,52 @@ impl State {
     }
 
     /// Takes the caller's key, if the file has one, and checks the seal with it.
-    #[inline(never)]
     pub(super) fn open_seal(&mut self, tree: &Tree, node: &Node) -> Result {
+        self.open_forgiving(tree, node, &mut Err)
+    }
+
+    #[inline(never)]
+    pub(super) fn open_forgiving(
+        &mut self,
+        tree: &Tree,
+        node: &Node,
+        forgive: Forgive<'_>,
+    ) -> Result {
         let Some(seal) = &self.seal else {
             return Ok(());
         };
-        let keys = Keys::new(seal.suite()?, &seal.source)?;
-        if !crypto::equal(&self.seal_mac(node, &keys, seal)?, &seal.mac) {
-            return Err(tampered(
-                "the file's policy, owner, size or MAC does not match its seal",
-            ));
+        let keys = Keys::find(tree, seal)?;
+        if is_directory(node) && seal.level().binds_names() {
+            let names = Names::load(tree, node, &keys.names);
+            let names = names.or_else(|error| forgive(error).map(|()| Names::default()))?;
+            self.names = Some(env::boxed(names)?);
         }
+        let altered = tampered("the file's policy, attributes, names or MAC do not match its seal");
+        let matches = self.matches(tree, node, &keys, seal);
+        let checked = matches.and_then(|matches| matches.then_some(()).ok_or(altered));
+        checked.or_else(&mut *forgive)?;
         if has_body(node) {
-            let record = self
-                .integrity
-                .find(&[])
-                .map(|record| parse_integrity(&record, 0));
-            let mac = record.transpose()?.map_or(&[][..], |(_, mac)| mac);
-            let tags = tree.find_stream(node, stream::TAGS, StreamKind::System)?;
-            self.body = Body::new(Some(&keys), Proof::recorded(&keys, node, mac, tags)?)?;
+            let proof = self.proof(tree, node, &keys);
+            let proof = proof.or_else(|error| forgive(error).map(|()| Proof::None))?;
+            self.body = Body::new(Some(&keys), proof)?;
+            self.body.load_former(&keys, seal)?;
         }
         self.keys = Some(keys);
         Ok(())
+    }
+
+    fn proof(&self, tree: &Tree, node: &Node, keys: &Keys) -> Result<Proof> {
+        let record = self.integrity.find(&[]);
+        let record = record.map(|record| parse_integrity(&record, 0));
+        let mac = record.transpose()?.map_or(&[][..], |(_, mac)| mac);
+        let tags = tree.find_stream(node, stream::TAGS, StreamKind::System)?;
+        Proof::recorded(keys, node, mac, tags)
+    }
+
+    /// The length of the streams that sealing writes whole.
+    pub(super) fn sealed_len(&self) -> usize {
+        let streams = [&self.access, &self.privacy, &self.integrity];
+        streams.iter().map(|it| it.as_bytes().len()).sum()
     }
 
     /// Fails if the file must be neither read nor changed, whoever asks.
@@ -340,47 +364,8 @@ impl State {
         }
         store(txn, stream::PRIVACY, &mut self.privacy)?;
         store(txn, stream::INTEGRITY, &mut self.integrity)?;
+        node.set_sealed_len(self.sealed_len());
         self.store_seal(txn)
-    }
-
-    #[inline(never)]
-    fn store_seal(&mut self, txn: &ProtectedTxn<'_>) -> Result {
-        let (Some(keys), Some(mut seal)) = (&self.keys, self.seal) else {
-            return Ok(());
-        };
-        seal.log_chain = self.log.as_ref().map_or(seal.log_chain, |log| log.chain);
-        seal.mac = self.seal_mac(txn.owner, keys, &seal)?;
-        if self.seal.replace(seal) == Some(seal) {
-            return Ok(());
-        }
-        let mut stream = txn.open_stream(stream::SEAL, StreamKind::System)?;
-        txn.replace_stream((stream::SEAL, &mut stream), seal.as_bytes(), false)
-    }
-
-    #[inline(never)]
-    fn seal_mac(&self, node: &Node, keys: &Keys, seal: &Seal) -> Result<Digest> {
-        let entry = node.entry();
-        let [access, privacy, integrity] =
-            [&self.access, &self.privacy, &self.integrity].map(Records::as_bytes);
-        let mut covered = Covered {
-            functions: self.functions.into(),
-            file_type: u16::from(entry.icb.file_type).into(),
-            mode: entry.mode().into(),
-            uid: entry.uid,
-            gid: entry.gid,
-            size: if has_body(node) { entry.size } else { 0.into() },
-            stream_lens: [access, privacy, integrity].map(|bytes| clamp_u32(bytes.len()).into()),
-            ..Covered::default()
-        };
-        let log = self
-            .log
-            .as_ref()
-            .map_or(LogHeader::default(), |log| log.ring.header);
-        bytes::copy_padded(&mut covered.log_settings, log.as_bytes());
-        let own = bytes::slice(seal.as_bytes(), 0, core::mem::offset_of!(Seal, mac))?;
-        Ok(keys
-            .seal
-            .mac(&[own, covered.as_bytes(), access, privacy, integrity]))
     }
 }
 
@@ -395,6 +380,11 @@ pub(super) fn has_body(node: &Node) -> bool {
 
 pub(super) fn is_directory(node: &Node) -> bool {
     node.entry().icb.file_type == file_type::DIRECTORY
+}
+
+/// Whether `node` is a symbolic link, a device, a FIFO or a socket.
+pub(super) fn is_special(node: &Node) -> bool {
+    !has_body(node) && !is_directory(node)
 }
 
 /// Deletes the system stream `name`, if there is one.

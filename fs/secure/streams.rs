@@ -57,6 +57,18 @@ impl State {
         }
     }
 
+    /// Fails unless there are as many user streams as records of them. Reading one checks its name.
+    pub(super) fn check_stream_names(&self, tree: &Tree, node: &Node) -> Result {
+        let Some(keys) = &self.keys else {
+            return Ok(());
+        };
+        let records = keys.suite.mac.map_or(&self.privacy, |_| &self.integrity);
+        let named = records.iter().filter(|record| !record.stream.is_empty());
+        let agrees = named.count() == tree.stream_names(node)?.len();
+        let altered = tampered("a stream of the file has been removed or added");
+        agrees.then_some(()).ok_or(altered)
+    }
+
     /// Sets or removes the stream `name`.
     #[inline(never)]
     pub(super) fn set_user_stream(

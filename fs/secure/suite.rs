@@ -4,14 +4,15 @@
 
 use super::cbc_mac::CbcMac;
 use super::records::Record;
+use super::seal::Seal;
 use crate::env::crypto::Cipher;
 use crate::env::{self, Boxed, Vec};
 use crate::format::bytes::{self, Le16};
 use crate::format::error::{Error, Result, Structure};
-use crate::format::secure::{function, Algorithm, Direction, Encspec, KeySource};
+use crate::format::secure::{function, Algorithm, Direction, Encspec};
 use crate::format::time::Timestamp;
-use crate::tree::UNIT;
-use crate::volume::partition::keys::{Key, UnitCipher};
+use crate::tree::{Tree, UNIT};
+use crate::volume::partition::keys::{Key, Secret, UnitCipher};
 use zerocopy::IntoBytes;
 
 /// Ciphertext is a multiple of this long.
@@ -103,24 +104,48 @@ pub(super) fn integrity_record(algorithm: Algorithm, mac: &[u8]) -> Result<Vec<u
 pub struct Keys {
     /// Its algorithms.
     pub suite: Suite,
+    /// The file key, from which the others follow.
+    pub secret: Secret,
     file: Key,
     pub(super) mac: Key,
     pub(super) seal: Key,
     pub(super) log: Key,
+    pub(super) names: Key,
 }
 
 impl Keys {
-    /// The keys that follow from `source` and the caller's key.
+    /// The keys of the file that has `seal`, for a caller who has its key.
     #[inline(never)]
-    pub fn new(suite: Suite, source: &KeySource) -> Result<Boxed<Self>> {
-        let file = Key::find(&source.key)?.derive(b"file", &source.nonce);
+    pub(super) fn find(tree: &Tree, seal: &Seal) -> Result<Boxed<Self>> {
+        Self::under(
+            &super::slots::find(tree, &seal.source.key, seal.is_old())?,
+            seal,
+        )
+    }
+
+    /// The same, under the `key` that `seal` names.
+    pub fn under(key: &Key, seal: &Seal) -> Result<Boxed<Self>> {
+        Self::new(seal.suite()?, key.expand(b"file", &seal.source.nonce))
+    }
+
+    /// The keys that follow from the file key `secret`.
+    #[inline(never)]
+    pub fn new(suite: Suite, secret: Secret) -> Result<Boxed<Self>> {
+        let file = secret.key();
         env::boxed(Self {
             suite,
             mac: file.derive(b"mac", &[]),
             seal: file.derive(b"seal", &[]),
             log: file.derive(b"log", &[]),
+            names: file.derive(b"names", &[]),
             file,
+            secret,
         })
+    }
+
+    /// Encrypts or decrypts the file's former key, which its seal holds during a change.
+    pub(super) fn mask_former(&self, former: &Secret) -> Secret {
+        former.masked(&self.file, b"former", &[])
     }
 
     /// The cipher of the stream with the recorded name `stream`, if the file is private.

@@ -3,8 +3,8 @@
 //! Checking all of a protected file, for fsck.
 
 use super::body::BATCH;
-use super::records::Records;
-use super::state::{has_body, State};
+use super::proof::Proof;
+use super::state::{has_body, is_directory, State};
 use super::tampered;
 use crate::env::{self, Vec};
 use crate::format::error::{Error, Refusal, Result};
@@ -16,6 +16,11 @@ use crate::tree::{Node, Tree};
 #[allow(dead_code, reason = "for the tools")]
 pub fn verify(tree: &Tree, node: &Node) -> Result<Option<KeyId>> {
     let mut state = State::load(tree, node)?;
+    // The files below it would stay out of reach.
+    state
+        .lost_rules
+        .filter(|_| is_directory(node))
+        .map_or(Ok(()), Err)?;
     let opened = state.open_seal(tree, node);
     if let Some(log) = &state.log {
         log.verify(tree, state.keys.as_deref().map(|keys| &keys.log))?;
@@ -27,28 +32,29 @@ pub fn verify(tree: &Tree, node: &Node) -> Result<Option<KeyId>> {
     }
     // Nothing is handed out, so a licence does not stand in the way.
     state.licenses = 0;
-    let names = tree.stream_names(node)?;
-    for name in names.iter() {
+    for name in tree.stream_names(node)?.iter() {
         state.user_stream(tree, node, name, true)?;
     }
-    let named = |all: &Records| {
-        all.iter()
-            .filter(|record| !record.stream.is_empty())
-            .count()
-    };
-    if named(&state.privacy).max(named(&state.integrity)) > names.len() {
-        return Err(tampered("a stream of the file has been removed"));
-    }
-    if has_body(node) && state.suite()?.mac.is_some() {
+    state.check_stream_names(tree, node)?;
+    state.verify_content(tree, node).map(|()| None)
+}
+
+impl State {
+    /// Reads all of the default stream, if it has a MAC.
+    pub(super) fn verify_content(&mut self, tree: &Tree, node: &Node) -> Result {
+        if !has_body(node) || self.suite()?.mac.is_none() {
+            return Ok(());
+        } else if matches!(self.body.proof, Proof::None) {
+            return Err(tampered("the MAC of the file's content is lost"));
+        }
         let mut buffer = Vec::filled(BATCH as usize, 0)?;
         let mut offset = 0;
         while offset < node.size() {
             env::check_killed()?;
-            let mut content = state.content(tree, node)?;
+            let mut content = self.content(tree, node)?;
             content.read_as(offset, &mut buffer, false)?;
             offset = content.skip_hole(offset.saturating_add(BATCH))?;
         }
-        state.content(tree, node)?.check_whole()?;
+        self.content(tree, node)?.check_whole()
     }
-    Ok(None)
 }

@@ -28,8 +28,10 @@ mod ops;
 mod xattr;
 
 pub use dir::rename::{Named, Rename};
+pub use node::pin::Pin;
 pub use node::protection::{Protection, ProtectorRef};
 pub use node::{Node, NodeRef};
+pub use ops::bound_names::{BoundName, Floor, NameChange};
 pub use ops::cached::{CachedFile, Displace, Fallocate, Invalidate, PageCache};
 pub use ops::inode::Update;
 pub use ops::names::NewFile;
@@ -42,7 +44,7 @@ pub use xattr::streams::StreamKind;
 #[allow(unused_imports, reason = "for the tools")]
 pub use xattr::{attribute_space, records::MAX_ATTRIBUTE_FILE, streams::is_stream_name};
 
-use crate::env::{self, Boxed};
+use crate::env::{self, Boxed, Mutex, Rank};
 use crate::format::address::{Address, Block, PartitionRef};
 use crate::format::charset::Charset;
 use crate::format::error::{Error, Result};
@@ -50,6 +52,8 @@ use crate::volume::space::Capacity;
 use crate::volume::Volume;
 use commit::Committer;
 use node::{reservation, NodeStore};
+use ops::bound_names::Floors;
+use ops::keys::KeyCache;
 use xattr::Streams;
 
 /// The largest file: the largest partition.
@@ -81,6 +85,8 @@ pub struct Tree {
     store: NodeStore,
     streams: Streams,
     committer: Committer,
+    keys: Mutex<KeyCache>,
+    floors: Mutex<Floors>,
 }
 
 impl Tree {
@@ -89,6 +95,8 @@ impl Tree {
         env::boxed(Self {
             streams: Streams::new()?,
             committer: Committer::new()?,
+            keys: Mutex::new(Rank::Leaf, KeyCache::default())?,
+            floors: Mutex::new(Rank::Leaf, Floors::default())?,
             store: NodeStore::new(volume, charset)?,
         })
     }

@@ -162,7 +162,8 @@ pub(super) fn tick(sb: &UmountGuard<'_, UdfFs>) {
         sb.start_timer(TICK);
         let ticks = busy_ticks.fetch_add(1, Ordering::Relaxed).wrapping_add(1);
         if (is_urgent || ticks % TICKS_PER_COMMIT == 0) && tree.has_changes() {
-            tree.commit()
+            tree.commit()?;
+            tree.raise_floors().map(drop)
         } else {
             Ok(())
         }

@@ -13,7 +13,7 @@ use crate::linux::fs::dos_attrib;
 use crate::linux::fs::file::Listing;
 use crate::linux::fs::inode_cache::Kind;
 use crate::linux::prelude::*;
-use crate::secure::log::action;
+use crate::secure::{self, log::action};
 use crate::tree::{self, Displace, Named, NewFile};
 
 impl directory::Operations for UdfFs {
@@ -44,7 +44,7 @@ impl directory::Operations for UdfFs {
             Err(CoreError::NotFound) => Err(deleted),
             inode => inode,
         })?;
-        directory.check_member(&inode).map(|()| Some(inode))
+        Ok(Some(inode))
     }
 
     fn parent(directory: &Inode) -> Result<InodeRef<'_>> {
@@ -102,6 +102,7 @@ impl directory::Operations for UdfFs {
         let node = inode.node()?;
         directory.mounted().check_new_name(name)?;
         inode.allow(0, &[])?;
+        directory.allow_name(name, inode)?;
         directory.allow_member(inode)?;
         directory.log(action::WRITE, name)?;
         sb.retry_on_enospc(|| sb.change(|tree| tree.link(parent, name, node, now)))?;
@@ -116,6 +117,7 @@ impl directory::Operations for UdfFs {
         let node = inode.node()?;
         inode.allow_unlinking()?;
         directory.log(action::REMOVE, name)?;
+        directory.note_vacancy(name, inode)?;
         sb.retry_on_enospc(|| sb.change(|tree| tree.unlink(parent, name, node, now)))?;
         directory.names_changed(now)?;
         inode.links_changed(now)
@@ -204,15 +206,25 @@ fn allow_rename(rename: &Rename<'_, UdfFs>) -> Result {
     let from = rename.from;
     let to = rename.to;
     rename.inode.allow_unlinking()?;
-    to.0.allow_member(rename.inode)?;
+    let moves = from.0.number() != to.0.number();
+    if moves {
+        to.0.allow_member(rename.inode)?;
+    }
     if let Some(displaced) = rename.displaced {
         displaced.allow_unlinking()?;
+        displaced.allow_replacement(rename.inode)?;
         if rename.exchange {
-            from.0.allow_member(displaced)?
+            rename.inode.allow_replacement(displaced)?;
+            if moves {
+                from.0.allow_member(displaced)?;
+            }
         } else {
-            to.0.log(action::REMOVE, to.1)?
+            to.0.log(action::REMOVE, to.1)?;
         }
+    } else {
+        to.0.allow_name(to.1, rename.inode)?;
     }
+    from.0.note_vacancy(from.1, rename.inode)?;
     from.0.log(action::RENAME, from.1)?;
     to.0.log(action::RENAME, to.1)
 }
@@ -278,7 +290,7 @@ impl Inode {
             )
         };
         self.mounted().read(match self.object()? {
-            Object::Udf(tree, node) => tree.list(node, position, add),
+            Object::Udf(tree, node) => secure::list(tree, node, position, add),
             Object::Iso(iso, node) => iso.list(node, position, add),
         })
     }

@@ -51,6 +51,7 @@ impl From<CoreError> for Error {
             CoreError::Protected(Refusal::Tampered, _) => EBADMSG,
             CoreError::Protected(Refusal::Denied, _) => EACCES,
             CoreError::Protected(Refusal::Weaker, _) => EXDEV,
+            CoreError::Protected(Refusal::Exposed, _) => EPERM,
         }
     }
 }

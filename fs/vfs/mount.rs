@@ -64,6 +64,7 @@ impl context::Operations for UdfFs {
             large_indexes: LargeIndexes::new()?,
             rewrites: Rewrites::new()?,
             faults,
+            secrets: super::secure::Secrets::new()?,
         };
         let sb = sb.init(mounted, &properties)?;
         let root = sb.root(root).map_err(refuse)?;

@@ -4,15 +4,39 @@
 //! which is all that an ordinary file pays.
 
 use super::{Inode, Locked, Node, SuperBlock, UdfFs};
+use crate::env::atomic::{AtomicBool, Ordering};
 use crate::env::Vec;
-use crate::format::error::{Error as CoreError, Result as CoreResult};
+use crate::format::error::{Error as CoreError, Refusal, Result as CoreResult};
+use crate::linux::fs::super_block::UmountGuard;
 use crate::linux::prelude::*;
 use crate::linux::{self, fs::permission};
 use crate::secure::access;
 use crate::secure::control::{self, request};
 use crate::secure::log::action;
-use crate::secure::{self, Caller};
-use crate::tree::{NodeRef, Protection, StreamKind, Tree, Update};
+use crate::secure::{self, Caller, Purpose, Vacancies};
+use crate::tree::{Named, NodeRef, Protection, StreamKind, Tree, Update};
+use kernel::time::Msecs;
+
+/// How often the keys in use are looked for. The kernel tells nobody when one goes.
+const WATCH: Msecs = 1000;
+/// The depth of directories that are brought up to date before their keys are dropped.
+const SETTLE_ROUNDS: usize = 64;
+
+/// What a mount keeps for private files.
+pub(super) struct Secrets {
+    vacancies: Vacancies,
+    /// A key has gone, and the cache may still hold what it has decrypted.
+    is_stale: AtomicBool,
+}
+
+impl Secrets {
+    pub(super) fn new() -> CoreResult<Self> {
+        Ok(Self {
+            vacancies: Vacancies::new()?,
+            is_stale: AtomicBool::new(false),
+        })
+    }
+}
 
 /// The current task, as it stands to one file.
 struct User<'a>(&'a Inode);
@@ -51,11 +75,46 @@ impl permission::Operations for UdfFs {
     }
 
     fn check_access(inode: &Inode) -> Result {
-        let tree = inode.mounted().tree()?;
-        let node = inode.node()?;
-        inode
-            .mounted()
-            .counted(secure::check_access(tree, node, &User(inode)))
+        inode.check_use(Purpose::Use)
+    }
+
+    fn check_search(directory: &Inode) -> Result {
+        directory.check_use(Purpose::Names)
+    }
+
+    fn check_name(directory: &Inode, name: &[u8], member: Option<&Inode>) -> Result<u32> {
+        let mounted = directory.mounted();
+        let tree = mounted.tree()?;
+        let member = member.map(Inode::node).transpose()?;
+        let checked = secure::check_name(tree, directory.node()?, name, member.map(|it| &**it));
+        // The directory may have learnt of a later state of the file.
+        if tree.has_floors() {
+            directory.super_block().touch();
+        }
+        mounted.counted(checked)
+    }
+
+    fn stamp(directory: &Inode) -> Result<u32> {
+        Ok(secure::stamp(directory.node()?)?)
+    }
+
+    fn watch(sb: &UmountGuard<'_, Self>) {
+        let Ok(tree) = sb.data().tree() else {
+            return;
+        };
+        let is_stale = &sb.data().secrets.is_stale;
+        let was_stale = is_stale.swap(false, Ordering::Relaxed);
+        let has_lost_key = tree.forget_removed_keys() != Ok(false);
+        if was_stale || has_lost_key {
+            let is_done = drop_plaintext(sb, tree);
+            // A fault that was under way may fill the cache again, so there is a second round.
+            if has_lost_key || !is_done {
+                is_stale.store(true, Ordering::Relaxed);
+            }
+        }
+        if tree.has_keys_in_use() || is_stale.load(Ordering::Relaxed) {
+            sb.start_watch(WATCH);
+        }
     }
 
     fn set_acl(inode: &Inode, value: Option<&[u8]>, mode: Option<u16>) -> Result {
@@ -86,18 +145,11 @@ impl permission::Operations for UdfFs {
             return inode.logging(get);
         } else if request != request::FORGET.as_bytes() {
             return sb.data().counted(get(sb.data().tree()?, inode.node()?));
-        } else if !user.is_owner() && !user.is_admin() {
-            return Err(EACCES);
         }
-        // A file, and so its keys, stay in memory until it is written and committed.
-        if let Some(umount) = sb.try_lock_umount() {
-            umount.write_files();
-        }
-        // The error is logged, and what is clean must go all the same.
-        let _ = sb.make_durable(Tree::commit);
         shrink();
-        // One that lost its last name while it was dirty goes with its next user.
-        sb.for_each_inode(|_| {});
+        if let Some(umount) = sb.try_lock_umount().filter(|_| !sb.is_frozen()) {
+            Self::watch(&umount);
+        }
         Ok(Vec::new())
     }
 
@@ -135,7 +187,8 @@ impl permission::Operations for UdfFs {
             sb.change(|tree| {
                 let done = control::set(tree, place, &user, (request, value), &source);
                 done.inspect_err(|cause| {
-                    if matches!(cause, CoreError::Invalid(_)) || Error::from(*cause) == EACCES {
+                    let is_refused = [EACCES, EPERM].contains(&Error::from(*cause));
+                    if matches!(cause, CoreError::Invalid(_)) || is_refused {
                         tree.volume().report(format_args!("{cause}"));
                     }
                 })
@@ -145,12 +198,94 @@ impl permission::Operations for UdfFs {
         if let Some(invalidate) = invalidate.filter(|_| request != request::POLICY.as_bytes()) {
             invalidate.drop_cached(0..u64::MAX);
         }
+        if request == request::REMOVE_SLOT.as_bytes() {
+            sb.data().secrets.is_stale.store(true, Ordering::Relaxed);
+        }
+        sb.start_watch(WATCH);
         inode.set_changed(inode.now());
         inode.record(Update::default())
     }
 }
 
+/// Writes and drops all that keys have decrypted. Whoever still has a key reads it again.
+/// Returns whether all has gone.
+#[inline(never)]
+fn drop_plaintext(sb: &UmountGuard<'_, UdfFs>, tree: &Tree) -> bool {
+    // A file, and so its keys, stay in memory until it is written and committed.
+    sb.write_files();
+    // The error is logged, and what is clean must go all the same.
+    let _ = sb.make_durable(|tree| tree.commit().and_then(|()| tree.settle(SETTLE_ROUNDS)));
+    sb.shrink_names();
+    let mut is_done = true;
+    sb.for_each_inode(|inode| {
+        if inode.is_regular() && inode.node().is_ok_and(|node| node.is_encoded()) {
+            is_done &= inode.drop_clean();
+        }
+    });
+    tree.drop_unpinned();
+    is_done
+}
+
 impl Inode {
+    fn check_use(&self, purpose: Purpose) -> Result {
+        let tree = self.mounted().tree()?;
+        let node = self.node()?;
+        let checked = secure::check_access(tree, node, &User(self), purpose);
+        if node.is_encoded() {
+            self.super_block().start_watch(WATCH);
+        }
+        self.mounted().counted(checked)
+    }
+
+    /// The outcome of a check. `EPERM` does not say why, so the log does.
+    fn explained(&self, result: CoreResult) -> Result {
+        if let (Err(cause @ CoreError::Protected(Refusal::Exposed, _)), Ok(tree)) =
+            (result, self.mounted().tree())
+        {
+            tree.volume()
+                .report(format_args!("inode {}: {cause}", self.number()));
+        }
+        self.mounted().counted(result)
+    }
+
+    /// Notes that `member` is about to lose its `name` in this directory.
+    #[inline]
+    pub(super) fn note_vacancy(&self, name: &[u8], member: &Inode) -> Result {
+        if !member.is_protected() {
+            return Ok(());
+        }
+        let mounted = self.mounted();
+        let directory = self.node()?;
+        let place = Named { directory, name };
+        let vacancies = &mounted.secrets.vacancies;
+        mounted.counted(vacancies.note(mounted.tree()?, place, member.node()?, &User(member)))
+    }
+
+    /// Fails if a private file has just had `name` in this directory, and `member` is in clear.
+    /// One that is new becomes private.
+    #[inline]
+    pub(super) fn allow_name(&self, name: &[u8], member: &Inode) -> Result {
+        let tree = self.mounted().tree()?;
+        if !tree.is_secure() {
+            return Ok(());
+        }
+        let directory = self.node()?;
+        let place = Named { directory, name };
+        let file = (member.node()?, member.links() == 0 && member.size() == 0);
+        let vacancies = &self.mounted().secrets.vacancies;
+        member.explained(vacancies.fill(tree, place, file, &User(member)))
+    }
+
+    /// Fails if this file is private, and `other`, which is to get its name, is not.
+    #[inline]
+    pub(super) fn allow_replacement(&self, other: &Inode) -> Result {
+        if !self.is_protected() {
+            return Ok(());
+        }
+        let tree = self.mounted().tree()?;
+        self.explained(secure::check_replacement(tree, other.node()?, self.node()?))
+    }
+
     pub(super) fn is_protected(&self) -> bool {
         <UdfFs as permission::Operations>::is_protected(self)
     }
@@ -196,25 +331,8 @@ impl Inode {
     #[inline]
     pub(super) fn allow_member(&self, member: &Inode) -> Result {
         if self.is_protected() {
-            self.mounted().counted(secure::check_move(
-                self.mounted().tree()?,
-                self.node()?,
-                member.node()?,
-            ))
-        } else {
-            Ok(())
-        }
-    }
-
-    /// Fails if `member`, which was found in this directory, has been stripped of its protection.
-    #[inline]
-    pub(super) fn check_member(&self, member: &Inode) -> Result {
-        if self.is_protected() {
-            self.mounted().counted(secure::check_member(
-                self.mounted().tree()?,
-                self.node()?,
-                member.node()?,
-            ))
+            let tree = self.mounted().tree()?;
+            member.explained(secure::check_move(tree, self.node()?, member.node()?))
         } else {
             Ok(())
         }

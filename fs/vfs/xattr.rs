@@ -7,7 +7,7 @@ use crate::env::Vec;
 use crate::format::error::Structure;
 use crate::linux::fs::xattr::{self, Expect};
 use crate::linux::{self, prelude::*};
-use crate::secure::log::action;
+use crate::secure::{self, log::action};
 use crate::tree::SetMode;
 
 /// Followed by `OFFSET/NAME`. No stream has a slash in its name, so none is hidden by this.
@@ -45,6 +45,8 @@ impl xattr::Operations for UdfFs {
         };
         if let Some(stream) = protected_stream(inode, name)? {
             inode.allow_reading(stream)?;
+        } else {
+            mounted.counted(secure::check_attributes(tree, node))?;
         }
         let Some((offset, stream)) = window(name)? else {
             return match mounted.read(tree.get_xattr(node, name)) {
@@ -92,15 +94,18 @@ impl xattr::Operations for UdfFs {
         let Object::Udf(tree, node) = inode.object()? else {
             return Ok(names);
         };
-        let listed = tree.list_xattrs(node, &mut |name| {
+        let mounted = inode.mounted();
+        mounted.counted(secure::check_attributes(tree, node))?;
+        let add = &mut |name: &[u8]| {
             // A list that is longer than Linux passes is refused, however long it is.
             if names.len() <= WINDOW_LEN && is_shown(name) {
                 names.extend_from_slice(name)?;
                 names.push(0)?;
             }
             Ok(())
-        });
-        inode.mounted().read(listed)?;
+        };
+        mounted.read(tree.list_xattrs(node, add))?;
+        mounted.read(secure::list_acls(tree, node, add))?;
         (names.len() <= WINDOW_LEN).then_some(names).ok_or(E2BIG)
     }
 

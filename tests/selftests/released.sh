@@ -70,6 +70,27 @@ still_works() {
 	seq 3000 | cmp - /mnt/added
 }
 
+# A volume lists its ACLs only once it is upgraded.
+upgrades() {
+	local image=$1 size=${1##*-}
+	_drop_keys
+	cp --sparse=always "$image" copy.img
+	attach copy.img "${size%.img}"
+	udfctl upgrade --passphrase-file "${1%/*}/passphrase" "$LOOP"
+	repair "$image"
+	mount_with_key "$image" -r
+	diff <(without_acls <"${image%.img}.manifest") <(manifest | without_acls)
+	if [[ ${1##*/} == secure-* ]]; then
+		expect_match "$(udfctl status /mnt/vault)" format=2
+	else
+		expect_match "$(udfctl passphrase list "$LOOP")" passphrase
+	fi
+}
+
+without_acls() {
+	awk '/^# file: / { file = $0; next } /^system.posix_acl|^$/ { next } { print file, $0 }'
+}
+
 guest() {
 	local image
 	if [[ -z ${UDF_RS_RELEASED:-} ]]; then
@@ -77,6 +98,8 @@ guest() {
 		return
 	fi
 	for image in "$DATA"/*/*.img; do
+		[[ ! ${image##*/} =~ ^(secure|encrypted)- ]] ||
+			check "${image#"$DATA"/}: shows the same after an upgrade" upgrades "$image"
 		check "${image#"$DATA"/}: reads, takes writes and passes fsck" still_works "$image"
 	done
 }

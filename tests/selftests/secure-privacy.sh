@@ -64,6 +64,8 @@ keys_are_each_users() {
 	as $ALICE cat vault/new >/dev/null
 	expect_error 'key not available' as $BOB cat vault/new
 	expect_error 'key not available' as $BOB ls vault
+	take_key $ALICE
+	expect_match "$(as $ALICE ls -l vault)" 'new.*old'
 	expect_error 'wrong key' as $BOB udfctl key add --key-file - vault/new <"$DATA/other-key"
 	as $BOB keyctl padd logon "udf_rs:$KEY_NAME" @u <"$DATA/other-key"
 	take_log >/dev/null
@@ -142,11 +144,10 @@ lost_and_found() {
 	expect_error 'lost\+found.*lacks the integrity' fsck.udf_rs -y "$IMAGE"
 	again
 	expect_error 'Bad message' ls lost+found
-	udfctl unprotect --integrity /mnt
-	cp "$(find lost+found -size "$(stat -c %s "$DATA/content")c")" rescued
-	udfctl discard lost+found
-	udfctl protect --integrity /mnt
-	cmp rescued "$DATA/content"
+	cd / && umount /mnt
+	expect_error 'lost\+found.*nothing vouches for its name.*repaired' fsck.udf_rs -y --key-file "$KEY" "$IMAGE"
+	again
+	cmp "$(find lost+found -size "$(stat -c %s "$DATA/content")c")" "$DATA/content"
 	sound --key-file "$KEY"
 }
 
@@ -262,7 +263,7 @@ guest() {
 	check "a removed key closes every path" removed_key
 	check "files move in, and protection comes off" moving_in_and_out
 	check "files whose key is lost can be discarded" lost_key
-	check "lost+found is reached under a tamper-evident root" lost_and_found
+	check "fsck seals lost+found under a tamper-evident root" lost_and_found
 	check "altering one byte of each file" altering
 	check "altered content is never handed out" altered_content
 	check "an altered or unknown policy closes every path" altered_policy
@@ -301,19 +302,25 @@ by_openssl() {
 by_fsck() {
 	local name found
 
-	expect_match "$(fsck.udf_rs -n "$DATA/archive.img")" 'files are not checked.*clean'
+	expect_match "$(fsck.udf_rs -n "$DATA/archive.img")" 'files are not checked.*not fully checked'
 	expect_error 'wrong key' fsck.udf_rs -n --key-file "$DATA/other-key" "$DATA/archive.img"
 	expect_error '/weaker .*does not match its seal' fsck.udf_rs -n "$DATA/altered.img"
 	found=$(fsck.udf_rs -n --key-file "$DATA/key" "$DATA/altered.img" | grep 'Secure UDF' || true)
-	expect_eq "$(wc -l <<<"$found")" $((${#ALTERED[@]} + 1))
+	expect_eq "$(cut -d ' ' -f 2 <<<"$found" | sort -u | wc -l)" $((${#ALTERED[@]} + 1))
 	for name in "${ALTERED[@]}" folder/stripped; do
 		expect_match "$found" "damage: /$name "
 	done
-	expect_match "$(fsck.udf_rs -n "$DATA/aes.img")" 'only the volume structures are checked'
+	expect_error 'only the volume structures are checked' fsck.udf_rs -n "$DATA/aes.img"
 	expect_error 'partition is encrypted' udfctl ls "$DATA/aes.img"
 	expect_match "$(udfctl ls --key-file "$DATA/key" "$DATA/aes.img")" "$SECRET"
 	expect_error 'protected by Secure UDF' udfctl extract "$DATA/archive.img" out
 	[[ ! -s out/suite1 ]]
+	udfctl extract --streams --key-file "$DATA/key" "$DATA/archive.img" whole
+	cmp whole/vault/new "$DATA/content"
+	cmp whole/suite2 "$DATA/suite2"
+	expect_eq "$(<whole/vault/old:note)" "$SECRET"
+	expect_error '/data: nothing vouches' udfctl extract --key-file "$DATA/key" "$DATA/altered.img" rest
+	[[ -e rest/intact && ! -e rest/data && ! -e rest/folder/stripped ]]
 }
 
 verify() {

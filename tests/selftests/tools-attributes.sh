@@ -13,7 +13,7 @@ prepare() {
 	mkfs.udf_rs -q -b 2048 blank.img 4000
 }
 
-# describe DIR: with the ACLs, which Secure UDF does not list, and where the holes are.
+# describe DIR: with the ACLs, and where the holes are.
 describe() {
 	python3 -IS "$TESTS/selftests/common/manifest.py" "$1" | sed '/^# file/,$d'
 	(

@@ -179,8 +179,25 @@ pub fn wipe(secret: &mut [u8]) {
     unsafe { bindings::memzero_explicit(secret.as_mut_ptr().cast(), secret.len()) };
 }
 
+/// The serial number of a key. It holds no reference, so the key can go.
+pub type Ticket = i32;
+
+/// Whether the key of `ticket` is still in some keyring, and valid.
+pub fn is_loaded(ticket: Ticket) -> bool {
+    // SAFETY: The call takes any number. Nothing of the key is given out, so it needs no right.
+    let key = unsafe { bindings::key_by_serial(ticket) };
+    let Ok(key) = from_err_ptr(key) else {
+        return false;
+    };
+    // SAFETY: The key is referenced.
+    let is_valid = unsafe { bindings::key_validate(key) } == 0;
+    // SAFETY: This gives up the reference of the look-up.
+    unsafe { bindings::key_put(key) };
+    is_valid
+}
+
 /// Copies the `logon` key `id` from the calling task's keyrings to `key`.
-pub fn find_key(id: &KeyId, key: &mut [u8; KEY_LEN]) -> Result {
+pub fn find_key(id: &KeyId, key: &mut [u8; KEY_LEN]) -> Result<Ticket> {
     // One byte stays zero, and ends the string.
     let mut description = [0; KEY_PREFIX.len() + 2 * KeyId::SIZE + 2];
     write!(Formatter::new(&mut description), "{KEY_PREFIX}:{id}")
@@ -217,7 +234,9 @@ pub fn find_key(id: &KeyId, key: &mut [u8; KEY_LEN]) -> Result {
     };
     // SAFETY: This task holds the semaphore for reading.
     unsafe { bindings::up_read(lock) };
+    // SAFETY: The key is referenced, and the field is constant.
+    let serial = unsafe { (*found).serial };
     // SAFETY: This gives up the reference of the search.
     unsafe { bindings::key_put(found) };
-    copied
+    copied.map(|()| serial)
 }

@@ -46,6 +46,12 @@ pub fn random(_bytes: &mut [u8]) -> Result {
 
 pub fn wipe(_secret: &mut [u8]) {}
 
-pub fn find_key(_id: &KeyId, _key: &mut [u8; KEY_LEN]) -> Result {
+pub type Ticket = i32;
+
+pub fn is_loaded(_ticket: Ticket) -> bool {
+    false
+}
+
+pub fn find_key(_id: &KeyId, _key: &mut [u8; KEY_LEN]) -> Result<Ticket> {
     Err(ABSENT)
 }

@@ -9,6 +9,8 @@ use crate::linux::{bindings, zeroed, FileSystem};
 use core::marker::PhantomData;
 use core::ptr::null_mut;
 use kernel::prelude::*;
+use kernel::ptr::project;
+use kernel::sync::atomic::{atomic_load, atomic_store, Relaxed};
 use kernel::types::Opaque;
 
 /// A name that an operation of the VFS is working on.
@@ -81,6 +83,19 @@ impl<T: FileSystem> Dentry<T> {
         inode.ok_or(ENOENT)
     }
 
+    /// What its directory has vouched for it with. A new dentry has 0.
+    pub(super) fn stamp(&self) -> u32 {
+        let field = project!(mut self.0.get(), .d_fsdata).cast::<usize>();
+        // SAFETY: The dentry is alive, and the field is the file system's own.
+        unsafe { atomic_load(field, Relaxed) as u32 }
+    }
+
+    pub(super) fn set_stamp(&self, stamp: u32) {
+        let field = project!(mut self.0.get(), .d_fsdata).cast::<usize>();
+        // SAFETY: The dentry is alive, and the field is the file system's own.
+        unsafe { atomic_store(field, stamp as usize, Relaxed) };
+    }
+
     /// Ends a look-up of this name. Returns what `lookup` returns to the VFS.
     pub(super) fn resolve(&self, found: Option<InodeRef<'_, T>>) -> *mut bindings::dentry {
         // SAFETY: The dentry is alive, and takes over the reference.
@@ -109,7 +124,7 @@ impl<T: FileSystem> Dentry<T> {
 /// # Safety
 ///
 /// The bytes of `name` do not change while it is borrowed.
-unsafe fn bytes_of(name: &bindings::qstr) -> &[u8] {
+pub(super) unsafe fn bytes_of(name: &bindings::qstr) -> &[u8] {
     // SAFETY: Every member of the union is plain integers.
     let len = unsafe { name.__bindgen_anon_1.__bindgen_anon_1.len };
     // SAFETY: The name is stable, and has `len` bytes.

@@ -10,11 +10,11 @@ use super::inode::{Inode, InodeRef, Locked};
 use super::inode_cache::{Describe, Kind, NewInode};
 use super::inode_operations::{self, IdMap};
 use super::super_block::SuperBlock;
-use super::xattr;
+use super::{permission, xattr};
 use crate::env::Vec;
 use crate::linux::{bindings, from_status, Driver, FileSystem};
 use core::ptr::null_mut;
-use kernel::error::from_result;
+use kernel::error::{from_err_ptr, from_result};
 use kernel::prelude::*;
 
 /// A file that a user asks for.
@@ -175,7 +175,7 @@ pub(super) fn inode_table<T: Driver>() -> &'static bindings::inode_operations {
     const {
         &bindings::inode_operations {
             lookup: Some(lookup::<T>),
-            permission: Some(super::permission::permission::<T>),
+            permission: Some(permission::permission::<T>),
             create: Some(create::<T>),
             mkdir: Some(mkdir::<T>),
             mknod: Some(mknod::<T>),
@@ -202,11 +202,27 @@ unsafe extern "C" fn lookup<T: Driver>(
     let directory = unsafe { Inode::from_raw(directory) };
     // SAFETY: The dentry is being looked up, so its name is stable.
     let dentry = unsafe { Dentry::<T>::from_raw(dentry) };
-    let mut spelling = Vec::new();
-    match T::lookup(directory, dentry.name(), &mut spelling) {
-        Ok(Some(found)) if !spelling.is_empty() => dentry.resolve_as(found, &spelling),
-        found => found.map_or_else(Error::to_ptr, |found| dentry.resolve(found)),
-    }
+    let resolve = || {
+        let mut spelling = Vec::new();
+        let found = T::lookup(directory, dentry.name(), &mut spelling)?;
+        let name = if spelling.is_empty() {
+            dentry.name()
+        } else {
+            &spelling
+        };
+        let stamp = permission::check_name(directory, name, found.as_deref())?;
+        dentry.set_stamp(stamp);
+        let alias = from_err_ptr(match found {
+            Some(found) if !spelling.is_empty() => dentry.resolve_as(found, &spelling),
+            found => dentry.resolve(found),
+        })?;
+        if !alias.is_null() {
+            // SAFETY: The alias is referenced, and is of the same superblock.
+            unsafe { Dentry::<T>::from_raw(alias) }.set_stamp(stamp);
+        }
+        Ok(alias)
+    };
+    resolve().unwrap_or_else(Error::to_ptr)
 }
 
 /// # Safety

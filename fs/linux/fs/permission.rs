@@ -4,9 +4,10 @@
 //!
 //! C header: [`include/linux/cred.h`](srctree/include/linux/cred.h)
 
+use super::dentry::Dentry;
 use super::file::File;
 use super::inode::{Inode, InvalidateGuard, Locked};
-use super::super_block::SuperBlock;
+use super::super_block::{SuperBlock, UmountGuard};
 use super::xattr;
 use crate::env::Vec;
 use crate::linux::mm::folio::FolioRef;
@@ -30,13 +31,30 @@ pub(crate) trait Operations: FileSystem {
     /// Whether the current task may use the protected `inode` at all.
     fn check_access(inode: &Inode<Self>) -> Result;
 
+    /// Whether it may search and list the protected `directory`.
+    fn check_search(directory: &Inode<Self>) -> Result;
+
+    /// Fails unless `name` in the protected `directory` rightly leads to `member`, or to nothing.
+    /// That holds for as long as the result is the directory's [`Self::stamp`].
+    fn check_name(
+        directory: &Inode<Self>,
+        name: &[u8],
+        member: Option<&Inode<Self>>,
+    ) -> Result<u32>;
+
+    /// What [`Self::check_name`] gives for the protected `directory` at best.
+    fn stamp(directory: &Inode<Self>) -> Result<u32>;
+
+    /// The timer of [`SuperBlock::start_watch`] has expired.
+    fn watch(sb: &UmountGuard<'_, Self>);
+
     /// Sets or removes an ACL on a volume that may protect. An access ACL comes with its `mode`.
     fn set_acl(inode: &Inode<Self>, value: Option<&[u8]>, mode: Option<u16>) -> Result;
 
     /// The access or the default ACL on such a volume, or `ENODATA`.
     fn get_acl(inode: &Inode<Self>, is_default: bool) -> Result<Vec<u8>>;
 
-    /// Answers `request`. `shrink` drops the unused names below the file.
+    /// Answers `request`. `shrink` has the file's name dropped with its last user.
     fn query(inode: &Inode<Self>, request: &[u8], shrink: &dyn Fn()) -> Result<Vec<u8>>;
 
     /// Carries out `request` on `inode`, which was found in `parent`. A file that was opened by
@@ -67,7 +85,11 @@ impl<T: Driver> File<'_, T> {
         let opener = unsafe { (*self.as_raw()).f_cred };
         // SAFETY: The file keeps the credentials alive until the task has its own back.
         let own = unsafe { bindings::override_creds(opener) };
-        let allowed = T::check_access(self.inode());
+        let allowed = if self.inode().is_directory() {
+            T::check_search(self.inode())
+        } else {
+            T::check_access(self.inode())
+        };
         // SAFETY: These are the credentials that the task had.
         unsafe { bindings::revert_creds(own) };
         allowed
@@ -81,6 +103,12 @@ impl<T: FileSystem> Inode<T> {
         let uid = unsafe { bindings::i_uid_read(self.as_raw()) };
         // SAFETY: The inode is alive.
         (uid, unsafe { bindings::i_gid_read(self.as_raw()) })
+    }
+
+    /// Unmaps and drops its cached content, as far as that is clean. Returns whether all has gone.
+    pub(crate) fn drop_clean(&self) -> bool {
+        // SAFETY: The inode is alive.
+        unsafe { bindings::invalidate_inode_pages2(self.mapping()) == 0 }
     }
 
     /// Whether its permission bits and its ACL let the current task read it.
@@ -134,6 +162,14 @@ impl<T: FileSystem> SuperBlock<T> {
     }
 }
 
+impl<T: FileSystem> UmountGuard<'_, T> {
+    /// Drops every name that is not in use.
+    pub(crate) fn shrink_names(&self) {
+        // SAFETY: `s_umount` is held.
+        unsafe { bindings::shrink_dcache_sb(self.as_raw()) };
+    }
+}
+
 pub(super) const fn handler<T: Driver>() -> bindings::xattr_handler {
     bindings::xattr_handler {
         prefix: T::REQUEST_PREFIX.to_bytes_with_nul().as_ptr(),
@@ -161,10 +197,74 @@ pub(super) unsafe extern "C" fn permission<T: Driver>(
     let allowed = unsafe { bindings::generic_permission(idmap, raw, mask) };
     // SAFETY: Outside RCU the caller holds the inode, which is of type `T`.
     let inode = unsafe { Inode::<T>::from_raw(raw) };
-    if allowed == 0 && T::is_protected(inode) {
-        from_status(T::check_access(inode))
-    } else {
+    if allowed != 0 || !T::is_protected(inode) {
         allowed
+    } else if inode.is_directory() && mask as u32 & bindings::MAY_WRITE == 0 {
+        from_status(T::check_search(inode))
+    } else {
+        from_status(T::check_access(inode))
+    }
+}
+
+/// The operations on the names of a volume that may protect.
+pub(super) fn dentry_table<T: Driver>() -> &'static bindings::dentry_operations {
+    const {
+        &bindings::dentry_operations {
+            d_revalidate: Some(revalidate::<T>),
+            ..zeroed!()
+        }
+    }
+}
+
+/// [`Operations::check_name`], for any directory.
+pub(super) fn check_name<T: Driver>(
+    directory: &Inode<T>,
+    name: &[u8],
+    member: Option<&Inode<T>>,
+) -> Result<u32> {
+    if T::is_protected(directory) {
+        T::check_name(directory, name, member)
+    } else {
+        Ok(0)
+    }
+}
+
+/// Checks a name that was looked up without the key, or before its directory was protected.
+///
+/// # Safety
+///
+/// The kernel calls this as `d_revalidate` for a directory of type `T`.
+unsafe extern "C" fn revalidate<T: Driver>(
+    directory: *mut bindings::inode,
+    name: *const bindings::qstr,
+    raw: *mut bindings::dentry,
+    flags: c_uint,
+) -> c_int {
+    if flags & bindings::LOOKUP_RCU != 0 {
+        return ECHILD.to_errno();
+    }
+    // SAFETY: Outside RCU the caller holds the directory, which is of type `T`.
+    let directory = unsafe { Inode::<T>::from_raw(directory) };
+    if !T::is_protected(directory) {
+        return 1;
+    }
+    // SAFETY: The caller holds the dentry, so it keeps any inode that it has. Its name is not used.
+    let dentry = unsafe { Dentry::<T>::from_raw(raw) };
+    if T::stamp(directory) == Ok(dentry.stamp()) {
+        return 1;
+    }
+    // SAFETY: The name is stable during the call.
+    let name = unsafe { &*name };
+    // SAFETY: So are its bytes.
+    let name = unsafe { super::dentry::bytes_of(name) };
+    match T::check_name(directory, name, dentry.inode().ok()) {
+        Ok(stamp) => {
+            dentry.set_stamp(stamp);
+            1
+        }
+        // The directory is not locked, so only a new look-up can tell.
+        Err(error) if error == EBADMSG => 0,
+        Err(error) => error.to_errno(),
     }
 }
 
@@ -179,14 +279,8 @@ unsafe extern "C" fn query<T: Driver>(
     buffer: *mut c_void,
     room: usize,
 ) -> c_int {
-    let shrink = || {
-        // SAFETY: The caller holds the dentry.
-        unsafe { bindings::shrink_dcache_parent(dentry) };
-        // SAFETY: The caller holds the inode.
-        unsafe { bindings::d_prune_aliases(inode) };
-        // SAFETY: The caller holds the dentry.
-        unsafe { bindings::dentry_set_dontcache(dentry) };
-    };
+    // SAFETY: The caller holds the dentry.
+    let shrink = || unsafe { bindings::dentry_set_dontcache(dentry) };
     // SAFETY: The request is a C string.
     let request = unsafe { CStr::from_char_ptr(request) }.to_bytes();
     // SAFETY: The caller holds the inode, which is of type `T`.

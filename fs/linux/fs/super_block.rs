@@ -5,7 +5,7 @@
 //! C header: [`include/linux/fs/super_types.h`](srctree/include/linux/fs/super_types.h)
 
 use super::filesystem::Type;
-use super::{export, super_operations, sysfs, timer, xattr};
+use super::{export, permission, super_operations, sysfs, timer, xattr};
 use crate::linux::block::BlockDevice;
 use crate::linux::mm::writeback::Completions;
 use crate::linux::{bindings, Driver, FileSystem};
@@ -22,6 +22,7 @@ use kernel::types::{NotThreadSafe, Opaque};
 pub(in crate::linux) struct Private<T: FileSystem> {
     pub(super) sb: *mut bindings::super_block,
     pub(super) timer: Opaque<bindings::delayed_work>,
+    pub(super) watch: Opaque<bindings::delayed_work>,
     pub(in crate::linux) completions: Completions,
     /// Shows `data`, so it is dropped first. Only mounting and unmounting touch it.
     entry: UnsafeCell<Option<sysfs::Entry<T>>>,
@@ -220,6 +221,7 @@ impl<'a, T: Driver> NewSuperBlock<'a, T> {
         let private = Private::<T> {
             sb,
             timer: Opaque::uninit(),
+            watch: Opaque::uninit(),
             completions: Completions::new(name)?,
             entry: UnsafeCell::new(None),
             data,
@@ -232,6 +234,8 @@ impl<'a, T: Driver> NewSuperBlock<'a, T> {
         let private = this.private();
         // SAFETY: The work is at its final address.
         unsafe { bindings::init_delayed_work(private.timer.get(), Some(timer::expire::<T>)) };
+        // SAFETY: The work is at its final address.
+        unsafe { bindings::init_delayed_work(private.watch.get(), Some(timer::watch::<T>)) };
         // SAFETY: They are at their final address, and are not in use yet.
         unsafe { private.completions.init::<T>() };
         // SAFETY: The superblock is of type `T`.
@@ -259,6 +263,8 @@ impl<'a, T: Driver> NewSuperBlock<'a, T> {
         // Few operations are told of a mount's ID map, and protection must know its user.
         if T::may_protect(this) {
             internal_flags |= bindings::SB_I_NOIDMAP as c_ulong;
+            // SAFETY: The superblock has no dentry yet, and the table is static.
+            unsafe { bindings::set_default_d_op(sb, permission::dentry_table::<T>()) };
         }
         let max_bytes = properties
             .max_file_size
@@ -300,6 +306,8 @@ pub(super) unsafe extern "C" fn kill<T: Driver>(sb: *mut bindings::super_block) 
     if let Some(private) = private {
         // SAFETY: `init` has initialised the work.
         unsafe { bindings::disable_delayed_work_sync(private.timer.get()) };
+        // SAFETY: `init` has initialised the work.
+        unsafe { bindings::disable_delayed_work_sync(private.watch.get()) };
         // The name must be free before the device is, for whoever mounts it next.
         // SAFETY: Only mounting and unmounting touch the cell.
         unsafe { *private.entry.get() = None };

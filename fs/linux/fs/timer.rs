@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A timer for each superblock, whose function may sleep.
+//! The timers of each superblock, whose functions may sleep.
 //!
 //! C header: [`include/linux/workqueue.h`](srctree/include/linux/workqueue.h)
 
@@ -17,7 +17,16 @@ const RETRY: Msecs = 500;
 impl<T: Driver> SuperBlock<T> {
     /// Has `T::tick` called after `delay`, unless a call is due already.
     pub(crate) fn start_timer(&self, delay: Msecs) {
-        let work = self.private().timer.get();
+        self.start(&self.private().timer, delay);
+    }
+
+    /// Has `T::watch` called after `delay`, unless a call is due already.
+    pub(crate) fn start_watch(&self, delay: Msecs) {
+        self.start(&self.private().watch, delay);
+    }
+
+    fn start(&self, work: &Opaque<bindings::delayed_work>, delay: Msecs) {
+        let work = work.get();
         let delay = msecs_to_jiffies(delay);
         // The queue is freezable: nothing may be written once the system has been hibernated.
         // SAFETY: The pointer is set once, at boot.
@@ -41,5 +50,22 @@ pub(super) unsafe extern "C" fn expire<T: Driver>(work: *mut bindings::work_stru
     match sb.try_lock_umount() {
         Some(umount) if !umount.is_freezing() => T::tick(&umount),
         _ => sb.start_timer(RETRY),
+    }
+}
+
+/// # Safety
+///
+/// `work` is the watch of a superblock of type `T`.
+pub(super) unsafe extern "C" fn watch<T: Driver>(work: *mut bindings::work_struct) {
+    let watch = work.cast::<Opaque<bindings::delayed_work>>();
+    // SAFETY: The work is the first field of the watch of a `Private<T>`.
+    let private = unsafe { container_of!(watch, Private<T>, watch) };
+    // SAFETY: Unmounting waits for this function before it frees the state.
+    let sb = unsafe { (*private).sb };
+    // SAFETY: Unmounting waits for this function before it kills the superblock.
+    let sb = unsafe { SuperBlock::<T>::from_raw(sb) };
+    match sb.try_lock_umount() {
+        Some(umount) if !umount.is_freezing() => T::watch(&umount),
+        _ => sb.start_watch(RETRY),
     }
 }

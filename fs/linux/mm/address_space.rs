@@ -116,8 +116,8 @@ pub(in crate::linux) unsafe extern "C" fn prepare_mapping<T: Driver>(
 ) -> c_int {
     let operations: &'static _ = const {
         &bindings::vm_operations_struct {
-            fault: Some(bindings::filemap_fault),
-            map_pages: Some(bindings::filemap_map_pages),
+            fault: Some(fault::<T>),
+            map_pages: Some(map_pages::<T>),
             page_mkwrite: Some(make_writable::<T>),
             ..zeroed!()
         }
@@ -132,6 +132,49 @@ pub(in crate::linux) unsafe extern "C" fn prepare_mapping<T: Driver>(
     file.mark_accessed();
     area.vm_ops = operations;
     0
+}
+
+/// # Safety
+///
+/// `fault` is running during `'a`, in a mapping of a regular file of type `T`.
+unsafe fn file_of<'a, T: Driver>(fault: *mut bindings::vm_fault) -> File<'a, T> {
+    // SAFETY: The fault is running.
+    let area = unsafe { (*fault).__bindgen_anon_1.vma };
+    // SAFETY: The area is locked during the fault.
+    let raw = unsafe { (*area).vm_file };
+    // SAFETY: The area keeps its file open.
+    unsafe { File::from_raw(raw) }
+}
+
+/// # Safety
+///
+/// The kernel calls this as `fault` for a regular file of type `T`.
+unsafe extern "C" fn fault<T: Driver>(fault: *mut bindings::vm_fault) -> bindings::vm_fault_t {
+    // SAFETY: The fault is the kernel's own.
+    match unsafe { file_of::<T>(fault) }.check_opener() {
+        // SAFETY: The fault is the kernel's own.
+        Ok(()) => unsafe { bindings::filemap_fault(fault) },
+        Err(error) if error == ENOMEM => bindings::vm_fault_reason_VM_FAULT_OOM,
+        Err(_) => bindings::vm_fault_reason_VM_FAULT_SIGBUS,
+    }
+}
+
+/// A key cannot be looked for under RCU, so a file that needs one takes a fault for each page.
+///
+/// # Safety
+///
+/// The kernel calls this as `map_pages` for a regular file of type `T`.
+unsafe extern "C" fn map_pages<T: Driver>(
+    fault: *mut bindings::vm_fault,
+    first: c_ulong,
+    last: c_ulong,
+) -> bindings::vm_fault_t {
+    // SAFETY: The fault is the kernel's own.
+    if T::is_transient(unsafe { file_of::<T>(fault) }.inode()) {
+        return 0;
+    }
+    // SAFETY: The arguments are the kernel's own.
+    unsafe { bindings::filemap_map_pages(fault, first, last) }
 }
 
 /// # Safety

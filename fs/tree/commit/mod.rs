@@ -127,6 +127,12 @@ impl Commit<'_> {
         result
     }
 
+    /// Marks the volume open ahead of a commit.
+    pub fn open(&self) -> Result {
+        self.store.check_writable()?;
+        self.store.or_fail(|| self.store.volume().mark_open())
+    }
+
     /// Makes durable only what the device has been handed.
     pub fn barrier(&self) -> Result {
         self.store.check_not_failed()?;
@@ -262,6 +268,10 @@ impl Commit<'_> {
             }
             // File content bypasses the cache, and must not be overtaken by these.
             volume.medium().write_back()?;
+            if self.store.is_erasing() {
+                // Recovery erases only what is still recorded as used.
+                volume.medium().barrier()?;
+            }
         }
         let nodes = self.store.dirty().end_commit();
         drop(nodes);

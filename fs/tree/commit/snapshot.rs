@@ -184,13 +184,10 @@ impl Snapshot<'_> {
     }
 
     fn unmap(&mut self, start: FileBlock, end: FileBlock) -> Result {
+        let erase = self.store.is_erasing() && self.state.may_hold_plaintext();
         let extents = &mut self.state.content_mut()?.extents;
         for Extent { at, len, .. } in extents.within(start, end) {
-            self.plan.freed.push(Freed {
-                at,
-                len,
-                erase: false,
-            })?;
+            self.plan.freed.push(Freed { at, len, erase })?;
         }
         extents.clear(start, end)
     }

@@ -40,6 +40,7 @@ pub fn reserve(store: &NodeStore, node: &NodeRef, offset: u64, len: u64) -> Resu
     match edit.content()?.delayed.from(start) {
         Ok(extent) => units = units.min(extent.len.checked_div(unit).unwrap_or(1)),
         Err(_) => {
+            edit.reserve_sealing(start, units.saturating_mul(unit))?;
             let delayed = match edit.delay(start, units.saturating_mul(unit), Claim::Growth) {
                 // The commit frees the unit that this one replaces.
                 Err(Error::NoSpace) if replaces_unit(store.volume(), &edit, start)? => {
@@ -116,7 +117,7 @@ impl Edit<'_> {
         self.keep_freed_blocks();
         let extents = core::mem::take(&mut self.layout()?.extents);
         for extent in extents.all() {
-            self.give_up(extent, wipe && extent.state == State::Written);
+            self.give_up(extent, wipe);
         }
         self.cut(0)
     }

@@ -44,7 +44,8 @@ pub struct Rename<'a> {
 }
 
 impl Rename<'_> {
-    fn crosses(&self) -> bool {
+    /// Whether it moves the file to another directory.
+    pub fn crosses(&self) -> bool {
         self.from.directory.address() != self.to.directory.address()
     }
 }

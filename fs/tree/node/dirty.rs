@@ -2,6 +2,7 @@
 
 //! What has changed since the last commit.
 
+use super::pin::Pinned;
 use super::{reservation, NodeRef};
 use crate::env::{Map, Vec};
 use crate::format::address::Address;
@@ -32,11 +33,14 @@ pub struct DirtySet {
     committing: Map<Address, NodeRef>,
     freed: Vec<Freed>,
     freed_blocks: u64,
+    /// The directories that may change for the sake of a file in them.
+    pub pinned: Pinned,
 }
 
 impl DirtySet {
     pub fn find(&self, at: Address) -> Option<NodeRef> {
-        self.dirty.get(&at).or(self.committing.get(&at)).cloned()
+        let changed = self.dirty.get(&at).or(self.committing.get(&at));
+        changed.or(self.pinned.find(at)).cloned()
     }
 
     pub fn dirty_nodes(&self) -> impl Iterator<Item = &NodeRef> {

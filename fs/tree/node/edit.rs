@@ -32,9 +32,11 @@ impl Edit<'_> {
     /// Gives up blocks. They are reused once the medium no longer points to them.
     ///
     /// A failure leaks them until the next mount, which is better than a half-made change.
-    pub fn free(&self, freed: Freed) {
+    pub fn free(&self, mut freed: Freed) {
         let volume = self.store.volume();
-        let result = if self.is_durable() {
+        let is_plaintext = self.store.is_erasing() && self.may_hold_plaintext();
+        freed.erase |= is_plaintext;
+        let result = if self.is_durable() || is_plaintext {
             self.store.dirty().free(volume, freed)
         } else {
             volume.release([(freed.at, freed.len)])

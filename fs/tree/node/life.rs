@@ -100,6 +100,9 @@ pub fn delete(store: &NodeStore, node: &NodeRef) -> Result {
     let freed = edit.free_content();
     // If the content cannot be read, its blocks leak; the entry still goes.
     edit.content = None;
+    if edit.is_directory() && !edit.is_unprotected() {
+        store.dirty().pinned.forget(node.address());
+    }
     if !edit.is_durable() {
         store.dirty().forget(node.address());
     }

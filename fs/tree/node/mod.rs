@@ -21,6 +21,7 @@ pub mod icb;
 pub mod icb_walk;
 pub mod life;
 pub mod name_log;
+pub mod pin;
 pub mod protection;
 pub mod rename_order;
 pub mod reservation;

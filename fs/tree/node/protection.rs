@@ -75,6 +75,11 @@ impl Node {
         state.protector.get_or_insert(protector).clone()
     }
 
+    /// Says how long the streams are that sealing it may write again.
+    pub fn set_sealed_len(&self, bytes: usize) {
+        self.state.write().sealed_bytes = crate::format::bytes::clamp_u32(bytes);
+    }
+
     pub(in crate::tree) fn check_unlocked(&self) -> Result {
         match self.protection() {
             Protection::Locked => Err(LOCKED),

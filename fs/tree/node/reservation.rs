@@ -21,6 +21,7 @@ use crate::format::bytes::{clamp_u32, clamp_usize};
 use crate::format::chain::Field;
 use crate::format::entry::{file_type, icb_flag};
 use crate::format::error::{Error, Result};
+use crate::format::secure::{function, required_functions};
 use crate::tree::policy;
 use crate::tree::UNIT;
 use crate::volume::extent_map::{Extent, ExtentMap, MAX_EXTENTS};
@@ -34,6 +35,8 @@ pub const SPLIT: usize = 2;
 
 /// The entries that sealing a file may move: its stream directory and the streams in it.
 const SEALED_ENTRIES: u64 = 6;
+/// The MACs of units that one page of a tamper-evident file's tree holds.
+const TAGS_IN_PAGE: u64 = 128;
 
 /// Programs expect a write of this aligned size to be whole or refused, as on other file systems.
 const SHORT_WRITE_UNIT: u64 = 4096;
@@ -61,23 +64,68 @@ fn pending_descriptors(content: &Content) -> usize {
     ranges.saturating_mul(SPLIT)
 }
 
-/// Sealing a protected file moves each of its entries, and each may bring one block.
-fn seal(state: &NodeState) -> Reservation {
-    let is_due = state.protector.is_some() && state.has_name;
-    let blocks = if is_due && (state.pending.queued || state.has_delayed()) {
-        SEALED_ENTRIES
-    } else {
-        0
-    };
-    Reservation {
-        data: blocks,
-        metadata: blocks,
+/// Sealing a protected file moves each of its entries, and each may bring one block. Its records
+/// are written again, and so are the tags above its delayed content.
+fn seal(volume: &Volume, state: &NodeState) -> Reservation {
+    if state.protector.is_none() {
+        return Reservation::default();
     }
+    let delayed = state.content().map(|content| &content.delayed);
+    let tags = delayed.map_or(0, |map| {
+        tag_blocks(
+            volume,
+            state,
+            map.all().len() as u64,
+            map.blocks(),
+            map.end(),
+        )
+    });
+    let tags = Reservation::of(Usage::Data, tags);
+    if !state.has_name || !(state.pending.queued || state.has_delayed()) {
+        return tags;
+    }
+    let records = volume.block_size().blocks_in(state.sealed_bytes);
+    tags.plus(Reservation {
+        data: SEALED_ENTRIES.saturating_add(records),
+        metadata: SEALED_ENTRIES,
+    })
+}
+
+/// What the tags of a file take to copy, if `blocks` in `ranges` ranges change up to `end`. Each
+/// end of a range has a chunk on each level of the tree.
+fn tag_blocks(volume: &Volume, state: &NodeState, ranges: u64, blocks: u64, end: FileBlock) -> u64 {
+    if ranges == 0 || required_functions(state.attributes()) & function::INTEGRITY == 0 {
+        return 0;
+    }
+    let size = volume.block_size();
+    let units = state.size().max(size.bytes(end)).div_ceil(UNIT);
+    let levels = units.checked_ilog(TAGS_IN_PAGE).unwrap_or(0);
+    let levels = u64::from(levels).saturating_add(1);
+    let pages = units / (TAGS_IN_PAGE - 1);
+    let all = match pages {
+        0 => units.saturating_mul(UNIT / TAGS_IN_PAGE),
+        _ => pages.saturating_add(levels).saturating_mul(UNIT),
+    };
+    let ends = ranges.saturating_mul(levels).saturating_mul(2 * CHUNK);
+    let touched = ends.saturating_add(size.bytes(blocks) / (TAGS_IN_PAGE - 1));
+    // The stream has an extent for each chunk, and its list of them is copied too.
+    // Where the file has a hole, so has the stream.
+    let recorded = state
+        .content()
+        .map_or(0, |it| it.extents.all().len() as u64);
+    let sparse = recorded
+        .saturating_add(ranges)
+        .saturating_mul(levels)
+        .saturating_mul(64);
+    let dense = state.allocated_bytes(volume) / ((TAGS_IN_PAGE - 1) * 256);
+    let chain = size.blocks_in((all / 256).min(sparse.saturating_add(dense)));
+    let copied = unplaced_blocks(Usage::Data, size.blocks_for(all.min(touched)));
+    copied.data.saturating_add(chain)
 }
 
 /// An upper bound on the blocks that writeback and commits will take to record a node.
 fn commit_needs(store: &NodeStore, node: &Node, state: &NodeState) -> Reservation {
-    let entries = entry_versions(store.volume(), state).plus(seal(state));
+    let entries = entry_versions(store.volume(), state).plus(seal(store.volume(), state));
     let Some(content) = &state.content else {
         return entries;
     };
@@ -327,11 +375,12 @@ pub fn check_truncate(store: &NodeStore, node: &NodeRef, size: u64) -> Result {
     let kept = content.extents.within(FileBlock(0), end).count();
     let held = due_continuations(store.volume(), node, &edit, content);
     let missing = chain_copy(store.volume(), &edit, kept, 0).saturating_sub(held);
-    check_more(
-        store.volume(),
-        Reservation::of(Usage::Metadata, missing),
-        Claim::Copy,
-    )
+    let wanted = Reservation {
+        // Only the path to the last unit is written: one end of a range.
+        data: tag_blocks(store.volume(), &edit, kept.min(1) as u64, 0, end).div_ceil(2),
+        metadata: missing,
+    };
+    check_more(store.volume(), wanted, Claim::Copy)
 }
 
 impl Edit<'_> {
@@ -477,6 +526,25 @@ impl Edit<'_> {
     pub fn reserve_write(&mut self, range: Range<u64>) -> Result {
         let size = self.size().max(range.end);
         self.reserve_staging(range, size, Claim::Growth)
+    }
+
+    /// Reserves for the tags of `blocks` more of delayed content from `start`.
+    pub fn reserve_sealing(&mut self, start: FileBlock, blocks: u32) -> Result {
+        let volume = self.store.volume();
+        let delayed = &self.content()?.delayed;
+        let ranges = delayed.all().len() as u64;
+        let held = tag_blocks(volume, self, ranges, delayed.blocks(), delayed.end());
+        // A long write is cut down to the room that there is, and its tags are a small share.
+        let blocks = blocks.min(clamp_u32(volume.block_size().blocks_in(UNIT)));
+        let needed = tag_blocks(
+            volume,
+            self,
+            ranges.saturating_add(1),
+            delayed.blocks().saturating_add(blocks.into()),
+            delayed.end().max(start.plus(blocks)),
+        );
+        let more = Reservation::of(Usage::Data, needed.saturating_sub(held));
+        self.reserve_from_margin(more, Claim::Copy)
     }
 
     /// Reserves for `blocks` of encoded content that were not delayed. One unit may come out of

@@ -10,6 +10,7 @@ use crate::format::address::Address;
 use crate::format::allocation::{AllocationForm, ExtentKind};
 use crate::format::entry::{file_type, icb_flag, Entry};
 use crate::format::error::{Error, Result, Structure};
+use crate::format::secure::{function, required_functions};
 use crate::format::time::Time;
 use crate::format::{attribute, bytes};
 use crate::volume::chain::Head;
@@ -35,6 +36,8 @@ pub struct NodeState {
     pub(super) has_name: bool,
     pub(super) on_disk: OnDisk,
     pub(super) protector: Option<ProtectorRef>,
+    /// What its protector may write again to seal it, beyond the entries of its streams.
+    pub(super) sealed_bytes: u32,
     /// Whether `body` no longer describes the extents.
     pub(super) layout_changed: bool,
     pub(super) pending: Pending,
@@ -79,6 +82,7 @@ impl NodeState {
             has_name: on_disk == OnDisk::Entry,
             on_disk,
             protector: None,
+            sealed_bytes: 0,
             layout_changed: false,
             pending: Pending::default(),
         }
@@ -109,6 +113,11 @@ impl NodeState {
     pub fn is_plain_file(&self) -> bool {
         let icb = &self.entry.icb;
         icb.file_type == file_type::REGULAR && !icb.has(icb_flag::STREAM)
+    }
+
+    /// Whether its blocks may hold what is to become private. Names never are.
+    pub fn may_hold_plaintext(&self) -> bool {
+        !self.is_directory() && required_functions(&self.attributes) & function::PRIVACY == 0
     }
 
     pub fn streams(&self) -> Option<Address> {

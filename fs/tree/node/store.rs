@@ -31,6 +31,8 @@ pub struct NodeStore {
     leaked: AtomicBool,
     /// Whether so many nodes have changed that a commit will soon be due.
     nearly_due: AtomicBool,
+    /// Whether freed content is erased.
+    erasing: AtomicBool,
 }
 
 impl NodeStore {
@@ -47,6 +49,7 @@ impl NodeStore {
             failed: AtomicBool::new(false),
             leaked: AtomicBool::new(false),
             nearly_due: AtomicBool::new(false),
+            erasing: AtomicBool::new(false),
         })
     }
 
@@ -111,6 +114,16 @@ impl NodeStore {
     /// Whether every block that is marked used has an owner with a name.
     pub fn is_exact(&self) -> bool {
         self.orphans.load(Ordering::Relaxed) == 0 && !self.leaked.load(Ordering::Relaxed)
+    }
+
+    /// Has content erased when it is freed, if the medium can do that.
+    pub fn start_erasing(&self) {
+        let can_erase = reservation::reuses_blocks(self.volume());
+        self.erasing.store(can_erase, Ordering::Relaxed);
+    }
+
+    pub fn is_erasing(&self) -> bool {
+        self.erasing.load(Ordering::Relaxed)
     }
 
     pub fn set_writable(&self, writable: bool) {

@@ -87,7 +87,8 @@ impl Tree {
     /// Chooses the place of the delayed blocks from `offset` on, in a file of `size` bytes.
     /// A hole stays one: nothing was written there.
     pub fn place(&self, node: &NodeRef, offset: u64, size: u64) -> Result<Mapping> {
-        in_place::place(&self.store, node, offset, size, Purpose::Write)
+        let mapping = in_place::place(&self.store, node, offset, size, Purpose::Write)?;
+        self.prepare_plaintext().map(|()| mapping)
     }
 
     /// Fails unless the holes of `range` can all be given blocks, so that a `fallocate` that is
@@ -109,6 +110,7 @@ impl Tree {
     /// Like [`Self::allocate`], for a direct write that is about to start.
     pub fn allocate_direct(&self, node: &NodeRef, offset: u64, len: u64) -> Result<Mapping> {
         let mapping = self.allocate_for(node, offset, len, Purpose::Write)?;
+        self.prepare_plaintext()?;
         match WritePath::of(self.volume(), node)? {
             WritePath::InPlace => in_place::start_filling(&self.store, node, mapping, offset, len),
             _ => Ok(mapping),
@@ -144,7 +146,9 @@ impl Tree {
     /// Writes whole blocks through the device's cache, to a file of `size` bytes.
     /// They must have been reserved; those that were not are skipped.
     pub fn write(&self, node: &NodeRef, offset: u64, blocks: &[u8], size: u64) -> Result {
-        match WritePath::of(self.volume(), node)? {
+        let path = WritePath::of(self.volume(), node)?;
+        self.prepare_plaintext()?;
+        match path {
             WritePath::InPlace => in_place::write(&self.store, node, offset, blocks, size),
             WritePath::Append => append::write(&self.store, node, offset, blocks, size),
             WritePath::Encoded(protector) => {

@@ -125,9 +125,13 @@ impl Tree {
 
     /// The target of a symbolic link.
     pub fn read_link(&self, node: &Node) -> Result<Vec<u8>> {
-        node.check_plain()?;
-        let recorded = content::read_whole(&self.store, node, path::RECORDED_MAX)?;
+        let recorded = self.recorded_link(node)?;
         path::decode(&recorded, self.store.charset(), node.address().block.0)
+    }
+
+    /// The same as it is recorded. It is never encrypted.
+    pub fn recorded_link(&self, node: &Node) -> Result<Vec<u8>> {
+        content::read_whole(&self.store, node, path::RECORDED_MAX)
     }
 
     /// The attribute file, if it is sound and may hold a device's numbers or a creation time.

@@ -5,10 +5,12 @@
 //! Each starts a transaction if it changes several nodes, asks the file's protector if it has one,
 //! and calls down. Only these methods start a commit.
 
+pub mod bound_names;
 pub mod cached;
 pub mod defects;
 pub mod file;
 pub mod inode;
+pub mod keys;
 pub mod names;
 pub mod pace;
 pub mod protected;

@@ -2,6 +2,7 @@
 
 //! Finding, making, naming and deleting files.
 
+use super::bound_names::Rebind;
 use crate::common::stat::{Kind, Listed};
 use crate::env::Vec;
 use crate::format::address::Address;
@@ -12,7 +13,7 @@ use crate::format::identifier::characteristic::{DIRECTORY, HIDDEN};
 use crate::format::name::{compress, Units};
 use crate::format::time::Time;
 use crate::format::{path, windows};
-use crate::tree::dir::rename::{self, Order, Rename};
+use crate::tree::dir::rename::{self, Named, Order, Rename};
 use crate::tree::dir::{index, link, lookup};
 use crate::tree::node::rename_order::{self, Direction};
 use crate::tree::node::{life, Node, NodeRef};
@@ -43,7 +44,6 @@ pub struct NewFile<'a> {
 impl Tree {
     /// The entry that `name` in `directory` leads to.
     pub fn lookup(&self, directory: &Node, name: &[u8]) -> Result<Option<Address>> {
-        directory.check_unlocked()?;
         lookup::find_target(&self.store, directory, name)
     }
 
@@ -67,7 +67,6 @@ impl Tree {
         position: u64,
         emit: &mut dyn FnMut(Listed<'_>) -> bool,
     ) -> Result {
-        directory.check_unlocked()?;
         lookup::walk(
             &self.store,
             directory,
@@ -148,38 +147,57 @@ impl Tree {
         if self.is_hidden(directory, name)? == is_hidden {
             return Ok(());
         }
-        let _txn = self.begin()?;
-        let mut edit = index::edit(&self.store, directory)?;
-        let found = edit.find(name)?.ok_or(Error::NotFound)?;
-        let others = found.fid.characteristics & !HIDDEN;
-        let characteristics = if is_hidden { others | HIDDEN } else { others };
-        edit.prepare_change(&found)?;
-        self.store
-            .or_fail(|| edit.repoint(&found, characteristics, found.fid.icb))
+        let txn = self.begin()?;
+        self.marking(&txn, Named { directory, name }, &|| {
+            let mut edit = index::edit(&self.store, directory)?;
+            let found = edit.find(name)?.ok_or(Error::NotFound)?;
+            let others = found.fid.characteristics & !HIDDEN;
+            let characteristics = if is_hidden { others | HIDDEN } else { others };
+            edit.prepare_change(&found)?;
+            self.store
+                .or_fail(|| edit.repoint(&found, characteristics, found.fid.icb))
+        })
     }
 
     /// Gives `node` the name `name` in `directory`.
     pub fn link(&self, directory: &NodeRef, name: &[u8], node: &NodeRef, now: Time) -> Result {
         let txn = self.begin()?;
-        link::link(&txn, directory, name, node, now)
+        let new = Rebind {
+            place: Named { directory, name },
+            member: Some(node),
+            claim: Claim::Growth,
+            is_passing: false,
+        };
+        self.rebinding(&txn, &[new], || {
+            link::link(&txn, directory, name, node, now)
+        })
     }
 
     /// Removes `name`, which leads to `node`, from `directory`. A directory must be empty.
     /// If that was the last name, the blocks stay until [`Self::release`].
     pub fn unlink(&self, directory: &NodeRef, name: &[u8], node: &NodeRef, now: Time) -> Result {
         let txn = self.begin_when(|txn| Ok(rename_order::may_lose_name(txn, node)))?;
-        link::unlink(&txn, directory, name, node, now)
+        let old = Rebind::removal(Named { directory, name });
+        self.rebinding(&txn, &[old], || {
+            link::unlink(&txn, directory, name, node, now)
+        })
     }
 
     /// Renames a file. A displaced one loses its name as in [`Self::unlink`].
     pub fn rename(&self, rename: &Rename<'_>) -> Result {
-        let txn = self.begin_when(|txn| {
-            let may_displace = rename
-                .displaced
-                .is_none_or(|node| rename_order::may_lose_name(txn, node));
-            Ok(may_displace && rename::order(txn, rename, Direction::OneWay)? != Order::Wait)
-        })?;
-        rename::rename(&txn, rename)
+        self.moving(rename, &|is_passing| {
+            let txn = self.begin_when(|txn| {
+                let may_displace = rename
+                    .displaced
+                    .is_none_or(|node| rename_order::may_lose_name(txn, node));
+                Ok(may_displace && rename::order(txn, rename, Direction::OneWay)? != Order::Wait)
+            })?;
+            let names = [
+                Rebind::removal(rename.from),
+                Rebind::moved(rename.to, rename.node, is_passing),
+            ];
+            self.rebinding(&txn, &names, || rename::rename(&txn, rename))
+        })
     }
 
     /// Swaps the names of a file and the displaced one.
@@ -187,24 +205,45 @@ impl Tree {
     /// No order of two directories keeps both files reachable, so across directories the
     /// displaced one has a spare name for the length of one commit.
     pub fn exchange(&self, rename: &Rename<'_>) -> Result {
+        self.moving(rename, &|is_passing| self.swap(rename, is_passing))
+    }
+
+    fn swap(&self, rename: &Rename<'_>, is_passing: bool) -> Result {
         let other = rename.displaced.ok_or(Error::NotFound)?;
         let mut order = Order::Wait;
         let txn = self.begin_when(|txn| {
             order = rename::order(txn, rename, Direction::BothWays)?;
             Ok(order != Order::Wait)
         })?;
-        let Some(spare) = rename::exchange(&txn, rename, other, order)? else {
+        let names = [
+            Rebind::moved(rename.from, other, is_passing),
+            Rebind::moved(rename.to, rename.node, is_passing),
+        ];
+        let change = || rename::exchange(&txn, rename, other, order);
+        let Some(spare) = &self.rebinding(&txn, &names, change)? else {
             return Ok(());
         };
+        let directory = rename.to.directory;
+        let place = Named {
+            directory,
+            name: spare,
+        };
+        self.or_fail(|| self.tell(&txn, &Rebind::moved(place, other, true), None))?;
         drop(txn);
         self.store.or_fail(|| {
             self.commit()?;
-            rename::remove_spare_name(&self.store, rename.to.directory, &spare, other)
+            let txn = self.committer.begin(&self.store);
+            let old = self.bound_name(directory, spare)?;
+            rename::remove_spare_name(&self.store, directory, spare, other)?;
+            self.tell(&txn, &Rebind::removal(place), old)
         })
     }
 
     /// Says that the caller is done with `node`. If it has no name, its blocks are freed.
     pub fn release(&self, node: &NodeRef) {
         streams::release(&self.store, node);
+        if node.is_encoded() {
+            self.store.dirty().pinned.sweep_if_due();
+        }
     }
 }

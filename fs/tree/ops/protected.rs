@@ -5,8 +5,11 @@
 //! If a file's [`Protector`] encodes its content, the tree's calls for content and streams go
 //! through it.
 
+use super::bound_names::{BoundName, Floor, NameChange};
 use super::protected_txn::ProtectedTxn;
 use crate::env::Vec;
+use crate::format::address::Address;
+use crate::format::attribute::device_numbers;
 use crate::format::error::Result;
 use crate::format::identifier::characteristic::METADATA;
 use crate::format::name::{compress, Name};
@@ -14,9 +17,10 @@ use crate::format::secure::{required_functions, stream};
 use crate::tree::dir::lookup;
 use crate::tree::node::protection::Protection;
 use crate::tree::node::{content, Node, NodeRef, Txn};
-use crate::tree::xattr::records;
 use crate::tree::xattr::streams::{self, StreamKind};
+use crate::tree::xattr::{attribute_space, records};
 use crate::tree::Tree;
+use crate::volume::partition::keys::Digest;
 use crate::volume::space::Claim;
 use core::any::Any;
 
@@ -41,6 +45,32 @@ pub trait Protector: Send + Sync {
     fn set_stream(&self, change: &ProtectedTxn<'_>, name: &[u8], value: Option<&[u8]>) -> Result;
     /// Brings the file's security streams up to date, just before a commit records it.
     fn seal(&self, change: &ProtectedTxn<'_>) -> Result;
+
+    /// Whether it vouches for the names of its directory. Only then is it told of them.
+    fn binds_names(&self) -> bool;
+
+    /// Does all that can fail about a change of one name, which is to lead to `member`.
+    fn prepare_name(
+        &self,
+        change: &ProtectedTxn<'_>,
+        member: Option<&Node>,
+        claim: Claim,
+    ) -> Result;
+
+    /// Takes note of a change that has been prepared.
+    fn set_name(&self, change: &ProtectedTxn<'_>, name: &NameChange<'_>) -> Result;
+
+    /// Says whether recovery may remove the name that has `digest`.
+    fn set_passing(&self, change: &ProtectedTxn<'_>, digest: &Digest, is_passing: bool) -> Result;
+
+    /// Notes the characteristics that `name` has now.
+    fn set_characteristics(&self, txn: &ProtectedTxn<'_>, name: &BoundName) -> Result;
+
+    /// Has `directory` refuse what a file of it was before `floor`.
+    fn raise(&self, tree: &Tree, directory: &NodeRef, floor: &Floor) -> Result;
+
+    /// Its file has moved out of the directory at `directory`.
+    fn leave(&self, directory: Address);
 }
 
 impl Tree {
@@ -58,6 +88,31 @@ impl Tree {
     pub fn required_functions(&self, node: &Node) -> Result<u32> {
         let embedded = required_functions(node.state().attributes());
         Ok(embedded | required_functions(&records::read_attribute_file(&self.store, node)?))
+    }
+
+    /// What `node` has besides streams, in one string: its device numbers, and each piece of an
+    /// attribute after its lengths and its name.
+    #[inline(never)]
+    pub fn recorded_attributes(&self, node: &Node) -> Result<Vec<u8>> {
+        let _shared = self.streams.read();
+        let embedded = Vec::from_slice(node.state().attributes())?;
+        let spaces = [embedded, records::read_attribute_file(&self.store, node)?];
+        let device = spaces.iter().find_map(|space| device_numbers(space));
+        let (major, minor) = device.unwrap_or_default();
+        let mut all = Vec::from_slice([major, minor].map(u32::to_le_bytes).as_flattened())?;
+        for (name, piece) in spaces.iter().flat_map(|it| attribute_space::pieces(it)) {
+            let lens = [name, piece].map(|part| (part.len() as u32).to_le_bytes());
+            for part in [lens.as_flattened(), name, piece] {
+                all.extend_from_slice(part)?;
+            }
+        }
+        Ok(all)
+    }
+
+    /// Keeps commits out while `read` looks at a node that is not the file's own.
+    pub fn without_commit<T>(&self, read: impl FnOnce() -> T) -> T {
+        let _txn = self.committer.begin(&self.store);
+        read()
     }
 
     /// The recorded form of the name of a file or a stream.

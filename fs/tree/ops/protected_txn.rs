@@ -13,8 +13,9 @@ use crate::format::identifier::characteristic::METADATA;
 use crate::format::secure::{required_functions, with_requirement};
 use crate::tree::data::encoded;
 use crate::tree::dir::{index, link};
+use crate::tree::node::content::CHUNK;
 use crate::tree::node::protection::Protection;
-use crate::tree::node::{reservation, Edit, NodeRef, Txn};
+use crate::tree::node::{reservation, Edit, Node, NodeRef, Txn};
 use crate::tree::xattr::streams::{self, StreamKind};
 use crate::tree::xattr::StreamFiles;
 use crate::tree::Tree;
@@ -77,9 +78,25 @@ impl ProtectedTxn<'_> {
     /// Fails unless the volume has room for `bytes` more of streams. What follows takes its
     /// space without asking, so that it cannot stop half way.
     pub fn check_room(&self, bytes: u64) -> Result {
+        self.check_claim(bytes, Claim::Growth)
+    }
+
+    /// The same, for `bytes` that may take as much of the margin as `claim`.
+    pub fn check_claim(&self, bytes: u64, claim: Claim) -> Result {
         let volume = self.tree.volume();
         let wanted = Reservation::of(Usage::Data, volume.block_size().blocks_for(bytes));
-        reservation::check_more(self.tree.volume(), wanted, Claim::Growth)
+        reservation::check_more(volume, wanted, claim)
+    }
+
+    /// Fails unless `places` short writes to `stream` can be recorded. Each copies a chunk.
+    pub fn check_stream_room(&self, stream: &Node, places: u64, claim: Claim) -> Result {
+        /// More than one of those writes adds.
+        const GROWTH: u64 = 1024;
+        let copied = stream.size().min(places.saturating_mul(CHUNK));
+        // The stream has an extent for each chunk, and its list of them is copied too.
+        let allocated = stream.state().allocated_bytes(self.tree.volume());
+        let chain = (stream.size() / 256).min(allocated / 128);
+        self.check_claim(copied.saturating_add(chain).saturating_add(GROWTH), claim)
     }
 
     /// Records the functions that the file requires.

@@ -108,6 +108,9 @@ impl Tree {
         }
         self.store.set_leaked(walk.damaged);
         let keep_used = walk.damaged;
+        if self.store.is_erasing() && !keep_used {
+            walk.rebuild.erase_leaks(self.volume())?;
+        }
         walk.rebuild.finish(self.volume(), keep_used)?;
         let mut integrity = self.volume().integrity();
         integrity.next_unique_id = integrity
@@ -130,6 +133,13 @@ impl Tree {
                 && unique_id_map::delete(&self.committer.begin(&self.store), &self.streams).is_err()
             {
                 self.store.set_leaked(true);
+            }
+            if self.store.is_erasing() {
+                // Content may have gone to blocks that no commit has recorded as used.
+                match self.note_unclean() {
+                    Err(Error::Damaged(_) | Error::TooBig | Error::NoSpace) => {}
+                    result => result?,
+                }
             }
             self.close().map(drop)
         })

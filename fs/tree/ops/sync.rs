@@ -9,6 +9,9 @@ use crate::tree::node::{Node, Txn};
 use crate::tree::xattr::unique_id_map;
 use crate::tree::{policy, Tree};
 
+/// One for each level of directories. Others may be writing, so there must be an end.
+const SETTLING_ROUNDS: usize = 64;
+
 impl Tree {
     /// Allows changes. A volume that was left open is first made safe, with nodes from `with_node`.
     pub fn start_writing(&self, with_node: WithNode<'_>) -> Result {
@@ -18,6 +21,7 @@ impl Tree {
         }
         self.volume().load_space()?;
         self.withhold_defects()?;
+        self.choose_erasing()?;
         if self.volume().integrity().open {
             return self.recover(with_node);
         }
@@ -30,10 +34,10 @@ impl Tree {
         if !self.store.is_started() {
             return Ok(());
         }
-        let closed = self
-            .committer
-            .lock(&self.store)
-            .finish(&|txn| self.prepare_commit(txn));
+        let closed = self.settle(usize::MAX).and_then(|()| {
+            let mut commit = self.committer.lock(&self.store);
+            commit.finish(&|txn| self.prepare_commit(txn))
+        });
         self.store.set_writable(false);
         closed.map(drop)
     }
@@ -66,6 +70,10 @@ impl Tree {
     /// Commits, and marks the volume closed unless it is changing or a deleted file is in use.
     /// Returns whether it is closed.
     pub fn close(&self) -> Result<bool> {
+        // Each round would use up blocks of a write-once disc, so there they wait for the end.
+        if !self.is_write_once() {
+            self.settle(SETTLING_ROUNDS)?;
+        }
         self.committer
             .lock(&self.store)
             .rest(&|txn| self.prepare_commit(txn))

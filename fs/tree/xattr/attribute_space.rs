@@ -37,7 +37,8 @@ fn parse(record: &[u8]) -> Option<(&[u8], &[u8])> {
     }
 }
 
-fn pieces(space: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
+/// The name and the piece of value of each record in `space`.
+pub fn pieces(space: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
     let ours = records(space)
         .flatten()
         .filter_map(|(_, record)| parse(record));

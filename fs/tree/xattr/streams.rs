@@ -291,6 +291,31 @@ impl StreamFiles {
         Ok(stream)
     }
 
+    /// Like [`Self::add_stream`], for a system stream of the file set.
+    pub fn add_volume_stream(
+        &mut self,
+        txn: &Txn<'_>,
+        (name, characteristics): (&[u8], u8),
+        now: Time,
+        fill: &dyn Fn(&mut Edit<'_>) -> Result,
+    ) -> Result {
+        let store = txn.store();
+        let missing = Error::Invalid("the volume has no system stream directory; run fsck");
+        let directory = system_directory(store)?.ok_or(missing)?;
+        let entry = member_entry(store.volume(), &directory, file_type::REGULAR, now);
+        let stream = life::create(store, &entry, Claim::Growth, |node| {
+            fill(&mut store.edit(node)?)
+        })?;
+        let fid = Identifier::new(characteristics, link::pointer_to(store.volume(), &stream));
+        let added = index::edit(store, &directory).and_then(|mut edit| {
+            let vacancy = edit.prepare_name(name, Claim::Growth)?;
+            store.or_fail(|| edit.add_name(&vacancy, name, fid))
+        });
+        added.inspect_err(|_| release(store, &stream))?;
+        store.or_fail(|| store.edit_entry(&stream))?.gain_name();
+        Ok(())
+    }
+
     fn add_stream_directory(
         &mut self,
         txn: &Txn<'_>,

@@ -9,6 +9,7 @@ use crate::format::bytes::{self, clamp_u32, Le32};
 use crate::format::entity::EntityId;
 use crate::format::error::{Error, Result, Structure};
 use crate::format::integrity::Integrity;
+use crate::format::key_table::{KeyDescriptor, KeySlot, MAX_SLOTS};
 use crate::format::partition_map::PartitionMap;
 use crate::format::tag::{id, Descriptor, Tag};
 use crate::format::volume::{LogicalVolume, PartitionDescriptor, PrimaryVolume, VolumePointer};
@@ -33,6 +34,8 @@ pub struct Descriptors {
     pub partitions: Vec<PartitionDescriptor>,
     /// How they depart from the standard, if the meaning is plain and writing is not safe.
     pub departure: Option<&'static str>,
+    /// The slots of the key of an encrypted partition.
+    pub key_slots: Vec<KeySlot>,
 }
 
 /// Reads the main sequence, or the reserve if the main one fails. If neither can be read to its
@@ -172,6 +175,7 @@ fn read_one(
             id::PRIMARY_VOLUME => found.add_primary(bytes, location),
             id::LOGICAL_VOLUME => found.add_logical(bytes, location, &mut maps),
             id::PARTITION => found.add_partition(bytes, location),
+            id::IMPLEMENTATION_USE => found.add_key_slots(bytes),
             _ => Ok(()),
         }
     });
@@ -230,6 +234,18 @@ impl Descriptors {
             Some(_) => {}
             None if count < MAX_PARTITIONS => self.partitions.push(new)?,
             None => return Err(Error::Unsupported("more than 64 partitions")),
+        }
+        Ok(())
+    }
+
+    #[inline(never)]
+    fn add_key_slots(&mut self, bytes: &[u8]) -> Result {
+        let descriptor: KeyDescriptor = bytes::load(bytes, 0).unwrap_or_default();
+        if KeyDescriptor::NAMES.contains(&descriptor.identifier.name()) {
+            for slot in descriptor.slots.iter().filter(|slot| slot.is_sound()) {
+                self.key_slots.push(*slot)?;
+            }
+            self.key_slots.truncate(MAX_SLOTS);
         }
         Ok(())
     }

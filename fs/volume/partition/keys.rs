@@ -2,16 +2,97 @@
 
 //! The keys that follow from a user's key, and the encryption of one unit.
 
-use crate::env::crypto::{self, Cipher, Hmac};
+use crate::env::crypto::{self, Cipher, Hmac, Ticket};
 use crate::format::bytes;
 use crate::format::error::{Error, Refusal, Result};
+use crate::format::key_table::KeySlot;
 use crate::format::secure::{Algorithm, Direction, KeyId, KEY_LEN};
+use zerocopy::IntoBytes;
 
 /// An HMAC-SHA-256 value.
 pub type Digest = [u8; 32];
 
 /// Key material that is wiped when it is dropped.
-struct Secret([u8; KEY_LEN]);
+pub struct Secret(pub [u8; KEY_LEN]);
+
+impl Secret {
+    /// A new key for a folder or a partition, with its name.
+    pub fn generate() -> Result<(Self, KeyId)> {
+        let mut secret = Self([0; KEY_LEN]);
+        crypto::random(&mut secret.0)?;
+        let id = secret.new_id()?;
+        Ok((secret, id))
+    }
+
+    /// A name for it that tells nothing about any other.
+    pub fn new_id(&self) -> Result<KeyId> {
+        let mut salt = [0; 16];
+        crypto::random(&mut salt)?;
+        Ok(self.key().id(salt))
+    }
+
+    /// The key that it makes.
+    pub fn key(&self) -> Key {
+        Key::new(&self.0)
+    }
+
+    /// Encrypts or decrypts it. `key` must give each `context` to only one secret.
+    pub fn masked(&self, key: &Key, label: &[u8], context: &[u8]) -> Self {
+        let mut masked = key.expand(label, context);
+        for (out, byte) in masked.0.iter_mut().zip(&self.0) {
+            *out ^= byte;
+        }
+        masked
+    }
+
+    /// The slot in which this key, called `id`, is wrapped for the user's key `user`.
+    pub fn wrap(&self, id: KeyId, (user, user_id): (&Key, KeyId), owner: u32) -> KeySlot {
+        let mut slot = KeySlot {
+            key: id,
+            user: user_id,
+            wrapped: self.masked(user, b"wrap", id.as_bytes()).0,
+            owner: owner.into(),
+            ..KeySlot::default()
+        };
+        slot.tag = slot_tag(&slot, user);
+        slot.with_crc()
+    }
+
+    /// The key in `slot`, if `user` has wrapped it there.
+    #[inline(never)]
+    pub fn unwrap(slot: &KeySlot, user: &Key) -> Option<Self> {
+        let secret = Self(slot.wrapped).masked(user, b"wrap", slot.key.as_bytes());
+        let is_sound = crypto::equal(&slot_tag(slot, user), &slot.tag)
+            && secret.key().id(slot.key.salt) == slot.key;
+        is_sound.then_some(secret)
+    }
+
+    /// The key in the first of `slots` that a key of the caller opens.
+    pub fn find<'a>(slots: impl Iterator<Item = &'a KeySlot>) -> Result<(Self, Ticket)> {
+        let mut refusal = None;
+        for slot in slots {
+            let error = match Key::find_with_ticket(&slot.user) {
+                Ok((user, ticket)) => match Self::unwrap(slot, &user) {
+                    Some(secret) => return Ok((secret, ticket)),
+                    None => Error::Protected(Refusal::Tampered, "a slot of its key is altered"),
+                },
+                Err(error) => error,
+            };
+            if refusal.is_none() || !matches!(error, Error::Protected(Refusal::NoKey, _)) {
+                refusal = Some(error);
+            }
+        }
+        let lost = Error::Protected(Refusal::NoKey, "the volume has no slot for the key");
+        Err(refusal.unwrap_or(lost))
+    }
+}
+
+fn slot_tag(slot: &KeySlot, user: &Key) -> [u8; 16] {
+    let covered = [slot.key.as_bytes(), slot.user.as_bytes(), &slot.wrapped];
+    let mut tag = [0; 16];
+    bytes::copy_padded(&mut tag, &user.derive(b"slot", &[]).mac(&covered));
+    tag
+}
 
 impl Drop for Secret {
     fn drop(&mut self) {
@@ -30,11 +111,18 @@ impl Key {
 
     /// The caller's key `id`.
     pub fn find(id: &KeyId) -> Result<Self> {
+        Self::find_with_ticket(id).map(|(key, _)| key)
+    }
+
+    /// The same, with what tells later whether it is still loaded.
+    pub fn find_with_ticket(id: &KeyId) -> Result<(Self, Ticket)> {
         let mut secret = Secret([0; KEY_LEN]);
-        crypto::find_key(id, &mut secret.0)?;
-        let key = Self::new(&secret.0);
+        let ticket = crypto::find_key(id, &mut secret.0)?;
+        let key = secret.key();
         let wrong = Error::Protected(Refusal::WrongKey, "wrong key");
-        (key.id(id.salt) == *id).then_some(key).ok_or(wrong)
+        (key.id(id.salt) == *id)
+            .then_some((key, ticket))
+            .ok_or(wrong)
     }
 
     /// What it is called, if its passphrase had `salt`.
@@ -66,7 +154,7 @@ impl Key {
     }
 
     /// The first block of HKDF-Expand (RFC 5869).
-    fn expand(&self, label: &[u8], context: &[u8]) -> Secret {
+    pub fn expand(&self, label: &[u8], context: &[u8]) -> Secret {
         Secret(self.mac(&[label, context, &[1]]))
     }
 }

@@ -2,15 +2,16 @@
 
 //! The secure partition (Secure UDF 3.2, 3.3): a physical one whose blocks are encrypted.
 
-use super::keys::{Key, UnitCipher};
+use super::keys::{Key, Secret, UnitCipher};
 use crate::device::BlockDevice;
 use crate::env::{self, crypto, Boxed, Vec};
 use crate::format::address::{BlockSize, DeviceOffset};
 use crate::format::bytes::{self, clamp_usize};
 use crate::format::entity::names;
 use crate::format::error::{Error, Result, Structure};
+use crate::format::key_table::KeySlot;
 use crate::format::partition_map::PartitionMap;
-use crate::format::secure::{Algorithm, Direction, KeySource, PartitionKey};
+use crate::format::secure::{Algorithm, Direction, KeyId, PartitionKey, PartitionState};
 use crate::format::volume::{access, PartitionDescriptor};
 use crate::volume::medium::Backend;
 use crate::volume::Volume;
@@ -38,6 +39,11 @@ pub fn encryption(descriptor: &PartitionDescriptor) -> Result<Option<(Algorithm,
     Ok(Some((Algorithm::of(&key.encspec)?, key)))
 }
 
+/// Whether the key of the encrypted partition of `descriptor` is wrapped, or being replaced.
+pub fn key_state(descriptor: &PartitionDescriptor) -> PartitionState {
+    bytes::load(&descriptor.implementation_use, PartitionKey::SIZE).unwrap_or_default()
+}
+
 /// Fails if `maps` break the rules for a secure partition (Secure UDF 2).
 pub fn check_maps<'a>(maps: impl Iterator<Item = &'a PartitionMap> + Clone, sector: u32) -> Result {
     let is_remapped = |map: &_| matches!(map, PartitionMap::Virtual(_) | PartitionMap::Sparable(_));
@@ -60,8 +66,9 @@ impl Volume {
     ) -> Result {
         check_maps(self.descriptors.maps.iter(), descriptor.tag.location.get())?;
         let device = self.medium.device();
-        let Some(secure) = SecurePartition::open(map, descriptor, self.block_size(), &**device)?
-        else {
+        let slots = &self.descriptors.key_slots;
+        let size = self.block_size();
+        let Some(secure) = SecurePartition::open(map, descriptor, slots, size, &**device)? else {
             return Ok(());
         };
         if !self.medium.members().is_empty() {
@@ -80,6 +87,7 @@ impl SecurePartition {
     pub fn open(
         map: &PartitionMap,
         descriptor: &PartitionDescriptor,
+        slots: &[KeySlot],
         block_size: BlockSize,
         device: &dyn BlockDevice,
     ) -> Result<Option<Boxed<Self>>> {
@@ -95,15 +103,28 @@ impl SecurePartition {
                 "an encrypted partition, in a build without Secure UDF",
             ));
         }
-        let key = Key::find(&source.key).inspect_err(|_| {
-            device.report(format_args!("the partition needs key {}", source.key));
+        let state = key_state(descriptor);
+        if state.next_key != KeyId::default() {
+            return Err(Error::Invalid(
+                "the partition's key is half replaced: run udfctl key replace again",
+            ));
+        }
+        let mut slots = slots.iter().filter(|slot| slot.key == source.key);
+        let key = match state.version.get() {
+            0 => Key::find(&source.key).map(|key| key.derive(b"partition", &source.nonce)),
+            PartitionState::WRAPPED => Secret::find(slots.clone()).map(|(key, _)| key.key()),
+            _ => return Err(Error::Unsupported("a partition key of unknown version")),
+        };
+        let key = key.inspect_err(|_| {
+            let id = slots.next().map_or(source.key, |slot| slot.user);
+            device.report(format_args!("the partition needs key {id}"));
         })?;
-        Self::new((&key, algorithm, &source), descriptor, block_size).map(Some)
+        Self::new((&key, algorithm), descriptor, block_size).map(Some)
     }
 
-    /// The partition of `descriptor` under `algorithm`, with the user's `key` that `source` names.
+    /// The partition of `descriptor` under `algorithm`, with its own `key`.
     pub fn new(
-        (key, algorithm, source): (&Key, Algorithm, &KeySource),
+        (key, algorithm): (&Key, Algorithm),
         descriptor: &PartitionDescriptor,
         block_size: BlockSize,
     ) -> Result<Boxed<Self>> {
@@ -112,7 +133,7 @@ impl SecurePartition {
             start,
             end: start.saturating_add(block_size.bytes(descriptor.len.get())),
             block_size,
-            cipher: UnitCipher::new(&key.derive(b"partition", &source.nonce), algorithm, &[])?,
+            cipher: UnitCipher::new(key, algorithm, &[])?,
         })
     }
 

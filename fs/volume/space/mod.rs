@@ -11,6 +11,7 @@
 //! [`Appender`] of write-once media.
 
 pub mod bitmap;
+mod erase;
 pub(super) mod metadata;
 pub(super) mod pool;
 mod pools;

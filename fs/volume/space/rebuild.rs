@@ -73,6 +73,27 @@ impl SpaceRebuild {
         }
     }
 
+    /// Erases the blocks that are recorded as used and have no owner, durably. A commit that was
+    /// cut off may have freed them, and not yet have erased them.
+    pub fn erase_leaks(&mut self, volume: &Volume) -> Result {
+        let Some((partition, counted)) = self.pools.first_mut() else {
+            return Ok(());
+        };
+        volume.lock_pools(|pools, _| {
+            let mut next = Block(0);
+            while let Some((start, len)) = pools
+                .data
+                .with_bitmap(volume, |old, source| old.run(next, u32::MAX, false, source))?
+            {
+                let end = start.plus(len);
+                let first = counted.find(start, end, true, IN_MEMORY)?;
+                next = counted.find(first, end, false, IN_MEMORY)?;
+                volume.erase(partition.at(first), next.since(first))?;
+            }
+            volume.medium().barrier()
+        })
+    }
+
     /// Makes the count the volume's free space, and copies used metadata to a stale mirror.
     /// With `keep_used`, blocks that are recorded as used stay so.
     pub fn finish(&mut self, volume: &Volume, keep_used: bool) -> Result {

@@ -350,7 +350,7 @@ impl Udf {
             ),
             7 => {
                 let root = mount.open("")?;
-                secure::check_member(tree, node, &root.node)
+                secure::check_name(tree, node, b"a", Some(&root.node))
                     .and(secure::check_move(tree, &root.node, node))
             }
             _ => (0..amount(rng, 5)).try_for_each(|user| {

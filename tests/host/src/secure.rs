@@ -3,13 +3,17 @@
 //! Users, keys and policies for the tests of Secure UDF.
 
 use crate::writing::Mount;
-use udf_core::format::bytes::copy_padded;
+use anyhow::Context;
+use udf_core::common::stat::Kind;
+use udf_core::format::bytes::{copy_padded, load};
 use udf_core::format::error::Result;
 use udf_core::format::secure::{Algorithm, KeyId};
+use udf_core::secure::control::Status;
 use udf_core::secure::log::action;
 use udf_core::secure::{control, set_policy, Caller, Policy};
 use udf_core::volume::partition::keys::Key;
 use udf_rs_tools::secure::keys::{Lent, UserKey};
+use udf_rs_tools::secure::rekey::{self, FileKey, Folder, Goal, Member, Shape};
 
 /// A user, where root owns every file. Its only group has its own number.
 pub struct User(pub u32);
@@ -104,6 +108,21 @@ pub fn sample_acl() -> Vec<u8> {
     .concat()
 }
 
+impl Folder for Mount {
+    type Handle = String;
+
+    fn set(&self, path: &String, policy: &Policy) -> anyhow::Result<KeyId> {
+        self.with_room(|| self.protect(path, policy))
+            .context(path.clone())?;
+        let status: Status = load(&self.query(path, "policy")?, 0).unwrap();
+        Ok(status.policy.key)
+    }
+
+    fn fail(&self, error: anyhow::Error) {
+        eprintln!("{error:#}");
+    }
+}
+
 impl Mount {
     /// Gives the file at `path` the protection `policy`.
     pub fn protect(&self, path: &str, policy: &Policy) -> Result {
@@ -116,6 +135,46 @@ impl Mount {
         };
         let place = (&*parent.node, &file.node);
         set_policy(&self.tree, place, &User::ROOT, policy, &source)
+    }
+
+    /// `path` and all that is below it, each after its directory.
+    pub fn members(&self, path: &str) -> Result<Vec<Member<String>>> {
+        let mut all = Vec::new();
+        let mut pending = vec![(path.to_owned(), None)];
+        while let Some((path, parent)) = pending.pop() {
+            let file = self.open(&path)?;
+            if file.kind == Kind::Directory {
+                for (name, _) in self.list(&file)? {
+                    pending.push((format!("{path}/{name}"), Some(all.len())));
+                }
+            }
+            let status: Status = load(&self.query(&path, "policy")?, 0).unwrap();
+            all.push(Member {
+                file: self.tree.inode_number(file.node.address()),
+                parent,
+                shape: match file.kind {
+                    Kind::Directory => Shape::Directory,
+                    Kind::Regular => Shape::File,
+                    _ => Shape::Special,
+                },
+                policy: status.policy,
+                key: self.query(&path, "keys").ok().map(|it| FileKey::parse(&it)),
+                handle: path,
+            });
+        }
+        Ok(all)
+    }
+
+    /// Makes all of `path` private and tamper-evident under a new key for `user`, or finishes that.
+    pub fn rekey(&self, path: &str, user: &Lent) -> anyhow::Result<()> {
+        let members = self.members(path)?;
+        let goal = rekey::unfinished(&members).map_or(Goal::New(user.0.id), Goal::Known);
+        let Policy { cipher, mac, .. } = default_policy(user);
+        rekey::apply(self, &members, goal, &|policy| Policy {
+            cipher,
+            mac,
+            ..policy
+        })
     }
 
     /// What the control `request` gives for the file at `path`.

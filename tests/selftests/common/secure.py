@@ -109,8 +109,18 @@ def after(path: str, *command: str) -> None:
     print(before, outcome(ways))
 
 
+def unmapped(path: str, *command: str) -> None:
+    """Maps a file and reads it, runs a command, and reads the same mapping again."""
+    if not (child := os.fork()):
+        mapping = mmap.mmap(os.open(path, os.O_RDONLY), 1, prot=mmap.PROT_READ)
+        first = mapping[0]
+        subprocess.run(command, check=True)
+        os._exit(mapping[0] ^ first)
+    print("SIGBUS" if os.WIFSIGNALED(os.waitpid(child, 0)[1]) else "mapped")
+
+
 if __name__ == "__main__":
     verbs: dict[str, Callable[..., None]] = {
-        verb.__name__: verb for verb in (refusals, contents, after)
+        verb.__name__: verb for verb in (refusals, contents, after, unmapped)
     }
     verbs[sys.argv[1]](*sys.argv[2:])

@@ -3,6 +3,7 @@
 
 secure_format.py decode IMAGE KEY_FILE PATH [STREAM]: checks every MAC, and prints the plaintext.
 secure_format.py alter IMAGE: changes one byte of each file in the root, as its name says.
+secure_format.py rename IMAGE FOLDER OLD NEW: forges a name of the same length.
 """
 
 import binascii
@@ -16,6 +17,7 @@ BLOCK = 512
 UNIT = 4096
 CIPHERS = {1: ("des-cbc", 8), 2: ("des-ede3-cbc", 24), 3: ("aes-256-ecb", 64)}
 HMAC = 4
+SLOT = 112
 
 
 def number(data: bytes | bytearray, at: int, size: int = 4) -> int:
@@ -78,16 +80,22 @@ def units(data: bytes) -> list[bytes]:
     return [data[at : at + UNIT] for at in range(0, len(data), UNIT)]
 
 
-def file_key(key: bytes, label: bytes, source: bytes) -> bytes:
-    assert expand(key, b"id" + source[:16], 8) == source[16:24], "it is another key"
-    return expand(key, label + source[24:40])
+def unwrap(user: bytes, name: bytes, slots: bytes) -> bytes:
+    """The key `name`, from the one of `slots` that `user` opens."""
+    for slot in (slots[at : at + SLOT] for at in range(0, len(slots), SLOT)):
+        if slot[:24] == name and expand(user, b"id" + slot[24:40], 8) == slot[40:48]:
+            assert hmac(expand(user, b"slot"), slot[:80])[:16] == slot[80:96], "the slot"
+            key = xor(slot[48:80], expand(user, b"wrap" + name))
+            assert expand(key, b"id" + name[:16], 8) == name[16:], "the key's name"
+            return key
+    raise AssertionError("it is another key")
 
 
 class Volume:
     def __init__(self, path: str, key: bytes = b"") -> None:
         self.image = bytearray(Path(path).read_bytes())
         first = number(self.image, 256 * BLOCK + 20)
-        sectors = (self.image[at * BLOCK :][:BLOCK] for at in range(first, first + 5))
+        sectors = [self.image[at * BLOCK :][:BLOCK] for at in range(first, first + 16)]
         descriptors = {number(sector, 0, 2): bytes(sector) for sector in sectors}
         partition, logical = descriptors[5], descriptors[6]
         assert logical[217:245] == b"*OSTA Secure UDF".ljust(23, b"\0") + b"\x01\x02\x04\x00\x01"
@@ -96,8 +104,11 @@ class Volume:
             assert logical[440:442] == b"\x02\x40" and logical[445:466] == partition[197:218]
             use = partition[228:]
             algorithm = {(1, 2): 1, (1, 3): 2, (64, 1): 3}[number(use, 0, 2), number(use, 4)]
-            self.cipher = Cipher(file_key(key, b"partition", use[24:]), algorithm, b"")
-        self.root = Entry(self, number(self.block(number(logical, 252)), 404))
+            slots = b"".join(it[52:500] for it in sectors if it[21:33] == b"*udf_rs Keys")
+            self.cipher = Cipher(unwrap(key, use[24:48], slots), algorithm, b"")
+        file_set = self.block(number(logical, 252))
+        self.root = Entry(self, number(file_set, 404))
+        self.streams = Entry(self, number(file_set, 468))
 
     def offset(self, block: int) -> int:
         return (self.start + block) * BLOCK
@@ -159,9 +170,13 @@ class Entry:
             image[self.volume.offset(list(self.blocks())[at // BLOCK] or 0) + at % BLOCK] ^= bits
             return
         image[start + (self.body + at if at >= 0 else -at)] ^= bits
-        covered = image[start + 16 :][: number(self.raw, 10, 2)]
-        struct.pack_into("<H", image, start + 8, binascii.crc_hqx(covered, 0))
-        image[start + 4] = (sum(image[start : start + 16]) - image[start + 4]) % 256
+        mend_tag(image, start)
+
+
+def mend_tag(image: bytearray, start: int) -> None:
+    covered = image[start + 16 :][: number(image, start + 10, 2)]
+    struct.pack_into("<H", image, start + 8, binascii.crc_hqx(covered, 0))
+    image[start + 4] = (sum(image[start : start + 16]) - image[start + 4]) % 256
 
 
 def recorded_mac(stream: bytes, name: bytes) -> bytes:
@@ -189,10 +204,18 @@ def check_seal(key: bytes, file: Entry, streams: dict[str, bytes]) -> None:
     names = "AccessControl", "DataPrivacy", "DataIntegrity"
     covered = [streams.get(f"*UDF_{name}", b"") for name in names]
     fields = number(file.raw, file.requirement()), file.raw[27], file.mode()
-    owner_and_size = file.raw[36:44] + file.raw[56:64]
+    size = bytes(8) if file.raw[27] == 4 else file.raw[56:64]
+    entry = struct.pack("<IHH", *fields) + file.raw[36:44] + size
     lengths = struct.pack("<3I", *map(len, covered))
-    message = seal[:112] + struct.pack("<IHH", *fields) + owner_and_size + log[40:56] + lengths
-    assert hmac(expand(key, b"seal"), message + b"".join(covered)) == seal[112:], "the seal"
+    names_sum, records = bytes(32), streams.get("*udf_rs Names", b"")
+    for index, at in enumerate(range(0, len(records), 64)):
+        if any(record := records[at : at + 64]):
+            mac = hmac(expand(key, b"names"), struct.pack("<I", index) + record)
+            names_sum = xor(names_sum, mac)
+    # These files have no licence, link target, device number or attribute outside a stream.
+    more = file.raw[92:116] + bytes(4) + names_sum + bytes(8)
+    message = seal[:112] + seal[144:] + entry + log[40:56] + lengths + b"".join(covered) + more
+    assert hmac(expand(key, b"seal"), message) == seal[112:144], "the seal"
     chain, rest = seal[48:80], log[128:]
     while rest:
         chain = hmac(expand(key, b"log"), chain + rest[: number(rest, 0)])
@@ -200,18 +223,34 @@ def check_seal(key: bytes, file: Entry, streams: dict[str, bytes]) -> None:
     assert chain == seal[80:112], "the log"
 
 
+def open_seal(volume: Volume, user: bytes, file: Entry, streams: dict[str, bytes]) -> bytes:
+    """The key of `file`, whose seal is checked."""
+    seal = streams["*udf_rs Seal"]
+    slots = volume.streams.members()["*udf_rs Keys"].content()[32:]
+    key = expand(unwrap(user, seal[8:32], slots), b"file" + seal[32:48])
+    check_seal(key, file, streams)
+    return key
+
+
+def contents(file: Entry) -> dict[str, bytes]:
+    return {name: entry.content() for name, entry in file.streams().items()}
+
+
 def decode(image: str, key_file: str, path: str, stream: str = "") -> None:
-    key = Path(key_file).read_bytes()
-    file = Volume(image, key).root
+    user = Path(key_file).read_bytes()
+    volume = Volume(image, user)
+    file = volume.root
     for part in path.split("/"):
-        file = file.members()[part]
-    entries = file.streams()
-    streams = {name: entry.content() for name, entry in entries.items()}
+        folder, file = file, file.members()[part]
+        if records := (above := contents(folder)).get("*udf_rs Names"):
+            open_seal(volume, user, folder, above)
+            identity = contents(file)["*udf_rs Seal"][144:160]
+            assert hmac(bytes(32), part.encode("utf-16-le")) + identity in records, "the name"
+    entries, streams = file.streams(), contents(file)
     if not (seal := streams.get("*udf_rs Seal")):
         sys.stdout.buffer.write(file.content())
         return
-    cipher, mac, key = seal[4], seal[5], file_key(key, b"file", seal[8:])
-    check_seal(key, file, streams)
+    cipher, mac, key = seal[4], seal[5], open_seal(volume, user, file, streams)
     name, entry = (b"\x08" + stream.encode(), entries[stream]) if stream else (b"", file)
     data = entry.content(16 if cipher else 1)
     if mac == HMAC:
@@ -257,8 +296,22 @@ def alter(image: str) -> None:
     Path(image).write_bytes(volume.image)
 
 
+def rename(image: str, folder: str, old: str, new: str) -> None:
+    volume = Volume(image)
+    entry = volume.root.members()[folder]
+    block = entry.at if entry.form == 3 else next(entry.blocks()) or 0
+    start = volume.offset(block)
+    name = volume.image.index(b"\x08" + old.encode(), start)
+    volume.image[name + 1 : name + 1 + len(new)] = new.encode()
+    mend_tag(volume.image, name - 38)
+    mend_tag(volume.image, start)
+    Path(image).write_bytes(volume.image)
+
+
 if __name__ == "__main__":
     if sys.argv[1] == "alter":
         alter(sys.argv[2])
+    elif sys.argv[1] == "rename":
+        rename(*sys.argv[2:])
     else:
         decode(*sys.argv[2:])

@@ -124,7 +124,10 @@ impl Mount {
         let mut file = self.inode(self.tree.volume().root())?;
         for name in path.split('/').filter(|name| !name.is_empty()) {
             let at = self.tree.lookup(&file.node, name.as_bytes())?;
-            file = self.inode(at.ok_or(Error::NotFound)?)?;
+            let member = at.map(|at| self.inode(at)).transpose()?;
+            let node = member.as_ref().map(|member| &*member.node);
+            secure::check_name(&self.tree, &file.node, name.as_bytes(), node)?;
+            file = member.ok_or(Error::NotFound)?;
         }
         Ok(file)
     }
@@ -144,7 +147,7 @@ impl Mount {
     /// The names in `directory`, with their entries.
     pub fn list(&self, directory: &File) -> Result<Vec<(String, Address)>> {
         let mut names = Vec::new();
-        self.tree.list(&directory.node, 0, &mut |listed| {
+        secure::list(&self.tree, &directory.node, 0, &mut |listed| {
             let name = String::from_utf8_lossy(listed.name).into_owned();
             names.push((name, self.tree.address(listed.inode).unwrap()));
             true

@@ -7,7 +7,7 @@ use udf_core::env::now;
 use udf_core::format::error::{Error, Refusal, Result};
 use udf_core::format::secure::Algorithm::{Aes256Xts, Des, HmacSha256};
 use udf_core::format::tag::Tag;
-use udf_core::secure::{self, acl, set_acl, Policy};
+use udf_core::secure::{acl, set_acl, Policy};
 use udf_core::tree::{SetMode, Update};
 use udf_host_tests::secure::{default_policy, logged, new_key, policy, sample_acl};
 use udf_host_tests::writing::{seeds, Disk, Mount};
@@ -32,8 +32,7 @@ fn sample(policy: &Policy) -> Disk {
 /// All that a user can learn of the file and that is vouched for.
 fn observe(disk: &Disk) -> Result<impl PartialEq> {
     let mount = Mount::read_only(disk)?;
-    let (vault, file) = (mount.open("vault")?, mount.open("vault/file")?);
-    secure::check_member(&mount.tree, &vault.node, &file.node)?;
+    let file = mount.open("vault/file")?;
     let stat = mount.stat(&file)?;
     if stat.kind != udf_core::common::stat::Kind::Regular {
         return Err(Error::NotFound);

@@ -133,11 +133,19 @@ pub fn remove_key(id: &KeyId) {
     }
 }
 
+/// What tells later whether a key is still there.
+pub type Ticket = KeyId;
+
+/// Whether the key of `ticket` is still there.
+pub fn is_loaded(ticket: Ticket) -> bool {
+    keyring().iter().any(|(id, _)| *id == ticket)
+}
+
 /// Copies the caller's key `id` to `key`.
-pub fn find_key(id: &KeyId, key: &mut [u8; KEY_LEN]) -> Result {
+pub fn find_key(id: &KeyId, key: &mut [u8; KEY_LEN]) -> Result<Ticket> {
     let keyring = keyring();
     let found = keyring.iter().find(|(other, _)| other == id);
     let missing = Error::Protected(Refusal::NoKey, "the key has not been given");
     key.copy_from_slice(&found.ok_or(missing)?.1[..]);
-    Ok(())
+    Ok(*id)
 }

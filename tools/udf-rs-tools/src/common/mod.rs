@@ -10,6 +10,7 @@ pub mod extents;
 pub mod foreign;
 pub mod growing;
 pub mod holes;
+pub mod overlay;
 pub mod partitions;
 pub mod progress;
 pub mod text;

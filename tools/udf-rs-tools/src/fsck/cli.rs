@@ -4,24 +4,25 @@
 
 use super::repair::{repair_watched, Outcome};
 use super::undo::{self, Recorder};
-use super::{iso, secure, Finding, Report};
+use super::{iso, reseal, secure, Finding, Kind, Report};
 use crate::common::device::{self, Access};
 use crate::common::foreign::Foreign;
 use crate::common::growing::Growing;
 use crate::common::partitions::Choice;
 use crate::common::text::escape_path;
 use crate::reader::mark::Mark;
-use crate::reader::secure::unlock_partition;
+use crate::reader::secure::{options_for, unlock_partition};
 use crate::reader::survey::Survey;
 use crate::reader::volume::Volume;
 use crate::reader::watch::{OnReadError, Watch};
 use crate::reader::Format;
 use crate::secure::keys::KeySource;
-use anyhow::{Context, Result};
+use anyhow::{anyhow, Context, Result};
 use clap::Parser;
 use serde_json::{json, Value};
 use std::io::{self, IsTerminal, Write};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use udf_core::device::BlockDevice;
 use udf_core::env::Device;
 use udf_core::image::Image;
@@ -48,6 +49,9 @@ a device that has the signature of another file system, or another's partition t
 
 If a repair is killed or runs out of space, udf_rs mounts the volume only for reading until a \
 repair has finished. udfctl extract still finds the files that have no name yet.
+
+With the key of a Secure UDF folder, a repair seals again what damage has unsealed, and lists \
+what nothing vouches for. An encrypted partition cannot be checked without its key.
 
 Examples:
 Check a stick, and write nothing:
@@ -120,6 +124,8 @@ pub struct Verdict {
     found: Report,
     /// The check after a repair.
     left: Option<Report>,
+    /// What a repair has sealed again, and cannot vouch for.
+    doubts: Report,
     /// Whether `found` has been printed.
     shown: bool,
     skipped: bool,
@@ -198,7 +204,16 @@ impl Options {
         if let Some(mut report) = secure::check_locked(image, start) {
             report.absorb(&watch.take_report());
             verdict.found = watch.verdict(anyhow::Ok(report))?;
-            return Ok(());
+            let is_closed =
+                |(volume, _): (Volume, _)| !volume.is_open() && Mark::of(&volume).is_none();
+            let may_skip = self.preen && !self.force && verdict.found.is_clean();
+            verdict.skipped = may_skip && Volume::open(image, start).is_ok_and(is_closed);
+            let locked = anyhow!("the partition cannot be checked without its key");
+            return verdict
+                .skipped
+                .then_some(())
+                .ok_or(locked)
+                .with_context(name);
         }
         let mut found = Report::default();
         if format != Format::Iso9660 {
@@ -228,14 +243,18 @@ impl Options {
             let report = secure::check_device(&reopen, start, &self.key);
             watch.verdict(report).with_context(name)
         };
-        verdict.found.absorb(&security()?);
+        let protected = security()?;
+        verdict.found.absorb(&protected);
+        let repairable =
+            repairable || protected.has(Kind::Security) || protected.has(Kind::Altered);
         verdict.found.absorb(&watch.take_report());
         if let Some(foreign) = foreign.filter(|_| repairable && !self.no) {
             return Err(foreign).with_context(name);
         }
         if repairable && self.consents(verdict)? {
             let image = open(Access::Exclusive)?;
-            let mut outcome = self.repair(&*image, watch).with_context(name)?;
+            let (mut outcome, doubts) = self.repair(image.into(), watch).with_context(name)?;
+            verdict.doubts = doubts;
             outcome.after.absorb(&iso_report);
             outcome.after.absorb(&security()?);
             verdict.found.absorb(&watch.take_report());
@@ -250,15 +269,47 @@ impl Options {
         Ok(())
     }
 
-    fn repair(&self, device: &dyn BlockDevice, watch: &Watch) -> Result<Outcome> {
+    fn repair(&self, device: Arc<dyn BlockDevice>, watch: &Watch) -> Result<(Outcome, Report)> {
         let Some(path) = &self.undo_file else {
-            return Ok(repair_watched(device, self.start(), watch)?);
+            return self.repair_and_reseal(device, watch);
         };
-        let recorder = Recorder::create(device, path)?;
-        let outcome = repair_watched(&recorder, self.start(), watch);
+        let recorder = Arc::new(Recorder::create(device, path)?);
+        let outcome = self.repair_and_reseal(recorder.clone(), watch);
         let name = || format!("the repair stopped: the undo file {}", escape_path(path));
         recorder.check().with_context(name)?;
-        Ok(outcome?)
+        outcome
+    }
+
+    fn repair_and_reseal(
+        &self,
+        device: Arc<dyn BlockDevice>,
+        watch: &Watch,
+    ) -> Result<(Outcome, Report)> {
+        let start = self.start();
+        let mut outcome = repair_watched(&*device, start, watch)?;
+        let mut doubts = Report::default();
+        let reopen = || anyhow::Ok(Box::new(watch.over(device.clone())) as Device);
+        let Some(options) = options_for(&*device, start).filter(|_| outcome.error.is_none()) else {
+            return Ok((outcome, doubts));
+        };
+        let is_sound = secure::check_device(&reopen, start, &self.key)?.is_clean();
+        if is_sound && !outcome.before.has(Kind::SpaceRecord) {
+            return Ok((outcome, doubts));
+        }
+        let mended = crate::drive::change(reopen()?, &options, |tree| {
+            // Blocks that a lost bitmap had kept for nobody are free now, and not erased.
+            if outcome.before.has(Kind::SpaceRecord) {
+                tree.note_unclean()?;
+            }
+            doubts = reseal::mend(tree, &self.key)?;
+            Ok(())
+        });
+        if let Err(error) = watch.verdict(mended) {
+            let message = format!("nothing more is sealed again: {error:#}");
+            doubts.note(super::Place::default(), "Secure UDF 5.4", message);
+        }
+        outcome.after = watch.verdict(Survey::open(&*device, start))?.report;
+        Ok((outcome, doubts))
     }
 
     fn play_back(&self, path: &Path) -> Verdict {
@@ -310,11 +361,16 @@ impl Options {
         } else if !verdict.shown {
             write!(out, "{}", verdict.found)?;
         }
+        write!(out, "{}", verdict.doubts)?;
         for finding in verdict.left.iter().flat_map(Report::faults) {
             writeln!(out, "not repaired: {finding}")?;
         }
         let last = verdict.last();
         let state = match (last.is_clean(), verdict.left.is_some()) {
+            (true, false) if last.lacks_key => "not fully checked, for want of a key".into(),
+            (true, true) if last.lacks_key => {
+                "repaired, but not fully checked, for want of a key".into()
+            }
             (true, false) => "clean".into(),
             (true, true) => "repaired".into(),
             (false, _) => format!("errors left: {}", last.fault_count()),
@@ -340,6 +396,8 @@ impl Options {
             "errors": verdict.found.fault_count(),
             "findings": verdict.found.findings.iter().map(finding_json).collect::<Vec<_>>(),
             "remaining": last.faults().map(finding_json).collect::<Vec<_>>(),
+            "resealed": verdict.doubts.findings.iter().map(finding_json).collect::<Vec<_>>(),
+            "lacks_key": last.lacks_key,
             "advice": verdict.advice,
             "failure": verdict.error.as_ref().map(|error| format!("{error:#}")),
         })

@@ -11,6 +11,7 @@
 pub mod cli;
 pub mod iso;
 mod repair;
+mod reseal;
 pub mod secure;
 pub mod undo;
 

@@ -152,6 +152,10 @@ impl Sink for Writer<'_> {
         Writer::is_sequential(self)
     }
 
+    fn is_erased(&self) -> bool {
+        false
+    }
+
     fn unit(&self) -> u64 {
         u64::from(self.packet()) * SECTOR
     }

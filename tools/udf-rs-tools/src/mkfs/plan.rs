@@ -26,6 +26,7 @@ use udf_core::format::allocation::LongAd;
 use udf_core::format::entity::Revision;
 use udf_core::format::file_set::{NON_ALLOCATABLE_STREAM, UNIQUE_ID_STREAM};
 use udf_core::format::integrity::{FileCounts, FIRST_UNIQUE_ID};
+use udf_core::format::key_table;
 use udf_core::format::secure::stream;
 use udf_core::format::time::Time;
 use udf_core::format::volume::access;
@@ -365,6 +366,12 @@ fn gather(
             stream::USERS.into(),
             Kind::MetadataStream(arranger.users_stream()?),
         ));
+        for name in key_table::STREAMS {
+            streams.push((
+                name.into(),
+                Kind::MetadataStream(options.security.key_table()?.into()),
+            ));
+        }
     }
     source.streams = source.add_streams(None, streams, clock.now)?;
     Ok(source)

@@ -3,6 +3,7 @@
 //! Writes the areas of a volume in order.
 
 use super::copy::Copier;
+use super::media::Recording;
 use super::options::BootArea;
 use super::plan::Plan;
 use super::progress::Progress;
@@ -43,14 +44,22 @@ impl Plan {
     /// a volume that is cut off is not recognised.
     pub fn record(&self, sink: &mut dyn Sink, progress: &mut Progress) -> Result<()> {
         let Some(encryption) = &self.encryption else {
-            return self.record_areas(sink, progress);
+            return self.record_areas(sink, false, progress);
         };
+        // What the medium held before would stay in clear in the free blocks.
+        let fills = !sink.is_erased() && self.recipe.recording == Recording::Overwrite;
         let mut sink = encryption.wrap(sink, &self.partition_descriptor(), &self.recipe)?;
-        self.record_areas(&mut sink, progress)
+        self.record_areas(&mut sink, fills, progress)
     }
 
-    fn record_areas(&self, sink: &mut dyn Sink, progress: &mut Progress) -> Result<()> {
-        let ascending = self.recipe.vat.is_some() || sink.is_sequential();
+    /// With `fills`, every block of the volume is written.
+    fn record_areas(
+        &self,
+        sink: &mut dyn Sink,
+        fills: bool,
+        progress: &mut Progress,
+    ) -> Result<()> {
+        let ascending = fills || self.recipe.vat.is_some() || sink.is_sequential();
         let mut out = Output::new(sink, ascending);
         let mut copier = Copier::new(self, progress);
         let mut areas = self.areas();
@@ -64,6 +73,9 @@ impl Plan {
                 _ => out.advance(at)?,
             }
             self.write_area(area, &mut out, &mut copier)?;
+        }
+        if fills {
+            out.advance(self.size().max(out.position()))?;
         }
         out.flush()?;
         for (at, area) in marks.into_iter().rev() {

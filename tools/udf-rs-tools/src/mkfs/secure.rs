@@ -6,18 +6,17 @@ use super::media::Recording;
 use super::recipe::Recipe;
 use super::sink::Sink;
 use crate::secure::keys::{parse_id, KeySource};
-use crate::secure::CipherName;
+use crate::secure::{partition, CipherName};
 use anyhow::{ensure, Result};
 use clap::Args;
 use std::io;
-use udf_core::env::crypto;
 use udf_core::format::address::DeviceOffset;
 use udf_core::format::entity::{names, EntityId, Revision};
-use udf_core::format::secure::{self, Algorithm, Direction, KeyId, PartitionKey};
+use udf_core::format::key_table::{KeyDescriptor, KeySlot, KeyTable};
+use udf_core::format::secure::{Algorithm, Direction, KeyId};
 use udf_core::format::volume::PartitionDescriptor;
-use udf_core::volume::partition::keys::Key;
+use udf_core::volume::partition::keys::{Key, Secret};
 use udf_core::volume::partition::secure::SecurePartition;
-use zerocopy::IntoBytes;
 
 #[derive(Clone, Debug, Args)]
 #[command(next_help_heading = "Secure UDF")]
@@ -42,6 +41,14 @@ pub struct Security {
 impl Security {
     pub fn is_secure(&self) -> bool {
         self.secure || self.encrypt.is_some()
+    }
+
+    /// The table of folder keys of a new volume. Free space in an encrypted partition is erased
+    /// only once a folder has a key.
+    pub(super) fn key_table(&self) -> Result<Vec<u8>> {
+        let mut table = KeyTable::default();
+        table.is_clean = self.encrypt.is_none();
+        Ok(table.encode()?.to_vec())
     }
 
     /// Refuses the layouts that do not go with these options.
@@ -78,18 +85,14 @@ impl Security {
         let Some(cipher) = self.encrypt else {
             return Ok(None);
         };
-        let key = self
+        let user = self
             .key
-            .map_or_else(|| self.source.create(), |id| self.source.obtain(&id))?;
-        let mut source = secure::KeySource {
-            key: key.id,
-            nonce: [0; 16],
-        };
-        crypto::random(&mut source.nonce)?;
+            .map_or_else(|| self.source.create(), |id| self.source.obtain(&[id]))?;
+        let (secret, id) = Secret::generate()?;
         Ok(Some(Encryption {
             algorithm: cipher.algorithm(self.force_des)?,
-            source,
-            key: Key::new(&key.bytes),
+            slot: user.slot_for(&secret, id),
+            key: secret.key(),
         }))
     }
 }
@@ -97,19 +100,22 @@ impl Security {
 /// How the partition is encrypted.
 pub struct Encryption {
     algorithm: Algorithm,
-    pub(super) source: secure::KeySource,
+    pub(super) slot: KeySlot,
     key: Key,
 }
 
 impl Encryption {
     /// Makes `descriptor` that of a secure partition (Secure UDF 3.3).
     pub(super) fn describe(&self, descriptor: &mut PartitionDescriptor) {
-        let key = PartitionKey {
-            encspec: self.algorithm.encspec(PartitionKey::SIZE),
-            source: self.source,
-        };
         descriptor.implementation = EntityId::udf(names::SECURE_PARTITION, Revision::V2_01);
-        descriptor.implementation_use[..PartitionKey::SIZE].copy_from_slice(key.as_bytes());
+        partition::name_key(descriptor, self.algorithm, self.slot.key, KeyId::default());
+    }
+
+    /// The descriptors of its slots, numbered from `first_number`.
+    pub(super) fn descriptors(&self, first_number: u32) -> Vec<KeyDescriptor> {
+        let mut slots = partition::Slots::default();
+        slots[0][0] = self.slot;
+        partition::descriptors(&slots, first_number).collect()
     }
 
     /// `sink`, with what goes to the partition of `descriptor` encrypted.
@@ -119,7 +125,7 @@ impl Encryption {
         descriptor: &PartitionDescriptor,
         recipe: &Recipe,
     ) -> Result<Encrypting<'a>> {
-        let key = (&self.key, self.algorithm, &self.source);
+        let key = (&self.key, self.algorithm);
         Ok(Encrypting {
             sink,
             block_len: recipe.block_size.get().into(),

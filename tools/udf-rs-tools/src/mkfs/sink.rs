@@ -16,6 +16,11 @@ pub trait Sink {
         false
     }
 
+    /// Whether nothing is left of what it held, if the volume is to be encrypted.
+    fn is_erased(&self) -> bool {
+        true
+    }
+
     /// Every write starts and ends at a multiple of this, which is at most the volume's packet.
     fn unit(&self) -> u64 {
         1

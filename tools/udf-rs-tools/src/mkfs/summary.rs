@@ -60,7 +60,7 @@ impl fmt::Display for Plan {
         writeln!(f, "udfrev={}", self.recipe.revision)?;
         writeln!(f, "layout={}", self.layout_words().join(", "))?;
         if let Some(encryption) = &self.encryption {
-            writeln!(f, "key={}", encryption.source.key)?;
+            writeln!(f, "key={}", encryption.slot.user)?;
         }
         if self.recipe.vat.is_some() {
             writeln!(f, "vatblock={}", self.layout.recorded_sectors() - 1)?;

@@ -139,7 +139,7 @@ impl Target {
         };
         // A reader looks for the last VAT from the end of the device.
         let end = plan.recipe.vat.map_or(plan.size(), |_| len);
-        let part = if plan.recipe.is_write_once() || !is_device {
+        let part = if plan.recipe.is_write_once() || plan.encryption.is_some() || !is_device {
             Part::Whole
         } else {
             Part::Ends

@@ -79,7 +79,12 @@ impl Plan {
         let next = sector + 3 + self.recipe.block_size.blocks_for(len);
         self.put(&logical, &maps, sector + 3, out)?;
         self.put(&unallocated, &[], next, out)?;
-        self.put(&Terminator::default(), &[], next + 1, out)
+        let mut next = next + 1;
+        for keys in self.encryption.iter().flat_map(|it| it.descriptors(6)) {
+            self.put(&keys, &[], next, out)?;
+            next += 1;
+        }
+        self.put(&Terminator::default(), &[], next, out)
     }
 
     fn primary_volume(&self) -> PrimaryVolume {

@@ -263,6 +263,8 @@ pub struct Report {
     pub files: u64,
     /// The directories, with the root.
     pub directories: u64,
+    /// Whether anything was left unchecked for want of its key.
+    pub lacks_key: bool,
     pub(crate) in_orphan: bool,
     /// Whether another program has mastered the volume, so that its bookkeeping harms nobody.
     pub(crate) is_foreign_master: bool,
@@ -317,6 +319,7 @@ impl Report {
         for (&key, total) in &other.totals {
             *self.totals.entry(key).or_default() += total;
         }
+        self.lacks_key |= other.lacks_key;
         if self.directories == 0 {
             (self.files, self.directories) = (other.files, other.directories);
         }

@@ -61,6 +61,8 @@ pub struct Orphan {
 pub struct Plan {
     /// File set descriptors to record. One without a root needs a new one.
     pub file_sets: BTreeMap<Address, FileSet>,
+    /// What a new root must require, since the lost one did.
+    pub root_functions: u32,
     /// The blocks that each file must give up, as [`super::claims::key`]s.
     pub unshare: BTreeMap<Address, RangeSet<u64>>,
     pub entries: BTreeMap<Address, Vec<Edit>>,

@@ -306,6 +306,9 @@ fn walk_everything(volume: &Volume, records: &[Record], walk: &mut Walk) -> Resu
     let in_tree = used_but_free(volume, records, &walk.claims);
     if !frees_strays {
         let strays = walk.scan(records)?;
+        if let Some((_, set)) = volume.file_sets.default_set() {
+            walk.note_root(&strays, set.root.location.into());
+        }
         walk.adopt(strays)?;
         // The repair opens the volume, and its next round must not take these for leftovers.
         walk.lost_names |= is_tamper_evident && !walk.plan.orphans.is_empty();

@@ -1,11 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the tools share for Secure UDF: keys, a mounted file's security, and packages.
+//! What the tools share for Secure UDF: keys, protected files and partitions, and packages.
 
 pub mod keyring;
 pub mod keys;
 pub mod mounted;
+pub mod offline;
 pub mod package;
+pub mod partition;
+mod passphrase;
+pub mod reencrypt;
+pub mod rekey;
 
 use anyhow::{ensure, Result};
 use clap::ValueEnum;

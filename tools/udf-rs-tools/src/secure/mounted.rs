@@ -2,9 +2,10 @@
 
 //! The security of a file on a mounted volume, through the requests of the core's `control`.
 
+use super::rekey::FileKey;
 use crate::common::text::escape_path;
 use anyhow::{anyhow, Context, Result};
-use rustix::fs::{getxattr, setxattr, XattrFlags};
+use rustix::fs::{getxattr, lgetxattr, lsetxattr, setxattr, XattrFlags};
 use rustix::io::Errno;
 use std::fs::File;
 use std::os::fd::AsRawFd;
@@ -24,6 +25,8 @@ const LOG_ATTEMPTS: usize = 10;
 /// A file or a directory. It is not opened, since a locked one cannot be.
 pub struct Mounted {
     path: PathBuf,
+    /// Whether a symbolic link stands for its target.
+    follows: bool,
     /// What it is called in messages.
     pub name: String,
 }
@@ -36,7 +39,28 @@ impl Mounted {
     pub fn at(path: &Path) -> Self {
         Self {
             path: path.into(),
+            follows: true,
             name: escape_path(path),
+        }
+    }
+
+    /// The file at `path`, even if it is a symbolic link.
+    pub fn exactly(path: &Path) -> Self {
+        Self {
+            follows: false,
+            ..Self::at(path)
+        }
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    fn read_attribute(&self, name: &[u8], value: &mut [u8]) -> Result<usize, Errno> {
+        if self.follows {
+            getxattr(&self.path, name, value)
+        } else {
+            lgetxattr(&self.path, name, value)
         }
     }
 
@@ -44,6 +68,7 @@ impl Mounted {
     pub fn opened(file: &File, path: &Path) -> Self {
         Self {
             path: format!("/proc/self/fd/{}", file.as_raw_fd()).into(),
+            follows: true,
             name: escape_path(path),
         }
     }
@@ -51,7 +76,7 @@ impl Mounted {
     /// The attribute `name`, if the file has it.
     pub fn attribute(&self, name: &[u8]) -> Result<Option<Vec<u8>>> {
         let mut value = vec![0; WINDOW as usize];
-        match getxattr(&self.path, name, &mut value) {
+        match self.read_attribute(name, &mut value) {
             Ok(len) => Ok(Some(value[..len].to_vec())),
             Err(Errno::NODATA) => Ok(None),
             Err(errno) => Err(self.explain(errno)),
@@ -59,7 +84,12 @@ impl Mounted {
     }
 
     pub fn set_attribute(&self, name: &[u8], value: &[u8]) -> Result<()> {
-        setxattr(&self.path, name, value, XattrFlags::empty()).map_err(|errno| self.explain(errno))
+        let set = if self.follows {
+            setxattr(&self.path, name, value, XattrFlags::empty())
+        } else {
+            lsetxattr(&self.path, name, value, XattrFlags::empty())
+        };
+        set.map_err(|errno| self.explain(errno))
     }
 
     /// The answer to `request`, if the file has such a thing.
@@ -111,6 +141,13 @@ impl Mounted {
         Ok(self.status()?.0.policy)
     }
 
+    /// Its key, if it has one.
+    pub fn key(&self) -> Result<Option<FileKey>> {
+        Ok(self
+            .get(request::KEYS)?
+            .map(|answer| FileKey::parse(&answer)))
+    }
+
     pub fn set_policy(&self, policy: &Policy) -> Result<()> {
         self.set(request::POLICY, policy.as_bytes())
     }
@@ -146,7 +183,7 @@ impl Mounted {
     /// What `errno` means here.
     pub fn explain(&self, errno: Errno) -> anyhow::Error {
         let mut answer = vec![0; 1024];
-        let len = getxattr(&self.path, attribute_for(request::POLICY), &mut answer);
+        let len = self.read_attribute(&attribute_for(request::POLICY), &mut answer);
         let refusal = answer
             .get(Status::SIZE..len.unwrap_or(0))
             .filter(|why| !why.is_empty());
@@ -161,6 +198,9 @@ impl Mounted {
             (Errno::KEYREJECTED, _) => "wrong key".into(),
             (Errno::BADMSG, _) => "it has been altered: a MAC does not match".into(),
             (Errno::NOTEMPTY, _) => "it holds files that lack that protection".into(),
+            (Errno::PERM, _) if len.is_ok() => {
+                "a write-once medium cannot erase, so what it holds would stay readable".into()
+            }
             (Errno::ACCESS | Errno::NOTSUP, _) => {
                 format!("{errno}; the kernel's log has the reason")
             }

@@ -9,21 +9,28 @@
 //! Each part is padded to the block size. The standard allows only a triple DES MAC, so the last
 //! stream of a package that has a key holds an HMAC of all that is before it.
 
+use super::keys::{Cost, KeySource, UserKey};
 use anyhow::{ensure, Context, Result};
 use sha2::{Digest, Sha256};
-use std::io::{Read, Seek, SeekFrom, Write};
+use std::fs::{self, File};
+use std::io::{BufReader, BufWriter, Read, Seek, SeekFrom, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
 use udf_core::env::crypto::{self, Cipher};
 use udf_core::format::bytes::{self, Le16, Le32, Le64};
 use udf_core::format::crc::crc_itu_t;
-use udf_core::format::package::{MainHeader, PackageTag, SubHeader, Trailer};
-use udf_core::format::secure::{stream, Algorithm, KeySource};
+use udf_core::format::key_table::KeySlot;
+use udf_core::format::package::{MainHeader, PackageTag, PackedEntry, SubHeader, Trailer};
+use udf_core::format::secure::{stream, Algorithm, KeyId};
 use udf_core::secure::cbc_mac::CbcMac;
+use udf_core::secure::suite::Keys;
 use udf_core::secure::Seal;
 use udf_core::volume::partition::keys::Key;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 const BLOCK_LEN: u64 = 2048;
 const MAC_STREAM: &[u8] = b"*udf_rs Package";
+pub const KEY_STREAM: &[u8] = b"*udf_rs Key";
 /// The longest stream that is read into memory.
 const LONGEST_STREAM: u64 = 256 << 20;
 const ALTERED: &str = "the package has been altered: its MAC does not match";
@@ -35,12 +42,58 @@ pub struct PackageKeys {
     hmac: Key,
 }
 
-impl PackageKeys {
-    /// The keys that follow from `source` and a key that the core can find.
-    pub fn new(source: &KeySource) -> Result<Self> {
-        let key = Key::find(&source.key)?.derive(b"package", &source.nonce);
+/// What opens a package.
+pub struct Opener {
+    /// The keys of the file in it.
+    pub file: Box<Keys>,
+    pub package: PackageKeys,
+    /// The file's own key, wrapped. Version 0.1.0 had none, and derived both from the user's.
+    pub slot: Option<KeySlot>,
+}
+
+impl Opener {
+    /// For a new package of the file that has `file`, which `user` is to open.
+    pub fn wrap(file: Box<Keys>, user: &UserKey) -> Result<Self> {
+        let slot = user.slot_for(&file.secret, file.secret.new_id()?);
+        Self::with_slot(file, slot)
+    }
+
+    fn with_slot(file: Box<Keys>, slot: KeySlot) -> Result<Self> {
         Ok(Self {
-            id: bytes::load(&source.key.check, 0).unwrap_or_default(),
+            package: PackageKeys::new(&file.secret.key().derive(b"package", &[]), &slot.key)?,
+            slot: Some(slot),
+            file,
+        })
+    }
+
+    /// For the package that has `seal` and `slot`.
+    pub fn open(seal: &Seal, slot: Option<KeySlot>, user: &UserKey) -> Result<Self> {
+        if let Some(slot) = slot {
+            return Self::with_slot(Keys::new(seal.suite()?, user.open(&[slot])?)?, slot);
+        }
+        ensure!(seal.is_old(), "the package has lost its key");
+        let key = Key::new(&user.bytes);
+        Ok(Self {
+            file: Keys::under(&key, seal)?,
+            package: PackageKeys::new(&key.derive(b"package", &seal.source.nonce), &user.id)?,
+            slot,
+        })
+    }
+
+    /// The stream that holds the slot.
+    pub fn stream(&self) -> Option<Packed> {
+        self.slot.map(|slot| Packed {
+            name: KEY_STREAM.into(),
+            is_system: true,
+            content: slot.as_bytes().into(),
+        })
+    }
+}
+
+impl PackageKeys {
+    fn new(key: &Key, id: &KeyId) -> Result<Self> {
+        Ok(Self {
+            id: bytes::load(&id.check, 0).unwrap_or_default(),
             des: key.cipher(Algorithm::TripleDes, b"des-mac", &[])?,
             hmac: key.derive(b"mac", &[]),
         })
@@ -166,7 +219,7 @@ impl<'a, W: Write> Packer<'a, W> {
     }
 
     /// Adds the stream `name`. `header` has all but its name and length.
-    pub fn stream(&mut self, mut header: SubHeader, name: &[u8], content: &[u8]) -> Result<()> {
+    fn stream(&mut self, mut header: SubHeader, name: &[u8], content: &[u8]) -> Result<()> {
         header.file.size = (content.len() as u64).into();
         header.name_len = (name.len() as u16).into();
         bytes::store(&mut header.name, 0, name)?;
@@ -175,6 +228,21 @@ impl<'a, W: Write> Packer<'a, W> {
             self.write(part)?;
         }
         Ok(())
+    }
+
+    /// Adds `stream` of the file that has `entry`.
+    pub fn packed(&mut self, entry: PackedEntry, stream: &Packed) -> Result<()> {
+        let flags = if stream.is_system {
+            SubHeader::SYSTEM
+        } else {
+            0
+        };
+        let header = SubHeader {
+            file: entry,
+            flags: flags.into(),
+            ..SubHeader::default()
+        };
+        self.stream(header, &stream.name, &stream.content)
     }
 
     /// Ends the package. `trailer` has the user and the time.
@@ -258,7 +326,7 @@ impl<'a, R: Read> Unpacker<'a, R> {
     }
 
     /// Shows `visit` each stream after the default one, and checks the whole package.
-    pub fn finish(mut self, mut visit: impl FnMut(Packed) -> Result<()>) -> Result<()> {
+    pub fn finish(mut self, mut visit: impl FnMut(Packed) -> Result<()>) -> Result<Trailer> {
         let mut is_vouched_for = false;
         for _ in 1..self.header.streams.get() {
             self.skip_padding()?;
@@ -284,7 +352,7 @@ impl<'a, R: Read> Unpacker<'a, R> {
         let matches = crypto::equal(self.sums.finish(trailer)?.as_bytes(), trailer.as_bytes());
         ensure!(!has_key || matches && is_vouched_for, ALTERED);
         ensure!(matches, "the package is damaged: its CRC does not match");
-        Ok(())
+        Ok(trailer)
     }
 
     fn stream(&mut self) -> Result<Packed> {
@@ -309,9 +377,25 @@ fn name_of(header: &SubHeader) -> Result<&[u8]> {
     name.context("the name of a stream in it is too long")
 }
 
-/// The seal in a package, which names its key, and the header of its log, as far as it has them.
-/// They follow the content, and are needed before it. Nothing is checked yet.
-pub fn preview(source: &mut (impl Read + Seek)) -> Result<(Option<Seal>, Vec<u8>)> {
+/// What follows the content in a package, and is needed before it.
+#[derive(Default)]
+pub struct Preview {
+    pub seal: Option<Seal>,
+    pub slot: Option<KeySlot>,
+    /// The header of the log.
+    pub log: Vec<u8>,
+}
+
+impl Preview {
+    /// The user's key that opens the package, if it needs one.
+    pub fn user(&self) -> Option<KeyId> {
+        self.seal
+            .map(|seal| self.slot.map_or(seal.source.key, |slot| slot.user))
+    }
+}
+
+/// Nothing is checked yet.
+pub fn preview(source: &mut (impl Read + Seek)) -> Result<Preview> {
     let start = Unpacker::new(&mut *source, None)?;
     let header = start.header;
     let mut at = start.sums.len;
@@ -326,19 +410,66 @@ pub fn preview(source: &mut (impl Read + Seek)) -> Result<(Option<Seal>, Vec<u8>
             .and_then(|_| source.read_exact(&mut bytes));
         read.context("the package is cut off").map(|()| bytes)
     };
-    let mut seal = None;
-    let mut log = Vec::new();
+    let mut found = Preview::default();
     let mut size = header.file.size.get();
     for _ in 1..header.streams.get() {
         at = at.saturating_add(padded(size));
         let sub: SubHeader = untagged(PackageTag::SUB, &read(at, SubHeader::SIZE)?)?;
         (at, size) = (at + padded(SubHeader::SIZE as u64), sub.file.size.get());
         match (sub.flags.get() & SubHeader::SYSTEM != 0, name_of(&sub)?) {
-            (true, stream::SEAL) => seal = bytes::load(&read(at, Seal::SIZE)?, 0),
-            (true, stream::LOG) => log = read(at, 128)?,
+            (true, stream::SEAL) => {
+                let len = size.min(2 * Seal::SIZE as u64) as usize;
+                found.seal = Some(Seal::parse(&read(at, len)?, 0)?);
+            }
+            (true, KEY_STREAM) => found.slot = bytes::load(&read(at, KeySlot::SIZE)?, 0),
+            (true, stream::LOG) => found.log = read(at, 128)?,
             _ => {}
         }
     }
     source.rewind()?;
-    Ok((seal, log))
+    Ok(found)
+}
+
+/// Replaces a package of version 0.1.0 at `path` by one with a key slot.
+pub fn upgrade(path: &Path, source: &KeySource) -> Result<()> {
+    let path = &fs::canonicalize(path)?;
+    let mut old = BufReader::new(File::open(path)?);
+    let found = preview(&mut old)?;
+    let Some(seal) = found.seal.filter(|_| found.slot.is_none()) else {
+        return Ok(());
+    };
+    let before = Opener::open(&seal, None, &source.obtain(&[seal.source.key])?)?;
+    let after = Opener::wrap(before.file, &source.renew(Cost::LEAST)?)?;
+    let permissions = old.get_ref().metadata()?.permissions();
+    let unpacker = Unpacker::new(old, Some(&before.package))?;
+    let mut temporary = path.clone().into_os_string();
+    temporary.push(format!(".udfctl-{}", std::process::id()));
+    let new = File::options()
+        .write(true)
+        .create_new(true)
+        .mode(0o600)
+        .open(&temporary)?;
+    let replace = || {
+        repack(unpacker, &after, BufWriter::new(&new))?;
+        new.set_permissions(permissions)?;
+        new.sync_all()?;
+        Ok(fs::rename(&temporary, path)?)
+    };
+    replace().inspect_err(|_| _ = fs::remove_file(&temporary))
+}
+
+fn repack(mut old: Unpacker<impl Read>, opener: &Opener, out: impl Write) -> Result<()> {
+    const CHUNK: u64 = 1 << 20;
+    let header = old.header;
+    // The slot counts in the place of the default stream or of the MAC.
+    let streams = (header.streams.get() as usize).saturating_sub(1);
+    let mut new = Packer::new(out, Some(&opener.package), header, &old.attributes, streams)?;
+    let len = opener.file.suite.recorded_len(header.file.size.get());
+    for offset in (0..len).step_by(CHUNK as usize) {
+        new.write(&old.take(CHUNK.min(len - offset))?)?;
+    }
+    let mut add = |stream: Packed| new.packed(header.file, &stream);
+    let trailer = old.finish(&mut add)?;
+    opener.stream().map_or(Ok(()), add)?;
+    new.finish(trailer)
 }

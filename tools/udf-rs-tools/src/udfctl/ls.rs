@@ -38,8 +38,8 @@ pub struct Ls {
 
 impl Ls {
     pub fn run(&self) -> Result<()> {
-        self.source.read(|opened| {
-            let files = opened.files(self.extras)?;
+        let device = self.source.open_device()?;
+        self.source.read_files(device, self.extras, |files, _| {
             let mut walker = Walker::new(&*files, STDERR);
             let mut out = BufWriter::new(stdout().lock());
             let mut show = |walker: &mut Walker, found: &Found| {

@@ -21,6 +21,8 @@ mod source;
 mod stream;
 mod try_drive;
 
+pub use secure::upgrade::upgrade_volume;
+
 use anyhow::Result;
 use clap::Parser;
 
@@ -45,6 +47,7 @@ Save a named stream of a mounted file:
 Encrypt a folder of a mounted Secure UDF volume:
   udfctl key new
   udfctl protect /mnt/private
+  udfctl passphrase recovery /mnt/private
 Record an image, and read the disc back:
   udfctl burn /dev/sr0 film.iso
 Finish a write-once disc, so that any drive reads it:
@@ -65,6 +68,8 @@ pub enum Verb {
     Extract(extract::Extract),
     Stream(stream::Stream),
     Key(secure::key::Key),
+    Passphrase(secure::passphrase::Passphrase),
+    Upgrade(secure::upgrade::Upgrade),
     Protect(secure::protect::Protect),
     Unprotect(secure::protect::Unprotect),
     Rule(secure::rule::Rule),
@@ -91,6 +96,8 @@ impl Verb {
             Self::Extract(verb) => verb.run(),
             Self::Stream(verb) => verb.run(),
             Self::Key(verb) => verb.run(),
+            Self::Passphrase(verb) => verb.run(),
+            Self::Upgrade(verb) => verb.run(),
             Self::Protect(verb) => verb.run(),
             Self::Unprotect(verb) => verb.run(),
             Self::Rule(verb) => verb.run(),

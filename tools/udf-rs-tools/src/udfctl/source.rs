@@ -2,8 +2,10 @@
 
 //! The arguments that name a volume to be read.
 
+use super::files::{Extras, Files, Vault};
 use crate::common::cli;
 use crate::common::device::{open_volume, Access};
+use crate::common::overlay::Overlay;
 use crate::common::partitions::Choice;
 use crate::common::text::escape_path;
 use crate::reader::node::Node;
@@ -88,6 +90,24 @@ impl Source {
         let watch = Watch::new(OnReadError::GoOn);
         let result = self.read_watched(device, &watch, |opened| work(opened, &watch));
         unless_unread(&watch, result)
+    }
+
+    /// [`Self::read_from`], for `work` on the files.
+    pub fn read_files(
+        &self,
+        device: Device,
+        extras: Extras,
+        work: impl FnOnce(&mut dyn Files, &Watch) -> Result<()>,
+    ) -> Result<()> {
+        let shared = Overlay::new(device);
+        self.read_from(Box::new(shared.clone()), |opened, watch| {
+            let device = Overlay::new(Box::new(watch.over(Box::new(shared))));
+            let start = self.session_start.map(|sector| u64::from(sector) * 2048);
+            work(
+                &mut *opened.files(extras, Vault::new(device, start, &self.key))?,
+                watch,
+            )
+        })
     }
 
     /// [`Self::read`], for `work` that changes the volume. It does not start after a read error.

@@ -53,7 +53,8 @@ fn a_killed_repair_and_a_killed_playback_are_undone() {
     let path = scratch.path("undo");
     for writes in 0.. {
         let device = Memory::new(before.clone()).killed_after(writes);
-        let outcome = repair(&Recorder::create(&device, &path).unwrap(), None).unwrap();
+        let recorder = Recorder::create(&device as &dyn udf_core::device::BlockDevice, &path);
+        let outcome = repair(&recorder.unwrap(), None).unwrap();
         if outcome.error.is_some() {
             // The record of the write that did not happen may be torn as well.
             let saved = scratch.read("undo");

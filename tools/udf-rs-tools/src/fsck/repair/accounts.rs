@@ -89,6 +89,25 @@ impl Writer<'_> {
         }
     }
 
+    /// On Secure UDF, no block is freed with what a file has held.
+    fn erase_leaks(&self) -> Result {
+        const CHUNK: u32 = 256;
+        let disk = self.disk();
+        if !disk.header.logical.domain.is_secure_domain() || self.leaks() == Leaks::Keep {
+            return Ok(());
+        }
+        let each = self.survey.records.iter().zip(&disk.partitions);
+        for (record, _) in each.filter(|(_, own)| own.is_direct() && own.reuses_blocks()) {
+            for run in record.leaked(disk, &self.survey.claims) {
+                for first in run.clone().step_by(CHUNK as usize) {
+                    let len = (run.end - first).min(CHUNK) as usize * self.block_len();
+                    disk.overwrite(record.partition.at(Block(first)), &vec![0; len])?;
+                }
+            }
+        }
+        self.barrier()
+    }
+
     /// Records what the check has counted, and closes the volume.
     pub fn settle_accounts(&mut self) -> Result {
         for &at in &self.survey.unmirrored {
@@ -106,6 +125,7 @@ impl Writer<'_> {
             }
             return Ok(());
         }
+        self.erase_leaks()?;
         // A metadata bitmap may take blocks of the partition that it lies in.
         let mut order: Vec<_> = (0..self.survey.records.len()).collect();
         order.sort_by_key(|&index| self.disk().partitions[index].is_direct());

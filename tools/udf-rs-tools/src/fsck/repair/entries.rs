@@ -9,10 +9,10 @@ use crate::reader::plan::Edit;
 use crate::reader::volume::disk::Side;
 use udf_core::format::address::Address;
 use udf_core::format::allocation::LongAd;
-
 use udf_core::format::entry::{file_type, IndirectEntry};
 use udf_core::format::error::Result;
 use udf_core::format::file_set::FileSet;
+use udf_core::format::secure::with_requirement;
 use udf_core::format::tag::Descriptor;
 
 impl Writer<'_> {
@@ -67,10 +67,24 @@ impl Writer<'_> {
         self.write_descriptor(at, &link, &[])
     }
 
-    pub fn store_file_set(&mut self, at: Address, mut set: FileSet) -> Result {
+    pub fn store_file_set(&mut self, at: Address, mut set: FileSet, root_functions: u32) -> Result {
         if set.root.address().is_none() {
             set.root = self.make_directory(at.partition, None, 0o755, Vec::new())?;
+            // Without its seal it takes no new file, until a repair with the key seals it again.
+            if root_functions != 0 {
+                let mut root = self.load(set.root.location.into())?;
+                root.attributes = with_requirement(&[], root_functions, self.stamp())?.to_vec();
+                self.store_entry(&root)?;
+            }
         }
+        // The keys need a home.
+        if set.domain.is_secure_domain() && set.system_streams.address().is_none() {
+            set.system_streams = self.make_directory(at.partition, None, 0o700, Vec::new())?;
+            let mut streams = self.load(set.system_streams.location.into())?;
+            streams.entry.icb.file_type = file_type::STREAM_DIRECTORY;
+            self.store_entry(&streams)?;
+        }
+        self.barrier()?;
         self.write_descriptor(at, &set, &[])
     }
 }

@@ -157,7 +157,7 @@ fn mend(writer: &mut Writer) -> Result {
         Ok(())
     } else if !plan.file_sets.is_empty() {
         let mut all = plan.file_sets.iter();
-        all.try_for_each(|(&at, &set)| writer.store_file_set(at, set))
+        all.try_for_each(|(&at, &set)| writer.store_file_set(at, set, plan.root_functions))
     } else if !plan.entries.is_empty() {
         let mut all = plan.entries.iter();
         all.try_for_each(|(&icb, edits)| writer.edit(icb, edits))

@@ -8,7 +8,7 @@ use anyhow::Context;
 use std::collections::HashSet;
 use std::fs::File;
 use std::io::{self, Write};
-use std::ops::Range;
+use std::ops::{Deref, Range};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -21,8 +21,8 @@ use zerocopy::IntoBytes;
 const IDENTITY_LEN: u64 = 5 * CHUNK as u64;
 
 /// A device that saves what it overwrites.
-pub struct Recorder<'a> {
-    device: &'a dyn BlockDevice,
+pub struct Recorder<D> {
+    device: D,
     log: Mutex<Log>,
 }
 
@@ -33,10 +33,10 @@ struct Log {
     failure: Option<io::Error>,
 }
 
-impl<'a> Recorder<'a> {
+impl<D: Deref<Target = dyn BlockDevice>> Recorder<D> {
     /// Starts the undo file `path`, which must not exist: it may be the only way back from an
     /// earlier repair. Only its owner can read it, as it holds parts of files.
-    pub fn create(device: &'a dyn BlockDevice, path: &Path) -> anyhow::Result<Self> {
+    pub fn create(device: D, path: &Path) -> anyhow::Result<Self> {
         let create = || {
             let mut options = File::options();
             let mut file = options
@@ -88,7 +88,7 @@ impl<'a> Recorder<'a> {
             if !log.witnessed.insert(at) {
                 continue;
             }
-            let sum = match read_padded(self.device, at, CHUNK) {
+            let sum = match read_padded(&*self.device, at, CHUNK) {
                 // The run was told to go on.
                 Err(Error::Io(_)) => continue,
                 bytes => CHECKSUM.checksum(&bytes?),
@@ -102,7 +102,7 @@ impl<'a> Recorder<'a> {
         let span = at..at + new.len() as u64;
         // A write-once volume shows a later change only in what follows its last block.
         self.witness(log, at..span.end + CHUNK as u64)?;
-        let mut body = match read_padded(self.device, at, new.len()) {
+        let mut body = match read_padded(&*self.device, at, new.len()) {
             Err(Error::Io(_)) => self.read_around_errors(span.clone())?,
             old => old?,
         };
@@ -114,7 +114,7 @@ impl<'a> Recorder<'a> {
     fn read_around_errors(&self, span: Range<u64>) -> Result<Vec<u8>> {
         let mut bytes = Vec::new();
         for at in span.step_by(SECTOR) {
-            match read_padded(self.device, at, SECTOR) {
+            match read_padded(&*self.device, at, SECTOR) {
                 Err(Error::Io(_)) => bytes.extend([0; SECTOR]),
                 sector => bytes.extend(sector?),
             }
@@ -140,7 +140,7 @@ impl Log {
     }
 }
 
-impl BlockDevice for Recorder<'_> {
+impl<D: Deref<Target = dyn BlockDevice> + Send + Sync> BlockDevice for Recorder<D> {
     fn size(&self) -> u64 {
         self.device.size()
     }

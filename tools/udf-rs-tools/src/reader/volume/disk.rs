@@ -8,6 +8,7 @@ use super::metadata::Metadata;
 use super::sparing::Sparing;
 use super::vat::Vat;
 use crate::reader::Report;
+use crate::secure::partition::slots_in;
 use std::cell::RefCell;
 use std::collections::BTreeSet;
 use udf_core::format::address::{Address, Block, BlockSize, PartitionRef, Sector};
@@ -96,9 +97,11 @@ impl<'a> Disk<'a> {
             maps.iter().map(|(map, _)| map),
             disk.header.logical.tag.location.get(),
         )?;
+        let mut slots = slots_in(&disk.header).concat();
+        slots.retain(|slot| slot.is_sound());
         for (map, descriptor) in &maps {
             let medium = &mut disk.medium;
-            match SecurePartition::open(map, descriptor, medium.block_size, medium.device) {
+            match SecurePartition::open(map, descriptor, &slots, medium.block_size, medium.device) {
                 Err(Error::Protected(Refusal::NoKey, _)) => medium.locked = Some(LOCKED),
                 secure => medium.secure = secure?.or(medium.secure.take()),
             }

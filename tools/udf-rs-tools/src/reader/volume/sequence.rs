@@ -65,7 +65,7 @@ impl Recorded {
         (self.tag.id.get(), &self.bytes[range])
     }
 
-    fn number(&self) -> u32 {
+    pub(crate) fn number(&self) -> u32 {
         bytes::load::<Le32>(&self.bytes, Tag::SIZE).map_or(0, Le32::get)
     }
 
@@ -231,7 +231,12 @@ impl Sequence {
         Some((start, good.encode(span, medium, stamp)?))
     }
 
-    fn encode(&self, span: Range<u64>, medium: &Medium, stamp: Stamp) -> Option<Vec<u8>> {
+    pub(crate) fn encode(
+        &self,
+        span: Range<u64>,
+        medium: &Medium,
+        stamp: Stamp,
+    ) -> Option<Vec<u8>> {
         let next = |out: &Vec<u8>| span.start + medium.block_size.blocks_in(out.len() as u64);
         let mut out = Vec::new();
         for recorded in &self.descriptors {

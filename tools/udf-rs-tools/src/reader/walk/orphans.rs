@@ -7,6 +7,7 @@ use crate::reader::claims;
 use crate::reader::directory;
 use crate::reader::node::{read_around_errors, Node};
 use crate::reader::plan::Orphan;
+use crate::reader::secure::sealed_functions;
 use crate::reader::space::{self, Record};
 use crate::reader::volume::disk::{Mapping, Side};
 use crate::reader::Kind;
@@ -105,6 +106,16 @@ impl Walk<'_> {
         });
         let len = self.disk.medium.block_size.get();
         found.map_or_else(LongAd::default, |&(at, _)| LongAd::new(at, len, 0))
+    }
+
+    /// Notes what the directory at `root` required, in case it is lost.
+    pub fn note_root(&mut self, strays: &Strays, root: Address) {
+        let streams = strays
+            .entries
+            .iter()
+            .filter(|it| it.1 == file_type::STREAM_DIRECTORY);
+        let functions = streams.filter_map(|it| sealed_functions(self.disk, it.0, root));
+        self.plan.root_functions = functions.fold(0, |all, own| all | own);
     }
 
     /// Walks the strays, those that lead to others first.

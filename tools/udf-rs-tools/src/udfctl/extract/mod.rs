@@ -41,6 +41,9 @@ use udf_core::env::Device;
 /// The same command finishes a copy that failed or was killed: it compares the files that are
 /// there, and adds the rest.
 ///
+/// A file that Secure UDF protects with a key needs that key, and is decrypted and checked. A name
+/// that its folder does not vouch for becomes NAME.udfctl-unverified.
+///
 /// Where an ACL is not kept, the mode is cut until it gives nobody more than the ACL did, and a
 /// warning says so.
 #[derive(Args)]
@@ -75,8 +78,7 @@ impl Extract {
         extras.lost |= self.paths.is_empty();
         let all = [OsString::from("/")];
         let paths = Some(&self.paths[..]).filter(|paths| !paths.is_empty());
-        self.source.read_from(device, |opened, watch| {
-            let mut files = opened.files(extras)?;
+        self.source.read_files(device, extras, |files, watch| {
             if !self.extras.lost && !watch.unreadable().is_empty() && files.forget_lost() {
                 reporter(&anyhow!(
                     "the names of some files may be in what cannot be read; --lost copies those \

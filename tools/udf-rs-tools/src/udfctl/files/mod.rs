@@ -5,8 +5,10 @@
 mod iso;
 mod udf;
 mod udf_attributes;
+mod vault;
 
 pub use udf::{byte_ranges, UdfFiles};
+pub use vault::Vault;
 
 use super::source::Opened;
 use crate::common::text::escape;
@@ -118,9 +120,13 @@ pub trait Files {
 }
 
 impl<'a> Opened<'a> {
-    pub fn files(self, extras: Extras) -> Result<Box<dyn Files + 'a>> {
+    pub fn files(self, extras: Extras, vault: Vault<'a>) -> Result<Box<dyn Files + 'a>> {
         Ok(match self {
-            Self::Udf(volume, _) => Box::new(UdfFiles::new(*volume, extras)?),
+            Self::Udf(volume, _) => {
+                let mut files = UdfFiles::new(*volume, extras)?;
+                files.vault = Some(vault);
+                Box::new(files)
+            }
             Self::Iso(iso) => iso,
         })
     }

@@ -2,7 +2,7 @@
 
 //! The files of a UDF volume, through the checker's reader, which goes on past damage.
 
-use super::{Attributes, Copied, Extras, Files, Footprint, Id, Member, Output, CHUNK};
+use super::{Attributes, Copied, Extras, Files, Footprint, Id, Member, Output, Vault, CHUNK};
 use crate::common::acl;
 use crate::reader::claims::{address, key};
 use crate::reader::directory::{self, Record};
@@ -33,7 +33,6 @@ use udf_core::format::{attribute, bytes, path};
 const NO_ROOT: Id = u64::MAX;
 /// The directory of the files that have no name.
 const LOST: Id = u64::MAX - 1;
-const PROTECTED: &str = "it is protected by Secure UDF: mount the volume to read it";
 
 pub struct UdfFiles<'a> {
     pub volume: Volume<'a>,
@@ -42,6 +41,9 @@ pub struct UdfFiles<'a> {
     streams: bool,
     /// The file of each stream that has been listed.
     owners: RefCell<HashMap<Id, Id>>,
+    /// The name of each user stream of a protected file that has been listed.
+    protected_streams: RefCell<HashMap<Id, Vec<u8>>>,
+    pub(super) vault: Option<Vault<'a>>,
 }
 
 impl<'a> UdfFiles<'a> {
@@ -83,6 +85,8 @@ impl<'a> UdfFiles<'a> {
             lost,
             streams: extras.streams,
             owners: RefCell::default(),
+            protected_streams: RefCell::default(),
+            vault: None,
         })
     }
 
@@ -226,10 +230,9 @@ impl<'a> UdfFiles<'a> {
         let Some(at) = owner.entry.streams.address().filter(|_| !is_stream) else {
             return Ok(());
         };
-        ensure!(
-            !self.is_withheld(&owner),
-            "the streams of a protected file are left out"
-        );
+        let is_protected = self.vault_for(&owner).is_some();
+        let is_shown =
+            |it: &Record| is_shown(it) && !(is_protected && it.fid.has(characteristic::METADATA));
         let directory = self.node(key(at))?;
         ensure!(
             directory.file_type() == file_type::STREAM_DIRECTORY,
@@ -239,7 +242,30 @@ impl<'a> UdfFiles<'a> {
         let listed = self.names(&directory, is_shown, members);
         let streams = members[first..].iter().map(|&(_, stream)| (stream, id));
         self.owners.borrow_mut().extend(streams);
+        if is_protected {
+            let names = members[first..]
+                .iter()
+                .map(|(name, id)| (*id, name.clone()));
+            self.protected_streams.borrow_mut().extend(names);
+        }
         listed
+    }
+
+    /// What reads `node`, if Secure UDF protects it with more than an ACL.
+    fn vault_for(&self, node: &Node) -> Option<&Vault<'a>> {
+        self.vault.as_ref().filter(|_| self.is_withheld(node))
+    }
+
+    fn check_seal(&self, node: &Node) -> Result<()> {
+        self.vault_for(node)
+            .map_or(Ok(()), |vault| vault.check(node.icb))
+    }
+
+    /// The value of `id`, if it is a stream of a protected file.
+    fn protected_stream(&self, id: Id) -> Option<Result<Vec<u8>>> {
+        let owner = address(*self.owners.borrow().get(&id)?);
+        let names = self.protected_streams.borrow();
+        Some(self.vault.as_ref()?.stream(owner, names.get(&id)?))
     }
 
     /// Adds each stream of a member of a directory as a member, called `FILE:STREAM`.
@@ -315,7 +341,10 @@ impl Files for UdfFiles<'_> {
             links: u32::from(entry.links.get().max(1)) + u32::from(node.is_directory()),
             size: match kind {
                 Kind::Symlink => self.target(id).map_or(0, |target| target.len() as u64),
-                _ => node.size(),
+                _ => match self.protected_stream(id) {
+                    Some(value) => value?.len() as u64,
+                    None => node.size(),
+                },
             },
             allocated: self.disk().medium.block_size.bytes(blocks),
             device: attribute::device_numbers(&node.attributes).unwrap_or_default(),
@@ -336,7 +365,10 @@ impl Files for UdfFiles<'_> {
             }
             _ => {
                 let is_shown = |it: &Record| !self.is_bookkeeping(directory, it);
-                self.names(&self.node(directory)?, is_shown, members)
+                let node = self.node(directory)?;
+                let listed = self.names(&node, is_shown, members);
+                let vault = self.vault_for(&node);
+                listed.and(vault.map_or(Ok(()), |vault| vault.check_names(node.icb, members)))
             }
         };
         if self.streams {
@@ -352,19 +384,28 @@ impl Files for UdfFiles<'_> {
 
     fn target(&self, link: Id) -> Result<Vec<u8>> {
         let node = self.node(link)?;
+        self.check_seal(&node)?;
         let content = self.content(&node, path::RECORDED_MAX)?;
         Ok(path::decode(&content, &Utf8, node.at.block.0)?.to_vec())
     }
 
     fn copy(&self, id: Id, out: Output) -> Result<Copied> {
         let node = self.node(id)?;
-        ensure!(!self.is_withheld(&node), "{PROTECTED}");
-        self.copy_node(&node, out)
+        if let Some(value) = self.protected_stream(id) {
+            return out(0, &value?).map(|()| Copied::Whole);
+        }
+        match self.vault_for(&node) {
+            Some(vault) => vault.copy(node.icb, out, |out| self.copy_node(&node, out)),
+            None => self.copy_node(&node, out),
+        }
     }
 
     fn attributes(&self, id: Id) -> Result<Attributes> {
         let Some(owner) = self.owner(id)? else {
-            return self.attributes_of(&self.node(id)?);
+            let node = self.node(id)?;
+            return self
+                .check_seal(&node)
+                .and_then(|()| self.attributes_of(&node));
         };
         let mut attributes = self.attributes_of(&owner)?;
         attributes.retain(|name, _| name == acl::ACCESS);

@@ -4,9 +4,10 @@
 
 use crate::common::text::escape_path;
 use crate::secure::keyring::{self, Ring};
-use crate::secure::keys::{KeySource, Lent};
+use crate::secure::keys::{KeySource, UserKey};
 use crate::secure::mounted::Mounted;
-use crate::secure::package::{PackageKeys, Packed, Packer};
+use crate::secure::package::{Opener, Packed, Packer};
+use crate::secure::rekey::FileKey;
 use anyhow::{anyhow, ensure, Context, Result};
 use clap::{Args, ValueHint};
 use std::fs::{self, File, Metadata};
@@ -14,20 +15,21 @@ use std::io::{BufWriter, ErrorKind, Read, Write};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::PathBuf;
 use udf_core::env::now;
-use udf_core::format::bytes;
 use udf_core::format::entry::{file_type, Entry};
-use udf_core::format::package::{MainHeader, PackedEntry, SubHeader, Trailer};
+use udf_core::format::package::{MainHeader, PackedEntry, Trailer};
 use udf_core::format::secure::{function, stream, with_requirement, KeyId};
 use udf_core::format::tag::Stamp;
 use udf_core::format::time::Time;
 use udf_core::secure::control::{request, Status, WINDOW};
+use udf_core::secure::suite::Keys;
 use udf_core::secure::Seal;
+use udf_core::volume::partition::keys::Key;
 
 /// Pack a file with its security streams
 ///
 /// Writes the packed data of Secure UDF's appendix A, for udfctl import. A private file stays
-/// encrypted in it. If the file has a key, the package gets a MAC under that key, and the
-/// passphrase or key file is needed even if the key is loaded.
+/// encrypted in it. If the file has a key, a passphrase or key file is needed even if the key is
+/// loaded. That one opens the package, which has a MAC and no key of any other file.
 #[derive(Args)]
 pub struct Export {
     /// Leave out the access log, which only the owner may read
@@ -43,11 +45,20 @@ pub struct Export {
     source: KeySource,
 }
 
-/// Gets the key `id` for this program, and for the module while this program runs.
-pub fn borrow_key(source: &KeySource, id: &KeyId) -> Result<Lent> {
-    let key = source.obtain(id)?;
-    keyring::add(&key, Ring::Process, None)?;
-    Ok(key.lend())
+/// Gets one of the keys `ids`, which the module has too while this program runs.
+pub fn borrow_key(source: &KeySource, ids: &[KeyId]) -> Result<UserKey> {
+    let key = source.obtain(ids)?;
+    keyring::add(&key, Ring::Process, None).map(|()| key)
+}
+
+/// The keys of the package of the file that has `seal` and `key`.
+fn opener(seal: &Seal, key: &FileKey, user: &UserKey) -> Result<Opener> {
+    let folder = if seal.is_old() {
+        Key::new(&user.bytes)
+    } else {
+        user.open(&key.slots)?.key()
+    };
+    Opener::wrap(Keys::under(&folder, seal)?, user)
 }
 
 fn packed_entry(metadata: &Metadata) -> PackedEntry {
@@ -77,8 +88,11 @@ fn packed_entry(metadata: &Metadata) -> PackedEntry {
 impl Export {
     pub fn run(&self) -> Result<()> {
         let status = Mounted::at(&self.file).status()?.0;
-        let id = Some(status.policy.key).filter(|id| *id != KeyId::default());
-        let _key = id.map(|id| borrow_key(&self.source, &id)).transpose()?;
+        let key = Mounted::at(&self.file).key()?;
+        let user = key
+            .as_ref()
+            .map(|key| borrow_key(&self.source, &key.users()));
+        let user = user.transpose()?;
         let metadata = self
             .file
             .metadata()
@@ -99,26 +113,45 @@ impl Export {
             .mode(0o600)
             .open(&self.package);
         let out = out.with_context(name)?;
-        let packed = self.pack(&file, &status, BufWriter::new(&out));
+        let packed = self.pack(
+            &file,
+            &status,
+            key.as_ref().zip(user.as_ref()),
+            BufWriter::new(&out),
+        );
         packed
             .and_then(|()| out.sync_all().with_context(name))
             .inspect_err(|_| _ = fs::remove_file(&self.package))
     }
 
-    fn pack(&self, mut file: &File, status: &Status, out: impl Write) -> Result<()> {
+    fn pack(
+        &self,
+        mut file: &File,
+        status: &Status,
+        key: Option<(&FileKey, &UserKey)>,
+        out: impl Write,
+    ) -> Result<()> {
         let mounted = Mounted::opened(file, &self.file);
         // The first request logs the export, and the commit brings the MACs up to date.
         mounted.window(request::EXPORT, &[], 0)?;
         file.sync_all()?;
         let metadata = file.metadata()?;
-        let streams = self.streams(file, &mounted)?;
+        let mut streams = self.streams(file, &mounted)?;
         let seal = streams
             .iter()
             .find(|it| it.is_system && it.name == stream::SEAL);
-        let seal = seal.and_then(|seal| bytes::load::<Seal>(&seal.content, 0));
-        let keys = seal
-            .map(|seal| PackageKeys::new(&seal.source))
-            .transpose()?;
+        let seal = seal.map(|seal| Seal::parse(&seal.content, 0)).transpose()?;
+        ensure!(
+            seal.map(|seal| seal.source.key) == key.map(|(key, _)| key.status.key),
+            "{}: its key changed while it was being exported",
+            mounted.name
+        );
+        let opener = seal
+            .zip(key)
+            .map(|(seal, (key, user))| opener(&seal, key, user));
+        let opener = opener.transpose()?;
+        streams.extend(opener.as_ref().and_then(Opener::stream));
+        let keys = opener.map(|opener| opener.package);
 
         let functions = status.functions.get();
         let entry = packed_entry(&metadata);
@@ -168,17 +201,7 @@ impl Export {
             changed()
         );
         for stream in &streams {
-            let flags = if stream.is_system {
-                SubHeader::SYSTEM
-            } else {
-                0
-            };
-            let header = SubHeader {
-                file: entry,
-                flags: flags.into(),
-                ..SubHeader::default()
-            };
-            packer.stream(header, &stream.name, &stream.content)?;
+            packer.packed(entry, stream)?;
         }
         let user = rustix::process::getuid().as_raw().into();
         packer.finish(Trailer {

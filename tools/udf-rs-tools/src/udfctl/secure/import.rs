@@ -8,7 +8,7 @@ use crate::common::text::{escape, escape_path};
 use crate::common::xattr;
 use crate::secure::keys::KeySource;
 use crate::secure::mounted::{log_records, Mounted};
-use crate::secure::package::{preview, PackageKeys, Packed, Unpacker};
+use crate::secure::package::{preview, Opener, Packed, Preview, Unpacker, KEY_STREAM};
 use anyhow::{bail, ensure, Context, Result};
 use clap::{Args, ValueHint};
 use rustix::fs::{linkat, AtFlags, Mode, OFlags, Timespec, Timestamps, CWD};
@@ -75,7 +75,9 @@ impl Import {
     pub fn run(&self) -> Result<()> {
         let name = || escape_path(&self.package);
         let mut package = BufReader::new(File::open(&self.package).with_context(name)?);
-        let (seal, log) = preview(&mut package).with_context(name)?;
+        let found = preview(&mut package).with_context(name)?;
+        let seal = found.seal;
+        let log = &found.log;
         ensure!(
             seal.is_some() || !self.source.is_given(),
             "{}: it has no MAC to check",
@@ -86,16 +88,14 @@ impl Import {
             "{}: it exists",
             escape_path(&self.file)
         );
-        let _key = seal
-            .map(|seal| borrow_key(&self.source, &seal.source.key))
-            .transpose()?;
-        let keys = seal
-            .map(|seal| Keys::new(seal.suite()?, &seal.source))
-            .transpose()?;
-        let package_keys = seal
-            .map(|seal| PackageKeys::new(&seal.source))
-            .transpose()?;
-        let unpacker = Unpacker::new(package, package_keys.as_ref()).with_context(name)?;
+        let user = found.user().map(|id| borrow_key(&self.source, &[id]));
+        let opener = seal
+            .zip(user.transpose()?)
+            .map(|(seal, user)| Opener::open(&seal, found.slot, &user));
+        let opener = opener.transpose().with_context(name)?;
+        let unpacker =
+            Unpacker::new(package, opener.as_ref().map(|it| &it.package)).with_context(name)?;
+        let keys = opener.as_ref().map(|it| &*it.file);
         let entry = unpacker.header.file;
         let functions = required_functions(&unpacker.attributes);
         let needs_key = functions & (function::PRIVACY | function::INTEGRITY) != 0;
@@ -122,15 +122,15 @@ impl Import {
         );
         let file = File::from(file.map_err(|errno| Mounted::at(folder).explain(errno))?);
         let mounted = Mounted::opened(&file, &self.file);
-        let mut policy = self.policy(mounted.policy()?, seal.as_ref(), &log)?;
+        let mut policy = self.policy(mounted.policy()?, &found)?;
         if functions & function::LOGGING != 0 {
             policy.file_strategy =
                 (policy.file_strategy.get() | unpacker.header.log_strategy.get()).into();
         }
         mounted.set_policy(&policy)?;
-        let security = unpack(unpacker, keys.as_deref(), &file, &mounted).with_context(name)?;
+        let security = unpack(unpacker, keys, &file, &mounted).with_context(name)?;
         ensure!(
-            security.seal == seal && security.log.starts_with(&log),
+            security.seal == seal && security.log.starts_with(log),
             "{}: it changed while it was being read",
             name()
         );
@@ -142,8 +142,9 @@ impl Import {
     }
 
     /// What the folder has given the new file, and what the package adds to that.
-    fn policy(&self, mut policy: Policy, seal: Option<&Seal>, log: &[u8]) -> Result<Policy> {
-        if let Some(seal) = seal {
+    fn policy(&self, mut policy: Policy, found: &Preview) -> Result<Policy> {
+        let log = &found.log;
+        if let Some((seal, user)) = found.seal.zip(found.user()) {
             let inherited = policy;
             for (field, packed) in [
                 (&mut policy.cipher, seal.cipher),
@@ -158,7 +159,7 @@ impl Import {
                 *field = if *field == 0 { packed } else { *field };
             }
             policy.key = if inherited.key == KeyId::default() {
-                seal.source.key
+                user
             } else {
                 inherited.key
             };
@@ -267,9 +268,9 @@ fn unpack(
                 (_, stream::ACCESS | stream::ACCESS_SPACED) => security.access = content,
                 (_, stream::LICENSE | stream::LICENSE_SPACED) => security.license = content,
                 (_, stream::LOG) => security.log = content,
-                (_, stream::SEAL) => security.seal = bytes::load(&content, 0),
+                (_, stream::SEAL) => security.seal = Seal::parse(&content, 0).ok(),
                 // The module makes these anew.
-                (_, stream::USERS | stream::PRIVACY | stream::INTEGRITY) => {}
+                (_, stream::USERS | stream::PRIVACY | stream::INTEGRITY | KEY_STREAM) => {}
                 _ => bail!(
                     "it has the system stream {}, which udf_rs does not know",
                     escape(&name)

@@ -2,10 +2,12 @@
 
 //! `udfctl log`
 
-use super::{each_file, Order};
-use crate::common::text::{date, escape};
+use super::members;
+use crate::common::cli::report;
+use crate::common::text::{date, escape, escape_path};
 use crate::secure::mounted::{log_records, Mounted};
-use anyhow::{Context, Result};
+use crate::secure::rekey::Shape;
+use anyhow::{ensure, Context, Result};
 use clap::{Args, ValueHint};
 use rustix::io::Errno;
 use serde_json::json;
@@ -116,11 +118,25 @@ impl Log {
     pub fn run(&self) -> Result<()> {
         self.paths.iter().try_for_each(|path| {
             if self.recursive {
-                each_file(path, Order::FolderFirst, |path| self.show(path))
+                self.show_all(path)
             } else {
                 self.show(path)
             }
         })
+    }
+
+    fn show_all(&self, path: &Path) -> Result<()> {
+        let mut failures = 0;
+        for member in members(path, &mut failures)? {
+            if member.shape == Shape::Special {
+                continue;
+            } else if let Err(error) = self.show(member.handle.file.path()) {
+                report("udfctl", &error);
+                failures += 1;
+            }
+        }
+        ensure!(failures == 0, "{}: {failures} failed", escape_path(path));
+        Ok(())
     }
 
     fn show(&self, path: &Path) -> Result<()> {

@@ -12,7 +12,7 @@ use serde_json::{json, Value};
 use std::io::{stdout, Write};
 use std::path::PathBuf;
 use udf_core::format::secure::{function, stream};
-use udf_core::secure::{records, users};
+use udf_core::secure::{records, users, Seal};
 
 /// Show how a file is protected
 ///
@@ -87,6 +87,8 @@ impl Status {
         let licenses = records::split(&licenses)
             .flatten()
             .map(|record| hex::encode(&record[4..]));
+        let key = unless_refused(file.key())?.flatten();
+        let current = key.as_ref().filter(|key| !key.is_old());
         let mut fields = vec![
             (
                 "requires",
@@ -100,7 +102,24 @@ impl Status {
             ("mac", json!(suite.mac.map(algorithm_name))),
             (
                 "key",
-                json!((suite.functions() != 0).then(|| policy.key.to_string())),
+                json!(key
+                    .as_ref()
+                    .and_then(super::likely_user)
+                    .map(|id| id.to_string())),
+            ),
+            (
+                "folder_key",
+                json!(current.map(|key| key.status.key.to_string())),
+            ),
+            (
+                "format",
+                json!(key.as_ref().map(|key| if key.is_old() { 1 } else { 2 })),
+            ),
+            (
+                "unfinished",
+                json!(current
+                    .filter(|key| key.has(Seal::CHANGING))
+                    .map(|_| "a change of key or algorithm")),
             ),
             (
                 "log_files",
