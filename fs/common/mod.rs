@@ -7,3 +7,4 @@
 pub mod name_index;
 pub mod rank;
 pub mod stat;
+pub mod tiered;

@@ -2,7 +2,7 @@
 
 //! A sorted map from the blocks of a file to the blocks of the volume.
 
-use crate::env::Vec;
+use crate::common::tiered::Tiered;
 use crate::format::address::{Address, FileBlock};
 use crate::format::bytes::clamp_u32;
 use crate::format::error::{Error, Result};
@@ -75,7 +75,7 @@ impl Extent {
 /// The extents of a file, in order and without overlap. Gaps are holes.
 #[derive(Debug, Default)]
 pub struct ExtentMap {
-    extents: Vec<Extent>,
+    extents: Tiered<Extent>,
     blocks: u64,
 }
 
@@ -84,7 +84,7 @@ impl ExtentMap {
     pub const END: FileBlock = FileBlock(u64::MAX);
 
     /// All the extents.
-    pub fn all(&self) -> &[Extent] {
+    pub fn all(&self) -> &Tiered<Extent> {
         &self.extents
     }
 
@@ -113,7 +113,7 @@ impl ExtentMap {
 
     /// The parts of the extents that lie from `start` up to `end`.
     pub fn within(&self, start: FileBlock, end: FileBlock) -> impl Iterator<Item = Extent> + '_ {
-        let rest = self.extents.iter().skip(self.index_after(start));
+        let rest = self.extents.iter_from(self.index_after(start));
         let overlapping = rest.take_while(move |extent| extent.start < end && start < end);
         overlapping.map(move |extent| extent.within(start, end))
     }
@@ -153,12 +153,14 @@ impl ExtentMap {
             .fold((0usize, 0u64), |(count, sum), e| {
                 (count.saturating_add(1), sum.saturating_add(e.len.into()))
             });
-        let overlapped = self.extents.get(first..first.saturating_add(count));
-        let Some(overlapped @ [head, ..]) = overlapped else {
+        let last = count
+            .checked_sub(1)
+            .and_then(|last| self.extents.get(first.saturating_add(last)));
+        let (Some(head), Some(tail)) = (self.extents.get(first), last) else {
             return Ok(());
         };
         let head = (head.start < start).then(|| head.within(head.start, start));
-        let tail = overlapped.last().filter(|tail| tail.end() > end);
+        let tail = Some(tail).filter(|tail| tail.end() > end);
         let tail = tail.map(|tail| tail.within(end, Self::END));
         if let (1, Some(_), Some(tail)) = (count, head, tail) {
             self.extents.insert(first, tail)?;

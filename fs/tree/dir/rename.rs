@@ -4,7 +4,7 @@
 
 use super::index;
 use super::link::{self, MAX_LINKS};
-use super::lookup::Found;
+use super::lookup::{self, Found};
 use crate::env;
 use crate::format::error::{Error, Result};
 use crate::format::identifier::characteristic::{DIRECTORY, HIDDEN};
@@ -72,9 +72,28 @@ pub fn order(txn: &Txn<'_>, rename: &Rename<'_>, direction: Direction) -> Result
     {
         return Ok(Order::Free);
     }
-    let is_noted =
-        rename_order::try_move(txn, rename.from.directory, rename.to.directory, direction)?;
+    let holder = durable_holder(txn.store(), rename.to.directory)?;
+    let is_noted = rename_order::try_move(txn, rename.from.directory, &holder, direction)?;
     Ok(if is_noted { Order::Noted } else { Order::Wait })
+}
+
+/// The directory whose entry will make `directory` reachable on the medium: itself, unless it is
+/// new. Gives one that is not durable if that lies too far up.
+fn durable_holder(store: &NodeStore, directory: &NodeRef) -> Result<NodeRef> {
+    const MAX_NEW_LEVELS: usize = 32;
+    let mut holder = directory.clone();
+    for _ in 0..MAX_NEW_LEVELS {
+        if holder.state().is_durable() {
+            break;
+        }
+        let parent = lookup::view_directory(store, &holder)?.directory()?.parent;
+        // It has gained a name since the last commit, so it is among the changed nodes.
+        match parent.and_then(|parent| store.dirty().find(parent.target())) {
+            Some(parent) => holder = parent,
+            None => break,
+        }
+    }
+    Ok(holder)
 }
 
 /// Moves a name, once [`order`] has allowed it.

@@ -6,6 +6,7 @@
 //! old name, its new name or both. That order is enough if only one directory lost anything, or
 //! if none of those that did also gained. A move that would break both waits for a commit.
 
+use super::state::Pending;
 use super::Txn;
 use crate::format::error::Result;
 use crate::tree::node::{Node, NodeRef};
@@ -45,36 +46,53 @@ pub fn needs_ordering(txn: &Txn<'_>, node: &Node) -> Result<bool> {
     Ok(state.is_durable() || state.is_directory() && source_dirs > 0)
 }
 
-/// Notes a move from `source` to `target`, unless this commit could not order it.
+/// Notes a move from `source`, unless this commit could not order it. `holder` is the target, or
+/// if that is new, the durable directory above it.
 pub fn try_move(
     txn: &Txn<'_>,
     source: &NodeRef,
-    target: &NodeRef,
+    holder: &NodeRef,
     direction: Direction,
 ) -> Result<bool> {
-    let queue = |node| {
-        txn.store()
-            .edit_entry(node)
-            .map(|edit| (edit.is_durable(), edit.pending()))
-    };
     let mut order = txn.rename_order()?;
-    let (is_source_durable, from) = queue(source)?;
-    let (is_target_durable, to) = queue(target)?;
-    let next = RenameOrder {
-        source_dirs: order
-            .source_dirs
-            .saturating_add((is_source_durable && !from.lost).into()),
-        may_cycle: order.may_cycle
-            || direction == Direction::BothWays
-            || !is_target_durable
-            || to.lost
-            || is_source_durable && from.gained,
-    };
-    if next.source_dirs > 1 && next.may_cycle {
-        return Ok(false);
+    let (is_holder_durable, to) = queue(txn, holder)?;
+    let may_cycle = direction == Direction::BothWays
+        || !is_holder_durable
+        || to.lost
+        || holder.address() == source.address();
+    let is_noted = order.try_source(txn, source, may_cycle)?;
+    if is_noted {
+        holder.state_mut().note_move_in();
     }
-    *order = next;
-    source.state_mut().note_move_out();
-    target.state_mut().note_move_in();
-    Ok(true)
+    Ok(is_noted)
+}
+
+/// Notes that `parent` loses a directory out of which a file has moved, unless this commit could
+/// not order that. The medium must keep the directory until the file has its new name.
+pub fn try_removal(txn: &Txn<'_>, parent: &NodeRef) -> Result<bool> {
+    txn.rename_order()?.try_source(txn, parent, false)
+}
+
+fn queue(txn: &Txn<'_>, directory: &NodeRef) -> Result<(bool, Pending)> {
+    let edit = txn.store().edit_entry(directory)?;
+    Ok((edit.is_durable(), edit.pending()))
+}
+
+impl RenameOrder {
+    /// Has `source` written last, if the order is then still enough.
+    fn try_source(&mut self, txn: &Txn<'_>, source: &NodeRef, may_cycle: bool) -> Result<bool> {
+        let (is_durable, from) = queue(txn, source)?;
+        let next = Self {
+            source_dirs: self
+                .source_dirs
+                .saturating_add((is_durable && !from.lost).into()),
+            may_cycle: self.may_cycle || may_cycle || is_durable && from.gained,
+        };
+        if next.source_dirs > 1 && next.may_cycle {
+            return Ok(false);
+        }
+        *self = next;
+        source.state_mut().note_move_out();
+        Ok(true)
+    }
 }

@@ -63,7 +63,7 @@ pub struct Pending {
     pub content: bool,
     /// It got one more name.
     pub linked: bool,
-    /// A durable file moved into it.
+    /// A durable file moved into it, or into a new directory beneath it.
     pub gained: bool,
     /// A durable file moved out of it.
     pub lost: bool,

@@ -2,7 +2,6 @@
 
 //! The list of non-allocatable space of a sparable partition (UDF 3.3.7.2; UDF 1.50, 2.3.13).
 
-use crate::env::Vec;
 use crate::format::error::{Error, Result};
 use crate::format::file_set::{NON_ALLOCATABLE_FILES, NON_ALLOCATABLE_STREAM};
 use crate::tree::dir::lookup;
@@ -20,7 +19,7 @@ impl Tree {
             let found = lookup::find_in(&self.store, &directory, name)?;
             let list = self.open(found.ok_or(Error::NotFound)?.target())?;
             let view = self.store.view(&list)?;
-            Vec::from_slice(view.content()?.extents.all())
+            view.content()?.extents.all().to_vec()
         });
         match extents {
             Ok(all) => all

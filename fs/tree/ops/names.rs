@@ -176,7 +176,11 @@ impl Tree {
     /// Removes `name`, which leads to `node`, from `directory`. A directory must be empty.
     /// If that was the last name, the blocks stay until [`Self::release`].
     pub fn unlink(&self, directory: &NodeRef, name: &[u8], node: &NodeRef, now: Time) -> Result {
-        let txn = self.begin_when(|txn| Ok(rename_order::may_lose_name(txn, node)))?;
+        let txn = self.begin_when(|txn| {
+            let is_directory = node.state().is_directory();
+            Ok(rename_order::may_lose_name(txn, node)
+                || is_directory && rename_order::try_removal(txn, directory)?)
+        })?;
         let old = Rebind::removal(Named { directory, name });
         self.rebinding(&txn, &[old], || {
             link::unlink(&txn, directory, name, node, now)

@@ -357,7 +357,7 @@ fn first_unused(volume: &Volume, host: Host, metadata: &Metadata) -> Result<Sect
         blocks.for_each(|&at| note(at, 1));
         file.extents.all().iter().for_each(|e| note(e.at, e.len));
     }
-    let extents = Vec::from_slice(files.main.extents.all())?;
+    let extents = files.main.extents.all().to_vec()?;
     drop(files);
     let partition = volume.root().partition;
     let mut block = volume.block_buffer()?;

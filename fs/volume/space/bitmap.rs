@@ -18,6 +18,10 @@ const GROUP_BITS: u64 = 1 << 17;
 const SLICE_BITS: u64 = GROUP_BITS / 32;
 /// The bytes of a slice.
 pub const SLICE_BYTES: usize = (SLICE_BITS / 8) as usize;
+/// A search reads this many groups in a row before it samples the rest.
+const NEAR_GROUPS: usize = 4;
+/// The most groups that it samples.
+const PROBES: u8 = 32;
 
 /// Reads recorded bits, from a byte offset in the bitmap, into a buffer.
 pub type Source<'a> = &'a dyn Fn(u64, &mut [u8]) -> Result;
@@ -135,6 +139,49 @@ impl Bitmap {
         let start = self.find(from, end, free, source)?;
         let stop = self.find(start, start.plus(longest).min(end), !free, source)?;
         Ok((start < stop).then_some((start, stop.since(start))))
+    }
+
+    /// Where a search from `from` had better start, if it would otherwise read a long stretch of
+    /// used blocks. Free ones may be passed over.
+    pub fn skip_unread(&mut self, from: Block, source: Source<'_>) -> Result<Block> {
+        let mut low = (u64::from(from) / GROUP_BITS) as usize + NEAR_GROUPS;
+        let count = self.group_count();
+        let is_read = self
+            .groups
+            .get(low)
+            .is_some_and(|group| group.free.is_some());
+        let near = Block((low as u64 * GROUP_BITS) as u32);
+        if low >= count || is_read || self.find(from, near, true, source)? < near {
+            return Ok(from);
+        }
+        // The end, the middle, the quarters and so on: used space tends to lie in a few stretches.
+        let share = |probe: u8| ((count - low) * usize::from(probe.reverse_bits())) >> u8::BITS;
+        let mut roomy = None;
+        for index in (0..PROBES).map(|probe| count - 1 - share(probe)) {
+            if self.is_roomy(index, source)? {
+                roomy = Some(index);
+                break;
+            }
+        }
+        let Some(mut high) = roomy else {
+            return Ok(from);
+        };
+        while high - low > 1 {
+            let middle = low + (high - low) / 2;
+            if self.is_roomy(middle, source)? {
+                high = middle;
+            } else {
+                low = middle;
+            }
+        }
+        Ok(Block((low as u64 * GROUP_BITS) as u32))
+    }
+
+    /// Whether a fair part of a group is free.
+    fn is_roomy(&mut self, index: usize, source: Source<'_>) -> Result<bool> {
+        self.load(index, source)?;
+        let free = self.groups.get(index).and_then(|group| group.free);
+        Ok(u64::from(free.unwrap_or(0)) >= GROUP_BITS / 8)
     }
 
     /// Makes `len` blocks from `start` free or used. Returns how many changed.

@@ -376,7 +376,7 @@ impl MetadataSpace {
             return Ok(());
         }
         let unit = allocation_unit(metadata);
-        let extents = Vec::from_slice(metadata.files.read().main.extents.all())?;
+        let extents = metadata.files.read().main.extents.all().to_vec()?;
         let mut surplus = self.surplus(kept);
         let mut idle = ExtentMap::default();
         'units: for extent in extents.iter().rev() {

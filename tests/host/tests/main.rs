@@ -9,5 +9,6 @@ mod iso9660;
 mod optical;
 mod read_errors;
 mod secure;
+mod tiered;
 mod udf;
 mod writing;

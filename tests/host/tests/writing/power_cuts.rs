@@ -219,6 +219,54 @@ fn a_power_cut_during_a_deletion_without_room_loses_no_other_name() {
     }
 }
 
+/// Each of these is one commit, or would be if its order were safe.
+#[test]
+fn a_file_that_moves_as_directories_come_and_go_is_never_lost() {
+    for script in [
+        "+new +new/deep a/one>new/deep/one b/two>new/two",
+        "+b/new a/one>b/new/one +a/new b/two>a/new/two",
+        "+a/new b/two>a/new/two a/one>c/one",
+        "a/one>c/one -a b/two>c/two -b",
+        "a/one>one -a b/two>two -b",
+        "+new a/one>new/one -a new>b/new b/two>c/two",
+        "c/d/three>a/three -c/d a/one>c/one",
+        "c/d/three>b/three -c/d -c",
+    ] {
+        let disk = Disk::format("-b 512", 2 << 20);
+        let mount = Mount::new(&disk).unwrap();
+        ["a", "b", "c", "c/d"]
+            .into_iter()
+            .for_each(|path| mount.mkdir(path).unwrap());
+        ["a/one", "b/two", "c/d/three"]
+            .into_iter()
+            .for_each(|path| mount.put(path, b"text").unwrap());
+        mount.sync().unwrap();
+        let before = disk.image();
+        disk.record();
+        for step in script.split(' ') {
+            let done = match (step.split_at(1), step.split_once('>')) {
+                (_, Some((from, to))) => mount.rename(from, to, false),
+                (("+", path), _) => mount.mkdir(path),
+                ((_, path), _) => mount.remove(path),
+            };
+            done.unwrap();
+        }
+        mount.sync().unwrap();
+        let mut cuts = PowerCuts::new(before, disk.take_events(), 512);
+        let mut rng = Rng::with_seed(0);
+        for cut in cuts.flushes().into_iter().flat_map(|flush| [flush; 12]) {
+            let left = Disk::new(cuts.image_at(cut, &mut rng));
+            let crashed = Model::read(&Mount::read_only(&left).unwrap()).unwrap();
+            let files = crashed
+                .objects
+                .values()
+                .filter(|it| it.kind == Kind::Regular);
+            assert_eq!(files.count(), 3, "{script}");
+            check_recovery(&left, &crashed);
+        }
+    }
+}
+
 #[test]
 fn fsync_covers_a_move_of_the_directory_above() {
     let disk = Disk::format("-b 512", 4 << 20);

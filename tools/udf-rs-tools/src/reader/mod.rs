@@ -6,6 +6,7 @@
 //! that a check is an independent witness of what the driver wrote.
 
 pub(crate) mod attributes;
+pub(crate) mod bits;
 pub(crate) mod claims;
 pub(crate) mod directory;
 mod finding;

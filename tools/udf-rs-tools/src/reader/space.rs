@@ -2,6 +2,7 @@
 
 //! Space bitmaps and tables (4/10.1, UDF 2.3.7, 2.3.8), held against the blocks in use.
 
+use super::bits::Bits;
 use super::claims::{self, Claims};
 use super::node::{List, Node};
 use super::volume::disk::{cause, Disk, Mapping, Side};
@@ -16,66 +17,6 @@ use udf_core::format::partition_map::NO_BLOCK;
 use udf_core::format::space::{SpaceBitmap, SpaceTable};
 use udf_core::format::tag::{Descriptor, Tag};
 use udf_core::format::volume::access;
-
-/// One bit for each block of a partition. A set bit is a free block.
-#[derive(Clone, Default, PartialEq, Eq)]
-pub struct Bits(pub Vec<u8>);
-
-impl Bits {
-    /// `len` blocks, all allocated.
-    pub fn new(len: u32) -> Self {
-        Self(vec![0; len.div_ceil(8) as usize])
-    }
-
-    fn is_free(&self, block: u32) -> bool {
-        let byte = self.0.get(block as usize / 8);
-        byte.is_some_and(|byte| byte >> (block % 8) & 1 != 0)
-    }
-
-    pub fn set_free(&mut self, mut blocks: Range<u32>) {
-        while let Some(block) = blocks.next() {
-            if block % 8 == 0 && blocks.len() >= 7 {
-                let first = block as usize / 8;
-                let count = (blocks.len() + 1) / 8;
-                self.0[first..first + count].fill(0xff);
-                blocks.start = block + count as u32 * 8;
-            } else {
-                self.0[block as usize / 8] |= 1 << (block % 8);
-            }
-        }
-    }
-
-    /// The first block of `blocks` that is `free`, or their end.
-    fn find(&self, mut blocks: Range<u32>, free: bool) -> u32 {
-        let other = if free { 0 } else { 0xff };
-        while !blocks.is_empty() && self.is_free(blocks.start) != free {
-            let skips = self.0.get(blocks.start as usize / 8) == Some(&other);
-            blocks.start = (blocks.start | if skips { 7 } else { 0 }).saturating_add(1);
-        }
-        blocks.start.min(blocks.end)
-    }
-
-    /// The runs of `blocks` that are free.
-    pub fn free_runs(&self, blocks: Range<u32>) -> impl Iterator<Item = Range<u32>> + '_ {
-        self.runs(blocks, true)
-    }
-
-    fn allocated_runs(&self, blocks: Range<u32>) -> impl Iterator<Item = Range<u32>> + '_ {
-        self.runs(blocks, false)
-    }
-
-    fn runs(&self, mut blocks: Range<u32>, free: bool) -> impl Iterator<Item = Range<u32>> + '_ {
-        std::iter::from_fn(move || {
-            let start = self.find(blocks.clone(), free);
-            blocks.start = self.find(start..blocks.end, !free);
-            (start < blocks.end).then_some(start..blocks.start)
-        })
-    }
-
-    pub fn count_free(&self) -> u32 {
-        self.0.iter().map(|byte| byte.count_ones()).sum()
-    }
-}
 
 /// The blocks with the keys `span`.
 pub fn blocks(span: &Range<u64>) -> Range<u32> {
@@ -111,6 +52,9 @@ pub struct Record {
     pub free: Option<Bits>,
 }
 
+/// Fills a buffer from a byte offset in a space bitmap descriptor.
+type Read<'a> = &'a dyn Fn(usize, &mut [u8]) -> Result<(), String>;
+
 struct Reader<'a> {
     disk: &'a Disk<'a>,
     len: u32,
@@ -123,13 +67,25 @@ impl Reader<'_> {
         let count = self.disk.medium.block_size.blocks_for(room) as u32;
         self.claims
             .claim_system(self.disk, at, count, "space bitmap");
-        let needed = SpaceBitmap::SIZE + self.len.div_ceil(8) as usize;
-        let mut raw = self.disk.medium.buffer(needed.min(room as usize));
-        let read = self.disk.read(at, Side::Main, &mut raw).map_err(cause);
-        (Form::Bitmap(room), read.and_then(|()| self.bits(at, raw)))
+        let disk = self.disk;
+        let size = disk.medium.block_size;
+        let read = |offset: usize, out: &mut [u8]| {
+            let skip = size.remainder(offset as u64) as usize;
+            let mut blocks = disk.medium.buffer(skip + out.len());
+            let first = at.plus(size.blocks_in(offset as u64) as u32);
+            disk.read(first, Side::Main, &mut blocks).map_err(cause)?;
+            out.copy_from_slice(&blocks[skip..][..out.len()]);
+            Ok(())
+        };
+        let bits = self.bits(at, size.bytes(count) as usize, &read);
+        (Form::Bitmap(room), bits)
     }
 
-    fn bits(&mut self, at: Address, mut raw: Vec<u8>) -> Result<Bits, String> {
+    /// The bits of the descriptor at `at`, which has `room` bytes.
+    fn bits(&mut self, at: Address, room: usize, read: Read) -> Result<Bits, String> {
+        // As much as a CRC can cover.
+        let mut raw = vec![0; room.min(Tag::SIZE + usize::from(u16::MAX))];
+        read(0, &mut raw)?;
         let tag = Tag::verify(&raw, None)?;
         let fixed = SpaceBitmap::parse(&raw, tag.location.get()).map_err(cause)?;
         if tag.location.get() != at.block.0 {
@@ -143,18 +99,12 @@ impl Reader<'_> {
             self.report
                 .fault(Kind::SpaceRecord, at, "4/14.12.2", message);
         }
-        let whole = len as usize / 8;
-        let end = len.div_ceil(8) as usize;
-        if (fixed.bytes.get() as usize).min(raw.len() - SpaceBitmap::SIZE) < end {
+        if (fixed.bytes.get() as usize).min(room - SpaceBitmap::SIZE) < len.div_ceil(8) as usize {
             return Err("it has fewer bytes than bits".into());
         }
-        raw.drain(..SpaceBitmap::SIZE);
-        raw.truncate(end);
-        if let Some(last) = raw.get_mut(whole) {
-            *last &= (1 << (len % 8)) - 1;
-        }
-        raw.resize(self.len.div_ceil(8) as usize, 0);
-        Ok(Bits(raw))
+        Bits::read(self.len, len, |offset, out| {
+            read(SpaceBitmap::SIZE + offset, out)
+        })
     }
 
     fn table(&mut self, at: Address) -> (Form, Result<Bits, String>) {
@@ -227,7 +177,12 @@ impl Reader<'_> {
         system::claim_file(self.disk, &node, "metadata bitmap", self.claims);
         let first = node.allocated().next().map_or(at, |extent| extent.at);
         let content = node.content(self.disk, Side::Main).map_err(cause);
-        let bits = content.and_then(|raw| self.bits(first, raw));
+        let bits = content.and_then(|raw| {
+            self.bits(first, raw.len(), &|offset, out| {
+                out.copy_from_slice(&raw[offset..][..out.len()]);
+                Ok(())
+            })
+        });
         (Form::File(Some(node.into())), bits)
     }
 
@@ -304,10 +259,8 @@ impl Record {
             // On write-once media a set can only tell how the volume was formatted.
             sets.retain(|_| own.descriptor.access.get() != access::WRITE_ONCE);
             let all = sets.iter().map(|set| set.bits.clone());
-            let union = |one: Option<Bits>, other: Option<Bits>| {
-                let pairs = one?.0.into_iter().zip(other?.0);
-                Some(Bits(pairs.map(|(a, b)| a | b).collect()))
-            };
+            let union =
+                |one: Option<Bits>, other: Option<Bits>| Some(one?.combined(&other?, |a, b| a | b));
             Self {
                 partition,
                 free: all.reduce(union).flatten(),

@@ -4,8 +4,9 @@
 
 use super::writer::Writer;
 use crate::common::extents::split;
+use crate::reader::bits::Bits;
 use crate::reader::node::Node;
-use crate::reader::space::{Bits, Form};
+use crate::reader::space::Form;
 use crate::reader::volume::disk::Side;
 use crate::reader::{claims, Kind};
 use udf_core::env::now;
@@ -175,22 +176,18 @@ impl Writer<'_> {
     fn wanted(&self, index: usize, set: usize, leaks: Leaks) -> Bits {
         let survey = &self.survey;
         let record = &self.survey.records[index];
-        let mut bits = record.correct(self.disk(), &survey.claims, leaks == Leaks::Keep);
+        let bits = record.correct(self.disk(), &survey.claims, leaks == Leaks::Keep);
         let has_freed = record.sets.iter().any(|set| set.is_freed);
-        if let Some(unallocated) = record.sets.iter().find(|set| has_freed && !set.is_freed) {
-            let ready = unallocated
-                .bits
-                .iter()
-                .flat_map(|bits| bits.0.iter().copied());
-            for (byte, ready) in bits.0.iter_mut().zip(ready.chain(std::iter::repeat(0))) {
-                *byte &= if record.sets[set].is_freed {
-                    !ready
-                } else {
-                    ready
-                };
-            }
+        let Some(unallocated) = record.sets.iter().find(|set| has_freed && !set.is_freed) else {
+            return bits;
+        };
+        let none = || bits.combined(&bits, |_, _| 0);
+        let ready = unallocated.bits.clone().unwrap_or_else(none);
+        if record.sets[set].is_freed {
+            bits.combined(&ready, |free, ready| free & !ready)
+        } else {
+            bits.combined(&ready, |free, ready| free & ready)
         }
-        bits
     }
 
     fn store_set(&mut self, index: usize, set: usize, leaks: Leaks) -> Result {
@@ -225,14 +222,15 @@ impl Writer<'_> {
     }
 
     fn bitmap(&self, partition: PartitionRef, bits: &Bits, at: Address) -> Result<Vec<u8>> {
+        let len = self.disk().partition(partition)?.len;
         let fixed = SpaceBitmap {
-            bits: self.disk().partition(partition)?.len.into(),
-            bytes: (bits.0.len() as u32).into(),
+            bits: len.into(),
+            bytes: len.div_ceil(8).into(),
             ..SpaceBitmap::default()
         };
         let mut out = vec![0; SpaceBitmap::SIZE];
         fixed.encode(&[], self.stamp(), at.block.0, &mut out)?;
-        out.extend(&bits.0);
+        out.extend(bits.bytes());
         Ok(out)
     }
 

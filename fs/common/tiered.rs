@@ -1,0 +1,215 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A sequence that takes an element in its middle without moving all that follow.
+//!
+//! The elements lie in one vector, cut into tiers of equal length. A full tier is a ring. An
+//! insertion shifts only its own tier, and each later one just turns by a step and hands its last
+//! element on. So the cost grows with the number of tiers, and a short sequence is a plain vector.
+
+// An index is below the length of a vector, and a turn is below `TIER`.
+#![allow(clippy::arithmetic_side_effects)]
+
+use crate::env::Vec;
+use crate::format::error::Result;
+use core::ops::Range;
+
+const TIER: usize = 256;
+
+/// A sequence of small values.
+#[derive(Debug)]
+pub struct Tiered<T> {
+    items: Vec<T>,
+    /// Where each full tier has its first element.
+    turns: Vec<usize>,
+}
+
+impl<T> Default for Tiered<T> {
+    fn default() -> Self {
+        Self {
+            items: Vec::new(),
+            turns: Vec::new(),
+        }
+    }
+}
+
+impl<T: Copy> Tiered<T> {
+    /// How many elements it has.
+    pub fn len(&self) -> usize {
+        self.items.len()
+    }
+
+    /// Whether it has none.
+    #[allow(dead_code, reason = "it goes with len")]
+    pub fn is_empty(&self) -> bool {
+        self.items.is_empty()
+    }
+
+    /// Element `index`.
+    #[inline]
+    pub fn get(&self, index: usize) -> Option<&T> {
+        self.items.get(self.place(index))
+    }
+
+    /// The same, for a change.
+    pub fn get_mut(&mut self, index: usize) -> Option<&mut T> {
+        let place = self.place(index);
+        self.items.get_mut(place)
+    }
+
+    /// The first element.
+    pub fn first(&self) -> Option<&T> {
+        self.get(0)
+    }
+
+    /// The last element.
+    pub fn last(&self) -> Option<&T> {
+        self.get(self.len().checked_sub(1)?)
+    }
+
+    /// The elements in their order.
+    pub fn iter(&self) -> Iter<'_, T> {
+        self.iter_from(0)
+    }
+
+    /// The elements from `index` on.
+    pub fn iter_from(&self, index: usize) -> Iter<'_, T> {
+        Iter(self, index..self.len())
+    }
+
+    /// A plain copy.
+    pub fn to_vec(&self) -> Result<Vec<T>> {
+        let mut copy = Vec::new();
+        copy.reserve(self.len())?;
+        self.iter().try_for_each(|&item| copy.push(item))?;
+        Ok(copy)
+    }
+
+    /// The index of the first element that `is_before` refuses. It accepts all before that one.
+    pub fn partition_point(&self, is_before: impl Fn(&T) -> bool) -> usize {
+        let mut range = 0..self.len();
+        while !range.is_empty() {
+            let middle = range.start + range.len() / 2;
+            if self.get(middle).is_some_and(&is_before) {
+                range.start = middle + 1;
+            } else {
+                range.end = middle;
+            }
+        }
+        range.start
+    }
+
+    /// Makes room, so that `more` insertions cannot fail.
+    pub fn reserve(&mut self, more: usize) -> Result {
+        self.items.reserve(more)?;
+        match (self.len() + more) / TIER - self.turns.len() {
+            0 => Ok(()),
+            tiers => self.turns.reserve(tiers),
+        }
+    }
+
+    /// Inserts `value` before element `index`, or at the end if there is none.
+    pub fn insert(&mut self, mut index: usize, mut value: T) -> Result {
+        self.reserve(1)?;
+        self.items.push(value)?;
+        if self.len() % TIER == 0 {
+            self.turns.push(0)?;
+        }
+        while index < self.len() {
+            let turn = self
+                .turns
+                .get_mut(index / TIER)
+                .filter(|_| index % TIER == 0);
+            let step = turn.map_or(1, |turn| {
+                *turn = (*turn + TIER - 1) % TIER;
+                TIER
+            });
+            self.swap(index, &mut value);
+            index += step;
+        }
+        Ok(())
+    }
+
+    /// Removes up to `count` elements from `index` on.
+    pub fn remove(&mut self, index: usize, count: usize) {
+        let after = self.len().saturating_sub(index);
+        let count = count.min(after);
+        if count == 0 || count.saturating_mul(TIER + after / TIER) < after {
+            return (0..count).for_each(|_| self.remove_one(index));
+        }
+        for to in index..self.len() - count {
+            if let Some(mut moved) = self.get(to + count).copied() {
+                self.swap(to, &mut moved);
+            }
+        }
+        self.truncate(self.len() - count);
+    }
+
+    fn remove_one(&mut self, index: usize) {
+        let Some(mut value) = self.last().copied() else {
+            return;
+        };
+        let mut end = self.len();
+        while end > index {
+            let is_whole = end % TIER == 0 && end - index >= TIER;
+            end -= if is_whole { TIER } else { 1 };
+            self.swap(end, &mut value);
+            if let Some(turn) = self.turns.get_mut(end / TIER).filter(|_| is_whole) {
+                *turn = (*turn + 1) % TIER;
+            }
+        }
+        self.truncate(self.len() - 1);
+    }
+
+    fn truncate(&mut self, len: usize) {
+        let tier = len / TIER;
+        // It is a ring no longer.
+        if let (Some(&turn), Some(ring)) = (
+            self.turns.get(tier),
+            self.items.chunks_exact_mut(TIER).nth(tier),
+        ) {
+            ring.rotate_left(turn);
+        }
+        self.turns.truncate(tier);
+        self.items.truncate(len);
+    }
+
+    #[inline]
+    fn place(&self, index: usize) -> usize {
+        let turn = self.turns.get(index / TIER);
+        turn.map_or(index, |turn| index / TIER * TIER + (index + turn) % TIER)
+    }
+
+    #[inline]
+    fn swap(&mut self, index: usize, value: &mut T) {
+        if let Some(item) = self.get_mut(index) {
+            core::mem::swap(item, value);
+        }
+    }
+}
+
+/// The elements with these indexes.
+#[derive(Clone)]
+pub struct Iter<'a, T>(&'a Tiered<T>, Range<usize>);
+
+impl<'a, T: Copy> Iterator for Iter<'a, T> {
+    type Item = &'a T;
+
+    fn next(&mut self) -> Option<&'a T> {
+        self.0.get(self.1.next()?)
+    }
+}
+
+impl<'a, T: Copy> DoubleEndedIterator for Iter<'a, T> {
+    fn next_back(&mut self) -> Option<&'a T> {
+        self.0.get(self.1.next_back()?)
+    }
+}
+
+impl<'a, T: Copy> IntoIterator for &'a Tiered<T> {
+    type Item = &'a T;
+    type IntoIter = Iter<'a, T>;
+
+    fn into_iter(self) -> Iter<'a, T> {
+        self.iter()
+    }
+}
