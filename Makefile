@@ -15,10 +15,19 @@ endif
 endif
 
 obj-$(CONFIG_UDF_RS_FS) += udf_rs.o
-udf_rs-y := rust_udf.o fs/linux/helpers.o
+udf_rs-y := rust_udf.o fs/linux/helpers.o fs/linux/trace.o
 
-# Only fs/linux looks at this.
-rustflags-y += $(if $(filter 7.2,$(VERSION).$(PATCHLEVEL)),--cfg LINUX_7_2)
+# Where kernels differ, fs/linux is told what this one has. A version number would miss backports.
+# $(call udf-rs-probe,NAME,PATTERN,FILE)
+udf-rs-probe = $(shell grep -qszE '$(2)' $(3) && echo --cfg $(1))
+udf-rs-features := \
+	$(call udf-rs-probe,HAS_CREATE_EXCLUSIVE,\(\*create\)[^;]*bool,$(srctree)/include/linux/fs.h) \
+	$(call udf-rs-probe,HAS_BIO_COMPLETE_IN_TASK,BIO_COMPLETE_IN_TASK,$(srctree)/include/linux/blk_types.h) \
+	$(call udf-rs-probe,HAS_FS_ERROR_CODES,EUCLEAN,$(objtree)/rust/libkernel.rmeta)
+rustflags-y += $(udf-rs-features)
+
+# define_trace.h includes trace.h again.
+CFLAGS_fs/linux/trace.o := -I$(src)/fs/linux
 
 # Only Rust calls the helpers, so they have no prototypes.
 CFLAGS_REMOVE_fs/linux/helpers.o := -Wmissing-prototypes -Wmissing-declarations
@@ -32,14 +41,27 @@ udf-rs-clang-flags = $(if $(CONFIG_CC_IS_CLANG), \
 	$(filter $(udf-rs-layout-flags),$(c_flags)) --target=$(shell $(CC) -dumpmachine))
 
 udf-rs-kernel-bindings := $(objtree)/rust/bindings/bindings_generated.rs
-# Debian's headers have no such file: scripts/regenerate-metadata.sh puts it beside the bindings.
-udf-rs-bindgen-parameters := $(firstword $(wildcard $(addsuffix /rust/bindgen_parameters,$(srctree) $(objtree))))
+# A distribution's headers have only the metadata of the kernel's bindings, and not their source.
+ifeq ($(wildcard $(udf-rs-kernel-bindings)),)
+udf-rs-kernel-bindings := $(obj)/kernel_bindings.txt
+endif
+
+quiet_cmd_udf_rs_list_bindings = LIST    $@
+      cmd_udf_rs_list_bindings = \
+	$(CONFIG_SHELL) $(src)/scripts/list-bindings.sh $< $@ $(RUSTC) $(KBUILD_RUSTFLAGS)
+
+targets += kernel_bindings.txt
+$(obj)/kernel_bindings.txt: $(objtree)/rust/libbindings.rmeta $(src)/scripts/list-bindings.sh FORCE
+	$(call if_changed,udf_rs_list_bindings)
+
+# Nor do they have its parameters for bindgen. Those concern its own items, which ours leave out.
+udf-rs-bindgen-flags := --blocklist-type '__kernel_(s?size|ptrdiff)_t' --no-doc-comments \
+	--rust-target 1.85 --use-core --with-derive-default --ctypes-prefix ::kernel::ffi \
+	--no-layout-tests --no-debug '.*' --formatter prettyplease
 
 quiet_cmd_udf_rs_bindgen = BINDGEN $@
       cmd_udf_rs_bindgen = \
-	$(BINDGEN) $< $(shell grep -Ev '^$(pound)|^$$|-custom' $(udf-rs-bindgen-parameters)) \
-		--rust-target 1.85 --use-core --with-derive-default --ctypes-prefix ::kernel::ffi \
-		--no-layout-tests --no-debug '.*' --formatter prettyplease -o $@.all \
+	$(BINDGEN) $< $(udf-rs-bindgen-flags) -o $@.all \
 		-- $(udf-rs-clang-flags) -w -fno-builtin -D__BINDGEN__ -DMODULE; \
 	$(CONFIG_SHELL) $(src)/scripts/subtract-bindings.sh $@.all $(udf-rs-kernel-bindings) > $@; \
 	rm $@.all

@@ -51,17 +51,18 @@ module! {
     params: {
         drop_in: u8 {
             default: 0,
-            description: "1 also serves the type udf, in place of the C driver",
+            description: "also serves the type udf (1), iso9660 (2) or both (3), in place of the C drivers",
         },
     },
 }
 
 static OWN_TYPE: Type<vfs::UdfFs> = Type::new();
-static DROP_IN_TYPE: Type<vfs::UdfFs> = Type::new();
+static UDF_TYPE: Type<vfs::UdfFs> = Type::new();
+static ISO_TYPE: Type<vfs::UdfFs> = Type::new();
 
 struct UdfModule {
     _own: Registration<vfs::UdfFs>,
-    _drop_in: Option<Registration<vfs::UdfFs>>,
+    _drop_ins: [Option<Registration<vfs::UdfFs>>; 2],
 }
 
 impl kernel::Module for UdfModule {
@@ -69,14 +70,19 @@ impl kernel::Module for UdfModule {
         env::init();
         let shared = Shared::new(c"udf_rs")?;
         let own = OWN_TYPE.register(c"udf_rs", shared.clone(), module)?;
-        // Linux 7.2 gives a reference, and 7.3 the value.
-        let drop_in = module_parameters::drop_in.value().ne(&0).then(|| {
-            let registered = DROP_IN_TYPE.register(c"udf", shared, module);
-            registered.inspect_err(|_| pr_warn!("drop_in: another driver has the type udf\n"))
-        });
+        let drop_in = |bit: u8, kind: &'static Type<_>, name: &'static CStr| {
+            // Some kernels give a reference, and others the value.
+            let is_wanted = module_parameters::drop_in.value() & bit != 0;
+            let registered = is_wanted.then(|| kind.register(name, shared.clone(), module))?;
+            let warn = |_: &Error| pr_warn!("drop_in: another driver has the type {name}\n");
+            registered.inspect_err(warn).ok()
+        };
         Ok(Self {
             _own: own,
-            _drop_in: drop_in.and_then(Result::ok),
+            _drop_ins: [
+                drop_in(1, &UDF_TYPE, c"udf"),
+                drop_in(2, &ISO_TYPE, c"iso9660"),
+            ],
         })
     }
 }

@@ -27,6 +27,8 @@ check_kernel() {
 	grep -qx CONFIG_RUST=y "$config" || die "the kernel in $kernel was built without CONFIG_RUST." \
 		"Use a kernel that has it, such as the one in Debian's backports. In a tree of your own," \
 		"run 'make rustavailable', enable General setup > Rust support, and rebuild."
+	grep -qx CONFIG_64BIT=y "$config" || die "the kernel in $kernel is a 32-bit one." \
+		"The module needs a 64-bit kernel. The tools work without it."
 	# A module that is built outside the tree cannot select anything.
 	while read -r option; do
 		grep -q "^CONFIG_$option=" "$config" || missing+=("CONFIG_$option")

@@ -22,7 +22,7 @@ add_after() {
 rm -rf fs/udf_rs
 mkdir -p fs/udf_rs/scripts
 cp -r "$top"/{Kconfig,rust_udf.rs,fs} fs/udf_rs
-cp "$top/scripts/subtract-bindings.sh" fs/udf_rs/scripts
+cp "$top"/scripts/{list,subtract}-bindings.sh fs/udf_rs/scripts
 # The licence, and the part that kbuild reads in a tree.
 sed -n '1,2p; /^obj-/,/^else$/p' "$top/Makefile" | head -n -2 >fs/udf_rs/Makefile
 echo bindings_generated.rs >fs/udf_rs/.gitignore
@@ -49,7 +49,7 @@ for test in "$top"/tests/selftests/*.sh; do
 	name=${test##*/}
 	# These need a machine that is booted for them, or the rest of the project's source.
 	[[ $name != lib.sh ]] || continue
-	! grep -qE '^companion\(\)|^# needs:.* (append|disks|memory)=|CHECKOUT' "$test" || continue
+	! grep -qE '^companion\(\)|^# needs:.* (append|disks|kernel|memory)=|CHECKOUT' "$test" || continue
 	cp "$test" $selftests/selftests
 	ln -s standalone "$selftests/$name"
 done

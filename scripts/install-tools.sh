@@ -2,7 +2,7 @@
 # SPDX-License-Identifier: GPL-2.0
 #
 # `make install`: builds the tools, and installs them with their manual pages, that of the mount
-# options, their completions and a rule for udev under $DESTDIR$PREFIX.
+# options, their completions, and rules for udev and SELinux under $DESTDIR$PREFIX.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -31,6 +31,7 @@ for path in sbin/mkfs.udf_rs sbin/fsck.udf_rs bin/udfctl; do
 	generate "$program" fish "fish/vendor_completions.d/$name.fish"
 done
 install -D -m 644 Documentation/filesystems/udf_rs/udf_rs.5 "$root/share/man/man5/udf_rs.5"
+install -D -m 644 tools/packaging/udf_rs.cil "$root/share/selinux/packages/udf_rs.cil"
 rules=$(<tools/packaging/61-udf_rs.rules)
 install -D -m 644 /dev/stdin "$root/lib/udev/rules.d/61-udf_rs.rules" \
 	<<<"${rules//@BINDIR@/"${PREFIX:-/usr/local}/bin"}"

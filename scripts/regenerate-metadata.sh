@@ -55,9 +55,7 @@ regenerate() {
 		CONFIG_{BUILDTIME_TABLE_SORT,DEBUG_INFO_BTF,DTC,HEADERS_INSTALL,MODULE_SIG_FORMAT,OBJTOOL}= \
 		CONFIG_SECURITY_{IPE,SELINUX}= prepare
 
-	cp "$work/source/rust/bindgen_parameters" "$work/build/rust"
-	(cd "$work/build" && cp --parents rust/*.{rmeta,so} rust/bindings/bindings_generated.rs \
-		rust/kernel/generated_*.rs rust/bindgen_parameters scripts/target.json ../result)
+	(cd "$work/build" && cp --parents rust/*.{rmeta,so} scripts/target.json ../result)
 	find "$headers/scripts/" -mindepth 1 -maxdepth 1 -exec ln -s -t "$work/result/scripts" {} +
 	find "$headers" -mindepth 1 -maxdepth 1 ! -name Makefile ! -name rust ! -name scripts \
 		-exec ln -s -t "$work/result" {} +

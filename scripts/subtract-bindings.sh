@@ -41,8 +41,12 @@ FILENAME == "-" {
 		declared[key_of($0)] = 1
 	else if (!/self$/)
 		defined[key_of($0)] = 1
+	if ($2 == "struct")
+		is_struct[$3] = 1
 	next
 }
+
+/^ *\/\/\// { next }
 
 # Anonymous enums are numbered in order of appearance, so the names mean
 # different things in the two files.
@@ -67,6 +71,9 @@ FILENAME == "-" {
 		sub("pub const " symbol, "pub const " plain, item)
 		defined["value " plain] = 1
 	} else if (item ~ /^[^{]*\{\n *(_unused|pub _address):/ && name in declared) {
+		defined[name] = 1
+	} else if (split(item, word, /[ \n:]+/) > 4 && word[2] == "const" && word[4] in is_struct) {
+		# The kernel has made a structure of this enum, with constants of its own.
 		defined[name] = 1
 	}
 	items[++count] = item

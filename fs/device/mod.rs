@@ -4,10 +4,23 @@
 
 pub mod mmc;
 
-use crate::format::address::DeviceOffset;
+use crate::format::address::{Address, DeviceOffset};
 use crate::format::error::Result;
 use core::fmt;
 use mmc::Disc;
+
+/// Something that a tracer may want to know.
+#[derive(Clone, Copy)]
+pub enum Event {
+    /// This many blocks have been taken.
+    Allocate(Address, u32),
+    /// This many blocks may be used again.
+    Free(Address, u32),
+    /// A commit starts.
+    CommitStart,
+    /// It has ended.
+    CommitEnd(Result),
+}
 
 /// A cached, byte-addressed view of a block device or an image.
 pub trait BlockDevice: Send + Sync {
@@ -39,6 +52,9 @@ pub trait BlockDevice: Send + Sync {
 
     /// Logs something about the volume that its user should know.
     fn report(&self, _message: fmt::Arguments<'_>) {}
+
+    /// Tells a tracer of `event`.
+    fn trace(&self, _event: Event) {}
 
     /// Where session `number` starts, or the last one. `None` if the device has no sessions.
     fn session_start(&self, _number: Option<u32>) -> Result<Option<DeviceOffset>> {

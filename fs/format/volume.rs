@@ -3,9 +3,9 @@
 //! Volume recognition (part 2) and volume descriptors (part 3).
 
 use super::allocation::{ExtentAd, LongAd, ShortAd};
-use super::bytes::{recorded, Le16, Le32, Le64};
+use super::bytes::{copy_padded, recorded, Le16, Le32, Le64};
 use super::entity::EntityId;
-use super::name::CharSpec;
+use super::name::{dstring_characters, CharSpec};
 use super::tag::{descriptors, Tag};
 use super::time::Timestamp;
 
@@ -166,4 +166,37 @@ descriptors! {
     PartitionDescriptor: PARTITION, Partition;
     LogicalVolume: LOGICAL_VOLUME, LogicalVolume;
     UnallocatedSpace: UNALLOCATED_SPACE, DescriptorSequence;
+}
+
+impl PrimaryVolume {
+    /// The UUID that blkid makes of the volume set identifier, which should start with 16
+    /// hexadecimal digits (UDF 2.2.2.5). Where it does not, its own bytes stand in.
+    pub fn uuid(&self) -> Option<[u8; 8]> {
+        let mut text = [0; 16];
+        let mut slots = text.iter_mut();
+        for character in dstring_characters(&self.volume_set_id) {
+            let mut encoded = [0; 4];
+            let bytes = character.encode_utf8(&mut encoded).bytes();
+            bytes.zip(&mut slots).for_each(|(byte, slot)| *slot = byte);
+        }
+        if slots.len() > 8 {
+            return None;
+        }
+        let (high, low) = text.split_at(8);
+        let as_number = |digits: &[u8]| {
+            let digit = |&byte| char::from(byte).to_digit(16);
+            let add = |number: u32, byte| Some(number << 4 | digit(byte)?);
+            digits.iter().try_fold(0, add).map(u32::to_be_bytes)
+        };
+        let mut uuid = [0; 8];
+        let (first, second) = uuid.split_at_mut(4);
+        match (as_number(high), as_number(low)) {
+            (Some(high), number) => {
+                copy_padded(first, &high);
+                copy_padded(second, number.as_ref().map_or(low, |number| number));
+            }
+            (None, _) => copy_padded(&mut uuid, high),
+        }
+        Some(uuid)
+    }
 }

@@ -48,6 +48,8 @@
 #include <linux/zlib.h>
 #include <scsi/scsi_device.h>
 
+#include "trace_points.h"
+
 /* Macros that bindgen cannot evaluate. Rust sees them without the prefix. */
 const blk_mode_t UDF_RS_CONST_BLK_OPEN_READ = BLK_OPEN_READ;
 const blk_opf_t UDF_RS_CONST_REQ_META = REQ_META;
@@ -55,11 +57,13 @@ const blk_opf_t UDF_RS_CONST_REQ_SYNC = REQ_SYNC;
 const unsigned int UDF_RS_CONST_LOOKUP_RCU = LOOKUP_RCU;
 const fmode_t UDF_RS_CONST_FMODE_CAN_ODIRECT = FMODE_CAN_ODIRECT;
 const fmode_t UDF_RS_CONST_FMODE_CREATED = FMODE_CREATED;
+const fmode_t UDF_RS_CONST_FMODE_NOWAIT = FMODE_NOWAIT;
 const fmode_t UDF_RS_CONST_FMODE_READ = FMODE_READ;
 const fmode_t UDF_RS_CONST_FMODE_WRITE = FMODE_WRITE;
 const gfp_t UDF_RS_CONST_GFP_NOFS = GFP_NOFS;
 const gfp_t UDF_RS_CONST_GFP_BUFFER = GFP_NOFS | __GFP_MOVABLE | __GFP_NOFAIL;
 const gfp_t UDF_RS_CONST_GFP_ACCOUNT = __GFP_ACCOUNT;
+const int UDF_RS_CONST_IOCB_NOWAIT = IOCB_NOWAIT;
 const loff_t UDF_RS_CONST_MAX_LFS_FILESIZE = MAX_LFS_FILESIZE;
 const slab_flags_t UDF_RS_CONST_SLAB_FOR_INODES = SLAB_RECLAIM_ACCOUNT | SLAB_ACCOUNT;
 const slab_flags_t UDF_RS_CONST_SLAB_FOR_NODES = SLAB_RECLAIM_ACCOUNT;

@@ -149,6 +149,11 @@ void udf_rs_helper_file_accessed(struct file *file)
 	file_accessed(file);
 }
 
+bool udf_rs_helper_fileattr_has_fsx(const struct file_kattr *attributes)
+{
+	return fileattr_has_fsx(attributes);
+}
+
 struct folio *udf_rs_helper_filemap_get_folio(struct address_space *mapping, pgoff_t index)
 {
 	return filemap_get_folio(mapping, index);
@@ -444,6 +449,23 @@ struct kmem_cache *udf_rs_helper_kmem_cache_create(const char *name, unsigned in
 	return kmem_cache_create(name, size, align, flags, constructor);
 }
 
+void udf_rs_helper_super_set_sysfs_name_id(struct super_block *sb)
+{
+	super_set_sysfs_name_id(sb);
+}
+
+void udf_rs_helper_super_set_uuid(struct super_block *sb, const u8 *uuid, unsigned int len)
+{
+	super_set_uuid(sb, uuid, len);
+}
+
+/* A volume that is being mounted or unmounted has no watcher, and the report would be logged. */
+void udf_rs_helper_report_metadata_error(struct super_block *sb, int error)
+{
+	if (READ_ONCE(sb->s_flags) & SB_ACTIVE)
+		fserror_report_metadata(sb, error, GFP_ATOMIC);
+}
+
 void udf_rs_helper_sysfs_attr_init(struct attribute *attribute)
 {
 	sysfs_attr_init(attribute);
@@ -557,6 +579,11 @@ bool udf_rs_helper_inode_is_dirsync(const struct inode *inode)
 bool udf_rs_helper_is_in_direct_map(const void *address)
 {
 	return virt_addr_valid(address);
+}
+
+void udf_rs_helper_warn(void)
+{
+	WARN_ON(1);
 }
 
 bool udf_rs_helper_this_module_is_going(void)

@@ -39,6 +39,7 @@ pub(crate) trait Driver:
     + fs::directory::Operations
     + fs::dos_attrib::Operations
     + fs::file::Operations
+    + fs::fileattr::Operations
     + fs::permission::Operations
     + mm::iomap::Operations
     + fs::sysfs::Operations

@@ -1,12 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The kernel's prelude, with the error codes that it lacks in Linux 7.2.
+//! The kernel's prelude, with the error codes that it lacks in older kernels.
 
 pub(crate) use kernel::prelude::*;
 
 macro_rules! error_codes {
     ($($name:ident)*) => {$(
-        #[cfg(LINUX_7_2)]
+        #[cfg(not(HAS_FS_ERROR_CODES))]
         #[allow(dead_code)]
         // SAFETY: An `Error` is one non-zero `i32` that holds a negated error code. The kernel
         // has no public constructor that is `const`.

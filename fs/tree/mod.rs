@@ -34,6 +34,7 @@ pub use node::{Node, NodeRef};
 pub use ops::bound_names::{BoundName, Floor, NameChange};
 pub use ops::cached::{CachedFile, Displace, Fallocate, Invalidate, PageCache};
 pub use ops::inode::Update;
+pub use ops::kinds::Effort;
 pub use ops::names::NewFile;
 pub use ops::pace::{Pace, TICK_SECONDS};
 pub use ops::protected::{Protector, MAX_ENCODED_STREAM};
@@ -78,6 +79,8 @@ pub mod policy {
     pub const FORGET_GID: u8 = 1 << 5;
     /// Lets a deleted name keep pointing at its entry, against UDF 2.3.4.2.1.
     pub const KEEP_DELETED_ICB: u8 = 1 << 6;
+    /// Tells the device of the blocks that a commit frees.
+    pub const DISCARD: u8 = 1 << 7;
 }
 
 /// An open file set.

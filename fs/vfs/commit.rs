@@ -65,6 +65,11 @@ impl SuperBlock {
         }
     }
 
+    /// Whether [`Self::limit_stamped`] would commit.
+    pub(super) fn has_many_stamped(&self) -> bool {
+        self.data().activity.stamped.load(Ordering::Relaxed) >= MAX_STAMPED
+    }
+
     /// Makes a change that a user has asked for.
     pub(super) fn change<T>(&self, change: impl FnOnce(&Tree) -> CoreResult<T>) -> Result<T> {
         self.data().check_running()?;

@@ -4,7 +4,7 @@
 
 use super::errors::Faults;
 use super::read_around::ReadAround;
-use crate::device::BlockDevice;
+use crate::device::{BlockDevice, Event};
 use crate::env::{self, Arc, Device};
 use crate::format::address::{BlockSize, DeviceOffset};
 use crate::format::error::{Error, IoError, Result};
@@ -33,6 +33,16 @@ pub(super) fn wrap(device: block::BlockDevice, faults: &Arc<Faults>) -> Result<D
         faults: faults.clone(),
         device,
     })?)
+}
+
+/// Hands `event` to its tracepoint.
+pub(super) fn trace(device: &block::BlockDevice, event: Event) {
+    match event {
+        Event::Allocate(at, count) => device.trace_allocate(at.partition.0, at.block.0, count),
+        Event::Free(at, count) => device.trace_free(at.partition.0, at.block.0, count),
+        Event::CommitStart => device.trace_commit_start(),
+        Event::CommitEnd(result) => device.trace_commit_end(result.map_err(Into::into)),
+    }
 }
 
 fn optical_offset(sector: u32) -> DeviceOffset {
@@ -145,6 +155,10 @@ impl BlockDevice for Cached {
 
     fn report(&self, message: fmt::Arguments<'_>) {
         self.device.log(message);
+    }
+
+    fn trace(&self, event: Event) {
+        trace(&self.device, event);
     }
 
     fn session_start(&self, number: Option<u32>) -> Result<Option<DeviceOffset>> {

@@ -14,7 +14,7 @@ use crate::linux::fs::file::Listing;
 use crate::linux::fs::inode_cache::Kind;
 use crate::linux::prelude::*;
 use crate::secure::{self, log::action};
-use crate::tree::{self, Displace, Named, NewFile};
+use crate::tree::{self, Displace, Effort, Named, NewFile};
 
 impl directory::Operations for UdfFs {
     fn lookup<'a>(
@@ -130,6 +130,7 @@ impl directory::Operations for UdfFs {
             to,
             displaced,
             exchange,
+            whiteout,
         } = *rename;
         if !exchange {
             inode.mounted().check_new_name(to.1)?;
@@ -150,10 +151,10 @@ impl directory::Operations for UdfFs {
             displaced: displaced.map(Inode::node).transpose()?,
             now,
         };
-        let how = if exchange {
-            Displace::Exchange
-        } else {
-            Displace::Replace
+        let how = match whiteout {
+            _ if exchange => Displace::Exchange,
+            Some(whiteout) => Displace::ReplaceLeaving(whiteout.node()?),
+            None => Displace::Replace,
         };
         sb.data().tree()?.rename_cached(sb, &request, how, || {
             if inode.is_dirty(0..u64::MAX) {
@@ -170,7 +171,7 @@ impl directory::Operations for UdfFs {
             Some(displaced) => displaced.links_changed(now)?,
             None => {}
         }
-        Ok(())
+        whiteout.map_or(Ok(()), |whiteout| whiteout.links_changed(now))
     }
 }
 
@@ -223,6 +224,9 @@ fn allow_rename(rename: &Rename<'_, UdfFs>) -> Result {
         }
     } else {
         to.0.allow_name(to.1, rename.inode)?;
+    }
+    if let Some(whiteout) = rename.whiteout {
+        from.0.allow_member(whiteout)?;
     }
     from.0.note_vacancy(from.1, rename.inode)?;
     from.0.log(action::RENAME, from.1)?;
@@ -280,8 +284,19 @@ impl Inode {
     pub(super) fn iterate_shared(&self, listing: &mut Listing<'_>) -> Result {
         self.offer_index();
         let position = listing.position();
+        // overlayfs takes a name of unknown type not to be a whiteout.
+        let effort = if listing.is_unlimited() {
+            Effort::Full
+        } else {
+            Effort::Cheap
+        };
+        let mut kinds = match self.object()? {
+            Object::Udf(tree, node) => Some(tree.kinds(node, effort)),
+            Object::Iso(..) => None,
+        };
         let add = &mut |listed: Listed<'_>| {
-            let kind = listed.kind.map(|kind| inode::kind(kind, (0, 0), None));
+            let kind = listed.kind.or_else(|| kinds.as_mut()?.of(listed.inode));
+            let kind = kind.map(|kind| inode::kind(kind, (0, 0), None));
             listing.add(
                 listed.name,
                 listed.inode,

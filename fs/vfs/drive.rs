@@ -2,8 +2,9 @@
 
 //! An optical drive as the core's way to a recordable disc.
 
-use super::Mounted;
+use super::{device, Mounted};
 use crate::device::mmc::{Data, Disc, Drive, Outcome, Sense, Transport};
+use crate::device::Event;
 use crate::env::{self, Device};
 use crate::format::error::{Error, Result};
 use crate::linux::block::scsi::{self, Failure, ScsiDrive};
@@ -89,5 +90,9 @@ impl Transport for ScsiDrive {
 
     fn report(&self, message: fmt::Arguments<'_>) {
         self.device().log(message);
+    }
+
+    fn trace(&self, event: Event) {
+        device::trace(self.device(), event);
     }
 }

@@ -86,6 +86,9 @@ impl Mounted {
     }
 
     fn count(&self, cause: CoreError) {
+        if cause.calls_for_copy() || matches!(cause, CoreError::Protected(Refusal::Tampered, _)) {
+            self.reporter.report(cause.into());
+        }
         match cause {
             // Any other device has counted it, as it does the failures that the core gets over.
             CoreError::Io(_) if self.device().disc().is_none() => {}

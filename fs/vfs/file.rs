@@ -4,10 +4,11 @@
 
 use super::{ioctl, Inode, Locked, SuperBlock, UdfFs};
 use crate::linux::fs::file::{self, Allocation, File, Listing};
+use crate::linux::mm::iomap::{Intent, Operations as _};
 use crate::linux::mm::transfer::Transfer;
+use crate::linux::prelude::*;
 use crate::secure::log::action;
 use core::ops::Range;
-use kernel::prelude::*;
 
 type Read<'a> = Transfer<'a, UdfFs, false>;
 type Write<'a> = Transfer<'a, UdfFs, true>;
@@ -41,18 +42,25 @@ impl file::Operations for UdfFs {
                 return Ok(done);
             }
         }
+        // Read-ahead waits for content that is not direct.
+        if transfer.is_nowait() && !Self::maps_at_once(inode, transfer.range(), Intent::Read) {
+            return transfer.read_cached_only(done);
+        }
         transfer.read_cached(done)
     }
 
     fn write(inode: &Inode, transfer: &mut Write<'_>) -> Result<usize> {
         inode.mounted().check_running()?;
+        if transfer.is_nowait() {
+            return inode.write_at_once(transfer);
+        }
         inode.mounted().wait_for_drive()?;
         let locked = inode.lock();
-        transfer.prepare(&locked)?;
-        let range = transfer.range();
+        let range = transfer.check(&locked)?;
         if range.is_empty() {
             return Ok(0);
         }
+        transfer.mark_modified(&locked)?;
         if range.start > locked.size() {
             locked.cached()?.zero_tail()?;
         }
@@ -99,6 +107,31 @@ impl file::Operations for UdfFs {
 
     fn ioctl(file: &File<'_, Self>, command: u32, argument: UserPtr) -> Result {
         ioctl::run(file, command, argument)
+    }
+}
+
+impl Inode {
+    /// A write that may not wait. Only a direct one over written blocks needs nothing recorded.
+    fn write_at_once(&self, transfer: &mut Write<'_>) -> Result<usize> {
+        if !transfer.is_direct() {
+            return Err(EOPNOTSUPP);
+        }
+        let locked = self.try_lock().ok_or(EAGAIN)?;
+        let range = transfer.check(&locked)?;
+        if range.is_empty() {
+            return Ok(0);
+        }
+        let is_overwrite = range.end <= self.size()
+            && (range.start | range.end) % self.block_size() == 0
+            && UdfFs::maps_at_once(self, range, Intent::DirectWrite);
+        if !is_overwrite || self.super_block().has_many_stamped() {
+            return Err(EAGAIN);
+        }
+        transfer.mark_modified(&locked)?;
+        match transfer.write_direct(&locked)? {
+            0 => Err(EAGAIN),
+            written => Ok(written),
+        }
     }
 }
 

@@ -7,6 +7,7 @@ use crate::common::stat::{self, Stat};
 use crate::env::Vec;
 use crate::format::error::{Error as CoreError, Result as CoreResult, Structure};
 use crate::format::time::Time;
+use crate::linux::fs::fileattr;
 use crate::linux::fs::inode::Times;
 use crate::linux::fs::inode_cache::{Attributes, Describe, Kind};
 use crate::linux::fs::inode_operations::{self, Iattr, Kstat};
@@ -171,6 +172,28 @@ impl Inode {
             // The change itself has been made, and must not be reported as failed.
             let _ = self.record(Update::default());
         }
+    }
+}
+
+impl fileattr::Operations for UdfFs {
+    fn flags(inode: &Inode) -> u32 {
+        match inode.object() {
+            Ok(Object::Udf(tree, node)) => tree.flags(node),
+            _ => 0,
+        }
+    }
+
+    fn set_flags(inode: &Inode, flags: u32) -> Result {
+        let sb = inode.super_block();
+        let node = inode.node()?;
+        let now = inode.now();
+        // What a new file inherits is no change of its attributes.
+        if inode.links() > 0 {
+            inode.allow(action::WRITE_ATTRIBUTES, &[])?;
+        }
+        sb.retry_on_enospc(|| sb.change(|tree| tree.set_flags(node, flags, now)))?;
+        inode.attributes_changed(now);
+        Ok(())
     }
 }
 

@@ -126,6 +126,24 @@ impl iomap::Operations for UdfFs {
         })
     }
 
+    fn maps_at_once(inode: &Inode, range: Range<u64>, intent: Intent) -> bool {
+        let Some(object) = inode.object().ok().filter(|_| inode.is_direct()) else {
+            return false;
+        };
+        let mapping = match object {
+            Object::Udf(tree, node) => tree.try_map(node, range.start),
+            Object::Iso(iso, node) => iso.map(node, range.start).ok(),
+        };
+        mapping.is_some_and(|mapping| match (intent, mapping.place, object) {
+            (Intent::Read | Intent::DirectRead, place, _) => place != Place::Encoded,
+            // A write that is refused half-way would already have changed the file.
+            (Intent::DirectWrite, Place::Device(_), Object::Udf(tree, _)) => {
+                range.end <= mapping.offset.saturating_add(mapping.len) && tree.overwrites_at_once()
+            }
+            _ => false,
+        })
+    }
+
     fn is_direct(inode: &Inode) -> bool {
         inode.is_direct()
     }

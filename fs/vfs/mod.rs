@@ -65,6 +65,7 @@ pub(crate) struct Mounted {
     large_indexes: shrinker::LargeIndexes,
     rewrites: rewrite::Rewrites,
     faults: Arc<errors::Faults>,
+    reporter: linux::fs::fserror::Reporter,
     secrets: secure::Secrets,
 }
 

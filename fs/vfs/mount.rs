@@ -4,7 +4,7 @@
 
 use super::errors::Faults;
 use super::open::{choose_side, open};
-use super::options::{self, Options, Tunable};
+use super::options::{self, Options, Side, Tunable};
 use super::refusal::refuse;
 use super::rewrite::Rewrites;
 use super::shrinker::LargeIndexes;
@@ -14,9 +14,10 @@ use crate::env::{Arc, Rank, RwLock};
 use crate::format::error::{Error as CoreError, Result as CoreResult};
 use crate::format::time::Timestamp;
 use crate::linux::fs::context::{self, Context};
+use crate::linux::fs::fserror::Reporter;
 use crate::linux::fs::parameter::Parameter;
 use crate::linux::fs::super_block::{NewSuperBlock, Properties};
-use crate::tree::{policy, MAX_FILE_SIZE};
+use crate::tree::{policy, Tree, MAX_FILE_SIZE};
 use kernel::prelude::*;
 
 /// What `statfs` gives as the type: the numbers of the C drivers, which programs know.
@@ -27,11 +28,14 @@ impl context::Operations for UdfFs {
     type Options = Options;
     const PARAMETERS: &'static [Parameter<Options>] = options::PARAMETERS;
 
-    fn initial_options(mounted: Option<&SuperBlock>) -> Result<Options> {
-        Ok(Options {
+    fn initial_options(type_name: &CStr, mounted: Option<&SuperBlock>) -> Result<Options> {
+        let mut options = Options {
             tunable: mounted.map_or_else(Default::default, |sb| *sb.data().tunable.read()),
             ..Options::default()
-        })
+        };
+        // Whoever asks for this type gets that side of a bridge disc from isofs.
+        options.fixed.side = (type_name == c"iso9660").then_some(Side::Iso);
+        Ok(options)
     }
 
     fn mount<'a>(
@@ -56,6 +60,7 @@ impl context::Operations for UdfFs {
             faults.io.store(0, Ordering::Relaxed);
         }
         let (properties, root) = describe(&format);
+        let reporter = Reporter::new()?;
         let mounted = Mounted {
             format,
             fixed: core::mem::take(&mut options.fixed),
@@ -64,12 +69,17 @@ impl context::Operations for UdfFs {
             large_indexes: LargeIndexes::new()?,
             rewrites: Rewrites::new()?,
             faults,
+            reporter: reporter.clone(),
             secrets: super::secure::Secrets::new()?,
         };
-        let sb = sb.init(mounted, &properties)?;
+        let sb = sb.init(mounted, &properties, reporter)?;
+        if let Ok(tree) = sb.data().tree() {
+            check(tree, &options.tunable).map_err(refuse)?;
+            tune(sb, tree, options.tunable);
+        }
         let root = sb.root(root).map_err(refuse)?;
         if !context.is_read_only() && !properties.is_read_only {
-            start_writing(sb).map_err(refuse)?;
+            start_writing(sb, &options.tunable).map_err(refuse)?;
         }
         Ok(root)
     }
@@ -99,7 +109,7 @@ impl context::Operations for UdfFs {
         let refuse = |cause| refuse(cause, context, &|message| mounted.device().report(message));
         let Ok(tree) = mounted.tree() else {
             if !context.is_read_only() {
-                return start_writing(sb).map_err(refuse);
+                return start_writing(sb, &options.tunable).map_err(refuse);
             }
             // The reader keeps the names that it was opened with.
             let Tunable { policy, unhide, .. } = *mounted.tunable.read();
@@ -110,6 +120,7 @@ impl context::Operations for UdfFs {
             });
             return Ok(());
         };
+        check(tree, &options.tunable).map_err(refuse)?;
         if context.is_read_only() {
             // A tree that has failed is as read-only as it will get.
             let _ = sb.wrote(tree.stop_writing());
@@ -117,13 +128,34 @@ impl context::Operations for UdfFs {
         } else if options.tunable.policy & policy::UNDELETE != 0 {
             return Err(refuse(CoreError::ReadOnly("deleted files are shown")));
         } else if !tree.is_writable() {
-            start_writing(sb).map_err(refuse)?;
+            start_writing(sb, &options.tunable).map_err(refuse)?;
         }
-        tree.set_policy(options.tunable.policy);
-        tree.volume().set_verify(options.tunable.verify);
-        sb.set_options(options.tunable);
+        tune(sb, tree, options.tunable);
         Ok(())
     }
+}
+
+/// Fails if `options` do not suit the volume.
+fn check(tree: &Tree, options: &Tunable) -> CoreResult {
+    // Without its ACL, a file's group would get what the mask allows to anybody.
+    if options.no_acl && tree.is_secure() {
+        return Err(CoreError::Invalid(
+            "noacl would lift the access control of Secure UDF",
+        ));
+    }
+    Ok(())
+}
+
+/// Puts `options` in force.
+fn tune(sb: &SuperBlock, tree: &Tree, mut options: Tunable) {
+    let volume = tree.volume();
+    if options.has(policy::DISCARD) && !(sb.can_discard() && volume.medium().is_direct()) {
+        volume.report(format_args!("discard is ignored: this medium has none"));
+        options.policy &= !policy::DISCARD;
+    }
+    tree.set_policy(options.policy);
+    volume.set_verify(options.verify);
+    sb.set_options(options);
 }
 
 /// What the VFS must know, and the inode number of the root.
@@ -151,17 +183,26 @@ fn describe(format: &Format) -> (Properties, u64) {
         has_access_times: !matches!(format, Format::Udf(tree) if tree.is_paced()),
         // The files of a failing device should be within reach without a second try.
         is_read_only: matches!(format, Format::Udf(tree) if tree.volume().passed_over().is_some()),
+        uuid: match format {
+            Format::Udf(tree) => tree.volume().descriptors().primary.uuid(),
+            Format::Iso(_) => None,
+        },
         has_xattrs: matches!(format, Format::Udf(_)),
     };
     (properties, root)
 }
 
 /// Opens the tree for changes. A volume that was left open is first made safe.
-fn start_writing(sb: &SuperBlock) -> CoreResult {
+fn start_writing(sb: &SuperBlock, options: &Tunable) -> CoreResult {
     let tree = sb
         .data()
         .tree()
         .map_err(|_| CoreError::ReadOnly("it is ISO 9660"))?;
+    if options.no_recovery && tree.volume().integrity().open {
+        return Err(CoreError::ReadOnly(
+            "it was left open, and norecovery forbids making it safe to write",
+        ));
+    }
     sb.data().hold_tray(true);
     let started = tree.start_writing(&|at, repair| match sb.open_inode(tree.inode_number(at)) {
         Ok(inode) => {

@@ -39,7 +39,9 @@ pub(super) struct Fixed {
 pub(super) struct Tunable {
     pub(super) uid: Option<u32>,
     pub(super) gid: Option<u32>,
-    pub(super) umask: u16,
+    /// The permissions that no file shows, and those that no directory does.
+    pub(super) fmask: u16,
+    pub(super) dmask: u16,
     pub(super) mode: Option<u16>,
     pub(super) dmode: Option<u16>,
     /// Bits of [`policy`].
@@ -48,6 +50,9 @@ pub(super) struct Tunable {
     pub(super) unhide: bool,
     /// New names must be ones that Windows allows.
     pub(super) windows_names: bool,
+    pub(super) no_acl: bool,
+    /// A volume that was left open is not written.
+    pub(super) no_recovery: bool,
     pub(super) on_error: OnError,
     pub(super) verify: Verify,
 }
@@ -111,7 +116,9 @@ pub(super) const PARAMETERS: &[Parameter<Options>] = &[
     (c"utf8", Flag(|o| o.fixed.charset = None)),
     (c"uid", Text(|o, text| set_owner(&mut o.tunable, text, false))),
     (c"gid", Text(|o, text| set_owner(&mut o.tunable, text, true))),
-    (c"umask", Number(set_umask)),
+    (c"umask", Number(|o, n| set_mask(&mut o.tunable.fmask, n).and(set_mask(&mut o.tunable.dmask, n)))),
+    (c"fmask", Number(|o, n| set_mask(&mut o.tunable.fmask, n))),
+    (c"dmask", Number(|o, n| set_mask(&mut o.tunable.dmask, n))),
     (c"mode", Number(|o, n| set(&mut o.tunable.mode, n as u16 & 0o777))),
     (c"dmode", Number(|o, n| set(&mut o.tunable.dmode, n as u16 & 0o777))),
     (c"hide", Flag(|o| o.tunable.policy |= policy::HIDE)),
@@ -129,6 +136,11 @@ pub(super) const PARAMETERS: &[Parameter<Options>] = &[
     (c"nostrict", Flag(|o| o.tunable.policy |= policy::KEEP_DELETED_ICB)),
     (c"undelete", Flag(|o| o.tunable.policy |= policy::UNDELETE)),
     (c"windows_names", Flag(|o| o.tunable.windows_names = true)),
+    (c"acl", Flag(|o| o.tunable.no_acl = false)),
+    (c"noacl", Flag(|o| o.tunable.no_acl = true)),
+    (c"norecovery", Flag(|o| o.tunable.no_recovery = true)),
+    (c"discard", Flag(|o| o.tunable.policy |= policy::DISCARD)),
+    (c"nodiscard", Flag(|o| o.tunable.policy &= !policy::DISCARD)),
     (c"adinicb", Flag(|o| o.tunable.policy &= !policy::NO_EMBEDDING)),
     (c"noadinicb", Flag(|o| o.tunable.policy |= policy::NO_EMBEDDING)),
     (c"shortad", Flag(|o| o.tunable.policy |= policy::SHORT_DESCRIPTORS)),
@@ -145,6 +157,8 @@ pub(super) const PARAMETERS: &[Parameter<Options>] = &[
     (c"sbsector", Number(|o, n| set(&mut o.fixed.iso.sbsector, n))),
     (c"block", Number(set_iso_block)),
     (c"descriptor", Text(set_descriptor)),
+    // Always in force, as on ext4
+    (c"user_xattr", Flag(|_| {})),
     // Only shown, but mount(8) repeats it in a remount
     (c"emergency_ro", Flag(|_| {})),
     // Accepted and ignored, as by the C drivers
@@ -210,8 +224,8 @@ fn unhide(options: &mut Options) {
     options.tunable.unhide = true;
 }
 
-fn set_umask(options: &mut Options, mask: u32) -> Result {
-    options.tunable.umask = mask as u16 & 0o7777;
+fn set_mask(field: &mut u16, mask: u32) -> Result {
+    *field = mask as u16 & 0o7777;
     Ok(())
 }
 
@@ -269,6 +283,9 @@ pub(super) fn show(fixed: &Fixed, tunable: &Tunable, line: &OptionLine<'_>) {
         ("hide", tunable.has(policy::HIDE)),
         ("undelete", tunable.has(policy::UNDELETE)),
         ("windows_names", tunable.windows_names),
+        ("noacl", tunable.no_acl),
+        ("norecovery", tunable.no_recovery),
+        ("discard", tunable.has(policy::DISCARD)),
         ("noadinicb", tunable.has(policy::NO_EMBEDDING)),
         ("shortad", tunable.has(policy::SHORT_DESCRIPTORS)),
         ("uid=forget", tunable.has(policy::FORGET_UID)),
@@ -306,9 +323,12 @@ pub(super) fn show(fixed: &Fixed, tunable: &Tunable, line: &OptionLine<'_>) {
     {
         line.add(format_args!("{name}={number}"));
     }
-    let umask = Some(tunable.umask).filter(|&mask| mask != 0);
+    let is_one_mask = tunable.fmask == tunable.dmask;
+    let mask = |mask, is_shown: bool| (is_shown && mask != 0).then_some(mask);
     let modes = [
-        ("umask", umask),
+        ("umask", mask(tunable.fmask, is_one_mask)),
+        ("fmask", mask(tunable.fmask, !is_one_mask)),
+        ("dmask", mask(tunable.dmask, !is_one_mask)),
         ("mode", tunable.mode),
         ("dmode", tunable.dmode),
     ];

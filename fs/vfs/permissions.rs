@@ -47,7 +47,8 @@ impl Tunable {
             }
             (Object::Iso(..), _) => mode,
         };
-        mode & !self.umask
+        let is_directory = kind == Kind::Directory;
+        mode & !if is_directory { self.dmask } else { self.fmask }
     }
 }
 
@@ -71,7 +72,7 @@ impl SuperBlock {
     /// Puts `new` in force, also for the files that are in memory.
     pub(super) fn set_options(&self, new: Tunable) {
         let old = core::mem::replace(&mut *self.data().tunable.write(), new);
-        let binding = |it: &Tunable| (it.uid, it.gid, it.umask, it.mode, it.dmode);
+        let binding = |it: &Tunable| (it.uid, it.gid, it.fmask, it.dmask, it.mode, it.dmode);
         if binding(&old) != binding(&new) {
             self.for_each_inode(|inode| inode.lock().follow_options(&new));
         }

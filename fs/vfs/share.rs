@@ -39,7 +39,14 @@ pub(super) fn conflict(mounted: &Mounted, side: Side, options: &Options) -> Opti
         ("gid", overrides(asked.gid, tunable.gid)),
         ("mode", overrides(asked.mode, tunable.mode)),
         ("dmode", overrides(asked.dmode, tunable.dmode)),
-        ("umask", asked.umask != 0 && asked.umask != tunable.umask),
+        (
+            "umask or fmask",
+            asked.fmask != 0 && asked.fmask != tunable.fmask,
+        ),
+        (
+            "umask or dmask",
+            asked.dmask != 0 && asked.dmask != tunable.dmask,
+        ),
     ];
     first(&both).or_else(|| match &mounted.format {
         Format::Udf(tree) => {
@@ -54,6 +61,7 @@ pub(super) fn conflict(mounted: &Mounted, side: Side, options: &Options) -> Opti
                     "windows_names",
                     asked.windows_names && !tunable.windows_names,
                 ),
+                ("noacl", asked.no_acl != tunable.no_acl),
                 ("lastblock", new.last_sector != old.last_sector),
                 ("anchor", new.anchor != old.anchor),
                 ("filesetnum", new.file_set != old.file_set),

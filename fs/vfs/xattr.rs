@@ -2,7 +2,7 @@
 
 //! Extended attributes, and the windows through which a stream of any size is read and written.
 
-use super::{Inode, Locked, Object, UdfFs};
+use super::{Inode, Locked, Object, SuperBlock, UdfFs};
 use crate::env::Vec;
 use crate::format::error::Structure;
 use crate::linux::fs::xattr::{self, Expect};
@@ -107,6 +107,10 @@ impl xattr::Operations for UdfFs {
         mounted.read(tree.list_xattrs(node, add))?;
         mounted.read(secure::list_acls(tree, node, add))?;
         (names.len() <= WINDOW_LEN).then_some(names).ok_or(E2BIG)
+    }
+
+    fn has_acls(sb: &SuperBlock) -> bool {
+        sb.data().tree().is_ok() && !sb.data().tunable.read().no_acl
     }
 
     fn set_mode(inode: &Locked, mode: u16) -> Result {

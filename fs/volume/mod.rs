@@ -29,6 +29,7 @@ pub mod partition;
 pub mod recording;
 pub mod space;
 
+use crate::device::Event;
 use crate::env::atomic::AtomicBool;
 use crate::env::{self, Boxed, Device, Mutex, Rank, Vec};
 use crate::format::address::{Address, BlockSize, PartitionRef, Sector};
@@ -259,6 +260,11 @@ impl Volume {
     /// Logs something that the user should know.
     pub fn report(&self, message: core::fmt::Arguments<'_>) {
         self.medium.device().report(message);
+    }
+
+    /// Tells a tracer of `event`.
+    pub fn trace(&self, event: Event) {
+        self.medium.device().trace(event);
     }
 
     /// The read that failed at opening, if the state that is shown may therefore not be the last.

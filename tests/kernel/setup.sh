@@ -29,7 +29,7 @@ source_dir=$cache/src/linux-source-$series
 mapfile -t fragments < <(kernel_fragments)
 [[ ${1:-} != also ]] || extra_packages=("${@:2}")
 if is_debian_kernel; then
-	extra_packages+=(mmdebstrap)
+	extra_packages+=(libtirpc3 libwrap0 libxml2 mmdebstrap secilc)
 elif [[ ! -f ${fragments[-1]} ]]; then
 	die "KERNEL=$KERNEL: there is no ${fragments[-1]}"
 fi
@@ -92,16 +92,16 @@ install_program() (
 )
 
 # Unpacked and not installed: the package would start a daemon that listens on every address.
-unpack_tgt() (
-	local root=$cache/tgt
+unpack_server() (
+	local root=$cache/$1
 
 	[[ ! -d $root ]] || return 0
 	lock "$root.lock"
 	[[ ! -d $root ]] || return 0
 
 	rm -rf "$root.new" && mkdir "$root.new" && cd "$root.new"
-	apt-get -o APT::Sandbox::User="$(id -un)" download tgt
-	dpkg -x tgt_*.deb .
+	apt-get -o APT::Sandbox::User="$(id -un)" download "$1"
+	dpkg -x "$1"_*.deb .
 	mv "$root.new" "$root"
 )
 
@@ -217,8 +217,9 @@ mkdir -p "$cache"
 	install_program "$exercisers/pjdfstest" pjdfstest "$pjdfstest_version" "${for_guest[@]}"
 	install_program "$exercisers/fsx" fsx "$fsx_version" "${for_guest[@]}" \
 		--config profile.dev.package.fsx.opt-level=2
-	unpack_tgt
+	unpack_server tgt
 	if is_debian_kernel; then
+		unpack_server nfs-kernel-server
 		kernel_dir=$(install_debian_kernel)
 	else
 		unpack_source

@@ -57,7 +57,7 @@ class Selftest:
         text = path.read_text()
         words = " ".join(re.findall(r"^# needs: (.*)", text, re.MULTILINE)).split()
         needs = {key: value for key, _, value in (word.partition("=") for word in words)}
-        if unknown := needs.keys() - {"cpus", "memory", "disks", "timeout", "append"}:
+        if unknown := needs.keys() - {"cpus", "memory", "disks", "timeout", "append", "kernel"}:
             raise RunError(f"{path.name} has unknown needs: {', '.join(unknown)}")
         phases = re.findall(r"^(prepare|companion|guest|verify)\(\)", text, re.MULTILINE)
         return cls(path, path.stem, needs, set(phases))
@@ -69,7 +69,7 @@ class Selftest:
 
     @property
     def needs_own_guest(self) -> bool:
-        return bool(self.needs.keys() - {"timeout"}) or "companion" in self.phases
+        return bool(self.needs.keys() - {"timeout", "kernel"}) or "companion" in self.phases
 
     def machine(self, data: Path) -> Machine:
         machine = Machine(int(self.needs.get("cpus", 1)), int(self.needs.get("memory", 2048)))
@@ -102,6 +102,9 @@ class Worker:
 
     def run(self, test: Selftest, pattern: str) -> Report:
         report = Report(test.name)
+        if test.needs.get("kernel") == "debian" and not is_debian_kernel():
+            report.result(True, "all # SKIP it needs KERNEL=debian")
+            return report
         data = self._products.work / test.name
         data.mkdir()
         passed = ("FS", "UDF_RS_IMAGES", "UDF_RS_RELEASED")

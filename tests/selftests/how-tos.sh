@@ -115,18 +115,34 @@ record_over_days() {
 
 change_fstab() {
 	cp "$DATA/theirs.img" udf
-	printf '%s\n' "# udf and udf more" "$PWD/udf	/mnt  udf loop,uid=7,umask=027 0 0" "udf /udf ext4 ro" |
+	printf '%s\n' "# udf and udf more" "$PWD/udf	/mnt  udf loop,uid=7,umask=027 0 0" "udf /udf ext4 ro" \
+		" a /b udf" "c /d udf nofail,ro" |
 		tee before >/etc/fstab
 	mount /mnt
 	echo content >/mnt/file
 	umount /mnt
 	how_to change-fstab
-	expect_eq "$(</etc/fstab)" "$(sed '2s/ udf / udf_rs /' before)"
+	expect_eq "$(</etc/fstab)" "$(sed '2s/ udf / udf_rs /; 2s/027/&,nofail/
+		4s/$/_rs defaults,nofail/; 5s/udf/udf_rs/' before)"
 	mount /mnt
 	expect_eq "$(findmnt -no FSTYPE /mnt) $(stat -c '%u %a' /mnt/file) $(</mnt/file)" "udf_rs 7 640 content"
 }
 
+name_the_tools() {
+	mkdir bin
+	ln -s "$(command -v mkfs.udf_rs)" bin/mkfs-udf_rs
+	ln -s "$(command -v fsck.udf_rs)" bin/fsck-udf_rs
+	mount -t tmpfs none /usr/local/sbin
+	BIN=$PWD/bin how_to name-the-tools
+	truncate -s 4M disk
+	PATH=/usr/local/sbin:/usr/sbin:/usr/bin
+	mkfs -t udf_rs disk
+	expect_match "$(fsck -t udf_rs -n "$PWD/disk") $(fsck.udf -n disk)" 'clean.*clean'
+	umount /usr/local/sbin
+}
+
 guest() {
+	check "name the tools that cargo installed" name_the_tools
 	check "share a drive" share_a_drive
 	check "mount it from fstab for a user" share_in_fstab
 	check "master a Blu-ray" master_a_blu_ray

@@ -10,7 +10,7 @@ use super::cache::Cache;
 use super::format::Formatting;
 use super::identity::Witness;
 use super::{Drive, Method, Outcome, Profile, Sense, Session, Status, Track, SECTOR_LEN};
-use crate::device::BlockDevice;
+use crate::device::{BlockDevice, Event};
 use crate::env::atomic::{AtomicBool, Ordering};
 use crate::env::{self, Boxed};
 use crate::format::address::DeviceOffset;
@@ -235,6 +235,10 @@ impl BlockDevice for Disc {
 
     fn report(&self, message: fmt::Arguments<'_>) {
         self.drive.transport.report(message);
+    }
+
+    fn trace(&self, event: Event) {
+        self.drive.transport.trace(event);
     }
 
     fn session_start(&self, number: Option<u32>) -> Result<Option<DeviceOffset>> {

@@ -104,6 +104,9 @@ pub trait Transport: Send + Sync {
 
     /// Logs something that the user should know.
     fn report(&self, _message: fmt::Arguments<'_>) {}
+
+    /// Tells a tracer of `event`.
+    fn trace(&self, _event: super::Event) {}
 }
 
 /// A drive. Its commands ride out what passes, and no wait for it is unbounded.

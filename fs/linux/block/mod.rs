@@ -8,6 +8,7 @@ pub(super) mod bio;
 mod buffer_cache;
 mod cdrom;
 pub(crate) mod scsi;
+mod trace;
 mod uncached;
 
 use super::bindings;

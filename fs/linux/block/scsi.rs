@@ -220,6 +220,10 @@ impl Request {
         // SAFETY: The header is initialised.
         let [code, qualifier] = unsafe { bindings::additional_sense(&sense) }.to_be_bytes();
         let key = sense.sense_key;
+        let traced = u32::from_be_bytes([0, key, code, qualifier]);
+        let command = self.command.as_ptr();
+        // SAFETY: The drive keeps its disk alive, and the command has more than 12 bytes.
+        unsafe { bindings::trace_drive_command(self.disk, command, len, residue, result, traced) };
         match result {
             0 => Ok(residue as u32 as usize),
             _ if self.is_removed() || result == ENODEV.to_errno() => Err(Failure::Unreachable),

@@ -148,7 +148,9 @@ pub fn warn_once(what: &'static str) {
     static WARNED: AtomicBool = AtomicBool::new(false);
     if !WARNED.swap(true, Ordering::Relaxed) {
         kernel::pr_warn!("{what}\n");
-        kernel::warn_on!(true);
+        // `warn_on!` includes generated source, which a distribution's headers lack.
+        // SAFETY: It has no preconditions.
+        unsafe { bindings::warn() };
     }
 }
 

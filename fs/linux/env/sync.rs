@@ -148,6 +148,13 @@ impl<T, A: Room> RwLock<T, A> {
         guard.ok_or(Error::Interrupted)
     }
 
+    /// Takes the lock for reading if that needs no wait, so in any order.
+    pub fn try_read(&self) -> Option<ReadGuard<'_, T>> {
+        // SAFETY: The semaphore is initialised.
+        let taken = unsafe { bindings::down_read_trylock(self.semaphore()) } != 0;
+        taken.then(|| Guard(&self.0, PhantomData))
+    }
+
     /// Takes the lock for writing if that needs no wait, so in any order.
     pub fn try_write(&self) -> Option<WriteGuard<'_, T>> {
         // SAFETY: The semaphore is initialised.

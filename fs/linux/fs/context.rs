@@ -21,7 +21,10 @@ pub(crate) trait Operations: FileSystem {
     const PARAMETERS: &'static [Parameter<Self::Options>];
 
     /// The options before any is parsed: the defaults, or on a remount those of `mounted`.
-    fn initial_options(mounted: Option<&SuperBlock<Self>>) -> Result<Self::Options>;
+    fn initial_options(
+        type_name: &CStr,
+        mounted: Option<&SuperBlock<Self>>,
+    ) -> Result<Self::Options>;
 
     /// Opens the volume, and returns its root directory.
     fn mount<'a>(
@@ -88,8 +91,12 @@ pub(super) unsafe extern "C" fn init<T: Driver>(fc: *mut kernel::bindings::fs_co
     let fc = unsafe { &mut *fc };
     // SAFETY: It has a root only for a remount, and then keeps that superblock alive.
     let mounted = (!fc.root.is_null()).then(|| unsafe { SuperBlock::from_dentry(fc.root) });
+    // SAFETY: The context holds its type.
+    let type_name = unsafe { (*fc.fs_type).name };
+    // SAFETY: The name of a type is a static C string.
+    let type_name = unsafe { CStr::from_char_ptr(type_name) };
     from_result(|| {
-        let options = KBox::new(T::initial_options(mounted)?, GFP_KERNEL)?;
+        let options = KBox::new(T::initial_options(type_name, mounted)?, GFP_KERNEL)?;
         fc.fs_private = KBox::into_raw(options).cast();
         fc.ops = operations;
         Ok(0)
@@ -274,9 +281,13 @@ unsafe extern "C" fn reconfigure<T: Driver>(raw: *mut bindings::fs_context) -> c
             Err(error) if !context.is_read_only() => return Err(error),
             _ => T::remount(sb, options, &context)?,
         }
-        // Support for ACLs is not the caller's to switch.
+        // Only the options switch ACLs, and not the caller's flags.
+        let flag = bindings::SB_POSIXACL as u32;
+        let value = if T::has_acls(sb) { flag } else { 0 };
         // SAFETY: The context is ours alone.
-        unsafe { (*raw).sb_flags_mask &= !(bindings::SB_POSIXACL as u32) };
+        let fc = unsafe { &mut *raw };
+        fc.sb_flags_mask |= flag;
+        fc.sb_flags = fc.sb_flags & !flag | value;
         Ok(0)
     })
 }

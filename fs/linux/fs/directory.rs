@@ -10,7 +10,7 @@ use super::inode::{Inode, InodeRef, Locked};
 use super::inode_cache::{Describe, Kind, NewInode};
 use super::inode_operations::{self, IdMap};
 use super::super_block::SuperBlock;
-use super::{permission, xattr};
+use super::{fileattr, permission, xattr};
 use crate::env::Vec;
 use crate::linux::{bindings, from_status, Driver, FileSystem};
 use core::ptr::null_mut;
@@ -39,6 +39,8 @@ pub(crate) struct Rename<'a, T> {
     pub(crate) displaced: Option<&'a Inode<T>>,
     /// Whether that file gets the old name.
     pub(crate) exchange: bool,
+    /// Or else a new file that gets it.
+    pub(crate) whiteout: Option<&'a Inode<T>>,
 }
 
 /// The operations on names.
@@ -101,7 +103,16 @@ impl<'a, T: Driver> Unnamed<'a, T> {
     }
 }
 
-impl<T: FileSystem> Created<'_, T> {
+impl<'a, T: FileSystem> Created<'a, T> {
+    /// Lets others find a file that has a name and no dentry.
+    fn finish(self) -> InodeRef<'a, T> {
+        let raw = self.into_raw();
+        // SAFETY: The inode is marked new, and is complete.
+        unsafe { bindings::unlock_new_inode(raw) };
+        // SAFETY: The reference passes to the result.
+        unsafe { InodeRef::from_raw(raw) }
+    }
+
     fn into_raw(self) -> *mut bindings::inode {
         core::mem::ManuallyDrop::new(self).0.as_raw()
     }
@@ -135,6 +146,7 @@ fn make<'a, T: Driver>(
     let created = T::create(directory, Unnamed(inode), &request)?;
     acls.store(created.0, request.mode)?;
     xattr::label(created.0, directory, name)?;
+    fileattr::inherit(created.0, directory)?;
     Ok(created)
 }
 
@@ -233,7 +245,7 @@ unsafe extern "C" fn create<T: Driver>(
     directory: *mut bindings::inode,
     dentry: *mut bindings::dentry,
     mode: u16,
-    #[cfg(LINUX_7_2)] _exclusive: bool,
+    #[cfg(HAS_CREATE_EXCLUSIVE)] _exclusive: bool,
 ) -> c_int {
     // SAFETY: The arguments are those of the VFS, for a new name in a directory of type `T`.
     unsafe { mknod::<T>(idmap, directory, dentry, mode | bindings::S_IFREG as u16, 0) }
@@ -366,7 +378,7 @@ unsafe extern "C" fn unlink<T: Driver>(
 ///
 /// The kernel calls this as `rename` for a directory of type `T`.
 unsafe extern "C" fn rename<T: Driver>(
-    _idmap: *mut bindings::mnt_idmap,
+    idmap: *mut bindings::mnt_idmap,
     source: *mut bindings::inode,
     old: *mut bindings::dentry,
     target: *mut bindings::inode,
@@ -374,21 +386,31 @@ unsafe extern "C" fn rename<T: Driver>(
     flags: c_uint,
 ) -> c_int {
     // The VFS has seen to `RENAME_NOREPLACE`.
-    if flags & !(bindings::RENAME_NOREPLACE | bindings::RENAME_EXCHANGE) != 0 {
+    let known = bindings::RENAME_NOREPLACE | bindings::RENAME_EXCHANGE | bindings::RENAME_WHITEOUT;
+    if flags & !known != 0 {
         return EINVAL.to_errno();
     }
+    // SAFETY: The caller holds the mount, and so its map.
+    let idmap = unsafe { IdMap::from_raw(idmap) };
     // SAFETY: Both directories are of type `T`, and the VFS holds their locks.
     let [source, target] = [source, target].map(|raw| unsafe { Locked::from_raw(raw) });
     // SAFETY: Those locks keep the dentries and their names as they are.
     let [old, new] = [old, new].map(|raw| unsafe { Dentry::<T>::from_raw(raw) });
     from_status(old.inode().and_then(|inode| {
+        let whiteout = (flags & bindings::RENAME_WHITEOUT != 0).then(|| {
+            let mode = bindings::S_IFCHR as u16;
+            make::<T>(idmap, source, Some(old), Kind::CharacterDevice(0, 0), mode)
+        });
+        let whiteout = whiteout.transpose()?;
         T::rename(&Rename {
             from: (source, old.name()),
             inode,
             to: (target, new.name()),
             displaced: new.inode().ok(),
             exchange: flags & bindings::RENAME_EXCHANGE != 0,
+            whiteout: whiteout.as_ref().map(|created| created.0),
         })?;
+        drop(whiteout.map(Created::finish));
         sync_if_dirsync(source).and_then(|()| sync_if_dirsync(target))
     }))
 }

@@ -128,6 +128,12 @@ impl<'a, T: FileSystem> File<'a, T> {
         unsafe { bindings::file_accessed(self.0) };
     }
 
+    /// Sets the times of a file that is being written.
+    pub(in crate::linux) fn update_time(&self) -> Result {
+        // SAFETY: The file is open.
+        to_result(unsafe { bindings::file_update_time(self.0) })
+    }
+
     /// Runs `change` if the mount is writable, and keeps it so and unfrozen meanwhile.
     pub(crate) fn with_write_access<R>(&self, change: impl FnOnce() -> Result<R>) -> Result<R> {
         // SAFETY: The file is open.
@@ -151,6 +157,12 @@ impl Listing<'_> {
     pub(crate) fn position(&self) -> u64 {
         // SAFETY: The context is ours during `iterate_shared`.
         (unsafe { (*self.0).pos } - DOTS) as u64
+    }
+
+    /// Whether a part of the kernel takes the whole directory at once, as overlayfs does.
+    pub(crate) fn is_unlimited(&self) -> bool {
+        // SAFETY: The context is ours during `iterate_shared`.
+        unsafe { (*self.0).count == c_int::MAX }
     }
 
     /// Adds the name that takes up `positions`. Returns whether there was room.
@@ -230,7 +242,7 @@ unsafe extern "C" fn open<T: Driver>(
 ) -> c_int {
     // SAFETY: Nobody else has the file yet.
     let mode = unsafe { &mut (*file).f_mode };
-    *mode |= bindings::FMODE_CAN_ODIRECT;
+    *mode |= bindings::FMODE_CAN_ODIRECT | bindings::FMODE_NOWAIT;
     let mode = *mode;
     let has = |flag| mode & flag != 0;
     from_result(|| {

@@ -5,7 +5,7 @@
 //! C header: [`include/linux/fs.h`](srctree/include/linux/fs.h)
 
 use super::inode_cache::{self, Slot};
-use super::sysfs::Directory;
+use super::sysfs::{Alias, Directory};
 use super::{context, super_block};
 use crate::env::atomic::{AtomicBool, Ordering};
 use crate::env::NodeCache;
@@ -76,6 +76,8 @@ impl<T: Driver> Type<T> {
         if self.registered.swap(true, Ordering::AcqRel) {
             return Err(EBUSY);
         }
+        // `FS_IOC_GETFSSYSFSPATH` gives a path that starts with the name of the type.
+        let alias = shared.directory.alias(name)?;
         // SAFETY: The name is static, and the constructor suits objects of this layout.
         let inodes = unsafe {
             bindings::kmem_cache_create(
@@ -108,7 +110,7 @@ impl<T: Driver> Type<T> {
         let registered = to_result(unsafe { bindings::register_filesystem(self.raw.get()) });
         // SAFETY: Nothing has used a type that the kernel refused.
         registered.inspect_err(|_| unsafe { self.release() })?;
-        Ok(Registration(self))
+        Ok(Registration { kind: self, alias })
     }
 
     /// The directory of sysfs in which `sb` is to show.
@@ -154,18 +156,22 @@ impl<T> Type<T> {
 
 /// Keeps a type registered. If it is dropped before its module is unloaded, the type may still be
 /// mounted, and its memory is never freed.
-pub(crate) struct Registration<T: 'static>(&'static Type<T>);
+pub(crate) struct Registration<T: 'static> {
+    kind: &'static Type<T>,
+    alias: Option<Alias>,
+}
 
 impl<T> Drop for Registration<T> {
     fn drop(&mut self) {
+        drop(self.alias.take());
         // SAFETY: The type is registered.
-        unsafe { bindings::unregister_filesystem(self.0.raw.get()) };
+        unsafe { bindings::unregister_filesystem(self.kind.raw.get()) };
         // SAFETY: It only reads the state of the module.
         if unsafe { bindings::this_module_is_going() } {
             // SAFETY: Unloading a module may sleep.
             unsafe { bindings::rcu_barrier() };
             // SAFETY: Each mount holds the module, so there is none. RCU has freed the inodes.
-            unsafe { self.0.release() };
+            unsafe { self.kind.release() };
         }
     }
 }

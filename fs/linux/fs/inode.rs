@@ -119,9 +119,20 @@ impl<T: FileSystem> Inode<T> {
 
     /// Whether the kernel swaps to its blocks, which must then stay where they are.
     pub(crate) fn is_swap_file(&self) -> bool {
+        self.has_flag(bindings::S_SWAPFILE)
+    }
+
+    /// Fails for an immutable file. The VFS does not ask again once it is open.
+    pub(in crate::linux) fn check_mutable(&self) -> Result {
+        (!self.has_flag(bindings::S_IMMUTABLE))
+            .then_some(())
+            .ok_or(EPERM)
+    }
+
+    pub(in crate::linux) fn has_flag(&self, flag: u32) -> bool {
         // SAFETY: The inode is alive.
         let flags = unsafe { atomic_load(project!(mut self.as_raw(), .i_flags), Relaxed) };
-        flags & bindings::S_SWAPFILE != 0
+        flags & flag != 0
     }
 
     /// Whether it is a directory.
@@ -237,6 +248,24 @@ impl<T: FileSystem> Inode<T> {
     pub(in crate::linux) fn lock_shared(&self) -> Guard<'_, Self> {
         // SAFETY: The lock is part of the inode.
         unsafe { Guard::read(self, project!(mut self.as_raw(), .i_rwsem)) }
+    }
+
+    /// Like [`Self::lock`], if that needs no wait.
+    pub(crate) fn try_lock(&self) -> Option<Guard<'_, Locked<T>>> {
+        let lock = project!(mut self.as_raw(), .i_rwsem);
+        // SAFETY: The lock is part of the inode.
+        let is_taken = unsafe { bindings::down_write_trylock(lock) } != 0;
+        // SAFETY: The inode is alive, and `Locked` is handed out only while the lock is held.
+        let locked = || unsafe { Locked::from_raw(self.as_raw()) };
+        is_taken.then(|| Guard(locked(), lock, bindings::up_write))
+    }
+
+    /// Like [`Self::lock_shared`], if that needs no wait.
+    pub(in crate::linux) fn try_lock_shared(&self) -> Option<Guard<'_, Self>> {
+        let lock = project!(mut self.as_raw(), .i_rwsem);
+        // SAFETY: The lock is part of the inode.
+        let is_taken = unsafe { bindings::down_read_trylock(lock) } != 0;
+        is_taken.then(|| Guard(self, lock, bindings::up_read))
     }
 
     /// Keeps cached content from being dropped.

@@ -8,7 +8,7 @@ use super::filesystem::Type;
 use super::inode::{Inode, InodeRef, Locked, Times};
 use super::inode_operations::IdMap;
 use super::super_block::SuperBlock;
-use super::{directory, file, inode_operations};
+use super::{directory, file, fileattr, inode_operations};
 use crate::linux::mm::address_space;
 use crate::linux::{bindings, Driver, FileSystem};
 use core::marker::PhantomData;
@@ -69,7 +69,7 @@ pub(crate) struct Attributes<'a> {
     pub(crate) size: u64,
     pub(crate) times: Times,
     pub(crate) generation: u32,
-    /// If not, the VFS asks neither for an ACL nor for capabilities.
+    /// If not, it has no flags, and the VFS asks neither for an ACL nor for capabilities.
     pub(crate) may_have_xattrs: bool,
 }
 
@@ -230,7 +230,9 @@ impl<'a, T: Driver> NewInode<'a, T> {
             // SAFETY: The link is a C string of that length from `kmalloc`, which `free` frees.
             unsafe { bindings::inode_set_cached_link(raw, link.into_raw_parts().0, len as c_int) };
         }
-        if !with.may_have_xattrs {
+        if with.may_have_xattrs {
+            fileattr::enforce(&inode);
+        } else {
             // SAFETY: Nothing has cached an ACL for a new inode.
             unsafe { bindings::cache_no_acl(raw) };
             // SAFETY: The inode has its mode and its superblock.

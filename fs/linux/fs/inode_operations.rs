@@ -6,7 +6,7 @@
 
 use super::file::File;
 use super::inode::{Inode, Locked};
-use super::{acl, xattr};
+use super::{acl, fileattr, xattr};
 use crate::env::Time;
 use crate::linux::mm::iomap;
 use crate::linux::prelude::*;
@@ -122,6 +122,8 @@ pub(super) const fn common<T: Driver>() -> bindings::inode_operations {
         get_inode_acl: Some(acl::get_for_inode::<T>),
         get_acl: Some(acl::get::<T>),
         set_acl: Some(acl::set::<T>),
+        fileattr_get: Some(fileattr::get::<T>),
+        fileattr_set: Some(fileattr::set::<T>),
         ..zeroed!()
     }
 }
@@ -186,6 +188,7 @@ unsafe extern "C" fn getattr<T: Driver>(
     let stat = unsafe { &mut *stat };
     // SAFETY: The map and the inode are alive.
     unsafe { bindings::generic_fillattr(idmap, request, inode.as_raw(), stat) };
+    fileattr::describe(inode, stat);
     from_status(T::getattr(inode).map(|kstat| {
         stat.blocks = kstat.allocated.div_ceil(512);
         // Programs size their buffers by this, and less than a page is slow.
@@ -219,6 +222,7 @@ unsafe extern "C" fn setattr<T: Driver>(
     // SAFETY: The inode is of type `T`, and the VFS holds its lock.
     let inode = unsafe { Locked::<T>::from_raw(inode) };
     from_result(|| {
+        inode.check_mutable()?;
         // SAFETY: The arguments are the kernel's own.
         to_result(unsafe { bindings::setattr_prepare(idmap, dentry, raw) })?;
         let change = Iattr {

@@ -5,6 +5,7 @@
 //! C header: [`include/linux/fs/super_types.h`](srctree/include/linux/fs/super_types.h)
 
 use super::filesystem::Type;
+use super::fserror::Reporter;
 use super::{export, permission, super_operations, sysfs, timer, xattr};
 use crate::linux::block::BlockDevice;
 use crate::linux::mm::writeback::Completions;
@@ -24,6 +25,7 @@ pub(in crate::linux) struct Private<T: FileSystem> {
     pub(super) timer: Opaque<bindings::delayed_work>,
     pub(super) watch: Opaque<bindings::delayed_work>,
     pub(in crate::linux) completions: Completions,
+    reporter: Reporter,
     /// Shows `data`, so it is dropped first. Only mounting and unmounting touch it.
     entry: UnsafeCell<Option<sysfs::Entry<T>>>,
     data: T::Data,
@@ -159,7 +161,9 @@ pub(crate) struct Properties {
     pub(crate) seconds: RangeInclusive<i64>,
     /// The finest step of a time, in nanoseconds.
     pub(crate) time_step: u32,
-    /// Whether files have extended attributes and ACLs.
+    /// What tells it from other volumes.
+    pub(crate) uuid: Option<[u8; 8]>,
+    /// Whether files have extended attributes.
     pub(crate) has_xattrs: bool,
     /// Whether reading a file may update its access time.
     pub(crate) has_access_times: bool,
@@ -210,7 +214,12 @@ impl<'a, T: Driver> NewSuperBlock<'a, T> {
 
     /// Gives the superblock its state. The device's cache gets buffers of one block, or of one
     /// sector if that is larger or if only so the end of the device can be read.
-    pub(crate) fn init(self, data: T::Data, properties: &Properties) -> Result<&'a SuperBlock<T>> {
+    pub(crate) fn init(
+        self,
+        data: T::Data,
+        properties: &Properties,
+        reporter: Reporter,
+    ) -> Result<&'a SuperBlock<T>> {
         let sb = self.0;
         let block_size = 1u32 << properties.block_bits.clamp(9, 12);
         if !properties.ends_inside_block {
@@ -223,6 +232,7 @@ impl<'a, T: Driver> NewSuperBlock<'a, T> {
             timer: Opaque::uninit(),
             watch: Opaque::uninit(),
             completions: Completions::new(name)?,
+            reporter,
             entry: UnsafeCell::new(None),
             data,
         };
@@ -238,12 +248,20 @@ impl<'a, T: Driver> NewSuperBlock<'a, T> {
         unsafe { bindings::init_delayed_work(private.watch.get(), Some(timer::watch::<T>)) };
         // SAFETY: They are at their final address, and are not in use yet.
         unsafe { private.completions.init::<T>() };
+        // SAFETY: `kill` takes the superblock back.
+        unsafe { private.reporter.aim(sb) };
         // SAFETY: The superblock is of type `T`.
         let directory = unsafe { Type::<T>::directory(sb) };
         // SAFETY: `kill` drops the entry before the data, while the type is still registered.
         let entry = unsafe { sysfs::Entry::new(directory, name, &private.data) }?;
         // SAFETY: Only mounting and unmounting touch the cell.
         unsafe { *private.entry.get() = Some(entry) };
+        // SAFETY: Nobody else uses a new superblock.
+        unsafe { bindings::super_set_sysfs_name_id(sb) };
+        if let Some(uuid) = properties.uuid {
+            // SAFETY: Nobody else uses a new superblock, and the length is that of the array.
+            unsafe { bindings::super_set_uuid(sb, uuid.as_ptr(), uuid.len() as c_uint) };
+        }
 
         // Only the VFS gives a file privileges, so it may remember that one has none.
         let mut flags = bindings::SB_NOSEC;
@@ -253,8 +271,10 @@ impl<'a, T: Driver> NewSuperBlock<'a, T> {
         if !properties.has_access_times {
             flags |= bindings::SB_NOATIME;
         }
-        if properties.has_xattrs {
+        if T::has_acls(this) {
             flags |= bindings::SB_POSIXACL;
+        }
+        if properties.has_xattrs {
             // SAFETY: Nobody else uses a new superblock, and the table is static.
             unsafe { (*sb).s_xattr = xattr::handlers::<T>().cast() };
         }
@@ -269,6 +289,8 @@ impl<'a, T: Driver> NewSuperBlock<'a, T> {
         let max_bytes = properties
             .max_file_size
             .min(bindings::MAX_LFS_FILESIZE as u64);
+        // SAFETY: Nobody else uses a new superblock.
+        unsafe { (*sb).s_flags &= !bindings::SB_POSIXACL };
         // SAFETY: Nobody else uses a new superblock.
         unsafe { (*sb).s_flags |= flags };
         // SAFETY: Nobody else uses a new superblock.
@@ -308,6 +330,8 @@ pub(super) unsafe extern "C" fn kill<T: Driver>(sb: *mut bindings::super_block) 
         unsafe { bindings::disable_delayed_work_sync(private.timer.get()) };
         // SAFETY: `init` has initialised the work.
         unsafe { bindings::disable_delayed_work_sync(private.watch.get()) };
+        // SAFETY: Null is always allowed.
+        unsafe { private.reporter.aim(core::ptr::null_mut()) };
         // The name must be free before the device is, for whoever mounts it next.
         // SAFETY: Only mounting and unmounting touch the cell.
         unsafe { *private.entry.get() = None };

@@ -46,6 +46,31 @@ impl Directory {
             object: unsafe { Object::inside(parent, name) }?,
         })
     }
+
+    /// Makes `/sys/fs/NAME` lead here, unless that is its own name.
+    pub(super) fn alias(&self, name: &'static CStr) -> Result<Option<Alias>> {
+        if self.object.name() == name {
+            return Ok(None);
+        }
+        // SAFETY: The pointer is set once, at boot.
+        let parent = unsafe { bindings::fs_kobj };
+        let target = self.object.0.as_ptr();
+        // SAFETY: Both objects are alive, and the name is a C string.
+        to_result(unsafe { bindings::sysfs_create_link(parent, target, name.as_char_ptr()) })?;
+        Ok(Some(Alias(name)))
+    }
+}
+
+/// A link in `/sys/fs`.
+pub(super) struct Alias(&'static CStr);
+
+impl Drop for Alias {
+    fn drop(&mut self) {
+        // SAFETY: The pointer is set once, at boot.
+        let parent = unsafe { bindings::fs_kobj };
+        // SAFETY: `fs_kobj` is never freed, and the name is a C string.
+        unsafe { bindings::sysfs_remove_link(parent, self.0.as_char_ptr()) };
+    }
 }
 
 impl Volumes {

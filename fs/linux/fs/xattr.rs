@@ -6,6 +6,7 @@
 
 use super::dentry::Dentry;
 use super::inode::{Inode, Locked};
+use super::super_block::SuperBlock;
 use crate::env::Vec;
 use crate::linux::prelude::*;
 use crate::linux::{bindings, from_status, is_administrator, zeroed, Driver, FileSystem};
@@ -34,6 +35,9 @@ pub(crate) trait Operations: FileSystem {
 
     /// Every name, each followed by a NUL, for which `is_shown` holds.
     fn list_xattrs(inode: &Inode<Self>, is_shown: &dyn Fn(&[u8]) -> bool) -> Result<Vec<u8>>;
+
+    /// Whether ACLs are in force.
+    fn has_acls(sb: &SuperBlock<Self>) -> bool;
 
     /// Sets the permission bits to the `mode` that a new ACL stands for.
     fn set_mode(inode: &Locked<Self>, mode: u16) -> Result;
@@ -215,9 +219,14 @@ pub(super) unsafe extern "C" fn list<T: Driver>(
     buffer: *mut c_char,
     room: usize,
 ) -> isize {
-    let is_shown = |name: &[u8]| !name.starts_with(TRUSTED.to_bytes()) || is_administrator();
     // SAFETY: The caller holds the dentry, whose file is of type `T`.
-    let names = T::list_xattrs(unsafe { Inode::from_dentry(dentry) }, &is_shown);
+    let inode = unsafe { Inode::<T>::from_dentry(dentry) };
+    let has_acls = T::has_acls(inode.super_block());
+    let is_shown = |name: &[u8]| {
+        (!name.starts_with(TRUSTED.to_bytes()) || is_administrator())
+            && (!name.starts_with(b"system.posix_acl_") || has_acls)
+    };
+    let names = T::list_xattrs(inode, &is_shown);
     // SAFETY: The buffer has `room` bytes.
     crate::linux::from_count(names.and_then(|names| unsafe { hand_over(&names, buffer, room) }))
 }

@@ -192,9 +192,16 @@ unsafe extern "C" fn make_writable<T: Driver>(
     let sb = inode.super_block();
     let attempt = || {
         let _shared = inode.lock_invalidate_shared();
+        if inode.check_mutable().is_err() {
+            return bindings::vm_fault_reason_VM_FAULT_SIGBUS;
+        }
         // SAFETY: The fault is on a file of type `T`, whose invalidate lock is held.
         unsafe { bindings::iomap_page_mkwrite(fault, iomap::table::<T>(), null_mut()) }
     };
+    // Its times must not change either.
+    if inode.check_mutable().is_err() {
+        return bindings::vm_fault_reason_VM_FAULT_SIGBUS;
+    }
     // SAFETY: The superblock is alive.
     unsafe { bindings::sb_start_pagefault(sb.as_raw()) };
     // SAFETY: The file is open, and the volume cannot freeze.

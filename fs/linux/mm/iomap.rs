@@ -36,6 +36,20 @@ pub(crate) enum Intent {
     Writeback,
 }
 
+impl Intent {
+    fn name(self) -> &'static CStr {
+        match self {
+            Self::Read => c"read",
+            Self::Write => c"write",
+            Self::Zero => c"zero",
+            Self::Report => c"report",
+            Self::DirectRead => c"direct-read",
+            Self::DirectWrite => c"direct-write",
+            Self::Writeback => c"writeback",
+        }
+    }
+}
+
 /// Where a range of a file is. Addresses are in bytes on the superblock's device.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Target {
@@ -71,6 +85,9 @@ pub(crate) enum Direction {
 pub(crate) trait Operations: FileSystem {
     /// Where the start of `range` is. The answer may cover more or less of the file.
     fn map(inode: &Inode<Self>, range: Range<u64>, intent: Intent) -> Result<Mapping>;
+
+    /// Whether [`Self::map`] would answer without the medium, and without waiting for a lock.
+    fn maps_at_once(inode: &Inode<Self>, range: Range<u64>, intent: Intent) -> bool;
 
     /// Whether the blocks that it maps hold the content as it is, and may be overwritten.
     fn is_direct(inode: &Inode<Self>) -> bool;
@@ -134,6 +151,8 @@ pub(in crate::linux) fn map<T: Driver>(
     } as u16;
     out.bdev = inode.super_block().device();
     out.validity_cookie = sequence.into();
+    // SAFETY: The inode and the mapping are borrowed, and the name is a C string.
+    unsafe { bindings::trace_map(inode.as_raw(), intent.name().as_char_ptr(), out) };
     Ok(())
 }
 
@@ -226,8 +245,6 @@ unsafe extern "C" fn begin<T: Driver>(
 ) -> c_int {
     let has = |flag| flags & flag != 0;
     let intent = match (has(bindings::IOMAP_DIRECT), has(bindings::IOMAP_WRITE)) {
-        // A mapping may need the medium.
-        _ if has(bindings::IOMAP_NOWAIT) => return EAGAIN.to_errno(),
         _ if has(bindings::IOMAP_REPORT) => Intent::Report,
         _ if has(bindings::IOMAP_ZERO) => Intent::Zero,
         (true, true) => Intent::DirectWrite,
@@ -238,6 +255,9 @@ unsafe extern "C" fn begin<T: Driver>(
     let range = offset as u64..(offset as u64).saturating_add(len as u64);
     // SAFETY: iomap keeps the file, which is of type `T`, alive.
     let inode = unsafe { Inode::<T>::from_raw(inode) };
+    if has(bindings::IOMAP_NOWAIT) && !T::maps_at_once(inode, range.clone(), intent) {
+        return EAGAIN.to_errno();
+    }
     // SAFETY: The mapping is ours to fill.
     from_status(map(inode, range, intent, unsafe { &mut *iomap }))
 }

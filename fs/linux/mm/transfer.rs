@@ -71,10 +71,18 @@ impl<T: Driver, const WRITE: bool> Transfer<'_, T, WRITE> {
 
     /// Whether the caller asked for `O_DIRECT`.
     pub(crate) fn is_direct(&self) -> bool {
+        self.has(bindings::IOCB_DIRECT as c_int)
+    }
+
+    /// Whether the caller would rather have `EAGAIN` than wait for a lock or for metadata.
+    pub(crate) fn is_nowait(&self) -> bool {
+        self.has(bindings::IOCB_NOWAIT)
+    }
+
+    fn has(&self, flag: c_int) -> bool {
         // SAFETY: The request has not been queued.
-        self.raw.is_some_and(
-            |(iocb, _)| unsafe { (*iocb).ki_flags } as u32 & bindings::IOCB_DIRECT != 0,
-        )
+        self.raw
+            .is_some_and(|(iocb, _)| unsafe { (*iocb).ki_flags } & flag != 0)
     }
 
     fn pointers(&self) -> Result<(*mut bindings::kiocb, *mut bindings::iov_iter)> {
@@ -118,25 +126,55 @@ impl<T: Driver> Transfer<'_, T, false> {
         to_count(unsafe { bindings::filemap_read(iocb, iter, done as isize) })
     }
 
+    /// Like [`Self::read_cached`], with `EAGAIN` in place of any read from the device.
+    pub(crate) fn read_cached_only(&mut self, done: usize) -> Result<usize> {
+        let (iocb, _) = self.pointers()?;
+        // SAFETY: The request is ours, and a read through the page cache does not queue it.
+        let flags = unsafe { (*iocb).ki_flags };
+        // SAFETY: As above.
+        let set_flags = |flags| unsafe { (*iocb).ki_flags = flags };
+        set_flags(flags | bindings::IOCB_NOIO as c_int);
+        let result = self.read_cached(done);
+        // io_uring tries again with the same request.
+        set_flags(flags);
+        result
+    }
+
     /// Reads past the page cache, up to the first indirect mapping.
     pub(crate) fn read_direct(&mut self) -> Result<usize> {
         self.file.mark_accessed();
+        let inode = self.file.inode();
         // Truncating waits only for the transfers that started before it took the lock.
-        let _shared = self.file.inode().lock_shared();
+        let _shared = if self.is_nowait() {
+            inode.try_lock_shared().ok_or(EAGAIN)?
+        } else {
+            inode.lock_shared()
+        };
         self.run_direct(None, 0)
     }
 }
 
 impl<T: Driver> Transfer<'_, T, true> {
-    /// Applies `O_APPEND` and the size limits, drops privileges and sets the times.
-    pub(crate) fn prepare(&mut self, inode: &Locked<T>) -> Result {
+    /// Applies `O_APPEND` and the size limits. Returns what is then to be written.
+    pub(crate) fn check(&mut self, inode: &Locked<T>) -> Result<core::ops::Range<u64>> {
         let (iocb, iter) = self.locked(inode)?;
+        inode.check_mutable()?;
         // SAFETY: The request has not been queued, and its inode is locked.
-        if to_count(unsafe { bindings::generic_write_checks(iocb, iter) })? == 0 {
-            return Ok(());
+        to_count(unsafe { bindings::generic_write_checks(iocb, iter) })?;
+        Ok(self.range())
+    }
+
+    /// Drops privileges and sets the times.
+    pub(crate) fn mark_modified(&mut self, inode: &Locked<T>) -> Result {
+        let (iocb, _) = self.locked(inode)?;
+        // SAFETY: The request has not been queued, and its inode is locked.
+        match to_result(unsafe { bindings::kiocb_modified(iocb) }) {
+            // The VFS expects `dirty_inode` to wait for a journal. Here it changes only memory.
+            Err(error) if error == EAGAIN && inode.has_flag(bindings::S_NOSEC) => {
+                self.file.update_time()
+            }
+            result => result,
         }
-        // SAFETY: The request has been checked, and its inode is still locked.
-        to_result(unsafe { bindings::kiocb_modified(iocb) })
     }
 
     /// Writes to the page cache.

@@ -191,7 +191,7 @@ unsafe extern "C" fn submit<T: Driver>(
     let is_unwritten = u32::from(ioend.io_flags) & bindings::IOMAP_IOEND_UNWRITTEN != 0;
     if is_unwritten || range_of(ioend).end > T::completed_size(inode) {
         ioend.io_bio.bi_end_io = Some(end_bio::<T>);
-        #[cfg(not(LINUX_7_2))]
+        #[cfg(HAS_BIO_COMPLETE_IN_TASK)]
         // SAFETY: The bio has not been submitted.
         unsafe {
             bindings::bio_clear_flag(&mut ioend.io_bio, bindings::BIO_COMPLETE_IN_TASK)

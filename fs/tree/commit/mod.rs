@@ -20,6 +20,7 @@ pub mod snapshot;
 
 use super::node::rename_order::RenameOrder;
 use super::node::{Freed, NodeStore, Txn};
+use crate::device::Event;
 use crate::env::{self, Mutex, MutexGuard, Rank, RwLock, Vec};
 use crate::format::address::Address;
 use crate::format::bytes::{self, clamp_u32};
@@ -114,6 +115,7 @@ impl Commit<'_> {
             return self.barrier();
         }
         store.check_not_failed()?;
+        store.volume().trace(Event::CommitStart);
         let result = store.or_fail(|| {
             store.volume().mark_open()?;
             self.take_snapshots(prepare)?;
@@ -124,6 +126,7 @@ impl Commit<'_> {
             }
         });
         *self.plan = Plan::default();
+        store.volume().trace(Event::CommitEnd(result));
         result
     }
 
@@ -273,6 +276,7 @@ impl Commit<'_> {
                 volume.medium().barrier()?;
             }
         }
+        self.store.discard(freed);
         let nodes = self.store.dirty().end_commit();
         drop(nodes);
         freed.chunks(256).try_for_each(|batch| {

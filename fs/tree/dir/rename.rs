@@ -96,8 +96,8 @@ fn durable_holder(store: &NodeStore, directory: &NodeRef) -> Result<NodeRef> {
     Ok(holder)
 }
 
-/// Moves a name, once [`order`] has allowed it.
-pub fn rename(txn: &Txn<'_>, rename: &Rename<'_>) -> Result {
+/// Moves a name, once [`order`] has allowed it. The old one goes to the new file `heir`, if any.
+pub fn rename(txn: &Txn<'_>, rename: &Rename<'_>, heir: Option<&NodeRef>) -> Result {
     let store = txn.store();
     let Rename {
         from,
@@ -107,6 +107,7 @@ pub fn rename(txn: &Txn<'_>, rename: &Rename<'_>) -> Result {
         now,
     } = *rename;
     let old = prepare_move(txn, from, node, rename, displaced.is_none())?;
+    heir.map(|heir| store.edit_entry(heir)).transpose()?;
     let mut displaces_directory = false;
     if let Some(displaced) = displaced {
         displaces_directory = link::prepare_removal(txn, displaced)?;
@@ -130,12 +131,25 @@ pub fn rename(txn: &Txn<'_>, rename: &Rename<'_>) -> Result {
     drop(edit);
     store.name_log().place(icb, to.directory.address());
     store.or_fail(|| {
-        index::edit(store, from.directory)?.remove_name(&old, from.name)?;
+        match heir {
+            Some(heir) => bequeath(store, from.directory, &old, heir)?,
+            None => index::edit(store, from.directory)?.remove_name(&old, from.name)?,
+        }
         finish_move(txn, from, node, to, now)?;
         displaced.map_or(Ok(()), |displaced| {
             link::finish_removal(txn, displaced, now)
         })
     })
+}
+
+/// Makes the identifier `old` the first name of `heir`, which is no directory.
+fn bequeath(store: &NodeStore, directory: &NodeRef, old: &Found, heir: &NodeRef) -> Result {
+    let icb = link::pointer_to(store.volume(), heir);
+    index::edit(store, directory)?.repoint(old, 0, icb)?;
+    store.name_log().place(icb, directory.address());
+    store.volume().integrity().count(false, 1);
+    store.edit_entry(heir)?.gain_name();
+    Ok(())
 }
 
 /// Swaps two names. If the commit must order that, `other` gets a spare name, which is returned.

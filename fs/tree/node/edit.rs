@@ -36,7 +36,7 @@ impl Edit<'_> {
         let volume = self.store.volume();
         let is_plaintext = self.store.is_erasing() && self.may_hold_plaintext();
         freed.erase |= is_plaintext;
-        let result = if self.is_durable() || is_plaintext {
+        let result = if self.is_durable() || is_plaintext || self.store.is_discarding() {
             self.store.dirty().free(volume, freed)
         } else {
             volume.release([(freed.at, freed.len)])

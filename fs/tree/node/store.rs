@@ -12,6 +12,7 @@ use crate::format::bytes;
 use crate::format::charset::{Charset, Utf8};
 use crate::format::entry::Entry;
 use crate::format::error::{Error, Result, Structure};
+use crate::tree::policy;
 use crate::volume::Volume;
 
 /// The nodes of one volume: it opens them, and knows which have changed.
@@ -124,6 +125,20 @@ impl NodeStore {
 
     pub fn is_erasing(&self) -> bool {
         self.erasing.load(Ordering::Relaxed)
+    }
+
+    /// Whether the device is told of the blocks that a commit frees.
+    pub fn is_discarding(&self) -> bool {
+        self.has_policy(policy::DISCARD) && self.volume.medium().is_direct()
+    }
+
+    /// Tells it so, before they can be used again. It is only advice, so a failure just ends it.
+    pub fn discard(&self, freed: &[Freed]) {
+        if self.is_discarding() {
+            let data = self.volume.data_partition();
+            let mut runs = freed.iter().filter(|it| Ok(it.at.partition) == data);
+            let _ = runs.try_for_each(|it| self.volume.discard(it.at, it.len));
+        }
     }
 
     pub fn set_writable(&self, writable: bool) {

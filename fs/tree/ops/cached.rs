@@ -176,10 +176,12 @@ impl<W: Writeback, C: PageCache<W::Error>> CachedFile<'_, W, C> {
 }
 
 /// What becomes of a file that has the new name of a rename.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Displace {
+#[derive(Clone, Copy)]
+pub enum Displace<'a> {
     /// It loses the name.
     Replace,
+    /// It loses the name, and this whiteout gets the old one.
+    ReplaceLeaving(&'a NodeRef),
     /// It gets the old name.
     Exchange,
 }
@@ -190,16 +192,17 @@ impl Tree {
         &self,
         volume: &W,
         rename: &Rename<'_>,
-        how: Displace,
+        how: Displace<'_>,
         write_file: impl FnOnce() -> Result<(), W::Error>,
     ) -> Result<(), W::Error> {
         // Programs replace a file this way without `fsync`, and expect the old content or the new.
-        if how == Displace::Replace && rename.displaced.is_some() {
+        if !matches!(how, Displace::Exchange) && rename.displaced.is_some() {
             write_file()?;
         }
         self.retry_on_enospc(volume, || {
             volume.run_change(|| match how {
                 Displace::Replace => self.rename(rename),
+                Displace::ReplaceLeaving(whiteout) => self.rename_leaving(rename, Some(whiteout)),
                 Displace::Exchange => self.exchange(rename),
             })
         })

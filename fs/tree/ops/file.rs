@@ -22,6 +22,18 @@ impl Tree {
         self.store.view(node)?.map(self.volume(), offset)
     }
 
+    /// Like [`Self::map`], if the answer is in memory and nobody is changing it.
+    pub fn try_map(&self, node: &Node, offset: u64) -> Option<Mapping> {
+        let state = node.state.try_read().filter(|_| !node.is_encoded())?;
+        state.content().ok()?;
+        state.map(self.volume(), offset).ok()
+    }
+
+    /// Whether written blocks can be overwritten without recording anything first.
+    pub fn overwrites_at_once(&self) -> bool {
+        !self.store.is_erasing() || self.volume().integrity().open
+    }
+
     /// Where the content at `offset` is recorded, encoded or not.
     pub fn map_recorded(&self, node: &Node, offset: u64) -> Result<Mapping> {
         self.store.view(node)?.map(self.volume(), offset)

@@ -162,7 +162,7 @@ impl Tree {
     /// Opens the volume before content goes to free blocks. Only recovery can know that a power
     /// cut may have left some there.
     pub(super) fn prepare_plaintext(&self) -> Result {
-        if self.store.is_erasing() && !self.volume().integrity().open {
+        if !self.overwrites_at_once() {
             self.committer.lock(&self.store).open()?;
         }
         Ok(())

@@ -189,6 +189,11 @@ impl Tree {
 
     /// Renames a file. A displaced one loses its name as in [`Self::unlink`].
     pub fn rename(&self, rename: &Rename<'_>) -> Result {
+        self.rename_leaving(rename, None)
+    }
+
+    /// Like [`Self::rename`]. A `whiteout` from [`Self::create`] gets the old name in the same step.
+    pub fn rename_leaving(&self, rename: &Rename<'_>, whiteout: Option<&NodeRef>) -> Result {
         self.moving(rename, &|is_passing| {
             let txn = self.begin_when(|txn| {
                 let may_displace = rename
@@ -197,10 +202,13 @@ impl Tree {
                 Ok(may_displace && rename::order(txn, rename, Direction::OneWay)? != Order::Wait)
             })?;
             let names = [
-                Rebind::removal(rename.from),
+                match whiteout {
+                    Some(whiteout) => Rebind::moved(rename.from, whiteout, is_passing),
+                    None => Rebind::removal(rename.from),
+                },
                 Rebind::moved(rename.to, rename.node, is_passing),
             ];
-            self.rebinding(&txn, &names, || rename::rename(&txn, rename))
+            self.rebinding(&txn, &names, || rename::rename(&txn, rename, whiteout))
         })
     }
 

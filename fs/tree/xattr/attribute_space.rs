@@ -18,6 +18,9 @@ use crate::format::error::{Error, Result, Structure};
 use crate::format::tag::Stamp;
 use zerocopy::IntoBytes;
 
+/// The attribute that holds a file's flags. It is in none of Linux's name spaces, and not listed.
+pub const FLAGS: &[u8] = b"flags";
+
 const LONGEST_RECORD: usize = 508;
 const PREFIX: usize = UseAttribute::SIZE + 4;
 /// What attributes leave of an entry: room for a few extents.
@@ -49,6 +52,7 @@ pub fn pieces(space: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
 pub fn list(space: &[u8]) -> impl Iterator<Item = &[u8]> {
     let mut previous = None;
     pieces(space)
+        .filter(|&(name, _)| name != FLAGS)
         .filter_map(move |(name, _)| (previous.replace(name) != Some(name)).then_some(name))
 }
 
@@ -106,8 +110,13 @@ impl Rewrite<'_> {
                 });
             }
         }
-        let mut file = self.apply(file, value, None)?;
-        let mut kept = self.apply(embedded, None, pointer_to(&file))?;
+        // Flags are needed whenever the entry is, and must not cost a read that can fail.
+        let (inside, outside) = match self.name {
+            FLAGS => (value, None),
+            _ => (None, value),
+        };
+        let mut file = self.apply(file, outside, None)?;
+        let mut kept = self.apply(embedded, inside, pointer_to(&file))?;
         // Other attributes give way to the pointer. Those of other systems cannot.
         for name in list(embedded).filter(|&name| name != self.name) {
             if fits(&kept) {
@@ -118,7 +127,10 @@ impl Rewrite<'_> {
             kept = other.apply(&kept, None, pointer_to(&file))?;
         }
         if !fits(&kept) {
-            kept = self.apply(&kept, None, None)?;
+            kept = self.apply(&kept, inside, None)?;
+        }
+        if inside.is_some() && !fits(&kept) {
+            return Err(Error::NoSpace);
         }
         Ok(Spaces {
             embedded: kept,

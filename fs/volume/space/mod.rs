@@ -25,6 +25,7 @@ pub use pool::Hint;
 
 use super::recording::Appender;
 use super::Volume;
+use crate::device::Event;
 use crate::env::{self, Boxed};
 use crate::format::address::{Address, Block, PartitionRef};
 use crate::format::error::{Error, Result};
@@ -195,6 +196,7 @@ impl Volume {
     /// Takes up to `wanted` consecutive blocks, and at least one. The caller holds a reservation.
     pub fn allocate(&self, usage: Usage, wanted: u32, hint: Hint) -> Result<(Address, u32)> {
         self.lock_space(|space| space.allocate(self, usage, wanted, hint))
+            .inspect(|&(at, len)| self.trace(Event::Allocate(at, len)))
     }
 
     /// Takes exactly `len` consecutive blocks for a directory. The caller holds a reservation, and
@@ -207,6 +209,7 @@ impl Volume {
             }
             Allocator::Append(appender) => appender.allocate_metadata_run(len),
         })
+        .inspect(|&at| self.trace(Event::Allocate(at, len)))
     }
 
     /// Takes the `blocks` of a new ICB. With a `claim`, the caller holds no reservation.
@@ -219,12 +222,14 @@ impl Volume {
                 .allocate(self, Usage::Metadata, blocks, Hint::default())?
                 .0)
         })
+        .inspect(|&at| self.trace(Event::Allocate(at, blocks)))
     }
 
     /// Frees runs of blocks that nothing on the medium points to. Those of other partitions stay.
     pub fn release(&self, runs: impl IntoIterator<Item = (Address, u32)>) -> Result {
         self.lock_space(|space| {
             runs.into_iter()
+                .inspect(|&(at, len)| self.trace(Event::Free(at, len)))
                 .try_for_each(|(at, len)| match &mut space.allocator {
                     Allocator::Overwrite(pools) => pools.release(self, at, len),
                     Allocator::Append(appender) => appender.release(self, at, len),
@@ -349,14 +354,9 @@ impl Volume {
             };
             let len = len.min(end.since(start));
             next = start.plus(len);
-            let mut at = pools.data.partition.at(start);
-            while len >= shortest && at.block < next {
-                let run = self.map(at, next.since(at.block))?;
-                self.medium
-                    .device()
-                    .discard(size.offset(run.sector), size.bytes(run.blocks))?;
-                trimmed = trimmed.saturating_add(run.blocks.into());
-                at = at.plus(run.blocks);
+            if len >= shortest {
+                self.discard(pools.data.partition.at(start), len)?;
+                trimmed = trimmed.saturating_add(len.into());
             }
             Ok(next < end)
         };
@@ -364,6 +364,19 @@ impl Volume {
             env::check_killed()?;
         }
         Ok(trimmed)
+    }
+
+    /// Discards `len` blocks from `at`, which nothing points to and nobody can allocate.
+    pub fn discard(&self, mut at: Address, mut len: u32) -> Result {
+        let size = self.block_size();
+        while len > 0 {
+            let run = self.map(at, len)?;
+            self.medium
+                .device()
+                .discard(size.offset(run.sector), size.bytes(run.blocks))?;
+            (at, len) = (at.plus(run.blocks), len.saturating_sub(run.blocks));
+        }
+        Ok(())
     }
 
     /// Makes the record of free space exact.

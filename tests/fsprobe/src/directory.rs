@@ -15,13 +15,21 @@ use std::path::Path;
 /// Room for the longest name and no more, so that a listing resumes all the time.
 const SMALL_BUFFER: usize = 288;
 
-#[derive(Debug, PartialEq)]
+#[derive(Debug)]
 pub struct Entry {
     pub name: OsString,
     pub inode: u64,
     pub kind: FileType,
     /// The position of the entry after this one.
     next: u64,
+}
+
+/// A file system may leave out a type whenever it likes.
+impl PartialEq for Entry {
+    fn eq(&self, other: &Self) -> bool {
+        (&self.name, self.inode, self.next) == (&other.name, other.inode, other.next)
+            && (self.kind == other.kind || [self.kind, other.kind].contains(&FileType::Unknown))
+    }
 }
 
 fn read(directory: &File, buffer_len: usize, limit: usize) -> io::Result<Vec<Entry>> {
@@ -45,6 +53,16 @@ fn read(directory: &File, buffer_len: usize, limit: usize) -> io::Result<Vec<Ent
 /// Every entry, with `.` and `..`, in the file system's order.
 pub fn list(path: &Path) -> io::Result<Vec<Entry>> {
     read(&File::open(path)?, 32 << 10, usize::MAX)
+}
+
+/// Prints each name with the type that the listing gives it.
+pub fn print_types(path: &Path) -> Result<()> {
+    let mut text = String::new();
+    for Entry { name, kind, .. } in list(path)?.into_iter().skip(2) {
+        text += &format!("{} {kind:?}\n", name.to_string_lossy());
+    }
+    print!("{text}");
+    Ok(())
 }
 
 /// Checks that every position resumes the listing there, and that no other invents an entry.

@@ -13,6 +13,7 @@ use std::path::PathBuf;
 
 const USAGE: &str = "usage: fsprobe dump DIR [+FIELD | -FIELD]...
        fsprobe seekdir DIR
+       fsprobe types DIR
        fsprobe starve DIR DEVICE STRIDE";
 
 fn main() -> Result<()> {
@@ -25,6 +26,7 @@ fn main() -> Result<()> {
     match command.to_str() {
         Some("dump") => dump::dump(&path, &rest),
         Some("seekdir") => directory::check_positions(&path),
+        Some("types") => directory::print_types(&path),
         Some("starve") if rest.len() == 2 => starve::run(&path, &rest[0], rest[1].parse()?),
         _ => bail!(USAGE),
     }

@@ -19,7 +19,7 @@ FS_IOC_SHUTDOWN = 0x8004587D
 MOUNT_ATTR_IDMAP = 0x100000
 MOVE_MOUNT_F_EMPTY_PATH = 4
 OPEN_TREE_CLONE = 1
-RENAME_FLAGS = {"noreplace": 1, "exchange": 2}
+RENAME_FLAGS = {"noreplace": 1, "exchange": 2, "whiteout": 4}
 HANDLE_LEN = 128
 WINDOW_LEN = 65536
 

@@ -52,9 +52,19 @@ on() {
 	finish
 }
 
+# entry_sector FILE: where its entry is in $IMAGE, which is UDF 1.02.
+entry_sector() {
+	echo $(($(udfinfo "$IMAGE" | grep -oP 'start=\K\d+(?=,.*PSPACE)') + $(stat -c %i "$1") - 1))
+}
+
 # syscalls VERB ARGUMENT...: what no standard program does.
 syscalls() {
 	python3 -IS "$TESTS/selftests/common/syscalls.py" "$@"
+}
+
+# interfaces VERB ARGUMENT...: checks that need system calls of their own.
+interfaces() {
+	python3 -IS "$TESTS/selftests/common/interfaces.py" "$@"
 }
 
 # eventually COMMAND...: waits for the command to succeed, asking every $PAUSE seconds.

@@ -217,6 +217,23 @@ impl Mount {
 
     /// `rename`, or with `exchange` its `RENAME_EXCHANGE`.
     pub fn rename(&self, from: &str, to: &str, exchange: bool) -> Result {
+        let how = if exchange {
+            Displace::Exchange
+        } else {
+            Displace::Replace
+        };
+        self.rename_as(from, to, how)
+    }
+
+    /// `rename` with `RENAME_WHITEOUT`.
+    pub fn rename_with_whiteout(&self, from: &str, to: &str) -> Result {
+        let whiteout = self.create_unnamed(&self.parent(from)?.0, Kind::CharacterDevice, b"")?;
+        let result = self.rename_as(from, to, Displace::ReplaceLeaving(&whiteout.node));
+        self.close(whiteout);
+        result
+    }
+
+    fn rename_as(&self, from: &str, to: &str, how: Displace<'_>) -> Result {
         let source = self.parent(from)?;
         let target = self.parent(to)?;
         let file = self.open(from)?;
@@ -234,11 +251,6 @@ impl Mount {
             to,
             displaced: displaced.as_ref().map(|file| &file.node),
             now: now(),
-        };
-        let how = if exchange {
-            Displace::Exchange
-        } else {
-            Displace::Replace
         };
         self.tree
             .rename_cached(self, &rename, how, || self.write_back(&file))?;

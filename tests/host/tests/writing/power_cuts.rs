@@ -267,6 +267,38 @@ fn a_file_that_moves_as_directories_come_and_go_is_never_lost() {
     }
 }
 
+/// Otherwise a file of overlayfs's lower layer would come back.
+#[test]
+fn a_name_that_gets_a_whiteout_is_never_free() {
+    for (from, to) in [("a/one", "a/new"), ("a/one", "b/two"), ("a/c", "b/c")] {
+        let disk = Disk::format("-b 512", 2 << 20);
+        let mount = Mount::new(&disk).unwrap();
+        for path in ["a", "a/c", "b"] {
+            mount.mkdir(path).unwrap();
+        }
+        mount.put("a/one", b"1").unwrap();
+        mount.put("b/two", b"2").unwrap();
+        mount.sync().unwrap();
+        let address = |mount: &Mount, path| mount.open(path).map(|file| file.node.address());
+        let moved = address(&mount, from);
+        let before = disk.image();
+        disk.record();
+        mount.rename_with_whiteout(from, to).unwrap();
+        assert!(address(&mount, from).is_ok_and(|at| Ok(at) != moved));
+        mount.unmount().unwrap();
+        disk.assert_clean();
+        let mut cuts = PowerCuts::new(before, disk.take_events(), 512);
+        let mut rng = Rng::with_seed(0);
+        for cut in cuts.flushes().into_iter().flat_map(|flush| [flush; 12]) {
+            let left = Disk::new(cuts.image_at(cut, &mut rng));
+            let mount = Mount::read_only(&left).unwrap();
+            assert!(address(&mount, from).is_ok());
+            assert!([from, to].iter().any(|it| address(&mount, it) == moved));
+            check_recovery(&left, &Model::read(&mount).unwrap());
+        }
+    }
+}
+
 #[test]
 fn fsync_covers_a_move_of_the_directory_above() {
     let disk = Disk::format("-b 512", 4 << 20);

@@ -104,6 +104,12 @@ impl<T> RwLock<T> {
         Ok(self.write())
     }
 
+    /// Takes the lock for reading if that needs no wait, so in any order.
+    pub fn try_read(&self) -> Option<ReadGuard<'_, T>> {
+        let inner = self.1.try_read().ok()?;
+        Some(Guard { inner, bit: 0 })
+    }
+
     /// Takes the lock for writing if that needs no wait, so in any order.
     pub fn try_write(&self) -> Option<WriteGuard<'_, T>> {
         let inner = self.1.try_write().ok()?;

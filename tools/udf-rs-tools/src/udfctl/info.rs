@@ -76,14 +76,10 @@ fn entity(id: &EntityId) -> Value {
     String::from_utf8_lossy(id.name()).into()
 }
 
-/// The UUID that blkid makes of a volume set identifier (UDF 2.2.2.5).
-pub fn uuid(volume_set: &str) -> Option<String> {
-    let mut bytes = Some(volume_set.as_bytes().to_vec()).filter(|bytes| bytes.len() >= 8)?;
-    bytes.resize(16, 0);
-    let digits = bytes.iter().take_while(|it| it.is_ascii_hexdigit()).count() / 8 * 8;
-    let rest = bytes[digits..][..(16 - digits) / 2].iter();
-    let start = volume_set[..digits].to_ascii_lowercase();
-    Some(rest.fold(start, |uuid, byte| uuid + &format!("{byte:02x}")))
+/// The UUID as blkid prints it.
+pub fn uuid(volume: &Volume) -> Option<String> {
+    let uuid = volume.disk.header.primary.uuid()?;
+    Some(format!("{:016x}", u64::from_be_bytes(uuid)))
 }
 
 fn identity(volume: &Volume) -> Facts {
@@ -98,7 +94,7 @@ fn identity(volume: &Volume) -> Facts {
         ("format", json!("udf")),
         ("bridge", json!(header.recognition.names_iso9660())),
         ("label", json!(volume.label())),
-        ("uuid", json!(uuid(&volume_set))),
+        ("uuid", json!(uuid(volume))),
         ("vid", json!(text(&primary.volume_id))),
         ("fullvsid", json!(volume_set)),
         ("fsid", json!(file_set.map(|set| text(&set.identifier)))),

@@ -5,7 +5,6 @@
 use super::info::uuid;
 use super::source::{Opened, Source};
 use crate::common::text::escape_path;
-use crate::reader::volume::text;
 use anyhow::{bail, Result};
 use clap::Args;
 use rustix::fs::{Mode, OFlags};
@@ -38,7 +37,7 @@ impl Probe {
             let mut out = stdout().lock();
             writeln!(out, "ID_FS_USAGE=filesystem\nID_FS_TYPE=udf")?;
             writeln!(out, "ID_FS_VERSION={}", header.revision())?;
-            let uuid = uuid(&text(&header.primary.volume_set_id)).unwrap_or_default();
+            let uuid = uuid(&volume).unwrap_or_default();
             for (key, value) in [("LABEL", volume.label()), ("UUID", uuid)] {
                 writeln!(out, "ID_FS_{key}={}", encode(&value, |_| "_".into()))?;
                 let in_hex = |byte| format!("\\x{byte:02x}");
