@@ -23,6 +23,7 @@ udf-rs-probe = $(shell grep -qszE '$(2)' $(3) && echo --cfg $(1))
 udf-rs-features := \
 	$(call udf-rs-probe,HAS_CREATE_EXCLUSIVE,\(\*create\)[^;]*bool,$(srctree)/include/linux/fs.h) \
 	$(call udf-rs-probe,HAS_BIO_COMPLETE_IN_TASK,BIO_COMPLETE_IN_TASK,$(srctree)/include/linux/blk_types.h) \
+	$(call udf-rs-probe,HAS_SHOW_CONST,\(\*show_const\),$(srctree)/include/linux/kobject.h) \
 	$(call udf-rs-probe,HAS_FS_ERROR_CODES,EUCLEAN,$(objtree)/rust/libkernel.rmeta)
 rustflags-y += $(udf-rs-features)
 

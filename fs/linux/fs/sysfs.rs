@@ -154,9 +154,9 @@ impl<T: Operations> Entry<T> {
             let mut raw: bindings::kobj_attribute = zeroed!();
             raw.attr.name = name.as_char_ptr();
             raw.attr.mode = 0o444;
-            #[cfg(LINUX_7_2)]
+            #[cfg(not(HAS_SHOW_CONST))]
             let methods = &mut raw;
-            #[cfg(not(LINUX_7_2))]
+            #[cfg(HAS_SHOW_CONST)]
             let methods = &mut raw.__bindgen_anon_1;
             methods.show = Some(read::<T::Data>);
             attributes.push(Attribute { raw, data, show }, GFP_KERNEL)?;
