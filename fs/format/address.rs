@@ -95,7 +95,7 @@ impl From<Address> for LbAddr {
 }
 
 /// The size of a logical block: a power of two from 512 to 4096 bytes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct BlockSize(u8);
 
 impl BlockSize {

@@ -92,7 +92,9 @@ undo_a_repair() {
 # ddrescue leaves zeros for what it cannot read, and that is the damage that this image has.
 rescue_a_copy() {
 	cp "$DATA/damaged.img" copy.img
+	printf '%s\n' '0 + 1' "0 $(stat -c %s copy.img) +" >copy.map
 	how_to rescue-a-copy
+	expect_silent cat damaged.txt
 	diff -r "$DATA/src" rescued
 	diff -r "$DATA/src" /mnt
 }

@@ -56,7 +56,7 @@ _clean_up() {
 
 	if ((_in_guest)); then
 		read -rd '' mounts </proc/mounts
-		if [[ $mounts == *$'\n/dev/'* ]] || compgen -G '/sys/block/loop*/loop' >/dev/null ||
+		if [[ $mounts == *$'\n/dev/'* || $mounts == *' fuse.udf_rs '* ]] || compgen -G '/sys/block/loop*/loop' >/dev/null ||
 			compgen -G '/sys/block/dm-*' >/dev/null; then
 			# shellcheck source=tests/runner/release
 			(. "$TESTS/runner/release") || return

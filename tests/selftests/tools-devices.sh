@@ -37,8 +37,9 @@ refuses_what_is_mounted() {
 	mount -t udf_rs "$DEV" /mnt
 	for target in "$DEV" image; do
 		expect_error 'mounted or in use' mkfs.udf_rs --force "$target"
-		expect_error 'mounted or in use' udfctl label "$target" new
+		expect_error 'mounted or in use' udfctl uuid "$target" random
 	done
+	expect_error 'mounted read-only' udfctl label image new
 	cmp "$DATA/src/long" /mnt/long
 	cmp "$DATA/sound.img" image
 	umount /tmp/second /mnt

@@ -3,42 +3,16 @@
 # Random changes to one file's content.
 # needs: timeout=3000
 . "$(dirname "$0")/lib.sh"
+. "$(dirname "$0")/common/suites.sh"
 . "$(dirname "$0")/common/writing.sh"
 
 prepare() {
 	echo $((${LONG:-0} ? 50 : 1)) >scale
-	# The small file moves in and out of its entry.
-	for size in 262144 3000; do
-		cat >"fsx-$size.toml" <<-END
-			flen = $size
-			nomsyncafterwrite = true
-			[opsize]
-			# fsx takes the EINVAL for allocating no bytes as a failure.
-			min = 1
-			max = $((size / 4))
-			[weights]
-			close_open = 1
-			read = 10
-			write = 10
-			mapread = 10
-			mapwrite = 10
-			invalidate = 1
-			truncate = 5
-			fsync = 1
-			fdatasync = 1
-			posix_fallocate = 3
-			punch_hole = 5
-			sendfile = 2
-			posix_fadvise = 5
-			copy_file_range = 2
-		END
-	done
+	configure_fsx
 }
 
 exercise() {
-	for size in 262144 3000; do
-		fsx -f "$DATA/fsx-$size.toml" -N $((1000 * SCALE)) -S "$1" -P /tmp "fsx-$size"
-	done
+	exercise_with_fsx fsx $((1000 * SCALE)) "$1"
 }
 
 # The blocks are smaller than the sectors, so content goes through the device's cache.

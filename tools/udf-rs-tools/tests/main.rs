@@ -9,6 +9,8 @@ mod fsck;
 mod install;
 mod mkfs;
 mod partitions;
+mod rescue;
+mod resize;
 mod sharing;
 mod support;
 mod udfctl;

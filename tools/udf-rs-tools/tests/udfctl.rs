@@ -280,3 +280,77 @@ fn extract_stays_inside_its_folder() {
         assert!(files.values().any(|it| it == b"door2/x\n"));
     }
 }
+
+#[test]
+fn uuid_changes_what_other_tools_see() {
+    let scratch = Scratch::with_sample();
+    for maker in [
+        "mkfs.udf_rs --from src v.img 2000",
+        "mkfs.udf_rs --from src -m bdr v.img",
+        "mkfs.udf_rs --from src --bridge v.img",
+        "mkudffs --new-file --fullvsid short v.img 2000",
+    ] {
+        scratch.ok(&format!(
+            "rm -f v.img; {maker}; udfctl uuid v.img 0123456789ABCDEF"
+        ));
+        for witness in ["udfctl uuid v.img", "udfinfo v.img | sed -n s/^uuid=//p"] {
+            assert_eq!(scratch.ok(witness), "0123456789abcdef\n", "{maker}");
+        }
+        assert!(!scratch.ok("fsck.udf_rs -n v.img").contains("differs"));
+    }
+    let random = scratch.ok("udfctl uuid v.img random; blkid -p -o value -s UUID v.img");
+    assert_eq!(scratch.ok("udfctl uuid v.img"), random);
+    assert_ne!(random, "0123456789abcdef\n");
+    scratch.expect("udfctl uuid v.img 0123-4567", 2, "16 hexadecimal digits");
+    scratch.expect(
+        "genisoimage -quiet -o i.img src; udfctl uuid i.img random",
+        1,
+        "no UUID",
+    );
+}
+
+#[test]
+fn close_ends_the_session_of_an_image_once() {
+    let scratch = Scratch::with_sample();
+    for flags in ["-m cdr -r 1.50", "-m bdr"] {
+        scratch.ok(&format!(
+            "rm -f v.img; mkfs.udf_rs --from src {flags} v.img 4000"
+        ));
+        for round in ["truncate -s 8000K v.img", "udfctl label v.img later"] {
+            scratch.ok(&format!(
+                "{round}; udfctl close v.img; fsck.udf_rs -n v.img"
+            ));
+            let image = scratch.read("v.img");
+            let anchor = &image[image.len() - 257 * 2048..];
+            assert_eq!(anchor[..2], [2, 0], "{flags}: {round}");
+            assert_eq!(scratch.facts("udfinfo v.img")["integrity"], "closed");
+            scratch.ok("udfctl close v.img");
+            assert!(scratch.read("v.img") == image);
+        }
+        scratch.assert_reads_back("udfctl extract v.img out");
+    }
+    scratch.expect(
+        "mkfs.udf_rs d.img 2000; udfctl close d.img",
+        1,
+        "needs no closing",
+    );
+}
+
+/// Mounting itself is left to the selftest `fuse`.
+#[test]
+fn mount_names_what_is_wrong_before_it_mounts() {
+    let scratch = Scratch::with_sample();
+    scratch.ok("mkfs.udf_rs --from src --bridge v.img; mkdir m; truncate -s 1M blank");
+    for (arguments, text) in [
+        ("mount missing m", "missing: No such file"),
+        ("mount v.img src/alpha", "not a folder"),
+        ("mount v.img .", "hide its own image"),
+        ("mount blank m", "no UDF or ISO 9660 volume"),
+        ("mount -o ro,colour v.img m", "option colour"),
+        ("mount -o umask=9 v.img m", "octal"),
+        ("mount -o rw v.img m", "also holds an ISO 9660 tree"),
+        ("unmount m", "does not serve it"),
+    ] {
+        scratch.expect(&format!("udfctl {arguments}"), 1, text);
+    }
+}

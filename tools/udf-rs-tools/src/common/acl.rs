@@ -60,6 +60,16 @@ pub fn narrowed(mode: u16, acl: &[u8]) -> u16 {
     mode & (0o7700 | group << 3 | other)
 }
 
+/// The permission bits that stand for `acl`.
+pub fn mode_of(acl: &[u8]) -> Option<u16> {
+    let entries = entries(acl)?;
+    let bits = |wanted| {
+        let entry = entries.iter().find(|it| class(it) == wanted)?;
+        Some(entry.permissions.get() & 7)
+    };
+    Some(bits(OWNER)? << 6 | bits(MASK).or(bits(OWNING_GROUP))? << 3 | bits(OTHER)?)
+}
+
 /// The access ACL `acl` as a change to `mode` leaves it.
 pub fn with_mode(acl: &[u8], mode: u16) -> Option<Vec<u8>> {
     let mut entries = entries(acl)?;

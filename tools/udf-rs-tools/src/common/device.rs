@@ -2,18 +2,23 @@
 
 //! Opening an image file or a block device.
 
+use super::mounts;
 use super::partitions::Choice;
 use super::text::escape_path;
-use anyhow::{anyhow, bail, Context, Result};
-use rustix::fs::{flock, FlockOperation, Mode, OFlags};
+use anyhow::{anyhow, bail, ensure, Context, Result};
+use rustix::fs::{flock, major, minor, FlockOperation, Mode, OFlags};
 use rustix::io::Errno;
 use std::ffi::OsStr;
 use std::fs::{self, File, Metadata};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::Path;
+use std::time::Duration;
 use udf_core::env::Device;
 use udf_core::image::Image;
+
+/// How long a tool waits for `udfctl mount` to close a volume that has just been unmounted.
+const CLOSING: Duration = Duration::from_secs(30);
 
 /// How a tool uses a volume.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,6 +32,36 @@ pub enum Access {
 /// Opens the image file or block device at `path`.
 pub fn open(path: &Path, access: Access) -> Result<File> {
     open_unnamed(path, access).with_context(|| escape_path(path))
+}
+
+/// Keeps the programs that would change `path` away, for as long as a mount holds the result.
+pub fn claim(path: &Path, access: Access) -> Result<File> {
+    let file = open_unnamed(path, access)?;
+    if access == Access::Exclusive {
+        return Ok(file);
+    }
+    if file.metadata()?.is_file() {
+        let lock = flock(&file, FlockOperation::NonBlockingLockShared);
+        ensure!(
+            lock != Err(Errno::WOULDBLOCK),
+            "the image is in use by another program"
+        );
+        return Ok(file);
+    }
+    let flags = OFlags::RDONLY | OFlags::EXCL | OFlags::CLOEXEC;
+    match rustix::fs::open(path, flags, Mode::empty()) {
+        Err(Errno::BUSY) => bail!("the device is mounted or in use"),
+        claimed => Ok(claimed?.into()),
+    }
+}
+
+/// Whether `file` is a block device that opens for writing, and then fails each write.
+pub fn is_write_protected(file: &File) -> bool {
+    file.metadata().is_ok_and(|metadata| {
+        let number = metadata.rdev();
+        let flag = format!("/sys/dev/block/{}:{}/ro", major(number), minor(number));
+        metadata.file_type().is_block_device() && fs::read(flag).is_ok_and(|it| it == b"1\n")
+    })
 }
 
 /// [`open`], as a device for the core.
@@ -62,6 +97,9 @@ fn open_unnamed(path: &Path, access: Access) -> Result<File> {
     if !is_device && !metadata.is_file() {
         bail!("not a block device or a regular file");
     }
+    if !crate::drive::is_drive(path) {
+        mounts::await_server(path, CLOSING);
+    }
     if access == Access::Read {
         return Ok(File::open(path)?);
     }
@@ -84,7 +122,7 @@ fn open_unnamed(path: &Path, access: Access) -> Result<File> {
 }
 
 /// The name of a loop device that is backed by the file with `metadata`.
-fn loop_device_of(metadata: &Metadata) -> Option<String> {
+pub(super) fn loop_device_of(metadata: &Metadata) -> Option<String> {
     fs::read_dir("/sys/block").ok()?.find_map(|entry| {
         let entry = entry.ok()?;
         let line = fs::read(entry.path().join("loop/backing_file")).ok()?;

@@ -2,13 +2,36 @@
 
 //! An image that gets longer when a write-once volume in it is appended to.
 
+use super::partitions::Choice;
+use crate::reader::volume::header::Header;
+use crate::reader::volume::Volume;
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
 use udf_core::device::BlockDevice;
+use udf_core::env::Device;
 use udf_core::format::address::DeviceOffset;
 use udf_core::format::error::{Error, Result};
+use udf_core::format::partition_map::PartitionMap;
 use udf_core::image::Image;
+
+/// The volume in `file`, for a change. With a VAT, it can grow to the end of its partition.
+pub fn open(file: File, choice: Choice) -> anyhow::Result<Device> {
+    let fixed = choice.apply(Box::new(Image::new(file.try_clone()?)?))?;
+    match capacity(&*fixed) {
+        Some(capacity) => choice.apply(Box::new(Growing::new(file, capacity)?)),
+        None => Ok(fixed),
+    }
+}
+
+fn capacity(device: &dyn BlockDevice) -> Option<u64> {
+    let maps = Header::find(device, 0).ok()?.1.maps().ok()?;
+    maps.iter()
+        .find(|it| matches!(it.0, PartitionMap::Virtual(_)))?;
+    let disk = Volume::open(device, None).ok()?.0.disk;
+    let host = disk.partition(disk.vat()?.1.host).ok()?;
+    Some(disk.medium.block_size.bytes(host.start().plus(host.len)))
+}
 
 /// An image file or a block device. Only the file can grow.
 pub struct Growing {

@@ -5,13 +5,18 @@
 pub mod acl;
 pub mod blank;
 pub mod cli;
+pub mod ddrescue;
 pub mod device;
 pub mod extents;
 pub mod foreign;
 pub mod growing;
 pub mod holes;
+#[allow(unsafe_code)]
+pub mod label;
+pub mod mounts;
 pub mod overlay;
 pub mod partitions;
 pub mod progress;
 pub mod text;
+pub mod view;
 pub mod xattr;

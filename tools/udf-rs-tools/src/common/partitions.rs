@@ -132,26 +132,38 @@ pub struct Choice {
 }
 
 impl Choice {
+    pub fn is_given(self) -> bool {
+        self.partition.is_some()
+    }
+
     /// The part of `device` that holds the volume.
     pub fn apply(self, device: Device) -> Result<Device> {
-        if self.partition.is_none() && (device.is_drive() || has_volume(&*device, 0)) {
-            return Ok(device);
+        Ok(match self.locate(&*device)? {
+            Some(bytes) => Box::new(Part { device, bytes }),
+            None => device,
+        })
+    }
+
+    /// The bytes of that part, unless it is the whole.
+    pub fn locate(self, device: &dyn BlockDevice) -> Result<Option<Range<u64>>> {
+        if self.partition.is_none() && (device.is_drive() || has_volume(device, 0)) {
+            return Ok(None);
         }
-        ensure!(!container::is_raw_dump(&*device), container::RAW_DUMP);
+        ensure!(!container::is_raw_dump(device), container::RAW_DUMP);
         let mut found: Vec<Partition> = Vec::new();
         for sector in SECTOR_SIZES {
-            let all = list(&*device, sector)?.into_iter().flatten();
-            found.extend(all.filter(|it| has_volume(&*device, it.bytes.start)));
+            let all = list(device, sector)?.into_iter().flatten();
+            found.extend(all.filter(|it| has_volume(device, it.bytes.start)));
             found.retain(|it| self.partition.is_none_or(|number| number == it.number));
             if !found.is_empty() {
                 break;
             }
         }
         let bytes = match (&found[..], self.partition) {
-            ([], None) => return Ok(device),
+            ([], None) => return Ok(None),
             // Its recognition sequence may be what is damaged.
             ([], Some(number)) => {
-                let all = list(&*device, device.sector_size().into())?;
+                let all = list(device, device.sector_size().into())?;
                 let all = all.context("it has no partition table: leave out --partition")?;
                 let chosen = all.into_iter().find(|it| it.number == number);
                 chosen
@@ -165,7 +177,7 @@ impl Choice {
                 bail!("the partitions {numbers} each hold a volume: choose one with --partition")
             }
         };
-        Ok(Box::new(Part { device, bytes }))
+        Ok(Some(bytes))
     }
 }
 

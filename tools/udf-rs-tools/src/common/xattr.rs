@@ -2,7 +2,8 @@
 
 //! The extended attributes of files on the host. No symbolic link is followed.
 
-use rustix::fs::{lgetxattr, llistxattr, lsetxattr, statfs, XattrFlags};
+use super::mounts;
+use rustix::fs::{lgetxattr, llistxattr, lsetxattr, stat, statfs, XattrFlags};
 use rustix::io::{Errno, Result};
 use std::ffi::OsStr;
 use std::os::fd::{AsRawFd, OwnedFd};
@@ -11,6 +12,7 @@ use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 
 pub const USER: &[u8] = b"user.";
+const WINDOW: &str = "user.udf_rs.stream/";
 /// The longest value, and the longest list of names, that Linux passes.
 pub const VALUE_MAX: usize = 65_536;
 
@@ -50,13 +52,26 @@ pub fn set(path: &Path, name: &[u8], value: &[u8]) -> Result<()> {
 
 /// The attribute through which udf_rs shows the stream `name` from byte `offset` on.
 pub fn window(offset: u64, name: &[u8]) -> Vec<u8> {
-    [format!("user.udf_rs.stream/{offset}/").as_bytes(), name].concat()
+    [format!("{WINDOW}{offset}/").as_bytes(), name].concat()
+}
+
+/// The offset and the stream of such an attribute.
+pub fn parse_window(attribute: &[u8]) -> Option<(u64, &[u8])> {
+    let rest = attribute.strip_prefix(WINDOW.as_bytes())?;
+    let (offset, name) = rest.split_at(rest.iter().position(|&byte| byte == b'/')?);
+    Some((std::str::from_utf8(offset).ok()?.parse().ok()?, &name[1..]))
 }
 
 /// Whether `path` is on a UDF volume. Any other would keep each window as an attribute of its own.
 pub fn has_windows(path: &Path) -> Result<bool> {
     const UDF_MAGIC: u64 = 0x1501_3346;
-    Ok(statfs(path)?.f_type as u64 == UDF_MAGIC)
+    let device = stat(path)?.st_dev;
+    let is_served = || {
+        mounts::all()
+            .iter()
+            .any(|it| it.is_fuse && it.device == device)
+    };
+    Ok(statfs(path)?.f_type as u64 == UDF_MAGIC || is_served())
 }
 
 /// Shows `visit` the stream `name` a window at a time, and returns its length.

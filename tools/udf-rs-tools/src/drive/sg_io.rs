@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Sending commands to a drive through the `SG_IO` ioctl. This is the tools' only unsafe code.
+//! Sending commands to a drive through the `SG_IO` ioctl.
 
 use rustix::io::Errno;
 use rustix::ioctl::{ioctl, Opcode, Updater};

@@ -16,7 +16,7 @@ pub(crate) mod plan;
 pub(crate) mod secure;
 pub(crate) mod space;
 pub(crate) mod survey;
-mod system;
+pub(crate) mod system;
 pub(crate) mod volume;
 mod walk;
 pub mod watch;

@@ -6,8 +6,11 @@ use super::files::{narrowed, Extras, Found, Walker, STDERR};
 use super::source::Source;
 use crate::common::acl;
 use crate::common::text::{date, escape};
-use anyhow::Result;
+use crate::reader::claims::within;
+use anyhow::{ensure, Result};
 use clap::Args;
+use rangemap::RangeSet;
+use serde_json::{json, Value};
 use std::ffi::OsString;
 use std::io::{stdout, BufWriter, Write};
 use udf_core::common::stat::Kind;
@@ -27,6 +30,13 @@ pub struct Ls {
     /// List everything below the directory
     #[arg(short = 'R', long)]
     recursive: bool,
+    /// List only the files below the directory that are damaged, or that a bad area of
+    /// --ddrescue-map touches
+    #[arg(long, conflicts_with = "long")]
+    damaged: bool,
+    /// Print JSON: the files with their attributes, and the paths of those that are damaged
+    #[arg(long, conflicts_with = "long")]
+    json: bool,
     #[command(flatten)]
     extras: Extras,
     #[command(flatten)]
@@ -39,20 +49,39 @@ pub struct Ls {
 impl Ls {
     pub fn run(&self) -> Result<()> {
         let device = self.source.open_device()?;
+        let bad = self.source.bad_areas()?;
         self.source.read_files(device, self.extras, |files, _| {
             let mut walker = Walker::new(&*files, STDERR);
             let mut out = BufWriter::new(stdout().lock());
+            let mut rows = Vec::new();
             let mut show = |walker: &mut Walker, found: &Found| {
-                Ok(writeln!(out, "{}", self.line(walker, found))?)
+                if self.damaged || bad.is_some() {
+                    let checked = check_blocks(walker, found, bad);
+                    walker.check(&found.path, checked);
+                }
+                match (self.damaged, self.json) {
+                    (true, _) => {}
+                    (false, true) => rows.push(row(walker, found)),
+                    (false, false) => writeln!(out, "{}", self.line(walker, found))?,
+                }
+                Ok(())
             };
             let top = walker.find(&self.path)?;
             if !top.is_directory() {
                 show(&mut walker, &top)?;
-            } else if self.recursive {
+            } else if self.recursive || self.damaged {
                 walker.descend(&top, show)?;
             } else {
                 for found in walker.enter(&top) {
                     show(&mut walker, &found)?;
+                }
+            }
+            if self.json {
+                let damaged = Value::from_iter(walker.failed.iter().map(|path| text(path)));
+                writeln!(out, "{:#}", json!({ "files": rows, "damaged": damaged }))?;
+            } else if self.damaged {
+                for path in &walker.failed {
+                    writeln!(out, "/{}", escape(path))?;
                 }
             }
             out.flush()?;
@@ -87,6 +116,36 @@ impl Ls {
         };
         format!("{mode} {uid:>5} {gid:>5} {size:>12} {time} {path}")
     }
+}
+
+/// Fails if the blocks of `found` cannot be told, or if any lies in `bad`.
+fn check_blocks(walker: &Walker, found: &Found, bad: Option<&RangeSet<u64>>) -> Result<()> {
+    let content = walker.files.footprint(found.id)?.content;
+    let touched = bad
+        .into_iter()
+        .flat_map(|bad| content.iter().flat_map(|it| within(bad, it)));
+    let len: u64 = touched.map(|it| it.end - it.start).sum();
+    ensure!(len == 0, "{len} bytes of its blocks have not been copied");
+    Ok(())
+}
+
+fn text(path: &[u8]) -> String {
+    format!("/{}", String::from_utf8_lossy(path))
+}
+
+fn row(walker: &mut Walker, found: &Found) -> Value {
+    let stat = &found.stat;
+    let target = (stat.kind == Kind::Symlink).then(|| walker.files.target(found.id));
+    let target = target.and_then(|target| walker.check(&found.path, target));
+    json!({
+        "path": text(&found.path),
+        "mode": mode(stat.kind, stat.mode),
+        "uid": stat.uid,
+        "gid": stat.gid,
+        "size": stat.size,
+        "modified": date(stat.modified),
+        "target": target.as_deref().map(String::from_utf8_lossy),
+    })
 }
 
 /// The type and permissions as ls(1) shows them.

@@ -2,6 +2,7 @@
 
 //! `udfctl`: one module for each verb, with its arguments and a `run` method.
 
+mod append;
 mod burn;
 mod close;
 mod disc;
@@ -15,11 +16,14 @@ mod iso_info;
 mod label;
 mod ls;
 mod map;
+mod mount;
 mod probe;
+mod resize;
 mod secure;
 mod source;
 mod stream;
 mod try_drive;
+mod uuid;
 
 pub use secure::upgrade::upgrade_volume;
 
@@ -40,8 +44,14 @@ Rescue the files of a damaged stick. If that is cut off, run it again:
   udfctl extract /dev/sdX rescued
 Restore one directory with its owners, ACLs and attributes, as root:
   udfctl extract --preserve backup.img restored home/alice
-Rename a volume that is not mounted:
+Bring back what was deleted, or what a new format has left:
+  udfctl extract --scan /dev/sdX rescued
+Mount an image without the module and without root:
+  udfctl mount disc.img folder
+  udfctl unmount folder
+Rename a volume, and make it fill a disk that has grown:
   udfctl label /dev/sdX Holiday
+  udfctl resize /dev/sdX
 Save a named stream of a mounted file:
   udfctl stream get /mnt/setup.exe Zone.Identifier >zone.txt
 Encrypt a folder of a mounted Secure UDF volume:
@@ -63,6 +73,11 @@ pub enum Verb {
     Info(info::Info),
     Probe(probe::Probe),
     Label(label::Label),
+    Uuid(uuid::Uuid),
+    Resize(resize::Resize),
+    Mount(mount::Mount),
+    #[command(visible_alias = "umount")]
+    Unmount(mount::Unmount),
     Map(map::Map),
     Ls(ls::Ls),
     Extract(extract::Extract),
@@ -91,6 +106,10 @@ impl Verb {
             Self::Info(verb) => verb.run(),
             Self::Probe(verb) => verb.run(),
             Self::Label(verb) => verb.run(),
+            Self::Uuid(verb) => verb.run(),
+            Self::Resize(verb) => verb.run(),
+            Self::Mount(verb) => verb.run(),
+            Self::Unmount(verb) => verb.run(),
             Self::Map(verb) => verb.run(),
             Self::Ls(verb) => verb.run(),
             Self::Extract(verb) => verb.run(),

@@ -2,12 +2,15 @@
 
 //! The arguments that name a volume to be read.
 
-use super::files::{Extras, Files, Vault};
-use crate::common::cli;
-use crate::common::device::{open_volume, Access};
+use super::files::{has_traces, Extras, Files, Scanned, Vault};
+use super::history;
+use crate::common::device::{open_image, open_volume, Access};
 use crate::common::overlay::Overlay;
 use crate::common::partitions::Choice;
+use crate::common::progress::Progress;
 use crate::common::text::escape_path;
+use crate::common::view::View;
+use crate::common::{cli, ddrescue};
 use crate::reader::node::Node;
 use crate::reader::secure::unlock_partition;
 use crate::reader::volume::Volume;
@@ -16,9 +19,12 @@ use crate::reader::{directory, Format, Report};
 use crate::secure::keys::KeySource;
 use anyhow::{anyhow, ensure, Context, Result};
 use clap::{Args, ValueEnum, ValueHint};
+use rangemap::RangeSet;
 use std::path::PathBuf;
+use std::sync::OnceLock;
 use udf_core::device::BlockDevice;
 use udf_core::env::Device;
+use udf_core::format::error::Error;
 use udf_core::iso9660::{Iso, Options};
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -35,6 +41,17 @@ pub struct Source {
     /// Use the session that starts at this 2048-byte sector
     #[arg(long, value_name = "SECTOR")]
     session_start: Option<u32>,
+    /// Open this state of a write-once volume, as udfctl history numbers them
+    #[arg(
+        long,
+        alias = "vat",
+        value_name = "NUMBER",
+        conflicts_with = "session_start"
+    )]
+    state: Option<usize>,
+    /// Take for unreadable what this map of GNU ddrescue does not list as copied
+    #[arg(long, aliases = ["map", "mapfile"], value_name = "FILE", value_hint = ValueHint::FilePath)]
+    ddrescue_map: Option<PathBuf>,
     /// Go on with an earlier state of a write-once volume if the newest may be unreadable
     #[arg(long)]
     ignore_read_errors: bool,
@@ -45,6 +62,8 @@ pub struct Source {
     pub device: PathBuf,
     #[command(flatten)]
     key: KeySource,
+    #[arg(skip)]
+    bad: OnceLock<RangeSet<u64>>,
 }
 
 /// A volume that is open for reading.
@@ -72,8 +91,40 @@ fn unless_unread<T>(watch: &Watch, result: Result<T>) -> Result<T> {
 }
 
 impl Source {
+    /// The arguments that choose something other than what a change would be made to.
+    pub const ONLY_FOR_READING: [&str; 5] = [
+        "format",
+        "session_start",
+        "state",
+        "ddrescue_map",
+        "ignore_read_errors",
+    ];
+
     pub fn open_device(&self) -> Result<Device> {
-        open_volume(&self.device, Access::Read, self.partition)
+        let mut device = open_volume(&self.device, Access::Read, self.partition)?;
+        if let Some(bad) = self.bad_areas()? {
+            device = Box::new(View::new(device).without(bad.clone()));
+        }
+        let Some(number) = self.state else {
+            return Ok(device);
+        };
+        let shared = Overlay::new(device);
+        let end = history::end_of_state(Box::new(shared.clone()), number);
+        let end = end.with_context(|| escape_path(&self.device))?;
+        Ok(Box::new(View::new(Box::new(shared)).until(end)))
+    }
+
+    /// The bytes of [`Self::open_device`] that ddrescue has not copied, if its map is given.
+    pub fn bad_areas(&self) -> Result<Option<&RangeSet<u64>>> {
+        let Some(map) = &self.ddrescue_map else {
+            return Ok(None);
+        };
+        if self.bad.get().is_none() {
+            let whole = open_image(&self.device, Access::Read)?;
+            let part = self.partition.locate(&*whole)?.unwrap_or(0..whole.size());
+            _ = self.bad.set(ddrescue::bad_areas(map, part)?);
+        }
+        Ok(self.bad.get())
     }
 
     /// Opens the volume and gives it to `work`. Both go on past read errors, but then this fails.
@@ -100,14 +151,47 @@ impl Source {
         work: impl FnOnce(&mut dyn Files, &Watch) -> Result<()>,
     ) -> Result<()> {
         let shared = Overlay::new(device);
-        self.read_from(Box::new(shared.clone()), |opened, watch| {
-            let device = Overlay::new(Box::new(watch.over(Box::new(shared))));
-            let start = self.session_start.map(|sector| u64::from(sector) * 2048);
-            work(
-                &mut *opened.files(extras, Vault::new(device, start, &self.key))?,
-                watch,
-            )
-        })
+        let mut work = Some(work);
+        if !extras.scan {
+            let result = self.read_from(Box::new(shared.clone()), |opened, watch| {
+                let mut files = opened.files(extras, self.vault(&shared, watch))?;
+                work.take().map_or(Ok(()), |work| work(&mut *files, watch))
+            });
+            let cause = result.as_ref().err().and_then(|it| it.downcast_ref());
+            let is_lost = matches!(cause, Some(Error::Unrecognised(_))) && work.is_some();
+            if !(is_lost && extras.scans_if_lost && self.format.is_none() && has_traces(&shared)) {
+                return result;
+            }
+            cli::warn(
+                "udfctl",
+                "the descriptors of the volume are gone, so it is scanned",
+            );
+        }
+        let watch = Watch::new(OnReadError::GoOn);
+        let scan = || {
+            ensure!(
+                self.format != Some(Side::Iso9660),
+                "--scan finds only UDF files"
+            );
+            let image = watch.over(&shared);
+            let _key = unlock_partition(&image, self.start(), &self.key)?;
+            let volume = Volume::open(&image, self.start()).ok().map(|it| it.0);
+            let found = (volume, self.vault(&shared, &watch));
+            let files = Scanned::new(&image, found, extras.streams, &mut Progress::shown());
+            let mut files = files.with_context(|| escape_path(&self.device))?;
+            work.map_or(Ok(()), |work| work(&mut files, &watch))
+        };
+        unless_unread(&watch, scan())
+    }
+
+    /// The first byte of the session that is chosen.
+    fn start(&self) -> Option<u64> {
+        self.session_start.map(|sector| u64::from(sector) * 2048)
+    }
+
+    fn vault(&self, device: &Overlay, watch: &Watch) -> Vault<'_> {
+        let watched = watch.over(Box::new(device.clone()));
+        Vault::new(Overlay::new(Box::new(watched)), self.start(), &self.key)
     }
 
     /// [`Self::read`], for `work` that changes the volume. It does not start after a read error.
@@ -125,7 +209,7 @@ impl Source {
     ) -> Result<()> {
         let image = watch.over(device);
         let name = || escape_path(&self.device);
-        let start = self.session_start.map(|sector| u64::from(sector) * 2048);
+        let start = self.start();
         let _key = unlock_partition(&image, start, &self.key)?;
         let format = Format::of(&image, start);
         let is_iso = self

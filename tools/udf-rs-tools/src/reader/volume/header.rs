@@ -56,11 +56,12 @@ impl Header {
         let medium = Medium::new(device, BlockSize::OPTICAL, start);
         Err(Error::Unrecognised(
             if recognition::Sequence::read(&medium).names_udf() {
-                "both volume descriptor sequences are destroyed; photorec finds files without them"
+                "both volume descriptor sequences are destroyed; udfctl extract --scan finds the files"
             } else if container::is_partitioned(device) {
                 "no UDF or ISO 9660 volume was found, nor in a partition; --partition names one"
             } else {
-                "no UDF or ISO 9660 volume was found; blkid -p tells what it holds"
+                "no UDF or ISO 9660 volume was found; blkid -p tells what it holds, and udfctl \
+                 extract --scan looks for files"
             },
         ))
     }

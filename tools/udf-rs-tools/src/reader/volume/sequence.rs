@@ -8,6 +8,7 @@ use std::ops::Range;
 use udf_core::format::address::Sector;
 use udf_core::format::allocation::ExtentAd;
 use udf_core::format::bytes::{self, Le32};
+use udf_core::format::error::Error;
 use udf_core::format::tag::{id, Descriptor, Stamp, Tag};
 use udf_core::format::volume::*;
 
@@ -53,6 +54,17 @@ impl Recorded {
     /// Its typed form, if it is a `T`.
     pub fn get<T: Descriptor>(&self) -> Option<T> {
         bytes::load(&self.bytes, 0).filter(|_| self.tag.id.get() == T::ID)
+    }
+
+    /// Replaces its fixed part, and seals it as it was sealed.
+    pub fn set<T: Descriptor>(&mut self, fixed: &T) -> Result<(), Error> {
+        let old = self.tag;
+        bytes::store(&mut self.bytes, 0, fixed)?;
+        let len = Tag::SIZE + usize::from(old.crc_len.get());
+        let covered = bytes::slice_mut(&mut self.bytes, 0, len)?;
+        old.stamp().write_tag(covered, T::ID, old.location.get())?;
+        self.tag = bytes::load(&self.bytes, 0).unwrap_or_default();
+        Ok(())
     }
 
     /// Of the descriptors with one identity, that with the highest number prevails (3/8.4.3).

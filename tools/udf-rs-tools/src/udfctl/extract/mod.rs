@@ -33,7 +33,8 @@ use udf_core::env::Device;
 ///
 /// Files keep their paths from the root of the volume, their modes, their times and their holes.
 /// Hidden files are copied too. Nothing is written outside the folder, and no file in it is
-/// overwritten. Without a PATH, --lost is implied unless a read fails.
+/// overwritten. Without a PATH, --lost is implied unless a read fails. --scan is implied
+/// if the descriptors of the volume are gone.
 ///
 /// Damage and read errors are reported, and the copy goes on. A file gets its name only when it is
 /// whole. What could be read of another is kept as NAME.udfctl-partial, with zeros for the rest.
@@ -76,6 +77,7 @@ impl Extract {
     pub fn run_on(&self, device: Device, reporter: Reporter) -> Result<()> {
         let mut extras = self.extras;
         extras.lost |= self.paths.is_empty();
+        extras.scans_if_lost = true;
         let all = [OsString::from("/")];
         let paths = Some(&self.paths[..]).filter(|paths| !paths.is_empty());
         self.source.read_files(device, extras, |files, watch| {

@@ -3,10 +3,12 @@
 //! The files of a volume of either format, as far as they can still be read.
 
 mod iso;
+mod scan;
 mod udf;
 mod udf_attributes;
 mod vault;
 
+pub use scan::{has_traces, Scanned};
 pub use udf::{byte_ranges, UdfFiles};
 pub use vault::Vault;
 
@@ -15,7 +17,7 @@ use crate::common::text::escape;
 use crate::common::{acl, cli};
 use anyhow::{anyhow, bail, Context, Error, Result};
 use clap::Args;
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::ffi::OsStr;
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
@@ -73,6 +75,16 @@ pub struct Extras {
     /// Search for files that have lost their names, and show them in lost+found
     #[arg(long)]
     pub lost: bool,
+    /// Read every sector, and show each file whose entry is still there in lost+found
+    ///
+    /// This finds files that were deleted, and those of a volume that was formatted again or has
+    /// lost its descriptors. A file keeps its name and its folder where any trace of them is left,
+    /// and is called #BLOCK otherwise.
+    #[arg(long)]
+    pub scan: bool,
+    /// Whether to scan if no volume is found, and there are traces of one.
+    #[arg(skip)]
+    pub scans_if_lost: bool,
     /// Show each named stream as a file called FILE:STREAM
     #[arg(long)]
     pub streams: bool,
@@ -155,7 +167,8 @@ pub struct Walker<'a> {
     pub files: &'a dyn Files,
     reporter: Reporter<'a>,
     entered: HashSet<Id>,
-    problems: u64,
+    /// The path of each file that has had a problem.
+    pub failed: BTreeSet<Vec<u8>>,
 }
 
 impl<'a> Walker<'a> {
@@ -167,7 +180,7 @@ impl<'a> Walker<'a> {
             files,
             reporter,
             entered: HashSet::new(),
-            problems: 0,
+            failed: BTreeSet::new(),
         }
     }
 
@@ -230,7 +243,7 @@ impl<'a> Walker<'a> {
     /// Reports a failure that concerns the file at `path`.
     pub fn check<T>(&mut self, path: &[u8], result: Result<T>) -> Option<T> {
         let report = |error: Error| {
-            self.problems += 1;
+            self.failed.insert(path.to_vec());
             (self.reporter)(&error.context(format!("/{}", escape(path))));
         };
         result.map_err(report).ok()
@@ -243,7 +256,7 @@ impl<'a> Walker<'a> {
 
     /// Fails if any failure was reported.
     pub fn finish(self) -> Result<()> {
-        match self.problems {
+        match self.failed.len() {
             0 => Ok(()),
             1 => bail!("1 file is incomplete or missing"),
             count => bail!("{count} files are incomplete or missing"),

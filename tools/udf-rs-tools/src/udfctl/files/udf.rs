@@ -30,15 +30,15 @@ use udf_core::format::volume::PartitionDescriptor;
 use udf_core::format::{attribute, bytes, path};
 
 /// Stands in for a root directory that is destroyed.
-const NO_ROOT: Id = u64::MAX;
+pub(super) const NO_ROOT: Id = u64::MAX;
 /// The directory of the files that have no name.
-const LOST: Id = u64::MAX - 1;
+pub(super) const LOST: Id = u64::MAX - 1;
 
 pub struct UdfFiles<'a> {
     pub volume: Volume<'a>,
     root: Id,
     lost: Vec<Member>,
-    streams: bool,
+    pub(super) streams: bool,
     /// The file of each stream that has been listed.
     owners: RefCell<HashMap<Id, Id>>,
     /// The name of each user stream of a protected file that has been listed.
@@ -64,6 +64,14 @@ impl<'a> UdfFiles<'a> {
             lost.extend(orphans.map(|it| (it.name, key(it.icb.location.into()))));
             volume = survey.volume;
         }
+        Ok(Self {
+            lost,
+            ..Self::over(volume, root, extras.streams)
+        })
+    }
+
+    /// The files below `root`, and no others.
+    pub(super) fn over(mut volume: Volume<'a>, root: Option<Address>, streams: bool) -> Self {
         volume.disk.medium.lift_budget();
         // As in the driver, the length of a mastered partition hides no file.
         let end = volume.disk.medium.end;
@@ -79,15 +87,15 @@ impl<'a> UdfFiles<'a> {
                 own.len = own.len.max(bytes::clamp_u32(end.since(own.start())));
             }
         }
-        Ok(Self {
+        Self {
             volume,
             root: root.map_or(NO_ROOT, key),
-            lost,
-            streams: extras.streams,
+            lost: Vec::new(),
+            streams,
             owners: RefCell::default(),
             protected_streams: RefCell::default(),
             vault: None,
-        })
+        }
     }
 
     pub(super) fn disk(&self) -> &Disk<'a> {
@@ -269,7 +277,7 @@ impl<'a> UdfFiles<'a> {
     }
 
     /// Adds each stream of a member of a directory as a member, called `FILE:STREAM`.
-    fn add_streams(&self, (name, id): &Member, members: &mut Vec<Member>) -> Result<()> {
+    pub(super) fn add_streams(&self, (name, id): &Member, members: &mut Vec<Member>) -> Result<()> {
         // A file that cannot be read is reported under its own name.
         if self.node(*id).is_err() {
             return Ok(());

@@ -31,6 +31,7 @@ const UNVERIFIED: &[u8] = b".udfctl-unverified";
 pub struct Vault<'a> {
     device: Overlay,
     start: Option<u64>,
+    source: &'a KeySource,
     lender: Lender<'a>,
     tree: OnceCell<Option<Box<Tree>>>,
     /// The volume with what a search finds of it, for when its keys are out of reach.
@@ -47,9 +48,22 @@ impl<'a> Vault<'a> {
         Self {
             device,
             start,
+            source,
             lender: Lender::new(source),
             tree: OnceCell::new(),
             mended: OnceCell::new(),
+        }
+    }
+
+    /// One that opens nothing, for a volume that the core would not find.
+    pub fn closed(&self) -> Self {
+        Self {
+            device: self.device.clone(),
+            start: self.start,
+            lender: Lender::new(self.source),
+            source: self.source,
+            tree: None.into(),
+            mended: None.into(),
         }
     }
 
