@@ -83,7 +83,8 @@ impl Mounted {
             _ => options.mode,
         };
         stat.mode = match (object, stat.kind) {
-            (_, Kind::Symlink) => 0o777,
+            (Object::Udf(..), Kind::Symlink) => 0o777,
+            (Object::Iso(..), Kind::Symlink) => stat.mode,
             // No mount option may give anybody more than a protected file does.
             (Object::Udf(tree, node), _) if inode.is_protected() => {
                 secure::mode(tree, node)? & (given.unwrap_or(0o777) | SPECIAL) & !options.umask
