@@ -9,11 +9,11 @@ set -euo pipefail
 cd "$top"
 unset MAKEFLAGS
 
-all=(in-tree kselftest packages debian debian-7.2 arm64 arm64-64k long)
+all=(in-tree kselftest packages upgrades debian debian-7.2 arm64 arm64-64k long)
 
 run_part() {
 	case $1 in
-	in-tree | kselftest | packages) "tests/release/$1.sh" ;;
+	in-tree | kselftest | packages | upgrades) "tests/release/$1.sh" ;;
 	long) LONG=1 make test ;;
 	# The host tests do not depend on the kernel.
 	*) make test KERNEL="$1" T="${T:-$(basename -s .sh tests/selftests/*.sh | grep -vx lib | xargs)}" ;;
