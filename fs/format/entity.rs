@@ -23,6 +23,8 @@ pub mod names {
     pub const NSR03: &[u8] = b"+NSR03";
     pub const DEVELOPER: &[u8] = b"*Linux udf_rs";
     pub const REPAIRER: &[u8] = b"*Linux udf_rs fsck";
+    pub const CHECKSUM: &[u8] = b"*Linux udf_rs checksum";
+    pub const LINUX_DRIVER: &[u8] = b"*Linux UDFFS";
     pub const XATTR: &[u8] = b"*Linux udf_rs xattr";
 }
 

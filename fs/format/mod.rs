@@ -10,6 +10,8 @@ pub mod attribute;
 pub mod bytes;
 pub mod chain;
 pub mod charset;
+#[allow(dead_code, reason = "for the tools")]
+pub mod checksum;
 pub mod crc;
 pub mod entity;
 pub mod entry;

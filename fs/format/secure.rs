@@ -5,6 +5,7 @@
 
 use super::attribute::{attribute_type, records, AttributeHeader, AttributeSpace, UseAttribute};
 use super::bytes::{self, recorded, Le16, Le32, Le64};
+use super::checksum::is_checksum;
 use super::entity::{names, EntityId, Revision};
 use super::error::{Error, Result};
 use super::tag::Stamp;
@@ -293,7 +294,8 @@ pub fn required_functions(space: &[u8]) -> u32 {
         })
 }
 
-/// `space` with a requirement for exactly `functions`. Every other attribute is kept.
+/// `space` with a requirement for exactly `functions`. Every other attribute is kept, but for the
+/// checksum of a private file, with which anybody could test a guess of its content.
 pub fn with_requirement(space: &[u8], functions: u32, stamp: Stamp) -> Result<Vec<u8>> {
     use attribute_type::{APPLICATION_USE, IMPLEMENTATION_USE};
     let attribute = UseAttribute {
@@ -313,7 +315,8 @@ pub fn with_requirement(space: &[u8], functions: u32, stamp: Stamp) -> Result<Ve
         out.extend_from_slice(extra)?;
         for record in records(space) {
             let (kind, record) = record.map_err(Error::Invalid)?;
-            if (first..=last).contains(&kind) && !is_requirement(record) {
+            let betrays = functions & function::PRIVACY != 0 && is_checksum(record);
+            if (first..=last).contains(&kind) && !is_requirement(record) && !betrays {
                 out.extend_from_slice(record)?;
             }
         }

@@ -71,7 +71,10 @@ impl Tree {
     pub fn reserve(&self, node: &NodeRef, offset: u64, len: u64) -> Result<Mapping> {
         self.store.check_writable()?;
         match WritePath::of(self.volume(), node)? {
-            WritePath::InPlace => in_place::reserve(&self.store, node, offset, len),
+            WritePath::InPlace => {
+                self.retire_checksum(node)?;
+                in_place::reserve(&self.store, node, offset, len)
+            }
             WritePath::Append => append::reserve(&self.store, node, offset, len),
             WritePath::Encoded(protector) => {
                 let room = protector.max_size().saturating_sub(offset);
@@ -136,6 +139,7 @@ impl Tree {
         if let WritePath::Append = WritePath::of(self.volume(), node)? {
             return append::reserve(&self.store, node, offset, len);
         }
+        self.retire_checksum(node)?;
         let mapping = in_place::reserve_blocks(&self.store, node, offset, len)?;
         if !matches!(mapping.place, Place::Delayed | Place::Embedded) {
             return Ok(mapping);

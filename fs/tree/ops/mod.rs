@@ -7,6 +7,7 @@
 
 pub mod bound_names;
 pub mod cached;
+pub mod checksum;
 pub mod defects;
 pub mod file;
 pub mod flags;
