@@ -14,3 +14,4 @@ mod resize;
 mod sharing;
 mod support;
 mod udfctl;
+mod verify;

@@ -250,7 +250,11 @@ fn volume_after_reserved_track(disc: &str) -> Vec<u8> {
     filler.as_file().set_len(512 * 2048).unwrap();
     let options = format!("{disc} --boot-image {}", filler.path().display());
     let mut image = Rig::formatted(&options, 40_000).image().image();
-    for (from, to) in (32..128).map(|from| (from, from + 512)).chain([(256, 512)]) {
+    let descriptors = (32..128).chain(257..304);
+    for (from, to) in descriptors
+        .map(|from| (from, from + 512))
+        .chain([(256, 512)])
+    {
         let mut sector = image[from * 2048..][..2048].to_vec();
         let Ok(tag) = Tag::verify(&sector, Some(from as u32)) else {
             continue;

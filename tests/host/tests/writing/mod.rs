@@ -2,6 +2,7 @@
 
 //! The write path.
 
+mod checksums;
 mod failures;
 mod full;
 mod id_map;

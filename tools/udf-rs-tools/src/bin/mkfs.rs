@@ -4,7 +4,7 @@
 
 #![forbid(unsafe_code)]
 
-use std::io::{stdout, Write};
+use std::io::{stderr, stdout, Write};
 use std::process::ExitCode;
 use udf_rs_tools::common::cli;
 use udf_rs_tools::mkfs::{self, Options};
@@ -16,10 +16,17 @@ fn main() -> ExitCode {
             for line in plan.warnings.lines() {
                 cli::warn("mkfs.udf_rs", &line);
             }
-            if !options.quiet {
-                // The volume is whole even if nobody reads this.
-                let _ = write!(stdout(), "{plan}");
-            }
+            let summary = if options.json {
+                format!("{:#}\n", plan.to_json())
+            } else {
+                plan.to_string()
+            };
+            // The volume is whole even if nobody reads this.
+            let _ = match () {
+                () if options.quiet => Ok(()),
+                () if options.is_piped() => stderr().write_all(summary.as_bytes()),
+                () => stdout().write_all(summary.as_bytes()),
+            };
             ExitCode::SUCCESS
         }
         Err(error) => {

@@ -52,8 +52,9 @@ pub fn list(device: &dyn BlockDevice, sector: u64) -> CoreResult<Option<Vec<Part
     let mut all = gpt.unwrap_or_default();
     for (number, (kind, first, count)) in (1..).zip(entries) {
         let bytes = span(first, count, sector);
-        if ![0, PROTECTIVE].contains(&kind) && count != 0 && all.iter().all(|it| it.bytes != bytes)
-        {
+        // A hybrid image gives the partition of its whole volume no type.
+        let is_used = kind != PROTECTIVE && (kind != 0 || first == 0) && count != 0;
+        if is_used && all.iter().all(|it| it.bytes != bytes) {
             all.push(Partition { number, bytes });
             if EXTENDED.contains(&kind) {
                 add_logical(device, first, sector, &mut all)?;

@@ -74,7 +74,8 @@ impl Progress {
         self.due = self.due.map(|_| Instant::now() + INTERVAL);
     }
 
-    fn end_line(&mut self) {
+    /// Makes way for other output.
+    pub fn end_line(&mut self) {
         if std::mem::take(&mut self.in_line) {
             let _ = writeln!(stderr());
         }

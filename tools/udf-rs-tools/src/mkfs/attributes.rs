@@ -6,18 +6,20 @@ use super::film::Share;
 use super::options::Content;
 use super::placement::entry_room;
 use super::recipe::Recipe;
-use super::source::{Kind, NodeId, Source};
+use super::source::{Kind, Node, NodeId, Source};
 use super::warnings::Warnings;
 use crate::common::text::escape;
 use crate::common::{acl, xattr};
 use anyhow::{bail, ensure, Context, Result};
 use rustix::io::Errno;
+use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::ops::Range;
 use std::path::Path;
 use udf_core::format::attribute::DeviceSpace;
 use udf_core::format::charset::Utf8;
+use udf_core::format::checksum::ChecksumSpace;
 use udf_core::format::entity::Revision;
 use udf_core::format::secure::{function, stream, with_requirement};
 use udf_core::format::time::Time;
@@ -82,6 +84,16 @@ impl Annex {
     }
 }
 
+/// The attribute space in the entry of `node`, with room for its checksum. Most files have only
+/// that, and so need no annex.
+pub fn space_of<'a>(recipe: &Recipe, node: &'a Node) -> Result<Cow<'a, [u8]>> {
+    let own = &node.annex().space;
+    if own.is_empty() && recipe.checksums && matches!(node.kind, Kind::File(_)) {
+        return Ok(Vec::from(ChecksumSpace::new(recipe.stamp())?.as_bytes()).into());
+    }
+    Ok(own.into())
+}
+
 /// The attributes of the file at `path`.
 pub fn read(path: &Path, kind: &Kind) -> Result<BTreeMap<Vec<u8>, Value>> {
     let names = xattr::list(path).map_err(io::Error::from);
@@ -132,6 +144,7 @@ impl Arranger<'_> {
         if node.annex().found.is_empty() {
             return Ok(());
         }
+        node.annex_mut().space = space_of(self.recipe, node)?.into();
         let mut streams = self.arrange_acls(source, id)?;
         let mut records = Vec::new();
         for (name, value) in std::mem::take(&mut source.nodes[id].annex_mut().found) {
@@ -140,6 +153,14 @@ impl Arranger<'_> {
             });
             match (stream, value) {
                 _ if self.content.no_xattrs => {}
+                _ if self.recipe.iso_only && acl::is_acl(&name) => {}
+                _ if self.recipe.iso_only => {
+                    let message = format!(
+                        "ISO 9660 holds no attribute, so {} is left out",
+                        escape(&name)
+                    );
+                    self.warnings.add(message, || source.path(id));
+                }
                 // A stream takes an extended entry, and udf_rs shows a record just the same.
                 (Some(stream), Value::Bytes(it)) if !self.recipe.is_plain => {
                     streams.push((stream.into(), Kind::Stream(it.into())))
@@ -180,7 +201,7 @@ impl Arranger<'_> {
         }
         let narrowed = access.map(|access| acl::narrowed(source.nodes[id].mode, access));
         let mut rules = Vec::new();
-        if self.content.no_xattrs {
+        if self.content.no_xattrs || self.recipe.iso_only {
             let message = "the ACL is left out, and the mode gives nobody more than it did";
             self.warnings.add(message, || source.path(id));
         } else if self.recipe.bridge {

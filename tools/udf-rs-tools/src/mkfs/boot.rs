@@ -2,9 +2,10 @@
 
 //! The start of a volume: the boot area and the recognition sequence (part 2).
 
-use super::copy::copy_file;
+use super::copy::Transfer;
 use super::extents::le32;
 use super::layout::{recognition_end, recognition_step};
+use super::mbr::Mbr;
 use super::options::{self, BootArea};
 use super::plan::Plan;
 use super::sink::Output;
@@ -63,7 +64,14 @@ impl BootImage {
     }
 
     pub fn write(&self, out: &mut Output) -> Result<()> {
-        copy_file(&self.file, self.len, out, |_| {}).with_context(|| self.name.clone())
+        let mut transfer = Transfer {
+            out,
+            digester: None,
+            progress: &mut Default::default(),
+        };
+        transfer
+            .file(&self.file, self.len)
+            .with_context(|| self.name.clone())
     }
 }
 
@@ -73,12 +81,22 @@ impl Plan {
         if let BootArea::Mbr(sector) = self.recipe.boot_area {
             let sector = sector.map_or(self.device_sector, |size| size.get());
             let sectors = self.size() / u64::from(sector);
-            out.write(&master_boot_record(sectors, self.identity.serial))?;
+            out.write(&Mbr::whole_disk(sectors, self.identity.serial).0)?;
+        }
+        if let Some(iso) = &self.iso {
+            out.write(&iso.system_area(self))?;
         }
         out.zeros(RECOGNITION_OFFSET - out.position())?;
-        if let Some(bridge) = &self.bridge {
-            out.write(&bridge.volume_descriptors(self))?;
+        if let Some(iso) = &self.iso {
+            out.write(&iso.volume_descriptors(self))?;
         }
+        if !self.recipe.iso_only {
+            self.write_extended_area(out)?;
+        }
+        out.zeros(recognition_end(&self.recipe) - out.position())
+    }
+
+    fn write_extended_area(&self, out: &mut Output) -> Result<()> {
         let mut put = |descriptor: &[u8]| {
             out.write(descriptor)?;
             out.pad(recognition_step(&self.recipe))
@@ -97,32 +115,6 @@ impl Plan {
             };
             put(descriptor.as_bytes())?;
         }
-        put(recognition(b"TEA01").as_bytes())?;
-        out.zeros(recognition_end(&self.recipe) - out.position())
+        put(recognition(b"TEA01").as_bytes())
     }
-}
-
-/// A table whose one partition starts at the table itself. Windows finds the volume in the
-/// partition, and macOS and Linux find it on the whole disk.
-fn master_boot_record(sectors: u64, signature: u32) -> [u8; 512] {
-    /// The type that Windows gives to NTFS, exFAT and UDF.
-    const INSTALLABLE_FILESYSTEM: u8 = 7;
-    let mut record = [0; 512];
-    record[440..444].copy_from_slice(&signature.to_le_bytes());
-    let entry = &mut record[446..462];
-    entry[1..4].copy_from_slice(&cylinder_head_sector(0));
-    entry[4] = INSTALLABLE_FILESYSTEM;
-    entry[5..8].copy_from_slice(&cylinder_head_sector(sectors - 1));
-    entry[12..].copy_from_slice(&u32::try_from(sectors).unwrap_or(u32::MAX).to_le_bytes());
-    record[510..].copy_from_slice(&[0x55, 0xaa]);
-    record
-}
-
-/// With 255 heads and 63 sectors a track. Addresses past the last cylinder stay at its end.
-fn cylinder_head_sector(sector: u64) -> [u8; 3] {
-    let sector = sector.min(1024 * 255 * 63 - 1);
-    let cylinder = sector / (255 * 63);
-    let head = sector / 63 % 255;
-    let sector = sector % 63 + 1;
-    [head, cylinder >> 8 << 6 | sector, cylinder].map(|part| part as u8)
 }

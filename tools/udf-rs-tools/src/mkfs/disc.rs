@@ -47,7 +47,7 @@ pub fn record(drive: &Drive, options: &Options, progress: &mut Progress) -> Resu
     let is_sealed = recipe.vat.is_some() && job.is_track_at_once();
     if let Some(vat) = recipe.vat.as_mut().filter(|_| is_sealed) {
         ensure!(
-            options.content.from.is_some() || vat.closed,
+            options.content.is_given() || vat.closed,
             "{NO_PACKETS}, so a mount could add nothing; give --from to record a folder"
         );
         vat.closed = true;
@@ -76,7 +76,7 @@ pub fn record(drive: &Drive, options: &Options, progress: &mut Progress) -> Resu
     if options.no_write {
         return Ok(plan);
     }
-    progress.as_trial(|progress| plan.record(&mut Discard, progress))?;
+    plan.try_recording(progress)?;
 
     let mut writer = job.start(progress)?;
     // A drive may give a disc another size than it has offered.
@@ -128,23 +128,6 @@ fn need(recipe: &Recipe, profile: Profile) -> Result<Need> {
             bail!("a {name} cannot be recorded in the way that the options ask for")
         }
     })
-}
-
-/// Takes a trial run, which finds the files that cannot be read while the disc is untouched.
-struct Discard;
-
-impl Sink for Discard {
-    fn write(&mut self, _at: u64, _bytes: &[u8]) -> io::Result<()> {
-        Ok(())
-    }
-
-    fn try_zero(&mut self, _at: u64, _len: u64) -> bool {
-        true
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
 }
 
 impl Sink for Writer<'_> {

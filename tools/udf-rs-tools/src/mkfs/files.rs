@@ -2,6 +2,7 @@
 
 //! The file structure (part 4): the file set, entries, directories and content.
 
+use super::attributes::space_of;
 use super::copy::Copier;
 use super::extents::{encode_chain, lay, lay_within, le32, pieces};
 use super::media::Recording;
@@ -14,6 +15,7 @@ use anyhow::Result;
 use udf_core::format::address::Address;
 use udf_core::format::allocation::{AllocationForm, LongAd};
 use udf_core::format::attribute;
+use udf_core::format::checksum::Checksum;
 use udf_core::format::entity::EntityId;
 use udf_core::format::entry::{file_type, icb_flag, Entry, STRATEGY_LINKED};
 use udf_core::format::file_set::FileSet;
@@ -102,13 +104,12 @@ impl Plan {
                 encode_chain(recipe, list, place.field(), at, place.chain_blocks(recipe))?
             }
         };
-        self.put_entry(
-            &self.describe(id),
-            &annex.space,
-            &descriptors,
-            self.entry(id),
-            out,
-        )?;
+        let entry = self.describe(id);
+        let mut space = space_of(recipe, &self.source.nodes[id])?;
+        if recipe.checksums && matches!(kind, Kind::File(_)) {
+            Checksum::new(copier.digest(id)?, &entry).store(space.to_mut())?;
+        }
+        self.put_entry(&entry, &space, &descriptors, self.entry(id), out)?;
         out.zeros(size.bytes(recipe.icb_blocks() - 1))?;
         out.write(&chain)
     }
@@ -240,7 +241,8 @@ impl Plan {
                 Some(index)
             };
             let icb = self.icb(link.node, name);
-            push(characteristics, icb, &link.recorded()?)?;
+            let hidden = characteristic::HIDDEN * u8::from(source.hidden.contains(&index));
+            push(characteristics | hidden, icb, &link.recorded()?)?;
         }
         Ok(bytes)
     }

@@ -4,13 +4,11 @@
 
 use super::interleave;
 use super::recipe::Recipe;
+use super::selection::Selection;
 use super::source::{Kind, NodeId, Opener, Source, ROOT};
 use super::warnings::Warnings;
-use crate::common::text::escape_path;
 use anyhow::{bail, Context, Result};
-use std::io::ErrorKind::{NotADirectory, NotFound};
 use std::ops::Range;
-use std::path::Path;
 
 /// The directories of the root that are reserved for a player.
 const APPLICATIONS: [&str; 6] = ["BDMV", "BDAV", "BDAV1", "BDAV2", "BDAV3", "BDAV4"];
@@ -24,15 +22,11 @@ pub struct Share {
     pub runs: Vec<Range<u64>>,
 }
 
-/// Whether `folder` has a player's directory.
-pub fn is_in(folder: &Path) -> Result<bool> {
-    for path in APPLICATIONS.map(|name| folder.join(name)) {
-        match path.metadata() {
-            Ok(found) if found.is_dir() => return Ok(true),
-            Err(error) if !matches!(error.kind(), NotFound | NotADirectory) => {
-                return Err(error).with_context(|| escape_path(path));
-            }
-            _ => {}
+/// Whether `selection` has a player's directory.
+pub fn is_in(selection: &Selection) -> Result<bool> {
+    for name in APPLICATIONS {
+        if selection.has_directory(name)? {
+            return Ok(true);
         }
     }
     Ok(false)

@@ -8,8 +8,9 @@
 //!   | sparing tables | anchor at N - 256 | reserve sequence | anchor at N
 //! ```
 //!
-//! A VAT volume has its reserve sequence at the front, and nothing after the partition. So has
-//! one on a disc that is still being formatted, where the driver adds the last anchors later.
+//! A VAT volume has nothing after the partition. Nor has one on a disc that is still being
+//! formatted, where the driver adds the last anchors later. Their reserve sequence lies just before
+//! the partition, which starts late for its sake.
 
 use super::partition::Partition;
 use super::placement::Placement;
@@ -27,6 +28,9 @@ pub const MAX_SECTORS: u64 = 1 << 32;
 const RECOGNITION_SLOTS: u64 = 8;
 /// Each change of a WORM volume takes two more integrity descriptors (UDF 2.2.4.6).
 const WORM_INTEGRITY_SECTORS: u64 = 128;
+
+/// Blank sectors after the last file of ISO 9660, into which a reader of a CD may read ahead.
+const ISO_PADDING: u64 = 150;
 
 /// Windows' chkdsk finds fault with a space bitmap that ends inside a byte.
 const PARTITION_GRAIN: u64 = 8;
@@ -80,7 +84,8 @@ pub fn recognition_step(recipe: &Recipe) -> u64 {
 
 /// The end in bytes of the room for the recognition sequence.
 pub fn recognition_end(recipe: &Recipe) -> u64 {
-    RECOGNITION_OFFSET + RECOGNITION_SLOTS * recognition_step(recipe)
+    let slots = RECOGNITION_SLOTS + u64::from(recipe.has_el_torito);
+    RECOGNITION_OFFSET + slots * recognition_step(recipe)
 }
 
 impl Layout {
@@ -112,6 +117,9 @@ impl Layout {
         let size = load.recipe.block_size;
         let grain = load.recipe.grain();
         let next = size.blocks_in(recognition_end(recipe)).max(32);
+        if recipe.iso_only {
+            return Self::without_udf(load, sectors, next);
+        }
         let mut front = Front { next, grain };
         let mut layout = Self {
             sectors,
@@ -120,15 +128,11 @@ impl Layout {
             ..Self::default()
         };
         let mut end = sectors;
-        if recipe.vat.is_some() {
-            layout.reserve_sequence = front.take(SEQUENCE_SECTORS);
-        } else {
+        if recipe.vat.is_none() {
             let last = sectors.saturating_sub(1);
             let second = last.saturating_sub(FIRST_ANCHOR);
             end = second / grain * grain;
-            if recipe.defers_end {
-                layout.reserve_sequence = front.take(SEQUENCE_SECTORS);
-            } else {
+            if !recipe.defers_end {
                 layout.anchors.extend([second, last]);
                 layout.reserve_sequence = end + grain.max(SEQUENCE_SECTORS);
             }
@@ -152,6 +156,10 @@ impl Layout {
                 }
             }
         }
+        if recipe.vat.is_some() || recipe.defers_end {
+            front.next = front.next.max(early_reserve(sectors, fit));
+            layout.reserve_sequence = front.take(SEQUENCE_SECTORS);
+        }
         front.next = front.next.max(FIRST_ANCHOR + 1);
         layout.boot_image = front.take(load.boot_sectors);
         layout.iso = front.take(load.iso_sectors);
@@ -164,6 +172,22 @@ impl Layout {
             layout.anchors.extend(vat.closed.then_some(closing));
         }
         layout
+    }
+
+    /// Plain ISO 9660 from sector `iso` on. Its files take the place of a partition.
+    fn without_udf(load: Load, sectors: u64, iso: u64) -> Self {
+        let partition_start = (iso + load.iso_sectors).next_multiple_of(load.recipe.grain());
+        let end = partition_start + load.placement.data_blocks + ISO_PADDING;
+        Self {
+            sectors,
+            iso,
+            partition_start,
+            partition: Partition {
+                shortfall: end.saturating_sub(sectors),
+                ..Partition::default()
+            },
+            ..Self::default()
+        }
     }
 
     pub fn sparing_table_len(&self) -> u64 {
@@ -182,6 +206,16 @@ impl Layout {
 pub enum Fit {
     Roomy,
     Tight,
+}
+
+/// Where a reserve sequence before the partition starts. All before it has to be recorded, so that
+/// is not as far in as UDF 2.2.3.2 would like.
+fn early_reserve(sectors: u64, fit: Fit) -> u64 {
+    match sectors {
+        16_385.. if fit == Fit::Roomy => (sectors / 256).clamp(FIRST_ANCHOR + 1, 1024),
+        // It takes no room from the partition there, nor that of a change of Secure UDF's key.
+        _ => 160,
+    }
 }
 
 /// By default a table fits one block, which is all that Linux's udf driver accepts.

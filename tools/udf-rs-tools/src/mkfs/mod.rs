@@ -13,19 +13,24 @@ mod disc;
 mod extents;
 mod files;
 mod film;
+mod fit;
 mod identity;
 mod interleave;
 mod iso;
 mod layout;
 mod maps;
+mod mbr;
 mod media;
 mod options;
 mod partition;
+mod pipe;
 mod placement;
 mod plan;
 mod recipe;
 mod record;
+mod scan;
 mod secure;
+mod selection;
 mod sharing;
 mod sink;
 mod source;
@@ -51,7 +56,8 @@ use anyhow::{ensure, Context, Result};
 use std::io::{stderr, IsTerminal};
 use target::Target;
 
-/// Makes the volume that `options` describe on an image file, a block device or a disc.
+/// Makes the volume that `options` describe on an image file, a block device, a disc or standard
+/// output.
 pub fn run(options: &Options) -> Result<Plan> {
     // Recording a disc is slow enough to be worth following in a log too.
     let is_watched = stderr().is_terminal() || crate::drive::is_drive(&options.device);
@@ -65,7 +71,8 @@ pub fn run(options: &Options) -> Result<Plan> {
     } else {
         Access::Exclusive
     };
-    if let Some(drive) = crate::drive::open(&options.device, access)? {
+    let drive = (!options.is_piped()).then(|| crate::drive::open(&options.device, access));
+    if let Some(drive) = drive.transpose()?.flatten() {
         let recorded = record_disc(&drive, options, &mut progress);
         return recorded.with_context(|| escape_path(&options.device));
     }
@@ -74,6 +81,9 @@ pub fn run(options: &Options) -> Result<Plan> {
         "{}: not an optical drive, so the options for discs do not apply",
         escape_path(&options.device)
     );
+    if options.is_piped() {
+        return pipe::record(options, &mut progress);
+    }
     let target = Target::open(options)?;
     let plan = target.plan(options, &mut progress)?;
     if !options.no_write {

@@ -2,11 +2,16 @@
 
 //! The command line. Flags that mkudffs also has keep their meaning.
 
+use super::fit::Capacity;
+use super::iso::IsoOptions;
 use super::media::Media;
 use super::secure::Security;
+use super::selection::{Graft, Selection};
+use crate::common::patterns::Exclusions;
 use crate::drive::DiscOptions;
-use clap::{value_parser, Args, Parser, ValueEnum, ValueHint};
-use std::path::PathBuf;
+use clap::{value_parser, ArgGroup, Args, Parser, ValueEnum, ValueHint};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, OnceLock};
 use udf_core::format::address::BlockSize;
 use udf_core::format::entity::Revision;
 use udf_core::format::entry::{NO_OWNER, STRATEGY_LINKED, STRATEGY_SINGLE};
@@ -18,7 +23,11 @@ disc that is blank. A target that cannot be read is refused.
 
 --from keeps types, modes, owners, times, hard links, device numbers, ACLs, extended attributes, \
 named streams and holes. If anything in the folder cannot be read, no volume is made. Only root \
-sees the attributes called trusted.*.
+sees the attributes called trusted.*. Each file gets a checksum, which udfctl verify checks.
+
+The boot options name files by their paths in the volume. ISOLINUX, GRUB and any other loader with \
+room for a boot information table get one in the volume; the folder is not changed. An image of the \
+size of a floppy disk is booted as one.
 
 ISO 9660 holds no ACL, so on that side of a bridge volume the mode is cut until it gives nobody \
 more than the ACL did. On bridge volumes and video discs, holes are recorded as zeros. A warning \
@@ -42,6 +51,12 @@ Make an empty image of 1 GiB:
   mkfs.udf_rs --blocksize 2048 volume.img 524288
 Master a DVD image that readers of ISO 9660 accept too:
   mkfs.udf_rs --media-type dvd --bridge --from photos photos.iso
+Check that a folder fits a DVD without its backup files, and write nothing:
+  mkfs.udf_rs --no-write --fit dvd --exclude '*~' --from photos photos.iso
+Make an image that a PC boots from a disc or a stick:
+  mkfs.udf_rs --from live --boot-bios isolinux/isolinux.bin --boot-efi efi.img --hybrid live.iso
+Compress a plain ISO 9660 image as it is made:
+  mkfs.udf_rs --iso-only --readable --from docs - | xz >docs.iso.xz
 Record a folder on the disc in a drive, so that more can be added later:
   mkfs.udf_rs --from archive /dev/sr0
 Make an image to publish, the same each time, without your owners and attributes:
@@ -56,7 +71,7 @@ Make an image to publish, the same each time, without your owners and attributes
 #[command(name = "mkfs.udf_rs", bin_name = "mkfs.udf_rs", version)]
 #[command(args_override_self = true, after_long_help = NOTES)]
 pub struct Options {
-    /// The block device or image file; a missing image is created
+    /// The block device or image file, or - for standard output; a missing image is created
     #[arg(value_hint = ValueHint::FilePath)]
     pub device: PathBuf,
     /// The size of the volume in blocks [default: all of the device, or what --from needs]
@@ -74,6 +89,9 @@ pub struct Options {
     /// Print only errors and warnings
     #[arg(short, long)]
     pub quiet: bool,
+    /// Print the summary as one JSON object
+    #[arg(long, conflicts_with = "quiet")]
+    pub json: bool,
     /// Show progress even if standard error is not a terminal
     #[arg(long, conflicts_with = "quiet")]
     pub progress: bool,
@@ -89,16 +107,59 @@ pub struct Options {
     #[command(flatten)]
     pub boot: Boot,
     #[command(flatten)]
+    pub iso: IsoOptions,
+    #[command(flatten)]
     pub security: Security,
     #[command(flatten)]
     pub disc: DiscOptions,
 }
+
+impl Options {
+    /// Whether the image goes to standard output.
+    pub fn is_piped(&self) -> bool {
+        self.device == Path::new("-")
+    }
+}
+
+/// What --iso-only has no use for.
+const UDF_ONLY: [&str; 29] = [
+    "bridge",
+    "dvd_video",
+    "uuid",
+    "lvid",
+    "vid",
+    "vsid",
+    "fullvsid",
+    "fsid",
+    "owner",
+    "organization",
+    "contact",
+    "udfrev",
+    "read_only",
+    "metadata",
+    "spartable",
+    "sparspace",
+    "vat",
+    "closed",
+    "minblocks",
+    "pseudo_overwrite",
+    "space",
+    "strategy",
+    "ad",
+    "noefe",
+    "boot_image",
+    "secure",
+    "encrypt",
+    "key",
+    "force_des",
+];
 
 #[derive(Clone, Debug, Args)]
 #[command(next_help_heading = "Names")]
 pub struct Names {
     /// The label: sets --lvid, and as much of --vid as fits
     #[arg(short, long, short_alias = 'L', default_value = "LinuxUDF")]
+    #[arg(default_value_if("iso_only", "true", "CDROM"))]
     pub label: String,
     /// 16 lower-case hexadecimal digits that start the volume set identifier [default: random]
     #[arg(short, long, value_parser = uuid)]
@@ -130,25 +191,53 @@ pub struct Names {
 }
 
 #[derive(Clone, Debug, Args)]
-#[command(next_help_heading = "Content")]
+#[command(next_help_heading = "Content", group(ArgGroup::new("tree").multiple(true)))]
 pub struct Content {
     /// Fill the volume from this folder, with its ACLs, extended attributes, streams and holes
-    #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
+    #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath, group = "tree")]
     pub from: Option<PathBuf>,
+    /// Take only the files and directories of the folder that this file lists, or - for standard
+    /// input
+    ///
+    /// Each line is a path from the folder, or one that starts with the folder. NULs may end the
+    /// lines, as with find -print0. A directory comes with all below it.
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath, requires = "from")]
+    pub files_from: Option<PathBuf>,
+    /// Add the file or directory SOURCE as PATH
+    ///
+    /// A file goes into a PATH that ends with a slash, and takes the place of a file that is there.
+    /// Directories are merged. Write \= for an equals sign in PATH.
+    #[arg(long, value_name = "PATH=SOURCE", value_parser = Graft::parse, group = "tree")]
+    pub graft: Vec<Graft>,
+    #[command(flatten)]
+    pub exclusions: Exclusions,
+    /// Mark what matches this pattern, which is as for --exclude, as hidden
+    #[arg(long, value_name = "PATTERN", requires = "tree")]
+    pub hidden: Vec<String>,
+    /// Let everyone read all, as genisoimage -r does: root owns it, without ACLs or write, setuid,
+    /// setgid and sticky bits, and what anyone may execute everyone may
+    #[arg(long, requires = "tree")]
+    pub readable: bool,
+    /// Record no checksums of the files
+    #[arg(long, requires = "tree")]
+    pub no_checksums: bool,
     /// Record every file as owned by root
-    #[arg(long, requires = "from")]
+    #[arg(long, requires = "tree")]
     pub all_root: bool,
     /// Leave out extended attributes, streams and ACLs; a mode is cut to what its ACL allowed
-    #[arg(long, requires = "from")]
+    #[arg(long, requires = "tree")]
     pub no_xattrs: bool,
     /// Record holes as zeros, for readers such as 7-Zip that refuse a file with holes
-    #[arg(long, requires = "from")]
+    #[arg(long, requires = "tree")]
     pub no_holes: bool,
     /// Add an ISO 9660 tree with Joliet and Rock Ridge that shares the file data
-    #[arg(long, requires = "from")]
+    #[arg(long, requires = "tree")]
     pub bridge: bool,
+    /// Master plain ISO 9660 with Joliet and Rock Ridge, and no UDF
+    #[arg(long, requires = "tree", conflicts_with_all = UDF_ONLY)]
+    pub iso_only: bool,
     /// Master a DVD-Video disc from a folder that holds VIDEO_TS
-    #[arg(long, requires = "from")]
+    #[arg(long, requires = "tree")]
     pub dvd_video: bool,
     /// The owner of the root directory, or -1 for none [default: 0, or the folder's]
     #[arg(long, value_parser = owner, allow_negative_numbers = true)]
@@ -159,6 +248,27 @@ pub struct Content {
     /// The octal mode of the root directory [default: 0755, or the folder's]
     #[arg(long, value_parser = mode)]
     pub mode: Option<u16>,
+    #[arg(skip)]
+    selection: Arc<OnceLock<Selection>>,
+}
+
+impl Content {
+    /// Whether the volume is to be filled.
+    pub fn is_given(&self) -> bool {
+        self.from.is_some() || !self.graft.is_empty()
+    }
+
+    pub fn has_checksums(&self) -> bool {
+        self.is_given() && !self.no_checksums
+    }
+
+    /// Its lists are read only once, since one may be standard input.
+    pub(super) fn selection(&self) -> anyhow::Result<&Selection> {
+        match self.selection.get() {
+            Some(selection) => Ok(selection),
+            None => Selection::new(self).map(|new| self.selection.get_or_init(|| new)),
+        }
+    }
 }
 
 #[derive(Clone, Debug, Args)]
@@ -167,6 +277,12 @@ pub struct Shape {
     /// The medium that the volume is for [default: hd]
     #[arg(short, long, value_name = "TYPE")]
     pub media_type: Option<Media>,
+    /// Write nothing unless the volume fits this disc or size
+    ///
+    /// It is cd, cd-650, dvd, dvd-dl, bd, bd-dl, bd-tl, bd-ql, the media type of a disc, or a size
+    /// such as 8GB or 700MiB. A disc is also the default of --media-type.
+    #[arg(long, value_name = "MEDIUM", value_parser = Capacity::parse)]
+    pub fit: Option<Capacity>,
     /// 1.02, 1.50, 2.00, 2.01, 2.50 or 2.60 [default: by media type]
     #[arg(short = 'r', long, value_name = "REVISION", value_parser = revision)]
     pub udfrev: Option<Revision>,
@@ -216,8 +332,17 @@ pub struct Shape {
 }
 
 #[derive(Clone, Debug, Args)]
-#[command(next_help_heading = "Booting")]
+#[command(next_help_heading = "Booting", group(ArgGroup::new("el_torito").multiple(true)))]
 pub struct Boot {
+    /// Let a BIOS boot this file of the volume, such as isolinux/isolinux.bin; implies --bridge
+    #[arg(long, value_name = "FILE", requires = "tree", group = "el_torito")]
+    pub boot_bios: Option<String>,
+    /// Let UEFI boot this file of the volume, which is a FAT image; implies --bridge
+    #[arg(long, value_name = "FILE", requires = "tree", group = "el_torito")]
+    pub boot_efi: Option<String>,
+    /// Make the image boot from a stick or a disk too
+    #[arg(long, requires = "el_torito", conflicts_with = "bootarea")]
+    pub hybrid: bool,
     /// The first 32 KiB: preserve, erase, mbr or mbr:SECTOR_SIZE [default: mbr on a whole fixed
     /// disk, else erase]
     #[arg(long, value_name = "FILL", value_parser = boot_area)]
@@ -237,6 +362,12 @@ pub struct Boot {
     /// Where it starts to run [default: the load address]
     #[arg(long, value_name = "ADDRESS", value_parser = address, requires = "boot_image")]
     pub boot_start: Option<u64>,
+}
+
+impl Boot {
+    pub fn has_el_torito(&self) -> bool {
+        self.boot_bios.is_some() || self.boot_efi.is_some()
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]

@@ -3,7 +3,7 @@
 //! Gives each file its blocks, counted from the start of two areas: the structures (file set,
 //! entries and directories, clustered in directory order) and the data.
 
-use super::attributes::Annex;
+use super::attributes::{space_of, Annex};
 use super::extents::{longest, pieces};
 use super::options::Descriptors;
 use super::recipe::Recipe;
@@ -171,6 +171,7 @@ impl Placement {
 /// The size of a node's content and the way in which its entry describes it.
 fn measure(recipe: &Recipe, source: &Source, node: &Node) -> Result<Place> {
     let size = match &node.kind {
+        Kind::Directory(_) | Kind::Symlink(_) if recipe.iso_only => 0,
         Kind::Directory(links) | Kind::Streams(links) => {
             let mut size = Identifier::MIN_LEN as u64;
             for link in &source.links[links.clone()] {
@@ -198,6 +199,7 @@ fn measure(recipe: &Recipe, source: &Source, node: &Node) -> Result<Place> {
         Some(_) => !node.is_directory(),
         None => recipe.vat.is_some() || recipe.descriptors == Descriptors::Long,
     };
+    let added = space_of(recipe, node)?.len() - node.annex().space.len();
     let mut place = Place {
         entry: 0,
         content: 0,
@@ -205,7 +207,7 @@ fn measure(recipe: &Recipe, source: &Source, node: &Node) -> Result<Place> {
         form: AllocationForm::Embedded,
         blocks: 0,
         extents: 0,
-        room: entry_room(recipe, node.annex()),
+        room: entry_room(recipe, node.annex()) - added,
     };
     if may_embed && size <= place.room as u64 {
         return Ok(place);

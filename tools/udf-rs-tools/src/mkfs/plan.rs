@@ -6,21 +6,26 @@ use super::attributes::Arranger;
 use super::boot::BootImage;
 use super::film;
 use super::identity::{Clock, Identity};
-use super::iso::Bridge;
+use super::iso::{ElTorito, IsoVolume};
 use super::layout::{Layout, Load, MAX_SECTORS};
 use super::media::Recording;
 use super::options::Options;
 use super::partition::virtual_block;
 use super::placement::Placement;
 use super::recipe::{Destination, Recipe};
+use super::scan::{scan, Rules};
 use super::secure::Encryption;
 use super::sharing;
-use super::source::{Kind, Node, NodeId, Opener, Rules, Source, ROOT};
+use super::source::{Kind, Node, NodeId, Opener, Source, ROOT};
 use super::video;
 use super::warnings::Warnings;
+use crate::common::acl;
+use crate::common::digest::Digest;
 use crate::common::holes::data_runs;
-use crate::common::text::{escape_path, human_size};
+use crate::common::patterns::Patterns;
+use crate::common::text::{escape, escape_path, human_size};
 use anyhow::{anyhow, ensure, Context, Result};
+use std::cell::Cell;
 use udf_core::format::address::{Address, Block, PartitionRef};
 use udf_core::format::allocation::LongAd;
 use udf_core::format::entity::Revision;
@@ -49,7 +54,9 @@ pub struct Plan {
     pub(super) placement: Placement,
     pub(super) layout: Layout,
     pub(super) boot_image: Option<BootImage>,
-    pub(super) bridge: Option<Bridge>,
+    pub(super) iso: Option<IsoVolume>,
+    /// For each node, once its content has been read.
+    pub(super) digests: Vec<Cell<Option<Digest>>>,
     pub(super) encryption: Option<Encryption>,
     /// The size of the sectors in which a partition table counts, unless the user names one.
     pub(super) device_sector: u32,
@@ -79,18 +86,26 @@ impl Plan {
             let message = "the files of a 3D film share blocks, so the volume is write-protected";
             warnings.add(message, || source.path(ROOT));
         }
-        let pinned = if options.content.dvd_video {
+        let mut pinned = if options.content.dvd_video {
             video::pin_dvd_files(&source)?
         } else {
             Vec::new()
         };
+        let iso = recipe
+            .bridge
+            .then(|| IsoVolume::new(options, &source, &mut warnings));
+        let iso = iso.transpose()?;
+        if let Some(boot) = iso.as_ref().and_then(|iso| iso.boot.as_ref()) {
+            boot.pin(&source, &mut pinned);
+        }
         let mut plan = Self {
             now: clock.now,
             identity: Identity::new(&options.names, clock, &source)?,
             placement: Placement::new(&recipe, &source, &pinned)?,
             layout: Layout::default(),
             boot_image: BootImage::open(&options.boot)?,
-            bridge: recipe.bridge.then(|| Bridge::new(&source)).transpose()?,
+            iso,
+            digests: vec![Cell::default(); source.nodes.len()],
             encryption: None,
             device_sector: destination.sector_size.unwrap_or(512),
             source,
@@ -101,7 +116,7 @@ impl Plan {
         if plan.recipe.recording == Recording::Mastered {
             plan.fill_small_holes(options, destination)?;
         }
-        let is_filled = options.content.from.is_some();
+        let is_filled = options.content.is_given();
         for message in sharing::warnings(&plan.recipe, destination, plan.layout.sectors, is_filled)
         {
             plan.warnings.add(message, || escape_path(&options.device));
@@ -147,12 +162,20 @@ impl Plan {
     }
 
     fn lay_out(&self, options: &Options, destination: &Destination) -> Result<Layout> {
+        let layout = self.choose_size(options, destination)?;
+        if let Some(fit) = &options.shape.fit {
+            fit.check(self.recipe.block_size.bytes(layout.recorded_sectors()))?;
+        }
+        Ok(layout)
+    }
+
+    fn choose_size(&self, options: &Options, destination: &Destination) -> Result<Layout> {
         let size = self.recipe.block_size;
         let load = Load {
             recipe: &self.recipe,
             placement: &self.placement,
             boot_sectors: size.blocks_for(self.boot_image.as_ref().map_or(0, |image| image.len)),
-            iso_sectors: self.bridge.as_ref().map_or(0, |bridge| bridge.sectors),
+            iso_sectors: self.iso.as_ref().map_or(0, |iso| iso.sectors),
         };
         let least = Layout::fitted(load);
         let available = destination.size.map(|bytes| size.blocks_in(bytes));
@@ -164,7 +187,7 @@ impl Plan {
             sectors = discs.find(|&disc| disc >= least.sectors);
         }
         ensure!(
-            sectors.is_some() || options.content.from.is_some(),
+            sectors.is_some() || options.content.is_given(),
             "a new image needs a block count or --from"
         );
         let wanted = sectors.unwrap_or(0).max(least.sectors);
@@ -248,6 +271,15 @@ impl Plan {
         }
     }
 
+    /// The sector at which the content of `node` starts.
+    pub(super) fn sector(&self, node: NodeId) -> u64 {
+        self.layout.partition_start + u64::from(self.content(node).block)
+    }
+
+    pub(super) fn boot(&self) -> Option<&ElTorito> {
+        self.iso.as_ref()?.boot.as_ref()
+    }
+
     /// The address of the entry of `node`.
     pub(super) fn entry(&self, node: NodeId) -> Address {
         self.structure(self.placement.places[node].entry)
@@ -303,23 +335,33 @@ fn gather(
     warnings: &mut Warnings,
 ) -> Result<Source> {
     let content = &options.content;
-    let folder = options.content.from.as_deref();
-    let has_streams = recipe.revision >= Revision::V2_00;
+    let selection = content.selection()?;
+    let has_streams = recipe.revision >= Revision::V2_00 && !recipe.iso_only;
     let is_film = recipe.is_film();
     let rules = Rules {
         clock,
         image,
         split_hard_links: is_film || content.dvd_video,
         non_allocatable_file: recipe.sparing.is_some() && !has_streams,
+        has_udf: !recipe.iso_only,
     };
-    let mut source = Source::scan(folder, rules)?;
+    let mut source = scan(selection, rules)?;
+    let hidden = Patterns::new(&content.hidden, content.from.as_deref())?;
+    source.hide(&hidden);
+    for pattern in selection.excluded.idle().chain(hidden.idle()) {
+        let message = format!("nothing matches the pattern '{}'", escape(pattern));
+        warnings.add(message, || source.path(ROOT));
+    }
     if is_film {
         film::arrange(&mut source, recipe, warnings)?;
     } else if recipe.has_film {
         let message = "Blu-ray players need a metadata partition, which these options leave out";
         warnings.add(message, || source.path(ROOT));
     }
-    if content.all_root {
+    if content.readable {
+        source.nodes.iter_mut().for_each(make_readable);
+    }
+    if content.all_root || content.readable {
         for node in &mut source.nodes {
             (node.uid, node.gid) = (0, 0);
         }
@@ -357,7 +399,7 @@ fn gather(
         // UDF 3.3.7.2. It lists nothing, because the spares lie outside the partition.
         streams.push((NON_ALLOCATABLE_STREAM.into(), Kind::NonAllocatable));
     }
-    if has_streams && (folder.is_some() || recipe.access == access::READ_ONLY) {
+    if has_streams && (content.is_given() || recipe.access == access::READ_ONLY) {
         // UDF 3.3.7.1
         streams.push((UNIQUE_ID_STREAM.into(), Kind::UniqueIdMap));
     }
@@ -375,6 +417,15 @@ fn gather(
     }
     source.streams = source.add_streams(None, streams, clock.now)?;
     Ok(source)
+}
+
+/// Lets everyone read `node` and nobody write it. What anyone may execute, everyone may.
+fn make_readable(node: &mut Node) {
+    let is_executable = node.is_directory() || node.mode & 0o111 != 0;
+    node.mode = if is_executable { 0o555 } else { 0o444 };
+    if !node.annex().found.is_empty() {
+        node.annex_mut().found.retain(|name, _| !acl::is_acl(name));
+    }
 }
 
 /// Notes the holes of each file, or warns of them if there is a reason `why_not`.

@@ -62,7 +62,12 @@ pub struct Recipe {
     pub is_plain: bool,
     /// Whether it is a Blu-ray disc with a player's directory.
     pub has_film: bool,
+    /// Whether it has ISO 9660, with or without UDF.
     pub bridge: bool,
+    pub iso_only: bool,
+    pub has_el_torito: bool,
+    /// Whether each regular file gets a checksum.
+    pub checksums: bool,
     /// Whether it is in the Secure UDF domain.
     pub secure: bool,
     pub boot_area: BootArea,
@@ -74,19 +79,19 @@ impl Recipe {
     pub fn new(options: &Options, destination: &Destination) -> Result<Self> {
         let shape = &options.shape;
         let dvd_video = options.content.dvd_video;
-        let bridge = options.content.bridge || dvd_video;
-        let media = shape.media_type.or(destination.media).unwrap_or(match () {
+        let iso_only = options.content.iso_only;
+        let has_el_torito = options.boot.has_el_torito();
+        let bridge = options.content.bridge || dvd_video || iso_only || has_el_torito;
+        let fitted = shape.fit.as_ref().and_then(|fit| fit.media);
+        let media = shape.media_type.or(destination.media).or(fitted);
+        let media = media.unwrap_or(match () {
             () if bridge => Media::Dvd,
             () if shape.pseudo_overwrite => Media::BdR,
             () => Media::Hd,
         });
         let profile = media.profile();
-        let folder = options
-            .content
-            .from
-            .as_deref()
-            .filter(|_| media.is_blu_ray());
-        let has_film = folder.map_or(Ok(false), film::is_in)?;
+        let selection = options.content.selection()?;
+        let has_film = media.is_blu_ray() && !iso_only && film::is_in(selection)?;
         // A film must have a metadata partition and no VAT (UDF 6.16.4.1).
         let default = match profile.recording {
             Recording::Sequential if has_film => Recording::Mastered,
@@ -112,6 +117,7 @@ impl Recipe {
         };
         // UDF 2.2.10 leaves no choice about whether there is a metadata partition.
         let has_metadata = revision >= Revision::V2_50
+            && !iso_only
             && !matches!(access, access::WRITE_ONCE | access::REWRITABLE);
         // UDF 2.3.3. On a WORM disc a space set would be out of date after the first change.
         let has_space = matches!(access, access::OVERWRITABLE | access::REWRITABLE)
@@ -156,10 +162,15 @@ impl Recipe {
             is_plain,
             has_film,
             bridge,
+            iso_only,
+            has_el_torito,
+            checksums: options.content.has_checksums(),
             secure: options.security.is_secure(),
             defers_end: false,
             boot_area: match options.boot.bootarea {
-                None if media == Media::Hd && destination.is_fixed_disk => BootArea::Mbr(None),
+                None if media == Media::Hd && !bridge && destination.is_fixed_disk => {
+                    BootArea::Mbr(None)
+                }
                 area => area.unwrap_or(BootArea::Erase),
             },
         };
@@ -198,6 +209,14 @@ impl Recipe {
         ensure!(
             self.sparing.is_some() || shape.sparspace.is_none(),
             "--sparspace needs a sparing table"
+        );
+        ensure!(
+            self.bridge || options.iso == Default::default(),
+            "the options for ISO 9660 need --bridge or --iso-only"
+        );
+        ensure!(
+            !self.iso_only || options.names.label.chars().count() <= 32,
+            "--label is too long: ISO 9660 holds 32 characters"
         );
         if options.content.dvd_video {
             let short = self.descriptors == Descriptors::Short;
@@ -284,8 +303,12 @@ fn recording(options: &Options, default: Recording, bridge: bool) -> Result<Reco
     let shape = &options.shape;
     let freed = shape.space.is_some_and(Space::is_freed);
     let linked = shape.strategy == Some(STRATEGY_LINKED);
+    let iso = match options.boot.has_el_torito() {
+        true => "a bootable volume",
+        false => "a bridge volume",
+    };
     let requests = [
-        (bridge, "a bridge volume", Recording::Mastered),
+        (bridge, iso, Recording::Mastered),
         (shape.vat, "--vat", Recording::Sequential),
         (shape.spartable.is_some(), "--spartable", Recording::Spared),
         (shape.pseudo_overwrite, "--pow", Recording::PseudoOverwrite),
@@ -318,7 +341,7 @@ fn block_size(
     };
     ensure!(
         !bridge || size == BlockSize::OPTICAL,
-        "a bridge volume needs blocks of 2048 bytes"
+        "ISO 9660 or a bridge volume needs blocks of 2048 bytes"
     );
     let sector = destination.sector_size.unwrap_or(0);
     ensure!(

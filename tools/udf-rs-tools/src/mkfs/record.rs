@@ -7,7 +7,7 @@ use super::media::Recording;
 use super::options::BootArea;
 use super::plan::Plan;
 use super::progress::Progress;
-use super::sink::{Output, Sink};
+use super::sink::{Discard, Output, Sink};
 use anyhow::Result;
 use udf_core::format::volume::RECOGNITION_OFFSET;
 
@@ -34,6 +34,17 @@ enum Area {
     Data,
     VatContent,
     VatEntry(u64),
+    /// The last sector of plain ISO 9660.
+    End,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Order {
+    Any,
+    /// Without gaps.
+    Ascending,
+    /// The same, to the very end of the volume.
+    Filling,
 }
 
 impl Plan {
@@ -43,38 +54,54 @@ impl Plan {
     /// gaps. Otherwise the anchors and the recognition sequence come last, after a flush, so that
     /// a volume that is cut off is not recognised.
     pub fn record(&self, sink: &mut dyn Sink, progress: &mut Progress) -> Result<()> {
-        let Some(encryption) = &self.encryption else {
-            return self.record_areas(sink, false, progress);
+        let order = match self.recipe.recording {
+            // What the medium held before would stay in clear in the free blocks.
+            Recording::Overwrite if self.encryption.is_some() && !sink.is_erased() => {
+                Order::Filling
+            }
+            _ if self.recipe.vat.is_some() || sink.is_sequential() => Order::Ascending,
+            _ => Order::Any,
         };
-        // What the medium held before would stay in clear in the free blocks.
-        let fills = !sink.is_erased() && self.recipe.recording == Recording::Overwrite;
+        let Some(encryption) = &self.encryption else {
+            return self.record_areas(sink, order, progress);
+        };
         let mut sink = encryption.wrap(sink, &self.partition_descriptor(), &self.recipe)?;
-        self.record_areas(&mut sink, fills, progress)
+        self.record_areas(&mut sink, order, progress)
     }
 
-    /// With `fills`, every block of the volume is written.
+    /// Reads all that [`Self::record`] would.
+    pub fn try_recording(&self, progress: &mut Progress) -> Result<()> {
+        progress.as_trial(|progress| self.record_areas(&mut Discard, Order::Any, progress))
+    }
+
     fn record_areas(
         &self,
         sink: &mut dyn Sink,
-        fills: bool,
+        order: Order,
         progress: &mut Progress,
     ) -> Result<()> {
-        let ascending = fills || self.recipe.vat.is_some() || sink.is_sequential();
+        let ascending = order != Order::Any;
+        // The checksums lie before the content. Unless that can go first, it is read twice.
+        let can_go_back = !ascending && sink.unit() <= self.recipe.block_size.get().into();
+        if self.recipe.checksums && !can_go_back {
+            progress.as_trial(|progress| Copier::new(self, progress).digest_all())?;
+        }
         let mut out = Output::new(sink, ascending);
         let mut copier = Copier::new(self, progress);
         let mut areas = self.areas();
-        areas.sort_by_key(|&(at, _)| at);
+        areas.sort_by_key(|&(at, area)| (!(can_go_back && matches!(area, Area::Data)), at));
         let (marks, body): (Vec<_>, Vec<_>) = areas.into_iter().partition(|(_, area)| {
             !ascending && matches!(area, Area::Recognition | Area::Anchor(_))
         });
         for (index, (at, area)) in body.into_iter().enumerate() {
-            match index {
-                0 => out.jump(at)?,
-                _ => out.advance(at)?,
+            if index == 0 || index == 1 && can_go_back {
+                out.jump(at)?;
+            } else {
+                out.advance(at)?;
             }
             self.write_area(area, &mut out, &mut copier)?;
         }
-        if fills {
+        if order == Order::Filling {
             out.advance(self.size().max(out.position()))?;
         }
         out.flush()?;
@@ -95,6 +122,16 @@ impl Plan {
         };
         let mut areas = vec![(start, Area::Recognition)];
         let mut at_sector = |sector, area| areas.push((self.recipe.block_size.bytes(sector), area));
+        if self.iso.is_some() {
+            at_sector(layout.iso, Area::IsoDirectories);
+        }
+        if !self.placement.data.is_empty() {
+            at_sector(layout.partition_start + partition.data, Area::Data);
+        }
+        if self.recipe.iso_only {
+            at_sector(layout.sectors - 1, Area::End);
+            return areas;
+        }
         for sector in [layout.main_sequence, layout.reserve_sequence] {
             at_sector(sector, Area::Sequence(sector));
         }
@@ -105,8 +142,9 @@ impl Plan {
         for &sector in &layout.sparing_tables {
             at_sector(sector, Area::SparingTable(sector));
         }
-        at_sector(layout.boot_image, Area::BootImage);
-        at_sector(layout.iso, Area::IsoDirectories);
+        if self.boot_image.is_some() {
+            at_sector(layout.boot_image, Area::BootImage);
+        }
 
         let mut at_block = |block: u64, area| at_sector(layout.partition_start + block, area);
         for (block, is_freed) in [(partition.unallocated, false), (partition.freed, true)] {
@@ -118,9 +156,6 @@ impl Plan {
             at_block(partition.table_chain.start, Area::TableChain);
         }
         at_block(partition.structures, Area::Structures);
-        if !self.placement.data.is_empty() {
-            at_block(partition.data, Area::Data);
-        }
         if let Some(metadata) = &partition.metadata {
             for (block, is_mirror) in [(metadata.entry, false), (metadata.mirror_entry, true)] {
                 at_block(block, Area::MetadataEntry { is_mirror });
@@ -151,7 +186,10 @@ impl Plan {
             Area::Integrity => self.write_integrity(out),
             Area::SparingTable(sector) => self.write_sparing_table(sector, out),
             Area::BootImage => self.boot_image.iter().try_for_each(|it| it.write(out)),
-            Area::IsoDirectories => self.bridge.iter().try_for_each(|it| it.write(self, out)),
+            Area::IsoDirectories => self
+                .iso
+                .iter()
+                .try_for_each(|it| it.write(self, out, copier)),
             Area::SpaceSet { block, is_freed } => self.write_space_set(block, is_freed, out),
             Area::TableChain => self.write_table_chain(out),
             Area::MetadataEntry { is_mirror } => self.write_metadata_entry(is_mirror, out),
@@ -160,6 +198,7 @@ impl Plan {
             Area::Data => self.write_data(out, copier),
             Area::VatContent => out.write(&self.vat_content()),
             Area::VatEntry(block) => self.write_vat_entry(block, out),
+            Area::End => out.write(&[0]),
         }?;
         out.pad(self.recipe.block_size.get().into())
     }

@@ -42,6 +42,23 @@ pub trait Sink {
     fn flush(&mut self) -> io::Result<()>;
 }
 
+/// Takes a trial run, which finds the files that cannot be read while the medium is untouched.
+pub struct Discard;
+
+impl Sink for Discard {
+    fn write(&mut self, _at: u64, _bytes: &[u8]) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn try_zero(&mut self, _at: u64, _len: u64) -> bool {
+        true
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
 /// Gathers small writes into large ones.
 pub struct Output<'a> {
     sink: &'a mut dyn Sink,

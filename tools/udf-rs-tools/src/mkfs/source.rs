@@ -2,19 +2,18 @@
 
 //! The hierarchy to be recorded: what a scan of the folder found, without the file data.
 
-use super::attributes::{self, Annex};
+use super::attributes::Annex;
 use super::identity::Clock;
-use crate::common::text::{escape, escape_path};
-use crate::common::xattr;
-use anyhow::{anyhow, bail, ensure, Context, Result};
-use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, Stat, CWD};
-use std::collections::HashMap;
-use std::ffi::CString;
+use crate::common::patterns::Patterns;
+use crate::common::text::escape_path;
+use anyhow::{anyhow, ensure, Result};
+use rustix::fs::{self, Mode, OFlags, Stat};
+use std::collections::{HashMap, HashSet};
 use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::os::fd::{AsFd, OwnedFd};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use udf_core::format::charset::Utf8;
 use udf_core::format::error::Error;
 use udf_core::format::name::{compress_new, Name};
@@ -26,7 +25,7 @@ pub const ROOT: NodeId = 0;
 
 /// The file that lists unusable blocks in UDF 1.50 (its 2.3.13).
 const NON_ALLOCATABLE_FILE: &str = "Non-Allocatable Space";
-const DIRECTORY: OFlags = OFlags::DIRECTORY.union(OFlags::CLOEXEC);
+pub const DIRECTORY: OFlags = OFlags::DIRECTORY.union(OFlags::CLOEXEC);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -83,19 +82,9 @@ pub struct Link {
     pub node: NodeId,
 }
 
-/// What a scan leaves out or adds.
-#[derive(Clone, Copy, Debug)]
-pub struct Rules {
-    pub clock: Clock,
-    /// The device and inode number of the image, which may lie in the folder.
-    pub image: Option<(u64, u64)>,
-    /// Whether each name of a file becomes a file of its own.
-    pub split_hard_links: bool,
-    pub non_allocatable_file: bool,
-}
-
 pub struct Source {
-    folder: Option<(PathBuf, OwnedFd)>,
+    /// Where the folder and the grafts are on the host. Any other file is in its parent there too.
+    pub origins: HashMap<NodeId, PathBuf>,
     pub nodes: Vec<Node>,
     /// Those of one directory are adjacent and sorted. Streams come last.
     pub links: Vec<Link>,
@@ -105,6 +94,8 @@ pub struct Source {
     pub directories: Vec<NodeId>,
     /// The system stream directory.
     pub streams: Option<NodeId>,
+    /// The links that users need not see.
+    pub hidden: HashSet<usize>,
 }
 
 impl Link {
@@ -120,7 +111,7 @@ impl Link {
 }
 
 impl Node {
-    fn made(kind: Kind, mode: u16, now: Time) -> Self {
+    pub fn made(kind: Kind, mode: u16, now: Time) -> Self {
         Self {
             kind,
             mode,
@@ -147,7 +138,7 @@ impl Node {
 
     // The widths of these fields depend on the architecture.
     #[allow(clippy::unnecessary_cast)]
-    fn found(kind: Kind, stat: &Stat, clock: Clock) -> Self {
+    pub fn found(kind: Kind, stat: &Stat, clock: Clock) -> Self {
         let time = |seconds, nanos| Time { seconds, nanos };
         let modified = time(stat.st_mtime as i64, stat.st_mtime_nsec as u32);
         let mut node = Self::made(kind, stat.st_mode as u16 & 0o7777, modified.min(clock.now));
@@ -179,144 +170,53 @@ impl Node {
 }
 
 impl Source {
-    /// Scans `folder`, or makes an empty root directory.
-    pub fn scan(folder: Option<&Path>, rules: Rules) -> Result<Self> {
-        let mut root = Node::made(Kind::Directory(0..0), 0o755, rules.clock.now);
-        let mut opened = None;
-        if let Some(path) = folder {
-            let fd = fs::openat(CWD, path, DIRECTORY, Mode::empty()).map_err(io::Error::from);
-            let fd = fd.with_context(|| escape_path(path))?;
-            root = Node::found(root.kind, &fs::fstat(&fd)?, rules.clock);
-            opened = Some((path.to_owned(), fd));
-        }
-        let mut source = Self {
-            folder: opened,
+    pub fn new(root: Node) -> Self {
+        Self {
+            origins: HashMap::new(),
             nodes: vec![root],
             links: Vec::new(),
             names: 0,
             directories: Vec::new(),
             streams: None,
-        };
-        if let Some((path, fd)) = &source.folder {
-            let own = xattr::path_at(fd, b".", || path.join("."));
-            let found = attributes::read(&own, &source.nodes[ROOT].kind);
-            source.nodes[ROOT].annex_mut().found = found.with_context(|| escape_path(path))?;
+            hidden: HashSet::new(),
         }
-        let mut pending = vec![ROOT];
-        let mut hard_links = HashMap::new();
-        while let Some(directory) = pending.pop() {
-            let first_link = source.links.len();
-            let first_node = source.nodes.len();
-            if source.folder.is_some() {
-                source.scan_directory(directory, rules, &mut hard_links)?;
-            }
-            if directory == ROOT && rules.non_allocatable_file {
-                source.add_non_allocatable_file(rules.clock.now)?;
-            }
-            source.nodes[directory].kind = Kind::Directory(first_link..source.links.len());
-            source.directories.push(directory);
-            let added = (first_node..source.nodes.len()).rev();
-            pending.extend(added.filter(|&node| source.nodes[node].is_directory()));
-        }
-        source.names = source.links.len();
-        Ok(source)
     }
 
-    fn scan_directory(
-        &mut self,
-        directory: NodeId,
-        rules: Rules,
-        hard_links: &mut HashMap<(u64, u64), NodeId>,
-    ) -> Result<()> {
-        let listed = self.open_directory(directory).and_then(|fd| {
-            let entries = fs::Dir::read_from(&fd)?;
-            let names = entries.map(|entry| Ok(entry?.file_name().to_owned()));
-            Ok((names.collect::<io::Result<Vec<CString>>>()?, fd))
-        });
-        let (mut names, fd) = listed.with_context(|| self.path(directory))?;
-        names.retain(|name| !matches!(name.to_bytes(), b"." | b".."));
-        names.sort_unstable();
-        for name in names {
-            self.scan_name(directory, &fd, &name, rules, hard_links)
-                .with_context(|| format!("{}/{}", self.path(directory), escape(name.to_bytes())))?;
-        }
-        Ok(())
+    /// Gives `directory` the links from `first_link` on.
+    pub fn end_directory(&mut self, directory: NodeId, first_link: usize) {
+        self.names = self.links.len();
+        self.nodes[directory].kind = Kind::Directory(first_link..self.names);
+        self.directories.push(directory);
     }
 
-    #[allow(clippy::unnecessary_cast)]
-    fn scan_name(
-        &mut self,
-        parent: NodeId,
-        fd: &OwnedFd,
-        name: &CString,
-        rules: Rules,
-        hard_links: &mut HashMap<(u64, u64), NodeId>,
-    ) -> Result<()> {
-        let stat = fs::statat(fd, name, AtFlags::SYMLINK_NOFOLLOW).map_err(io::Error::from)?;
-        let inode = (stat.st_dev as u64, stat.st_ino as u64);
-        if rules.image == Some(inode) {
-            return Ok(());
+    pub fn hide(&mut self, patterns: &Patterns) {
+        for &directory in self.directories.iter().filter(|_| !patterns.is_empty()) {
+            let inside = self.components(directory).join("/");
+            let hidden = self.nodes[directory].children().filter(|&index| {
+                let link = &self.links[index];
+                patterns.matches(&inside, &link.name, self.nodes[link.node].is_directory())
+            });
+            self.hidden.extend(hidden);
         }
-        let text = name.to_str().ok().context("the name is not UTF-8")?;
-        let device = |is_block| Kind::Device {
-            is_block,
-            major: fs::major(stat.st_rdev as _),
-            minor: fs::minor(stat.st_rdev as _),
-        };
-        let kind = match FileType::from_raw_mode(stat.st_mode) {
-            FileType::Directory => Kind::Directory(0..0),
-            FileType::RegularFile => Kind::File(stat.st_size as u64),
-            FileType::Symlink => {
-                let target = fs::readlinkat(fd, name, Vec::new()).map_err(io::Error::from)?;
-                Kind::Symlink(target.into_bytes().into())
-            }
-            FileType::BlockDevice => device(true),
-            FileType::CharacterDevice => device(false),
-            FileType::Fifo => Kind::Fifo,
-            FileType::Socket => Kind::Socket,
-            FileType::Unknown => bail!("unknown type of file"),
-        };
-        let mut node = Node::found(kind, &stat, rules.clock);
-        if node.is_directory() {
-            let full = "UDF holds at most 65534 directories in one directory";
-            self.count_link(parent).context(full)?;
-        } else if stat.st_nlink > 1 && !rules.split_hard_links {
-            let first = *hard_links.entry(inode).or_insert(self.nodes.len());
-            if first != self.nodes.len() {
-                let full = "UDF holds at most 65535 links to one file";
-                self.count_link(first).context(full)?;
-                return self.add_link(parent, text, first);
-            }
-        }
-        let path = xattr::path_at(fd, name.to_bytes(), || self.host_path(parent).join(text));
-        let found = attributes::read(&path, &node.kind)?;
-        if !found.is_empty() {
-            node.annex_mut().found = found;
-        }
-        self.add(parent, text, node)
     }
 
-    fn count_link(&mut self, node: NodeId) -> Option<()> {
+    pub fn count_link(&mut self, node: NodeId) -> Option<()> {
         let count = &mut self.nodes[node].link_count;
         count.checked_add(1).map(|more| *count = more)
     }
 
-    fn add_link(&mut self, parent: NodeId, name: &str, node: NodeId) -> Result<()> {
+    pub fn add_link(&mut self, parent: NodeId, name: &str, node: NodeId) {
         let name = name.into();
-        let link = Link { name, parent, node };
-        link.recorded()?;
-        self.links.push(link);
-        Ok(())
+        self.links.push(Link { name, parent, node });
     }
 
-    fn add(&mut self, parent: NodeId, name: &str, mut node: Node) -> Result<()> {
+    pub fn add(&mut self, parent: NodeId, name: &str, mut node: Node) {
         node.link = Some(self.links.len());
-        self.add_link(parent, name, self.nodes.len())?;
+        self.add_link(parent, name, self.nodes.len());
         self.nodes.push(node);
-        Ok(())
     }
 
-    fn add_non_allocatable_file(&mut self, now: Time) -> Result<()> {
+    pub fn add_non_allocatable_file(&mut self, now: Time) -> Result<()> {
         let mut names = self.links.iter().map(|link| &*link.name);
         ensure!(
             names.all(|name| name != NON_ALLOCATABLE_FILE),
@@ -324,7 +224,8 @@ impl Source {
             self.path(ROOT)
         );
         let node = Node::made(Kind::NonAllocatable, 0o444, now);
-        self.add(ROOT, NON_ALLOCATABLE_FILE, node)
+        self.add(ROOT, NON_ALLOCATABLE_FILE, node);
+        Ok(())
     }
 
     /// Adds a node that has no name. It takes its IDs, mode and times from `owner`, if it has one.
@@ -364,7 +265,7 @@ impl Source {
         for (name, kind) in streams {
             let stream = self.add_member(owner, kind, now);
             self.nodes[stream].link = Some(self.links.len());
-            self.add_link(directory, std::str::from_utf8(&name)?, stream)?;
+            self.add_link(directory, std::str::from_utf8(&name)?, stream);
         }
         Ok(Some(directory))
     }
@@ -387,20 +288,32 @@ impl Source {
         links.find_map(|link| (*link.name == *name).then_some(link.node))
     }
 
-    /// The names that lead from the root to `node`.
-    fn components(&self, mut node: NodeId) -> Vec<&str> {
+    /// The names that lead to `node` from the nearest of its ancestors that `is_top`, and that.
+    fn below(&self, mut node: NodeId, is_top: impl Fn(NodeId) -> bool) -> (NodeId, Vec<&str>) {
         let mut names = Vec::new();
-        while let Some(link) = self.nodes[node].link {
+        while let Some(link) = self.nodes[node].link.filter(|_| !is_top(node)) {
             names.push(&*self.links[link].name);
             node = self.links[link].parent;
         }
         names.reverse();
-        names
+        (node, names)
     }
 
-    fn host_path(&self, node: NodeId) -> PathBuf {
-        let mut path = self.folder.as_ref().map_or("/".into(), |it| it.0.clone());
-        path.extend(self.components(self.nodes[node].owner.unwrap_or(node)));
+    /// The names that lead from the root to `node`.
+    pub fn components(&self, node: NodeId) -> Vec<&str> {
+        self.below(node, |_| false).1
+    }
+
+    /// The folder or the graft that `node` comes from, and the names that lead from there to it.
+    fn origin(&self, node: NodeId) -> (Option<&PathBuf>, Vec<&str>) {
+        let (top, names) = self.below(node, |node| self.origins.contains_key(&node));
+        (self.origins.get(&top), names)
+    }
+
+    pub fn host_path(&self, node: NodeId) -> PathBuf {
+        let (origin, names) = self.origin(self.nodes[node].owner.unwrap_or(node));
+        let mut path = origin.map_or("/".into(), PathBuf::clone);
+        path.extend(names);
         path
     }
 
@@ -410,11 +323,12 @@ impl Source {
     }
 
     /// Goes down a name at a time, so that no path is too long and no link is followed.
-    fn open_directory(&self, directory: NodeId) -> io::Result<OwnedFd> {
-        let (_, root) = self.folder.as_ref().ok_or(io::ErrorKind::NotFound)?;
+    pub fn open_directory(&self, directory: NodeId) -> io::Result<OwnedFd> {
+        let (origin, names) = self.origin(directory);
+        let origin = origin.ok_or(io::ErrorKind::NotFound)?;
+        let top = fs::open(origin, DIRECTORY, Mode::empty())?;
         let flags = DIRECTORY | OFlags::NOFOLLOW;
-        let mut names = self.components(directory).into_iter();
-        names.try_fold(root.try_clone()?, |fd, name| {
+        names.into_iter().try_fold(top, |fd, name| {
             Ok(fs::openat(fd, name, flags, Mode::empty())?)
         })
     }
@@ -436,14 +350,17 @@ impl<'a> Opener<'a> {
         let Some(link) = self.source.nodes[node].link else {
             return Ok(self.source.open_directory(node)?.into());
         };
+        // If a FIFO has taken the file's place, opening it must not wait.
+        let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
+        if let Some(path) = self.source.origins.get(&node) {
+            return Ok(fs::open(path, flags, Mode::empty())?.into());
+        }
         let link = &self.source.links[link];
         let directory = match self.directory.take() {
             Some(same) if same.0 == link.parent => same,
             _ => (link.parent, self.source.open_directory(link.parent)?),
         };
         let fd = self.directory.insert(directory).1.as_fd();
-        // If a FIFO has taken the file's place, opening it must not wait.
-        let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
         Ok(fs::openat(fd, &*link.name, flags, Mode::empty())?.into())
     }
 }

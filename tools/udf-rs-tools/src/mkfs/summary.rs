@@ -6,12 +6,33 @@ use super::media::Recording;
 use super::options::{BootArea, Mirror};
 use super::plan::Plan;
 use crate::common::text::{escape, human_size};
+use serde_json::{json, Value};
 use std::fmt;
 use udf_core::format::integrity::Integrity;
 use udf_core::format::name::dstring_characters;
 
 impl Plan {
     fn layout_words(&self) -> Vec<&'static str> {
+        let own = match self.iso.as_ref().filter(|_| self.recipe.iso_only) {
+            Some(iso) => vec![
+                Some("ISO 9660"),
+                (!iso.options.no_rock_ridge).then_some("Rock Ridge"),
+                (!iso.options.no_joliet).then_some("Joliet"),
+            ],
+            None => self.udf_words(),
+        };
+        let boot = self.boot();
+        let booting = [
+            matches!(self.recipe.boot_area, BootArea::Mbr(_)).then_some("MBR"),
+            boot.and_then(|it| it.bios.as_ref())
+                .map(|_| "El Torito for BIOS"),
+            boot.and_then(|it| it.efi).map(|_| "El Torito for UEFI"),
+            boot.filter(|it| it.is_hybrid).map(|_| "hybrid"),
+        ];
+        own.into_iter().chain(booting).flatten().collect()
+    }
+
+    fn udf_words(&self) -> Vec<Option<&'static str>> {
         let recipe = &self.recipe;
         let recording = match recipe.recording {
             Recording::Mastered => "read-only",
@@ -33,7 +54,7 @@ impl Plan {
             Mirror::Shared => "metadata partition",
             Mirror::Duplicate => "duplicated metadata partition",
         });
-        let words = [
+        vec![
             Some(recording),
             space,
             metadata,
@@ -41,36 +62,57 @@ impl Plan {
             recipe.secure.then_some("Secure UDF"),
             self.encryption.as_ref().map(|_| "encrypted"),
             recipe.bridge.then_some("ISO 9660 bridge"),
-            matches!(recipe.boot_area, BootArea::Mbr(_)).then_some("MBR"),
-        ];
-        words.into_iter().flatten().collect()
+        ]
+    }
+
+    /// The keys that mkudffs also prints have its names. What the volume lacks is null.
+    fn facts(&self) -> Vec<(&'static str, Value)> {
+        let text = |field, limit| dstring_characters(field).take(limit).collect::<String>();
+        let recipe = &self.recipe;
+        let udf = |value: String| json!((!recipe.iso_only).then_some(value));
+        let file_counts = self.file_counts();
+        let free =
+            Some(self.partition_sizes()[0].0).filter(|&it| it != u64::from(Integrity::UNKNOWN));
+        let key = self.encryption.as_ref().map(|it| it.slot.user.to_string());
+        vec![
+            ("label", json!(text(&self.identity.label, usize::MAX))),
+            ("uuid", udf(text(&self.identity.volume_set, 16))),
+            ("blocksize", json!(recipe.block_size.get())),
+            ("blocks", json!(self.layout.sectors)),
+            ("udfrev", udf(recipe.revision.to_string())),
+            ("layout", json!(self.layout_words().join(", "))),
+            ("key", json!(key)),
+            (
+                "vatblock",
+                json!(recipe.vat.map(|_| self.layout.recorded_sectors() - 1)),
+            ),
+            ("numfiles", json!(file_counts.files.get())),
+            ("numdirs", json!(file_counts.directories.get())),
+            ("size", json!(self.size())),
+            (
+                "free",
+                json!(free.map(|blocks| recipe.block_size.bytes(blocks))),
+            ),
+        ]
+    }
+
+    pub fn to_json(&self) -> Value {
+        let warnings = Value::from_iter(self.warnings.lines());
+        Value::from_iter(self.facts().into_iter().chain([("warnings", warnings)]))
     }
 }
 
-/// One `key=value` on each line. The keys that mkudffs also prints have its names.
+/// One `key=value` on each line.
 impl fmt::Display for Plan {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let text = |field, limit| escape(dstring_characters(field).take(limit).collect::<String>());
-        let size = self.recipe.block_size;
-        let file_counts = self.file_counts();
-        writeln!(f, "label={}", text(&self.identity.label, usize::MAX))?;
-        writeln!(f, "uuid={}", text(&self.identity.volume_set, 16))?;
-        writeln!(f, "blocksize={}", size.get())?;
-        writeln!(f, "blocks={}", self.layout.sectors)?;
-        writeln!(f, "udfrev={}", self.recipe.revision)?;
-        writeln!(f, "layout={}", self.layout_words().join(", "))?;
-        if let Some(encryption) = &self.encryption {
-            writeln!(f, "key={}", encryption.slot.user)?;
+        for (key, value) in self.facts() {
+            match (key, value.as_u64(), value.as_str()) {
+                ("size" | "free", Some(bytes), _) => writeln!(f, "{key}={}", human_size(bytes))?,
+                (_, Some(number), _) => writeln!(f, "{key}={number}")?,
+                (_, _, Some(text)) => writeln!(f, "{key}={}", escape(text))?,
+                _ => {}
+            }
         }
-        if self.recipe.vat.is_some() {
-            writeln!(f, "vatblock={}", self.layout.recorded_sectors() - 1)?;
-        }
-        writeln!(f, "numfiles={}", file_counts.files.get())?;
-        writeln!(f, "numdirs={}", file_counts.directories.get())?;
-        writeln!(f, "size={}", human_size(self.size()))?;
-        match self.partition_sizes()[0].0 {
-            free if free == u64::from(Integrity::UNKNOWN) => Ok(()),
-            free => writeln!(f, "free={}", human_size(size.bytes(free))),
-        }
+        Ok(())
     }
 }

@@ -95,7 +95,7 @@ impl Target {
 
     /// Free space is of no use in a read-only image, so it is cut to fit each time it is made.
     fn is_refitted(&self, options: &Options, recipe: &Recipe) -> bool {
-        let fits = options.content.from.is_some() && options.blocks.is_none();
+        let fits = options.content.is_given() && options.blocks.is_none();
         fits && recipe.access == access::READ_ONLY && !self.is_device()
     }
 

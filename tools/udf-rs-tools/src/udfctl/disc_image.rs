@@ -15,7 +15,7 @@ use udf_core::device::mmc::SECTOR_LEN;
 use udf_core::device::BlockDevice;
 use udf_core::format::address::BlockSize;
 use udf_core::format::partition_map::PartitionMap;
-use udf_core::format::tag::{Descriptor, Tag};
+use udf_core::format::tag::{id, Descriptor, Tag};
 use udf_core::format::volume::{access, Anchor};
 use udf_core::image::Image;
 use zerocopy::IntoBytes;
@@ -117,7 +117,8 @@ impl DiscImage {
             self.sectors -= 1;
             last = self.sector(self.sectors - 1)?;
         }
-        let tag = Tag::verify(&last, None).ok();
+        let is_entry = |tag: &Tag| matches!(tag.id.get(), id::FILE_ENTRY | id::EXTENDED_FILE_ENTRY);
+        let tag = Tag::verify(&last, None).ok().filter(is_entry);
         let tag = tag.context("the image is cut off: it does not end with a VAT")?;
         self.vat_entry = Some((tag, last));
         let closing = self.sectors.saturating_sub(257);

@@ -24,6 +24,7 @@ mod source;
 mod stream;
 mod try_drive;
 mod uuid;
+mod verify;
 
 pub use secure::upgrade::upgrade_volume;
 
@@ -44,6 +45,9 @@ Rescue the files of a damaged stick. If that is cut off, run it again:
   udfctl extract /dev/sdX rescued
 Restore one directory with its owners, ACLs and attributes, as root:
   udfctl extract --preserve backup.img restored home/alice
+Check that an archive still holds what was recorded, and what the folder holds now:
+  udfctl verify /dev/sr0
+  udfctl verify --against photos /dev/sr0
 Bring back what was deleted, or what a new format has left:
   udfctl extract --scan /dev/sdX rescued
 Mount an image without the module and without root:
@@ -81,6 +85,7 @@ pub enum Verb {
     Map(map::Map),
     Ls(ls::Ls),
     Extract(extract::Extract),
+    Verify(verify::Verify),
     Stream(stream::Stream),
     Key(secure::key::Key),
     Passphrase(secure::passphrase::Passphrase),
@@ -113,6 +118,7 @@ impl Verb {
             Self::Map(verb) => verb.run(),
             Self::Ls(verb) => verb.run(),
             Self::Extract(verb) => verb.run(),
+            Self::Verify(verb) => verb.run(),
             Self::Stream(verb) => verb.run(),
             Self::Key(verb) => verb.run(),
             Self::Passphrase(verb) => verb.run(),

@@ -20,6 +20,7 @@ use crate::secure::keys::KeySource;
 use anyhow::{anyhow, ensure, Context, Result};
 use clap::{Args, ValueEnum, ValueHint};
 use rangemap::RangeSet;
+use std::cell::Cell;
 use std::path::PathBuf;
 use std::sync::OnceLock;
 use udf_core::device::BlockDevice;
@@ -64,6 +65,8 @@ pub struct Source {
     key: KeySource,
     #[arg(skip)]
     bad: OnceLock<RangeSet<u64>>,
+    #[arg(skip)]
+    has_fallen_back: Cell<bool>,
 }
 
 /// A volume that is open for reading.
@@ -125,6 +128,11 @@ impl Source {
             _ = self.bad.set(ddrescue::bad_areas(map, part)?);
         }
         Ok(self.bad.get())
+    }
+
+    /// Whether the ISO 9660 side of a bridge volume has had to stand in for the other.
+    pub fn has_fallen_back(&self) -> bool {
+        self.has_fallen_back.get()
     }
 
     /// Opens the volume and gives it to `work`. Both go on past read errors, but then this fails.
@@ -232,6 +240,7 @@ impl Source {
                      --format udf rescues what it can"
                 );
                 cli::warn("udfctl", &message);
+                self.has_fallen_back.set(true);
                 return work(open_iso(image).with_context(name)?);
             }
         }

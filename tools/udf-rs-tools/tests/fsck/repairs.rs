@@ -153,7 +153,7 @@ fn cross_linked_data_is_copied() {
 #[test]
 fn an_unfinished_repair_is_mounted_read_only() {
     let scratch = Scratch::with_sample();
-    for options in ["1000", "-m cdr -b 512", "-m cdr -b 512 -r 1.50"] {
+    for options in ["1000", "1000 -m cdr -b 512", "1000 -m cdr -b 512 -r 1.50"] {
         let mut image = Image::make(&scratch, options);
         (catalogue::named("no root").plant)(&mut image);
         // Room for a write-once volume to grow.

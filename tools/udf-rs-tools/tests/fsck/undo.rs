@@ -74,7 +74,7 @@ fn a_killed_repair_and_a_killed_playback_are_undone() {
 
 #[test]
 fn another_or_a_changed_volume_is_refused() {
-    for options in ["1000", "-m cdr -b 512"] {
+    for options in ["1000", "16000 -m cdr -b 512"] {
         let scratch = damaged(options);
         // As on a device, the size does not show that more is recorded.
         scratch.ok("truncate -s 512000 v.img");

@@ -23,7 +23,7 @@ fn each_layout(scratch: &Scratch, size: &str, test: impl Fn(&str, &str)) {
 fn sample() -> Scratch {
     let scratch = Scratch::with_sample();
     for block in [512, 1024, 2048, 4096] {
-        for len in [216, 215, 176, 175, 1, 0].map(|less| block - less) {
+        for len in [332, 331, 292, 291, 216, 215, 176, 175, 1, 0].map(|less| block - less) {
             scratch.write(&format!("src/sizes/{len}"), content("size", len));
         }
     }
@@ -184,5 +184,26 @@ fn a_partition_is_a_multiple_of_8_blocks() {
             let len: u32 = line.split(['=', ',']).nth(3).unwrap().parse().unwrap();
             assert_eq!(len % 8, 0, "{blocks} blocks of {block_size}");
         }
+    }
+}
+
+/// Nothing can follow the partition of a VAT volume, so the reserve lies as late as it can before.
+#[test]
+fn the_reserve_sequence_outlives_the_start_of_a_disc() {
+    let scratch = Scratch::with_sample();
+    for media in ["cd-r", "dvd+r", "bd-r", "bd-r --closed", "dvd", "bd-re"] {
+        let out = scratch.ok(&format!(
+            "rm -f v.img; mkfs.udf_rs -q -m {media} --from src v.img; udfinfo v.img"
+        ));
+        let start = |kind| -> u32 {
+            let line = out.lines().find(|line| line.ends_with(kind)).unwrap();
+            line.split(['=', ',']).nth(1).unwrap().parse().unwrap()
+        };
+        assert!(start("MVDS") < 64 && start("RVDS") > 256, "{media}: {out}");
+        if media.ends_with('r') {
+            assert_eq!(start("RVDS"), 1024, "{media}");
+        }
+        scratch.ok("dd if=/dev/zero of=v.img bs=2048 count=257 conv=notrunc");
+        scratch.assert_reads_back(&format!("udfctl extract v.img out # {media}"));
     }
 }

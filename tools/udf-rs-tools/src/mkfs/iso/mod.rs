@@ -1,119 +1,173 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The ISO 9660 side of a bridge volume (UDF 6.11.4). Clauses are those of ECMA-119.
+//! An ISO 9660 volume, alone or as a side of a bridge (UDF 6.11.4). Clauses are those of ECMA-119.
 //!
-//! Its directories lie before the UDF partition, and its files are the partition's.
+//! ```text
+//! boot catalogue | checksums | primary hierarchy | Joliet's hierarchy
+//! ```
+//!
+//! All that lies before the partition, and its files are the partition's.
 
+mod descriptors;
+mod el_torito;
 mod fields;
 mod hierarchy;
+mod hybrid;
 mod names;
+mod options;
+mod relocation;
 mod rock_ridge;
 
+pub use el_torito::ElTorito;
+pub use options::IsoOptions;
+
+use super::copy::Copier;
+use super::options::Options;
 use super::plan::Plan;
 use super::sink::Output;
-use super::source::{Source, ROOT};
-use anyhow::Result;
-use fields::{both16, both32, long_date};
+use super::source::{Kind, NodeId, Source};
+use super::warnings::Warnings;
+use crate::common::checksum_table::ChecksumTable;
+use crate::common::text::escape_path;
+use anyhow::{ensure, Context, Result};
+use descriptors::{FileFields, APPLICATION_USE_LEN};
 use hierarchy::{Addresses, Hierarchy};
 use names::Flavour;
-use udf_core::format::name::dstring_characters;
-use udf_core::iso9660::layout::{RecordHead, VolumeDescriptor, SECTOR};
-use zerocopy::IntoBytes;
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io::Read;
+use std::path::PathBuf;
+use udf_core::format::volume::RECOGNITION_OFFSET;
+use udf_core::iso9660::layout::{VolumeDescriptor, SECTOR};
 
-pub struct Bridge {
-    hierarchies: [Hierarchy; 2],
+pub struct IsoVolume {
+    pub options: IsoOptions,
+    pub boot: Option<ElTorito>,
+    hierarchies: Vec<(Hierarchy, FileFields)>,
+    /// The files in the table of checksums, with their sizes. One stands for all that are empty.
+    summed: Option<Vec<(NodeId, u64)>>,
+    application_use: Vec<u8>,
+    system_area: Vec<u8>,
     pub sectors: u64,
 }
 
-/// `text` in a field of `N` bytes, filled with spaces.
-fn text_field<const N: usize>(flavour: Flavour, text: &str) -> [u8; N] {
-    let spaces = flavour.encode(&" ".repeat(N));
-    let bytes = [flavour.encode(text), spaces].concat();
-    let mut field = std::array::from_fn(|index| bytes[index]);
-    if flavour == Flavour::Joliet && N % 2 == 1 {
-        field[N - 1] = 0;
+/// The content of the file at `path`, which is for a field of `room` bytes.
+fn read_field(path: &Option<PathBuf>, room: u64) -> Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    if let Some(path) = path {
+        let read = File::open(path).and_then(|file| file.take(room + 1).read_to_end(&mut bytes));
+        let len = read.with_context(|| escape_path(path))? as u64;
+        let name = escape_path(path);
+        ensure!(len <= room, "{name}: there is room for only {room} bytes");
     }
-    field
+    Ok(bytes)
 }
 
-impl Bridge {
-    pub fn new(source: &Source) -> Result<Self> {
-        let primary = Hierarchy::new(Flavour::Primary, source, 0)?;
-        let joliet = Hierarchy::new(Flavour::Joliet, source, primary.end)?;
+/// Refuses the files that the level of interchange has no place for (10), and warns of those that
+/// only Rock Ridge has.
+fn check_files(source: &Source, options: &IsoOptions, warnings: &mut Warnings) -> Result<()> {
+    for link in source.hierarchy() {
+        match source.nodes[link.node].kind {
+            Kind::File(size) => ensure!(
+                options.level() == 3 || size <= hierarchy::SECTION_MAX,
+                "{}: a file of 4 GiB or more needs --iso-level 3",
+                source.path(link.node)
+            ),
+            Kind::Directory(_) => {}
+            _ if options.no_rock_ridge => {
+                let message =
+                    "without Rock Ridge, ISO 9660 leaves out all but files and directories";
+                warnings.add(message, || source.path(link.node));
+            }
+            _ => {}
+        }
+    }
+    Ok(())
+}
+
+fn summed_files(source: &Source) -> Vec<(NodeId, u64)> {
+    let mut has_empty = false;
+    let nodes = source.nodes.iter().enumerate();
+    let files = nodes.filter_map(|(id, node)| match node.kind {
+        Kind::File(0) if std::mem::replace(&mut has_empty, true) => None,
+        Kind::File(size) => Some((id, size)),
+        _ => None,
+    });
+    files.collect()
+}
+
+impl IsoVolume {
+    pub fn new(all: &Options, source: &Source, warnings: &mut Warnings) -> Result<Self> {
+        let options = &all.iso;
+        check_files(source, options, warnings)?;
+        let boot = ElTorito::new(all, source, warnings)?;
+        let summed = all.content.has_checksums().then(|| summed_files(source));
+        let mut sectors = u64::from(boot.is_some())
+            + (summed.as_ref()).map_or(0, |files| ChecksumTable::sectors(files.len()));
+        let mut hierarchies = Vec::new();
+        let joliet = (!options.no_joliet).then_some(Flavour::Joliet);
+        for flavour in [Flavour::Primary].into_iter().chain(joliet) {
+            let hierarchy = Hierarchy::new(flavour, options, source, sectors)?;
+            sectors = hierarchy.end;
+            let files = descriptors::file_fields(&hierarchy, source, options)?;
+            hierarchies.push((hierarchy, files));
+        }
         Ok(Self {
-            sectors: joliet.end,
-            hierarchies: [primary, joliet],
+            options: options.clone(),
+            boot,
+            hierarchies,
+            summed,
+            application_use: read_field(&options.application_use, APPLICATION_USE_LEN)?,
+            system_area: read_field(&options.system_area, RECOGNITION_OFFSET)?,
+            sectors,
         })
     }
 
-    pub fn write(&self, plan: &Plan, out: &mut Output) -> Result<()> {
+    pub fn write(&self, plan: &Plan, out: &mut Output, copier: &mut Copier) -> Result<()> {
+        if let Some(boot) = &self.boot {
+            out.write(&boot.catalogue(plan))?;
+            out.pad(SECTOR)?;
+        }
+        if let Some(files) = &self.summed {
+            let mut table = BTreeMap::new();
+            for &(node, size) in files {
+                let sector = if size == 0 { 0 } else { plan.sector(node) };
+                table.insert((sector as u32, size), copier.digest(node)?);
+            }
+            let path_table = plan.layout.iso + self.hierarchies[0].0.start;
+            out.write(&ChecksumTable(table).encode(path_table as u32))?;
+        }
         let at = Addresses {
             base: plan.layout.iso,
-            file: &|node| plan.offset(plan.content(node).block.into()) / SECTOR,
+            file: &|node| plan.sector(node),
         };
         let mut each = self.hierarchies.iter();
-        each.try_for_each(|hierarchy| hierarchy.write(&plan.source, &at, out))
+        each.try_for_each(|(hierarchy, _)| hierarchy.write(&plan.source, &at, out))
+    }
+
+    /// What the volume starts with (6.2.1). It may be nothing.
+    pub fn system_area(&self, plan: &Plan) -> Vec<u8> {
+        match &self.boot {
+            Some(boot) if boot.is_hybrid => hybrid::master_boot_record(boot, plan).0.into(),
+            _ => self.system_area.clone(),
+        }
     }
 
     /// The volume descriptor set (6.7.1).
     pub fn volume_descriptors(&self, plan: &Plan) -> Vec<u8> {
-        let [primary, joliet] = self.hierarchies.each_ref().map(|it| descriptor(it, plan));
-        let terminator = [&[VolumeDescriptor::TERMINATOR][..], b"CD001\x01"].concat();
-        let set = [primary, joliet, terminator].map(|mut descriptor| {
-            descriptor.resize(SECTOR as usize, 0);
-            descriptor
+        let described = self.hierarchies.iter().map(|(hierarchy, files)| {
+            let start = descriptors::encode(hierarchy, files, &self.options, plan);
+            [start, self.application_use.clone()].concat()
         });
+        let mut set = Vec::from_iter(described);
+        if self.boot.is_some() {
+            // Firmware looks for it in sector 17.
+            set.insert(1, ElTorito::boot_record(plan.layout.iso));
+        }
+        set.push([&[VolumeDescriptor::TERMINATOR][..], b"CD001\x01"].concat());
+        for descriptor in &mut set {
+            descriptor.resize(SECTOR as usize, 0);
+        }
         set.concat()
     }
-}
-
-/// The primary (8.4) or supplementary (8.5) volume descriptor of `hierarchy`.
-fn descriptor(hierarchy: &Hierarchy, plan: &Plan) -> Vec<u8> {
-    let flavour = hierarchy.flavour;
-    let base = plan.layout.iso;
-    let (kind, escape, label_len) = match flavour {
-        Flavour::Primary => (VolumeDescriptor::PRIMARY, &b""[..], 32),
-        Flavour::Joliet => (VolumeDescriptor::SUPPLEMENTARY, &b"%/E"[..], 16),
-    };
-    let label: String = dstring_characters(&plan.identity.label).collect();
-    let little_table = base + hierarchy.start;
-    let big_table = little_table + hierarchy.path_table_len.div_ceil(SECTOR);
-    let file = &|_| 0;
-    let mut head = VolumeDescriptor {
-        kind,
-        standard: *b"CD001",
-        version: 1,
-        system: text_field(flavour, "LINUX"),
-        identifier: text_field(flavour, &flavour.translate(&label, label_len)),
-        blocks: both32(plan.layout.sectors),
-        set_size: both16(1),
-        sequence_number: both16(1),
-        block_size: both16(SECTOR as u16),
-        path_table_size: both32(hierarchy.path_table_len),
-        path_table: (little_table as u32).into(),
-        other_path_tables: [[0; 4], (big_table as u32).to_be_bytes(), [0; 4]],
-        root: RecordHead {
-            length: RecordHead::SIZE as u8 + 1,
-            identifier_length: 1,
-            ..hierarchy.heads(&plan.source, ROOT, &Addresses { base, file })[0]
-        },
-        ..Default::default()
-    };
-    head.escape_sequences[..escape.len()].copy_from_slice(escape);
-    let root_identifier = [0];
-    let set_publisher_preparer = [text_field::<128>(flavour, ""); 3];
-    let application = text_field::<128>(flavour, "MKFS.UDF_RS");
-    let copyright_abstract_bibliography = [text_field::<37>(flavour, ""); 3];
-    let created_modified_expires_effective = [Some(plan.now), Some(plan.now), None, None];
-    let structure_version = [1];
-    [
-        head.as_bytes(),
-        &root_identifier,
-        set_publisher_preparer.as_flattened(),
-        &application,
-        copyright_abstract_bibliography.as_flattened(),
-        &created_modified_expires_effective.map(long_date).concat(),
-        &structure_version,
-    ]
-    .concat()
 }

@@ -2,24 +2,28 @@
 
 //! The identifiers of the two ISO 9660 hierarchies. Rock Ridge carries the true names.
 
-use crate::mkfs::source::{Kind, NodeId, Source};
 use std::collections::HashSet;
 
 const EXTENSION_MAX: usize = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Flavour {
-    /// Up to 30 d-characters (7.5.1), with Rock Ridge.
+    /// Up to 30 d-characters (7.5.1).
     Primary,
     /// Up to 64 units of UTF-16, and only files and directories.
     Joliet,
 }
 
-/// An identifier, and the link that it stands for.
-pub struct Named {
-    pub identifier: Vec<u8>,
-    pub link: usize,
+/// How the names of one hierarchy become identifiers.
+#[derive(Clone, Copy)]
+pub struct Naming {
+    pub flavour: Flavour,
+    /// Whether they have 8 characters, and 3 after the dot (10.1).
+    pub is_short: bool,
 }
+
+/// A name, whether its record is a directory's, and what it stands for.
+pub type Member<'a, T> = (&'a str, bool, T);
 
 /// A name in the parts by which it is sorted (9.3).
 struct Parts {
@@ -66,18 +70,30 @@ impl Flavour {
         }
     }
 
+    /// The bytes of a character.
+    pub fn unit_len(self) -> usize {
+        match self {
+            Self::Primary => 1,
+            Self::Joliet => 2,
+        }
+    }
+}
+
+impl Naming {
     /// The legal form of `name`, with `mark` at the end of its stem.
     fn parts(self, name: &str, is_directory: bool, mark: &str) -> Parts {
         let is_extension = |it: &(&str, &str)| (1..=EXTENSION_MAX).contains(&it.1.len());
         let split = name.rsplit_once('.').filter(is_extension);
         let (stem, extension) = split.filter(|_| !is_directory).unwrap_or((name, ""));
-        let extension = self.translate(extension, EXTENSION_MAX);
-        let limit = match self {
-            Self::Primary => 30,
-            Self::Joliet => 64 - usize::from(!extension.is_empty()),
+        let flavour = self.flavour;
+        let extension = flavour.translate(extension, if self.is_short { 3 } else { EXTENSION_MAX });
+        let taken = extension.encode_utf16().count();
+        let room = match flavour {
+            _ if self.is_short => 8,
+            Flavour::Primary => 30 - taken,
+            Flavour::Joliet => 64 - usize::from(taken > 0) - taken,
         };
-        let room = limit - extension.encode_utf16().count() - mark.len();
-        let mut stem = self.translate(stem, room) + mark;
+        let mut stem = flavour.translate(stem, room.saturating_sub(mark.len())) + mark;
         // Readers drop a final dot.
         if extension.is_empty() && stem.ends_with('.') {
             stem.replace_range(stem.len() - 1.., "_");
@@ -85,17 +101,12 @@ impl Flavour {
         Parts { stem, extension }
     }
 
-    /// The identifiers in `directory`: distinct, and in the order in which they are recorded.
-    pub fn listing(self, source: &Source, directory: NodeId) -> Vec<Named> {
-        let mut all = Vec::new();
-        for link in source.nodes[directory].children() {
-            let node = &source.nodes[source.links[link].node];
-            let name = &*source.links[link].name;
-            let is_directory = node.is_directory();
-            if self == Self::Primary || is_directory || matches!(node.kind, Kind::File(_)) {
-                all.push((self.parts(name, is_directory, ""), name, is_directory, link));
-            }
-        }
+    /// The identifiers of `members`: distinct, and in the order in which they are recorded.
+    pub fn listing<T>(self, members: Vec<Member<T>>) -> Vec<(Vec<u8>, T)> {
+        let flavour = self.flavour;
+        let with_parts =
+            |(name, is_directory, it)| (self.parts(name, is_directory, ""), name, is_directory, it);
+        let mut all = Vec::from_iter(members.into_iter().map(with_parts));
         // A name that is legal as it stands never gives way to one that was altered.
         all.sort_by_cached_key(|(parts, name, ..)| parts.joined() != *name);
         let mut taken = HashSet::new();
@@ -106,13 +117,17 @@ impl Flavour {
                 *parts = self.parts(name, *is_directory, &format!("_{marks}"));
             }
         }
-        all.sort_by_cached_key(|(it, ..)| (self.encode(&it.stem), self.encode(&it.extension)));
-        let named = all.into_iter().map(|(parts, _, is_directory, link)| {
-            let identifier = self.encode(&match self {
-                Self::Primary if !is_directory => format!("{}.{};1", parts.stem, parts.extension),
+        all.sort_by_cached_key(|(it, ..)| {
+            (flavour.encode(&it.stem), flavour.encode(&it.extension))
+        });
+        let named = all.into_iter().map(|(parts, _, is_directory, it)| {
+            let identifier = flavour.encode(&match flavour {
+                Flavour::Primary if !is_directory => {
+                    format!("{}.{};1", parts.stem, parts.extension)
+                }
                 _ => parts.joined(),
             });
-            Named { identifier, link }
+            (identifier, it)
         });
         named.collect()
     }

@@ -31,6 +31,21 @@ pub fn announcement() -> [Entry; 2] {
     ]
 }
 
+/// Leads from the stub of a relocated directory to the directory at `sector` (RRIP 4.1.5.1).
+pub fn child_link(sector: u64) -> Entry {
+    entry(b"CL", &[both32(sector).as_bytes()])
+}
+
+/// Leads from a relocated directory to its true parent at `sector`.
+pub fn parent_link(sector: u64) -> Entry {
+    entry(b"PL", &[both32(sector).as_bytes()])
+}
+
+/// Hides a record that is there only for the sake of relocation.
+pub fn relocated() -> Entry {
+    entry(b"RE", &[])
+}
+
 /// The entries that describe `id`, under `name` unless that is empty.
 pub fn describe(source: &Source, id: NodeId, name: &str) -> Vec<Entry> {
     const MODIFIED_ACCESSED_CHANGED: u8 = 0b1110;

@@ -4,9 +4,10 @@
 
 use super::attributes::{is_unfinished, UNFINISHED};
 use super::{has_time, Directory, Folder};
-use crate::common::holes::next_data;
+use crate::common::digest::is_zeros;
+use crate::common::holes::Comparison;
 use crate::common::text::escape;
-use crate::udfctl::files::{Copied, Files, Found, Walker};
+use crate::udfctl::files::{file_type, Copied, Files, Found, Walker};
 use anyhow::{anyhow, ensure, Result};
 use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, RenameFlags, Stat};
 use rustix::io::Errno;
@@ -20,7 +21,6 @@ use udf_core::common::stat::Kind;
 const MARK: &str = ".udfctl-";
 /// A longer name leaves no room for a suffix on UDF, whose names may have only 127 characters.
 const STEM_MAX: usize = 110;
-const CHUNK: u64 = 1 << 20;
 
 pub fn is_lookalike(name: &[u8]) -> bool {
     name.windows(MARK.len()).any(|part| part == MARK.as_bytes())
@@ -176,22 +176,6 @@ impl Folder<'_> {
     }
 }
 
-fn file_type(kind: Kind) -> FileType {
-    match kind {
-        Kind::Regular => FileType::RegularFile,
-        Kind::Directory => FileType::Directory,
-        Kind::Symlink => FileType::Symlink,
-        Kind::BlockDevice => FileType::BlockDevice,
-        Kind::CharacterDevice => FileType::CharacterDevice,
-        Kind::Fifo => FileType::Fifo,
-        Kind::Socket => FileType::Socket,
-    }
-}
-
-fn is_zeros(bytes: &[u8]) -> bool {
-    bytes.chunks(4096).all(|part| [0; 4096].starts_with(part))
-}
-
 /// Whether the file `there`, which has the name of `found` in `parent`, has its content too.
 #[allow(clippy::unnecessary_cast)]
 fn is_copy(walker: &mut Walker, parent: &OwnedFd, there: &Stat, found: &Found) -> Result<bool> {
@@ -213,29 +197,18 @@ fn is_copy(walker: &mut Walker, parent: &OwnedFd, there: &Stat, found: &Found) -
             match fs::openat(parent, name, flags, Mode::empty()) {
                 // The copy of a file that its owner may not read.
                 Err(Errno::ACCESS) => has_time(there, found),
-                file => has_content(walker, &file?.into(), found)?,
+                file => has_content(walker, file?.into(), found)?,
             }
         }
         Kind::Directory | Kind::Fifo | Kind::Socket => true,
     })
 }
 
-fn has_content(walker: &mut Walker, file: &File, found: &Found) -> Result<bool> {
+fn has_content(walker: &mut Walker, file: File, found: &Found) -> Result<bool> {
     let mut is_same = true;
-    let mut compared = 0;
-    let mut buffer = Vec::new();
+    let mut comparison = Comparison::new(file);
     let mut compare = |offset: u64, chunk: &[u8]| {
-        while is_same && compared < offset {
-            let data = next_data(file, compared, offset);
-            buffer.resize(CHUNK.min(data.end - data.start) as usize, 0);
-            file.read_exact_at(&mut buffer, data.start)?;
-            is_same = is_zeros(&buffer);
-            compared = data.start + buffer.len() as u64;
-        }
-        buffer.resize(chunk.len(), 0);
-        file.read_exact_at(&mut buffer, offset)?;
-        is_same &= buffer == chunk;
-        compared = offset + chunk.len() as u64;
+        is_same = is_same && comparison.add(offset, chunk)?;
         Ok(())
     };
     match walker.files.copy(found.id, &mut compare)? {

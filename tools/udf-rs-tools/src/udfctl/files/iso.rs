@@ -3,6 +3,7 @@
 //! The files of an ISO 9660 volume, through the driver's reader.
 
 use super::{Copied, Files, Footprint, Id, Member, Output, CHUNK};
+use crate::common::checksum_table::ChecksumTable;
 use anyhow::Result;
 use udf_core::common::stat::{Kind, Place, Stat};
 use udf_core::iso9660::layout::SECTOR;
@@ -48,6 +49,10 @@ impl Files for Iso {
             }
         }
         Ok(failure.map_or(Copied::Whole, |error| Copied::Partial(error.into())))
+    }
+
+    fn checksum_table(&self) -> Result<Option<ChecksumTable>> {
+        ChecksumTable::read(self)
     }
 
     fn footprint(&self, id: Id) -> Result<Footprint> {

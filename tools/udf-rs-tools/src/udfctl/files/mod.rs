@@ -13,10 +13,13 @@ pub use udf::{byte_ranges, UdfFiles};
 pub use vault::Vault;
 
 use super::source::Opened;
+use crate::common::checksum_table::ChecksumTable;
+use crate::common::digest::Digest;
 use crate::common::text::escape;
 use crate::common::{acl, cli};
 use anyhow::{anyhow, bail, Context, Error, Result};
 use clap::Args;
+use rustix::fs::FileType;
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::ffi::OsStr;
 use std::ops::Range;
@@ -41,6 +44,19 @@ pub fn narrowed(mode: u16, attributes: &Attributes) -> u16 {
     attributes
         .get(acl::ACCESS)
         .map_or(mode, |acl| acl::narrowed(mode, acl))
+}
+
+/// The host's name for `kind`.
+pub fn file_type(kind: Kind) -> FileType {
+    match kind {
+        Kind::Regular => FileType::RegularFile,
+        Kind::Directory => FileType::Directory,
+        Kind::Symlink => FileType::Symlink,
+        Kind::BlockDevice => FileType::BlockDevice,
+        Kind::CharacterDevice => FileType::CharacterDevice,
+        Kind::Fifo => FileType::Fifo,
+        Kind::Socket => FileType::Socket,
+    }
 }
 
 /// Takes content and its offset, in ascending order. What it is not given is zeros.
@@ -97,6 +113,15 @@ pub struct Footprint {
     pub content: Vec<Range<u64>>,
 }
 
+/// The checksum that a file was given.
+pub struct Recorded {
+    pub digest: Digest,
+    /// Whether the file has the time of modification that it had then.
+    pub has_time: bool,
+    /// Whether it cannot have been written since.
+    pub is_binding: bool,
+}
+
 /// A hierarchy. The methods that fill something in keep what they could get when they fail.
 pub trait Files {
     fn root(&self) -> Id;
@@ -115,6 +140,16 @@ pub trait Files {
     /// Adds the named streams that users may see.
     fn streams(&self, _id: Id, _members: &mut Vec<Member>) -> Result<()> {
         Ok(())
+    }
+
+    /// The checksum in the file's own entry.
+    fn checksum(&self, _id: Id) -> Result<Option<Recorded>> {
+        Ok(None)
+    }
+
+    /// The checksums of a volume that keeps them apart from its files.
+    fn checksum_table(&self) -> Result<Option<ChecksumTable>> {
+        Ok(None)
     }
 
     /// Leaves out `lost+found`. Returns whether there was one.
@@ -145,6 +180,7 @@ impl<'a> Opened<'a> {
 }
 
 /// A file that a walk has come to.
+#[derive(Clone)]
 pub struct Found {
     pub id: Id,
     pub stat: Stat,

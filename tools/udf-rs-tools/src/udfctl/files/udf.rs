@@ -2,6 +2,7 @@
 
 //! The files of a UDF volume, through the checker's reader, which goes on past damage.
 
+use super::Recorded;
 use super::{Attributes, Copied, Extras, Files, Footprint, Id, Member, Output, Vault, CHUNK};
 use crate::common::acl;
 use crate::reader::claims::{address, key};
@@ -19,6 +20,7 @@ use udf_core::common::stat::{Kind, Stat};
 use udf_core::env::now;
 use udf_core::format::address::Address;
 use udf_core::format::charset::Utf8;
+use udf_core::format::checksum::Checksum;
 use udf_core::format::entry::{
     file_type, icb_flag, Entry, IndirectEntry, NO_OWNER, STRATEGY_LINKED,
 };
@@ -422,6 +424,15 @@ impl Files for UdfFiles<'_> {
 
     fn streams(&self, id: Id, members: &mut Vec<Member>) -> Result<()> {
         self.list_streams(id, |it| !it.fid.has(characteristic::METADATA), members)
+    }
+
+    fn checksum(&self, id: Id) -> Result<Option<Recorded>> {
+        let node = self.node(id)?;
+        Ok(Checksum::find(&node.attributes).map(|it| Recorded {
+            digest: it.digest,
+            has_time: it.has_time_of(&node.entry),
+            is_binding: it.is_binding(&node.entry),
+        }))
     }
 
     fn forget_lost(&mut self) -> bool {
