@@ -137,8 +137,10 @@ impl iomap::Operations for UdfFs {
         mapping.is_some_and(|mapping| match (intent, mapping.place, object) {
             (Intent::Read | Intent::DirectRead, place, _) => place != Place::Encoded,
             // A write that is refused half-way would already have changed the file.
-            (Intent::DirectWrite, Place::Device(_), Object::Udf(tree, _)) => {
-                range.end <= mapping.offset.saturating_add(mapping.len) && tree.overwrites_at_once()
+            (Intent::DirectWrite, Place::Device(_), Object::Udf(tree, node)) => {
+                range.end <= mapping.offset.saturating_add(mapping.len)
+                    && tree.overwrites_at_once()
+                    && !tree.may_have_checksum(node)
             }
             _ => false,
         })

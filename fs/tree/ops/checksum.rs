@@ -5,10 +5,16 @@
 use crate::env::Vec;
 use crate::format::checksum::Checksum;
 use crate::format::error::Result;
-use crate::tree::node::NodeRef;
+use crate::tree::node::{Node, NodeRef};
 use crate::tree::Tree;
 
 impl Tree {
+    /// Whether a write to `node` may first have to wait for its checksum to be voided.
+    pub fn may_have_checksum(&self, node: &Node) -> bool {
+        let state = node.state.try_read();
+        state.is_none_or(|state| Checksum::find(state.attributes()).is_some())
+    }
+
     /// Voids the checksum of a file that is about to be overwritten in place, durably.
     ///
     /// Its new times would do that too. But they may follow the content to the medium, and after a
