@@ -11,7 +11,8 @@ prepare() {
 	prepare_layouts 4 protected
 	mkdir tree
 	head -c 2M /dev/urandom >tree/film
-	mkfs.udf_rs -q -b 2048 --from tree udf.img 4096
+	# With a checksum, the first write to fail would be that of the commit that voids it.
+	mkfs.udf_rs -q -b 2048 --no-checksums --from tree udf.img 4096
 	mkfs.udf_rs -q -b 512 --from tree small-blocks.img 16384
 	genisoimage -quiet -R -o iso.img tree
 }
