@@ -135,7 +135,7 @@ fn a_cut_while_a_file_becomes_private_leaves_nothing_once_it_is() {
 fn encrypting_a_used_disc_erases_it() {
     let (key_file, bytes) = super::key_file(6);
     let _key = udf_host_tests::secure::key_of(bytes);
-    for kind in ["dvd+rw", "dvd-ram"] {
+    for kind in ["bd-re", "dvd-ram"] {
         let rig = Rig::formatted(kind, 4096);
         let mount = rig.mount();
         mount.put("file", &MARKER.repeat(500_000)).unwrap();
