@@ -36,6 +36,9 @@ pub trait BlockDevice: Send + Sync {
     /// Starts to read `len` bytes into the cache, and does not wait.
     fn prefetch(&self, _at: DeviceOffset, _len: u64) {}
 
+    /// Like [`Self::prefetch`], for a block whose surroundings are not going to be read.
+    fn prefetch_alone(&self, _at: DeviceOffset, _len: u32) {}
+
     /// Copies `bytes` into the cache. They may reach the medium at any time from now on.
     fn write(&self, at: DeviceOffset, bytes: &[u8]) -> Result;
 

@@ -105,6 +105,13 @@ impl BlockDevice for Cached {
         }
     }
 
+    fn prefetch_alone(&self, at: DeviceOffset, len: u32) {
+        // A drive reads a whole ECC block either way.
+        if self.read_around.is_some() && self.check(at, len as usize).is_ok() {
+            self.device.read_ahead_blocks(at.0, len);
+        }
+    }
+
     fn write(&self, at: DeviceOffset, bytes: &[u8]) -> Result {
         self.check(at, bytes.len())?;
         self.device

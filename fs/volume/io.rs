@@ -107,6 +107,13 @@ impl Volume {
         }
     }
 
+    /// Starts to read the block `at`, and nothing around it.
+    pub fn prefetch_alone(&self, at: Address) {
+        if let Ok(run) = self.map(at, 1) {
+            self.medium.prefetch_alone(run.sector);
+        }
+    }
+
     /// Writes whole blocks from `at` through the cache, and to the metadata mirror as well.
     pub fn write(&self, at: Address, bytes: &[u8]) -> Result {
         self.write_as(at, bytes, false)

@@ -61,6 +61,13 @@ impl Medium {
         }
     }
 
+    /// Starts to read one sector, and nothing around it.
+    pub fn prefetch_alone(&self, sector: Sector) {
+        if let Ok((device, at)) = self.locate(sector) {
+            device.prefetch_alone(at, self.block_size.get());
+        }
+    }
+
     /// Writes whole sectors through the cache.
     pub fn write(&self, sector: Sector, bytes: &[u8]) -> Result {
         self.write_as(sector, bytes, false)

@@ -27,10 +27,7 @@ struct BufferHead(NonNull<bindings::buffer_head>);
 impl BufferHead {
     /// The buffer that holds byte `offset` of `device`. It may not have been read.
     fn get(device: &BlockDevice, offset: u64) -> Result<Self> {
-        // SAFETY: The open device keeps its mapping alive.
-        let inode = unsafe { (*device.mapping()).host };
-        // SAFETY: The device's exclusive claim keeps the block size as it is.
-        let bits = unsafe { (*inode).i_blkbits };
+        let bits = device.buffer_bits();
         let flags = bindings::GFP_BUFFER;
         // SAFETY: The device is open, and this is its block size.
         let head =
@@ -157,6 +154,23 @@ impl BlockDevice {
             // SAFETY: This task holds the lock for reading.
             unsafe { bindings::up_read(lock) };
         }
+    }
+
+    /// Like [`Self::read_ahead`], by buffers instead of pages.
+    pub(crate) fn read_ahead_blocks(&self, offset: u64, len: u32) {
+        let bits = self.buffer_bits();
+        for block in offset >> bits..(offset + u64::from(len)).div_ceil(1 << bits) {
+            // SAFETY: The device is open, and this is its block size.
+            unsafe { bindings::__breadahead(self.as_raw(), block, 1 << bits) };
+        }
+    }
+
+    /// The logarithm of the size of a buffer.
+    fn buffer_bits(&self) -> u8 {
+        // SAFETY: The open device keeps its mapping alive.
+        let inode = unsafe { (*self.mapping()).host };
+        // SAFETY: The device's exclusive claim keeps the block size as it is.
+        unsafe { (*inode).i_blkbits }
     }
 
     /// Writes all that is dirty and waits for it. Once any such write has failed, so does this.

@@ -28,7 +28,10 @@ const READ_AHEAD: u64 = 1 << 20;
 const BATCH: usize = 4096;
 
 /// Entries this close are read together, with whatever lies between them.
-const PREFETCH_GAP_BYTES: u64 = 64 << 10;
+const PREFETCH_GAP_BYTES: u64 = 32 << 10;
+
+/// With so many entries far from all others, a directory is taken to be scattered.
+const FEWEST_SCATTERED: usize = 4;
 
 /// Set in the position of a listing that has stepped over what it could not read. That listing
 /// ends with an error, whatever the device does meanwhile.
@@ -404,11 +407,17 @@ pub fn prefetch_entries(store: &NodeStore, state: &NodeState, position: u32) -> 
     }
     entries.sort_by_key(|&at| at);
     let gap = clamp_u32(store.volume().block_size().blocks_in(PREFETCH_GAP_BYTES));
-    for run in entries.chunk_by(|&earlier, &later| later <= earlier.plus(gap)) {
-        if let [first, .., last] = run {
-            store
+    let runs = entries.chunk_by(|&earlier, &later| later <= earlier.plus(gap));
+    // Other systems put each entry before its file's content, which a wider read would fetch.
+    let alone = runs.clone().filter(|run| run.len() == 1).count();
+    let is_scattered = alone >= FEWEST_SCATTERED.max(entries.len() / 4);
+    for run in runs {
+        match run {
+            [at] if is_scattered => store.volume().prefetch_alone(*at),
+            [first, .., last] => store
                 .volume()
-                .prefetch(*first, last.block.plus(1u32).since(first.block));
+                .prefetch(*first, last.block.plus(1u32).since(first.block)),
+            _ => {}
         }
     }
     Ok(())
