@@ -39,7 +39,6 @@ impl<T: Copy> Tiered<T> {
     }
 
     /// Whether it has none.
-    #[allow(dead_code, reason = "it goes with len")]
     pub fn is_empty(&self) -> bool {
         self.items.is_empty()
     }

@@ -6,6 +6,7 @@ use super::address::{Address, Block, BlockSize, FileBlock, LbAddr, PartitionRef}
 use super::bytes::{self, recorded, Le16, Le32};
 use super::error::{Error, Result};
 use super::tag::{descriptors, Tag};
+use crate::env::Vec;
 
 const LEN_MASK: u32 = 0x3fff_ffff;
 
@@ -207,6 +208,17 @@ impl AllocationForm {
             let len = len_and_kind.get() & LEN_MASK;
             (len != 0).then_some(Allocation { kind, len, at })
         }))
+    }
+
+    /// The recorded form of a list.
+    pub fn encode_list(self, allocations: &mut dyn Iterator<Item = Allocation>) -> Result<Vec<u8>> {
+        let mut list = Vec::new();
+        for allocation in allocations {
+            let at = list.len();
+            list.resize(at.saturating_add(self.descriptor_len()), 0)?;
+            self.store(&mut list, at, &allocation)?;
+        }
+        Ok(list)
     }
 
     /// Records `allocation` at offset `at` of `out`. UDF writes only short and long descriptors.

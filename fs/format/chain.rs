@@ -51,38 +51,41 @@ impl Chains {
     ) -> Result<Vec<u8>> {
         let mut next_blocks = chain.iter();
         let mut fill = |room: usize| {
-            let next = next_blocks.next().map(|&at| Allocation {
-                kind: ExtentKind::Continuation,
-                len: self.block_size.get(),
-                at,
-            });
+            let next = next_blocks.next().map(|&at| self.continuation(at));
             let places = form.descriptors_in(room).checked_sub(next.is_some().into());
-            let mut list = Vec::new();
-            for allocation in allocations.take(places.ok_or(Error::NoSpace)?).chain(next) {
-                let at = list.len();
-                list.resize(at.saturating_add(form.descriptor_len()), 0)?;
-                form.store(&mut list, at, &allocation)?;
-            }
-            Ok(list)
+            form.encode_list(&mut allocations.take(places.ok_or(Error::NoSpace)?).chain(next))
         };
         let head = fill(room)?;
         for &at in chain {
-            let list = fill(self.room())?;
-            let header = AllocationExtent {
-                descriptors_len: (list.len() as u32).into(),
-                ..AllocationExtent::default()
-            };
-            let mut block = Vec::filled(self.block_size.buffer_len(), 0)?;
-            let covered = if self.crc_covers_descriptors() {
-                &*list
-            } else {
-                &[]
-            };
-            header.encode(covered, self.stamp, at.block.0, &mut block)?;
-            bytes::store(&mut block, AllocationExtent::SIZE, &*list)?;
-            store(at, &block)?;
+            store(at, &self.encode_block(&fill(self.room())?, at)?)?;
         }
         allocations.next().map_or(Ok(head), |_| Err(Error::NoSpace))
+    }
+
+    /// The descriptor that leads to the continuation block `at`.
+    pub fn continuation(&self, at: Address) -> Allocation {
+        Allocation {
+            kind: ExtentKind::Continuation,
+            len: self.block_size.get(),
+            at,
+        }
+    }
+
+    /// The continuation block `at`, holding `list`.
+    pub fn encode_block(&self, list: &[u8], at: Address) -> Result<Vec<u8>> {
+        let header = AllocationExtent {
+            descriptors_len: (list.len() as u32).into(),
+            ..AllocationExtent::default()
+        };
+        let mut block = Vec::filled(self.block_size.buffer_len(), 0)?;
+        let covered = if self.crc_covers_descriptors() {
+            list
+        } else {
+            &[]
+        };
+        header.encode(covered, self.stamp, at.block.0, &mut block)?;
+        bytes::store(&mut block, AllocationExtent::SIZE, list)?;
+        Ok(block)
     }
 
     /// The descriptors of the continuation extent `bytes`, which is recorded at `location`.

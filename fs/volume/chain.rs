@@ -5,6 +5,7 @@
 use super::departure::Departure;
 use super::extent_map::{Extent, ExtentMap, State};
 use super::Volume;
+use crate::common::tiered::Tiered;
 use crate::env::{self, Vec};
 use crate::format::address::{Address, Block, BlockSize, FileBlock, PartitionRef};
 use crate::format::allocation::{
@@ -14,6 +15,8 @@ use crate::format::bytes;
 use crate::format::chain::Chains;
 use crate::format::entry::{file_type, Entry};
 use crate::format::error::{Error, Result, Structure};
+use core::cmp::Ordering;
+use core::ops::Range;
 
 /// The continuation extents of one file: enough for the most extents, each after a hole.
 const MAX_CHAIN_BYTES: usize = 256 << 20;
@@ -28,6 +31,25 @@ pub struct Head<'a> {
     /// The first descriptors.
     pub descriptors: &'a [u8],
 }
+
+/// One continuation extent of a file.
+#[derive(Clone, Copy)]
+pub struct Link {
+    /// The first block of the file that it describes.
+    pub start: FileBlock,
+    /// The descriptor that leads to it.
+    pub place: Allocation,
+}
+
+impl Link {
+    /// How many blocks it takes, from `place.at`.
+    pub fn blocks(&self, size: BlockSize) -> u32 {
+        bytes::clamp_u32(size.blocks_for(self.place.len))
+    }
+}
+
+/// The continuation extents of a file, in order.
+pub type Chain = Tiered<Link>;
 
 impl Volume {
     /// Shows `visit` each descriptor of a sequence, those of its continuations too.
@@ -52,47 +74,63 @@ impl Volume {
             if step.is_power_of_two() {
                 landmark = at;
             }
-            let blocks = extent.continuation_blocks(self.block_size())?.len();
-            buffer.resize(self.block_size().buffer_len().saturating_mul(blocks), 0)?;
-            read = read.saturating_add(buffer.len());
+            read = read.saturating_add(self.block_size().buffer_len().max(extent.len as usize));
             if read > MAX_CHAIN_BYTES {
                 break;
             }
             env::check_killed()?;
-            let len = self.read_checked(at, &mut buffer, |bytes| {
-                self.chains().parse(bytes, at.block.0).map(<[u8]>::len)
-            })?;
-            let list = bytes::slice(&buffer, AllocationExtent::SIZE, len)?;
+            let list = self.read_list(extent, &mut buffer)?;
             next = visit_list(list, head.form, at.partition, visit)?;
         }
         Err(Error::TooBig)
     }
 
-    /// Reads the extents of the file of `entry`, and the continuation blocks that list them.
-    pub fn read_extent_map(
-        &self,
-        head: Head<'_>,
-        entry: &Entry,
-    ) -> Result<(ExtentMap, Vec<Address>)> {
+    /// Reads the continuation extent at `place` into `buffer`, and returns its descriptors.
+    pub fn read_list<'a>(&self, place: Allocation, buffer: &'a mut Vec<u8>) -> Result<&'a [u8]> {
+        let blocks = place.continuation_blocks(self.block_size())?.len();
+        buffer.resize(self.block_size().buffer_len().saturating_mul(blocks), 0)?;
+        let len = self.read_checked(place.at, buffer, |bytes| {
+            self.chains()
+                .parse(bytes, place.at.block.0)
+                .map(<[u8]>::len)
+        })?;
+        bytes::slice(buffer, AllocationExtent::SIZE, len)
+    }
+
+    /// Reads the extents of the file of `entry`, and the continuation extents that list them.
+    /// If each of those could be replaced by itself, the map tracks its changes.
+    pub fn read_extent_map(&self, head: Head<'_>, entry: &Entry) -> Result<(ExtentMap, Chain)> {
         let block_size = self.block_size();
         let end = block_size.file_block_after(entry.size.get());
         let damaged = |why| Structure::Allocation.damaged(head.at.block, why);
         let mut map = ExtentMap::default();
-        let mut chain = Vec::new();
+        let mut chain = Chain::default();
+        let mut is_regular = true;
         let mut coverage = Coverage::new(block_size);
         self.walk_allocations(head, &mut |allocation| {
             let start = coverage.end();
             let state = match allocation.kind {
                 ExtentKind::Continuation => {
-                    let mut blocks = allocation.continuation_blocks(block_size)?;
-                    return blocks.try_for_each(|at| chain.push(at));
+                    is_regular &= allocation.len == block_size.get();
+                    let place = allocation;
+                    return chain.insert(chain.len(), Link { start, place });
                 }
                 ExtentKind::Hole => None,
                 // What lies past the end must never come back when the file grows.
                 ExtentKind::Recorded if start < end => Some(State::Written),
                 _ => Some(State::Unwritten),
             };
-            let (len @ 1.., Some(state)) = (coverage.add(&allocation), state) else {
+            let len = coverage.add(&allocation);
+            // As `Allocations` gives them: whole blocks, and only a tail after the last byte.
+            let is_whole = block_size.remainder(allocation.len.into()) == 0;
+            is_regular &= match coverage.bytes.cmp(&entry.size.get()) {
+                Ordering::Less => is_whole,
+                Ordering::Equal => true,
+                Ordering::Greater => {
+                    is_whole && start >= end && allocation.kind == ExtentKind::Unrecorded
+                }
+            };
+            let (1.., Some(state)) = (len, state) else {
                 return Ok(());
             };
             let at = allocation.at;
@@ -120,6 +158,9 @@ impl Volume {
                 state: State::Unwritten,
                 ..extent
             })?;
+        }
+        if is_regular && !chain.is_empty() && coverage.end() >= end {
+            map.track_changes();
         }
         Ok((map, chain))
     }
@@ -159,6 +200,7 @@ pub struct Allocations<'a> {
     block_size: BlockSize,
     longest: u32,
     next: FileBlock,
+    end: FileBlock,
 }
 
 impl<'a> Allocations<'a> {
@@ -170,7 +212,24 @@ impl<'a> Allocations<'a> {
             block_size,
             longest: block_size.max_extent_blocks(),
             next: FileBlock(0),
+            end: ExtentMap::END,
         }
+    }
+
+    /// Describes only `range` of the file.
+    pub fn within(&self, range: Range<FileBlock>) -> Self {
+        Self {
+            next: range.start,
+            end: range.end,
+            ..*self
+        }
+    }
+
+    /// The first block of the file that the whole sequence leaves out.
+    pub fn described_end(&self) -> FileBlock {
+        let mut tail = self.within(self.block_size.file_block_after(self.size)..ExtentMap::END);
+        tail.by_ref().for_each(drop);
+        tail.next
     }
 
     /// Cuts long extents at a multiple of `unit` blocks instead.
@@ -178,11 +237,6 @@ impl<'a> Allocations<'a> {
         let odd = self.longest.checked_rem(unit).unwrap_or(0);
         self.longest = self.longest.saturating_sub(odd).max(1);
         self
-    }
-
-    /// Whether every extent has been described, once the iterator has ended.
-    pub fn is_complete(&self) -> bool {
-        self.next >= self.map.end()
     }
 }
 
@@ -192,6 +246,7 @@ impl Iterator for Allocations<'_> {
     fn next(&mut self) -> Option<Allocation> {
         let left = self.size.saturating_sub(self.block_size.bytes(self.next));
         let (kind, blocks, at) = match self.map.from(self.next) {
+            _ if self.next >= self.end => return None,
             Ok(e) if e.state == State::Written && left > 0 => {
                 (ExtentKind::Recorded, e.len.into(), e.at)
             }
@@ -199,6 +254,7 @@ impl Iterator for Allocations<'_> {
             Err(_) if left == 0 => return None,
             Err(hole) => (ExtentKind::Hole, hole, Address::default()),
         };
+        let blocks = blocks.min(self.end.since(self.next));
         let whole = self.block_size.bytes(blocks.min(self.longest.into()));
         let len = if left > 0 { whole.min(left) } else { whole };
         self.next = self.next.plus(self.block_size.blocks_for(len));

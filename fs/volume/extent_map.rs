@@ -3,12 +3,17 @@
 //! A sorted map from the blocks of a file to the blocks of the volume.
 
 use crate::common::tiered::Tiered;
+use crate::env::Vec;
 use crate::format::address::{Address, FileBlock};
 use crate::format::bytes::clamp_u32;
 use crate::format::error::{Error, Result};
+use core::ops::Range;
 
 /// The most extents of one file.
 pub const MAX_EXTENTS: usize = 1 << 22;
+
+/// So many changes are always worth noting. Of more, one for every sixteen extents is.
+const FEW_CHANGES: usize = 64;
 
 /// What the blocks of an extent hold.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,6 +57,13 @@ impl Extent {
         self.start.plus(self.len)
     }
 
+    fn written(&self) -> u64 {
+        match self.state {
+            State::Written => self.len.into(),
+            _ => 0,
+        }
+    }
+
     /// The part from `start` up to `end`, which must overlap it.
     fn within(&self, start: FileBlock, end: FileBlock) -> Self {
         let start = start.max(self.start);
@@ -77,6 +89,10 @@ impl Extent {
 pub struct ExtentMap {
     extents: Tiered<Extent>,
     blocks: u64,
+    /// Those of them that are [`State::Written`].
+    written: u64,
+    /// See [`Self::track_changes`].
+    changes: Option<Vec<Range<FileBlock>>>,
 }
 
 impl ExtentMap {
@@ -91,6 +107,22 @@ impl ExtentMap {
     /// The blocks in all of them.
     pub fn blocks(&self) -> u64 {
         self.blocks
+    }
+
+    /// The written blocks before `end`.
+    pub fn written_before(&self, end: FileBlock) -> u64 {
+        let later = self.within(end, Self::END).map(|extent| extent.written());
+        self.written.saturating_sub(later.sum())
+    }
+
+    /// Starts to note where it changes, for as long as the changes are few.
+    pub fn track_changes(&mut self) {
+        self.changes = Some(Vec::new());
+    }
+
+    /// Ends that, and gives the ranges unless they were too many. They may overlap.
+    pub fn take_changes(&mut self) -> Option<Vec<Range<FileBlock>>> {
+        self.changes.take()
     }
 
     /// The first block after the last extent.
@@ -131,7 +163,9 @@ impl ExtentMap {
         self.extents
             .reserve(if extent.start < self.end() { 2 } else { 1 })?;
         self.clear(extent.start, extent.end())?;
+        self.note_change(extent.start..extent.end());
         self.blocks = self.blocks.saturating_add(extent.len.into());
+        self.written = self.written.saturating_add(extent.written());
         let index = self.index_after(extent.start);
         if let Some(joined) = self.extents.get(index).and_then(|next| extent.joined(next)) {
             extent = joined;
@@ -148,11 +182,12 @@ impl ExtentMap {
     /// Makes a hole from `start` up to `end`. It can fail only in the middle of one extent.
     pub fn clear(&mut self, start: FileBlock, end: FileBlock) -> Result {
         let first = self.index_after(start);
-        let (count, removed) = self
-            .within(start, end)
-            .fold((0usize, 0u64), |(count, sum), e| {
-                (count.saturating_add(1), sum.saturating_add(e.len.into()))
-            });
+        let (mut count, mut removed, mut written) = (0usize, 0u64, 0u64);
+        for extent in self.within(start, end) {
+            count = count.saturating_add(1);
+            removed = removed.saturating_add(extent.len.into());
+            written = written.saturating_add(extent.written());
+        }
         let last = count
             .checked_sub(1)
             .and_then(|last| self.extents.get(first.saturating_add(last)));
@@ -175,7 +210,26 @@ impl ExtentMap {
         let surplus = first.saturating_add(count).saturating_sub(index);
         self.extents.remove(index, surplus);
         self.blocks = self.blocks.saturating_sub(removed);
+        self.written = self.written.saturating_sub(written);
+        self.note_change(start..end);
         Ok(())
+    }
+
+    fn note_change(&mut self, range: Range<FileBlock>) {
+        let Some(changes) = &mut self.changes else {
+            return;
+        };
+        match changes.last_mut() {
+            Some(last) if (last.start..=last.end).contains(&range.start) => {
+                last.end = last.end.max(range.end);
+            }
+            _ => {
+                let is_few = changes.len() < FEW_CHANGES.max(self.extents.len() / 16);
+                if !is_few || changes.push(range).is_err() {
+                    self.changes = None;
+                }
+            }
+        }
     }
 
     /// The index of the first extent that ends after `block`.

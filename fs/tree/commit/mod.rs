@@ -5,8 +5,9 @@
 //! 1. The volume is marked open.
 //! 2. All that nothing recorded points to is written: new entries, directory chunks,
 //!    continuation blocks, and the bitmap with their bits. *Barrier.*
-//! 3. On a full volume, continuation blocks are patched (see `patch`). *Barrier.*
-//! 4. Changed entries are overwritten, each in one block. *Barrier.*
+//! 3. Continuation blocks of files that have grown are patched (see `patch`). *Barrier.*
+//! 4. Changed entries are overwritten, each in one block, and so are the patched continuation
+//!    blocks of files that keep their size. *Barrier.*
 //! 5. So are the directories that a file has moved out of, and the patched continuation blocks
 //!    of files that have shrunk. *Barrier.*
 //! 6. The blocks that nothing points to any more are freed.
@@ -14,12 +15,13 @@
 //! Any subset of one step leaves a whole tree. Link counts and free space may then be off, and
 //! the next mount that writes works them out again.
 
+mod lists;
 mod one_extent;
 pub mod patch;
 pub mod snapshot;
 
 use super::node::rename_order::RenameOrder;
-use super::node::{Freed, NodeStore, Txn};
+use super::node::{Freed, NodeRef, NodeStore, Txn};
 use crate::device::Event;
 use crate::env::{self, Mutex, MutexGuard, Rank, RwLock, Vec};
 use crate::format::address::Address;
@@ -46,6 +48,8 @@ pub struct Plan {
     pub(super) early: Vec<Overwrite>,
     pub(super) late: Vec<Overwrite>,
     pub(super) freed: Vec<Freed>,
+    /// The nodes whose continuation blocks are among the overwrites.
+    pub(super) patched: Vec<NodeRef>,
     /// The counts of files, as of the snapshots.
     pub(super) file_counts: FileCounts,
     /// See [`Commit::is_for_one_file`].
@@ -230,6 +234,11 @@ impl Commit<'_> {
             needs_barrier = true;
         }
         volume.medium().barrier()?;
+        for node in self.plan.patched.iter() {
+            if let Ok(content) = node.state_mut().content_mut() {
+                content.is_patched = false;
+            }
+        }
         self.release_blocks()?;
         volume.shrink_metadata_if_due()
     }

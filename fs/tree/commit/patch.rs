@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Changing a file's descriptors where they lie, on a volume that has no room to copy them.
+//! Changing a file's descriptors where they lie, if a copy of them all would cost far more or
+//! has no room.
 //!
 //! The entry and each continuation block hold one list. A patch keeps the range of the file that
 //! each list covers, so any mix of old and new lists describes the file, each range as it was or
@@ -10,73 +11,124 @@
 //! never cover less than the size. A power cut can leave them longer, or the entry's count of
 //! blocks stale, and the next mount that writes corrects both.
 
-use super::Overwrite;
+use super::lists::ListWriter;
 use crate::env::{self, Vec};
-use crate::format::address::{Address, BlockSize, FileBlock};
-use crate::format::allocation::{Allocation, Coverage, ExtentKind};
-use crate::format::bytes::clamp_u32;
-use crate::format::chain::Field;
+use crate::format::address::{Address, FileBlock};
+use crate::format::allocation::{Allocation, ExtentKind};
 use crate::format::error::Result;
-use crate::tree::node::{reservation, NodeRef, NodeState, NodeStore};
-use crate::volume::chain::{Allocations, Head};
+use crate::tree::node::{reservation, Content, Freed, NodeRef, NodeState, NodeStore};
+use crate::volume::chain::{Allocations, Chain, Head};
+use crate::volume::extent_map::ExtentMap;
 use crate::volume::Volume;
+use core::ops::Range;
 
-/// One recorded list.
-#[derive(Default)]
-struct List {
-    /// The descriptor that leads to it, unless it is in the entry.
-    place: Option<Allocation>,
-    /// What it holds, the descriptor that leads to the next list included.
-    descriptors: Vec<Allocation>,
-    /// Where its range of the file ends, and what follows. The last list has no end.
-    next: Option<(FileBlock, Allocation)>,
+/// A chain of up to so many bytes is always copied: a patch may take one more barrier.
+const SHORT_CHAIN_BYTES: u64 = 16 << 10;
+
+/// A patch's writes are scattered, so it must change less than this part of the lists.
+const PATCHED_SHARE: usize = 4;
+
+/// Lists by their numbers, in order. The entry's has number 0.
+pub type Lists = Vec<Range<usize>>;
+
+/// Every list of `chain`.
+pub fn all_lists(chain: &Chain) -> Result<Lists> {
+    let mut lists = Vec::new();
+    lists.push(0..chain.len().saturating_add(1))?;
+    Ok(lists)
 }
 
-/// The new state of a file's lists.
-#[derive(Default)]
-pub struct Patch {
-    /// The entry's list.
-    pub body: Vec<u8>,
-    /// Every continuation block, old and new.
-    pub chain: Vec<Address>,
-    /// The old ones that change.
-    pub overwrites: Vec<Overwrite>,
-}
-
-/// Deals a file's descriptors out to its lists.
-struct Dealer<'a, 'b> {
-    allocations: &'a mut Allocations<'b>,
-    block_size: BlockSize,
-    /// The next descriptor, or what the last list has left of it.
-    next: Option<Allocation>,
-    position: FileBlock,
-}
-
-impl Dealer<'_, '_> {
-    /// The descriptors of the range of `list`, and the one that leads on if any are left.
-    fn deal(&mut self, list: &List) -> Result<Vec<Allocation>> {
-        let mut descriptors = Vec::new();
-        while let Some(mut next) = self.next {
-            let room = list
-                .next
-                .map_or(u64::MAX, |(end, _)| end.since(self.position));
-            if let (0, Some((_, continuation))) = (room, list.next) {
-                descriptors.push(continuation)?;
-                break;
-            }
-            let blocks = self.block_size.blocks_for(next.len).min(room);
-            let len = next.len.min(clamp_u32(self.block_size.bytes(blocks)));
-            descriptors.push(Allocation { len, ..next })?;
-            self.position = self.position.plus(blocks);
-            next.len = next.len.saturating_sub(len);
-            if next.kind != ExtentKind::Hole {
-                next.at = next.at.plus(clamp_u32(blocks));
-            }
-            let rest = Some(next).filter(|rest| rest.len > 0);
-            self.next = rest.or_else(|| self.allocations.next());
-        }
-        Ok(descriptors)
+/// The lists that describe `changes`, if patching them is much cheaper than a copy.
+pub fn few_lists(
+    volume: &Volume,
+    content: &Content,
+    mut changes: Vec<Range<FileBlock>>,
+    size: u64,
+) -> Result<Option<Lists>> {
+    let block_size = volume.block_size();
+    let chain = &content.chain;
+    // Lists are never joined, so a copy is also how they are packed again.
+    let is_sparse = chain.len() > content.extents.all().len() / 2;
+    let is_short = block_size.bytes(chain.len() as u64) <= SHORT_CHAIN_BYTES;
+    // fsck takes lists that pass the size for an append, and would undo a truncation.
+    if is_short || is_sparse || size < content.recorded_size {
+        return Ok(None);
     }
+    if size > content.recorded_size {
+        changes.push(block_size.file_block(content.recorded_size)..ExtentMap::END)?;
+    }
+    changes.sort_by_key(|range| range.start);
+    let mut lists = Vec::new();
+    // The entry is recorded anyway, and its room may have changed.
+    lists.push(0..1)?;
+    let mut end = 1;
+    for range in changes.iter() {
+        // The list that ends where a change starts may have become the last.
+        let first = chain.partition_point(|link| link.start < range.start);
+        let last = chain.partition_point(|link| link.start < range.end);
+        if last >= end {
+            lists.push(first.max(end)..last.saturating_add(1))?;
+            end = last.saturating_add(1);
+        }
+    }
+    let count: usize = lists.iter().map(ExactSizeIterator::len).sum();
+    Ok((count < chain.len() / PATCHED_SHARE).then_some(lists))
+}
+
+/// Makes `lists` of `chain` hold their ranges of `allocations`.
+pub fn patch(
+    writer: &mut ListWriter<'_>,
+    chain: &mut Chain,
+    lists: &Lists,
+    allocations: &Allocations<'_>,
+    freed: &mut Vec<Freed>,
+) -> Result {
+    let end = allocations.described_end();
+    let kept = chain.partition_point(|link| link.start < end);
+    for link in chain.iter_from(kept) {
+        freed.push(Freed::continuation(link, writer.volume))?;
+    }
+    chain.remove(kept, usize::MAX);
+    // Backwards, so that a split renumbers no list that is still to come.
+    let numbers = lists.iter().flat_map(Clone::clone).rev();
+    for number in numbers.filter(|&number| number <= kept) {
+        env::cond_resched();
+        let home = number.checked_sub(1).and_then(|it| chain.get(it)).copied();
+        let next = chain.get(number).copied();
+        let start = home.map_or(FileBlock(0), |link| link.start);
+        let mut own = allocations.within(start..next.map_or(end, |link| link.start));
+        let next = next.map(|link| link.place);
+        if home.is_some_and(|home| holds(writer, home.place, own.clone().chain(next))) {
+            continue;
+        }
+        let count = own.clone().count();
+        let added = writer.write(home, (&mut own, count), next)?;
+        let mut places = (number..).zip(added.iter());
+        places.try_for_each(|(index, &link)| chain.insert(index, link))?;
+    }
+    Ok(())
+}
+
+/// Whether the list at `place` is known to be `wanted`.
+fn holds(
+    writer: &ListWriter<'_>,
+    place: Allocation,
+    wanted: impl Iterator<Item = Allocation>,
+) -> bool {
+    let mut buffer = Vec::new();
+    let Ok(mut list) = writer.volume.read_list(place, &mut buffer) else {
+        return false;
+    };
+    let form = writer.field.form;
+    let recorded = core::iter::from_fn(|| form.take(&mut list, place.at.partition).ok()?);
+    let recorded = recorded.map(|allocation| match allocation.kind {
+        ExtentKind::Hole => Allocation {
+            at: Address::default(),
+            ..allocation
+        },
+        _ => allocation,
+    });
+    recorded.eq(wanted)
 }
 
 fn head(state: &NodeState) -> Head<'_> {
@@ -85,109 +137,6 @@ fn head(state: &NodeState) -> Head<'_> {
         form: state.entry().form(),
         descriptors: state.body(),
     }
-}
-
-fn read_lists(volume: &Volume, state: &NodeState) -> Result<Vec<List>> {
-    let mut lists = Vec::new();
-    let mut list = List::default();
-    let mut coverage = Coverage::new(volume.block_size());
-    volume.walk_allocations(head(state), &mut |mut allocation| {
-        if allocation.kind == ExtentKind::Hole {
-            allocation.at = Address::default();
-        }
-        list.descriptors.push(allocation)?;
-        if allocation.kind != ExtentKind::Continuation {
-            coverage.add(&allocation);
-            return Ok(());
-        }
-        list.next = Some((coverage.end(), allocation));
-        lists.push(core::mem::take(&mut list))?;
-        list.place = Some(allocation);
-        Ok(())
-    })?;
-    lists.push(list)?;
-    Ok(lists)
-}
-
-/// Fits `allocations` into the recorded lists of `state`. New blocks come from `allocate`,
-/// and are written to the cache.
-pub fn patch(
-    volume: &Volume,
-    state: &NodeState,
-    allocations: &mut Allocations<'_>,
-    allocate: &dyn Fn() -> Result<Address>,
-) -> Result<Patch> {
-    let form = state.entry().form();
-    let mut patch = Patch::default();
-    let mut dealer = Dealer {
-        next: allocations.next(),
-        allocations,
-        block_size: volume.block_size(),
-        position: FileBlock(0),
-    };
-    for list in read_lists(volume, state)?.iter() {
-        env::cond_resched();
-        let descriptors = dealer.deal(list)?;
-        let mut blocks = Vec::new();
-        let mut room = state.room(volume);
-        if let Some(place) = list.place {
-            for at in place.continuation_blocks(volume.block_size())? {
-                patch.chain.push(at)?;
-            }
-            blocks.push(place.at)?;
-            room = volume.chains().room();
-        }
-        if list.place.is_none() || *descriptors != *list.descriptors {
-            for _ in 0..volume
-                .chains()
-                .blocks_for(descriptors.len(), Field { form, room })
-            {
-                let at = allocate()?;
-                blocks.push(at)?;
-                patch.chain.push(at)?;
-            }
-            encode_list(
-                volume,
-                &mut patch,
-                list,
-                &descriptors,
-                Field { form, room },
-                &blocks,
-            )?;
-        }
-        if dealer.next.is_none() {
-            break;
-        }
-    }
-    Ok(patch)
-}
-
-fn encode_list(
-    volume: &Volume,
-    patch: &mut Patch,
-    list: &List,
-    descriptors: &[Allocation],
-    Field { form, room }: Field,
-    blocks: &[Address],
-) -> Result {
-    let live = list.place.map(|place| place.at);
-    let store = &mut |at, bytes: &[u8]| {
-        if Some(at) != live {
-            return volume.write(at, bytes);
-        }
-        let bytes = Vec::from_slice(bytes)?;
-        patch.overwrites.push(Overwrite { at, bytes })
-    };
-    // For a list in a block, the head is only the descriptor that leads there.
-    let room = live.map_or(room, |_| form.descriptor_len());
-    let descriptors = &mut descriptors.iter().copied();
-    let body = volume
-        .chains()
-        .encode(descriptors, Field { form, room }, blocks, store)?;
-    if live.is_none() {
-        patch.body = body;
-    }
-    Ok(())
 }
 
 /// Whether `node` is as a power cut in the middle of a patch leaves a file.

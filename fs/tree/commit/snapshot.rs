@@ -2,7 +2,8 @@
 
 //! Turning a changed node into blocks, for a commit.
 
-use super::patch::{self, Patch};
+use super::lists::ListWriter;
+use super::patch::{self, Lists};
 use super::{one_extent, Overwrite, Plan};
 use crate::env::Vec;
 use crate::format::address::{Address, FileBlock};
@@ -15,16 +16,19 @@ use crate::format::entry::{file_type, icb_flag, NO_OWNER};
 use crate::format::error::{Error, Result};
 use crate::tree::dir::index;
 use crate::tree::node::content::CHUNK;
-use crate::tree::node::{reservation, worm_icb, Freed, Node, NodeRef, NodeState, NodeStore};
+use crate::tree::node::{reservation, worm_icb, Freed, NodeRef, NodeState, NodeStore};
 use crate::tree::policy;
-use crate::volume::chain::Allocations;
+use crate::volume::chain::{Allocations, Chain};
 use crate::volume::extent_map::{Extent, ExtentMap, State};
 use crate::volume::space::{Hint, Units, Usage};
+use crate::volume::Volume;
+use core::cmp::Ordering;
+use core::ops::Range;
 
 /// One node's part of a commit.
 struct Snapshot<'a> {
     store: &'a NodeStore,
-    node: &'a Node,
+    node: &'a NodeRef,
     state: &'a mut NodeState,
     plan: &'a mut Plan,
     late: bool,
@@ -196,98 +200,113 @@ impl Snapshot<'_> {
     fn describe_extents(&mut self) -> Result<bool> {
         let volume = self.store.volume();
         let size = self.state.size();
-        let form = self.form()?;
-        let mut new = Patch::default();
-        let mut complete = true;
-        let mut is_patched = false;
-        if form != AllocationForm::Embedded {
-            let room = self.state.room(self.store.volume());
-            let extents = &self.state.content()?.extents;
-            let list = Allocations::new(extents, size, volume.block_size());
-            let units = if self.is_gathered {
-                Units::Own
-            } else {
-                Units::Shared
-            };
-            let count = list
-                .flat_map(|it| volume.contiguous_parts(it, units))
-                .count();
-            let blocks = volume.chains().blocks_for(count, Field { form, room });
-            is_patched = self.must_patch(form, blocks as u64)?;
-            let extents = &self.state.content()?.extents;
-            let mut list = Allocations::new(extents, size, volume.block_size());
-            if is_patched {
-                let allocate = &|| self.allocate_continuation();
-                new = patch::patch(self.store.volume(), self.state, &mut list, allocate)?;
-            } else {
-                for _ in 0..blocks {
-                    new.chain.push(self.allocate_continuation()?)?;
-                }
-                let store = &mut |at, bytes: &[u8]| volume.write(at, bytes);
-                let parts = &mut list
-                    .by_ref()
-                    .flat_map(|it| volume.contiguous_parts(it, units));
-                new.body =
-                    volume
-                        .chains()
-                        .encode(parts, Field { form, room }, &new.chain, store)?;
+        let changes = self.state.content_mut()?.extents.take_changes();
+        let (form, patched) = match self.few_lists(changes)? {
+            Some(lists) => (self.state.entry().form(), Some(lists)),
+            None => {
+                let form = self.form()?;
+                (form, self.lists_without_room(form)?)
             }
-            complete = list.is_complete();
-            *self.state.body_mut() = new.body;
-            self.plan.needs_barrier = true;
+        };
+        let entry_at = self.state.entry_at();
+        let mut writer = ListWriter {
+            volume,
+            field: self.field(form),
+            allocate: &|| allocate_continuation(volume, entry_at),
+            body: Vec::new(),
+            overwrites: Vec::new(),
+        };
+        let units = self.units();
+        let content = self.state.content_mut()?;
+        let list = Allocations::new(&content.extents, size, volume.block_size());
+        let is_embedded = form == AllocationForm::Embedded;
+        let complete = is_embedded || list.described_end() >= content.extents.end();
+        let freed = &mut self.plan.freed;
+        if let Some(lists) = &patched {
+            patch::patch(&mut writer, &mut content.chain, lists, &list, freed)?;
+            self.plan.patched.push(self.node.clone())?;
+        } else {
+            for link in core::mem::take(&mut content.chain).iter() {
+                freed.push(Freed::continuation(link, volume))?;
+            }
+            if !is_embedded {
+                content.chain = copy(&mut writer, &list, units)?;
+            }
         }
 
-        let content = self.state.content_mut()?;
-        let step = if size < content.recorded_size {
-            &mut self.plan.late
-        } else {
-            &mut self.plan.patches
+        let step = match size.cmp(&content.recorded_size) {
+            Ordering::Greater => &mut self.plan.patches,
+            Ordering::Equal => &mut self.plan.early,
+            Ordering::Less => &mut self.plan.late,
         };
-        while let Some(overwrite) = new.overwrites.pop() {
+        while let Some(overwrite) = writer.overwrites.pop() {
             step.push(overwrite)?;
         }
-        new.chain.sort_by_key(|&at| at);
-        for &at in content.chain.iter() {
-            if !is_patched || new.chain.binary_search(&at).is_err() {
-                self.plan.freed.push(Freed {
-                    at,
-                    len: 1,
-                    erase: false,
-                })?;
-            }
+        if !content.chain.is_empty() {
+            content.extents.track_changes();
         }
-        content.chain = new.chain;
         content.recorded_size = size;
         content.added_descriptors = 0;
         content.is_replaced = false;
-        content.is_patched = is_patched;
-        let extents = content
-            .extents
-            .within(FileBlock(0), volume.block_size().file_block_after(size));
-        let written = extents.filter(|extent| extent.state == State::Written);
-        let recorded: u64 = written.map(|extent| u64::from(extent.len)).sum();
+        content.is_patched = patched.is_some();
+        let end = volume.block_size().file_block_after(size);
+        let recorded = content.extents.written_before(end);
+        if !is_embedded {
+            *self.state.body_mut() = writer.body;
+            self.plan.needs_barrier = true;
+        }
         self.state.entry_mut().set_form(form);
         self.state.entry_mut().blocks_recorded = recorded.into();
         Ok(complete)
     }
 
-    /// Whether there is no room for a new chain of `blocks`, and the old one can be patched.
-    fn must_patch(&mut self, form: AllocationForm, blocks: u64) -> Result<bool> {
-        let can_patch = blocks > 0
-            && form == self.state.entry().form()
-            && reservation::can_patch(self.store.volume(), self.node, self.state);
-        Ok(can_patch && !reservation::reserve_chain(self.store.volume(), self.state, blocks)?)
+    /// The lists to patch, if `changes` touch few of many. The cost of finding that out does not
+    /// grow with the file.
+    fn few_lists(&self, changes: Option<Vec<Range<FileBlock>>>) -> Result<Option<Lists>> {
+        let volume = self.store.volume();
+        let Some(changes) = changes else {
+            return Ok(None);
+        };
+        let keeps_form = match self.state.entry().form() {
+            AllocationForm::Long => true,
+            AllocationForm::Short => volume.data_partition()? == self.state.entry_at().partition,
+            _ => false,
+        };
+        if !keeps_form || !reservation::can_patch(volume, self.node, self.state) {
+            return Ok(None);
+        }
+        patch::few_lists(volume, self.state.content()?, changes, self.state.size())
     }
 
-    /// A continuation block lies in the partition of its entry (UDF 2.3.10, note 4).
-    fn allocate_continuation(&self) -> Result<Address> {
+    /// All the lists, if there is no room for new ones in `form` and they can be patched.
+    fn lists_without_room(&mut self, form: AllocationForm) -> Result<Option<Lists>> {
         let volume = self.store.volume();
-        let usage = if self.state.entry_at().partition == volume.root().partition {
-            Usage::Metadata
+        if form == AllocationForm::Embedded
+            || form != self.state.entry().form()
+            || !reservation::can_patch(volume, self.node, self.state)
+        {
+            return Ok(None);
+        }
+        let extents = &self.state.content()?.extents;
+        let count = Allocations::new(extents, self.state.size(), volume.block_size()).count();
+        let blocks = volume.chains().blocks_for(count, self.field(form)) as u64;
+        if blocks == 0 || reservation::reserve_chain(volume, self.state, blocks)? {
+            return Ok(None);
+        }
+        patch::all_lists(&self.state.content()?.chain).map(Some)
+    }
+
+    fn field(&self, form: AllocationForm) -> Field {
+        let room = self.state.room(self.store.volume());
+        Field { form, room }
+    }
+
+    fn units(&self) -> Units {
+        if self.is_gathered {
+            Units::Own
         } else {
-            Usage::Data
-        };
-        Ok(volume.allocate(usage, 1, Hint::default())?.0)
+            Units::Shared
+        }
     }
 
     /// Short descriptors serve only within the entry's partition, and a directory in a metadata
@@ -354,4 +373,31 @@ impl Snapshot<'_> {
         let (at, bytes) = link.unwrap_or((at, bytes));
         list.push(Overwrite { at, bytes })
     }
+}
+
+/// Records all of `list` anew.
+fn copy(writer: &mut ListWriter<'_>, list: &Allocations<'_>, units: Units) -> Result<Chain> {
+    let volume = writer.volume;
+    let parts = || {
+        list.clone()
+            .flat_map(|extent| volume.contiguous_parts(extent, units))
+    };
+    let mut chain = Chain::default();
+    for &link in writer
+        .write(None, (&mut parts(), parts().count()), None)?
+        .iter()
+    {
+        chain.insert(chain.len(), link)?;
+    }
+    Ok(chain)
+}
+
+/// A continuation block lies in the partition of its entry (UDF 2.3.10, note 4).
+fn allocate_continuation(volume: &Volume, entry_at: Address) -> Result<Address> {
+    let usage = if entry_at.partition == volume.root().partition {
+        Usage::Metadata
+    } else {
+        Usage::Data
+    };
+    Ok(volume.allocate(usage, 1, Hint::default())?.0)
 }

@@ -10,13 +10,14 @@ use super::reservation::SPLIT;
 use super::{Edit, Freed, Node, NodeState, NodeStore};
 use crate::common::stat::{Mapping, Place};
 use crate::env::{Boxed, Vec};
-use crate::format::address::{Address, FileBlock};
+use crate::format::address::FileBlock;
 use crate::format::allocation::{AllocationForm, LongAd};
 use crate::format::bytes::{self, clamp_usize, copy_padded};
 use crate::format::error::{Error, Result};
 use crate::tree::dir::index::Directory;
 use crate::tree::policy;
 use crate::tree::MAX_FILE_SIZE;
+use crate::volume::chain::Chain;
 use crate::volume::extent_map::{ExtentMap, State};
 use crate::volume::space::{Claim, Usage};
 use crate::volume::Volume;
@@ -41,15 +42,15 @@ pub struct Content {
     pub inline: Option<u64>,
     /// Unwritten blocks that are about to be written or on their way, which may split their extents.
     pub filling: ExtentMap,
-    /// The recorded continuation blocks of the descriptors.
-    pub chain: Vec<Address>,
+    /// Where the recorded descriptors continue.
+    pub chain: Chain,
     /// The size that those describe.
     pub recorded_size: u64,
     /// At most so many descriptors have been added since.
     pub added_descriptors: usize,
     /// Whether the content has been switched for another since.
     pub is_replaced: bool,
-    /// Whether the last commit patched them, so that the cache may not show them yet.
+    /// Whether the running commit patches them, so that the cache may not show them yet.
     pub is_patched: bool,
     /// In order of offset.
     pub staged: Vec<Staged>,

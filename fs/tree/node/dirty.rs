@@ -7,6 +7,7 @@ use super::{reservation, NodeRef};
 use crate::env::{Map, Vec};
 use crate::format::address::Address;
 use crate::format::error::Result;
+use crate::volume::chain::Link;
 use crate::volume::Volume;
 
 /// A commit is due when this much is held in memory.
@@ -22,6 +23,17 @@ pub struct Freed {
     /// The block holds a file entry, which is erased so that no file handle can revive it,
     /// or the blocks hold plaintext that must not outlive its encryption.
     pub erase: bool,
+}
+
+impl Freed {
+    /// The continuation extent `link`.
+    pub fn continuation(link: &Link, volume: &Volume) -> Self {
+        Self {
+            at: link.place.at,
+            len: link.blocks(volume.block_size()),
+            erase: false,
+        }
+    }
 }
 
 #[derive(Default)]

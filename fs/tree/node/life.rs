@@ -162,13 +162,9 @@ impl Edit<'_> {
         let volume = self.store.volume();
         self.load_content(volume)?;
         self.cut(0)?;
-        for &at in self.content()?.chain.iter() {
+        for link in self.content()?.chain.iter() {
             env::cond_resched();
-            self.free(Freed {
-                at,
-                len: 1,
-                erase: false,
-            });
+            self.free(Freed::continuation(link, volume));
         }
         Ok(())
     }

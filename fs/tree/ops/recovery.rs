@@ -406,10 +406,11 @@ impl<'a> Walk<'a> {
         )?;
         if let Some(view) = self.tolerate(tree.store.view(&node))? {
             let content = view.content()?;
+            let size = tree.volume().block_size();
             content
                 .chain
                 .iter()
-                .try_for_each(|&at| self.rebuild.claim(at, 1))?;
+                .try_for_each(|it| self.rebuild.claim(it.place.at, it.blocks(size)))?;
             content
                 .extents
                 .all()

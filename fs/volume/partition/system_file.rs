@@ -36,7 +36,7 @@ impl SystemFile {
         let view = Entry::parse(&block, at.block.0)?;
         let form = view.entry.form();
         let descriptors = view.descriptors;
-        let (embedded, (extents, chain)) = match form {
+        let (embedded, (extents, links)) = match form {
             AllocationForm::Embedded => (Vec::from_slice(descriptors)?, Default::default()),
             _ => {
                 let head = Head {
@@ -47,6 +47,11 @@ impl SystemFile {
                 (Vec::new(), volume.read_extent_map(head, &view.entry)?)
             }
         };
+        let mut chain = Vec::new();
+        for link in links.iter() {
+            let mut blocks = link.place.continuation_blocks(volume.block_size())?;
+            blocks.try_for_each(|at| chain.push(at))?;
+        }
         env::boxed(Self {
             at,
             entry: view.entry,

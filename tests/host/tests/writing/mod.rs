@@ -4,6 +4,7 @@
 
 mod checksums;
 mod failures;
+mod fragments;
 mod full;
 mod id_map;
 mod metadata;
