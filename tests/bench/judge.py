@@ -2,12 +2,13 @@
 """Measures the cases that a row's targets need, and gives the verdicts."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from statistics import median
 
 from runner.products import say
 
+from . import devices
 from .results import Case, Cell, Line, Result
 from .rig import Rig, Sample
 from .row import Limit, Ratio, Row
@@ -65,7 +66,13 @@ class Judge:
 
     def _lines(self) -> Iterator[Line]:
         for target in self._row.targets:
-            yield self._ratio(target) if isinstance(target, Ratio) else self._limit(target)
+            if isinstance(target, Limit):
+                yield self._limit(target)
+                continue
+            yield self._ratio(target)
+            if target.metric == "time" and target.peer != RAW and self._is_priced():
+                for metric in devices.OTHERS:
+                    yield self._ratio(replace(target, metric=metric, at_least=None, floor=None))
         if (operations := self._row.operations) and not self._plan.quick:
             small, large = _tenth(self._row), self._size
             more = operations(large) / operations(small)
@@ -77,6 +84,10 @@ class Judge:
                 for ours in self._ours
             }
             yield Line("", "growth", f"<= {_MOST_GROWTH}", cells)
+
+    def _is_priced(self) -> bool:
+        samples = (samples[0] for samples in self._cases.values())
+        return all(devices.OTHERS.keys() <= sample.keys() for sample in samples)
 
     def _limit(self, limit: Limit) -> Line:
         bounds = ("<=", limit.at_most), (">=", limit.at_least)
@@ -131,6 +142,8 @@ class Judge:
             clock = sample.pop("clock", None)
             if clock is not None and "time" not in sample:
                 sample["time"] = self._row.device.time(sample) if self._rig.counting else clock
+                if self._rig.counting:
+                    sample |= {name: it.time(sample) for name, it in devices.OTHERS.items()}
             samples.append(sample)
             if sum(each.get("instructions", 0) for each in samples) > _ENOUGH_INSTRUCTIONS:
                 break

@@ -10,6 +10,8 @@ from typing import Any
 
 from runner.products import RunError
 
+from .seeks import Seeks
+
 Sample = dict[str, float]
 
 _BLOCK_COUNTERS = {
@@ -35,11 +37,13 @@ class Monitor:
             path = str(sockets / name).replace(",", ",,")
             arguments += ["-chardev", f"socket,id={name},path={path},server=on,wait=off"]
         port = "virtserialport,chardev=marks,name=marks"
+        arguments += Seeks.qemu_arguments(sockets / "trace")
         return [*arguments, "-mon", "chardev=qmp,mode=control", "-device", port]
 
     def __init__(self, sockets: Path) -> None:
         self.marks: list[tuple[str, Sample]] = []
         """Each "start" and "stop" so far, with the counters at that moment."""
+        self._seeks = Seeks(sockets / "trace")
         self._qmp = _connect(sockets / "qmp").makefile("rw")
         self._qmp.readline()
         self.ask("qmp_capabilities")
@@ -65,12 +69,15 @@ class Monitor:
         for name, counters in marks:
             for key, value in counters.items():
                 sample[key] = sample.get(key, 0) + (value if name == "stop" else -value)
+        if sample.pop("traced", 0) < sample.get("requests", 0) / 2:
+            raise RunError("QEMU does not trace the requests: it needs the trace backend 'log'")
         return sample
 
     def _counters(self) -> Sample:
         instructions = self.ask("query-replay")["icount"]
         disks = [disk["stats"] for disk in self.ask("query-blockstats")]
         counts = {name: sum(disk[key] for disk in disks) for name, key in _BLOCK_COUNTERS.items()}
+        counts |= self._seeks.counters()
         return counts | {
             "instructions": instructions,
             "requests": counts["reads"] + counts["writes"],

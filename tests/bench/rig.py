@@ -10,7 +10,7 @@ from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-from runner.guest import RELEASE, Disk, Guest, GuestError, Machine, boot, kernel_report
+from runner.guest import RELEASE, Disk, Guest, GuestError, Machine, boot, kernel_report, kvm_works
 from runner.products import Products, RunError, number
 
 from . import profile, volumes
@@ -21,6 +21,12 @@ from .subjects import Subject
 from .volumes import Content, Volume
 
 _SECTORS = (512, 2048)
+# What a current CPU offers to checksums and ciphers. It does not claim fast string instructions,
+# which the kernel would use and QEMU would count once for each byte.
+_CPU = (
+    "qemu64,+ssse3,+sse4.1,+sse4.2,+popcnt,+pclmulqdq,+aes,+movbe,+bmi1,+bmi2"
+    ",+xsave,+xsaveopt,+avx,+avx2"
+)
 
 
 class Rig:
@@ -126,6 +132,8 @@ def assemble(
         qemu_arguments=[*Monitor.qemu_arguments(home), *qemu_arguments],
         environment={"LC_ALL": "C", "TZ": "UTC0"},
     )
+    if counting or not kvm_works():
+        machine.qemu_arguments += ["-cpu", _CPU]
     if counting:
         # With sleep=off the guest's clock would leap to its next timer at every wait for the
         # disk, and periodic work such as journal commits would run all the time.

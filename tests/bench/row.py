@@ -4,28 +4,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from .devices import SSD, Device
 from .rig import Rig, Sample
 from .subjects import UDF_201, UDF_250, Peer, Subject
-
-
-@dataclass(frozen=True)
-class Device:
-    """Turns what a sample counted into the time that it would take, with nothing overlapping."""
-
-    request: float = 20e-6
-    flush: float = 500e-6
-    bytes_per_second: float = 2e9
-    instructions_per_second: float = 1e9
-
-    def time(self, sample: Sample) -> float:
-        return sample["instructions"] / self.instructions_per_second + self.disk_time(sample)
-
-    def disk_time(self, sample: Sample) -> float:
-        return (
-            sample["requests"] * self.request
-            + sample["flushes"] * self.flush
-            + sample["bytes"] / self.bytes_per_second
-        )
 
 
 @dataclass(frozen=True)
@@ -63,6 +44,6 @@ class Row:
     subjects: tuple[Subject, ...] = UDF_201 + UDF_250
     operations: Callable[[int], int] | None = lambda size: size
     """How many operations a size stands for, or None for no growth target."""
-    device: Device = Device()
+    device: Device = SSD
     repeats: int | None = None
     """The most samples, for a row that only counts."""

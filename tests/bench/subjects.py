@@ -47,6 +47,8 @@ class Peer:
 
 UDF_201 = tuple(Subject("udf_rs", "2.01", block) for block in (512, 2048))
 UDF_250 = tuple(Subject("udf_rs", "2.50", block) for block in (512, 2048))
+# For a row that is slow to prepare.
+TWO_LAYOUTS = UDF_201[0], UDF_250[1]
 ISO = (Subject("udf_rs", "iso9660", 2048),)
 
 # The C driver cannot write a metadata partition, so 2.50 is compared with the others only.

@@ -11,11 +11,18 @@ from .results import Case, Cell, Line, Result
 _MARKS = {"met": " ok", "device": " ok (device)", "floor": " FLOOR", "missed": " MISS", "": ""}
 
 _HEADLINE_ROWS = {
-    *("read", "write", "random-read", "random-write", "fsync-append", "look-up", "create-delete"),
-    *("list", "checkout", "mount", "iso-read", "iso-list", "encrypted-read", "encrypted-write"),
-    "tamper-evident-read",
+    *("read", "write", "random-read", "random-write", "fsync-append", "fsync-fragmented"),
+    *("scattered-write", "look-up", "create-delete", "list", "list-scattered", "checkout"),
+    *("sqlite", "disk-image", "mount", "iso-read", "iso-list", "encrypted-read", "encrypted-write"),
+    *("tamper-evident-read", "tamper-evident-write"),
 }
-_HEADLINE_PEERS = "C udf", "isofs", "ext4", "dm-crypt"
+_HEADLINE_PEERS = "C udf", "isofs", "ext4", "fscrypt", "dm-integrity"
+_HEADLINE_DEVICES = {
+    "time": "SSD",
+    "hard_disk_time": "Hard disk",
+    "stick_time": "Stick",
+    "optical_time": "Optical",
+}
 
 
 def figure(value: float) -> str:
@@ -63,18 +70,24 @@ def ratios(results: list[Result]) -> str:
     return "\n".join(tables)
 
 
+def _range(line: Line) -> str:
+    values = sorted(cell.value for cell in line.cells.values())
+    ends = (f"{value:.0f}" if value >= 10 else f"{value:.2f}" for value in (values[0], values[-1]))
+    return " to ".join(dict.fromkeys(ends))
+
+
 def headlines(results: list[Result]) -> str:
-    """The times that the manual shows: a few rows against the main peers, at two block sizes."""
-    rows = [["Work", "Peer", "512", "2048"]]
-    for result in results:
-        for line in result.lines:
-            is_main = line.metric == "time" and line.peer in _HEADLINE_PEERS
-            if is_main and result.name in _HEADLINE_ROWS:
-                large = line.cells.get("2.01/2048") or line.cells.get("iso9660/2048")
-                cells = line.cells.get("2.01/512"), large
-                figures = (figure(cell.value) if cell else "" for cell in cells)
-                peer = f"{line.peer} at {line.reduced_size:,}" if line.reduced_size else line.peer
-                rows.append([f"{result.title} ({result.name})", peer, *figures])
+    """The times that the manual shows: a few rows against the main peers, on each device."""
+    rows = [["Work", "Peer", *_HEADLINE_DEVICES.values()]]
+    for result in (result for result in results if result.name in _HEADLINE_ROWS):
+        title = f"{result.title} ({result.name})"
+        for peer in _HEADLINE_PEERS:
+            lines = {line.metric: line for line in result.lines if line.peer == peer}
+            if "time" in lines:
+                size = lines["time"].reduced_size
+                ranges = (_range(lines[metric]) for metric in _HEADLINE_DEVICES)
+                rows.append([title, f"{peer} at {size:,}" if size else peer, *ranges])
+                title = ".."
     return _table(rows) if rows[1:] else ""
 
 
@@ -106,16 +119,26 @@ def spread(case: Case) -> float:
     return (max(times) - min(times)) / median(times)
 
 
+_COSTS = {
+    "instructions": ("M instr.", 1e6),
+    "requests": ("Requests", 1),
+    "seeks": ("Seeks", 1),
+    "flushes": ("Flushes", 1),
+    "bytes_read": ("KiB read", 1024),
+    "bytes_written": ("KiB written", 1024),
+}
+
+
 def _costs(case: Case) -> Iterator[str]:
-    for metric, unit in ("time", 1e-3), ("instructions", 1e6), ("requests", 1), ("flushes", 1):
+    yield figure(median(sample["time"] for sample in case.samples) * 1000)
+    yield f"{spread(case):.1%}" if case.samples[1:] else "one run"
+    for metric, (_, unit) in _COSTS.items():
         values = [sample[metric] for sample in case.samples if metric in sample]
         yield figure(median(values) / unit) if values else ""
-        if metric == "time":
-            yield f"{spread(case):.1%}" if len(values) > 1 else "one run"
 
 
 def costs(results: list[Result]) -> str:
-    rows = [["Row", "Subject", "Size", "ms", "Spread", "M instr.", "Requests", "Flushes"]]
+    rows = [["Row", "Subject", "Size", "ms", "Spread", *(name for name, _ in _COSTS.values())]]
     for result in results:
         for case in result.cases:
             if "time" in case.samples[0]:

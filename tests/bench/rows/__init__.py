@@ -6,7 +6,7 @@ from pkgutil import iter_modules
 
 from ..row import Row
 
-_FIRST = ["data", "directories", "trees", "space", "memory", "iso9660"]
+_FIRST = ["data", "directories", "trees", "programs", "space", "memory", "iso9660"]
 
 
 def discover() -> list[Row]:

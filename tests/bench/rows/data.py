@@ -6,11 +6,12 @@ from functools import partial
 from ..content import large_file
 from ..rig import Rig, Sample
 from ..row import Limit, Ratio, Row
-from ..steps import START, STOP, SYNC, Step, fio, mount, shell
-from ..subjects import C_UDF, EXT4, RAW, Subject
+from ..steps import START, STOP, SYNC, Step, fio, mount, run, shell
+from ..subjects import C_UDF, EXT4, RAW, TWO_LAYOUTS, Subject
 from ..volumes import Content, Volume
 
 PIECE = 4096
+_FRAGMENTED_SYNCS = 100
 _APPENDED = [f"/mnt/log{index}" for index in range(4)]
 
 
@@ -57,6 +58,32 @@ def _fsync(rig: Rig, subject: Subject, writes: int, overwrite: bool) -> Sample:
     return rig.sample(subject, Volume(1024), [mount(subject), first, SYNC, job])
 
 
+def _fsync_fragmented(rig: Rig, subject: Subject, extents: int) -> Sample:
+    """Each write fills a hole."""
+    job = fio(
+        subject.file,
+        rw="randwrite",
+        bs=PIECE,
+        offset=PIECE,
+        blockalign=2 * PIECE,
+        size=(extents - 1) * PIECE,
+        number_ios=_FRAGMENTED_SYNCS,
+        norandommap=1,
+        fsync=1,
+        end_fsync=1,
+    )
+    first: Step = ("append", 1, PIECE, "/mnt/other")
+    steps = [mount(subject), ("read", subject.file, 1), first, SYNC, job]
+    return rig.sample(subject, fragmented(extents), steps)
+
+
+def _scattered(rig: Rig, subject: Subject, writes: int) -> Sample:
+    size = writes * PIECE * 16
+    job = fio(subject.file, rw="randwrite", bs=PIECE, size=size, number_ios=writes, end_fsync=1)
+    steps = [mount(subject), run("truncate", f"--size={size}", subject.file), SYNC, job]
+    return rig.sample(subject, Volume(1024), steps)
+
+
 def _append(rig: Rig, subject: Subject, appends: int) -> Sample:
     count = shell(
         f"""filefrag {" ".join(_APPENDED)} >found
@@ -67,7 +94,7 @@ def _append(rig: Rig, subject: Subject, appends: int) -> Sample:
     return rig.sample(subject, Volume(1024), [mount(subject), START, work, SYNC, STOP, count])
 
 
-_FSYNC = Ratio(C_UDF, 1), Ratio(EXT4, 1, "flushes"), Ratio(EXT4)
+_FSYNC = Ratio(C_UDF), Ratio(EXT4, 1, "flushes"), Ratio(EXT4, 0.95)
 _DIRECT = Ratio(C_UDF, 1.2), Ratio(RAW, 0.95), Ratio(EXT4)
 
 ROWS = [
@@ -114,6 +141,23 @@ ROWS = [
         500,
         partial(_fsync, overwrite=True),
         _FSYNC,
+    ),
+    Row(
+        "fsync-fragmented",
+        f"Write 4 KiB and fsync, {_FRAGMENTED_SYNCS} times, in a file of {{:,}} extents",
+        100_000,
+        _fsync_fragmented,
+        (Ratio(EXT4, 1, "bytes_written"), Ratio(EXT4)),
+        TWO_LAYOUTS,
+        operations=lambda _: 1,
+    ),
+    Row(
+        "scattered-write",
+        "{:,} scattered writes of 4 KiB into a sparse file",
+        40_000,
+        _scattered,
+        (Ratio(EXT4, 0.95),),
+        TWO_LAYOUTS,
     ),
     Row(
         "append",

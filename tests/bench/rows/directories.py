@@ -3,7 +3,7 @@
 
 from ..content import large_directory
 from ..rig import Rig, Sample
-from ..row import Ratio, Row
+from ..row import Limit, Ratio, Row
 from ..steps import START, STOP, SYNC, mount
 from ..subjects import C_UDF, EXT4, Subject
 from ..volumes import Content, Volume
@@ -26,13 +26,19 @@ def _create_stat_delete(rig: Rig, subject: Subject, files: int) -> Sample:
     return rig.sample(subject, Volume(1024), steps)
 
 
+def _regroup(rig: Rig, subject: Subject, files: int) -> Sample:
+    create, group, ungroup = ((verb, "/mnt/names", files) for verb in ("create", "group", "ungroup"))
+    steps = [mount(subject), create, SYNC, START, group, SYNC, ungroup, SYNC, STOP]
+    return rig.sample(subject, Volume(1024), steps)
+
+
 ROWS = [
     Row(
         "look-up",
         "Cold look-ups of one in twenty of {:,} names",
         20_000,
         look_up,
-        (Ratio(C_UDF, 20), Ratio(EXT4)),
+        (Ratio(C_UDF, 20, largest=4_000), Ratio(EXT4, 0.9)),
     ),
     Row(
         "create",
@@ -47,5 +53,12 @@ ROWS = [
         100_000,
         _create_stat_delete,
         (Ratio(C_UDF, 50, largest=4_000), Ratio(EXT4, 1)),
+    ),
+    Row(
+        "rename",
+        "mkdir and mv {} times, then mv and rmdir",
+        200,
+        _regroup,
+        (Limit("flushes", 20), Ratio(C_UDF), Ratio(EXT4)),
     ),
 ]

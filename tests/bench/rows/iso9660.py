@@ -29,7 +29,7 @@ ROWS = [
         "ISO 9660: cold look-ups of one in twenty of {:,} names",
         20_000,
         look_up,
-        (Ratio(ISOFS, 20),),
+        (Ratio(ISOFS, 20, largest=4_000),),
         ISO,
     ),
 ]

@@ -4,9 +4,9 @@
 from dataclasses import replace
 
 from ..rig import Rig, Sample
-from ..row import Ratio, Row
-from ..steps import START, STOP, SYNC, mount
-from ..subjects import C_UDF, Peer, Subject
+from ..row import Limit, Ratio, Row
+from ..steps import START, STOP, SYNC, mount, run
+from ..subjects import C_UDF, UDF_201, Peer, Subject
 from ..volumes import Volume
 
 _FRESH = Peer("fresh volume", lambda ours: replace(ours, variant="fresh"))
@@ -28,6 +28,13 @@ def _mount(rig: Rig, subject: Subject, gibibytes: int) -> Sample:
 def _mount_unsynced(rig: Rig, subject: Subject, gibibytes: int) -> Sample:
     steps = [START, mount(subject), *_STATFS_AND_WRITE, STOP]
     return rig.sample(subject, huge_volume(gibibytes), steps)
+
+
+def _first_write(rig: Rig, subject: Subject, gibibytes: int) -> Sample:
+    fill = run("fallocate", f"--length={gibibytes * 768}M", "/mnt/old")
+    volume = replace(huge_volume(gibibytes), history=(fill,))
+    sample = rig.sample(subject, volume, [START, mount(subject), *FIRST_WRITE, STOP])
+    return sample | {"MiB_read": sample["bytes_read"] / 2**20}
 
 
 def _write_when_full(rig: Rig, subject: Subject, mebibytes: int) -> Sample:
@@ -54,6 +61,15 @@ ROWS = [
         _mount_unsynced,
         (Ratio(C_UDF, 1),),
         operations=lambda _: 1,
+    ),
+    Row(
+        "first-write",
+        "Mount and first write on {:,} GiB that are 75% full",
+        2048,
+        _first_write,
+        (Limit("MiB_read", 4),),
+        UDF_201[:1],
+        operations=None,
     ),
     Row(
         "aged",

@@ -9,7 +9,8 @@ from ..content import large_file, source_tree
 from ..rig import Rig, Sample
 from ..row import Limit, Ratio, Row
 from ..subjects import Peer, Subject
-from ..volumes import Content
+from ..volumes import Content, make
+from .space import huge_volume
 
 _GENISOIMAGE = Peer("genisoimage", lambda ours: replace(ours, fs="genisoimage"))
 # What genisoimage -udf makes: UDF 1.02 beside ISO 9660.
@@ -59,6 +60,15 @@ def _check(rig: Rig, subject: Subject, files: int) -> Sample:
     return sample | {"mkfs_peak_MiB": made["peak_MiB"]}
 
 
+def _check_empty(rig: Rig, subject: Subject, gibibytes: int) -> Sample:
+    scratch = rig.scratch()
+    image = scratch / "image"
+    make(image, subject, huge_volume(gibibytes), None)
+    sample = _measure(scratch, "fsck.udf_rs", "-n", image)
+    image.unlink()
+    return sample
+
+
 ROWS = [
     Row(
         "mkfs-tree",
@@ -85,6 +95,15 @@ ROWS = [
         _check,
         (Limit("seconds", at_most=30), Limit("peak_MiB", at_most=512), Limit("mkfs_peak_MiB")),
         (Subject("udf_rs", "2.01"), Subject("udf_rs", "2.50")),
+        operations=None,
+    ),
+    Row(
+        "fsck-large",
+        "On the host: check an empty volume of {:,} GiB",
+        2048,
+        _check_empty,
+        (Limit("peak_MiB", at_most=256),),
+        (Subject("udf_rs", "2.01"),),
         operations=None,
     ),
 ]

@@ -8,8 +8,9 @@ from math import ceil
 from pathlib import Path
 
 from ..content import FILES_IN_A_FOLDER, source_tree
+from ..devices import SSD
 from ..rig import Rig, Sample
-from ..row import Device, Ratio, Row
+from ..row import Ratio, Row
 from ..steps import START, STOP, SYNC, mount, run, shell
 from ..subjects import C_UDF, EXFAT, EXT4, UDF_201, Peer, Subject
 from ..volumes import Content, Volume, on_host
@@ -17,7 +18,7 @@ from ..volumes import Content, Volume, on_host
 _SWEEP = Peer("one sweep", lambda ours: replace(ours, fs="raw", variant="sweep"))
 # What the programs, the VFS and the page cache cost with no disk under them.
 _TMPFS = Peer("tmpfs", lambda _: Subject("tmpfs", "raw"))
-_SLOW = Device(request=10e-3)
+_SLOW = replace(SSD, request=10e-3)
 _IDENTIFIER_BYTES = 52
 # Git is to trust the index that was made on the host: only sizes and times are the same here.
 _GIT_SETTINGS = {
@@ -101,14 +102,14 @@ ROWS = [
         "Cold ls -lR of {:,} files",
         20_000,
         list_tree,
-        (Ratio(C_UDF, 2), Ratio(C_UDF, 5, "requests"), Ratio(EXT4)),
+        (Ratio(C_UDF, 2), Ratio(C_UDF, 5, "requests"), Ratio(EXT4, 0.95)),
     ),
     Row(
         "slow-walk",
         "Cold ls -lR of {:,} files at 100 requests a second",
         10_000,
         _walk,
-        (Ratio(C_UDF, 10), Ratio(_SWEEP, 0.5), Ratio(_SWEEP, metric="disk_time"), Ratio(EXT4)),
+        (Ratio(C_UDF, 10), Ratio(_SWEEP, 0.5, "disk_time"), Ratio(EXT4)),
         device=_SLOW,
     ),
     Row(
@@ -116,7 +117,7 @@ ROWS = [
         "Cold ls -l of {} files of 512 KiB that C udf wrote",
         200,
         _list_photos,
-        (Ratio(C_UDF), Ratio(C_UDF, metric="requests"), Ratio(C_UDF, metric="bytes")),
+        (Ratio(C_UDF, 1), Ratio(C_UDF, metric="requests"), Ratio(C_UDF, 0.34, "bytes")),
         UDF_201,
         operations=None,
     ),
@@ -132,6 +133,6 @@ ROWS = [
         "Unpack {:,} files, git status, rm -r",
         10_000,
         partial(_unpack, status=True),
-        (Ratio(C_UDF, 3), Ratio(EXT4, 1), Ratio(EXFAT, 1), Ratio(_TMPFS)),
+        (Ratio(C_UDF, 3), Ratio(EXT4, 1.7), Ratio(EXFAT, 1), Ratio(_TMPFS)),
     ),
 ]

@@ -24,6 +24,7 @@ const USAGE: &str = "usage: fsbench STEP [--then STEP]...
   mount TYPE DEVICE OPTIONS | unmount | sync | statfs
   run PROGRAM ARGUMENT... | shell SCRIPT
   create | stat | delete DIR N   N empty files
+  group | ungroup DIR N          move each into a new directory, or out of it
   look-up DIR N COUNT            stat COUNT of them at random
   read FILE BYTES
   append TIMES BYTES FILE...     write to the files in turn
@@ -59,6 +60,8 @@ impl Workload {
             ["create", folder, count] => names::create(folder, count.parse()?)?,
             ["stat", folder, count] => names::stat(folder, 0..count.parse()?)?,
             ["delete", folder, count] => names::delete(folder, count.parse()?)?,
+            ["group", folder, count] => names::group(folder, count.parse()?)?,
+            ["ungroup", folder, count] => names::ungroup(folder, count.parse()?)?,
             ["look-up", folder, of, count] => names::look_up(folder, of.parse()?, count.parse()?)?,
             ["read", path, bytes] => files::read(path, bytes.parse()?)?,
             ["append", times, bytes, ref paths @ ..] => {

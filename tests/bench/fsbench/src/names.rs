@@ -3,7 +3,7 @@
 //! Work on the names in one directory.
 
 use anyhow::Result;
-use rustix::fs::{openat, statat, unlinkat, AtFlags, Mode, OFlags};
+use rustix::fs::{mkdirat, openat, renameat, statat, unlinkat, AtFlags, Mode, OFlags};
 use std::fs::{self, File};
 
 fn name(index: u32) -> String {
@@ -37,6 +37,25 @@ pub fn delete(folder: &str, count: u32) -> Result<()> {
     let folder = File::open(folder)?;
     for index in 0..count {
         unlinkat(&folder, name(index), AtFlags::empty())?;
+    }
+    Ok(())
+}
+
+/// Moves each file into a new directory of its own.
+pub fn group(folder: &str, count: u32) -> Result<()> {
+    let folder = File::open(folder)?;
+    for index in 0..count {
+        mkdirat(&folder, index.to_string(), Mode::from_raw_mode(0o755))?;
+        renameat(&folder, name(index), &folder, format!("{index}/file"))?;
+    }
+    Ok(())
+}
+
+pub fn ungroup(folder: &str, count: u32) -> Result<()> {
+    let folder = File::open(folder)?;
+    for index in 0..count {
+        renameat(&folder, format!("{index}/file"), &folder, name(index))?;
+        unlinkat(&folder, index.to_string(), AtFlags::REMOVEDIR)?;
     }
     Ok(())
 }

@@ -1,0 +1,20 @@
+# SPDX-License-Identifier: GPL-2.0
+"""Gives an empty folder fscrypt's default policy: fscrypt.py FOLDER. It runs in the guest."""
+
+import fcntl
+import os
+import struct
+import sys
+
+# From linux/fscrypt.h.
+_ADD_ENCRYPTION_KEY = 0xC0506617
+_SET_ENCRYPTION_POLICY = 0x800C6613
+_KEY_SPEC_TYPE_IDENTIFIER = 2
+_POLICY_V2, _AES_256_XTS, _AES_256_CTS, _PAD_32 = 2, 1, 4, 3
+
+folder = os.open(sys.argv[1], os.O_RDONLY)
+key = bytes(range(64))
+request = bytearray(struct.pack("=I36xI36x", _KEY_SPEC_TYPE_IDENTIFIER, len(key)) + key)
+fcntl.ioctl(folder, _ADD_ENCRYPTION_KEY, request)
+policy = struct.pack("=4B4x", _POLICY_V2, _AES_256_XTS, _AES_256_CTS, _PAD_32) + request[8:24]
+fcntl.ioctl(folder, _SET_ENCRYPTION_POLICY, policy)
