@@ -43,10 +43,16 @@ impl NameIndex {
     }
 
     /// Makes room for one more name, so that the next [`Self::insert`] cannot fail.
+    #[inline]
     pub fn reserve(&mut self) -> Result {
         if self.len < (self.slots.len() / 4).saturating_mul(3) {
             return Ok(());
         }
+        self.grow()
+    }
+
+    #[cold]
+    fn grow(&mut self) -> Result {
         let capacity = self.slots.len().checked_mul(2).ok_or(Error::NoMemory)?;
         let larger = Vec::filled(capacity.max(8), Slot::default())?;
         let old = core::mem::replace(&mut self.slots, larger);
@@ -69,10 +75,14 @@ impl NameIndex {
     pub fn insert_if_new(&mut self, name: &[u8], position: u32) -> Result<bool> {
         self.reserve()?;
         let hash = hash(name);
-        if self.cluster(hash).any(|(_, slot)| slot.hash == hash) {
-            return Ok(false);
+        let mut index = self.wrap(hash as usize);
+        while let Some(slot) = self.occupied(index) {
+            if slot.hash == hash {
+                return Ok(false);
+            }
+            index = self.wrap(index.wrapping_add(1));
         }
-        self.place(Slot { hash, position });
+        self.set(index, Slot { hash, position });
         self.len = self.len.saturating_add(1);
         Ok(true)
     }

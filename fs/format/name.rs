@@ -32,6 +32,7 @@ impl Name {
     }
 
     /// Appends all of `bytes`, or nothing.
+    #[inline]
     pub fn push(&mut self, bytes: &[u8]) -> Result {
         let at = usize::from(self.len);
         bytes::store(&mut self.bytes, at, bytes).map_err(|_| Error::NameTooLong)?;
@@ -151,8 +152,7 @@ impl<'a> Units<'a> {
     /// Like [`Self::translate`], for a loop that keeps one buffer.
     pub fn translate_into(self, charset: &dyn Charset, name: &mut Name) -> bool {
         name.truncate(0);
-        let plain = |byte: &u8| matches!(byte, 1..=b'.' | b'0'..=0x7f);
-        let exact = if !self.wide && charset.keeps_ascii() && self.bytes.iter().all(plain) {
+        let exact = if !self.wide && charset.keeps_ascii() && is_plain(self.bytes) {
             name.push(self.bytes).is_ok()
         } else {
             append_legal(name, self.characters(), charset, NAME_MAX)
@@ -184,6 +184,22 @@ impl<'a> Units<'a> {
         append_legal(&mut name, self.characters().take(stem), charset, room);
         let _ = name.push(&tail);
         name
+    }
+}
+
+/// Whether `bytes` are ASCII without NUL or a slash. Every name of a directory passes through here.
+fn is_plain(bytes: &[u8]) -> bool {
+    const ONES: u64 = u64::from_ne_bytes([1; 8]);
+    // Taking one from each byte of ASCII sets a top bit only if some byte is zero.
+    let is_plain_word = |word: &[u8]| {
+        let word = bytes::load::<u64>(word, 0).unwrap_or(0);
+        let slashless = word ^ u64::from_ne_bytes([b'/'; 8]);
+        let tops = word | word.wrapping_sub(ONES) | slashless.wrapping_sub(ONES);
+        tops & u64::from_ne_bytes([0x80; 8]) == 0
+    };
+    match bytes.last_chunk::<8>() {
+        Some(last) => is_plain_word(last) && bytes.chunks_exact(8).all(is_plain_word),
+        None => bytes.iter().all(|it| matches!(it, 1..=b'.' | b'0'..=0x7f)),
     }
 }
 

@@ -60,6 +60,7 @@ impl Tag {
     }
 
     /// The tag of the descriptor in `bytes`, once its checksum, CRC and `location` hold.
+    #[inline]
     pub fn verify(bytes: &[u8], location: Option<u32>) -> Result<Self, &'static str> {
         let tag = Self::peek(bytes)?;
         if location.is_some_and(|location| location != tag.location.get()) {

@@ -53,8 +53,21 @@ impl<'a> Scanner<'a> {
     }
 
     /// The identifier at `position` and its name.
+    #[inline]
     pub fn read(&mut self, position: u64) -> Result<(Identifier, Units<'_>)> {
-        let fid = match self.check(position, false) {
+        let fid = match Identifier::parse(self.from(position)) {
+            Ok((fid, _)) if checked_len(&fid) <= self.block_len() => fid,
+            _ => self.fetch(position)?,
+        };
+        let name = bytes::slice(self.from(position), fid.name_offset(), fid.name_len.into())?;
+        let units = Units::parse(name).ok_or_else(|| self.damaged("unknown compression ID"))?;
+        Ok((fid, units))
+    }
+
+    /// Moves the window to the identifier at `position`, or to its copy in the mirror.
+    #[cold]
+    fn fetch(&mut self, position: u64) -> Result<Identifier> {
+        match self.check(position, false) {
             Err(error) if error.calls_for_copy() && !self.directory.is_embedded() => {
                 let copy = self
                     .check(position, true)
@@ -62,15 +75,10 @@ impl<'a> Scanner<'a> {
                 self.store
                     .volume()
                     .report_fallback(self.directory.entry_at(), error);
-                copy
+                Ok(copy)
             }
-            result => result?,
-        };
-        let name = bytes::slice(self.from(position), fid.name_offset(), fid.name_len.into())?;
-        Ok((
-            fid,
-            Units::parse(name).ok_or(self.damaged("unknown compression ID"))?,
-        ))
+            result => result,
+        }
     }
 
     /// Steps over the identifier at `position`, whose read gave `error`. Returns the position of
@@ -133,10 +141,8 @@ impl<'a> Scanner<'a> {
         self.cover(position, Identifier::SIZE, from_mirror)?;
         Tag::peek(self.from(position)).map_err(|why| self.damaged(why))?;
         let fid: Identifier = bytes::load(self.from(position), 0).unwrap_or_default();
-        let len = fid
-            .total_len()
-            .max(Tag::SIZE.saturating_add(fid.tag.crc_len.get().into()));
-        if len > self.store.volume().block_size().buffer_len() {
+        let len = checked_len(&fid);
+        if len > self.block_len() {
             return Err(self.damaged("it is longer than a block"));
         }
         self.cover(position, len, from_mirror)?;
@@ -173,6 +179,10 @@ impl<'a> Scanner<'a> {
         read
     }
 
+    fn block_len(&self) -> usize {
+        self.store.volume().block_size().buffer_len()
+    }
+
     fn from(&self, position: u64) -> &[u8] {
         let skip = position.checked_sub(self.start);
         skip.and_then(|skip| self.window.get(bytes::clamp_usize(skip)..))
@@ -182,4 +192,10 @@ impl<'a> Scanner<'a> {
     fn damaged(&self, why: &'static str) -> Error {
         self.directory.damaged(Structure::FileIdentifier, why)
     }
+}
+
+/// The bytes of the identifier, or those under its CRC if they are more.
+fn checked_len(fid: &Identifier) -> usize {
+    let covered = Tag::SIZE.saturating_add(fid.tag.crc_len.get().into());
+    fid.total_len().max(covered)
 }

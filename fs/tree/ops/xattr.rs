@@ -57,6 +57,10 @@ impl Tree {
             let fits = value.len() as u64 <= MAX_VALUE;
             return fits.then_some(value).ok_or(Error::TooBig);
         }
+        // `ls -l` asks for several of each file, and most files have none.
+        if !self.may_have_xattrs(node) {
+            return Err(Error::NoAttribute);
+        }
         let streams = self.streams.read();
         if let Some(value) = streams.get_recorded(&self.store, node, name)? {
             return Ok(value);

@@ -4,6 +4,8 @@
 
 use super::*;
 use udf_core::common::stat::Place;
+use udf_core::format::charset::Utf8;
+use udf_core::format::name::Units;
 use udf_core::format::time::Time;
 use udf_core::tree::policy;
 use udf_host_tests::counting;
@@ -103,6 +105,20 @@ fn names_are_translated() {
     assert_eq!(names.len(), 17);
     for name in names {
         assert_eq!(disc.text(&format!("translated/{name}")), Ok(name));
+    }
+}
+
+#[test]
+fn each_byte_at_each_place_of_a_name_is_translated() {
+    for (len, at) in (3..20).flat_map(|len| (2..len).map(move |at| (len, at))) {
+        for byte in 0..=u8::MAX {
+            let mut recorded = vec![b'a'; len];
+            (recorded[0], recorded[at]) = (8, byte);
+            let (name, is_altered) = Units::parse(&recorded).unwrap().translate(&Utf8);
+            assert_eq!(is_altered, matches!(byte, 0 | b'/'));
+            let text: String = recorded[1..].iter().map(|&it| char::from(it)).collect();
+            assert_eq!(*name == *text.as_bytes(), !is_altered);
+        }
     }
 }
 
