@@ -87,6 +87,9 @@ impl Kinds<'_> {
                 return Ok(false);
             };
             self.seeks_left = left;
+            if self.previous.is_some() {
+                volume.prefetch_alone(at);
+            }
         }
         self.previous = Some(offset);
         Ok(true)
