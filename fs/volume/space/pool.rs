@@ -240,7 +240,6 @@ impl Pool {
         if self.long_run.contains(&next) && self.free_at(volume, next, wanted)? == wanted {
             return Ok((next, wanted));
         }
-        next = self.with_bitmap(volume, |map, source| map.skip_unread(next, source))?;
         let size = volume.block_size();
         let long = clamp_u32(size.blocks_in(LONG_RUN_BYTES));
         let merit = |len: u32| (len.min(wanted), u32::MAX.saturating_sub(len));
@@ -257,6 +256,8 @@ impl Pool {
                 if next >= limit {
                     break;
                 }
+            } else {
+                next = self.with_bitmap(volume, |map, source| map.skip_unread(next, source))?;
             }
             let Some(run @ (start, len)) = self.free_run(volume, next, wanted.max(long))? else {
                 match restart {
