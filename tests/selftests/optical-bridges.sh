@@ -8,28 +8,21 @@
 prepare() {
 	make_content
 	mkfs.udf_rs -q -m dvd --bridge --from photos disc.img
-	[[ ${KERNEL:-base} != @(base|amd64|debug) ]] || "$CHECKOUT/tests/kernel/bridges.sh" "$DATA" >modules
 }
 
 companion() {
 	local drive="if=none,format=raw,media=cdrom,readonly=on,file=${DATA//,/,,}/disc.img"
-	[[ ! -e modules ]] || printf '%s\n' \
+	printf '%s\n' \
 		-drive "id=usb,$drive" -device usb-ehci,id=ehci -device usb-storage,bus=ehci.0,drive=usb \
 		-drive "id=ata,$drive" -device ahci,id=ahci -device ide-cd,bus=ahci.0,drive=ata
 	echo
 	exec sleep infinity
 }
 
-load_drivers() {
-	[[ -e $DATA/modules ]] || skip "the drivers for USB and ATA are built only for the project's x86-64 kernels"
-	while read -r module; do
-		[[ -d /sys/module/${module//-/_} ]] || insmod "$DATA/$module.ko"
-	done <"$DATA/modules"
-}
-
 # find_drive BUS: sets $DRIVE.
 find_drive() {
-	for _ in {1..120}; do
+	[[ -d /sys/bus/usb/drivers/usb-storage ]] || skip "only the project's x86-64 kernels have USB and ATA"
+	for _ in {1..60}; do
 		for link in /sys/block/sr*; do
 			DRIVE=/dev/${link##*/}
 			[[ $(realpath "$link") != */$1[0-9]*/* || ! -b $DRIVE ]] || return 0
@@ -41,7 +34,6 @@ find_drive() {
 
 # is_read_through BUS
 is_read_through() {
-	load_drivers
 	find_drive "$1"
 	tar -xf "$DATA/photos.tar"
 	for format in udf iso9660; do
@@ -58,7 +50,6 @@ is_read_through() {
 }
 
 usb_reset() {
-	load_drivers
 	find_drive usb
 	mount -t udf_rs -o ro "$DRIVE" /mnt
 	sg_reset --bus --no-esc "$DRIVE"
