@@ -32,6 +32,8 @@ renames() {
 	for_each "mkdir(f'old{i}'); mknod(f'old{i}/a'); mknod(f'old{i}/b')"
 	at_most 20 "$FLUSHES" for_each "mkdir(f'new{i}'); rename(f'old{i}/a', f'new{i}/a')"
 	at_most 20 "$FLUSHES" for_each "rename(f'old{i}/b', f'all/{i}'); rmdir(f'old{i}')"
+	at_most 20 "$FLUSHES" for_each "mkdir(f'all/d{i}'); rename(f'all/{i}', f'all/d{i}/b')"
+	at_most 20 "$FLUSHES" for_each "rename(f'all/d{i}/b', f'all/{i}'); rmdir(f'all/d{i}')"
 	cycle
 	expect_eq "$(find . -type f | wc -l)" 400
 }

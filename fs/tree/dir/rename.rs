@@ -73,6 +73,13 @@ pub fn order(txn: &Txn<'_>, rename: &Rename<'_>, direction: Direction) -> Result
         return Ok(Order::Free);
     }
     let holder = durable_holder(txn.store(), rename.to.directory)?;
+    let source = lookup::view_directory(txn.store(), rename.from.directory)?;
+    let parent = source.directory()?.parent.map(|parent| parent.target());
+    drop(source);
+    let direction = match direction {
+        Direction::OneWay if parent == Some(holder.address()) => Direction::Up,
+        _ => direction,
+    };
     let is_noted = rename_order::try_move(txn, rename.from.directory, &holder, direction)?;
     Ok(if is_noted { Order::Noted } else { Order::Wait })
 }

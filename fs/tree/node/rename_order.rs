@@ -24,6 +24,8 @@ pub struct RenameOrder {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Direction {
     OneWay,
+    /// One way, into the parent.
+    Up,
     BothWays,
 }
 
@@ -60,17 +62,23 @@ pub fn try_move(
         || !is_holder_durable
         || to.lost
         || holder.address() == source.address();
-    let is_noted = order.try_source(txn, source, may_cycle)?;
+    let is_noted = order.try_source(txn, source, may_cycle, direction)?;
     if is_noted {
         holder.state_mut().note_move_in();
     }
     Ok(is_noted)
 }
 
-/// Notes that `parent` loses a directory out of which a file has moved, unless this commit could
+/// Notes that `parent` loses `directory`, out of which a file has moved, unless this commit could
 /// not order that. The medium must keep the directory until the file has its new name.
-pub fn try_removal(txn: &Txn<'_>, parent: &NodeRef) -> Result<bool> {
-    txn.rename_order()?.try_source(txn, parent, false)
+pub fn try_removal(txn: &Txn<'_>, parent: &NodeRef, directory: &Node) -> Result<bool> {
+    let pending = directory.state().pending();
+    // Then one write of the parent does both, and a directory without a name is not written.
+    if !pending.lost_afar {
+        return Ok(true);
+    }
+    txn.rename_order()?
+        .try_source(txn, parent, false, Direction::OneWay)
 }
 
 fn queue(txn: &Txn<'_>, directory: &NodeRef) -> Result<(bool, Pending)> {
@@ -80,7 +88,13 @@ fn queue(txn: &Txn<'_>, directory: &NodeRef) -> Result<(bool, Pending)> {
 
 impl RenameOrder {
     /// Has `source` written last, if the order is then still enough.
-    fn try_source(&mut self, txn: &Txn<'_>, source: &NodeRef, may_cycle: bool) -> Result<bool> {
+    fn try_source(
+        &mut self,
+        txn: &Txn<'_>,
+        source: &NodeRef,
+        may_cycle: bool,
+        direction: Direction,
+    ) -> Result<bool> {
         let (is_durable, from) = queue(txn, source)?;
         let next = Self {
             source_dirs: self
@@ -92,7 +106,7 @@ impl RenameOrder {
             return Ok(false);
         }
         *self = next;
-        source.state_mut().note_move_out();
+        source.state_mut().note_move_out(direction == Direction::Up);
         Ok(true)
     }
 }

@@ -67,6 +67,8 @@ pub struct Pending {
     pub gained: bool,
     /// A durable file moved out of it.
     pub lost: bool,
+    /// One of those went anywhere but to its parent.
+    pub lost_afar: bool,
 }
 
 impl NodeState {
@@ -239,8 +241,9 @@ impl NodeState {
     }
 
     /// Notes that a durable file has moved out of this directory.
-    pub fn note_move_out(&mut self) {
+    pub fn note_move_out(&mut self, is_to_parent: bool) {
         self.pending.lost = self.is_durable();
+        self.pending.lost_afar |= !is_to_parent;
     }
 
     /// Notes that one has moved into it.

@@ -179,7 +179,7 @@ impl Tree {
         let txn = self.begin_when(|txn| {
             let is_directory = node.state().is_directory();
             Ok(rename_order::may_lose_name(txn, node)
-                || is_directory && rename_order::try_removal(txn, directory)?)
+                || is_directory && rename_order::try_removal(txn, directory, node)?)
         })?;
         let old = Rebind::removal(Named { directory, name });
         self.rebinding(&txn, &[old], || {

@@ -231,6 +231,11 @@ fn a_file_that_moves_as_directories_come_and_go_is_never_lost() {
         "+new a/one>new/one -a new>b/new b/two>c/two",
         "c/d/three>a/three -c/d a/one>c/one",
         "c/d/three>b/three -c/d -c",
+        "c/d/three>c/three -c/d c/three>three -c a/one>one -a",
+        "a/one>one a>b/a -b/a b/two>two -b",
+        "a>b/a b/a/one>b/one -b/a",
+        "c/d/three>c/three c/d>a/d -a/d",
+        "+new a/one>new/one -a b/two>two new>b/new",
     ] {
         let disk = Disk::format("-b 512", 2 << 20);
         let mount = Mount::new(&disk).unwrap();
