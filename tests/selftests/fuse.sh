@@ -243,8 +243,7 @@ grow_and_rename() {
 }
 
 undelete() {
-	cp "$DATA/vat.img" "$IMAGE"
-	truncate -s 8M "$IMAGE"
+	cp "$DATA/plain.img" "$IMAGE"
 	mount_image "$IMAGE"
 	rm -r /mnt/folder
 	umount /mnt

@@ -258,6 +258,21 @@ impl Commit<'_> {
         volume.commit_appends(self.plan.file_counts)
     }
 
+    /// Fills `blocks` with what replaces the deleted entries from `at` on. Without its tag
+    /// identifier no reader takes a block for an entry, and a rescue can still put that back.
+    fn deface(&self, at: Address, blocks: &mut [u8]) {
+        let volume = self.store.volume();
+        if self.store.is_erasing() || volume.read(at, 0, blocks).is_err() {
+            return blocks.fill(0);
+        }
+        for block in blocks.chunks_mut(volume.block_size().buffer_len()) {
+            block
+                .iter_mut()
+                .take(size_of::<u16>())
+                .for_each(|byte| *byte = 0);
+        }
+    }
+
     fn release_blocks(&self) -> Result {
         let volume = self.store.volume();
         let freed = &self.plan.freed;
@@ -267,12 +282,13 @@ impl Commit<'_> {
             .peekable();
         if entries.peek().is_some() {
             let size = volume.block_size();
-            let blank = Vec::filled(ERASED_AT_ONCE, 0)?;
+            let mut buffer = Vec::filled(ERASED_AT_ONCE, 0)?;
             for &Freed { mut at, len, .. } in entries {
                 let mut left = size.bytes(len);
                 while left > 0 {
                     env::cond_resched();
-                    let part = bytes::take(&mut &*blank, left);
+                    let part = bytes::take_mut(&mut &mut *buffer, left);
+                    self.deface(at, part);
                     volume.write(at, part)?;
                     at = at.plus(clamp_u32(size.blocks_in(part.len() as u64)));
                     left = left.saturating_sub(part.len() as u64);

@@ -20,7 +20,7 @@ const MAX_STAGED_CHUNKS: usize = 2048;
 pub struct Freed {
     pub at: Address,
     pub len: u32,
-    /// The block holds a file entry, which is erased so that no file handle can revive it,
+    /// The block holds a file entry, which loses its tag so that no file handle can revive it,
     /// or the blocks hold plaintext that must not outlive its encryption.
     pub erase: bool,
 }

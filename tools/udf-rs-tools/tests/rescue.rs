@@ -33,21 +33,13 @@ fn change(scratch: &Scratch, work: impl FnOnce(&Tree, &NodeRef)) {
         .volume()
         .block_size();
     bytes.resize(size.bytes(4000u32) as usize, 0);
-    let device = Memory::new(bytes.clone());
+    let device = Memory::new(bytes);
     let tree = device.tree().unwrap();
     tree.start_writing(&|at, repair| repair(&tree.open(at)?))
         .unwrap();
     work(&tree, &tree.open(tree.volume().root()).unwrap());
     tree.stop_writing().unwrap();
-    // The driver erases the entries that it frees, and other systems leave them.
-    let mut changed = device.bytes();
-    let step = size.buffer_len();
-    for (new, old) in changed.chunks_mut(step).zip(bytes.chunks(step)) {
-        if new.iter().all(|&byte| byte == 0) && matches!(old, [5 | 10, 1, ..]) {
-            new.copy_from_slice(old);
-        }
-    }
-    scratch.write("v.img", changed);
+    scratch.write("v.img", device.bytes());
 }
 
 /// `rm -r`

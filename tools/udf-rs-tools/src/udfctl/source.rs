@@ -185,7 +185,12 @@ impl Source {
             let _key = unlock_partition(&image, self.start(), &self.key)?;
             let volume = Volume::open(&image, self.start()).ok().map(|it| it.0);
             let found = (volume, self.vault(&shared, &watch));
-            let files = Scanned::new(&image, found, extras.streams, &mut Progress::shown());
+            let files = Scanned::new(
+                (&image, &shared),
+                found,
+                extras.streams,
+                &mut Progress::shown(),
+            );
             let mut files = files.with_context(|| escape_path(&self.device))?;
             work.map_or(Ok(()), |work| work(&mut files, &watch))
         };

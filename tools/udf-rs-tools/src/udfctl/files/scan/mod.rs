@@ -13,6 +13,7 @@ mod sweep;
 use super::udf::{LOST, NO_ROOT};
 use super::{byte_ranges, Attributes, Copied, Files, Footprint, Id, Member, Output};
 use super::{UdfFiles, Vault, Walker};
+use crate::common::overlay::Overlay;
 use crate::common::progress::Progress;
 use crate::reader::claims::{self, address, key, Claims};
 use crate::reader::node::Node;
@@ -172,9 +173,10 @@ impl Live {
 }
 
 impl<'a> Scanned<'a> {
-    /// Scans `device`. `volume` is the one that its descriptors lead to, with its `vault`.
+    /// Scans `device`, which reads through `overlay`. `volume` is the one that its descriptors
+    /// lead to, with its `vault`.
     pub fn new(
-        device: &'a dyn BlockDevice,
+        (device, overlay): (&'a dyn BlockDevice, &Overlay),
         (volume, vault): (Option<Volume<'a>>, Vault<'a>),
         has_streams: bool,
         progress: &mut Progress,
@@ -190,6 +192,7 @@ impl<'a> Scanned<'a> {
             volume.is_some() || !sweep.hits.is_empty(),
             "the scan has found no entry of a UDF file; photorec finds files by their content"
         );
+        sweep.restore(overlay);
         let closed = vault.closed();
         let (volume, vault) = match volume.or_else(|| geometry::guess(device, &sweep)) {
             Some(volume) if !volume.structures.is_empty() => (volume, vault),

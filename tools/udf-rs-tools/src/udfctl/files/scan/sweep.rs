@@ -2,10 +2,12 @@
 
 //! One pass over the raw sectors, for the entries and the identifiers that are still there.
 
+use crate::common::overlay::Overlay;
 use crate::common::progress::Progress;
 use crate::reader::directory::Record;
 use std::collections::HashMap;
 use std::ops::Range;
+use udf_core::device::BlockDevice;
 use udf_core::format::address::{BlockSize, DeviceOffset};
 use udf_core::format::allocation::AllocationForm;
 use udf_core::format::entry::{file_type, icb_flag, Entry};
@@ -94,6 +96,8 @@ pub struct Mention {
 pub struct Sweep {
     /// In the order of the device.
     pub hits: Vec<Hit>,
+    /// The offset and the tag identifier of those hits that udf_rs has deleted by clearing that.
+    pub defaced: Vec<(u64, u16)>,
     /// By the block and the unique ID of the entry.
     mentions: HashMap<(u32, u32), Mention>,
 }
@@ -142,6 +146,18 @@ impl Sweep {
         this
     }
 
+    /// Gives the defaced entries their identifiers back, in memory.
+    pub fn restore(&self, overlay: &Overlay) {
+        for &(offset, id) in &self.defaced {
+            let (at, mut sector) = (DeviceOffset(offset), [0; SECTOR]);
+            // One that is in an encrypted partition, or fails now, stays lost.
+            if overlay.read(at, &mut sector).is_ok() && sector[..2] == [0, 0] {
+                sector[..2].copy_from_slice(&id.to_le_bytes());
+                let _ = overlay.write(at, &sector);
+            }
+        }
+    }
+
     /// Takes note of what starts in the first sector of `raw`.
     fn look(&mut self, offset: u64, raw: &[u8]) {
         let sector = &raw[..raw.len().min(SECTOR)];
@@ -149,6 +165,15 @@ impl Sweep {
             return;
         }
         self.hits.extend(Hit::parse(offset, raw));
+        if let [0, 0, 2 | 3, 0, ..] = raw {
+            // The tag's checksum tells which it was.
+            for id in [id::FILE_ENTRY, id::EXTENDED_FILE_ENTRY] {
+                if let Some(hit) = Hit::parse(offset, &[&id.to_le_bytes(), &raw[2..]].concat()) {
+                    self.hits.push(hit);
+                    self.defaced.push((offset, id));
+                }
+            }
+        }
         let starts = sector.chunks_exact(4).enumerate();
         let starts = starts.filter(|(_, word)| word[..2] == id::FILE_IDENTIFIER.to_le_bytes());
         for (index, _) in starts {
