@@ -27,7 +27,8 @@ def _create_stat_delete(rig: Rig, subject: Subject, files: int) -> Sample:
 
 
 def _regroup(rig: Rig, subject: Subject, files: int) -> Sample:
-    create, group, ungroup = ((verb, "/mnt/names", files) for verb in ("create", "group", "ungroup"))
+    verbs = "create", "group", "ungroup"
+    create, group, ungroup = ((verb, "/mnt/names", files) for verb in verbs)
     steps = [mount(subject), create, SYNC, START, group, SYNC, ungroup, SYNC, STOP]
     return rig.sample(subject, Volume(1024), steps)
 
