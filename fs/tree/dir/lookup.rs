@@ -12,7 +12,7 @@ use crate::format::file_set::NON_ALLOCATABLE_FILES;
 use crate::format::identifier::characteristic::{DELETED, HIDDEN, PARENT};
 use crate::format::identifier::Identifier;
 use crate::format::name::{Name, Units};
-use crate::tree::node::content::{chunk_start, CHUNK};
+use crate::tree::node::content::{chunk_start, CHUNK, FEWEST_SCATTERED};
 use crate::tree::node::{file_versions, Node, NodeState, NodeStore, View};
 use crate::tree::policy;
 use crate::volume::departure::Departure;
@@ -29,9 +29,6 @@ const BATCH: usize = 4096;
 
 /// Entries this close are read together, with whatever lies between them.
 const PREFETCH_GAP_BYTES: u64 = 32 << 10;
-
-/// With so many entries far from all others, a directory is taken to be scattered.
-const FEWEST_SCATTERED: usize = 4;
 
 /// Set in the position of a listing that has stepped over what it could not read. That listing
 /// ends with an error, whatever the device does meanwhile.

@@ -27,6 +27,9 @@ const CHUNK_BITS: u32 = 14;
 /// The unit of copying. Smaller would scatter a directory; larger would slow each `fsync`.
 pub const CHUNK: u64 = 1 << CHUNK_BITS;
 
+/// From so many lone blocks on, a directory or its entries are taken to be scattered.
+pub const FEWEST_SCATTERED: usize = 4;
+
 /// A changed chunk. Bytes past the end of `bytes` are zeros.
 pub struct Staged {
     pub offset: u64,
@@ -186,8 +189,14 @@ impl NodeState {
         let size = volume.block_size();
         let end = size.file_block_after(offset.saturating_add(len).min(self.size()));
         for content in self.content.iter() {
+            // Linux's C driver puts each block of a directory wherever the last file ended.
+            let is_scattered =
+                self.is_directory() && content.extents.all().len() >= FEWEST_SCATTERED;
             for extent in content.extents.within(size.file_block(offset), end) {
-                volume.prefetch(extent.at, extent.len);
+                match extent.len {
+                    1 if is_scattered => volume.prefetch_alone(extent.at),
+                    len => volume.prefetch(extent.at, len),
+                }
             }
         }
     }
