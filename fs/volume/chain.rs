@@ -200,6 +200,8 @@ pub struct Allocations<'a> {
     block_size: BlockSize,
     longest: u32,
     next: FileBlock,
+    /// The first extent that ends after `next`.
+    index: usize,
     end: FileBlock,
 }
 
@@ -212,6 +214,7 @@ impl<'a> Allocations<'a> {
             block_size,
             longest: block_size.max_extent_blocks(),
             next: FileBlock(0),
+            index: 0,
             end: ExtentMap::END,
         }
     }
@@ -220,6 +223,7 @@ impl<'a> Allocations<'a> {
     pub fn within(&self, range: Range<FileBlock>) -> Self {
         Self {
             next: range.start,
+            index: self.map.index_after(range.start),
             end: range.end,
             ..*self
         }
@@ -245,7 +249,7 @@ impl Iterator for Allocations<'_> {
 
     fn next(&mut self) -> Option<Allocation> {
         let left = self.size.saturating_sub(self.block_size.bytes(self.next));
-        let (kind, blocks, at) = match self.map.from(self.next) {
+        let (kind, blocks, at) = match self.map.rest_at(self.index, self.next) {
             _ if self.next >= self.end => return None,
             Ok(e) if e.state == State::Written && left > 0 => {
                 (ExtentKind::Recorded, e.len.into(), e.at)
@@ -258,6 +262,10 @@ impl Iterator for Allocations<'_> {
         let whole = self.block_size.bytes(blocks.min(self.longest.into()));
         let len = if left > 0 { whole.min(left) } else { whole };
         self.next = self.next.plus(self.block_size.blocks_for(len));
+        let current = self.map.all().get(self.index);
+        if current.is_some_and(|extent| extent.end() <= self.next) {
+            self.index = self.index.saturating_add(1);
+        }
         let len = len as u32;
         Some(Allocation { kind, len, at })
     }

@@ -132,7 +132,13 @@ impl ExtentMap {
 
     /// The rest of the extent that holds `block`, or else the length of the hole there.
     pub fn from(&self, block: FileBlock) -> Result<Extent, u64> {
-        match self.extents.get(self.index_after(block)) {
+        self.rest_at(self.index_after(block), block)
+    }
+
+    /// The same, for a caller who knows [`Self::index_after`].
+    #[inline]
+    pub(super) fn rest_at(&self, index: usize, block: FileBlock) -> Result<Extent, u64> {
+        match self.extents.get(index) {
             Some(extent) if extent.start <= block => Ok(extent.within(block, Self::END)),
             next => Err(next.map_or(Self::END, |next| next.start).since(block)),
         }
@@ -233,7 +239,7 @@ impl ExtentMap {
     }
 
     /// The index of the first extent that ends after `block`.
-    fn index_after(&self, block: FileBlock) -> usize {
+    pub(super) fn index_after(&self, block: FileBlock) -> usize {
         self.extents.partition_point(|extent| extent.end() <= block)
     }
 }
