@@ -78,7 +78,7 @@ impl Tree {
             .streams()
             .or(state.entry().attribute_file.address())
             .is_some()
-            || !state.attributes().is_empty()
+            || attribute_space::list(state.attributes()).next().is_some()
     }
 
     /// Shows `visit` the name of each attribute.
