@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0
-"""Gives an empty folder fscrypt's default policy: fscrypt.py FOLDER. It runs in the guest."""
+"""Usage, in the guest: fscrypt.py FOLDER. Adds a key, and encrypts the folder if it is empty."""
 
 import fcntl
 import os
@@ -17,4 +17,5 @@ key = bytes(range(64))
 request = bytearray(struct.pack("=I36xI36x", _KEY_SPEC_TYPE_IDENTIFIER, len(key)) + key)
 fcntl.ioctl(folder, _ADD_ENCRYPTION_KEY, request)
 policy = struct.pack("=4B4x", _POLICY_V2, _AES_256_XTS, _AES_256_CTS, _PAD_32) + request[8:24]
-fcntl.ioctl(folder, _SET_ENCRYPTION_POLICY, policy)
+if not os.listdir(folder):
+    fcntl.ioctl(folder, _SET_ENCRYPTION_POLICY, policy)
