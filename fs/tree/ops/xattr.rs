@@ -71,14 +71,14 @@ impl Tree {
         content::read_whole(&self.store, &stream, MAX_VALUE)
     }
 
-    /// Whether `node` may have any attribute.
+    /// Whether `node` may have any attribute, or flags.
     pub fn may_have_xattrs(&self, node: &Node) -> bool {
         let state = node.state();
         state
             .streams()
             .or(state.entry().attribute_file.address())
             .is_some()
-            || attribute_space::list(state.attributes()).next().is_some()
+            || attribute_space::pieces(state.attributes()).next().is_some()
     }
 
     /// Shows `visit` the name of each attribute.
