@@ -70,36 +70,48 @@ writer_is_throttled() {
 
 # A task that was killed in a full group is refused every charge, as the OOM killer's victim is.
 full_group_stops_nothing() {
-	local task
+	local mode
 
 	# A loop device would have the group pay for its file.
 	format_disk protected
 	LOOP=$DEV make_faulty
 	mount_layout protected "$FAULTY"
 	touch /mnt/{1..80}
+	# The task may die before its commit, or the timer may commit in its place.
+	for mode in 600 640 660 700; do
+		kill_syncer_in_full_group "$mode"
+		(($(event max) == 0)) || break
+	done
+	(($(event max) > 0)) || fail "the limit was never reached"
+	expect_match "$(state "$FAULTY")" '^(open|closed)$'
+	umount /mnt
+	mount -t udf_rs -o ro "$FAULTY" /mnt
+	expect_eq "$(stat -c %a /mnt/80)" "$mode"
+}
+
+# kill_syncer_in_full_group MODE
+kill_syncer_in_full_group() {
+	local task
+
 	new_group max
 	soon is_closed
 	dmsetup --noudevsync suspend --nolockfs faulty
-	(echo 0 >"$GROUP/cgroup.procs" && chmod 600 /mnt/* && exec sync -f /mnt) &
+	(echo 0 >"$GROUP/cgroup.procs" && chmod "$1" /mnt/* && exec sync -f /mnt) &
 	task=$!
 	soon is_syncing "$task"
 	kill -KILL "$task"
 	echo 0 | dd of="$GROUP/memory.max" oflag=nonblock status=none
 	dmsetup --noudevsync resume faulty
 	wait "$task" || (($? == 128 + 9))
-	(($(event max) > 0)) || fail "the limit was never reached"
-	expect_match "$(state "$FAULTY")" '^(open|closed)$'
-	umount /mnt
-	mount -t udf_rs -o ro "$FAULTY" /mnt
-	expect_eq "$(stat -c %a /mnt/80)" 600
 }
 
 is_closed() {
 	[[ $(state "$FAULTY") == closed ]]
 }
 
+# A page fault blocks too, outside any system call.
 is_syncing() {
-	[[ /proc/$1/fd/3 -ef /mnt ]] && is_blocked "$1"
+	[[ /proc/$1/fd/3 -ef /mnt && $(<"/proc/$1/syscall") == [0-9]*' 0x3 '* ]] && is_blocked "$1"
 }
 
 # With the device stalled no commit ends, so only waiting for one can stop the reader.
