@@ -45,6 +45,25 @@ recorded! {
     }
 }
 
+/// No sector at a multiple of this many bytes is left blank after a table that
+/// [`promises_fillers`], up to the last table.
+pub const FILLER_SPACING: u64 = 2 << 20;
+/// Every byte of a sector that is recorded only so that it is not blank.
+pub const FILLER: u8 = 0xff;
+/// The byte of the entry's implementation identifier suffix that holds the promise (UDF 2.1.5.3).
+const PROMISE: usize = 2;
+
+/// Whether `entry` is that of a table whose writers keep to [`FILLER_SPACING`].
+pub fn promises_fillers(entry: &Entry) -> bool {
+    let signer = entry.implementation;
+    Layout::of(entry).is_some() && signer.name() == names::DEVELOPER && signer.suffix[PROMISE] == 1
+}
+
+/// Makes [`promises_fillers`] hold for `entry`, which is a new table's.
+pub fn promise_fillers(entry: &mut Entry) {
+    entry.implementation.suffix[PROMISE] = 1;
+}
+
 /// What the file holds besides its entries.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Layout {

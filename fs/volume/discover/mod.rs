@@ -6,6 +6,7 @@
 //! that is damaged is stepped over. One that cannot be read may be the last, so the volume is
 //! then read-only.
 
+mod blank_room;
 pub mod container;
 pub mod file_set;
 pub mod recognition;

@@ -2,6 +2,7 @@
 
 //! Finding a volume: its session, recognition sequence, block size and anchor.
 
+use super::blank_room::Image;
 use super::sequence::{self, Descriptors};
 use crate::env::{self, Boxed, Device, Vec};
 use crate::format::address::{BlockSize, DeviceOffset, Sector};
@@ -35,6 +36,8 @@ pub struct Recognised {
     pub session: Sector,
     /// The last sector of the volume.
     pub last: Sector,
+    /// Every sector after this one is known to be blank.
+    pub before_blank: Sector,
     /// The sector of the anchor in use.
     pub anchor: Sector,
     /// The main and the reserve descriptor sequence.
@@ -274,6 +277,7 @@ impl<'a> Search<'a> {
                 block_size: self.block_size,
                 session,
                 last: self.last,
+                before_blank: self.before_blank(sector, &descriptors)?,
                 anchor: sector,
                 sequences,
                 serial,
@@ -286,6 +290,24 @@ impl<'a> Search<'a> {
             first,
             "no anchor there, at the end or at 512; the image may be cut off",
         )))
+    }
+
+    /// See [`Recognised::before_blank`]. `anchor` is the one that has led to `found`.
+    fn before_blank(&self, anchor: Sector, found: &Descriptors) -> Result<Sector> {
+        let is_end_known =
+            self.device.recorded_end().is_some() || self.options.last_sector.is_some();
+        if is_end_known || !found.has_vat() {
+            return Ok(self.last);
+        }
+        let image = Image {
+            device: self.device,
+            block_size: self.block_size,
+        };
+        match image.last_table(anchor, self.last, &|start| found.has_partition_at(start)) {
+            // The search through all of the room says what cannot be read.
+            Err(error) if error.is_unread() => Ok(self.last),
+            table => Ok(table?.unwrap_or(self.last)),
+        }
     }
 
     /// Whether the session of a disc starts with a reserved track that is still blank. It then
@@ -337,13 +359,8 @@ impl<'a> Search<'a> {
             self.pass_over(unread);
         } else if inside.is_none() {
             // What cannot be read here is met again in the search for the last VAT.
-            let known = |start: &u64| {
-                found
-                    .partitions
-                    .iter()
-                    .any(|p| *start == p.start.get().into())
-            };
-            inside = self.last_partition_start()?.filter(|start| !known(start));
+            let start = self.last_partition_start(first.before_blank)?;
+            inside = start.filter(|&start| !found.has_partition_at(start));
         }
         let Some(inside) = inside else {
             return Ok(None);
@@ -375,14 +392,14 @@ impl<'a> Search<'a> {
         self.unread.set(self.unread.get().or(unread));
     }
 
-    /// The start of the partition that the last recorded sector says it lies in.
-    fn last_partition_start(&self) -> Result<Option<u64>> {
+    /// The start of the partition that the last recorded sector up to `last` says it lies in.
+    fn last_partition_start(&self, last: Sector) -> Result<Option<u64>> {
         let mut start = None;
         crate::volume::partition::vat::scan_back(
             self.device,
             self.block_size,
             Sector(0),
-            self.last,
+            last,
             &mut |at, block| {
                 let location = Tag::verify(block, None).map(|tag| tag.location.get());
                 let is_entry = bytes::load::<Tag>(block, 0).is_some_and(|tag| tag.id.get() > 256);

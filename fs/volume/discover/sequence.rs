@@ -197,6 +197,14 @@ fn read_one(
 }
 
 impl Descriptors {
+    pub(super) fn has_partition_at(&self, sector: u64) -> bool {
+        let mut starts = self
+            .partitions
+            .iter()
+            .map(|partition| partition.start.get());
+        starts.any(|start| sector == start.into())
+    }
+
     /// The descriptor of partition `number`.
     pub fn partition(&self, number: u16) -> Option<&PartitionDescriptor> {
         self.partitions.iter().find(|p| p.number.get() == number)

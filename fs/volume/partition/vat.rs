@@ -54,7 +54,7 @@ impl Vat {
         unread: &mut Option<Error>,
     ) -> Result<Self> {
         let start = volume.map(host.at(Block(0)), 1)?.sector;
-        let last = volume.last_sector();
+        let last = volume.recognised().before_blank;
         let mut found = None;
         let mut last_recorded = None;
         let mut false_tables = 0u32;

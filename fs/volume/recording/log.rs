@@ -10,6 +10,7 @@ use crate::env::Vec;
 use crate::format::address::Sector;
 use crate::format::bytes::{self, clamp_u32};
 use crate::format::error::{Error, Result};
+use crate::format::vat::{FILLER, FILLER_SPACING};
 use crate::volume::partition::Run;
 
 const WINDOW_BYTES: u64 = 1 << 20;
@@ -47,6 +48,8 @@ pub(super) struct Log {
     is_flushed: bool,
     /// Whether a full window has been recorded since [`Self::pause_if_idle`].
     is_moving: bool,
+    /// Whether no sector at a multiple of [`FILLER_SPACING`] may stay blank.
+    pub(super) has_fillers: bool,
 }
 
 impl Track {
@@ -56,6 +59,15 @@ impl Track {
 
     fn room(&self, to: Sectors<'_>) -> u64 {
         self.end.since(self.tail(to))
+    }
+
+    /// How many sectors of `content` can follow before one may have to give way to a filler.
+    fn before_filler(&self, to: Sectors<'_>, content: &[u8]) -> u64 {
+        let spacing = to.size.blocks_in(FILLER_SPACING);
+        let ahead = gap(self.tail(to), Sector(0), clamp_u32(spacing));
+        let there = bytes::slice(content, to.len(ahead), to.len(1)).unwrap_or_default();
+        let is_blank = there.iter().all(|&byte| byte == 0);
+        ahead.saturating_add(if is_blank { 0 } else { spacing })
     }
 
     /// Adds `count` sectors of zeros.
@@ -92,6 +104,7 @@ impl Log {
             unfilled: 0,
             is_flushed: true,
             is_moving: false,
+            has_fillers: false,
         }
     }
 
@@ -125,7 +138,9 @@ impl Log {
     }
 
     pub(super) fn room(&self, to: Sectors<'_>) -> u64 {
-        self.tracks.iter().map(|track| track.room(to)).sum()
+        let room = self.tracks.iter().map(|track| track.room(to)).sum();
+        let fillers = to.size.bytes(room).div_ceil(FILLER_SPACING);
+        u64::saturating_sub(room, if self.has_fillers { fillers } else { 0 })
     }
 
     /// Where `sector` is, and how many after it are there too.
@@ -160,7 +175,7 @@ impl Log {
 
     /// Appends at least the first sector of `bytes`.
     pub(super) fn append(&mut self, to: Sectors<'_>, bytes: &[u8]) -> Result<Run> {
-        let run = self.take(to, to.count(bytes))?;
+        let run = self.take(to, to.count(bytes), bytes)?;
         let taken = bytes::slice(bytes, 0, to.len(run.blocks.into()))?;
         self.rewrite(to, run.sector, taken);
         Ok(run)
@@ -171,7 +186,7 @@ impl Log {
         // Until they are filled, no reader could end the stream.
         self.record_full_windows(to)?;
         self.end_stream(to)?;
-        let run = self.take(to, wanted.into())?;
+        let run = self.take(to, wanted.into(), &[])?;
         self.unfilled = self.unfilled.saturating_add(run.blocks.into());
         Ok(run)
     }
@@ -273,15 +288,24 @@ impl Log {
         Ok(())
     }
 
-    /// Adds up to `wanted` sectors of zeros to the data track.
-    fn take(&mut self, to: Sectors<'_>, wanted: u64) -> Result<Run> {
-        let full = self.window_sectors(to);
+    /// Adds up to `wanted` sectors of zeros to the data track, for `content` if that is known.
+    fn take(&mut self, to: Sectors<'_>, wanted: u64, content: &[u8]) -> Result<Run> {
+        let (full, has_fillers) = (self.window_sectors(to), self.has_fillers);
         let track = self.track_for(to, Role::Data, &|_| 1)?;
+        let usable = |track: &Track| match has_fillers {
+            true => track.before_filler(to, content),
+            false => u64::MAX,
+        };
+        if usable(track) == 0 {
+            let start = track.window.len();
+            track.extend(to, 1)?;
+            bytes::slice_mut(&mut track.window, start, to.len(1))?.fill(FILLER);
+        }
         // A window that ends with a packet needs no padding.
         let space = full.checked_sub(to.count(&track.window)).filter(|&s| s > 0);
         let sector = track.tail(to);
-        let count = wanted.min(space.unwrap_or(full));
-        let count = count.min(track.room(to));
+        let count = wanted.min(space.unwrap_or(full)).min(usable(track));
+        let count = count.min(track.room(to).max(1));
         track.extend(to, count)?;
         Ok(Run {
             sector,

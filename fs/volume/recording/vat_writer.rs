@@ -14,7 +14,7 @@ use crate::format::entry::Entry;
 use crate::format::error::{Error, Result};
 use crate::format::integrity::FileCounts;
 use crate::format::partition_map::NO_BLOCK;
-use crate::format::vat::{Frame, Layout, Overrides};
+use crate::format::vat::{promise_fillers, promises_fillers, Frame, Layout, Overrides, FILLER};
 use crate::volume::partition::vat::{Vat, MAX_TABLE_BYTES};
 use crate::volume::partition::Partition;
 use crate::volume::Volume;
@@ -31,6 +31,10 @@ pub(super) struct VatWriter {
     layout: Layout,
     /// The sectors that ending a packet may lose.
     pub(super) loss: u64,
+    /// Whether the next table renews the promise of fillers. Other systems add to a disc.
+    has_fillers: bool,
+    /// Where a recording that was cut off began, after a table with that promise.
+    cut_off: Option<Sector>,
 }
 
 impl Volume {
@@ -73,12 +77,18 @@ impl VatWriter {
             }
         }
         let layout = table.frame.layout;
+        let has_fillers = promises_fillers(&table.entry);
         drop(table);
-        let this = Self {
+        let mut this = Self {
             unused,
             places: Vec::new(),
             layout,
-            loss: volume.recorder()?.with_log(|log| Ok(log.loss()))?,
+            loss: volume.recorder()?.with_log(|log| {
+                log.has_fillers = has_fillers;
+                Ok(log.loss())
+            })?,
+            has_fillers: has_fillers && volume.medium.device().disc().is_none(),
+            cut_off: None,
         };
         volume.open_session(host, location)?;
         if volume.blank_sectors() < this.commit_cost(volume) {
@@ -93,6 +103,7 @@ impl VatWriter {
             volume
                 .has_uncommitted_appends
                 .store(true, Ordering::Relaxed);
+            this.cut_off = this.has_fillers.then(|| host.sector(location).plus(1u32));
         }
         Ok(this)
     }
@@ -155,6 +166,10 @@ impl VatWriter {
         let vat = volume.need_vat()?;
         let mut entry = env::boxed(Entry::default())?;
         let frame = self.describe(volume, file_counts, &mut entry)?;
+        if self.has_fillers && !ends_session {
+            promise_fillers(&mut entry);
+        }
+        self.supersede_before_gap(volume)?;
         let attributes = frame.attributes(&entry, volume.stamp())?;
         let room = entry.room(volume.block_size(), attributes.len());
         let table = vat.table.read();
@@ -198,6 +213,23 @@ impl VatWriter {
         table.location = location;
         table.entry = *entry;
         table.frame = frame;
+        Ok(())
+    }
+
+    /// A power cut can lose fillers and keep later sectors. The table before that gap would then
+    /// pass for the last one, unless something follows it at once.
+    fn supersede_before_gap(&mut self, volume: &Volume) -> Result {
+        let Some(sector) = self.cut_off else {
+            return Ok(());
+        };
+        let to = volume.medium.sectors();
+        let mut block = volume.block_buffer()?;
+        to.read(sector, &mut block)?;
+        if block.iter().all(|&byte| byte == 0) {
+            block.fill(FILLER);
+            to.write(sector, &block)?;
+        }
+        self.cut_off = None;
         Ok(())
     }
 

@@ -112,6 +112,11 @@ impl Disk {
         !std::mem::take(&mut state.has_failed)
     }
 
+    /// How much has been read or written since the cache was dropped.
+    pub fn cached_bytes(&self) -> usize {
+        self.state().pages.len() * PAGE
+    }
+
     /// Forgets the cache, written back or not.
     pub fn drop_cache(&self) {
         let mut state = self.state();

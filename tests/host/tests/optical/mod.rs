@@ -2,6 +2,7 @@
 
 //! Recording on optical media: on the strict drive, and on images.
 
+mod blank_room;
 mod burning;
 mod discs;
 mod images;

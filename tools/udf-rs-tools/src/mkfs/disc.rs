@@ -52,6 +52,7 @@ pub fn record(drive: &Drive, options: &Options, progress: &mut Progress) -> Resu
         );
         vat.closed = true;
     }
+    recipe.vat.iter_mut().for_each(|vat| vat.is_in_drive = true);
     let is_mastered = recipe.recording == Recording::Mastered;
     recipe.defers_end = job.is_formatted_in_use() && !is_mastered && options.blocks.is_none();
     let plan_for = |sectors: u32| {

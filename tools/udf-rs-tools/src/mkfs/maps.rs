@@ -8,6 +8,7 @@ use super::options::Mirror;
 use super::partition::{bitmap_len, virtual_block};
 use super::placement::{entry_room, Item};
 use super::plan::{physical, Plan};
+use super::recipe::Vat;
 use super::sink::Output;
 use anyhow::{Context, Result};
 use udf_core::format::allocation::{AllocationForm, ExtentKind};
@@ -18,8 +19,11 @@ use udf_core::format::entry::{file_type, Entry};
 use udf_core::format::partition_map::{
     MapHeader, MetadataMap, PhysicalMap, SparableMap, Spare, SparingTable, VirtualMap, NO_BLOCK,
 };
-use udf_core::format::vat::{Frame, Layout, Overrides};
+use udf_core::format::vat::{promise_fillers, Frame, Layout, Overrides};
 use zerocopy::IntoBytes;
+
+/// Less blank room than this is soon read through.
+const ROOM_WORTH_FILLERS: u64 = 12 << 20;
 
 impl Plan {
     /// The recorded maps, lower partition first.
@@ -186,6 +190,13 @@ impl Plan {
         let kind = Layout::for_revision(self.recipe.revision).file_type();
         let content = self.vat_content();
         let mut entry = self.system_entry(kind, self.next_unique_id(), content.len() as u64);
+        let room = self.layout.sectors - self.layout.recorded_sectors();
+        let is_open_image = |vat: Vat| !vat.closed && !vat.is_in_drive;
+        if self.recipe.vat.is_some_and(is_open_image)
+            && self.recipe.block_size.bytes(room) >= ROOM_WORTH_FILLERS
+        {
+            promise_fillers(&mut entry);
+        }
         if let Some(block) = place.content {
             return self.write_system_file(entry, at, block, 1, out);
         }

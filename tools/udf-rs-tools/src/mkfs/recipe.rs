@@ -36,6 +36,8 @@ pub struct Sparing {
 pub struct Vat {
     pub closed: bool,
     pub min_sectors: u64,
+    /// Whether it goes straight to a disc, whose drive knows where the recording ends.
+    pub is_in_drive: bool,
 }
 
 /// Every choice about the volume except its size, names and content.
@@ -141,6 +143,7 @@ impl Recipe {
             }),
             vat: (recording == Recording::Sequential).then(|| Vat {
                 closed: shape.closed,
+                is_in_drive: false,
                 // The shortest track of a CD.
                 min_sectors: match shape.minblocks {
                     None if media == Media::CdR => 300,

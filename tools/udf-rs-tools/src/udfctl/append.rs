@@ -33,6 +33,8 @@ pub fn append(
         );
         let options = Options {
             session: Some(volume.disk.medium.start.0 as u32).filter(|&start| start > 0),
+            // As in the survey, all of the blank room is searched.
+            last_sector: Some(u32::MAX),
             ..Options::default()
         };
         // A new VAT would bury the damage.

@@ -6,6 +6,7 @@ use crate::reader::mark::Mark;
 use crate::reader::node::Node;
 use crate::reader::survey::Survey;
 use crate::reader::volume::disk::{Disk, Mapping, Side};
+use crate::reader::volume::medium::is_blank;
 use crate::reader::volume::vat::Vat;
 use crate::reader::{claims, space};
 use rangemap::RangeSet;
@@ -17,7 +18,7 @@ use udf_core::format::error::{Error, Result};
 use udf_core::format::integrity::next_unique_id;
 use udf_core::format::partition_map::NO_BLOCK;
 use udf_core::format::tag::Stamp;
-use udf_core::format::vat::Frame;
+use udf_core::format::vat::{promises_fillers, Frame, FILLER};
 
 /// Enough for `lost+found` and some directories.
 const LEAST_BLANK_BLOCKS: u32 = 256;
@@ -224,6 +225,18 @@ impl<'a> Writer<'a> {
         let content = frame.encoder().parts(&entries).concat();
         let mut node = vat.node.clone();
         let host = vat.host;
+        // The old table must not pass for the last one, if a power cut has left a gap after it.
+        let after = node.at.plus(1);
+        if promises_fillers(&node.entry)
+            && after.block.0 < vat.next
+            && self
+                .disk()
+                .block(after, Side::Main)
+                .is_ok_and(|raw| is_blank(&raw))
+        {
+            self.disk()
+                .overwrite(after, &vec![FILLER; self.block_len()])?;
+        }
         node.entry.unique_id = self.fresh_id().into();
         node.entry.implementation = self.mark.map_or_else(EntityId::ours, Mark::identifier);
         node.entry.modified = udf_core::env::now().into();
