@@ -33,6 +33,11 @@ pub trait BlockDevice: Send + Sync {
     /// Copies `buffer.len()` bytes out of the cache, reading them first if need be.
     fn read(&self, at: DeviceOffset, buffer: &mut [u8]) -> Result;
 
+    /// A read or a write of this many bytes passes the cache by, and gains nothing from a prefetch.
+    fn shortest_uncached(&self) -> u64 {
+        u64::MAX
+    }
+
     /// Starts to read `len` bytes into the cache, and does not wait.
     fn prefetch(&self, _at: DeviceOffset, _len: u64) {}
 

@@ -154,6 +154,11 @@ bool udf_rs_helper_fileattr_has_fsx(const struct file_kattr *attributes)
 	return fileattr_has_fsx(attributes);
 }
 
+struct folio *udf_rs_helper_filemap_alloc_folio(gfp_t gfp, unsigned int order)
+{
+	return filemap_alloc_folio(gfp, order, NULL);
+}
+
 struct folio *udf_rs_helper_filemap_get_folio(struct address_space *mapping, pgoff_t index)
 {
 	return filemap_get_folio(mapping, index);
@@ -286,6 +291,11 @@ void *udf_rs_helper_kmalloc(size_t size, gfp_t gfp)
 void udf_rs_helper_lock_buffer(struct buffer_head *bh)
 {
 	lock_buffer(bh);
+}
+
+unsigned int udf_rs_helper_mapping_max_folio_order(const struct address_space *mapping)
+{
+	return mapping_max_folio_order(mapping);
 }
 
 void udf_rs_helper_mapping_set_large_folios(struct address_space *mapping)

@@ -17,7 +17,7 @@ use crate::tree::{Node, ProtectedTxn, Tree, UNIT};
 use crate::volume::partition::keys::{Secret, UnitCipher};
 
 /// The most that is written at a time. It divides what one page of tags covers.
-pub(super) const BATCH: u64 = 256 << 10;
+pub(super) const BATCH: u64 = 512 << 10;
 
 fn unit_start(offset: u64) -> u64 {
     offset & !(UNIT - 1)
@@ -177,6 +177,10 @@ impl Access<'_> {
             let start = unit_start(offset);
             let end = offset.saturating_add(part.len() as u64);
             units.truncate(0);
+            let is_whole = offset == start && end % UNIT == 0;
+            if is_whole {
+                units.extend_from_slice(part)?;
+            }
             units.resize(end.saturating_sub(start).next_multiple_of(UNIT) as usize, 0)?;
             if offset > start {
                 self.read(start, bytes::take_mut(&mut &mut *units, UNIT))?;
@@ -188,7 +192,9 @@ impl Access<'_> {
                     bytes::slice_mut(&mut units, last, UNIT as usize)?,
                 )?;
             }
-            bytes::store(&mut units, offset.saturating_sub(start) as usize, part)?;
+            if !is_whole {
+                bytes::store(&mut units, offset.saturating_sub(start) as usize, part)?;
+            }
             self.put(txn, start, &mut units, end.max(self.node.size()))?;
             offset = end;
         }

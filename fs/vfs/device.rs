@@ -11,6 +11,9 @@ use crate::format::error::{Error, IoError, Result};
 use crate::linux::block;
 use core::fmt;
 
+/// From this length on, a request of its own costs less than the cache's pages and buffers.
+const SHORTEST_UNCACHED: u64 = 128 << 10;
+
 struct Cached {
     device: block::BlockDevice,
     size: u64,
@@ -66,6 +69,10 @@ impl Cached {
         (at.0 | bytes.len() as u64).trailing_zeros() >= self.sector_size().trailing_zeros()
     }
 
+    fn passes_cache(&self, at: DeviceOffset, bytes: &[u8]) -> bool {
+        bytes.len() as u64 >= self.shortest_uncached() && self.device.can_transfer(at.0, bytes)
+    }
+
     fn check(&self, at: DeviceOffset, len: usize) -> Result {
         if at.plus(len as u64).0 <= self.size {
             Ok(())
@@ -86,6 +93,13 @@ impl BlockDevice for Cached {
 
     fn read(&self, at: DeviceOffset, buffer: &mut [u8]) -> Result {
         self.check(at, buffer.len())?;
+        // After a failure, the cache finds the sector that is at fault.
+        if self.passes_cache(at, buffer)
+            && !self.device.is_ahead(at.0, buffer.len())
+            && self.device.read_uncached(at.0, buffer).is_ok()
+        {
+            return Ok(());
+        }
         self.read_around.iter().for_each(ReadAround::count);
         let read_around = |offset: u64| {
             let window = match &self.read_around {
@@ -97,6 +111,12 @@ impl BlockDevice for Cached {
         self.device
             .read(at.0, buffer, read_around)
             .map_err(|_| self.failed(Error::io(at.0)))
+    }
+
+    fn shortest_uncached(&self) -> u64 {
+        self.read_around
+            .as_ref()
+            .map_or(u64::MAX, |_| SHORTEST_UNCACHED)
     }
 
     fn prefetch(&self, at: DeviceOffset, len: u64) {
@@ -113,6 +133,9 @@ impl BlockDevice for Cached {
     }
 
     fn write(&self, at: DeviceOffset, bytes: &[u8]) -> Result {
+        if self.passes_cache(at, bytes) {
+            return self.write_through(at, bytes);
+        }
         self.check(at, bytes.len())?;
         self.device
             .write(at.0, bytes)

@@ -69,9 +69,10 @@ impl Inode {
             (Object::Udf(tree, node), Place::Device(_) | Place::Encoded) => {
                 tree.prefetch(node, range.start, len)
             }
-            (Object::Iso(iso, _), Place::Device(at)) => iso
-                .device()
-                .prefetch(at.plus(range.start - mapping.offset), len),
+            (Object::Iso(iso, _), Place::Device(at)) if len < iso.device().shortest_uncached() => {
+                iso.device()
+                    .prefetch(at.plus(range.start - mapping.offset), len)
+            }
             _ => {}
         }
         Ok(())

@@ -9,11 +9,11 @@
 //! C header: [`include/linux/buffer_head.h`](srctree/include/linux/buffer_head.h)
 
 use super::BlockDevice;
+use crate::linux::bindings;
 use crate::linux::mm::folio::FolioRef;
-use crate::linux::{bindings, zeroed};
 use core::ptr::NonNull;
 use kernel::error::to_result;
-use kernel::page::{PAGE_SHIFT, PAGE_SIZE};
+use kernel::page::PAGE_SHIFT;
 use kernel::prelude::*;
 use kernel::ptr::project;
 
@@ -121,7 +121,7 @@ impl BlockDevice {
     }
 
     /// Like [`Self::write`]. Unless `is_dirty`, the device has them already.
-    pub(super) fn update_cache(&self, mut offset: u64, mut bytes: &[u8], is_dirty: bool) -> Result {
+    fn update_cache(&self, mut offset: u64, mut bytes: &[u8], is_dirty: bool) -> Result {
         while !bytes.is_empty() {
             let len = BufferHead::get(self, offset)?.write(offset, bytes, is_dirty)?;
             (offset, bytes) = (offset + len as u64, &bytes[len..]);
@@ -129,44 +129,37 @@ impl BlockDevice {
         Ok(())
     }
 
-    /// Starts to read what the cache lacks of `len` bytes from `offset`.
-    pub(crate) fn read_ahead(&self, offset: u64, len: u64) {
-        let end = offset.saturating_add(len).min(self.size());
-        if offset >= end {
-            return;
+    /// Puts `bytes` into those folios of their range that the cache has, and dirties none.
+    pub(super) fn update_cached(&self, offset: u64, bytes: &[u8]) -> Result {
+        if !self.has_cached(offset, bytes.len()) {
+            return Ok(());
         }
-        let first = offset >> PAGE_SHIFT;
-        let pages = end.div_ceil(PAGE_SIZE as u64) - first;
-        let mapping = self.mapping();
-        let mut state = bindings::file_ra_state::default();
-        let mut control = bindings::readahead_control {
-            mapping,
-            ra: &mut state,
-            _index: first as usize,
-            ..zeroed!()
-        };
-        let lock = project!(mut mapping, .invalidate_lock);
-        // Others reclaim memory under the invalidate lock, and so may wait for the caller's locks.
-        // SAFETY: The open device keeps its mapping alive.
-        if unsafe { bindings::down_read_trylock(lock) } != 0 {
-            // SAFETY: The range lies inside the device, and the invalidate lock is held.
-            unsafe { bindings::page_cache_ra_unbounded(&mut control, pages as usize, 0) };
-            // SAFETY: This task holds the lock for reading.
-            unsafe { bindings::up_read(lock) };
-        }
+        let size = 1 << self.buffer_bits();
+        (offset..)
+            .step_by(size)
+            .zip(bytes.chunks(size))
+            .filter(|&(at, _)| self.folio_at(at).is_some())
+            .try_for_each(|(at, block)| self.update_cache(at, block, false))
     }
 
-    /// Like [`Self::read_ahead`], by buffers instead of pages.
-    pub(crate) fn read_ahead_blocks(&self, offset: u64, len: u32) {
-        let bits = self.buffer_bits();
-        for block in offset >> bits..(offset + u64::from(len)).div_ceil(1 << bits) {
-            // SAFETY: The device is open, and this is its block size.
-            unsafe { bindings::__breadahead(self.as_raw(), block, 1 << bits) };
+    /// Whether the cache has a folio for any of `len` bytes from `offset`.
+    pub(super) fn has_cached(&self, offset: u64, len: usize) -> bool {
+        let last = offset + (len as u64).saturating_sub(1);
+        // SAFETY: The open device keeps its mapping alive.
+        unsafe { bindings::filemap_range_has_page(self.mapping(), offset as i64, last as i64) }
+    }
+
+    /// Whether the cache may have something of `len` bytes from `offset` that the device lacks.
+    pub(crate) fn is_ahead(&self, offset: u64, len: usize) -> bool {
+        let last = offset + (len as u64).saturating_sub(1);
+        // SAFETY: The open device keeps its mapping alive.
+        unsafe {
+            bindings::filemap_range_needs_writeback(self.mapping(), offset as i64, last as i64)
         }
     }
 
     /// The logarithm of the size of a buffer.
-    fn buffer_bits(&self) -> u8 {
+    pub(super) fn buffer_bits(&self) -> u8 {
         // SAFETY: The open device keeps its mapping alive.
         let inode = unsafe { (*self.mapping()).host };
         // SAFETY: The device's exclusive claim keeps the block size as it is.
@@ -187,11 +180,7 @@ impl BlockDevice {
     /// Fills the start of `out` from the folio at `offset`, if there is one. Returns how much
     /// that was, which is nothing if the folio is incomplete.
     fn read_folio(&self, offset: u64, out: &mut [u8]) -> Option<usize> {
-        let index = (offset >> PAGE_SHIFT) as usize;
-        // SAFETY: The open device keeps its mapping alive.
-        let found = unsafe { bindings::filemap_get_folio(self.mapping(), index) };
-        // SAFETY: The look-up gives a reference or an error.
-        let folio = unsafe { FolioRef::from_raw(found) }.ok()?;
+        let folio = self.folio_at(offset)?;
         let is_read = folio.is_uptodate() || {
             // SAFETY: The folio is referenced.
             unsafe { bindings::folio_wait_locked(folio.as_raw()) };
@@ -200,5 +189,13 @@ impl BlockDevice {
         // SAFETY: The folio is referenced.
         unsafe { bindings::folio_mark_accessed(folio.as_raw()) };
         Some(if is_read { folio.read(offset, out) } else { 0 })
+    }
+
+    fn folio_at(&self, offset: u64) -> Option<FolioRef<'_>> {
+        let index = (offset >> PAGE_SHIFT) as usize;
+        // SAFETY: The open device keeps its mapping alive.
+        let found = unsafe { bindings::filemap_get_folio(self.mapping(), index) };
+        // SAFETY: The look-up gives a reference or an error.
+        unsafe { FolioRef::from_raw(found) }.ok()
     }
 }

@@ -7,6 +7,7 @@
 pub(super) mod bio;
 mod buffer_cache;
 mod cdrom;
+mod read_ahead;
 pub(crate) mod scsi;
 mod trace;
 mod uncached;

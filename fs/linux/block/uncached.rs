@@ -32,27 +32,40 @@ impl BlockDevice {
             })
     }
 
-    /// Writes whole sectors at byte `offset` of the device, and then updates the cache.
+    /// Writes whole sectors at byte `offset` of the device, and updates what the cache has of them.
     /// A failure is the caller's alone: no later writeback hears of it.
     pub(crate) fn write_through(&self, offset: u64, bytes: &[u8]) -> Result {
+        // An earlier write that still waits in the cache must not undo this one.
+        if self.is_ahead(offset, bytes.len()) {
+            self.update_cached(offset, bytes)?;
+        }
         for (at, part) in (offset..).step_by(LONGEST).zip(bytes.chunks(LONGEST)) {
             let data = part.as_ptr().cast_mut();
             // SAFETY: A write only reads the part.
             unsafe { self.transfer(bindings::req_op_REQ_OP_WRITE, at, data, part.len()) }?;
         }
-        self.update_cache(offset, bytes, false)
+        self.update_cached(offset, bytes)
+    }
+
+    /// Whether `bytes` can go to or from byte `offset` of the device without the cache.
+    pub(crate) fn can_transfer(&self, offset: u64, bytes: &[u8]) -> bool {
+        self.suits(offset, bytes.as_ptr(), bytes.len())
+    }
+
+    fn suits(&self, offset: u64, data: *const u8, len: usize) -> bool {
+        // SAFETY: The device is open.
+        let mask = unsafe { bindings::bdev_dma_alignment(self.as_raw()) } as usize;
+        let is_aligned = data as usize & mask == 0
+            && (offset | len as u64) & u64::from(self.sector_size() - 1) == 0;
+        // SAFETY: It only compares the address.
+        is_aligned && has_page(data) && !unsafe { bindings::object_is_on_stack(data.cast()) }
     }
 
     /// # Safety
     ///
     /// `data` is valid for `operation` on `len` bytes, which are at most [`LONGEST`].
     unsafe fn transfer(&self, operation: u32, offset: u64, data: *mut u8, len: usize) -> Result {
-        // SAFETY: The device is open.
-        let mask = unsafe { bindings::bdev_dma_alignment(self.as_raw()) } as usize;
-        let is_aligned = data as usize & mask == 0
-            && (offset | len as u64) & u64::from(self.sector_size() - 1) == 0;
-        // SAFETY: It only compares the address.
-        if !is_aligned || !has_page(data) || unsafe { bindings::object_is_on_stack(data.cast()) } {
+        if !self.suits(offset, data, len) {
             return Err(EINVAL);
         }
         let pages = (len / PAGE_SIZE + 2) as u16;

@@ -6,6 +6,7 @@
 
 use super::folio::{Folio, FolioRef};
 use super::iomap::Direction;
+use super::window::Window;
 use super::{block_map, iomap, writeback};
 use crate::linux::fs::file::File;
 use crate::linux::fs::inode::Inode;
@@ -76,8 +77,10 @@ unsafe extern "C" fn read_folio<T: Driver>(
     let inode = unsafe { bindings::folio_inode(folio) };
     // SAFETY: The caller keeps the file, which is of type `T`, alive.
     let inode = unsafe { Inode::<T>::from_raw(inode) };
-    // SAFETY: The folio is locked, and iomap unlocks it.
-    unsafe { bindings::iomap_read_folio(iomap::table::<T>(), &mut context, null_mut()) };
+    let mut window = Window::default();
+    let private = (&raw mut window).cast();
+    // SAFETY: The folio is locked, and iomap unlocks it. The window outlives the call.
+    unsafe { bindings::iomap_read_folio(iomap::table::<T>(), &mut context, private) };
     // SAFETY: The caller holds a reference.
     let folio = unsafe { Folio::from_raw(folio) };
     // Every caller waits for the read, so waiting here costs nothing.
@@ -104,8 +107,10 @@ unsafe extern "C" fn readahead<T: Driver>(control: *mut kernel::bindings::readah
         rac: control.cast(),
         ..zeroed!()
     };
-    // SAFETY: The context holds the kernel's own request, and the tables are static.
-    unsafe { bindings::iomap_readahead(iomap::table::<T>(), &mut context, null_mut()) };
+    let mut window = Window::default();
+    let private = (&raw mut window).cast();
+    // SAFETY: The context holds the kernel's own request, and the window outlives the call.
+    unsafe { bindings::iomap_readahead(iomap::table::<T>(), &mut context, private) };
 }
 
 /// # Safety

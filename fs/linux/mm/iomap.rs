@@ -5,7 +5,7 @@
 //! C header: [`include/linux/iomap.h`](srctree/include/linux/iomap.h)
 
 use super::folio::Folio;
-use crate::env::Vec;
+use super::window::Window;
 use crate::linux::block::bio::Bio;
 use crate::linux::fs::inode::{Inode, Locked};
 use crate::linux::{bindings, from_status, zeroed, Driver, FileSystem};
@@ -15,7 +15,7 @@ use kernel::error::to_result;
 use kernel::prelude::*;
 
 /// The most that is copied to or from the file system at once.
-pub(super) const MAX_COPY: usize = 128 << 10;
+pub(super) const MAX_COPY: usize = 512 << 10;
 
 /// What a mapping is wanted for.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -173,6 +173,7 @@ pub(in crate::linux) fn table<T: Driver>() -> &'static bindings::iomap_ops {
     }
 }
 
+/// The private data of a read with this table is a [`Window`].
 pub(super) fn read_table<T: Driver>() -> &'static bindings::iomap_read_ops {
     const {
         &bindings::iomap_read_ops {
@@ -219,17 +220,6 @@ impl<T: Driver> Locked<T> {
         }
         Ok(zeroed)
     }
-}
-
-/// Fills `len` bytes of `folio` from the file system.
-fn read_indirect<T: Driver>(inode: &Inode<T>, folio: &Folio, offset: u64, len: usize) -> Result {
-    let mut buffer = Vec::filled(len.min(MAX_COPY), 0).map_err(|_| ENOMEM)?;
-    for done in (0..len).step_by(MAX_COPY) {
-        let part = &mut buffer[..MAX_COPY.min(len - done)];
-        T::read_indirect(inode, offset + done as u64, part)?;
-        folio.write(offset + done as u64, part);
-    }
-    Ok(())
 }
 
 /// # Safety
@@ -295,9 +285,13 @@ unsafe extern "C" fn start_read<T: Driver>(
     let folio = unsafe { Folio::from_raw(raw) };
     // SAFETY: iomap keeps the file, which is of type `T`, alive.
     let inode = unsafe { Inode::<T>::from_raw(iter.inode) };
-    let skip = (iter.pos as u64 - folio.range().start) as usize;
+    // SAFETY: Whoever passes `read_table` to iomap lends it a window.
+    let window = unsafe { &mut *iter.private.cast::<Window>() };
+    let start = iter.pos as u64;
+    let end = (start + iter.len).min(iter.iomap.offset as u64 + iter.iomap.length);
+    let skip = (start - folio.range().start) as usize;
     // Returning a failure would leave the folio's count of pending bytes set.
-    let status = from_status(read_indirect(inode, folio, iter.pos as u64, len));
+    let status = from_status(window.fill(inode, folio, start..start + len as u64, end));
     // SAFETY: iomap has left this range to us, and is told of it exactly once.
     unsafe { bindings::iomap_finish_folio_read(raw, skip, len, status) };
     0
@@ -334,7 +328,8 @@ unsafe extern "C" fn read_now<T: Driver>(
     // SAFETY: iomap holds the folio locked.
     let folio = unsafe { Folio::from_raw(folio) };
     if is_indirect(iomap) {
-        return from_status(read_indirect(inode, folio, offset as u64, len));
+        let range = offset as u64..offset as u64 + len as u64;
+        return from_status(Window::default().fill(inode, folio, range.clone(), range.end));
     }
     let address = iomap.addr.wrapping_add((offset - iomap.offset) as u64);
     let skip = (offset as u64 - folio.range().start) as usize;

@@ -7,4 +7,5 @@ pub(super) mod block_map;
 pub(super) mod folio;
 pub(crate) mod iomap;
 pub(crate) mod transfer;
+mod window;
 pub(crate) mod writeback;

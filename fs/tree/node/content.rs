@@ -188,6 +188,7 @@ impl NodeState {
     pub fn prefetch_content(&self, volume: &Volume, offset: u64, len: u64) {
         let size = volume.block_size();
         let end = size.file_block_after(offset.saturating_add(len).min(self.size()));
+        let uncached = volume.medium().device().shortest_uncached();
         for content in self.content.iter() {
             // Linux's C driver puts each block of a directory wherever the last file ended.
             let is_scattered =
@@ -195,6 +196,7 @@ impl NodeState {
             for extent in content.extents.within(size.file_block(offset), end) {
                 match extent.len {
                     1 if is_scattered => volume.prefetch_alone(extent.at),
+                    len if size.bytes(len) >= uncached && !self.is_directory() => {}
                     len => volume.prefetch(extent.at, len),
                 }
             }

@@ -59,6 +59,10 @@ impl Tree {
         if pending.content || !content_only && (pending.queued || path_changed()) {
             return commit.run(&|txn| self.prepare_commit(txn));
         }
+        // A directory has no content that a commit has not made durable.
+        if node.state().is_directory() {
+            return self.store.check_not_failed();
+        }
         commit.barrier()
     }
 

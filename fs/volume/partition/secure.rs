@@ -17,7 +17,7 @@ use crate::volume::medium::Backend;
 use crate::volume::Volume;
 
 /// The most that is encrypted at a time.
-const BATCH: u64 = 64 << 10;
+const BATCH: u64 = 512 << 10;
 
 /// The encrypted range of a device.
 pub struct SecurePartition {
