@@ -210,14 +210,19 @@ impl AllocationForm {
         }))
     }
 
-    /// The recorded form of a list.
-    pub fn encode_list(self, allocations: &mut dyn Iterator<Item = Allocation>) -> Result<Vec<u8>> {
-        let mut list = Vec::new();
+    /// The recorded form of a list of at `most` so many.
+    pub fn encode_list(
+        self,
+        allocations: impl Iterator<Item = Allocation>,
+        most: usize,
+    ) -> Result<Vec<u8>> {
+        let mut list = Vec::filled(most.saturating_mul(self.descriptor_len()), 0)?;
+        let mut at = 0usize;
         for allocation in allocations {
-            let at = list.len();
-            list.resize(at.saturating_add(self.descriptor_len()), 0)?;
             self.store(&mut list, at, &allocation)?;
+            at = at.saturating_add(self.descriptor_len());
         }
+        list.truncate(at);
         Ok(list)
     }
 

@@ -158,7 +158,7 @@ impl FilePointer {
             let found = bytes::load::<Self>(record, 0).filter(|found| {
                 (kind, found.name_len, found.kind)
                     == (attribute_type::IMPLEMENTATION_USE, 0, Self::KIND)
-                    && found.header.identifier.name() == names::XATTR
+                    && found.header.identifier.is(names::XATTR)
             });
             if let Some(found) = found {
                 return Some((offset, found));

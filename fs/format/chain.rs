@@ -53,7 +53,8 @@ impl Chains {
         let mut fill = |room: usize| {
             let next = next_blocks.next().map(|&at| self.continuation(at));
             let places = form.descriptors_in(room).checked_sub(next.is_some().into());
-            form.encode_list(&mut allocations.take(places.ok_or(Error::NoSpace)?).chain(next))
+            let list = allocations.take(places.ok_or(Error::NoSpace)?).chain(next);
+            form.encode_list(list, form.descriptors_in(room))
         };
         let head = fill(room)?;
         for &at in chain {

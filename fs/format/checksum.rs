@@ -41,7 +41,7 @@ recorded! {
 pub fn is_checksum(record: &[u8]) -> bool {
     bytes::load::<UseAttribute>(record, 0).is_some_and(|attribute| {
         attribute.header.kind.get() == attribute_type::IMPLEMENTATION_USE
-            && attribute.identifier.name() == names::CHECKSUM
+            && attribute.identifier.is(names::CHECKSUM)
     })
 }
 

@@ -103,6 +103,12 @@ impl EntityId {
             .unwrap_or(&[])
     }
 
+    /// Whether [`Self::name`] is `name`. It is quicker than comparing them.
+    #[inline]
+    pub fn is(&self, name: &[u8]) -> bool {
+        matches!(self.identifier.strip_prefix(name), Some([] | [0, ..]))
+    }
+
     /// The revision in a domain or UDF identifier suffix.
     pub fn revision(&self) -> Revision {
         Revision(u16::from_le_bytes([self.suffix[0], self.suffix[1]]))

@@ -10,6 +10,7 @@ use super::entity::EntityId;
 use super::error::{Result, Structure};
 use super::tag::{descriptors, id, Stamp, Tag};
 use super::time::{Time, Timestamp};
+use core::cmp::Ordering;
 use zerocopy::IntoBytes;
 
 /// File types (4/14.6.6, UDF 2.3.5.2).
@@ -200,34 +201,30 @@ impl Entry {
         Self::split(block, location)
     }
 
+    /// Checks all that [`Self::parse`] does, and gives only the strategy of the ICB.
+    #[inline(never)]
+    pub fn strategy(block: &[u8], location: u32) -> Result<u16> {
+        let damaged = |why| Structure::FileEntry.damaged(location, why);
+        Tag::verify(block, Some(location)).map_err(damaged)?;
+        Self::variable_fields(block).map_err(damaged)?;
+        let icb: IcbTag = bytes::load(block, Tag::SIZE).unwrap_or_default();
+        Ok(icb.strategy.get())
+    }
+
     /// Like [`Self::parse`], for a private copy whose tag has been checked.
     pub fn split(block: &[u8], location: u32) -> Result<EntryView<'_>> {
-        let damaged = |why| Structure::FileEntry.damaged(location, why);
-        let mut entry = Self::default();
-        match bytes::load::<Tag>(block, 0).unwrap_or_default().id.get() {
-            id::EXTENDED_FILE_ENTRY => bytes::copy_padded(entry.as_mut_bytes(), block),
-            id::FILE_ENTRY => {
-                for (plain, extended, len) in PLAIN_FIELDS {
-                    let field = bytes::slice(block, plain, len)?;
-                    bytes::store(entry.as_mut_bytes(), extended, field)?;
-                }
-                entry.object_size = entry.size;
-                entry.created = entry.modified;
+        let fields = Self::variable_fields(block);
+        let (attributes, descriptors) =
+            fields.map_err(|why| Structure::FileEntry.damaged(location, why))?;
+        let mut entry: Self = bytes::load(block, 0).unwrap_or_default();
+        if !entry.is_extended() {
+            entry = Self::default();
+            for (plain, extended, len) in PLAIN_FIELDS {
+                let field = bytes::slice(block, plain, len)?;
+                bytes::store(entry.as_mut_bytes(), extended, field)?;
             }
-            _ => return Err(damaged("the block holds another kind of descriptor")),
-        }
-        let too_long = |_| damaged("its attributes and descriptors pass the end of the block");
-        let start = entry.fixed_len();
-        let len = entry.attributes_len.get() as usize;
-        let attributes = bytes::slice(block, start, len).map_err(too_long)?;
-        let start = start.saturating_add(len);
-        let len = entry.descriptors_len.get();
-        let descriptors = bytes::slice(block, start, len as usize).map_err(too_long)?;
-        if entry.icb.flags.get() & icb_flag::FORM > AllocationForm::Embedded as u16 {
-            return Err(damaged("unknown type of allocation descriptor"));
-        }
-        if entry.form() == AllocationForm::Embedded && entry.size.get() > len.into() {
-            return Err(damaged("its size is larger than its embedded content"));
+            entry.object_size = entry.size;
+            entry.created = entry.modified;
         }
         if entry.attribute_file.address().is_none() {
             entry.attribute_file = attribute::file_pointer(attributes).unwrap_or_default();
@@ -237,6 +234,32 @@ impl Entry {
             attributes,
             descriptors,
         })
+    }
+
+    /// The attributes and the descriptors. Both kinds of entry end with their lengths, and agree
+    /// up to the size (4/14.9, 4/14.17).
+    #[inline]
+    fn variable_fields(block: &[u8]) -> Result<(&[u8], &[u8]), &'static str> {
+        const TOO_LONG: &str = "its attributes and descriptors pass the end of the block";
+        let fixed_len = match bytes::load::<Tag>(block, 0).unwrap_or_default().id.get() {
+            id::EXTENDED_FILE_ENTRY => Self::SIZE,
+            id::FILE_ENTRY => Self::PLAIN_SIZE,
+            _ => return Err("the block holds another kind of descriptor"),
+        };
+        let (fixed, rest) = block.split_at_checked(fixed_len).ok_or(TOO_LONG)?;
+        let lens = bytes::load::<[Le32; 2]>(fixed, fixed_len.saturating_sub(8));
+        let [attributes_len, len] = lens.unwrap_or_default().map(|len| len.get() as usize);
+        let (attributes, rest) = rest.split_at_checked(attributes_len).ok_or(TOO_LONG)?;
+        let descriptors = rest.get(..len).ok_or(TOO_LONG)?;
+        let icb: IcbTag = bytes::load(fixed, Tag::SIZE).unwrap_or_default();
+        let size: Le64 = bytes::load(fixed, core::mem::offset_of!(Self, size)).unwrap_or_default();
+        match (icb.flags.get() & icb_flag::FORM).cmp(&(AllocationForm::Embedded as u16)) {
+            Ordering::Greater => Err("unknown type of allocation descriptor"),
+            Ordering::Equal if size.get() > len as u64 => {
+                Err("its size is larger than its embedded content")
+            }
+            _ => Ok((attributes, descriptors)),
+        }
     }
 
     /// Records the entry and its variable fields in the block `out`, sealed.

@@ -51,7 +51,7 @@ impl Identifier {
     /// Checks the descriptor at the start of `bytes`; returns it with its recorded name.
     ///
     /// The tag's location is not checked: mastering tools get it wrong and readers ignore it.
-    #[inline]
+    #[inline(always)]
     pub fn parse(bytes: &[u8]) -> Result<(Self, &[u8]), &'static str> {
         const SHORT: &str = "it passes the end of the directory";
         if Tag::verify(bytes, None)?.id.get() != id::FILE_IDENTIFIER {

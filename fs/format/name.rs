@@ -152,10 +152,9 @@ impl<'a> Units<'a> {
     /// Like [`Self::translate`], for a loop that keeps one buffer.
     pub fn translate_into(self, charset: &dyn Charset, name: &mut Name) -> bool {
         name.truncate(0);
-        let exact = if !self.wide && charset.keeps_ascii() && is_plain(self.bytes) {
-            name.push(self.bytes).is_ok()
-        } else {
-            append_legal(name, self.characters(), charset, NAME_MAX)
+        let exact = match self.verbatim().filter(|_| charset.keeps_ascii()) {
+            Some(bytes) => name.push(bytes).is_ok(),
+            None => append_legal(name, self.characters(), charset, NAME_MAX),
         };
         if exact && !matches!(&**name, b"" | b"." | b"..") {
             return false;
@@ -163,6 +162,13 @@ impl<'a> Units<'a> {
         let crc = |crc, unit: u16| crc_itu_t(crc, &unit.to_be_bytes());
         *name = self.marked(charset, self.iter().fold(0, crc).into());
         true
+    }
+
+    /// The host name, if that is what is recorded under every character set that keeps ASCII.
+    #[inline(always)]
+    pub fn verbatim(self) -> Option<&'a [u8]> {
+        let is_legal = is_plain(self.bytes) && !matches!(self.bytes, b"" | b"." | b"..");
+        (!self.wide && is_legal).then_some(self.bytes)
     }
 
     /// The name with `#` and `mark` in hexadecimal before its extension, cut to fit.
@@ -188,6 +194,7 @@ impl<'a> Units<'a> {
 }
 
 /// Whether `bytes` are ASCII without NUL or a slash. Every name of a directory passes through here.
+#[inline(always)]
 fn is_plain(bytes: &[u8]) -> bool {
     const ONES: u64 = u64::from_ne_bytes([1; 8]);
     // Taking one from each byte of ASCII sets a top bit only if some byte is zero.

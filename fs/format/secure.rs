@@ -259,21 +259,20 @@ impl EntityId {
 
     /// Whether a domain identifier says that the volume may hold Secure UDF structures.
     pub fn is_secure_domain(&self) -> bool {
-        self.name() == names::SECURE_DOMAIN
+        self.is(names::SECURE_DOMAIN)
     }
 
     /// Whether a domain identifier is that of UDF, or of a Secure UDF that is known.
     pub fn is_known_domain(&self) -> bool {
         let secure_revision = u16::from_le_bytes([self.suffix[3], self.suffix[4]]);
-        self.name() == names::DOMAIN
-            || self.is_secure_domain() && secure_revision <= SECURE_REVISION
+        self.is(names::DOMAIN) || self.is_secure_domain() && secure_revision <= SECURE_REVISION
     }
 }
 
 fn is_requirement(record: &[u8]) -> bool {
     bytes::load::<UseAttribute>(record, 0).is_some_and(|attribute| {
         attribute.header.kind.get() == attribute_type::IMPLEMENTATION_USE
-            && attribute.identifier.name() == names::SECURE_REQUIREMENT
+            && attribute.identifier.is(names::SECURE_REQUIREMENT)
     })
 }
 

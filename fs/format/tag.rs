@@ -48,7 +48,7 @@ recorded! {
 
 impl Tag {
     /// The tag at the start of `bytes`, if its own checksum holds. The body is not checked.
-    #[inline]
+    #[inline(always)]
     pub fn peek(bytes: &[u8]) -> Result<Self, &'static str> {
         let tag: Self = bytes::load(bytes, 0).ok_or("the tag is cut short")?;
         match tag.version.get() {
@@ -60,7 +60,7 @@ impl Tag {
     }
 
     /// The tag of the descriptor in `bytes`, once its checksum, CRC and `location` hold.
-    #[inline]
+    #[inline(always)]
     pub fn verify(bytes: &[u8], location: Option<u32>) -> Result<Self, &'static str> {
         let tag = Self::peek(bytes)?;
         if location.is_some_and(|location| location != tag.location.get()) {

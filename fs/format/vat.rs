@@ -56,7 +56,7 @@ const PROMISE: usize = 2;
 /// Whether `entry` is that of a table whose writers keep to [`FILLER_SPACING`].
 pub fn promises_fillers(entry: &Entry) -> bool {
     let signer = entry.implementation;
-    Layout::of(entry).is_some() && signer.name() == names::DEVELOPER && signer.suffix[PROMISE] == 1
+    Layout::of(entry).is_some() && signer.is(names::DEVELOPER) && signer.suffix[PROMISE] == 1
 }
 
 /// Makes [`promises_fillers`] hold for `entry`, which is a new table's.
@@ -174,7 +174,7 @@ impl Frame {
             Layout::Trailer => {
                 let mut trailer = VatTrailer::default();
                 read(start, trailer.as_mut_bytes())?;
-                if trailer.identifier.name() != names::VAT_150 {
+                if !trailer.identifier.is(names::VAT_150) {
                     return Err(damaged("wrong identifier"));
                 }
                 (trailer.previous, extension(entry, attributes), 0..start)
@@ -263,7 +263,7 @@ fn extension(entry: &Entry, attributes: &[u8]) -> Option<Overrides> {
         let mut found = VatExtension::default();
         bytes::copy_padded(found.as_mut_bytes(), record);
         let is_valid = kind == attribute_type::IMPLEMENTATION_USE
-            && found.attribute.identifier.name() == names::VAT_EXTENSION
+            && found.attribute.identifier.is(names::VAT_EXTENSION)
             && found.verification == entry.unique_id;
         is_valid.then_some(found)
     })?;

@@ -175,9 +175,24 @@ int udf_rs_helper_finish_open_simple(struct file *file, int error)
 	return finish_open_simple(file, error);
 }
 
+void *udf_rs_helper_folio_address(const struct folio *folio)
+{
+	return folio_address(folio);
+}
+
 struct inode *udf_rs_helper_folio_inode(struct folio *folio)
 {
 	return folio_inode(folio);
+}
+
+bool udf_rs_helper_folio_mapped(const struct folio *folio)
+{
+	return folio_mapped(folio);
+}
+
+bool udf_rs_helper_folio_maybe_dma_pinned(struct folio *folio)
+{
+	return folio_maybe_dma_pinned(folio);
 }
 
 loff_t udf_rs_helper_folio_pos(const struct folio *folio)

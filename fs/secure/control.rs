@@ -183,10 +183,15 @@ pub fn set(
         request::IMPORTED => owner.and_then(|()| record(tree, node, caller, action::IMPORT, &[])),
         request::LOG => admin.and_then(|()| add_records(tree, node, value)),
         request::LICENSE => admin.and_then(|()| set_license(tree, node, value)),
-        request::ADD_SLOT => slots::add(tree, claimed(tree, node)?, &key_name(value)?),
+        request::ADD_SLOT => slots::add(tree, claimed(tree, node)?.as_deref(), &key_name(value)?),
         request::REMOVE_SLOT => {
             super::unlock(tree, node)?;
-            slots::remove(tree, claimed(tree, node)?, caller, &key_name(value)?)
+            slots::remove(
+                tree,
+                claimed(tree, node)?.as_deref(),
+                caller,
+                &key_name(value)?,
+            )
         }
         request::ERASE => owner.and_then(|()| erase(tree, node)),
         request::DISCARD if !value.is_empty() => admin.and_then(|()| give_up(tree, node, value)),

@@ -9,6 +9,7 @@ use super::seal::{Level, Seal};
 use super::state::{is_directory, is_special, State, LICENSED};
 use super::tampered;
 use crate::common::stat::Listed;
+use crate::env::{self, Boxed};
 use crate::format::bytes::{self, Le32};
 use crate::format::error::{Error, Refusal, Result};
 use crate::format::secure::function;
@@ -36,7 +37,7 @@ pub(super) struct Holder {
 
 /// The seal of a file, checked.
 pub(super) struct Vouched {
-    pub(super) seal: Seal,
+    pub(super) seal: Boxed<Seal>,
     /// The generation that a commit has recorded.
     pub(super) durable: u64,
 }
@@ -48,13 +49,13 @@ pub(super) fn vouched(tree: &Tree, node: &Node) -> Result<Option<Vouched>> {
         return Ok(None);
     }
     match Protected::try_unlock(tree, node, &mut None) {
-        Ok(protector) => Ok(protector.lock()?.vouched()),
+        Ok(protector) => protector.lock()?.vouched(),
         // Nothing is handed out, so a licence does not stand in the way.
         Err(LICENSED) => match Protected::of(node) {
-            Some(protector) => Ok(protector.lock()?.vouched()),
+            Some(protector) => protector.lock()?.vouched(),
             None => {
                 let mut state = State::load(tree, node)?;
-                state.open_seal(tree, node).map(|()| state.vouched())
+                state.open_seal(tree, node).and_then(|()| state.vouched())
             }
         },
         Err(error) => Err(error),
@@ -62,10 +63,10 @@ pub(super) fn vouched(tree: &Tree, node: &Node) -> Result<Option<Vouched>> {
 }
 
 /// The seal that `node` has, or if it is locked claims to have.
-pub(super) fn claimed(tree: &Tree, node: &Node) -> Result<Option<Seal>> {
+pub(super) fn claimed(tree: &Tree, node: &Node) -> Result<Option<Boxed<Seal>>> {
     match node.protection() {
         Protection::None => Ok(None),
-        _ => peek(tree, node, |state| Ok(state.seal)),
+        _ => peek(tree, node, State::copy_of_seal),
     }
 }
 
@@ -93,9 +94,15 @@ impl Seal {
 }
 
 impl State {
-    pub(super) fn vouched(&self) -> Option<Vouched> {
+    /// A seal is too large to be handed up the stack.
+    #[inline(never)]
+    fn copy_of_seal(&self) -> Result<Option<Boxed<Seal>>> {
+        self.seal.map(env::boxed).transpose()
+    }
+
+    pub(super) fn vouched(&self) -> Result<Option<Vouched>> {
         let durable = self.durable;
-        self.seal.map(|seal| Vouched { seal, durable })
+        Ok(self.copy_of_seal()?.map(|seal| Vouched { seal, durable }))
     }
 
     /// The records of a directory that binds its names, and their key.
@@ -229,7 +236,7 @@ fn check_claims(tree: &Tree, directory: &Seal, member: &Node) -> Result {
         own => own?,
     };
     if !level.is_old {
-        let is_admitted = directory.admits(member, own.as_ref().map(Seal::level));
+        let is_admitted = directory.admits(member, own.as_deref().map(Seal::level));
         is_admitted.then_some(()).ok_or(STRIPPED)
     } else if own.is_some_and(|own| !own.is_old() && !own.has(Seal::IN_OLD_FOLDER)) {
         Err(tampered("its directory has been passed off as an old one"))
@@ -362,7 +369,7 @@ pub fn check_move(tree: &Tree, directory: &Node, node: &Node) -> Result {
 /// The record for `name`, if it may lead to `member`.
 #[inline(never)]
 pub(super) fn record_for(name: &BoundName, member: &Node) -> Result<NameRecord> {
-    let own = Protected::of(member).ok_or(WEAKER)?.lock()?.vouched();
+    let own = Protected::of(member).ok_or(WEAKER)?.lock()?.vouched()?;
     let own = own.filter(|own| !own.seal.is_old()).ok_or(WEAKER)?;
     Ok(NameRecord::new(name, &own.seal, own.durable))
 }

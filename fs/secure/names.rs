@@ -6,7 +6,7 @@
 //! which is never recorded and which one change alters without reading the rest.
 
 use super::seal::Seal;
-use crate::env::{self, Map, Vec};
+use crate::env::{self, Boxed, Map, Vec};
 use crate::format::bytes::{self, clamp_u32, recorded, Le64};
 use crate::format::error::{Error, Result, Structure};
 use crate::format::secure::stream::NAMES;
@@ -78,11 +78,16 @@ pub(super) struct Names {
 }
 
 impl Names {
+    #[inline(never)]
+    pub(super) fn empty() -> Result<Boxed<Self>> {
+        env::boxed(Self::default())
+    }
+
     /// Reads the records of `directory`. Only its seal can tell whether they are right.
     #[inline(never)]
-    pub(super) fn load(tree: &Tree, directory: &Node, key: &Key) -> Result<Self> {
+    pub(super) fn load(tree: &Tree, directory: &Node, key: &Key) -> Result<Boxed<Self>> {
         let damaged = |why| Structure::SecurityStream.damaged(directory.address().block, why);
-        let mut this = Self::default();
+        let mut this = Self::empty()?;
         let Some(stream) = tree.find_stream(directory, NAMES, StreamKind::System)? else {
             return Ok(this);
         };

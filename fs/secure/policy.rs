@@ -337,7 +337,7 @@ fn check_members(
             error => error,
         })?;
         let seal = own.as_ref().map(|own| &own.seal);
-        let is_ready = suits(level, &node, seal.map(Seal::level))
+        let is_ready = suits(level, &node, seal.map(|seal| seal.level()))
             && has_functions(tree, functions, &node)?
             && !seal.is_some_and(|seal| seal.has(unfinished));
         match own {

@@ -39,7 +39,7 @@ pub(super) fn create(tree: &Tree, user: &KeyId, owner: u32) -> Result<KeyId> {
     tree.commit().map(|()| id)
 }
 
-fn folder_key(seal: Option<Seal>) -> Result<KeyId> {
+fn folder_key(seal: Option<&Seal>) -> Result<KeyId> {
     let none = Error::Invalid("the file has no folder key: protect or upgrade it first");
     let seal = seal.filter(|seal| !seal.is_old()).ok_or(none)?;
     Ok(seal.source.key)
@@ -47,7 +47,7 @@ fn folder_key(seal: Option<Seal>) -> Result<KeyId> {
 
 /// Lets the caller's key `user` open the folder key of `seal` too.
 #[inline(never)]
-pub(super) fn add(tree: &Tree, seal: Option<Seal>, user: &KeyId) -> Result {
+pub(super) fn add(tree: &Tree, seal: Option<&Seal>, user: &KeyId) -> Result {
     let id = folder_key(seal)?;
     let (secret, _) = Secret::find(tree.key_table()?.slots_of(&id))?;
     let key = Key::find(user)?;
@@ -66,7 +66,12 @@ pub(super) fn add(tree: &Tree, seal: Option<Seal>, user: &KeyId) -> Result {
 /// Erases the slot of `user` from the folder key of `seal`. Whoever made the folder key may do
 /// that, and whoever has the key `user`.
 #[inline(never)]
-pub(super) fn remove(tree: &Tree, seal: Option<Seal>, caller: &dyn Caller, user: &KeyId) -> Result {
+pub(super) fn remove(
+    tree: &Tree,
+    seal: Option<&Seal>,
+    caller: &dyn Caller,
+    user: &KeyId,
+) -> Result {
     let id = folder_key(seal)?;
     if tree.is_write_once() {
         return Err(Error::Protected(

@@ -255,21 +255,26 @@ impl State {
         let keys = Keys::find(tree, seal)?;
         if is_directory(node) && seal.level().binds_names() {
             let names = Names::load(tree, node, &keys.names);
-            let names = names.or_else(|error| forgive(error).map(|()| Names::default()))?;
-            self.names = Some(env::boxed(names)?);
+            self.names = Some(names.or_else(|error| forgive(error).and(Names::empty()))?);
         }
         let altered = tampered("the file's policy, attributes, names or MAC do not match its seal");
         let matches = self.matches(tree, node, &keys, seal);
         let checked = matches.and_then(|matches| matches.then_some(()).ok_or(altered));
         checked.or_else(&mut *forgive)?;
         if has_body(node) {
-            let proof = self.proof(tree, node, &keys);
-            let proof = proof.or_else(|error| forgive(error).map(|()| Proof::None))?;
-            self.body = Body::new(Some(&keys), proof)?;
-            self.body.load_former(&keys, seal)?;
+            self.open_body(tree, node, &keys, forgive)?;
         }
         self.keys = Some(keys);
         Ok(())
+    }
+
+    #[inline(never)]
+    fn open_body(&mut self, tree: &Tree, node: &Node, keys: &Keys, forgive: Forgive<'_>) -> Result {
+        let proof = self.proof(tree, node, keys);
+        let proof = proof.or_else(|error| forgive(error).map(|()| Proof::None))?;
+        self.body = Body::new(Some(keys), proof)?;
+        self.body
+            .load_former(keys, self.seal.as_ref().ok_or(NO_SEAL)?)
     }
 
     fn proof(&self, tree: &Tree, node: &Node, keys: &Keys) -> Result<Proof> {

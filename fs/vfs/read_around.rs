@@ -11,10 +11,10 @@ use core::ops::Range;
 
 /// The smallest window, in bits: one ECC block of a Blu-ray disc.
 const CLUSTER_BITS: u32 = 16;
-/// Each widening makes it four times as large.
-const STEP_BITS: u32 = 2;
+/// Each widening makes it eight times as large.
+const STEP_BITS: u32 = 3;
 /// Up to 4 MiB.
-const MOST_STEPS: u32 = 3;
+const MOST_STEPS: u32 = 2;
 /// Near misses that do not widen the window. Mounting alone can have one.
 const PATIENCE: u32 = 1;
 /// In clusters: 8 MiB.

@@ -244,11 +244,28 @@ impl<'a> Allocations<'a> {
     }
 }
 
-impl Iterator for Allocations<'_> {
-    type Item = Allocation;
+impl Allocations<'_> {
+    /// The next one, if it is a whole extent or hole with `left` or fewer bytes. Nearly all are.
+    #[inline(always)]
+    fn next_in_body(&mut self, left: u64) -> Option<Allocation> {
+        let extent = self.map.all().get(self.index)?;
+        let (kind, blocks, at) = match (extent.start.0.checked_sub(self.next.0)?, extent.state) {
+            (0, State::Written) => (ExtentKind::Recorded, extent.len.into(), extent.at),
+            (0, _) => return None,
+            (hole, _) => (ExtentKind::Hole, hole, Address::default()),
+        };
+        let (len, next) = (self.block_size.bytes(blocks), self.next.plus(blocks));
+        if blocks > self.longest.into() || len > left || next > self.end {
+            return None;
+        }
+        self.next = next;
+        self.index = self.index.wrapping_add((kind != ExtentKind::Hole).into());
+        let len = len as u32;
+        Some(Allocation { kind, len, at })
+    }
 
-    fn next(&mut self) -> Option<Allocation> {
-        let left = self.size.saturating_sub(self.block_size.bytes(self.next));
+    #[inline(never)]
+    fn next_of_any_kind(&mut self, left: u64) -> Option<Allocation> {
         let (kind, blocks, at) = match self.map.rest_at(self.index, self.next) {
             _ if self.next >= self.end => return None,
             Ok(e) if e.state == State::Written && left > 0 => {
@@ -268,5 +285,16 @@ impl Iterator for Allocations<'_> {
         }
         let len = len as u32;
         Some(Allocation { kind, len, at })
+    }
+}
+
+impl Iterator for Allocations<'_> {
+    type Item = Allocation;
+
+    #[inline]
+    fn next(&mut self) -> Option<Allocation> {
+        let left = self.size.saturating_sub(self.block_size.bytes(self.next));
+        self.next_in_body(left)
+            .or_else(|| self.next_of_any_kind(left))
     }
 }

@@ -151,7 +151,17 @@ impl ExtentMap {
 
     /// The parts of the extents that lie from `start` up to `end`.
     pub fn within(&self, start: FileBlock, end: FileBlock) -> impl Iterator<Item = Extent> + '_ {
-        let rest = self.extents.iter_from(self.index_after(start));
+        self.within_from(self.index_after(start), start, end)
+    }
+
+    /// The same, for a caller who knows [`Self::index_after`].
+    fn within_from(
+        &self,
+        index: usize,
+        start: FileBlock,
+        end: FileBlock,
+    ) -> impl Iterator<Item = Extent> + '_ {
+        let rest = self.extents.iter_from(index);
         let overlapping = rest.take_while(move |extent| extent.start < end && start < end);
         overlapping.map(move |extent| extent.within(start, end))
     }
@@ -189,7 +199,7 @@ impl ExtentMap {
     pub fn clear(&mut self, start: FileBlock, end: FileBlock) -> Result {
         let first = self.index_after(start);
         let (mut count, mut removed, mut written) = (0usize, 0u64, 0u64);
-        for extent in self.within(start, end) {
+        for extent in self.within_from(first, start, end) {
             count = count.saturating_add(1);
             removed = removed.saturating_add(extent.len.into());
             written = written.saturating_add(extent.written());
@@ -240,6 +250,10 @@ impl ExtentMap {
 
     /// The index of the first extent that ends after `block`.
     pub(super) fn index_after(&self, block: FileBlock) -> usize {
+        // Maps are read, and files written, from the start to the end.
+        if self.end() <= block {
+            return self.extents.len();
+        }
         self.extents.partition_point(|extent| extent.end() <= block)
     }
 }

@@ -93,6 +93,7 @@ impl Volume {
         self.integrity.lock()
     }
 
+    #[inline(never)]
     pub(super) fn load_integrity(&mut self) -> Result {
         let mut integrity = IntegrityState::default();
         let ends = match self.read_integrity(&mut integrity) {
@@ -112,7 +113,7 @@ impl Volume {
         if let Some(vat) = virtuals.next() {
             let table = vat.table.read();
             integrity.open = false;
-            is_under_repair = table.entry.implementation.name() == names::REPAIRER;
+            is_under_repair = table.entry.implementation.is(names::REPAIRER);
             integrity.next_unique_id = next_unique_id(table.entry.unique_id.get());
             if let Some(overrides) = &table.frame.overrides {
                 integrity.file_counts = overrides.file_counts;

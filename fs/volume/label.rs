@@ -51,7 +51,7 @@ impl Volume {
                 let (at, field): (_, &[u8]) = match tag.id.get() {
                     id::PRIMARY_VOLUME => (offset_of!(PrimaryVolume, volume_id), &short),
                     id::LOGICAL_VOLUME => (offset_of!(LogicalVolume, label), &long),
-                    id::IMPLEMENTATION_USE if owner.is_some_and(|o| o.name() == names::LV_INFO) => {
+                    id::IMPLEMENTATION_USE if owner.is_some_and(|o| o.is(names::LV_INFO)) => {
                         (offset_of!(LvInfo, label), &long)
                     }
                     _ => return Ok(()),

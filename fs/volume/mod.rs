@@ -111,22 +111,7 @@ impl Volume {
 
     fn load(device: Device, members: Vec<Device>, options: &Options) -> Result<Boxed<Self>> {
         let (recognised, descriptors) = discover::recognition::recognise(&device, options)?;
-        let mut volume = env::boxed(Self {
-            medium: Medium::new(device, recognised.block_size),
-            recognised,
-            descriptors,
-            partitions: Vec::new(),
-            hierarchy: Hierarchy::default(),
-            integrity: Mutex::new(Rank::Integrity, IntegrityState::default())?,
-            space: Mutex::new(Rank::Allocator, None)?,
-            read_only_reason: None,
-            passed_over: None,
-            fails_blank_reads: false,
-            is_cut_off: false,
-            logged: departure::Logged::default(),
-            scheme: Scheme::default(),
-            has_uncommitted_appends: AtomicBool::new(false),
-        })?;
+        let mut volume = Self::new(device, recognised, descriptors)?;
         // The search for anchors may have met the same sector as that for the last VAT.
         let rolls_back = options.roll_back && volume.descriptors.has_vat();
         if let Some(error) = volume.recognised.unread.filter(|_| !rolls_back) {
@@ -142,6 +127,30 @@ impl Volume {
         }
         volume.load_integrity()?;
         Ok(volume)
+    }
+
+    #[inline(never)]
+    fn new(
+        device: Device,
+        recognised: Recognised,
+        descriptors: Boxed<Descriptors>,
+    ) -> Result<Boxed<Self>> {
+        env::boxed(Self {
+            medium: Medium::new(device, recognised.block_size),
+            recognised,
+            descriptors,
+            partitions: Vec::new(),
+            hierarchy: Hierarchy::default(),
+            integrity: Mutex::new(Rank::Integrity, IntegrityState::default())?,
+            space: Mutex::new(Rank::Allocator, None)?,
+            read_only_reason: None,
+            passed_over: None,
+            fails_blank_reads: false,
+            is_cut_off: false,
+            logged: departure::Logged::default(),
+            scheme: Scheme::default(),
+            has_uncommitted_appends: AtomicBool::new(false),
+        })
     }
 
     /// The sectors beneath the volume.

@@ -73,11 +73,13 @@ def _bench(directory: Path) -> int:
         raise RunError("REPEATS must be at least 1")
     if publishing and (plan.quick or plan.volumes or plan.peers or not counting):
         raise RunError("PUBLISH takes whole rows: leave out QUICK, VOLUMES, PEERS and WALL")
-    known = rows.discover()
-    chosen = _choose(known, plan)
+    usual = rows.discover()
+    tenfold = [row.tenfold() for row in usual if row.operations and not row.is_largest]
+    scale = 10 if number("TENFOLD", 0) else 1
+    chosen = _choose(usual if scale == 1 else tenfold, plan)
 
     _OUTPUT.mkdir(parents=True, exist_ok=True)
-    with assemble(products.build(directory), counting) as rig:
+    with assemble(products.build(directory), counting, scale=scale) as rig:
         if fs := os.environ.get("PROFILE"):
             for row in chosen:
                 _profile(rig, row, plan, fs)
@@ -91,7 +93,7 @@ def _bench(directory: Path) -> int:
             (_OUTPUT / "chart.svg").write_text(chart.draw(measured))
         say(f"the results are in {_OUTPUT}")
         if publishing:
-            publish(measured, [row.name for row in known])
+            publish(measured, [row.name for row in usual + tenfold])
     done = {result.name for result in measured}
     if failed := [row.name for row in chosen if row.name not in done]:
         raise RunError(f"not measured: {' '.join(failed)}")

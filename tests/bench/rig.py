@@ -18,7 +18,7 @@ from .monitor import Monitor
 from .monitor import Sample as Sample
 from .steps import Step, mount
 from .subjects import Subject
-from .volumes import Content, Volume
+from .volumes import AMPLE, Content, Volume
 
 _SECTORS = (512, 2048)
 # What a current CPU offers to checksums and ciphers. It does not claim fast string instructions,
@@ -32,13 +32,16 @@ _CPU = (
 class Rig:
     """What a row measures with. Make one with `assemble`."""
 
-    def __init__(self, products: Products, guest: Guest, home: Path, counting: bool) -> None:
+    def __init__(
+        self, products: Products, guest: Guest, home: Path, counting: bool, scale: int
+    ) -> None:
         self.guest = guest
         self.counting = counting
         """Whether QEMU counts instructions. If not, time is the guest's clock."""
         self.profiling = False
         self._products = products
         self._home = home
+        self._ample_mebibytes = 1024 * scale
         self._monitor = Monitor(home)
         self._folders: dict[Content, Path] = {}
         self._images: dict[tuple[str, Volume], Path] = {}
@@ -78,6 +81,8 @@ class Rig:
         return sample
 
     def _image(self, subject: Subject, volume: Volume) -> Path:
+        if volume.mebibytes == AMPLE:
+            volume = replace(volume, mebibytes=self._ample_mebibytes)
         key = subject.volume, volume
         if key not in self._images:
             image = self.scratch() / "volume"
@@ -122,12 +127,14 @@ class Rig:
 
 @contextmanager
 def assemble(
-    products: Products, counting: bool, qemu_arguments: Sequence[str] = ()
+    products: Products, counting: bool, qemu_arguments: Sequence[str] = (), scale: int = 1
 ) -> Iterator[Rig]:
+    """`scale` is how many times their usual size the rows may have."""
     home = Path(tempfile.mkdtemp(prefix="rig.", dir=products.work))
     (home / "row").mkdir()
     machine = Machine(
         disks=[Disk(home / f"disk{sector}", sector) for sector in _SECTORS],
+        memory=max(2048, 1024 * scale),
         emulate=counting,
         qemu_arguments=[*Monitor.qemu_arguments(home), *qemu_arguments],
         environment={"LC_ALL": "C", "TZ": "UTC0"},
@@ -142,6 +149,6 @@ def assemble(
         disk.path.write_bytes(bytes(1 << 20))
     try:
         with boot(products, machine) as guest:
-            yield Rig(products, guest, home, counting)
+            yield Rig(products, guest, home, counting, scale)
     finally:
         shutil.rmtree(home)

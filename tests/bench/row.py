@@ -2,7 +2,7 @@
 """A row of the table: some work, and the targets for it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from .devices import SSD, Device
 from .rig import Rig, Sample
@@ -47,3 +47,10 @@ class Row:
     device: Device = SSD
     repeats: int | None = None
     """The most samples, for a row that only counts."""
+    is_largest: bool = False
+    """Whether the format allows no larger size."""
+
+    def tenfold(self) -> "Row":
+        """The row that shows only the growth from this size to ten times it, on one volume."""
+        name, subjects = f"{self.name}-tenfold", self.subjects[:1]
+        return replace(self, name=name, size=10 * self.size, targets=(), subjects=subjects)

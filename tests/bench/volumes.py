@@ -11,6 +11,9 @@ from runner.products import RunError
 from .steps import Step
 from .subjects import Subject
 
+# A size that stands for the rig's own, which is ample for every row.
+AMPLE = 0
+
 
 @dataclass(frozen=True)
 class Content:

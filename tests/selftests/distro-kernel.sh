@@ -7,8 +7,8 @@
 . "$(dirname "$0")/common/optical.sh"
 
 TRACING=/sys/kernel/tracing
-# Three quarters of x86-64's. The aim is a half, which the driver misses.
-STACK_LIMIT=12288
+# Half of the stack of x86-64.
+STACK_LIMIT=8192
 
 prepare() {
 	prepare_layouts 8 plain
@@ -109,7 +109,7 @@ drops_in() {
 guest() {
 	mount -t tracefs none "$TRACING"
 	check "tracepoints" traces
-	check "the deepest stack leaves a quarter of the kernel's" stack_has_room
+	check "the deepest stack leaves half of the kernel's" stack_has_room
 	[[ ! -e $DATA/depth ]] || cat "$DATA/depth"
 	check "drop_in serves udf and iso9660" drops_in
 }

@@ -24,7 +24,7 @@ pub const ENABLED: bool = true;
 #[repr(C)]
 struct Request {
     request: bindings::skcipher_request,
-    context: [u8; bindings::MAX_SYNC_SKCIPHER_REQSIZE as usize],
+    context: MaybeUninit<[u8; bindings::MAX_SYNC_SKCIPHER_REQSIZE as usize]>,
 }
 
 /// A cipher with its key, which is wiped when it is dropped.
@@ -86,9 +86,12 @@ impl Cipher {
             return Err(failed);
         }
         let mut list: [bindings::scatterlist; 2] = zeroed!();
-        let mut storage = MaybeUninit::<Request>::zeroed();
+        let mut storage = Request {
+            request: zeroed!(),
+            context: MaybeUninit::uninit(),
+        };
         let list = list.as_mut_ptr();
-        let request = storage.as_mut_ptr().cast();
+        let request = (&raw mut storage).cast();
         // SAFETY: The list has two entries.
         unsafe { bindings::sg_init_table(list, 1 + u32::from(!second.is_empty())) };
         let parts = [first, second].into_iter().filter(|part| !part.is_empty());

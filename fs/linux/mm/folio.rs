@@ -11,7 +11,7 @@ use kernel::types::Opaque;
 
 /// A folio that belongs to a file or to a device.
 ///
-/// Its bytes are only ever copied: a user may have them mapped.
+/// A user may have its bytes mapped, so they are copied unless that is ruled out.
 #[repr(transparent)]
 pub(in crate::linux) struct Folio(Opaque<bindings::folio>);
 
@@ -61,6 +61,45 @@ impl Folio {
         let (skip, len) = self.overlap(offset, bytes.len());
         // SAFETY: The range lies inside both the folio and `bytes`.
         unsafe { bindings::memcpy_to_folio(self.0.get(), skip, bytes.as_ptr(), len) };
+    }
+
+    /// What it has of `len` bytes from the file's byte `offset`, unless a user can change them.
+    ///
+    /// # Safety
+    ///
+    /// The caller holds it locked for as long as it uses the result.
+    pub(super) unsafe fn stable(&self, offset: u64, len: usize) -> Option<&[u8]> {
+        // SAFETY: The folio is referenced.
+        let is_mapped = unsafe { bindings::folio_mapped(self.0.get()) };
+        // SAFETY: The folio is referenced.
+        if is_mapped || unsafe { bindings::folio_maybe_dma_pinned(self.0.get()) } {
+            return None;
+        }
+        // SAFETY: The bytes are the folio's. Writing or mapping it takes the lock.
+        Some(unsafe { &*self.part(offset, len) })
+    }
+
+    /// Has `fill` store what fits of `len` bytes at the file's byte `offset`.
+    ///
+    /// # Safety
+    ///
+    /// The caller holds it locked, and that range is not up to date.
+    pub(super) unsafe fn fill(
+        &self,
+        offset: u64,
+        len: usize,
+        fill: impl FnOnce(&mut [u8]) -> Result,
+    ) -> Result {
+        // SAFETY: The bytes are the folio's. Nobody reads or maps what is not up to date.
+        fill(unsafe { &mut *self.part(offset, len) })
+    }
+
+    /// A 64-bit kernel has no high memory, so every folio is contiguous in its address space.
+    fn part(&self, offset: u64, len: usize) -> *mut [u8] {
+        let (skip, len) = self.overlap(offset, len);
+        // SAFETY: The folio is referenced.
+        let start = unsafe { bindings::folio_address(self.0.get()) }.cast::<u8>();
+        core::ptr::slice_from_raw_parts_mut(start.wrapping_add(skip), len)
     }
 
     /// The part of `len` bytes from `offset` that the folio holds, as its own offset and length.

@@ -291,7 +291,8 @@ unsafe extern "C" fn start_read<T: Driver>(
     let end = (start + iter.len).min(iter.iomap.offset as u64 + iter.iomap.length);
     let skip = (start - folio.range().start) as usize;
     // Returning a failure would leave the folio's count of pending bytes set.
-    let status = from_status(window.fill(inode, folio, start..start + len as u64, end));
+    // SAFETY: iomap holds the folio locked, and reads only what is not up to date.
+    let status = from_status(unsafe { window.fill(inode, folio, start..start + len as u64, end) });
     // SAFETY: iomap has left this range to us, and is told of it exactly once.
     unsafe { bindings::iomap_finish_folio_read(raw, skip, len, status) };
     0
@@ -329,7 +330,9 @@ unsafe extern "C" fn read_now<T: Driver>(
     let folio = unsafe { Folio::from_raw(folio) };
     if is_indirect(iomap) {
         let range = offset as u64..offset as u64 + len as u64;
-        return from_status(Window::default().fill(inode, folio, range.clone(), range.end));
+        let end = range.end;
+        // SAFETY: iomap holds the folio locked, and reads only what is not up to date.
+        return from_status(unsafe { Window::default().fill(inode, folio, range, end) });
     }
     let address = iomap.addr.wrapping_add((offset - iomap.offset) as u64);
     let skip = (offset as u64 - folio.range().start) as usize;

@@ -10,6 +10,9 @@ use crate::linux::Driver;
 use core::ops::Range;
 use kernel::prelude::*;
 
+/// A folio of this size makes a long request by itself, and is spared the copy.
+const LONG_ENOUGH: u64 = 128 << 10;
+
 /// Content for the folios of one read. They are locked until they are filled, so it cannot change.
 #[derive(Default)]
 pub(super) struct Window {
@@ -17,12 +20,16 @@ pub(super) struct Window {
     holds: Range<u64>,
     buffer: Vec<u8>,
     /// Whether a read has failed. One bad sector must not fail the folios around it.
-    is_narrow: bool,
+    has_failed: bool,
 }
 
 impl Window {
     /// Fills `range` of `folio`. The folios up to byte `end` of the file are going to follow.
-    pub(super) fn fill<T: Driver>(
+    ///
+    /// # Safety
+    ///
+    /// The caller holds the folio locked, and the range is not up to date.
+    pub(super) unsafe fn fill<T: Driver>(
         &mut self,
         inode: &Inode<T>,
         folio: &Folio,
@@ -30,18 +37,25 @@ impl Window {
         end: u64,
     ) -> Result {
         while !range.is_empty() {
-            if !self.holds.contains(&range.start) {
-                let is_wide = end > range.end && !self.is_narrow;
-                if !is_wide || self.read(inode, range.start..end).is_err() {
-                    self.is_narrow |= is_wide;
-                    self.read(inode, range.clone())?;
-                }
+            let Range { start, end: stop } = range;
+            let is_short = stop - start < LONG_ENOUGH && end > stop;
+            if is_short && !self.has_failed && !self.holds.contains(&start) {
+                self.has_failed = self.read(inode, start..end).is_err();
             }
-            let stop = range.end.min(self.holds.end);
-            let part =
-                (range.start - self.holds.start) as usize..(stop - self.holds.start) as usize;
-            folio.write(range.start, &self.buffer[part]);
-            range.start = stop;
+            if self.holds.contains(&start) {
+                range.start = stop.min(self.holds.end);
+                let skip = (start - self.holds.start) as usize;
+                folio.write(
+                    start,
+                    &self.buffer[skip..][..(range.start - start) as usize],
+                );
+            } else {
+                let len = MAX_COPY.min((stop - start) as usize);
+                let read = |part: &mut [u8]| T::read_indirect(inode, start, part);
+                // SAFETY: The folio is locked, and this is part of the range.
+                unsafe { folio.fill(start, len, read) }?;
+                range.start += len as u64;
+            }
         }
         Ok(())
     }

@@ -105,15 +105,31 @@ fn persevere<R>(step: impl FnMut() -> Result<R>) -> Result<R> {
     env::persevere(step, |&error| error == ENOMEM)
 }
 
-/// A copy of `len` bytes of `folio` from the file's byte `offset`. Unlike the folio, it is stable.
-fn copy(folio: &Folio, offset: u64, len: usize) -> Result<Vec<u8>> {
-    let mut bytes = Vec::filled(len, 0).map_err(|_| ENOMEM)?;
-    folio.read(offset, &mut bytes);
-    Ok(bytes)
+/// Shows `write` `len` bytes of `folio` from the file's byte `offset`, which do not change meanwhile.
+///
+/// # Safety
+///
+/// The caller holds the folio locked.
+unsafe fn with_stable<R>(
+    folio: &Folio,
+    (offset, len): (u64, usize),
+    write: impl FnOnce(&[u8]) -> Result<R>,
+) -> Result<R> {
+    // SAFETY: The folio is locked throughout.
+    if let Some(bytes) = unsafe { folio.stable(offset, len) } {
+        return write(bytes);
+    }
+    let mut copy = Vec::filled(len, 0).map_err(|_| ENOMEM)?;
+    folio.read(offset, &mut copy);
+    write(&copy)
 }
 
 /// Finds the place of the start of `range`. If the file system takes it instead, returns how much.
-fn prepare<T: Driver>(
+///
+/// # Safety
+///
+/// The caller holds the folio locked.
+unsafe fn prepare<T: Driver>(
     inode: &Inode<T>,
     folio: &Folio,
     range: Range<u64>,
@@ -122,10 +138,10 @@ fn prepare<T: Driver>(
     let start = range.start;
     let len = (range.end - range.start) as usize;
     let size = inode.size();
-    if start == 0
-        && size < inode.block_size()
-        && T::write_inline(inode, &copy(folio, 0, size as usize)?)?
-    {
+    let inline = |bytes: &[u8]| T::write_inline(inode, bytes);
+    let is_small = start == 0 && size < inode.block_size();
+    // SAFETY: The folio is locked.
+    if is_small && unsafe { with_stable(folio, (0, size as usize), inline) }? {
         return Ok(Some(len));
     }
     let left = |iomap: &bindings::iomap| {
@@ -141,7 +157,9 @@ fn prepare<T: Driver>(
         return Ok(None);
     }
     let len = left(cached).min(len.min(MAX_COPY) as u64) as usize;
-    T::write_indirect(inode, start, &copy(folio, start, len)?).map(|()| Some(len))
+    let indirect = |blocks: &[u8]| T::write_indirect(inode, start, blocks);
+    // SAFETY: The folio is locked.
+    unsafe { with_stable(folio, (start, len), indirect) }.map(|()| Some(len))
 }
 
 /// # Safety
@@ -161,7 +179,9 @@ unsafe extern "C" fn write_range<T: Driver>(
     // SAFETY: iomap holds the folio locked.
     let locked = unsafe { Folio::from_raw(folio) };
     let range = offset..offset + u64::from(len);
-    match persevere(|| prepare(inode, locked, range.clone(), &mut context.iomap)) {
+    // SAFETY: iomap holds the folio locked.
+    let prepare = || unsafe { prepare(inode, locked, range.clone(), &mut context.iomap) };
+    match persevere(prepare) {
         // SAFETY: The folio is locked, and the context holds the mapping of the range.
         Ok(None) => unsafe {
             bindings::iomap_add_to_ioend(context, folio, offset as i64, end as i64, len)

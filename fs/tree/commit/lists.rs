@@ -58,7 +58,10 @@ impl ListWriter<'_> {
             let taken = share.min(places.ok_or(Error::NoSpace)?);
             left = left.saturating_sub(taken);
             let own = descriptors.take(taken).inspect(|it| _ = coverage.add(it));
-            let list = form.encode_list(&mut own.chain(onward))?;
+            let list = form.encode_list(
+                own.chain(onward),
+                taken.saturating_add(onward.is_some().into()),
+            )?;
             match current.map(|link| link.place.at) {
                 None => self.body = list,
                 Some(at) if added.is_empty() => {

@@ -18,7 +18,7 @@ use crate::tree::dir::index;
 use crate::tree::node::content::CHUNK;
 use crate::tree::node::{reservation, worm_icb, Freed, NodeRef, NodeState, NodeStore};
 use crate::tree::policy;
-use crate::volume::chain::{Allocations, Chain};
+use crate::volume::chain::{Allocations, Link};
 use crate::volume::extent_map::{Extent, ExtentMap, State};
 use crate::volume::space::{Hint, Units, Usage};
 use crate::volume::Volume;
@@ -201,11 +201,14 @@ impl Snapshot<'_> {
         let volume = self.store.volume();
         let size = self.state.size();
         let changes = self.state.content_mut()?.extents.take_changes();
+        let mut count = 0;
         let (form, patched) = match self.few_lists(changes)? {
             Some(lists) => (self.state.entry().form(), Some(lists)),
             None => {
                 let form = self.form()?;
-                (form, self.lists_without_room(form)?)
+                let extents = &self.state.content()?.extents;
+                count = Allocations::new(extents, size, volume.block_size()).count();
+                (form, self.lists_without_room(form, count)?)
             }
         };
         let entry_at = self.state.entry_at();
@@ -230,7 +233,20 @@ impl Snapshot<'_> {
                 freed.push(Freed::continuation(link, volume))?;
             }
             if !is_embedded {
-                content.chain = copy(&mut writer, &list, units)?;
+                let data = volume.data_partition()?;
+                let links = if content
+                    .extents
+                    .all()
+                    .iter()
+                    .all(|it| it.at.partition == data)
+                {
+                    writer.write(None, (&mut list.clone(), count), None)?
+                } else {
+                    copy_in_parts(&mut writer, &list, units)?
+                };
+                for &link in links.iter() {
+                    content.chain.insert(content.chain.len(), link)?;
+                }
             }
         }
 
@@ -278,8 +294,9 @@ impl Snapshot<'_> {
         patch::few_lists(volume, self.state.content()?, changes, self.state.size())
     }
 
-    /// All the lists, if there is no room for new ones in `form` and they can be patched.
-    fn lists_without_room(&mut self, form: AllocationForm) -> Result<Option<Lists>> {
+    /// All the lists, if there is no room for new ones with `count` descriptors in `form` and they
+    /// can be patched.
+    fn lists_without_room(&mut self, form: AllocationForm, count: usize) -> Result<Option<Lists>> {
         let volume = self.store.volume();
         if form == AllocationForm::Embedded
             || form != self.state.entry().form()
@@ -287,8 +304,6 @@ impl Snapshot<'_> {
         {
             return Ok(None);
         }
-        let extents = &self.state.content()?.extents;
-        let count = Allocations::new(extents, self.state.size(), volume.block_size()).count();
         let blocks = volume.chains().blocks_for(count, self.field(form)) as u64;
         if blocks == 0 || reservation::reserve_chain(volume, self.state, blocks)? {
             return Ok(None);
@@ -375,21 +390,18 @@ impl Snapshot<'_> {
     }
 }
 
-/// Records all of `list` anew.
-fn copy(writer: &mut ListWriter<'_>, list: &Allocations<'_>, units: Units) -> Result<Chain> {
+/// Records all of `list` anew, cut where a metadata partition is not contiguous.
+fn copy_in_parts(
+    writer: &mut ListWriter<'_>,
+    list: &Allocations<'_>,
+    units: Units,
+) -> Result<Vec<Link>> {
     let volume = writer.volume;
     let parts = || {
         list.clone()
             .flat_map(|extent| volume.contiguous_parts(extent, units))
     };
-    let mut chain = Chain::default();
-    for &link in writer
-        .write(None, (&mut parts(), parts().count()), None)?
-        .iter()
-    {
-        chain.insert(chain.len(), link)?;
-    }
-    Ok(chain)
+    writer.write(None, (&mut parts(), parts().count()), None)
 }
 
 /// A continuation block lies in the partition of its entry (UDF 2.3.10, note 4).

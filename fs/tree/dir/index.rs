@@ -9,14 +9,14 @@ use super::lookup::{self, Found, MAX_DIRECTORY_SIZE};
 use super::scanner::Gap;
 use crate::common::name_index::NameIndex;
 use crate::env::atomic::{AtomicBool, Ordering};
-use crate::env::{Map, Vec};
+use crate::env::{self, Boxed, Map, Vec};
 use crate::format::allocation::LongAd;
 use crate::format::bytes::{self, clamp_u32};
 use crate::format::entity::Revision;
 use crate::format::error::{Damage, Error, Result, Structure};
 use crate::format::identifier::characteristic::{DELETED, PARENT};
 use crate::format::identifier::Identifier;
-use crate::format::name::{compress_new, Name};
+use crate::format::name::{compress, compress_new};
 use crate::format::tag::id;
 use crate::tree::node::content::{chunk_start, CHUNK};
 use crate::tree::node::{reservation, Edit, Node, NodeRef, NodeState, NodeStore};
@@ -66,7 +66,6 @@ pub struct Vacancy {
     position: u32,
     len: usize,
     reused: bool,
-    recorded_name: Name,
 }
 
 /// How a name is deleted.
@@ -80,14 +79,16 @@ pub enum Deletion {
 }
 
 impl Directory {
-    pub fn new(has_deleted: bool) -> Self {
-        Self {
+    #[inline(never)]
+    pub fn new(has_deleted: bool) -> Result<Boxed<Self>> {
+        env::boxed(Self {
             has_deleted,
             ..Self::default()
-        }
+        })
     }
 
     /// Takes note of the next identifier of the directory, apart from its name.
+    #[inline]
     pub fn note(&mut self, found: Found) -> Result {
         let position = u64::from(found.position);
         while self.chunk(position).is_none() {
@@ -217,7 +218,13 @@ impl Edit<'_> {
         if self.find(name)?.is_some() {
             return Err(Error::Exists);
         }
-        self.prepare(compress_new(name, self.store.charset())?, claim)
+        self.prepare_recorded(name, claim)
+    }
+
+    #[inline(never)]
+    fn prepare_recorded(&mut self, name: &[u8], claim: Claim) -> Result<Vacancy> {
+        let recorded = compress_new(name, self.store.charset());
+        self.prepare(recorded.as_ref().map_err(|&error| error)?, claim)
     }
 
     /// Does all that can fail about changing the identifier `found`.
@@ -254,14 +261,18 @@ impl Edit<'_> {
 
     /// Records `fid` as the new `name`, in the place that was prepared for it.
     pub fn add_name(&mut self, vacancy: &Vacancy, name: &[u8], fid: Identifier) -> Result {
-        self.fill(vacancy, fid)?;
+        self.fill(vacancy, Some(name), fid)?;
         self.directory_mut()?.names.insert(name, vacancy.position)
     }
 
     /// Starts an empty directory with the identifier of its parent.
     pub fn add_parent(&mut self, characteristics: u8, parent: LongAd) -> Result {
-        let vacancy = self.prepare(Name::default(), Claim::Growth)?;
-        self.fill(&vacancy, Identifier::new(characteristics | PARENT, parent))
+        let vacancy = self.prepare(&[], Claim::Growth)?;
+        self.fill(
+            &vacancy,
+            None,
+            Identifier::new(characteristics | PARENT, parent),
+        )
     }
 
     /// Points the identifier `found` at `icb`, with `characteristics`.
@@ -392,18 +403,18 @@ impl Edit<'_> {
 
     /// Drops all the deleted identifiers of a directory that has no name left.
     fn empty(&mut self, parent: Found) -> Result {
-        let mut index = Directory::new(false);
+        let index = Directory::new(false).and_then(|mut it| it.note(parent).map(|()| it));
         // Shrinking can wait for the next time.
-        if index.note(parent).is_err() || self.prepare_change(&parent).is_err() {
+        let Ok(index) = index.and_then(|index| self.prepare_change(&parent).map(|()| index)) else {
             return Ok(());
-        }
-        *self.directory_mut()? = index;
+        };
+        self.content_mut()?.directory = Some(index);
         self.cut(parent.fid.total_len() as u64)
     }
 
-    fn prepare(&mut self, recorded_name: Name, claim: Claim) -> Result<Vacancy> {
+    fn prepare(&mut self, recorded_name: &[u8], claim: Claim) -> Result<Vacancy> {
         let size = self.store.volume().block_size();
-        self.prefer_own_slot(&recorded_name)?;
+        self.prefer_own_slot(recorded_name)?;
         let slot = self.directory()?.slot_for(recorded_name.len());
         let end = bytes::align4(self.size() as usize) as u64;
         let (position, len) = slot.unwrap_or((
@@ -426,19 +437,20 @@ impl Edit<'_> {
             position,
             len,
             reused: slot.is_some(),
-            recorded_name,
         })
     }
 
-    fn fill(&mut self, vacancy: &Vacancy, fid: Identifier) -> Result {
+    /// A parent's identifier has no `name`.
+    #[inline(never)]
+    fn fill(&mut self, vacancy: &Vacancy, name: Option<&[u8]>, fid: Identifier) -> Result {
         let mut buffer = [0; LONGEST_SLOT];
         let record = bytes::slice_mut(&mut buffer, 0, vacancy.len)?;
-        fid.encode(
-            &vacancy.recorded_name,
-            self.store.volume().stamp(),
-            0,
-            record,
-        )?;
+        let stamp = self.store.volume().stamp();
+        match &name.map(|name| compress(name, self.store.charset())) {
+            Some(Ok(recorded)) => fid.encode(recorded, stamp, 0, record)?,
+            Some(Err(error)) => return Err(*error),
+            None => fid.encode(&[], stamp, 0, record)?,
+        }
         self.write(vacancy.position.into(), record)?;
         let fid = bytes::load(record, 0).unwrap_or(fid);
         let index = self.directory_mut()?;

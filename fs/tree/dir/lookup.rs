@@ -178,7 +178,8 @@ fn find_indexed(
     index: &Directory,
     name: &[u8],
 ) -> Result<Option<Found>> {
-    let mut scanner = Scanner::new(store, state, ONE_IDENTIFIER);
+    let likely_len = Identifier::len_for(name.len().saturating_add(1));
+    let mut scanner = Scanner::new(store, state, likely_len);
     for position in index.names.candidates(name) {
         let (fid, units) = scanner.read(position.into())?;
         let mut candidate = Name::default();
@@ -238,6 +239,7 @@ pub fn alias(store: &NodeStore, units: Units<'_>, mark: u64) -> Name {
 
 /// Collects the names of one batch, and moves `position` past it. A batch ends where it has
 /// to step over something unread, and returns the reason.
+#[inline(never)]
 fn gather(
     store: &NodeStore,
     state: &NodeState,
@@ -287,6 +289,7 @@ fn gather(
     Ok(None)
 }
 
+#[inline(never)]
 fn build_index(store: &NodeStore, state: &NodeState) -> Result<Boxed<Directory>> {
     if !state.is_directory() {
         return Err(Error::Invalid("not a directory"));
@@ -299,25 +302,30 @@ fn build_index(store: &NodeStore, state: &NodeState) -> Result<Boxed<Directory>>
             "it is over 2 GiB or larger than the device",
         ));
     }
-    let mut index = env::boxed(Directory::new(store.has_policy(policy::UNDELETE)))?;
+    let mut index = Directory::new(store.has_policy(policy::UNDELETE))?;
     let mut scanner = Scanner::new(store, state, CHUNK as usize);
     let mut position = 0;
     let mut fetched = 0;
     // Recorded names win over translated ones (UDF 4.2.2.1), so those wait.
     let mut waiting = Vec::new();
-    let mut name = Name::default();
+    let mut translated = Name::default();
+    let keeps_ascii = store.charset().keeps_ascii();
+    let has_versions = state.has_versions();
     while position < size {
         if position >= fetched {
             env::check_killed()?;
             state.prefetch_content(store.volume(), position, 2 * READ_AHEAD);
             fetched = position.saturating_add(READ_AHEAD);
         }
-        let (fid, units) = match scanner.read(position) {
-            Ok(read) => read,
-            Err(error) => {
-                position = scanner.skip(position, error)?;
-                continue;
-            }
+        let (fid, units) = match scanner.peek(position) {
+            Some(read) => read,
+            None => match scanner.read(position) {
+                Ok(read) => read,
+                Err(error) => {
+                    position = scanner.skip(position, error)?;
+                    continue;
+                }
+            },
         };
         let found = Found {
             position: clamp_u32(position),
@@ -326,15 +334,21 @@ fn build_index(store: &NodeStore, state: &NodeState) -> Result<Boxed<Directory>>
         index.note(found)?;
         let undeleted = index.has_deleted && fid.icb.address().is_some();
         if !fid.has(PARENT) && (!fid.has(DELETED) || undeleted) {
-            let altered = units.translate_into(store.charset(), &mut name);
-            if state.has_versions() {
+            let (name, altered) = match units.verbatim().filter(|_| keeps_ascii) {
+                Some(name) => (name, false),
+                None => {
+                    let altered = units.translate_into(store.charset(), &mut translated);
+                    (&*translated, altered)
+                }
+            };
+            if has_versions {
                 waiting.push((Reverse(fid.version.get()), found.position))?;
             } else if altered || fid.has(DELETED) {
                 waiting.push((Reverse(0), found.position))?;
-            } else if !index.names.insert_if_new(&name, found.position)? {
-                match find_indexed(store, state, &index, &name)? {
+            } else if !index.names.insert_if_new(name, found.position)? {
+                match find_indexed(store, state, &index, name)? {
                     Some(_) => waiting.push((Reverse(0), found.position))?,
-                    None => index.names.insert(&name, found.position)?,
+                    None => index.names.insert(name, found.position)?,
                 }
             }
         }
@@ -362,6 +376,7 @@ fn build_index(store: &NodeStore, state: &NodeState) -> Result<Boxed<Directory>>
 
 /// Indexes a name under its translation, or if that is taken with its version, where it has
 /// one, or a mark from its position.
+#[inline(never)]
 fn index_translated(
     store: &NodeStore,
     state: &NodeState,
@@ -404,11 +419,11 @@ pub fn prefetch_entries(store: &NodeStore, state: &NodeState, position: u32) -> 
     }
     entries.sort_by_key(|&at| at);
     let gap = clamp_u32(store.volume().block_size().blocks_in(PREFETCH_GAP_BYTES));
-    let runs = entries.chunk_by(|&earlier, &later| later <= earlier.plus(gap));
+    let runs = || entries.chunk_by(|&earlier, &later| later <= earlier.plus(gap));
     // Other systems put each entry before its file's content, which a wider read would fetch.
-    let alone = runs.clone().filter(|run| run.len() == 1).count();
+    let alone = runs().filter(|run| run.len() == 1).count();
     let is_scattered = alone >= FEWEST_SCATTERED.max(entries.len() / 4);
-    for run in runs {
+    for run in runs() {
         match run {
             [at] if is_scattered => store.volume().prefetch_alone(*at),
             [first, .., last] => store

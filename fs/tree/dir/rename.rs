@@ -5,7 +5,7 @@
 use super::index;
 use super::link::{self, MAX_LINKS};
 use super::lookup::{self, Found};
-use crate::env;
+use crate::env::{self, Vec};
 use crate::format::error::{Error, Result};
 use crate::format::identifier::characteristic::{DIRECTORY, HIDDEN};
 use crate::format::identifier::Identifier;
@@ -165,7 +165,7 @@ pub fn exchange(
     rename: &Rename<'_>,
     other: &NodeRef,
     order: Order,
-) -> Result<Option<Name>> {
+) -> Result<Option<Vec<u8>>> {
     let store = txn.store();
     let Rename {
         from,
@@ -225,7 +225,8 @@ pub fn remove_spare_name(
 }
 
 /// Gives the file of `fid` a name that `directory` lacks. A power cut may have left one like it.
-fn add_spare_name(txn: &Txn<'_>, directory: &NodeRef, fid: Identifier) -> Result<Name> {
+#[inline(never)]
+fn add_spare_name(txn: &Txn<'_>, directory: &NodeRef, fid: Identifier) -> Result<Vec<u8>> {
     let store = txn.store();
     let mut number = store.volume().integrity().take_unique_id();
     let mut edit = index::edit(store, directory)?;
@@ -234,6 +235,7 @@ fn add_spare_name(txn: &Txn<'_>, directory: &NodeRef, fid: Identifier) -> Result
         write!(spare, "{SPARE_NAME}{number}").map_err(|_| Error::NameTooLong)?;
         match edit.prepare_name(&spare, Claim::Move) {
             Ok(vacancy) => {
+                let spare = Vec::from_slice(&spare)?;
                 store.or_fail(|| edit.add_name(&vacancy, &spare, fid))?;
                 return Ok(spare);
             }

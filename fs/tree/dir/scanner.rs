@@ -64,6 +64,13 @@ impl<'a> Scanner<'a> {
         Ok((fid, units))
     }
 
+    /// Like [`Self::read`], if the window holds a sound identifier there. It is half the work.
+    #[inline(always)]
+    pub fn peek(&self, position: u64) -> Option<(Identifier, Units<'_>)> {
+        let (fid, name) = Identifier::parse(self.from(position)).ok()?;
+        (checked_len(&fid) <= self.block_len()).then_some((fid, Units::parse(name)?))
+    }
+
     /// Moves the window to the identifier at `position`, or to its copy in the mirror.
     #[cold]
     fn fetch(&mut self, position: u64) -> Result<Identifier> {

@@ -68,6 +68,11 @@ pub fn chunk_start(offset: u64) -> u64 {
 }
 
 impl Content {
+    #[inline(never)]
+    pub fn empty() -> Result<Boxed<Self>> {
+        crate::env::boxed(Self::default())
+    }
+
     /// Whether it could all be read again from the medium.
     pub fn is_recorded(&self) -> bool {
         self.staged.is_empty() && self.delayed.blocks() == 0 && self.filling.blocks() == 0

@@ -22,9 +22,7 @@ pub fn find_entry(
     visit: &mut dyn FnMut(Address, u32) -> Result,
 ) -> Result<Address> {
     let strategy_at = |at: Address, block: &mut [u8]| {
-        volume.read_checked(at, block, |bytes| {
-            Entry::parse(bytes, at.block.0).map(|view| view.entry.icb.strategy.get())
-        })
+        volume.read_checked(at, block, |bytes| Entry::strategy(bytes, at.block.0))
     };
     match strategy_at(root, block) {
         Ok(STRATEGY_SINGLE) => return visit(root, 1).map(|()| root),

@@ -12,13 +12,24 @@ use crate::format::error::Result;
 use crate::volume::extent_map::ExtentMap;
 use crate::volume::space::Claim;
 
-/// Makes a node without a name from `entry`, and has `fill` give it its content.
-pub fn create(
+/// Has `fill` give its content to `node`, which is from [`create`]. If that fails, the node is deleted.
+pub fn fill(
     store: &NodeStore,
-    entry: &Entry,
-    claim: Claim,
+    node: NodeRef,
     fill: impl FnOnce(&NodeRef) -> Result,
 ) -> Result<NodeRef> {
+    fill(&node).inspect_err(|_| {
+        if delete(store, &node).is_err() {
+            store.set_leaked(true);
+        }
+        store.remove_orphan();
+    })?;
+    Ok(node)
+}
+
+/// Makes an empty node without a name from `entry`.
+#[inline(never)]
+pub fn create(store: &NodeStore, entry: &Entry, claim: Claim) -> Result<NodeRef> {
     store.add_orphan();
     // A volume that is being closed has counted the orphans already; wait for it.
     drop(store.dirty());
@@ -28,14 +39,7 @@ pub fn create(
         state.entry_at = at;
         Node::new(at, state).or_else(|error| store.volume().release([(at, 1)]).and(Err(error)))
     });
-    let node = node.inspect_err(|_| store.remove_orphan())?;
-    fill(&node).inspect_err(|_| {
-        if delete(store, &node).is_err() {
-            store.set_leaked(true);
-        }
-        store.remove_orphan();
-    })?;
-    Ok(node)
+    node.inspect_err(|_| store.remove_orphan())
 }
 
 /// Makes a node of `bytes` that is to replace `old`. It needs no new space unless it is longer.
@@ -50,7 +54,7 @@ pub fn create_successor(
     } else {
         Claim::Growth
     };
-    create(store, entry, claim, |node| {
+    fill(store, create(store, entry, claim)?, |node| {
         store.edit(node)?.replace(bytes, claim)
     })
 }

@@ -5,7 +5,7 @@
 use super::protection::ProtectorRef;
 use super::Content;
 use crate::common::stat::Kind;
-use crate::env::{self, Boxed, Vec};
+use crate::env::{Boxed, Vec};
 use crate::format::address::Address;
 use crate::format::allocation::{AllocationForm, ExtentKind};
 use crate::format::entry::{file_type, icb_flag, Entry};
@@ -293,6 +293,7 @@ impl NodeState {
     }
 
     /// Reads the embedded content that opening the entry has left out.
+    #[inline(never)]
     pub fn load_body(&mut self, volume: &Volume) -> Result {
         if !self.lacks_body {
             return Ok(());
@@ -320,7 +321,7 @@ impl NodeState {
             return Err(Error::Unsupported("transformed content (4/14.6.8)"));
         }
         self.load_body(volume)?;
-        let mut content = env::boxed(Content::default())?;
+        let mut content = Content::empty()?;
         if !self.is_embedded() {
             let head = Head {
                 at: self.entry_at,

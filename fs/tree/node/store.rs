@@ -201,7 +201,13 @@ impl NodeStore {
         }
         let mut block = self.volume().block_buffer()?;
         let entry_at = icb::find_entry(self.volume(), at, &mut block, &mut |_, _| Ok(()))?;
-        let view = Entry::split(&block, entry_at.block.0)?;
+        Self::node_from(at, entry_at, &block)
+    }
+
+    /// Out of line, so that its large values are not on the stack while the device is read.
+    #[inline(never)]
+    fn node_from(at: Address, entry_at: Address, block: &[u8]) -> Result<NodeRef> {
+        let view = Entry::split(block, entry_at.block.0)?;
         let mut state = NodeState::new(entry_at, view.entry, OnDisk::Entry);
         state.attributes = Vec::from_slice(view.attributes)?;
         let body = if state.is_embedded() {

@@ -6,6 +6,7 @@ use super::bound_names::Rebind;
 use crate::common::stat::{Kind, Listed};
 use crate::env::Vec;
 use crate::format::address::Address;
+use crate::format::allocation::LongAd;
 use crate::format::attribute::DeviceSpace;
 use crate::format::entry::{file_type, Entry};
 use crate::format::error::{Error, Result, Structure};
@@ -97,6 +98,12 @@ impl Tree {
     /// Makes a file without a name, for [`Self::link`] into `parent` or [`Self::release`].
     pub fn create(&self, parent: &Node, new: &NewFile<'_>) -> Result<NodeRef> {
         self.store.check_writable()?;
+        let parent = link::pointer_to(self.volume(), parent);
+        self.fill_new(self.create_empty(new)?, parent, new)
+    }
+
+    #[inline(never)]
+    fn create_empty(&self, new: &NewFile<'_>) -> Result<NodeRef> {
         let file_type = match new.kind {
             Kind::Regular => file_type::REGULAR,
             Kind::Directory => file_type::DIRECTORY,
@@ -110,8 +117,12 @@ impl Tree {
         let mut entry = Entry::new(file_type, self.volume().has_streams(), unique_id, new.now);
         (entry.uid, entry.gid) = (new.uid.into(), new.gid.into());
         entry.set_mode(new.mode);
-        let parent = link::pointer_to(self.volume(), parent);
-        life::create(&self.store, &entry, Claim::Growth, |node| match new.kind {
+        life::create(&self.store, &entry, Claim::Growth)
+    }
+
+    /// Gives a new `node` what its kind starts with.
+    fn fill_new(&self, node: NodeRef, parent: LongAd, new: &NewFile<'_>) -> Result<NodeRef> {
+        life::fill(&self.store, node, |node| match new.kind {
             Kind::Directory => index::edit(&self.store, node)?.add_parent(DIRECTORY, parent),
             Kind::Symlink => self.store.edit(node)?.replace(
                 &path::encode(new.target, self.store.charset())?,

@@ -30,7 +30,7 @@ const RESERVED_ROOM: usize = 4 * LongAd::SIZE;
 fn parse(record: &[u8]) -> Option<(&[u8], &[u8])> {
     let header: UseAttribute = bytes::load(record, 0)?;
     if header.header.kind.get() != attribute_type::IMPLEMENTATION_USE
-        || header.identifier.name() != names::XATTR
+        || !header.identifier.is(names::XATTR)
     {
         return None;
     }

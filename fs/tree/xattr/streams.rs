@@ -73,6 +73,24 @@ pub fn member_entry(volume: &Volume, owner: &Node, file_type: u8, now: Time) -> 
     entry
 }
 
+/// An empty node with a [`member_entry`]. Out of line, so that the entry soon leaves the stack.
+#[inline(never)]
+fn create_member(store: &NodeStore, owner: &Node, file_type: u8, now: Time) -> Result<NodeRef> {
+    let entry = member_entry(store.volume(), owner, file_type, now);
+    life::create(store, &entry, Claim::Growth)
+}
+
+/// A stream for `owner` that has no name yet, with the content that `fill` gives it.
+fn create_stream(
+    store: &NodeStore,
+    owner: &Node,
+    now: Time,
+    fill: &dyn Fn(&mut Edit<'_>) -> Result,
+) -> Result<NodeRef> {
+    let stream = create_member(store, owner, file_type::REGULAR, now)?;
+    life::fill(store, stream, |node| fill(&mut store.edit(node)?))
+}
+
 /// Frees the blocks of `node` if it has no name, and otherwise what it has reserved in vain.
 pub fn release(store: &NodeStore, node: &NodeRef) {
     if node.state().has_name() {
@@ -271,10 +289,7 @@ impl StreamFiles {
                 "this volume cannot have a stream of that name",
             ));
         }
-        let entry = member_entry(store.volume(), owner, file_type::REGULAR, now);
-        let stream = life::create(store, &entry, Claim::Growth, |node| {
-            fill(&mut store.edit(node)?)
-        })?;
+        let stream = create_stream(store, owner, now, fill)?;
         let fid = Identifier::new(characteristics, link::pointer_to(store.volume(), &stream));
         let add = |directory: &NodeRef| {
             let mut edit = index::edit(store, directory)?;
@@ -302,10 +317,7 @@ impl StreamFiles {
         let store = txn.store();
         let missing = Error::Invalid("the volume has no system stream directory; run fsck");
         let directory = system_directory(store)?.ok_or(missing)?;
-        let entry = member_entry(store.volume(), &directory, file_type::REGULAR, now);
-        let stream = life::create(store, &entry, Claim::Growth, |node| {
-            fill(&mut store.edit(node)?)
-        })?;
+        let stream = create_stream(store, &directory, now, fill)?;
         let fid = Identifier::new(characteristics, link::pointer_to(store.volume(), &stream));
         let added = index::edit(store, &directory).and_then(|mut edit| {
             let vacancy = edit.prepare_name(name, Claim::Growth)?;
@@ -316,6 +328,7 @@ impl StreamFiles {
         Ok(())
     }
 
+    #[inline(never)]
     fn add_stream_directory(
         &mut self,
         txn: &Txn<'_>,
@@ -341,8 +354,8 @@ impl StreamFiles {
             }
         };
         let parent = link::pointer_to(store.volume(), owner);
-        let entry = member_entry(store.volume(), owner, file_type::STREAM_DIRECTORY, now);
-        let directory = life::create(store, &entry, Claim::Growth, |node| {
+        let directory = create_member(store, owner, file_type::STREAM_DIRECTORY, now)?;
+        let directory = life::fill(store, directory, |node| {
             index::edit(store, node)?.add_parent(characteristics, parent)?;
             fill(node)
         })?;

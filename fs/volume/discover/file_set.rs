@@ -46,23 +46,33 @@ pub fn walk(
         if at >= end {
             return Ok(None);
         }
-        let descriptor =
-            match volume.read_checked(at, &mut block, |b| FileSet::parse(b, at.block.0)) {
-                // A terminator, a blank block, or whatever a writer left after its only descriptor.
-                Err(error) if count > 0 && error.is_absent_or_damaged() => {
-                    let read = volume.read(at, 0, &mut block).if_recorded()?;
-                    let tag = read.and_then(|()| Tag::verify(&block, Some(at.block.0)).ok());
-                    return Ok(tag.filter(|tag| tag.id.get() == id::TERMINATOR).map(|_| at));
-                }
-                result => result?,
-            };
-        visit(at, &descriptor)?;
-        match descriptor.next.address() {
-            Some(_) => (at, end) = bounds(&descriptor.next),
+        match volume.read_checked(at, &mut block, |block| show(block, at, &mut |_, _| Ok(()))) {
+            // A terminator, a blank block, or whatever a writer left after its only descriptor.
+            Err(error) if count > 0 && error.is_absent_or_damaged() => {
+                let read = volume.read(at, 0, &mut block).if_recorded()?;
+                let tag = read.and_then(|()| Tag::verify(&block, Some(at.block.0)).ok());
+                return Ok(tag.filter(|tag| tag.id.get() == id::TERMINATOR).map(|_| at));
+            }
+            checked => _ = checked?,
+        }
+        let next = show(&block, at, visit)?;
+        match next.address() {
+            Some(_) => (at, end) = bounds(&next),
             None => at = at.plus(1),
         }
     }
     Err(Structure::FileSet.damaged(at.block, "the sequence does not end"))
+}
+
+/// Shows `visit` the descriptor in `block`, and returns its pointer to the next extent.
+#[inline(never)]
+fn show(
+    block: &[u8],
+    at: Address,
+    visit: &mut dyn FnMut(Address, &FileSet) -> Result,
+) -> Result<LongAd> {
+    let descriptor = FileSet::parse(block, at.block.0)?;
+    visit(at, &descriptor).map(|()| descriptor.next)
 }
 
 impl Volume {

@@ -7,7 +7,7 @@
 
 use super::recognition::recognise;
 use super::sequence::Descriptors;
-use crate::env::{Boxed, Device, Vec};
+use crate::env::{self, Boxed, Device, Vec};
 use crate::format::address::Sector;
 use crate::format::error::{Error, Result, Structure};
 use crate::format::partition_map::PartitionMap;
@@ -75,6 +75,7 @@ impl Descriptors {
 
 impl Volume {
     /// Takes `devices` as the other members of the set.
+    #[inline(never)]
     pub(in crate::volume) fn add_members(&mut self, mut devices: Vec<Device>) -> Result {
         if let (Some(number), []) = (self.descriptors.misnumbered_as(), &*devices) {
             self.descriptors.primary.volume_sequence = number.into();
@@ -100,7 +101,8 @@ impl Volume {
     }
 
     /// The sectors of the physical or sparable `map`, on whichever member, and that device's size.
-    pub(in crate::volume) fn locate(&self, map: &PartitionMap) -> Result<(Physical, u64)> {
+    #[inline(never)]
+    pub(in crate::volume) fn locate(&self, map: &PartitionMap) -> Result<(Boxed<Physical>, u64)> {
         let member = self.descriptors.member_for(map);
         let (descriptors, device) = match (member, map) {
             (0, _) => (&self.descriptors, self.medium.device()),
@@ -119,7 +121,7 @@ impl Volume {
             member,
             reach: descriptor.len.get(),
         };
-        Ok((physical, device.size()))
+        Ok((env::boxed(physical)?, device.size()))
     }
 
     #[inline(never)]

@@ -34,6 +34,7 @@ pub struct Metadata {
 }
 
 impl Metadata {
+    #[inline(never)]
     pub(in crate::volume) fn load(
         volume: &Volume,
         host: PartitionRef,

@@ -162,6 +162,7 @@ impl Volume {
         }
     }
 
+    #[inline(never)]
     pub(super) fn load_partitions(&mut self, options: &Options) -> Result {
         for index in 0..self.descriptors.maps.len() {
             let partition = self.load_direct(index)?;
@@ -208,6 +209,7 @@ impl Volume {
         Ok(())
     }
 
+    #[inline(never)]
     fn load_direct(&mut self, index: usize) -> Result<Partition> {
         let map = match self.descriptors.maps.get(index) {
             Some(map @ (PartitionMap::Physical(_) | PartitionMap::Sparable(_))) => *map,
@@ -247,7 +249,7 @@ impl Volume {
                 }
                 Partition::Sparable(env::boxed(sparable)?)
             }
-            _ => Partition::Physical(env::boxed(physical)?),
+            _ => Partition::Physical(physical),
         })
     }
 

@@ -31,7 +31,7 @@ pub struct SecurePartition {
 pub fn encryption(descriptor: &PartitionDescriptor) -> Result<Option<(Algorithm, PartitionKey)>> {
     const NO_ALGORITHM: (u16, u32) = (1, 1);
     let key: PartitionKey = bytes::load(&descriptor.implementation_use, 0).unwrap_or_default();
-    if descriptor.implementation.name() != names::SECURE_PARTITION
+    if !descriptor.implementation.is(names::SECURE_PARTITION)
         || (key.encspec.kind.get(), key.encspec.algorithm.get()) == NO_ALGORITHM
     {
         return Ok(None);
@@ -91,7 +91,7 @@ impl SecurePartition {
         block_size: BlockSize,
         device: &dyn BlockDevice,
     ) -> Result<Option<Boxed<Self>>> {
-        if map.is_secure() != (descriptor.implementation.name() == names::SECURE_PARTITION) {
+        if map.is_secure() != descriptor.implementation.is(names::SECURE_PARTITION) {
             let why = "its map does not agree on whether it is secure";
             return Err(Structure::Partition.damaged(descriptor.tag.location.get(), why));
         }

@@ -3,7 +3,7 @@
 //! The sparable partition: packets that a table may redirect (UDF 2.2.9, 2.2.12).
 
 use super::{Physical, Run};
-use crate::env::{Rank, RwLock, Vec};
+use crate::env::{Boxed, Rank, RwLock, Vec};
 use crate::format::address::{Block, Sector};
 use crate::format::bytes;
 use crate::format::entity::names;
@@ -23,7 +23,7 @@ pub struct Table {
 /// A partition whose bad packets live elsewhere.
 pub struct Sparable {
     /// Where the packets are unless they are redirected.
-    pub physical: Physical,
+    pub physical: Boxed<Physical>,
     /// The partition map.
     pub map: SparableMap,
     /// The newest sound copy of the table.
@@ -32,9 +32,10 @@ pub struct Sparable {
 
 impl Sparable {
     /// Takes the newest sound table. The I/O error of another copy is left in `unread`.
+    #[inline(never)]
     pub(in crate::volume) fn load(
         volume: &Volume,
-        physical: Physical,
+        physical: Boxed<Physical>,
         map: &SparableMap,
         unread: &mut Option<Error>,
     ) -> Result<Self> {
@@ -118,7 +119,7 @@ fn read_table(volume: &Volume, location: u32) -> Result<Table> {
     volume.medium.read(sector, 0, &mut buffer)?;
 
     let header = SparingTable::parse(&buffer, location)?;
-    if header.identifier.name() != names::SPARING_TABLE {
+    if !header.identifier.is(names::SPARING_TABLE) {
         return Err(damaged("wrong identifier"));
     }
     let mut spares = Vec::new();

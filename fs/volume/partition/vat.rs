@@ -48,6 +48,7 @@ pub struct Vat {
 impl Vat {
     /// Finds the last complete table, back from the last recorded sector (UDF 6.11.2).
     /// An I/O error on the way there is left in `unread`.
+    #[inline(never)]
     pub(in crate::volume) fn load(
         volume: &Volume,
         host: PartitionRef,

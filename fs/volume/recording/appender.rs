@@ -11,6 +11,7 @@ use super::vat_writer::VatWriter;
 use super::worm::Cursor;
 use super::Scheme;
 use crate::env::atomic::Ordering;
+use crate::env::{self, Boxed};
 use crate::format::address::{Address, Block, PartitionRef, Sector};
 use crate::format::bytes::{self, clamp_u32};
 use crate::format::error::{Error, Result};
@@ -59,7 +60,8 @@ pub struct Appender {
 
 impl Appender {
     /// Finds where recording goes on. Nothing is written.
-    pub(in crate::volume) fn load(volume: &Volume) -> Result<Self> {
+    #[inline(never)]
+    pub(in crate::volume) fn load(volume: &Volume) -> Result<Boxed<Self>> {
         let partition = volume.data_partition()?;
         let missing = Error::Invalid("the partition has no sectors");
         let physical = volume.partition(partition)?.physical().ok_or(missing)?;
@@ -73,7 +75,7 @@ impl Appender {
             Scheme::PseudoOverwrite => Writer::Metadata(MetadataWriter::load(volume, host)?),
             _ => Writer::Worm(Cursor::load(volume, host)?),
         };
-        Ok(Self { host, writer })
+        env::boxed(Self { host, writer })
     }
 
     /// The blocks above the reserve that new content leaves for other changes.

@@ -274,6 +274,7 @@ impl Volume {
     }
 
     /// Works out how the volume would be written, or that it cannot be.
+    #[inline(never)]
     pub(super) fn choose_scheme(&mut self, options: &Options) -> Result {
         match self.make_backend(options) {
             Ok(Some((scheme, backend))) => (self.scheme, self.medium.backend) = (scheme, backend),

@@ -145,7 +145,7 @@ impl Sparing {
         for &sector in self.places.iter().flatten() {
             let header = to.read(sector, &mut copy).map(|()| bytes::load(&copy, 0));
             let is_same = |header: SparingTable| {
-                header.identifier.name() == names::SPARING_TABLE
+                header.identifier.is(names::SPARING_TABLE)
                     && header.sequence_number == self.header.sequence_number
             };
             self.is_stale |= !header.is_ok_and(|header| header.is_some_and(is_same));

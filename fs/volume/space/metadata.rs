@@ -141,6 +141,7 @@ impl Volume {
 }
 
 impl MetadataSpace {
+    #[inline(never)]
     pub(in crate::volume) fn load(
         volume: &Volume,
         partition: PartitionRef,

@@ -147,12 +147,12 @@ impl Volume {
         self.check_writable()?;
         let (allocator, margin) = if !self.scheme.is_write_once() {
             self.start_overwriting()?;
-            let pools = env::boxed(Pools::load(self)?)?;
+            let pools = Pools::load(self)?;
             let share = u64::from(pools.data.bitmap.blocks() / MARGIN_SHARE);
             let margin = self.block_size().blocks_in(MARGIN_BYTES).min(share);
             (Allocator::Overwrite(pools), margin)
         } else if self.space.lock().is_none() {
-            let appender = env::boxed(Appender::load(self)?)?;
+            let appender = Appender::load(self)?;
             let margin = appender.margin(self);
             (Allocator::Append(appender), margin)
         } else {

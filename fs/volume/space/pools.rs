@@ -5,7 +5,7 @@
 use super::metadata::{MetadataSpace, Reach, Shape};
 use super::pool::{Hint, Pool};
 use super::{with_share, Reservation, Totals};
-use crate::env;
+use crate::env::{self, Boxed};
 use crate::format::address::{Address, Block, PartitionRef};
 use crate::format::error::{Error, Result};
 use crate::volume::partition::Partition;
@@ -21,7 +21,8 @@ pub(in crate::volume) struct Pools {
 }
 
 impl Pools {
-    pub(super) fn load(volume: &Volume) -> Result<Self> {
+    #[inline(never)]
+    pub(super) fn load(volume: &Volume) -> Result<Boxed<Self>> {
         let partition = volume.data_partition()?;
         let missing = Error::ReadOnly("it keeps no record of its free space");
         let header = volume
@@ -58,7 +59,7 @@ impl Pools {
             Partition::Metadata(_) => Some(MetadataSpace::load(volume, entries, &mut data)?),
             _ => None,
         };
-        Ok(Self {
+        env::boxed(Self {
             data,
             metadata,
             freed,

@@ -75,6 +75,7 @@ impl Record {
 
 impl Pool {
     /// Loads the set that `table` or `bitmap` of a partition header names, if either does.
+    #[inline(never)]
     pub(in crate::volume) fn load(
         volume: &Volume,
         partition: PartitionRef,

@@ -8,7 +8,7 @@ from ..rig import Rig, Sample
 from ..row import Limit, Ratio, Row
 from ..steps import START, STOP, SYNC, Step, fio, mount, run, shell
 from ..subjects import C_UDF, EXT4, RAW, TWO_LAYOUTS, Subject
-from ..volumes import Content, Volume
+from ..volumes import AMPLE, Content, Volume
 
 PIECE = 4096
 _FRAGMENTED_SYNCS = 100
@@ -23,17 +23,17 @@ def _sequential(subject: Subject, mebibytes: int, **options: str | int) -> Step:
 def read(rig: Rig, subject: Subject, mebibytes: int, direct: int = 0) -> Sample:
     job = _sequential(subject, mebibytes, rw="read", direct=direct)
     # The raw device must end where the file would, or its readahead runs on.
-    volume = Volume(mebibytes if subject.fs == "raw" else 1024, Content(large_file, mebibytes))
+    volume = Volume(mebibytes if subject.fs == "raw" else AMPLE, Content(large_file, mebibytes))
     return rig.sample(subject, volume, [mount(subject, "ro"), job])
 
 
 def write(rig: Rig, subject: Subject, mebibytes: int, direct: int = 0) -> Sample:
     job = _sequential(subject, mebibytes, rw="write", direct=direct, end_fsync=1)
-    return rig.sample(subject, Volume(1024), [mount(subject), job])
+    return rig.sample(subject, Volume(AMPLE), [mount(subject), job])
 
 
 def fragmented(extents: int) -> Volume:
-    return Volume(1024, history=(("scatter", "/mnt/file", extents, PIECE),))
+    return Volume(AMPLE, history=(("scatter", "/mnt/file", extents, PIECE),))
 
 
 def _at_random(rig: Rig, subject: Subject, extents: int, rw: str) -> Sample:
@@ -55,7 +55,7 @@ def _fsync(rig: Rig, subject: Subject, writes: int, overwrite: bool) -> Sample:
     job = fio(subject.file, rw="write", bs=PIECE, size=writes * PIECE, fsync=1, end_fsync=1)
     # What a volume's first write costs is in the row "mount".
     first: Step = ("append", writes if overwrite else 1, PIECE, subject.file)
-    return rig.sample(subject, Volume(1024), [mount(subject), first, SYNC, job])
+    return rig.sample(subject, Volume(AMPLE), [mount(subject), first, SYNC, job])
 
 
 def _fsync_fragmented(rig: Rig, subject: Subject, extents: int) -> Sample:
@@ -81,7 +81,7 @@ def _scattered(rig: Rig, subject: Subject, writes: int) -> Sample:
     size = writes * PIECE * 16
     job = fio(subject.file, rw="randwrite", bs=PIECE, size=size, number_ios=writes, end_fsync=1)
     steps = [mount(subject), run("truncate", f"--size={size}", subject.file), SYNC, job]
-    return rig.sample(subject, Volume(1024), steps)
+    return rig.sample(subject, Volume(AMPLE), steps)
 
 
 def _append(rig: Rig, subject: Subject, appends: int) -> Sample:
@@ -91,7 +91,7 @@ def _append(rig: Rig, subject: Subject, appends: int) -> Sample:
         echo "metric extents $total" """
     )
     work: Step = ("append", appends, 64 << 10, *_APPENDED)
-    return rig.sample(subject, Volume(1024), [mount(subject), START, work, SYNC, STOP, count])
+    return rig.sample(subject, Volume(AMPLE), [mount(subject), START, work, SYNC, STOP, count])
 
 
 _FSYNC = Ratio(C_UDF), Ratio(EXT4, 1, "flushes"), Ratio(EXT4, 0.95)

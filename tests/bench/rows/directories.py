@@ -6,31 +6,31 @@ from ..rig import Rig, Sample
 from ..row import Limit, Ratio, Row
 from ..steps import START, STOP, SYNC, mount
 from ..subjects import C_UDF, EXT4, Subject
-from ..volumes import Content, Volume
+from ..volumes import AMPLE, Content, Volume
 
 
 def look_up(rig: Rig, subject: Subject, names: int) -> Sample:
-    volume = Volume(1024, Content(large_directory, names))
+    volume = Volume(AMPLE, Content(large_directory, names))
     work = ("look-up", "/mnt/names", names, names // 20)
     return rig.sample(subject, volume, [mount(subject, "ro"), START, work, STOP])
 
 
 def _create(rig: Rig, subject: Subject, files: int) -> Sample:
     work = ("create", "/mnt/names", files)
-    return rig.sample(subject, Volume(1024), [mount(subject), START, work, SYNC, STOP])
+    return rig.sample(subject, Volume(AMPLE), [mount(subject), START, work, SYNC, STOP])
 
 
 def _create_stat_delete(rig: Rig, subject: Subject, files: int) -> Sample:
     create, stat, delete = ((verb, "/mnt/names", files) for verb in ("create", "stat", "delete"))
     steps = [mount(subject), START, create, SYNC, stat, delete, SYNC, STOP]
-    return rig.sample(subject, Volume(1024), steps)
+    return rig.sample(subject, Volume(AMPLE), steps)
 
 
 def _regroup(rig: Rig, subject: Subject, files: int) -> Sample:
     verbs = "create", "group", "ungroup"
     create, group, ungroup = ((verb, "/mnt/names", files) for verb in verbs)
     steps = [mount(subject), create, SYNC, START, group, SYNC, ungroup, SYNC, STOP]
-    return rig.sample(subject, Volume(1024), steps)
+    return rig.sample(subject, Volume(AMPLE), steps)
 
 
 ROWS = [

@@ -6,7 +6,7 @@ from ..rig import Rig, Sample
 from ..row import Limit, Ratio, Row
 from ..steps import Step, mount, run, shell
 from ..subjects import C_UDF, EXT4, Subject
-from ..volumes import Content, Volume
+from ..volumes import AMPLE, Content, Volume
 from .data import PIECE, fragmented
 from .space import FIRST_WRITE, huge_volume
 
@@ -24,7 +24,7 @@ def _growth(rig: Rig, subject: Subject, volume: Volume, *steps: Step) -> float:
 
 
 def _inodes(rig: Rig, subject: Subject, files: int) -> Sample:
-    volume = Volume(1024, Content(source_tree, files))
+    volume = Volume(AMPLE, Content(source_tree, files))
     used = _growth(rig, subject, volume, mount(subject, "ro"), run("du", "-s", "/mnt/tree"))
     return {"bytes_each": used / files}
 
@@ -42,7 +42,7 @@ def _index(rig: Rig, subject: Subject, volume: Volume, size: int, path: str, use
 
 def _names(rig: Rig, subject: Subject, names: int) -> Sample:
     use = ("look-up", "/mnt/names", names, 10)
-    volume = Volume(1024, Content(large_directory, names))
+    volume = Volume(AMPLE, Content(large_directory, names))
     return _index(rig, subject, volume, names, "/mnt/names", use)
 
 

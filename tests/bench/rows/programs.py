@@ -5,7 +5,7 @@ from ..rig import Rig, Sample
 from ..row import Ratio, Row
 from ..steps import START, STOP, SYNC, fio, mount, run, shell
 from ..subjects import C_UDF, EXT4, TWO_LAYOUTS, Subject
-from ..volumes import Volume
+from ..volumes import AMPLE, Volume
 
 _TABLE = "CREATE TABLE rows (key BLOB PRIMARY KEY, value BLOB);"
 _INSERT = "INSERT INTO rows SELECT randomblob(16), randomblob(400) FROM generate_series(1, 10);"
@@ -22,7 +22,7 @@ def _sqlite(rig: Rig, subject: Subject, transactions: int) -> Sample:
         SYNC,
         STOP,
     ]
-    return rig.sample(subject, Volume(1024), steps)
+    return rig.sample(subject, Volume(AMPLE), steps)
 
 
 def _disk_image(rig: Rig, subject: Subject, requests: int) -> Sample:
@@ -41,7 +41,7 @@ def _disk_image(rig: Rig, subject: Subject, requests: int) -> Sample:
         end_fsync=1,
     )
     steps = [mount(subject), run("truncate", f"--size={size}", subject.file), SYNC, job]
-    return rig.sample(subject, Volume(1024), steps)
+    return rig.sample(subject, Volume(AMPLE), steps)
 
 
 ROWS = [

@@ -37,6 +37,15 @@ def _first_write(rig: Rig, subject: Subject, gibibytes: int) -> Sample:
     return sample | {"MiB_read": sample["bytes_read"] / 2**20}
 
 
+def _mount_vat(rig: Rig, subject: Subject, mebibytes: int) -> Sample:
+    """The last state lies behind a long run of zeros."""
+    zeros = run("dd", "if=/dev/zero", "of=/mnt/zeros", "bs=1M", "count=40", "status=none")
+    volume = Volume(mebibytes, options=("--vat",), history=(zeros,))
+    steps = [START, mount(subject), STOP, run("test", "-s", "/mnt/zeros")]
+    sample = rig.sample(subject, volume, steps)
+    return sample | {"MiB_read": sample["bytes_read"] / 2**20}
+
+
 def _write_when_full(rig: Rig, subject: Subject, mebibytes: int) -> Sample:
     history = () if subject.variant == "fresh" else (("age", "/mnt/old", 95),)
     # A thirty-second of the volume is over half of what is free.
@@ -53,6 +62,7 @@ ROWS = [
         _mount,
         (Ratio(C_UDF, 1),),
         operations=lambda _: 1,
+        is_largest=True,
     ),
     Row(
         "mount-unsynced",
@@ -61,6 +71,7 @@ ROWS = [
         _mount_unsynced,
         (Ratio(C_UDF, 1),),
         operations=lambda _: 1,
+        is_largest=True,
     ),
     Row(
         "first-write",
@@ -69,6 +80,15 @@ ROWS = [
         _first_write,
         (Limit("MiB_read", 4),),
         UDF_201[:1],
+        operations=None,
+    ),
+    Row(
+        "mount-vat",
+        "Mount a mostly blank image of {:,} MiB with a VAT",
+        24_000,
+        _mount_vat,
+        (Limit("MiB_read", 16),),
+        UDF_201,
         operations=None,
     ),
     Row(

@@ -13,7 +13,7 @@ from ..rig import Rig, Sample
 from ..row import Ratio, Row
 from ..steps import START, STOP, SYNC, mount, run, shell
 from ..subjects import C_UDF, EXFAT, EXT4, UDF_201, Peer, Subject
-from ..volumes import Content, Volume, on_host
+from ..volumes import AMPLE, Content, Volume, on_host
 
 _SWEEP = Peer("one sweep", lambda ours: replace(ours, fs="raw", variant="sweep"))
 # What the programs, the VFS and the page cache cost with no disk under them.
@@ -35,7 +35,7 @@ _GIT_SETTINGS = {
 
 
 def _tree(files: int) -> Volume:
-    return Volume(1024, Content(source_tree, files))
+    return Volume(AMPLE, Content(source_tree, files))
 
 
 def list_tree(rig: Rig, subject: Subject, files: int) -> Sample:
@@ -59,7 +59,7 @@ def _list_photos(rig: Rig, subject: Subject, files: int) -> Sample:
     photos = (f"/mnt/photo{index}" for index in range(files))
     history = tuple(("append", 1, 512 << 10, photo) for photo in photos)
     steps = [mount(subject, "ro"), START, run("ls", "-l", "/mnt"), STOP]
-    return rig.sample(subject, Volume(1024, history=history, writer="udf"), steps)
+    return rig.sample(subject, Volume(AMPLE, history=history, writer="udf"), steps)
 
 
 def _archive(folder: Path, files: int) -> None:
@@ -93,7 +93,7 @@ def _unpack(rig: Rig, subject: Subject, files: int, status: bool) -> Sample:
         SYNC,
         STOP,
     ]
-    return rig.sample(subject, Volume(1024), steps)
+    return rig.sample(subject, Volume(AMPLE), steps)
 
 
 ROWS = [
