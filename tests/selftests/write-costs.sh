@@ -48,10 +48,35 @@ first_write() {
 	finish
 }
 
+# As SQLite does after it has synced a new journal.
+unchanged_directory() {
+	fresh 2.01
+	at_most 4 "$FLUSHES" for_each "fsync(open('.', O_RDONLY))"
+	finish
+}
+
+blank_room() {
+	local before after
+
+	truncate -s 8G vat.img
+	mkfs.udf_rs -q --force --media-type dvdr vat.img
+	attach vat.img
+	mount -t udf_rs "$LOOP" /mnt
+	dd if=/dev/zero of=/mnt/zeros bs=1M count=20 status=none
+	umount /mnt
+	read -ra before <"/sys/block/${LOOP#/dev/}/stat"
+	mount -t udf_rs "$LOOP" /mnt
+	read -ra after <"/sys/block/${LOOP#/dev/}/stat"
+	((after[SECTORS_READ] - before[SECTORS_READ] <= 32768))
+	cmp /mnt/zeros <(head -c 20M /dev/zero)
+}
+
 guest() {
 	check "renames share their flushes" renames 2.01
 	check "renames share their flushes with a metadata partition" renames 2.50
 	check "the first write reads little of the bitmap" first_write
+	check "syncing an unchanged directory sends no flush" unchanged_directory
+	check "a mount passes over the blank room after a VAT, and not over zeros" blank_room
 }
 
 run_phase "$@"
