@@ -11,6 +11,7 @@
 
 use crate::env::Vec;
 use crate::format::error::Result;
+use core::mem::swap;
 use core::ops::Range;
 
 const TIER: usize = 256;
@@ -107,24 +108,21 @@ impl<T: Copy> Tiered<T> {
     }
 
     /// Inserts `value` before element `index`, or at the end if there is none.
-    pub fn insert(&mut self, mut index: usize, mut value: T) -> Result {
+    pub fn insert(&mut self, index: usize, mut value: T) -> Result {
         self.reserve(1)?;
         self.items.push(value)?;
         if self.len() % TIER == 0 {
             self.turns.push(0)?;
         }
-        while index < self.len() {
-            let turn = self
-                .turns
-                .get_mut(index / TIER)
-                .filter(|_| index % TIER == 0);
-            let step = turn.map_or(1, |turn| {
-                *turn = (*turn + TIER - 1) % TIER;
-                TIER
-            });
-            self.swap(index, &mut value);
-            index += step;
+        let (head, rings, tail) = self.split_from(index);
+        head.for_each(|item| swap(item, &mut value));
+        for (ring, turn) in rings {
+            *turn = (*turn + TIER - 1) % TIER;
+            ring.get_mut(*turn)
+                .into_iter()
+                .for_each(|item| swap(item, &mut value));
         }
+        tail.iter_mut().for_each(|item| swap(item, &mut value));
         Ok(())
     }
 
@@ -147,16 +145,47 @@ impl<T: Copy> Tiered<T> {
         let Some(mut value) = self.last().copied() else {
             return;
         };
-        let mut end = self.len();
-        while end > index {
-            let is_whole = end % TIER == 0 && end - index >= TIER;
-            end -= if is_whole { TIER } else { 1 };
-            self.swap(end, &mut value);
-            if let Some(turn) = self.turns.get_mut(end / TIER).filter(|_| is_whole) {
-                *turn = (*turn + 1) % TIER;
-            }
+        let (head, rings, tail) = self.split_from(index);
+        tail.iter_mut()
+            .rev()
+            .for_each(|item| swap(item, &mut value));
+        for (ring, turn) in rings.rev() {
+            ring.get_mut(*turn % TIER)
+                .into_iter()
+                .for_each(|item| swap(item, &mut value));
+            *turn = (*turn + 1) % TIER;
         }
+        head.rev().for_each(|item| swap(item, &mut value));
         self.truncate(self.len() - 1);
+    }
+
+    /// What follows from `index` on: the rest of its ring, each later ring with its turn, and the
+    /// elements after the last ring.
+    #[inline]
+    fn split_from(
+        &mut self,
+        index: usize,
+    ) -> (
+        impl DoubleEndedIterator<Item = &mut T>,
+        impl DoubleEndedIterator<Item = (&mut [T], &mut usize)>,
+        &mut [T],
+    ) {
+        let in_rings = self.turns.len() * TIER;
+        let (rings, tail) = self
+            .items
+            .split_at_mut_checked(in_rings)
+            .unwrap_or_default();
+        let tail = tail.get_mut(index.saturating_sub(in_rings)..);
+        let rings = rings.chunks_exact_mut(TIER).zip(self.turns.iter_mut());
+        let mut rings = rings.skip(index / TIER);
+        let own = rings
+            .next()
+            .and_then(|(ring, turn)| ring.split_at_mut_checked(*turn));
+        let (back, front) = own.unwrap_or_default();
+        let back = back.get_mut((index % TIER).saturating_sub(front.len())..);
+        let front = front.get_mut(index % TIER..).unwrap_or_default();
+        let head = front.iter_mut().chain(back.unwrap_or_default());
+        (head, rings, tail.unwrap_or_default())
     }
 
     fn truncate(&mut self, len: usize) {
@@ -181,7 +210,7 @@ impl<T: Copy> Tiered<T> {
     #[inline]
     fn swap(&mut self, index: usize, value: &mut T) {
         if let Some(item) = self.get_mut(index) {
-            core::mem::swap(item, value);
+            swap(item, value);
         }
     }
 }

@@ -67,7 +67,8 @@ def make(image: Path, subject: Subject, volume: Volume, folder: Path | None) -> 
         content = ("--from", str(folder)) if folder else ()
         on_host("mkfs.udf_rs", "--quiet", *layout, *content, image)
     elif subject.format == "iso9660" and folder:
-        on_host("genisoimage", "-quiet", "-rock", "-o", image, folder)
+        # It finds no names of eight characters for a large directory.
+        on_host("genisoimage", "-quiet", "-rock", "-full-iso9660-filenames", "-o", image, folder)
     elif subject.format == "ext4":
         # Left lazy, the kernel would finish formatting in the middle of a measurement.
         eager = ("-E", "lazy_itable_init=0,lazy_journal_init=0")
