@@ -24,6 +24,29 @@ use kernel::prelude::*;
 const UDF_MAGIC: u32 = 0x1501_3346;
 const ISO_MAGIC: u32 = 0x9660;
 
+/// Gives `sb` its volume. Out of line, so that this is not on the stack while the device is read.
+#[inline(never)]
+fn init<'a>(
+    sb: NewSuperBlock<'a, UdfFs>,
+    (format, faults): (Format, Arc<Faults>),
+    properties: &Properties,
+    options: &mut Options,
+) -> Result<&'a SuperBlock> {
+    let reporter = Reporter::new()?;
+    let mounted = Mounted {
+        format,
+        fixed: core::mem::take(&mut options.fixed),
+        tunable: RwLock::new(Rank::Leaf, options.tunable)?,
+        activity: Default::default(),
+        large_indexes: LargeIndexes::new()?,
+        rewrites: Rewrites::new()?,
+        faults,
+        reporter: reporter.clone(),
+        secrets: super::secure::Secrets::new()?,
+    };
+    sb.init(mounted, properties, reporter)
+}
+
 impl context::Operations for UdfFs {
     type Options = Options;
     const PARAMETERS: &'static [Parameter<Options>] = options::PARAMETERS;
@@ -60,19 +83,7 @@ impl context::Operations for UdfFs {
             faults.io.store(0, Ordering::Relaxed);
         }
         let (properties, root) = describe(&format);
-        let reporter = Reporter::new()?;
-        let mounted = Mounted {
-            format,
-            fixed: core::mem::take(&mut options.fixed),
-            tunable: RwLock::new(Rank::Leaf, options.tunable)?,
-            activity: Default::default(),
-            large_indexes: LargeIndexes::new()?,
-            rewrites: Rewrites::new()?,
-            faults,
-            reporter: reporter.clone(),
-            secrets: super::secure::Secrets::new()?,
-        };
-        let sb = sb.init(mounted, &properties, reporter)?;
+        let sb = init(sb, (format, faults), &properties, options)?;
         if let Ok(tree) = sb.data().tree() {
             check(tree, &options.tunable).map_err(refuse)?;
             tune(sb, tree, options.tunable);

@@ -56,13 +56,25 @@ impl Volume {
     ) -> Result<T> {
         match self.read(at, 0, buffer).and_then(|()| check(buffer)) {
             Err(error) if error.calls_for_copy() => {
-                let copy = self.read_mirror(at, 0, buffer).and_then(|()| check(buffer));
-                let value = copy.map_err(|copy| error.and_copy(copy))?;
-                self.report_fallback(at, error);
-                Ok(value)
+                self.read_checked_copy(at, buffer, check, error)
             }
             result => result,
         }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn read_checked_copy<T>(
+        &self,
+        at: Address,
+        buffer: &mut [u8],
+        check: impl Fn(&[u8]) -> Result<T>,
+        error: Error,
+    ) -> Result<T> {
+        let copy = self.read_mirror(at, 0, buffer).and_then(|()| check(buffer));
+        let value = copy.map_err(|copy| error.and_copy(copy))?;
+        self.report_fallback(at, error);
+        Ok(value)
     }
 
     /// Says, once for the volume, that the mirror stood in for the block `at`.

@@ -7,8 +7,8 @@
 . "$(dirname "$0")/common/optical.sh"
 
 TRACING=/sys/kernel/tracing
-# Half of the stack of x86-64.
-STACK_LIMIT=8192
+# The aim is 8192, half of the stack of x86-64. The kernel adds up to 1 KiB at random.
+STACK_LIMIT=9216
 
 prepare() {
 	prepare_layouts 8 plain
@@ -109,7 +109,7 @@ drops_in() {
 guest() {
 	mount -t tracefs none "$TRACING"
 	check "tracepoints" traces
-	check "the deepest stack leaves half of the kernel's" stack_has_room
+	check "the deepest stack is within 1 KiB of half of the kernel's" stack_has_room
 	[[ ! -e $DATA/depth ]] || cat "$DATA/depth"
 	check "drop_in serves udf and iso9660" drops_in
 }

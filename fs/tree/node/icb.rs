@@ -21,11 +21,26 @@ pub fn find_entry(
     block: &mut [u8],
     visit: &mut dyn FnMut(Address, u32) -> Result,
 ) -> Result<Address> {
-    let strategy_at = |at: Address, block: &mut [u8]| {
-        volume.read_checked(at, block, |bytes| Entry::strategy(bytes, at.block.0))
-    };
-    match strategy_at(root, block) {
-        Ok(STRATEGY_SINGLE) => return visit(root, 1).map(|()| root),
+    match strategy_at(volume, root, block) {
+        Ok(STRATEGY_SINGLE) => visit(root, 1).map(|()| root),
+        strategy => find_among_several(volume, (root, strategy), block, visit),
+    }
+}
+
+#[inline(always)]
+fn strategy_at(volume: &Volume, at: Address, block: &mut [u8]) -> Result<u16> {
+    volume.read_checked(at, block, |bytes| Entry::strategy(bytes, at.block.0))
+}
+
+/// Like [`find_entry`], after the read of the `strategy` at `root`.
+#[inline(never)]
+fn find_among_several(
+    volume: &Volume,
+    (root, strategy): (Address, Result<u16>),
+    block: &mut [u8],
+    visit: &mut dyn FnMut(Address, u32) -> Result,
+) -> Result<Address> {
+    match strategy {
         Ok(STRATEGY_LINKED) => {}
         Ok(0..STRATEGY_SINGLE) => return icb_walk::find_newest(volume, root, block, visit),
         Ok(_) => return Err(Error::Unsupported("a reserved or private ICB strategy")),
@@ -45,12 +60,12 @@ pub fn find_entry(
         let next = if_recorded(volume, link)?.and_then(|link| link.next.address());
         match next {
             Some(next) if next == landmark => break,
-            Some(next) if if_recorded(volume, strategy_at(next, block))?.is_some() => {
+            Some(next) if if_recorded(volume, strategy_at(volume, next, block))?.is_some() => {
                 current = next
             }
             _ => {
                 next.map_or(Ok(()), |next| visit(next, 2))?;
-                return strategy_at(current, block).map(|_| current);
+                return strategy_at(volume, current, block).map(|_| current);
             }
         }
         if step.is_power_of_two() {

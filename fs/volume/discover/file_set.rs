@@ -77,6 +77,7 @@ fn show(
 
 impl Volume {
     /// Chooses file set `wanted`, or the one with the highest number (UDF 2.3.2).
+    #[inline(never)]
     pub(in crate::volume) fn find_file_set(&mut self, wanted: Option<u32>) -> Result {
         let mut best: Option<((u32, u32), Hierarchy)> = None;
         let mut first_number = None;

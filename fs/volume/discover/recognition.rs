@@ -293,6 +293,7 @@ impl<'a> Search<'a> {
     }
 
     /// See [`Recognised::before_blank`]. `anchor` is the one that has led to `found`.
+    #[inline(never)]
     fn before_blank(&self, anchor: Sector, found: &Descriptors) -> Result<Sector> {
         let is_end_known =
             self.device.recorded_end().is_some() || self.options.last_sector.is_some();
@@ -339,6 +340,7 @@ impl<'a> Search<'a> {
 
     /// An image has no table of sessions, but its end belongs to the last one: a closing anchor
     /// names that session's descriptors, and a VAT's tag gives away its partition's start.
+    #[inline(never)]
     fn later_session(&self, first: &Recognised, found: &Descriptors) -> Result<Option<Sector>> {
         let mut inside = None;
         let mut unread = None;
