@@ -11,6 +11,7 @@ use crate::format::address::Sector;
 use crate::format::bytes::{self, clamp_u32};
 use crate::format::error::{Error, Result};
 use crate::format::vat::{FILLER, FILLER_SPACING};
+use crate::volume::partition::keys::is_blank;
 use crate::volume::partition::Run;
 
 const WINDOW_BYTES: u64 = 1 << 20;
@@ -66,8 +67,7 @@ impl Track {
         let spacing = to.size.blocks_in(FILLER_SPACING);
         let ahead = gap(self.tail(to), Sector(0), clamp_u32(spacing));
         let there = bytes::slice(content, to.len(ahead), to.len(1)).unwrap_or_default();
-        let is_blank = there.iter().all(|&byte| byte == 0);
-        ahead.saturating_add(if is_blank { 0 } else { spacing })
+        ahead.saturating_add(if is_blank(there) { 0 } else { spacing })
     }
 
     /// Adds `count` sectors of zeros.

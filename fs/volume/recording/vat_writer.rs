@@ -15,6 +15,7 @@ use crate::format::error::{Error, Result};
 use crate::format::integrity::FileCounts;
 use crate::format::partition_map::NO_BLOCK;
 use crate::format::vat::{promise_fillers, promises_fillers, Frame, Layout, Overrides, FILLER};
+use crate::volume::partition::keys::is_blank;
 use crate::volume::partition::vat::{Vat, MAX_TABLE_BYTES};
 use crate::volume::partition::Partition;
 use crate::volume::Volume;
@@ -225,7 +226,7 @@ impl VatWriter {
         let to = volume.medium.sectors();
         let mut block = volume.block_buffer()?;
         to.read(sector, &mut block)?;
-        if block.iter().all(|&byte| byte == 0) {
+        if is_blank(&block) {
             block.fill(FILLER);
             to.write(sector, &block)?;
         }
