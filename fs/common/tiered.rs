@@ -4,9 +4,10 @@
 //!
 //! The elements lie in one vector, cut into tiers of equal length. A full tier is a ring. An
 //! insertion shifts only its own tier, and each later one just turns by a step and hands its last
-//! element on. So the cost grows with the number of tiers, and a short sequence is a plain vector.
+//! element on. Tiers double in length as they multiply, so the cost grows with the square root of the
+//! length. A short sequence is a plain vector.
 
-// An index is below the length of a vector, and a turn is below `TIER`.
+// An index is below the length of a vector, and a turn is below that of a tier.
 #![allow(clippy::arithmetic_side_effects)]
 
 use crate::env::Vec;
@@ -14,7 +15,8 @@ use crate::format::error::Result;
 use core::mem::swap;
 use core::ops::Range;
 
-const TIER: usize = 256;
+/// The first length of a tier, as a power of two.
+const FIRST_BITS: u32 = 8;
 
 /// A sequence of small values.
 #[derive(Debug)]
@@ -22,6 +24,8 @@ pub struct Tiered<T> {
     items: Vec<T>,
     /// Where each full tier has its first element.
     turns: Vec<usize>,
+    /// The length of a tier, as a power of two.
+    bits: u32,
 }
 
 impl<T> Default for Tiered<T> {
@@ -29,6 +33,7 @@ impl<T> Default for Tiered<T> {
         Self {
             items: Vec::new(),
             turns: Vec::new(),
+            bits: FIRST_BITS,
         }
     }
 }
@@ -101,7 +106,7 @@ impl<T: Copy> Tiered<T> {
     /// Makes room, so that `more` insertions cannot fail.
     pub fn reserve(&mut self, more: usize) -> Result {
         self.items.reserve(more)?;
-        match (self.len() + more) / TIER - self.turns.len() {
+        match ((self.len() + more) >> self.bits) - self.turns.len() {
             0 => Ok(()),
             tiers => self.turns.reserve(tiers),
         }
@@ -110,14 +115,18 @@ impl<T: Copy> Tiered<T> {
     /// Inserts `value` before element `index`, or at the end if there is none.
     pub fn insert(&mut self, index: usize, mut value: T) -> Result {
         self.reserve(1)?;
+        if self.turns.len() >= 2 * self.tier() {
+            self.double_tiers();
+        }
         self.items.push(value)?;
-        if self.len() % TIER == 0 {
+        let last = self.tier() - 1;
+        if self.len() & last == 0 {
             self.turns.push(0)?;
         }
         let (head, rings, tail) = self.split_from(index);
         head.for_each(|item| swap(item, &mut value));
         for (ring, turn) in rings {
-            *turn = (*turn + TIER - 1) % TIER;
+            *turn = (*turn + last) & last;
             ring.get_mut(*turn)
                 .into_iter()
                 .for_each(|item| swap(item, &mut value));
@@ -130,7 +139,7 @@ impl<T: Copy> Tiered<T> {
     pub fn remove(&mut self, index: usize, count: usize) {
         let after = self.len().saturating_sub(index);
         let count = count.min(after);
-        if count == 0 || count.saturating_mul(TIER + after / TIER) < after {
+        if count == 0 || count.saturating_mul(self.tier() + (after >> self.bits)) < after {
             return (0..count).for_each(|_| self.remove_one(index));
         }
         for to in index..self.len() - count {
@@ -145,15 +154,16 @@ impl<T: Copy> Tiered<T> {
         let Some(mut value) = self.last().copied() else {
             return;
         };
+        let last = self.tier() - 1;
         let (head, rings, tail) = self.split_from(index);
         tail.iter_mut()
             .rev()
             .for_each(|item| swap(item, &mut value));
         for (ring, turn) in rings.rev() {
-            ring.get_mut(*turn % TIER)
+            ring.get_mut(*turn)
                 .into_iter()
                 .for_each(|item| swap(item, &mut value));
-            *turn = (*turn + 1) % TIER;
+            *turn = (*turn + 1) & last;
         }
         head.rev().for_each(|item| swap(item, &mut value));
         self.truncate(self.len() - 1);
@@ -170,41 +180,59 @@ impl<T: Copy> Tiered<T> {
         impl DoubleEndedIterator<Item = (&mut [T], &mut usize)>,
         &mut [T],
     ) {
-        let in_rings = self.turns.len() * TIER;
+        let tier = self.tier();
+        let skip = index & (tier - 1);
+        let in_rings = self.turns.len() << self.bits;
         let (rings, tail) = self
             .items
             .split_at_mut_checked(in_rings)
             .unwrap_or_default();
         let tail = tail.get_mut(index.saturating_sub(in_rings)..);
-        let rings = rings.chunks_exact_mut(TIER).zip(self.turns.iter_mut());
-        let mut rings = rings.skip(index / TIER);
+        let rings = rings.chunks_exact_mut(tier).zip(self.turns.iter_mut());
+        let mut rings = rings.skip(index >> self.bits);
         let own = rings
             .next()
             .and_then(|(ring, turn)| ring.split_at_mut_checked(*turn));
         let (back, front) = own.unwrap_or_default();
-        let back = back.get_mut((index % TIER).saturating_sub(front.len())..);
-        let front = front.get_mut(index % TIER..).unwrap_or_default();
+        let back = back.get_mut(skip.saturating_sub(front.len())..);
+        let front = front.get_mut(skip..).unwrap_or_default();
         let head = front.iter_mut().chain(back.unwrap_or_default());
         (head, rings, tail.unwrap_or_default())
     }
 
     fn truncate(&mut self, len: usize) {
-        let tier = len / TIER;
+        let tiers = len >> self.bits;
         // It is a ring no longer.
-        if let (Some(&turn), Some(ring)) = (
-            self.turns.get(tier),
-            self.items.chunks_exact_mut(TIER).nth(tier),
-        ) {
-            ring.rotate_left(turn);
-        }
-        self.turns.truncate(tier);
+        self.straighten(tiers);
+        self.turns.truncate(tiers);
         self.items.truncate(len);
+    }
+
+    #[cold]
+    fn double_tiers(&mut self) {
+        (0..self.turns.len()).for_each(|ring| self.straighten(ring));
+        self.bits += 1;
+        self.turns.truncate(self.len() >> self.bits);
+    }
+
+    /// Puts the first element of the tier `ring` at its start, if it is full.
+    fn straighten(&mut self, ring: usize) {
+        let range = ring << self.bits..(ring + 1) << self.bits;
+        if let (Some(turn), Some(items)) = (self.turns.get_mut(ring), self.items.get_mut(range)) {
+            items.rotate_left(core::mem::take(turn));
+        }
+    }
+
+    #[inline]
+    fn tier(&self) -> usize {
+        1 << self.bits
     }
 
     #[inline]
     fn place(&self, index: usize) -> usize {
-        let turn = self.turns.get(index / TIER);
-        turn.map_or(index, |turn| index / TIER * TIER + (index + turn) % TIER)
+        let last = self.tier() - 1;
+        let turn = self.turns.get(index >> self.bits);
+        turn.map_or(index, |turn| index & !last | (index + turn) & last)
     }
 
     #[inline]

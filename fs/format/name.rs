@@ -238,38 +238,47 @@ fn append_legal(
 
 /// The recorded form of a new name, which must not have a byte-order mark (UDF 2.1.1).
 pub fn compress_new(name: &[u8], charset: &dyn Charset) -> Result<Name> {
-    let recorded = compress(name, charset)?;
-    if Units::parse(&recorded).is_some_and(Units::has_byte_order_mark) {
+    let mut recorded = Name::default();
+    compress_new_into(name, charset, &mut recorded)?;
+    Ok(recorded)
+}
+
+/// Like [`compress_new`], into the empty `recorded`. Returning a [`Name`] copies all its room.
+pub fn compress_new_into(name: &[u8], charset: &dyn Charset, recorded: &mut Name) -> Result {
+    compress_into(name, charset, recorded)?;
+    if Units::parse(recorded).is_some_and(Units::has_byte_order_mark) {
         return Err(Error::Invalid(
             "UDF allows neither U+FEFF nor U+FFFE in a name",
         ));
     }
-    Ok(recorded)
+    Ok(())
 }
 
 /// The recorded form of the host name `name`: 8-bit if every character allows it.
 pub fn compress(name: &[u8], charset: &dyn Charset) -> Result<Name> {
-    let mut recorded = Name::from_bytes(&[8])?;
+    let mut recorded = Name::default();
+    compress_into(name, charset, &mut recorded)?;
+    Ok(recorded)
+}
+
+fn compress_into(name: &[u8], charset: &dyn Charset, recorded: &mut Name) -> Result {
     if charset.keeps_ascii() && name.is_ascii() {
-        recorded.push(name)?;
-        return Ok(recorded);
+        recorded.push(&[8])?;
+        return recorded.push(name);
     }
     let mut wide = false;
     for_each_character(name, charset, |character| {
         wide |= u32::from(character) > 0xff;
         Ok(())
     })?;
-    if wide {
-        recorded = Name::from_bytes(&[16])?;
-    }
+    recorded.push(&[if wide { 16 } else { 8 }])?;
     for_each_character(name, charset, |character| {
         for unit in character.encode_utf16(&mut [0; 2]) {
             let both = unit.to_be_bytes();
             recorded.push(if wide { &both } else { &both[1..] })?;
         }
         Ok(())
-    })?;
-    Ok(recorded)
+    })
 }
 
 fn for_each_character(

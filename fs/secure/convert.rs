@@ -11,7 +11,7 @@ use super::file::Protected;
 use super::names::{NameRecord, Names};
 use super::proof::Proof;
 use super::seal::{Level, Seal};
-use super::state::{has_body, is_directory, remove, State};
+use super::state::{has_body, is_directory, remove, State, NO_SEAL};
 use super::suite::{Keys, Suite};
 use crate::common::stat::{Kind, Place};
 use crate::env::{self, Boxed, Vec};
@@ -106,44 +106,68 @@ pub(super) fn convert(
 }
 
 impl Target {
+    /// Its steps are out of line, so that no seal is on the stack while the key is sought.
     #[inline(never)]
-    fn new(tree: &Tree, node: &Node, state: &State, change: Change) -> Result<Boxed<Self>> {
-        let mut this = env::boxed(Self {
-            suite: Suite::default(),
-            seal: None,
-            keys: None,
-            body: Body::new(None, Proof::None)?,
-            names: change.names,
-            is_in_place: false,
-        })?;
+    fn new(tree: &Tree, node: &Node, state: &State, mut change: Change) -> Result<Boxed<Self>> {
+        let mut this = Self::unprotected(change.names.take())?;
         let Some(level) = &change.level else {
             return Ok(this);
         };
         let target = &mut *this;
-        let seal = target.seal.insert(Seal::new(level, state.seal.as_ref())?);
-        let keys = target.keys.insert(Keys::find(tree, seal)?);
-        target.suite = keys.suite;
+        let seal = Self::make_seal(&mut target.seal, level, state)?;
+        target.suite = target.keys.insert(Keys::find(tree, seal)?).suite;
         if !level.is_old {
             seal.set_former(change.former);
             if change.in_old_folder {
                 seal.flags |= Seal::IN_OLD_FOLDER;
             }
         }
-        if !has_body(node) {
-            return Ok(this);
+        if has_body(node) {
+            target.make_body(node, state, level)?;
         }
-        target.body = Body::new(Some(keys), Proof::empty(keys)?)?;
+        Ok(this)
+    }
+
+    #[inline(never)]
+    fn unprotected(names: Option<Vec<NameRecord>>) -> Result<Boxed<Self>> {
+        env::boxed(Self {
+            suite: Suite::default(),
+            seal: None,
+            keys: None,
+            body: Body::new(None, Proof::None)?,
+            names,
+            is_in_place: false,
+        })
+    }
+
+    #[inline(never)]
+    fn make_seal<'a>(
+        place: &'a mut Option<Seal>,
+        level: &Level,
+        state: &State,
+    ) -> Result<&'a mut Seal> {
+        Ok(place.insert(Seal::new(level, state.seal.as_ref())?))
+    }
+
+    #[inline(never)]
+    fn make_body(&mut self, node: &Node, state: &State, level: &Level) -> Result {
+        let (keys, seal) = self
+            .keys
+            .as_deref()
+            .zip(self.seal.as_mut())
+            .ok_or(NO_SEAL)?;
+        self.body = Body::new(Some(keys), Proof::empty(keys)?)?;
         let old = state.keys.as_deref().zip(state.seal.as_ref());
         let old = old.filter(|(_, old)| (old.cipher == 0) == (level.cipher == 0));
         if let Some((old_keys, old)) = old.filter(|_| !level.is_old && node.size() > 0) {
-            target.is_in_place = true;
+            self.is_in_place = true;
             if level.cipher != 0 {
                 seal.set_former(Some(old.level()));
                 seal.former_file_key = keys.mask_former(&old_keys.secret).0;
-                target.body.load_former(keys, seal)?;
+                self.body.load_former(keys, seal)?;
             }
         }
-        Ok(this)
+        Ok(())
     }
 
     /// Makes the new tags of the content of `node` as it is recorded, in a stream of `donor`.

@@ -6,7 +6,7 @@
 //! which is never recorded and which one change alters without reading the rest.
 
 use super::seal::Seal;
-use crate::env::{self, Boxed, Map, Vec};
+use crate::env::{self, Boxed, Map, MapRoom, Vec};
 use crate::format::bytes::{self, clamp_u32, recorded, Le64};
 use crate::format::error::{Error, Result, Structure};
 use crate::format::secure::stream::NAMES;
@@ -105,7 +105,10 @@ impl Names {
                 let record: NameRecord = bytes::load(bytes, 0).unwrap_or_default();
                 if is_blank(bytes) {
                     this.note_free(number);
-                } else if this.records.insert_new(record.name, (number, record))? {
+                } else if this
+                    .records
+                    .insert_new(record.name, (number, record), MapRoom::new()?)
+                {
                     toggle(&mut this.sum, key, number, &record);
                     this.has_leftovers |= record.is_passing != 0;
                 } else {

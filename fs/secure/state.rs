@@ -190,9 +190,13 @@ impl State {
     }
 
     fn load_seal(&mut self, tree: &Tree, node: &Node, block: u32) -> Result {
-        let bytes = read(tree, node, stream::SEAL)?;
+        self.parse_seal(&read(tree, node, stream::SEAL)?, block)
+    }
+
+    #[inline(never)]
+    fn parse_seal(&mut self, bytes: &[u8], block: u32) -> Result {
         if !bytes.is_empty() {
-            let seal = self.seal.insert(Seal::parse(&bytes, block)?);
+            let seal = self.seal.insert(Seal::parse(bytes, block)?);
             self.durable = seal.generation.get();
         }
         Ok(())

@@ -8,7 +8,7 @@
 
 use super::{Inode, Locked, SuperBlock};
 use crate::env::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
-use crate::env::{Map, Rank, RwLock, Vec};
+use crate::env::{Map, MapRoom, Rank, RwLock, Vec};
 use crate::format::error::Result;
 
 /// The files that are being rewritten, by inode number.
@@ -50,7 +50,7 @@ impl Locked {
     pub(super) fn begin_rewrite(&self) -> Result {
         let rewrites = &self.mounted().rewrites;
         let mut files = rewrites.files.write();
-        if files.emptied.insert_new(self.number(), ())? {
+        if files.emptied.insert_new(self.number(), (), MapRoom::new()?) {
             rewrites.count.fetch_add(1, Relaxed);
         }
         Ok(())

@@ -74,7 +74,7 @@ def _bench(directory: Path) -> int:
     if publishing and (plan.quick or plan.volumes or plan.peers or not counting):
         raise RunError("PUBLISH takes whole rows: leave out QUICK, VOLUMES, PEERS and WALL")
     usual = rows.discover()
-    tenfold = [row.tenfold() for row in usual if row.operations and not row.is_largest]
+    tenfold = [row.tenfold() for row in usual if not row.is_largest]
     scale = 10 if number("TENFOLD", 0) else 1
     chosen = _choose(usual if scale == 1 else tenfold, plan)
 

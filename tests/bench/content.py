@@ -8,7 +8,8 @@ FILES_IN_A_FOLDER = 50
 
 
 def large_file(folder: Path, mebibytes: int) -> None:
-    (folder / "file").write_bytes(Random(0).randbytes(1 << 20) * mebibytes)
+    with (folder / "file").open("wb") as file:
+        file.writelines([Random(0).randbytes(1 << 20)] * mebibytes)
 
 
 def large_directory(folder: Path, names: int) -> None:

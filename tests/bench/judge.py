@@ -73,17 +73,17 @@ class Judge:
             if target.metric == "time" and target.peer != RAW and self._is_priced():
                 for metric in devices.OTHERS:
                     yield self._ratio(replace(target, metric=metric, at_least=None, floor=None))
-        if (operations := self._row.operations) and not self._plan.quick:
-            small, large = _tenth(self._row), self._size
-            more = operations(large) / operations(small)
+        if not self._plan.quick:
             limit = Limit("growth", at_most=_MOST_GROWTH)
-            cells = {
-                ours.volume: _bounded(
-                    self._median(ours, large) / self._median(ours, small) / more, limit
-                )
-                for ours in self._ours
-            }
+            cells = {ours.volume: _bounded(self._growth(ours), limit) for ours in self._ours}
             yield Line("", "growth", f"<= {_MOST_GROWTH}", cells)
+
+    def _growth(self, ours: Subject) -> float:
+        small, large = (
+            self._median(ours, size, self._row.cost) / self._row.operations(size)
+            for size in (_tenth(self._row), self._size)
+        )
+        return large / small
 
     def _is_priced(self) -> bool:
         samples = (samples[0] for samples in self._cases.values())

@@ -42,13 +42,15 @@ class Row:
     measure: Callable[[Rig, Subject, int], Sample]
     targets: tuple[Ratio | Limit, ...]
     subjects: tuple[Subject, ...] = UDF_201 + UDF_250
-    operations: Callable[[int], int] | None = lambda size: size
-    """How many operations a size stands for, or None for no growth target."""
+    operations: Callable[[int], int] = lambda size: size
+    """How many operations a size stands for."""
+    cost: str = "time"
+    """The figure whose growth for each operation is judged."""
     device: Device = SSD
     repeats: int | None = None
     """The most samples, for a row that only counts."""
     is_largest: bool = False
-    """Whether the format allows no larger size."""
+    """Whether ten times the size is beyond the format, or would take hours."""
 
     def tenfold(self) -> "Row":
         """The row that shows only the growth from this size to ten times it, on one volume."""

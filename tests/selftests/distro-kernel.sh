@@ -1,14 +1,14 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
 # What needs tracing, or C drivers that are modules: tracepoints, the stack, and drop_in.
-# needs: kernel=debian memory=512 disks=64M
+# needs: kernel=debian memory=512 disks=64M append=randomize_kstack_offset=off
 . "$(dirname "$0")/lib.sh"
 . "$(dirname "$0")/common/faults.sh"
 . "$(dirname "$0")/common/optical.sh"
 
 TRACING=/sys/kernel/tracing
-# The aim is 8192, half of the stack of x86-64. The kernel adds up to 1 KiB at random.
-STACK_LIMIT=9216
+# Half of the stack of x86-64, less the 1 KiB that the kernel may add at random. Here it adds none.
+STACK_LIMIT=$((8192 - 1024))
 
 prepare() {
 	prepare_layouts 8 plain
@@ -109,7 +109,7 @@ drops_in() {
 guest() {
 	mount -t tracefs none "$TRACING"
 	check "tracepoints" traces
-	check "the deepest stack is within 1 KiB of half of the kernel's" stack_has_room
+	check "the deepest stack is under half of the kernel's" stack_has_room
 	[[ ! -e $DATA/depth ]] || cat "$DATA/depth"
 	check "drop_in serves udf and iso9660" drops_in
 }

@@ -37,6 +37,34 @@ gives_types() {
 	expect_eq "$(fsprobe types /mnt | xargs)" "$expected"
 }
 
+# A new directory knows that it holds only regular files, until another kind enters by any way.
+new_directories_give_types() {
+	local way
+
+	attach_layout plain
+	mount_layout plain "$LOOP"
+	cd /mnt
+	for way in made linked moved replaced exchanged; do
+		mkdir $way
+		touch $way/file
+		mkfifo pipe-$way
+		expect_eq "$(fsprobe types $way)" "file RegularFile"
+	done
+	mkfifo made/pipe
+	ln pipe-linked linked/pipe
+	mv pipe-moved moved/pipe
+	touch {replaced,exchanged}/pipe
+	mv pipe-replaced replaced/pipe
+	syscalls rename exchange pipe-exchanged exchanged/pipe
+	for way in made linked moved replaced exchanged; do
+		expect_eq "$(fsprobe types $way | xargs)" "file RegularFile pipe Fifo" $way
+	done
+	mkdir left
+	touch left/file
+	syscalls rename whiteout left/file file
+	expect_eq "$(fsprobe types left)" "file CharacterDevice"
+}
+
 large_listing_is_cheap() {
 	local before
 
@@ -119,6 +147,7 @@ guest() {
 	for each in plain vat; do
 		check "$each: a listing gives each type" gives_types "$each"
 	done
+	check "so does that of a new directory" new_directories_give_types
 	check "listing a large directory reads no entries" large_listing_is_cheap
 	check "an unreadable entry fails no listing" lists_past_a_bad_entry
 	for each in metadata vat protected; do

@@ -62,6 +62,16 @@ impl<T: Clone> Vec<T> {
 #[path = "../../common/vec.rs"]
 mod shared;
 
+/// The memory for one pair of a [`Map`], which can be had before the map's lock is taken.
+pub struct MapRoom<K, V>(RBTreeNodeReservation<K, V>);
+
+impl<K, V> MapRoom<K, V> {
+    /// Allocates it.
+    pub fn new() -> Result<Self> {
+        allocate_object(RBTreeNodeReservation::new).map(Self)
+    }
+}
+
 /// An ordered map.
 pub struct Map<K, V>(RBTree<K, V>);
 
@@ -74,12 +84,12 @@ impl<K: Ord, V> Map<K, V> {
     }
 
     /// Gives `key` a value unless it has one. Returns whether it was new.
-    pub fn insert_new(&mut self, key: K, value: V) -> Result<bool> {
+    pub fn insert_new(&mut self, key: K, value: V, room: MapRoom<K, V>) -> bool {
         let Entry::Vacant(entry) = self.0.entry(key) else {
-            return Ok(false);
+            return false;
         };
-        entry.insert(value, allocate_object(RBTreeNodeReservation::new)?);
-        Ok(true)
+        entry.insert(value, room.0);
+        true
     }
 
     /// The value of `key`.

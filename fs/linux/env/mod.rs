@@ -13,7 +13,7 @@ mod node_cache;
 mod sync;
 
 pub(super) use crate::format::time::Time;
-pub use collections::{Map, Vec};
+pub use collections::{Map, MapRoom, Vec};
 pub(super) use node_cache::NodeCache;
 pub use sync::{Arc, Mutex, MutexGuard, NodeLock, Rank, ReadGuard, RwLock, WriteGuard};
 

@@ -16,7 +16,7 @@ use crate::format::entity::Revision;
 use crate::format::error::{Damage, Error, Result, Structure};
 use crate::format::identifier::characteristic::{DELETED, PARENT};
 use crate::format::identifier::Identifier;
-use crate::format::name::{compress, compress_new};
+use crate::format::name::{compress_new_into, Name};
 use crate::format::tag::id;
 use crate::tree::node::content::{chunk_start, CHUNK};
 use crate::tree::node::{reservation, Edit, Node, NodeRef, NodeState, NodeStore};
@@ -55,6 +55,8 @@ pub struct Directory {
     pub is_padded: bool,
     /// Whether `names` includes deleted ones.
     pub has_deleted: bool,
+    /// Whether each name is known to lead to a directory or a regular file.
+    pub has_plain_members: bool,
     chunks: Vec<ChunkIndex>,
     /// The positions of deleted identifiers, by a quarter of their length.
     slots: Vec<Vec<u32>>,
@@ -223,8 +225,9 @@ impl Edit<'_> {
 
     #[inline(never)]
     fn prepare_recorded(&mut self, name: &[u8], claim: Claim) -> Result<Vacancy> {
-        let recorded = compress_new(name, self.store.charset());
-        self.prepare(recorded.as_ref().map_err(|&error| error)?, claim)
+        let mut recorded = Name::default();
+        compress_new_into(name, self.store.charset(), &mut recorded)?;
+        self.prepare(&recorded, claim)
     }
 
     /// Does all that can fail about changing the identifier `found`.
@@ -261,6 +264,12 @@ impl Edit<'_> {
 
     /// Records `fid` as the new `name`, in the place that was prepared for it.
     pub fn add_name(&mut self, vacancy: &Vacancy, name: &[u8], fid: Identifier) -> Result {
+        self.directory_mut()?.has_plain_members = false;
+        self.add_plain_name(vacancy, name, fid)
+    }
+
+    /// The same, for a directory or a regular file.
+    pub fn add_plain_name(&mut self, vacancy: &Vacancy, name: &[u8], fid: Identifier) -> Result {
         self.fill(vacancy, Some(name), fid)?;
         self.directory_mut()?.names.insert(name, vacancy.position)
     }
@@ -268,6 +277,7 @@ impl Edit<'_> {
     /// Starts an empty directory with the identifier of its parent.
     pub fn add_parent(&mut self, characteristics: u8, parent: LongAd) -> Result {
         let vacancy = self.prepare(&[], Claim::Growth)?;
+        self.directory_mut()?.has_plain_members = true;
         self.fill(
             &vacancy,
             None,
@@ -282,6 +292,7 @@ impl Edit<'_> {
             icb,
             ..found.fid
         };
+        self.directory_mut()?.has_plain_members &= fid.has(DELETED | PARENT);
         self.rewrite(found, fid, Deletion::Copy)
     }
 
@@ -446,11 +457,11 @@ impl Edit<'_> {
         let mut buffer = [0; LONGEST_SLOT];
         let record = bytes::slice_mut(&mut buffer, 0, vacancy.len)?;
         let stamp = self.store.volume().stamp();
-        match &name.map(|name| compress(name, self.store.charset())) {
-            Some(Ok(recorded)) => fid.encode(recorded, stamp, 0, record)?,
-            Some(Err(error)) => return Err(*error),
-            None => fid.encode(&[], stamp, 0, record)?,
+        let mut recorded = Name::default();
+        if let Some(name) = name {
+            compress_new_into(name, self.store.charset(), &mut recorded)?;
         }
+        fid.encode(&recorded, stamp, 0, record)?;
         self.write(vacancy.position.into(), record)?;
         let fid = bytes::load(record, 0).unwrap_or(fid);
         let index = self.directory_mut()?;

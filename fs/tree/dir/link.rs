@@ -18,13 +18,14 @@ pub const MAX_LINKS: u16 = u16::MAX - 1;
 /// Gives `node` the name `name` in `directory`.
 pub fn link(txn: &Txn<'_>, directory: &NodeRef, name: &[u8], node: &NodeRef, now: Time) -> Result {
     let store = txn.store();
-    let (is_directory, is_first, mut icb) = {
+    let (is_directory, is_plain, is_first, mut icb) = {
         let edit = store.edit_entry(node)?;
         if edit.entry().links.get() >= MAX_LINKS || edit.has_name() && edit.is_directory() {
             return Err(Error::TooManyLinks);
         }
         (
             edit.is_directory(),
+            edit.is_directory() || edit.is_plain_file(),
             !edit.has_name(),
             pointer(store.volume(), node, &edit),
         )
@@ -43,7 +44,10 @@ pub fn link(txn: &Txn<'_>, directory: &NodeRef, name: &[u8], node: &NodeRef, now
         }
         drop(integrity);
         let fid = Identifier::new(if is_directory { DIRECTORY } else { 0 }, icb);
-        store.or_fail(|| edit.add_name(&vacancy, name, fid))?;
+        store.or_fail(|| match is_plain {
+            true => edit.add_plain_name(&vacancy, name, fid),
+            false => edit.add_name(&vacancy, name, fid),
+        })?;
         store.name_log().place(icb, directory.address());
         edit.add_links(is_directory.into());
         edit.mark_modified(now);

@@ -289,7 +289,6 @@ fn gather(
     Ok(None)
 }
 
-#[inline(never)]
 fn build_index(store: &NodeStore, state: &NodeState) -> Result<Boxed<Directory>> {
     if !state.is_directory() {
         return Err(Error::Invalid("not a directory"));
@@ -303,12 +302,43 @@ fn build_index(store: &NodeStore, state: &NodeState) -> Result<Boxed<Directory>>
         ));
     }
     let mut index = Directory::new(store.has_policy(policy::UNDELETE))?;
+    let mut waiting = index_recorded(store, state, &mut index)?;
+    index_waiting(store, state, &mut index, &mut waiting).map(|()| index)
+}
+
+/// The version and the position of a name that cannot be indexed as it is recorded.
+type Waiting = (Reverse<u16>, u32);
+
+#[inline(never)]
+fn index_waiting(
+    store: &NodeStore,
+    state: &NodeState,
+    index: &mut Directory,
+    waiting: &mut Vec<Waiting>,
+) -> Result {
+    waiting.sort_by_key(|&newest_first| newest_first);
+    let mut scanner = Scanner::new(store, state, CHUNK as usize);
+    for &(Reverse(version), position) in waiting.iter() {
+        env::check_killed()?;
+        let units = scanner.read(position.into())?.1;
+        index_translated(store, state, index, (position, version), units)?;
+    }
+    Ok(())
+}
+
+/// Indexes the names that are shown as they are recorded, which win over translated ones
+/// (UDF 4.2.2.1). Returns the others.
+#[inline(never)]
+fn index_recorded(
+    store: &NodeStore,
+    state: &NodeState,
+    index: &mut Directory,
+) -> Result<Vec<Waiting>> {
+    let size = state.size();
     let mut scanner = Scanner::new(store, state, CHUNK as usize);
     let mut position = 0;
     let mut fetched = 0;
-    // Recorded names win over translated ones (UDF 4.2.2.1), so those wait.
     let mut waiting = Vec::new();
-    let mut translated = Name::default();
     let keeps_ascii = store.charset().keeps_ascii();
     let has_versions = state.has_versions();
     while position < size {
@@ -334,22 +364,15 @@ fn build_index(store: &NodeStore, state: &NodeState) -> Result<Boxed<Directory>>
         index.note(found)?;
         let undeleted = index.has_deleted && fid.icb.address().is_some();
         if !fid.has(PARENT) && (!fid.has(DELETED) || undeleted) {
-            let (name, altered) = match units.verbatim().filter(|_| keeps_ascii) {
-                Some(name) => (name, false),
-                None => {
-                    let altered = units.translate_into(store.charset(), &mut translated);
-                    (&*translated, altered)
-                }
-            };
-            if has_versions {
-                waiting.push((Reverse(fid.version.get()), found.position))?;
-            } else if altered || fid.has(DELETED) {
-                waiting.push((Reverse(0), found.position))?;
-            } else if !index.names.insert_if_new(name, found.position)? {
-                match find_indexed(store, state, &index, name)? {
-                    Some(_) => waiting.push((Reverse(0), found.position))?,
-                    None => index.names.insert(name, found.position)?,
-                }
+            let is_indexed = !has_versions
+                && !fid.has(DELETED)
+                && match units.verbatim().filter(|_| keeps_ascii) {
+                    Some(name) => index_if_new(store, state, index, name, found.position)?,
+                    None => index_if_exact(store, state, index, units, found.position)?,
+                };
+            if !is_indexed {
+                let version = if has_versions { fid.version.get() } else { 0 };
+                waiting.push((Reverse(version), found.position))?;
             }
         }
         position = position.saturating_add(fid.total_len() as u64);
@@ -360,18 +383,39 @@ fn build_index(store: &NodeStore, state: &NodeState) -> Result<Boxed<Directory>>
         store.volume().depart(state.entry_at(), Departure::Padding);
     }
     index.gaps = core::mem::take(&mut scanner.gaps);
-    waiting.sort_by_key(|&newest_first| newest_first);
-    for &(Reverse(version), position) in waiting.iter() {
-        env::check_killed()?;
-        index_translated(
-            store,
-            state,
-            &mut index,
-            (position, version),
-            scanner.read(position.into())?.1,
-        )?;
+    Ok(waiting)
+}
+
+/// Indexes `name` unless it is taken. Returns whether it did.
+#[inline(always)]
+fn index_if_new(
+    store: &NodeStore,
+    state: &NodeState,
+    index: &mut Directory,
+    name: &[u8],
+    position: u32,
+) -> Result<bool> {
+    if index.names.insert_if_new(name, position)? {
+        return Ok(true);
     }
-    Ok(index)
+    match find_indexed(store, state, index, name)? {
+        Some(_) => Ok(false),
+        None => index.names.insert(name, position).map(|()| true),
+    }
+}
+
+/// The same for the translation of `units`, unless that alters them.
+#[inline(never)]
+fn index_if_exact(
+    store: &NodeStore,
+    state: &NodeState,
+    index: &mut Directory,
+    units: Units<'_>,
+    position: u32,
+) -> Result<bool> {
+    let mut name = Name::default();
+    let is_altered = units.translate_into(store.charset(), &mut name);
+    Ok(!is_altered && index_if_new(store, state, index, &name, position)?)
 }
 
 /// Indexes a name under its translation, or if that is taken with its version, where it has
@@ -409,7 +453,7 @@ pub fn prefetch_entries(store: &NodeStore, state: &NodeState, position: u32) -> 
     let mut scanner = Scanner::new(store, state, CHUNK as usize);
     let mut entries = Vec::new();
     while next < end {
-        let Ok((fid, _)) = scanner.read(next) else {
+        let Some(fid) = scanner.glance(next) else {
             break;
         };
         if let (false, Some(at)) = (fid.has(PARENT | DELETED), fid.icb.address()) {

@@ -71,6 +71,14 @@ impl<'a> Scanner<'a> {
         (checked_len(&fid) <= self.block_len()).then_some((fid, Units::parse(name)?))
     }
 
+    /// The fixed part of the identifier at `position`, unchecked. It serves only as a hint.
+    pub fn glance(&mut self, position: u64) -> Option<Identifier> {
+        if self.from(position).len() < Identifier::SIZE {
+            self.cover(position, Identifier::SIZE, false).ok()?;
+        }
+        bytes::load(self.from(position), 0)
+    }
+
     /// Moves the window to the identifier at `position`, or to its copy in the mirror.
     #[cold]
     fn fetch(&mut self, position: u64) -> Result<Identifier> {

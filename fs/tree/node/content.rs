@@ -210,7 +210,8 @@ impl NodeState {
 
     /// The bytes that the entry has for content or descriptors.
     pub fn room(&self, volume: &Volume) -> usize {
-        self.entry.room(volume.block_size(), self.attributes.len())
+        self.entry
+            .room(volume.block_size(), self.attributes().len())
     }
 
     pub fn map(&self, volume: &Volume, offset: u64) -> Result<Mapping> {
@@ -372,8 +373,7 @@ impl Edit<'_> {
                 self.layout()?
                     .staged
                     .insert(index, Staged { offset, bytes })?;
-                let mut dirty = self.store.dirty();
-                dirty.staged_chunks = dirty.staged_chunks.saturating_add(1);
+                self.store.count_staged_chunk();
                 index
             }
         };

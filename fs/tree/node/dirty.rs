@@ -4,7 +4,7 @@
 
 use super::pin::Pinned;
 use super::{reservation, NodeRef};
-use crate::env::{Map, Vec};
+use crate::env::{Map, MapRoom, Vec};
 use crate::format::address::Address;
 use crate::format::error::Result;
 use crate::volume::chain::Link;
@@ -112,14 +112,14 @@ impl DirtySet {
     }
 
     /// Adds `node`, unless its address has one.
-    pub(super) fn insert(&mut self, node: &NodeRef) -> Result<bool> {
-        let is_new = self.dirty.insert_new(node.address(), node.clone())?;
+    pub(super) fn insert(&mut self, node: &NodeRef, room: MapRoom<Address, NodeRef>) -> bool {
+        let is_new = self.dirty.insert_new(node.address(), node.clone(), room);
         self.dirty_count = self.dirty_count.saturating_add(is_new.into());
-        Ok(is_new)
+        is_new
     }
 
     pub(super) fn is_nearly_large(&self) -> bool {
-        self.dirty_count > MAX_NODES / 8 * 7
+        self.dirty_count > MAX_NODES / 8 * 7 || self.staged_chunks > MAX_STAGED_CHUNKS
     }
 
     /// Keeps blocks from being used again until the commit.

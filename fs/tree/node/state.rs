@@ -13,6 +13,7 @@ use crate::format::error::{Error, Result, Structure};
 use crate::format::secure::{function, required_functions};
 use crate::format::time::Time;
 use crate::format::{attribute, bytes};
+use crate::tree::xattr::attribute_space;
 use crate::volume::chain::Head;
 use crate::volume::space::Reservation;
 use crate::volume::Volume;
@@ -24,7 +25,9 @@ pub struct NodeState {
     pub(super) entry_at: Address,
     pub(super) entry: Entry,
     /// The embedded extended attribute space.
-    pub(super) attributes: Vec<u8>,
+    attributes: Vec<u8>,
+    /// Whether that holds any of Linux's attributes, for which each `stat` would search it.
+    embeds_xattrs: bool,
     /// The embedded content, or else the descriptors as they were last recorded.
     pub(super) body: Vec<u8>,
     /// Whether embedded content is yet to be read into `body`.
@@ -77,6 +80,7 @@ impl NodeState {
             entry_at,
             entry,
             attributes: Vec::new(),
+            embeds_xattrs: false,
             body: Vec::new(),
             lacks_body: false,
             content: None,
@@ -202,7 +206,13 @@ impl NodeState {
 
     /// Replaces that space. The caller has made room for it.
     pub fn set_attributes(&mut self, space: Vec<u8>) {
+        self.embeds_xattrs = attribute_space::pieces(&space).next().is_some();
         self.attributes = space;
+    }
+
+    /// Whether that space holds any of Linux's attributes, or flags.
+    pub fn embeds_xattrs(&self) -> bool {
+        self.embeds_xattrs
     }
 
     /// The embedded content, or else the descriptors as they were last recorded.

@@ -6,7 +6,7 @@ use super::dirty::DirtySet;
 use super::name_log::NameLog;
 use super::{icb, reservation, Edit, Freed, Node, NodeRef, NodeState, OnDisk, View};
 use crate::env::atomic::{AtomicBool, AtomicU8, AtomicUsize, Ordering};
-use crate::env::{self, Boxed, Mutex, MutexGuard, Rank, Vec};
+use crate::env::{self, Boxed, MapRoom, Mutex, MutexGuard, Rank, Vec};
 use crate::format::address::Address;
 use crate::format::bytes;
 use crate::format::charset::{Charset, Utf8};
@@ -30,7 +30,7 @@ pub struct NodeStore {
     failed: AtomicBool,
     /// Whether blocks may have leaked, so that the volume must be left open.
     leaked: AtomicBool,
-    /// Whether so many nodes have changed that a commit will soon be due.
+    /// Whether so much has changed that a commit will soon be due.
     nearly_due: AtomicBool,
     /// Whether freed content is erased.
     erasing: AtomicBool,
@@ -91,7 +91,7 @@ impl NodeStore {
         !self.dirty().is_empty() || self.volume.has_uncommitted_appends()
     }
 
-    /// Whether so many nodes have changed that a commit will soon be due.
+    /// Whether so much has changed that a commit will soon be due.
     pub fn is_nearly_due(&self) -> bool {
         self.nearly_due.load(Ordering::Relaxed)
     }
@@ -209,7 +209,7 @@ impl NodeStore {
     fn node_from(at: Address, entry_at: Address, block: &[u8]) -> Result<NodeRef> {
         let view = Entry::split(block, entry_at.block.0)?;
         let mut state = NodeState::new(entry_at, view.entry, OnDisk::Entry);
-        state.attributes = Vec::from_slice(view.attributes)?;
+        state.set_attributes(Vec::from_slice(view.attributes)?);
         let body = if state.is_embedded() {
             bytes::slice(view.descriptors, 0, state.size() as usize)?
         } else {
@@ -282,15 +282,27 @@ impl NodeStore {
         }
         reservation::check_recordable(self.volume(), state)?;
         state.load_body(self.volume())?;
+        let room = MapRoom::new()?;
         let mut dirty = self.dirty();
         // Only damage gives an entry two nodes. The one that lost its place would wait for ever.
-        if !dirty.insert(node)? {
+        if !dirty.insert(node, room) {
             return Err(state.damaged(Structure::FileEntry, "two files claim it"));
         }
+        self.note_size(&dirty);
+        state.pending.queued = true;
+        Ok(())
+    }
+
+    /// Counts one more chunk that is held for the commit.
+    pub(super) fn count_staged_chunk(&self) {
+        let mut dirty = self.dirty();
+        dirty.staged_chunks = dirty.staged_chunks.saturating_add(1);
+        self.note_size(&dirty);
+    }
+
+    fn note_size(&self, dirty: &DirtySet) {
         if dirty.is_nearly_large() {
             self.nearly_due.store(true, Ordering::Relaxed);
         }
-        state.pending.queued = true;
-        Ok(())
     }
 }

@@ -13,6 +13,9 @@ impl Tree {
     /// The flags of `node`, as `FS_IOC_GETFLAGS` numbers them. Nothing is read.
     pub fn flags(&self, node: &Node) -> u32 {
         let state = node.state();
+        if !state.embeds_xattrs() {
+            return 0;
+        }
         let mut pieces = attribute_space::pieces(state.attributes());
         let value = pieces.find(|&(name, _)| name == FLAGS);
         value

@@ -11,6 +11,7 @@ use crate::format::bytes;
 use crate::format::entry::{file_type, IcbTag, STRATEGY_SINGLE};
 use crate::format::error::Result;
 use crate::format::tag::{id, Tag};
+use crate::tree::dir::index::Directory;
 use crate::tree::node::Node;
 use crate::tree::Tree;
 
@@ -34,6 +35,7 @@ pub enum Effort {
 /// Finds types during one call of [`Tree::list`].
 pub struct Kinds<'a> {
     tree: &'a Tree,
+    directory: &'a Node,
     /// `None` once no more entries are to be read.
     effort: Option<Effort>,
     previous: Option<DeviceOffset>,
@@ -42,10 +44,11 @@ pub struct Kinds<'a> {
 
 impl Tree {
     /// Finds the types of the files in `directory`.
-    pub fn kinds(&self, directory: &Node, effort: Effort) -> Kinds<'_> {
+    pub fn kinds<'a>(&'a self, directory: &'a Node, effort: Effort) -> Kinds<'a> {
         let is_affordable = effort == Effort::Full || directory.size() <= MAX_DIRECTORY_BYTES;
         Kinds {
             tree: self,
+            directory,
             effort: is_affordable.then_some(effort),
             previous: None,
             seeks_left: if self.volume().medium().device().is_drive() {
@@ -58,9 +61,13 @@ impl Tree {
 }
 
 impl Kinds<'_> {
-    /// The type of the file `inode`, unless that costs too much. A fault is left to whoever
-    /// looks the file up.
+    /// The type of the file `inode`, which is no directory, unless that costs too much. A fault is
+    /// left to whoever looks the file up.
     pub fn of(&mut self, inode: u64) -> Option<Kind> {
+        let is_plain = |index: &Directory| index.has_plain_members;
+        if self.directory.state().directory().is_ok_and(is_plain) {
+            return Some(Kind::Regular);
+        }
         let effort = self.effort?;
         let at = self.tree.address(inode).ok()?;
         let changed = self.tree.store.dirty().find(at);

@@ -85,11 +85,8 @@ impl Tree {
 
     /// Commits if much is held in memory, or if copying more directories could run out of space.
     pub fn commit_if_due(&self) -> Result {
-        let dirty = self.store.dirty();
-        let has_copies = dirty.has_staged();
-        let is_large = dirty.is_large();
-        drop(dirty);
-        if is_large || has_copies && self.volume().is_tight() {
+        let is_large = self.store.is_nearly_due() && self.store.dirty().is_large();
+        if is_large || self.volume().is_tight() && self.store.dirty().has_staged() {
             self.commit()?;
         }
         Ok(())

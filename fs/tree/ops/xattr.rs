@@ -78,7 +78,7 @@ impl Tree {
             .streams()
             .or(state.entry().attribute_file.address())
             .is_some()
-            || attribute_space::pieces(state.attributes()).next().is_some()
+            || state.embeds_xattrs()
     }
 
     /// Shows `visit` the name of each attribute.

@@ -63,7 +63,8 @@ ROWS = [
         10_000,
         _inodes,
         (Limit("bytes_each"), Ratio(EXT4, 1, "bytes_each"), Ratio(C_UDF, metric="bytes_each")),
-        operations=None,
+        operations=lambda _: 1,
+        cost="bytes_each",
     ),
     Row(
         "memory-name",
@@ -71,7 +72,8 @@ ROWS = [
         100_000,
         _names,
         (Limit("bytes_each", 32), Limit("bytes_each_after_shrinking", 2)),
-        operations=None,
+        operations=lambda _: 1,
+        cost="bytes_each",
     ),
     Row(
         "memory-extent",
@@ -79,7 +81,8 @@ ROWS = [
         40_000,
         _extents,
         (Limit("bytes_each"), Limit("bytes_each_after_shrinking", 2)),
-        operations=None,
+        operations=lambda _: 1,
+        cost="bytes_each",
     ),
     Row(
         "memory-volume",
@@ -87,6 +90,7 @@ ROWS = [
         2048,
         _volume,
         (Limit("KiB"),),
-        operations=None,
+        cost="KiB",
+        is_largest=True,
     ),
 ]

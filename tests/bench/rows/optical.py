@@ -89,7 +89,7 @@ def _read(rig: Rig, subject: Subject, megabytes: int, transfer_kib: int) -> Samp
     script = f"""
         mkdir /tmp/tree
         yes | head -c {megabytes}MB >/tmp/tree/file || true
-        drive 'insert dvd+rw 30000'
+        drive 'insert dvd+rw {max(megabytes * 600, 30000)}'
         mkfs.udf_rs -q --from /tmp/tree /dev/sr0
         drive restart
         mount -r -t {subject.fs} /dev/sr0 /mnt
@@ -159,7 +159,7 @@ _STREAMING = (
     Limit("commands"),
     Limit("flushes"),
 )
-_BASE = Row("", "", 0, _record, (), subjects=(_DVD_PLUS_RW,), operations=None, repeats=1)
+_BASE = Row("", "", 0, _record, (), subjects=(_DVD_PLUS_RW,), cost="commands", repeats=1)
 
 ROWS = [
     *(
@@ -180,6 +180,7 @@ ROWS = [
         name="optical-read",
         title="Read {} MB of a DVD+RW, SATA",
         size=9,
+        cost="read commands",
         measure=lambda rig, subject, size: _read(rig, subject, size, _SATA),
         targets=(Limit("read commands"), Ratio(C_UDF, 0.5, "read commands")),
     ),
@@ -188,6 +189,7 @@ ROWS = [
         name="optical-read-usb",
         title="Read {} MB of a DVD+RW, USB",
         size=9,
+        cost="read commands",
         measure=lambda rig, subject, size: _read(rig, subject, size, _USB),
         targets=(Limit("read commands"), Ratio(C_UDF, 0.9, "read commands")),
     ),
@@ -197,6 +199,7 @@ ROWS = [
         title="Add {} files to a DVD+RW 5 s apart, then read them",
         size=8,
         measure=_wear,
+        cost="writes of the busiest block",
         targets=(
             Limit("writes of the busiest block", at_most=4),
             Limit("writes of the integrity descriptor", at_most=2),
@@ -210,6 +213,9 @@ ROWS = [
         title="Log 1.2 MiB an hour for {} minutes",
         size=15,
         measure=_log,
+        operations=lambda _: 1,
+        cost="MiB an hour on a BD-R",
+        is_largest=True,
         # Twice the 1,200 KiB of an hour, and 4 MiB.
         targets=tuple(Limit(f"MiB an hour on a {name}", at_most=6.3) for name, _, _ in _WRITE_ONCE),
         subjects=(Subject("udf_rs", "2.01", 2048, "write-once"),),

@@ -45,6 +45,6 @@ ROWS = [
             Ratio(EXT4, 1, "seconds"),
         ),
         TWO_LAYOUTS,
-        operations=None,
+        cost="seconds",
     ),
 ]

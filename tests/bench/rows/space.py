@@ -80,7 +80,9 @@ ROWS = [
         _first_write,
         (Limit("MiB_read", 4),),
         UDF_201[:1],
-        operations=None,
+        operations=lambda _: 1,
+        cost="MiB_read",
+        is_largest=True,
     ),
     Row(
         "mount-vat",
@@ -89,7 +91,8 @@ ROWS = [
         _mount_vat,
         (Limit("MiB_read", 16),),
         UDF_201,
-        operations=None,
+        operations=lambda _: 1,
+        cost="MiB_read",
     ),
     Row(
         "aged",

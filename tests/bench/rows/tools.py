@@ -77,7 +77,6 @@ ROWS = [
         lambda rig, subject, files: _master(rig, subject, Content(source_tree, files)),
         (Ratio(_GENISOIMAGE, 1), Ratio(_GENISOIMAGE, metric="peak_MiB")),
         _BRIDGE,
-        operations=None,
     ),
     Row(
         "mkfs-file",
@@ -86,7 +85,6 @@ ROWS = [
         lambda rig, subject, size: _master(rig, subject, Content(large_file, size)),
         (Ratio(_GENISOIMAGE, 1), Limit("peak_MiB")),
         _BRIDGE,
-        operations=None,
     ),
     Row(
         "fsck",
@@ -95,7 +93,7 @@ ROWS = [
         _check,
         (Limit("seconds", at_most=30), Limit("peak_MiB", at_most=512), Limit("mkfs_peak_MiB")),
         (Subject("udf_rs", "2.01"), Subject("udf_rs", "2.50")),
-        operations=None,
+        is_largest=True,
     ),
     Row(
         "fsck-large",
@@ -104,6 +102,7 @@ ROWS = [
         _check_empty,
         (Limit("peak_MiB", at_most=256),),
         (Subject("udf_rs", "2.01"),),
-        operations=None,
+        cost="peak_MiB",
+        is_largest=True,
     ),
 ]

@@ -119,7 +119,6 @@ ROWS = [
         _list_photos,
         (Ratio(C_UDF, 1), Ratio(C_UDF, metric="requests"), Ratio(C_UDF, 0.34, "bytes")),
         UDF_201,
-        operations=None,
     ),
     Row(
         "unpack",

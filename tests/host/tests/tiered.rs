@@ -38,3 +38,29 @@ fn it_agrees_with_a_vector() {
     }
     assert!(longest > 2000);
 }
+
+#[test]
+fn it_keeps_its_order_while_its_tiers_double() {
+    let mut rng = fastrand::Rng::with_seed(2);
+    let mut tiered = Tiered::default();
+    let mut plain = Vec::new();
+    for value in 0..600_000u32 {
+        // A change in the middle turns each later ring.
+        let is_inside = value % 500 == 1;
+        let index = rng.usize(if is_inside { 0 } else { plain.len() }..=plain.len());
+        tiered.insert(index, value).unwrap();
+        plain.insert(index, value);
+        if value % 1500 == 2 {
+            let index = rng.usize(..plain.len());
+            tiered.remove(index, 1);
+            plain.remove(index);
+        }
+        assert!(
+            value % 50_000 != 0 || tiered.iter().eq(&plain),
+            "after {value}"
+        );
+    }
+    tiered.remove(700, 500_000);
+    plain.drain(700..500_700);
+    assert!(tiered.iter().eq(&plain));
+}

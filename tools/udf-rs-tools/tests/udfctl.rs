@@ -336,6 +336,19 @@ fn close_ends_the_session_of_an_image_once() {
     );
 }
 
+/// The gap is what a writer that knows no fillers leaves for a file of zeros.
+#[test]
+fn close_finds_a_state_behind_a_long_gap() {
+    let scratch = Scratch::new();
+    scratch.ok("mkfs.udf_rs -m dvdr --label old v.img 50000
+        echo content | dd of=v.img bs=1M seek=30 conv=notrunc
+        udfctl label v.img new
+        dd if=/dev/zero of=v.img bs=2048 seek=2048 count=$((26 * 512 + 1)) conv=notrunc
+        udfctl close v.img");
+    assert_eq!(scratch.json("udfctl info --json v.img")["label"], "new");
+    assert!(scratch.read("v.img").len() > 30 << 20);
+}
+
 /// Mounting itself is left to the selftest `fuse`.
 #[test]
 fn mount_names_what_is_wrong_before_it_mounts() {

@@ -4,7 +4,8 @@
 
 use super::faults;
 use crate::format::error::{Error, Result};
-use std::collections::BTreeMap;
+use std::collections::btree_map::{BTreeMap, Entry};
+use std::marker::PhantomData;
 
 /// A growable array.
 pub struct Vec<T>(std::vec::Vec<T>);
@@ -51,6 +52,16 @@ impl<T: Clone> Vec<T> {
 #[path = "../../../../fs/common/vec.rs"]
 mod shared;
 
+/// The memory for one pair of a [`Map`], which can be had before the map's lock is taken.
+pub struct MapRoom<K, V>(PhantomData<(K, V)>);
+
+impl<K, V> MapRoom<K, V> {
+    /// Allocates it.
+    pub fn new() -> Result<Self> {
+        faults::allocate().map(|()| Self(PhantomData))
+    }
+}
+
 /// An ordered map.
 pub struct Map<K, V>(BTreeMap<K, V>);
 
@@ -63,12 +74,12 @@ impl<K: Ord, V> Map<K, V> {
     }
 
     /// Gives `key` a value unless it has one. Returns whether it was new.
-    pub fn insert_new(&mut self, key: K, value: V) -> Result<bool> {
-        if self.0.contains_key(&key) {
-            Ok(false)
-        } else {
-            self.insert(key, value).map(|()| true)
-        }
+    pub fn insert_new(&mut self, key: K, value: V, _room: MapRoom<K, V>) -> bool {
+        let Entry::Vacant(entry) = self.0.entry(key) else {
+            return false;
+        };
+        entry.insert(value);
+        true
     }
 
     /// The value of `key`.

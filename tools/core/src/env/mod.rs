@@ -7,7 +7,7 @@ pub mod crypto;
 mod faults;
 mod sync;
 
-pub use collections::{Map, Vec};
+pub use collections::{Map, MapRoom, Vec};
 pub use core::sync::atomic;
 pub use faults::{check_killed, fail_allocation, kill_at, uninterrupted};
 pub use sync::{Arc, Mutex, MutexGuard, NodeLock, Rank, ReadGuard, RwLock, WriteGuard};
