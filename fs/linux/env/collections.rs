@@ -78,9 +78,12 @@ pub struct Map<K, V>(RBTree<K, V>);
 impl<K: Ord, V> Map<K, V> {
     /// Sets the value of `key`.
     pub fn insert(&mut self, key: K, value: V) -> Result {
-        let node = allocate_object(RBTreeNodeReservation::new)?;
-        self.0.insert(node.into_node(key, value));
-        Ok(())
+        MapRoom::new().map(|room| self.insert_in(key, value, room))
+    }
+
+    /// The same, in `room`.
+    pub fn insert_in(&mut self, key: K, value: V, room: MapRoom<K, V>) {
+        self.0.insert(room.0.into_node(key, value));
     }
 
     /// Gives `key` a value unless it has one. Returns whether it was new.

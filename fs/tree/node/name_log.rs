@@ -3,7 +3,7 @@
 //! The names that have changed since the last commit, for the unique ID mapping stream.
 
 use crate::env::atomic::{AtomicBool, Ordering};
-use crate::env::{Map, Mutex, Rank};
+use crate::env::{Map, MapRoom, Mutex, Rank};
 use crate::format::address::Address;
 use crate::format::allocation::LongAd;
 use crate::format::error::Result;
@@ -57,10 +57,11 @@ impl NameLog {
 
     fn note(&self, entry: IdMapEntry) {
         if self.is_needed() {
-            let id = entry.unique_id.get();
-            self.changes
-                .lock()
-                .take_if(|changes| changes.insert(id, entry).is_err());
+            let room = MapRoom::new();
+            match (room, &mut *self.changes.lock()) {
+                (Ok(room), Some(changes)) => changes.insert_in(entry.unique_id.get(), entry, room),
+                (_, changes) => *changes = None,
+            }
         }
     }
 }

@@ -68,9 +68,12 @@ pub struct Map<K, V>(BTreeMap<K, V>);
 impl<K: Ord, V> Map<K, V> {
     /// Sets the value of `key`.
     pub fn insert(&mut self, key: K, value: V) -> Result {
-        faults::allocate()?;
+        MapRoom::new().map(|room| self.insert_in(key, value, room))
+    }
+
+    /// The same, in `room`.
+    pub fn insert_in(&mut self, key: K, value: V, _room: MapRoom<K, V>) {
         self.0.insert(key, value);
-        Ok(())
     }
 
     /// Gives `key` a value unless it has one. Returns whether it was new.
