@@ -100,7 +100,7 @@ def discs(results: list[Result]) -> str:
         title = f"{result.title} ({result.name})"
         theirs = next((case for case in result.cases if case.subject.startswith("udf ")), None)
         for line in result.lines:
-            if not line.peer:
+            if not line.peer and line.metric != "growth":
                 ours = _cell(next(iter(line.cells.values())))
                 peer = figure(theirs.samples[0][line.metric]) if theirs else ""
                 # In a simple table, an empty first cell would continue the row above.
