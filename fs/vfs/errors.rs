@@ -18,6 +18,8 @@ pub(super) struct Faults {
     pub(super) damage: AtomicU32,
     /// A change met one: what has been accepted is still written, and nothing new is.
     stopping: AtomicBool,
+    /// The device has been removed.
+    pub(super) is_gone: AtomicBool,
 }
 
 impl Faults {
@@ -119,6 +121,13 @@ impl Mounted {
 
     pub(super) fn has_failed(&self) -> bool {
         self.tree().is_ok_and(Tree::has_failed)
+    }
+
+    /// Stops all writing, as a power cut would.
+    pub(super) fn stop_at_once(&self) {
+        if let Ok(tree) = self.tree() {
+            tree.fail(CoreError::Invalid("the device has been shut down"));
+        }
     }
 
     /// Fails once an error has stopped changes. The VFS does not know of that.

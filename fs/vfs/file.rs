@@ -3,6 +3,7 @@
 //! The operations on open files.
 
 use super::{ioctl, Inode, Locked, SuperBlock, UdfFs};
+use crate::env::atomic::Ordering;
 use crate::linux::fs::file::{self, Allocation, File, Listing};
 use crate::linux::mm::iomap::{Intent, Operations as _};
 use crate::linux::mm::transfer::Transfer;
@@ -34,6 +35,7 @@ impl file::Operations for UdfFs {
     }
 
     fn read(inode: &Inode, transfer: &mut Read<'_>) -> Result<usize> {
+        Self::check_device(inode.super_block())?;
         let mut done = 0;
         if transfer.is_direct() && inode.is_direct() {
             done = transfer.read_direct()?;
@@ -96,6 +98,11 @@ impl file::Operations for UdfFs {
 
     fn reclaim_space(sb: &SuperBlock) -> bool {
         sb.reclaim_space()
+    }
+
+    fn check_device(sb: &SuperBlock) -> Result {
+        let is_gone = sb.data().faults.is_gone.load(Ordering::Relaxed);
+        (!is_gone).then_some(()).ok_or(EIO)
     }
 
     fn iterate_shared(directory: &Inode, listing: &mut Listing<'_>) -> Result {

@@ -107,6 +107,6 @@ fn shutdown(sb: &SuperBlock, argument: UserPtr) -> Result {
     } else {
         Ok(())
     };
-    UdfFs::shutdown(sb);
+    sb.data().stop_at_once();
     synced
 }

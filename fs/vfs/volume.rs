@@ -3,7 +3,7 @@
 //! The operations on a whole mounted volume.
 
 use super::{commit, options, Format, Inode, Object, SuperBlock, UdfFs};
-use crate::format::error::Error as CoreError;
+use crate::env::atomic::Ordering;
 use crate::format::name::NAME_MAX;
 use crate::linux::fs::super_block::UmountGuard;
 use crate::linux::fs::super_operations::{self, Kstatfs, OptionLine};
@@ -56,9 +56,8 @@ impl super_operations::Operations for UdfFs {
     }
 
     fn shutdown(sb: &SuperBlock) {
-        if let Ok(tree) = sb.data().tree() {
-            tree.fail(CoreError::Invalid("the device has been shut down"));
-        }
+        sb.data().faults.is_gone.store(true, Ordering::Relaxed);
+        sb.data().stop_at_once();
     }
 
     fn put_super(sb: &SuperBlock) {

@@ -142,9 +142,20 @@ streams_of_any_size() {
 	expect_error 'UDF 2.00 or later' udfctl stream put /mnt name
 }
 
+# A smaller disk is refused, since a larger block size would use all of it.
+uses_the_start_of_a_huge_disk() {
+	dmsetup --noudevsync create huge --table "0 $((17 << 31)) zero"
+	dmsetup --noudevsync create large --table "0 $((15 << 31)) zero"
+	mkfs.udf_rs --no-write /dev/dm-0 >summary 2>warnings
+	grep -x blocks=4294901760 summary
+	expect_match "$(<warnings)" 'only its first 2.0 TiB'
+	expect_error 'blocksize 4096 uses all of it' mkfs.udf_rs --no-write /dev/dm-1
+}
+
 guest() {
 	check "what is mounted is refused" refuses_what_is_mounted
 	check "what does not fit the device is refused" refuses_what_does_not_fit
+	check "a disk over 16 TiB is used in part" uses_the_start_of_a_huge_disk
 	check "a dead name becomes removable" a_dead_name_becomes_removable
 	check "extract gets round bad sectors" extracts_round_bad_sectors
 	check "device nodes are kept" keeps_device_nodes

@@ -167,12 +167,16 @@ unplugged() {
 	writers+=($!)
 	eventually test -s /mnt/large
 
+	exec 3</mnt/synced
 	slot=$(readlink -f "/sys/block/${DEV##*/}/device/..")
 	echo 1 >"$slot/remove"
 	for writer in "${writers[@]}"; do
 		wait "$writer" || true
 	done
 	expect_error 'Input/output error|Read-only' dd if=/dev/zero of=/mnt/new count=1 conv=fsync
+	expect_error 'Input/output error' dd count=1 of=/dev/null <&3
+	expect_error 'Input/output error' python3 -c 'import os; os.splice(3, os.pipe()[1], 1)'
+	exec 3<&-
 	umount /mnt
 
 	echo 1 >/sys/bus/pci/rescan

@@ -65,6 +65,9 @@ pub(crate) trait Operations: FileSystem {
     /// Frees what space it can, after a fault has failed. Returns whether to try again.
     fn reclaim_space(sb: &SuperBlock<Self>) -> bool;
 
+    /// Fails if the device has been removed. Even what is cached is then not to be read.
+    fn check_device(sb: &SuperBlock<Self>) -> Result;
+
     /// Adds the names of `directory` to `listing`, until it is full.
     fn iterate_shared(directory: &Inode<Self>, listing: &mut Listing<'_>) -> Result;
 

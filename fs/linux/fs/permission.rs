@@ -331,7 +331,8 @@ pub(super) unsafe extern "C" fn splice_read<T: Driver>(
     flags: c_uint,
 ) -> isize {
     // SAFETY: The caller holds the file, which is of type `T`.
-    match unsafe { File::<T>::from_raw(file) }.check_opener() {
+    let open = unsafe { File::<T>::from_raw(file) };
+    match T::check_device(open.inode().super_block()).and_then(|()| open.check_opener()) {
         // SAFETY: The arguments are the kernel's own.
         Ok(()) => unsafe { bindings::filemap_splice_read(file, position, pipe, len, flags) },
         Err(error) => error.to_errno() as isize,

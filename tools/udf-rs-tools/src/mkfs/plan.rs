@@ -178,7 +178,9 @@ impl Plan {
             iso_sectors: self.iso.as_ref().map_or(0, |iso| iso.sectors),
         };
         let least = Layout::fitted(load);
-        let available = destination.size.map(|bytes| size.blocks_in(bytes));
+        let available = destination
+            .size
+            .map(|bytes| sharing::usable_blocks(size, bytes));
         let mut sectors = options.blocks.or(available);
         if sectors.is_none() && self.recipe.vat.is_some() {
             // The partition spans the disc that the image will be burnt to.

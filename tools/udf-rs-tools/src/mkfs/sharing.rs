@@ -23,6 +23,13 @@ pub fn warnings(
     let size = recipe.block_size.get();
     let is_for_disc = is_filled && recipe.block_size == BlockSize::OPTICAL;
     let mut all = Vec::new();
+    if destination.size.is_some_and(is_beyond_udf) {
+        all.push(format!(
+            "no block size covers all of this disk, so only its first {} are used; \
+             --blocksize 4096 allows 16 TiB, but on smaller sectors only Linux mounts that",
+            human_size(recipe.block_size.bytes(blocks))
+        ));
+    }
     if recipe.media != Media::Hd {
         return all;
     }
@@ -49,6 +56,21 @@ pub fn warnings(
         );
     }
     all
+}
+
+/// The blocks of `size` to use of a disk of `bytes`. Where no choice uses it all, none is asked for.
+pub fn usable_blocks(size: BlockSize, bytes: u64) -> u64 {
+    if is_beyond_udf(bytes) {
+        MOST_SHARED_BLOCKS
+    } else {
+        size.blocks_in(bytes)
+    }
+}
+
+fn is_beyond_udf(bytes: u64) -> bool {
+    BlockSize::ALL
+        .iter()
+        .all(|size| size.blocks_in(bytes) > MAX_SECTORS)
 }
 
 /// The refusal of `blocks` blocks of `size`, which are more than UDF has numbers for.
