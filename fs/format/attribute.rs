@@ -217,6 +217,29 @@ pub fn records(space: &[u8]) -> impl Iterator<Item = Result<(u32, &[u8]), &'stat
     })
 }
 
+/// The name and the piece of value in `record`, if it holds one of Linux's attributes.
+/// A nameless one is padding.
+pub fn xattr_piece(record: &[u8]) -> Option<(&[u8], &[u8])> {
+    let header: UseAttribute = bytes::load(record, 0)?;
+    if header.header.kind.get() != attribute_type::IMPLEMENTATION_USE
+        || !header.identifier.is(names::XATTR)
+    {
+        return None;
+    }
+    match bytes::slice(record, UseAttribute::SIZE, header.use_len.get() as usize).ok()? {
+        [_, _, name_len, _, rest @ ..] => rest.split_at_checked((*name_len).into()),
+        _ => None,
+    }
+}
+
+/// The name and the piece of value of each such record in `space`.
+pub fn xattr_pieces(space: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
+    let ours = records(space)
+        .flatten()
+        .filter_map(|(_, record)| xattr_piece(record));
+    ours.filter(|(name, _)| !name.is_empty() && !name.contains(&0))
+}
+
 fn find(space: &[u8], wanted: u32) -> Option<&[u8]> {
     let mut all = records(space).flatten();
     all.find_map(|(kind, record)| (kind == wanted).then_some(record))

@@ -45,10 +45,10 @@ new_directories_give_types() {
 	mount_layout plain "$LOOP"
 	cd /mnt
 	for way in made linked moved replaced exchanged; do
-		mkdir $way
-		touch $way/file
-		mkfifo pipe-$way
-		expect_eq "$(fsprobe types $way)" "file RegularFile"
+		mkdir "$way"
+		touch "$way/file"
+		mkfifo "pipe-$way"
+		expect_eq "$(fsprobe types "$way")" "file RegularFile"
 	done
 	mkfifo made/pipe
 	ln pipe-linked linked/pipe
@@ -57,7 +57,7 @@ new_directories_give_types() {
 	mv pipe-replaced replaced/pipe
 	syscalls rename exchange pipe-exchanged exchanged/pipe
 	for way in made linked moved replaced exchanged; do
-		expect_eq "$(fsprobe types $way | xargs)" "file RegularFile pipe Fifo" $way
+		expect_eq "$(fsprobe types "$way" | xargs)" "file RegularFile pipe Fifo" "$way"
 	done
 	mkdir left
 	touch left/file

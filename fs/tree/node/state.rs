@@ -13,7 +13,6 @@ use crate::format::error::{Error, Result, Structure};
 use crate::format::secure::{function, required_functions};
 use crate::format::time::Time;
 use crate::format::{attribute, bytes};
-use crate::tree::xattr::attribute_space;
 use crate::volume::chain::Head;
 use crate::volume::space::Reservation;
 use crate::volume::Volume;
@@ -206,7 +205,7 @@ impl NodeState {
 
     /// Replaces that space. The caller has made room for it.
     pub fn set_attributes(&mut self, space: Vec<u8>) {
-        self.embeds_xattrs = attribute_space::pieces(&space).next().is_some();
+        self.embeds_xattrs = attribute::xattr_pieces(&space).next().is_some();
         self.attributes = space;
     }
 

@@ -2,11 +2,12 @@
 
 //! The flags of chattr(1), which UDF lacks. They are an attribute that never leaves the entry.
 
+use crate::format::attribute::xattr_pieces;
 use crate::format::bytes::{self, Le32};
 use crate::format::error::Result;
 use crate::format::time::Time;
 use crate::tree::node::{Node, NodeRef};
-use crate::tree::xattr::attribute_space::{self, FLAGS};
+use crate::tree::xattr::attribute_space::FLAGS;
 use crate::tree::Tree;
 
 impl Tree {
@@ -16,7 +17,7 @@ impl Tree {
         if !state.embeds_xattrs() {
             return 0;
         }
-        let mut pieces = attribute_space::pieces(state.attributes());
+        let mut pieces = xattr_pieces(state.attributes());
         let value = pieces.find(|&(name, _)| name == FLAGS);
         value
             .and_then(|(_, value)| bytes::load::<Le32>(value, 0))

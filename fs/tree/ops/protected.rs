@@ -9,7 +9,7 @@ use super::bound_names::{BoundName, Floor, NameChange};
 use super::protected_txn::ProtectedTxn;
 use crate::env::Vec;
 use crate::format::address::Address;
-use crate::format::attribute::device_numbers;
+use crate::format::attribute::{device_numbers, xattr_pieces};
 use crate::format::error::Result;
 use crate::format::identifier::characteristic::METADATA;
 use crate::format::name::{compress, Name};
@@ -17,8 +17,8 @@ use crate::format::secure::{required_functions, stream};
 use crate::tree::dir::lookup;
 use crate::tree::node::protection::Protection;
 use crate::tree::node::{content, Node, NodeRef, Txn};
+use crate::tree::xattr::records;
 use crate::tree::xattr::streams::{self, StreamKind};
-use crate::tree::xattr::{attribute_space, records};
 use crate::tree::Tree;
 use crate::volume::partition::keys::Digest;
 use crate::volume::space::Claim;
@@ -100,7 +100,7 @@ impl Tree {
         let device = spaces.iter().find_map(|space| device_numbers(space));
         let (major, minor) = device.unwrap_or_default();
         let mut all = Vec::from_slice([major, minor].map(u32::to_le_bytes).as_flattened())?;
-        for (name, piece) in spaces.iter().flat_map(|it| attribute_space::pieces(it)) {
+        for (name, piece) in spaces.iter().flat_map(|it| xattr_pieces(it)) {
             let lens = [name, piece].map(|part| (part.len() as u32).to_le_bytes());
             for part in [lens.as_flattened(), name, piece] {
                 all.extend_from_slice(part)?;

@@ -10,7 +10,8 @@ use crate::env::Vec;
 use crate::format::address::BlockSize;
 use crate::format::allocation::LongAd;
 use crate::format::attribute::{
-    attribute_type, records, AttributeHeader, AttributeSpace, FilePointer, UseAttribute,
+    attribute_type, records, xattr_piece, xattr_pieces, AttributeHeader, AttributeSpace,
+    FilePointer, UseAttribute,
 };
 use crate::format::bytes::{self, clamp_u32};
 use crate::format::entity::{names, EntityId};
@@ -26,32 +27,10 @@ const PREFIX: usize = UseAttribute::SIZE + 4;
 /// What attributes leave of an entry: room for a few extents.
 const RESERVED_ROOM: usize = 4 * LongAd::SIZE;
 
-/// The name and the piece of value in `record`, if it is ours. A nameless one is padding.
-fn parse(record: &[u8]) -> Option<(&[u8], &[u8])> {
-    let header: UseAttribute = bytes::load(record, 0)?;
-    if header.header.kind.get() != attribute_type::IMPLEMENTATION_USE
-        || !header.identifier.is(names::XATTR)
-    {
-        return None;
-    }
-    match bytes::slice(record, UseAttribute::SIZE, header.use_len.get() as usize).ok()? {
-        [_, _, name_len, _, rest @ ..] => rest.split_at_checked((*name_len).into()),
-        _ => None,
-    }
-}
-
-/// The name and the piece of value of each record in `space`.
-pub fn pieces(space: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
-    let ours = records(space)
-        .flatten()
-        .filter_map(|(_, record)| parse(record));
-    ours.filter(|(name, _)| !name.is_empty() && !name.contains(&0))
-}
-
 /// The names in `space`.
 pub fn list(space: &[u8]) -> impl Iterator<Item = &[u8]> {
     let mut previous = None;
-    pieces(space)
+    xattr_pieces(space)
         .filter(|&(name, _)| name != FLAGS)
         .filter_map(move |(name, _)| (previous.replace(name) != Some(name)).then_some(name))
 }
@@ -59,7 +38,7 @@ pub fn list(space: &[u8]) -> impl Iterator<Item = &[u8]> {
 /// The value of `name` in `space`.
 pub fn get(space: &[u8], name: &[u8]) -> Result<Option<Vec<u8>>> {
     let mut value = None;
-    for (_, piece) in pieces(space).filter(|(found, _)| *found == name) {
+    for (_, piece) in xattr_pieces(space).filter(|(found, _)| *found == name) {
         value
             .get_or_insert_with(Vec::new)
             .extend_from_slice(piece)?;
@@ -165,7 +144,9 @@ impl Rewrite<'_> {
             out.extend_from_slice(pointer.as_bytes())?;
         }
         let is_kept = |(name, _): (&[u8], &[u8])| !name.is_empty() && name != self.name;
-        copy(&mut out, &|_, record| parse(record).is_some_and(is_kept))?;
+        copy(&mut out, &|_, record| {
+            xattr_piece(record).is_some_and(is_kept)
+        })?;
         if let Some(mut value) = value {
             let longest = LONGEST_RECORD
                 .saturating_sub(PREFIX)
@@ -186,7 +167,7 @@ impl Rewrite<'_> {
             self.pad(&mut out, implementation)?;
         }
         let is_foreign = |kind, record: &[u8]| {
-            (IMPLEMENTATION_USE..APPLICATION_USE).contains(&kind) && parse(record).is_none()
+            (IMPLEMENTATION_USE..APPLICATION_USE).contains(&kind) && xattr_piece(record).is_none()
         };
         copy(&mut out, &is_foreign)?;
 
