@@ -501,6 +501,17 @@ int udf_rs_helper_sysfs_create_file(struct kobject *object, const struct attribu
 	return sysfs_create_file(object, attribute);
 }
 
+int udf_rs_helper_sysfs_create_link(struct kobject *parent, struct kobject *target,
+				    const char *name)
+{
+	return sysfs_create_link(parent, target, name);
+}
+
+void udf_rs_helper_sysfs_remove_link(struct kobject *parent, const char *name)
+{
+	sysfs_remove_link(parent, name);
+}
+
 kuid_t udf_rs_helper_current_fsuid(void)
 {
 	return current_fsuid();
