@@ -123,13 +123,13 @@ impl<T: Copy> Tiered<T> {
         if self.len() & last == 0 {
             self.turns.push(0)?;
         }
-        let (head, rings, tail) = self.split_from(index);
+        let (head, rings, turns, tail) = self.split_from(index);
         head.for_each(|item| swap(item, &mut value));
-        for (ring, turn) in rings {
+        for (ring, turn) in turns.iter_mut().enumerate() {
             *turn = (*turn + last) & last;
-            ring.get_mut(*turn)
-                .into_iter()
-                .for_each(|item| swap(item, &mut value));
+            if let Some(item) = rings.get_mut(ring * (last + 1) + *turn) {
+                swap(item, &mut value);
+            }
         }
         tail.iter_mut().for_each(|item| swap(item, &mut value));
         Ok(())
@@ -155,21 +155,21 @@ impl<T: Copy> Tiered<T> {
             return;
         };
         let last = self.tier() - 1;
-        let (head, rings, tail) = self.split_from(index);
+        let (head, rings, turns, tail) = self.split_from(index);
         tail.iter_mut()
             .rev()
             .for_each(|item| swap(item, &mut value));
-        for (ring, turn) in rings.rev() {
-            ring.get_mut(*turn)
-                .into_iter()
-                .for_each(|item| swap(item, &mut value));
+        for (ring, turn) in turns.iter_mut().enumerate().rev() {
+            if let Some(item) = rings.get_mut(ring * (last + 1) + *turn) {
+                swap(item, &mut value);
+            }
             *turn = (*turn + 1) & last;
         }
         head.rev().for_each(|item| swap(item, &mut value));
         self.truncate(self.len() - 1);
     }
 
-    /// What follows from `index` on: the rest of its ring, each later ring with its turn, and the
+    /// What follows from `index` on: the rest of its ring, the later rings, their turns, and the
     /// elements after the last ring.
     #[inline]
     fn split_from(
@@ -177,7 +177,8 @@ impl<T: Copy> Tiered<T> {
         index: usize,
     ) -> (
         impl DoubleEndedIterator<Item = &mut T>,
-        impl DoubleEndedIterator<Item = (&mut [T], &mut usize)>,
+        &mut [T],
+        &mut [usize],
         &mut [T],
     ) {
         let tier = self.tier();
@@ -188,16 +189,18 @@ impl<T: Copy> Tiered<T> {
             .split_at_mut_checked(in_rings)
             .unwrap_or_default();
         let tail = tail.get_mut(index.saturating_sub(in_rings)..);
-        let rings = rings.chunks_exact_mut(tier).zip(self.turns.iter_mut());
-        let mut rings = rings.skip(index >> self.bits);
-        let own = rings
-            .next()
-            .and_then(|(ring, turn)| ring.split_at_mut_checked(*turn));
+        let from_own = rings.get_mut(index - skip..).unwrap_or_default();
+        let (own, rings) = from_own.split_at_mut_checked(tier).unwrap_or_default();
+        let turns = self.turns.get_mut(index >> self.bits..).unwrap_or_default();
+        let (own, turns) = match turns {
+            [turn, later @ ..] => (own.split_at_mut_checked(*turn), later),
+            none => (None, none),
+        };
         let (back, front) = own.unwrap_or_default();
         let back = back.get_mut(skip.saturating_sub(front.len())..);
         let front = front.get_mut(skip..).unwrap_or_default();
         let head = front.iter_mut().chain(back.unwrap_or_default());
-        (head, rings, tail.unwrap_or_default())
+        (head, rings, turns, tail.unwrap_or_default())
     }
 
     fn truncate(&mut self, len: usize) {
