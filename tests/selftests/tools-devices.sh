@@ -148,7 +148,11 @@ uses_the_start_of_a_huge_disk() {
 	dmsetup --noudevsync create large --table "0 $((15 << 31)) zero"
 	mkfs.udf_rs --no-write /dev/dm-0 >summary 2>warnings
 	grep -x blocks=4294901760 summary
-	expect_match "$(<warnings)" 'only its first 2.0 TiB'
+	expect_match "$(<warnings)" 'only its first 2.0 TiB.*--blocksize 4096'
+	mkfs.udf_rs --no-write --blocksize 4096 /dev/dm-0 2>&1 | grep 'only its first 16.0 TiB are used.*' |
+		grep -v blocksize
+	mkfs.udf_rs --no-write /dev/dm-0 8192 >summary 2>warnings
+	expect_silent cat warnings
 	expect_error 'blocksize 4096 uses all of it' mkfs.udf_rs --no-write /dev/dm-1
 }
 

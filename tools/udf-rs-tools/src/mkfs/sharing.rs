@@ -23,10 +23,13 @@ pub fn warnings(
     let size = recipe.block_size.get();
     let is_for_disc = is_filled && recipe.block_size == BlockSize::OPTICAL;
     let mut all = Vec::new();
-    if destination.size.is_some_and(is_beyond_udf) {
+    if destination.size.is_some_and(is_beyond_udf) && blocks == MOST_SHARED_BLOCKS {
+        let advice = match size {
+            4096 => "",
+            _ => "; --blocksize 4096 allows 16 TiB, but on smaller sectors only Linux mounts that",
+        };
         all.push(format!(
-            "no block size covers all of this disk, so only its first {} are used; \
-             --blocksize 4096 allows 16 TiB, but on smaller sectors only Linux mounts that",
+            "no block size covers all of this disk, so only its first {} are used{advice}",
             human_size(recipe.block_size.bytes(blocks))
         ));
     }
