@@ -51,7 +51,8 @@ fill() {
 	setfattr -n trusted.mark -v 1 folder/tagged
 	setfattr -n security.capability -v 0x0100000200200000000000000000000000000000 denied
 	truncate -s 3M sparse
-	dd if="$DATA/stream" of=sparse bs=4096 seek=128 count=9 conv=notrunc status=none
+	# The copies are on tmpfs, whose holes are whole pages of up to 64 KiB.
+	dd if="$DATA/stream" of=sparse bs=64K seek=8 count=1 iflag=fullblock conv=notrunc status=none
 }
 
 round_trip() {
