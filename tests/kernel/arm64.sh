@@ -24,6 +24,7 @@ unpack_userland() (
 	rm -rf apt
 
 	# The packages' own scripts would do this.
+	mkdir -p usr/local/sbin
 	ln -s mawk usr/bin/awk
 	ln -s which.debianutils usr/bin/which
 	python3 -m compileall -q usr/lib/python3.*

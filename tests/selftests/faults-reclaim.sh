@@ -53,13 +53,15 @@ dirty_files_survive() {
 }
 
 writer_is_throttled() {
-	local copies
+	local copies mib=8
 
 	format_disk "$1"
 	mount_layout "$1" "$DEV"
 	cp "$DATA/noise" .
-	mapfile -t copies < <(yes noise | head -n 24)
-	new_group 8M
+	# The kernel's batches are counted in pages. With 128 of them, it kills a writer to ext4 too.
+	(($(getconf PAGESIZE) == 4096)) || mib=32
+	mapfile -t copies < <(seq $((3 * mib)) | sed 's/.*/noise/')
+	new_group "${mib}M"
 	in_group cat "${copies[@]}" >/mnt/large
 	(($(event max) > 0)) || fail "the limit was never reached"
 	expect_eq "$(event oom)" 0 "out of memory"
@@ -100,6 +102,8 @@ kill_syncer_in_full_group() {
 	task=$!
 	soon is_syncing "$task"
 	kill -KILL "$task"
+	# This takes back the 64 pages that each CPU has charged ahead, which could pay for the commit.
+	echo $(($(<"$GROUP/memory.current") - 1)) >"$GROUP/memory.high"
 	echo 0 | dd of="$GROUP/memory.max" oflag=nonblock status=none
 	dmsetup --noudevsync resume faulty
 	wait "$task" || (($? == 128 + 9))

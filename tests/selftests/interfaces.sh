@@ -7,6 +7,8 @@
 
 prepare() {
 	prepare_layouts 8 plain vat protected
+	# Over two pages, even of 64 KiB.
+	seq 30000 >synced
 	mkdir tree
 	cp synced tree/file
 	genisoimage -quiet -R -o iso.img tree
@@ -79,6 +81,7 @@ does_not_recover() {
 }
 
 # discards OPTION LEAST MOST: deleting 2 MiB gives back that many KiB of the image.
+# tmpfs keeps the page at each end, which has up to 64 KiB.
 discards() {
 	local before freed
 
@@ -213,7 +216,7 @@ guest() {
 	check "fmask= and dmask=" separate_masks
 	check "noacl and acl" switches_acls_off
 	check "norecovery" does_not_recover
-	check "discard" discards discard 2000 2100
+	check "discard" discards discard 1920 2100
 	check "nodiscard" discards discard,nodiscard -100 0
 	for each in plain protected; do
 		check "$each: chattr's flags are kept and hold" keeps_flags "$each"
