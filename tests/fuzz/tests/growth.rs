@@ -57,7 +57,8 @@ fn listing_a_million_names() {
     });
 }
 
-/// With `LONG=1`, a million.
+/// With `LONG=1`, a million. A commit that has changed much of a directory moves all of it, so
+/// both sizes get the same number of commits, before a million names would force one.
 #[test]
 fn adding_and_removing_names() {
     let size = if udf_host_tests::writing::seeds(1).end > 1 {
@@ -68,8 +69,14 @@ fn adding_and_removing_names() {
     assert_linear(size, |count| {
         let device = formatted("-b 2048", 256 << 20);
         let ((), cost) = measure(&device, || {
+            let commit_by_fifths = |mount: &Mount, done: u32| {
+                if done % (count / 5) == 0 {
+                    mount.sync().unwrap();
+                }
+            };
             let mount = writable(&device);
             for first in (0..count).step_by(1000) {
+                commit_by_fifths(&mount, first);
                 let file = mount
                     .create(&first.to_string(), Kind::Regular, b"")
                     .unwrap();
@@ -78,9 +85,10 @@ fn adding_and_removing_names() {
             }
             mount.unmount().unwrap();
             let mount = writable(&device);
-            (0..count)
-                .step_by(2)
-                .for_each(|name| mount.remove(&name.to_string()).unwrap());
+            for name in (0..count).step_by(2) {
+                commit_by_fifths(&mount, name);
+                mount.remove(&name.to_string()).unwrap();
+            }
             mount.unmount().unwrap();
         });
         let report = udf_rs_tools::fsck::check(&device).unwrap();
