@@ -28,8 +28,12 @@ fn for_each(all: &[&'static str], case: impl Fn(&'static str)) {
     run_rounds(0..1, all, |name, _| case(name));
 }
 
-/// The same for a random test, of which `LONG=1` runs more rounds.
+/// The same for a random test, of which `LONG=1` runs more rounds. `SEED` picks one seed.
 fn for_each_seeded(all: &[&'static str], case: impl Fn(&'static str, u64)) {
+    if let Ok(seed) = std::env::var("SEED") {
+        let seed: u64 = seed.parse().unwrap();
+        return case(all[seed as usize % 100], seed);
+    }
     run_rounds(udf_host_tests::writing::seeds(1), all, case);
 }
 
