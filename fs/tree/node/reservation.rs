@@ -333,6 +333,11 @@ pub fn check_recordable(volume: &Volume, state: &NodeState) -> Result {
     } else if state.entry_at.partition != volume.root().partition {
         return Err(Error::ReadOnly("the file's entry cannot be recorded again"));
     }
+    // A change to streams has asked at its start, or is the sealing that their file has reserved.
+    let icb = &state.entry.icb;
+    if icb.has(icb_flag::STREAM) || icb.file_type == file_type::STREAM_DIRECTORY {
+        return Ok(());
+    }
     // Delayed content brings the reservation for its entry with it.
     if state.has_delayed() {
         volume.check_reserve()

@@ -219,6 +219,7 @@ impl Tree {
         is_dirty: impl FnOnce() -> bool,
     ) -> Result<Mapping, W::Error> {
         let reserve = |len| volume.run_change(|| self.reserve(node, range.start, len));
+        let len = range.end.saturating_sub(range.start);
         match found.place {
             // The core zeroes its own copy. Leaving it at that needs no space on a full volume.
             Place::Embedded if !is_dirty() => Ok(Mapping {
@@ -227,7 +228,9 @@ impl Tree {
             }),
             // Zeros never make a file longer, so they ask for no more room in the entry.
             Place::Embedded => reserve(0),
-            Place::Encoded | Place::Device(_) => reserve(range.end.saturating_sub(range.start)),
+            Place::Encoded | Place::Device(_) => reserve(len),
+            // Commits may have used up the blocks that `fallocate` had reserved.
+            Place::Delayed if self.is_write_once() => reserve(len),
             _ => Ok(found),
         }
     }

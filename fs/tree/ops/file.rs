@@ -168,7 +168,7 @@ impl Tree {
             WritePath::InPlace => in_place::write(&self.store, node, offset, blocks, size),
             WritePath::Append => append::write(&self.store, node, offset, blocks, size),
             WritePath::Encoded(protector) => {
-                protector.write(&self.begin_protected(node)?, offset, blocks, size)
+                protector.write(&self.resume_protected(node)?, offset, blocks, size)
             }
         }
     }
@@ -176,13 +176,16 @@ impl Tree {
     /// Fails unless [`Self::truncate`] can record what it keeps of the first `size` bytes.
     /// The caller cannot take back what it does to the page cache before that.
     pub fn prepare_truncate(&self, node: &NodeRef, size: u64) -> Result {
+        if node.is_encoded() {
+            self.check_not_used_up()?;
+        }
         reservation::check_truncate(&self.store, node, size)
     }
 
     /// Sets the size to `size` and gives up everything after it.
     pub fn truncate(&self, node: &NodeRef, size: u64) -> Result {
         if let Some(protector) = node.encoder()? {
-            return protector.resize(&self.begin_protected(node)?, size, true);
+            return protector.resize(&self.resume_protected(node)?, size, true);
         }
         self.store.edit(node)?.cut(size)?;
         self.extend(node, size)

@@ -176,7 +176,15 @@ impl Tree {
 
     /// Starts a change to `owner`.
     pub fn begin_protected<'a>(&'a self, owner: &'a NodeRef) -> Result<ProtectedTxn<'a>> {
-        let txn = self.begin()?;
+        self.protected_txn(self.begin()?, owner)
+    }
+
+    /// The same for writeback, and for a truncation that has been prepared.
+    pub(super) fn resume_protected<'a>(&'a self, owner: &'a NodeRef) -> Result<ProtectedTxn<'a>> {
+        self.protected_txn(self.begin_accepted()?, owner)
+    }
+
+    fn protected_txn<'a>(&'a self, txn: Txn<'a>, owner: &'a NodeRef) -> Result<ProtectedTxn<'a>> {
         self.store.edit(owner)?;
         Ok(ProtectedTxn {
             tree: self,

@@ -69,6 +69,15 @@ impl Tree {
         Ok(true)
     }
 
+    /// Fails on a write-once disc that is left to the changes that it has accepted. A commit may
+    /// show that more is left, but only [`Self::reclaim_space`] can write their content first.
+    pub(super) fn check_not_used_up(&self) -> Result {
+        if self.is_write_once() && self.volume().is_tight() {
+            return Err(Error::NoSpace);
+        }
+        Ok(())
+    }
+
     /// Whether all reserved content should be written before the next commit. Each commit uses
     /// up blocks of a write-once disc, and near its end those may be the reserved ones.
     pub fn is_running_out(&self) -> bool {

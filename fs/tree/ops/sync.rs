@@ -86,7 +86,8 @@ impl Tree {
     /// Commits if much is held in memory, or if copying more directories could run out of space.
     pub fn commit_if_due(&self) -> Result {
         let is_large = self.store.is_nearly_due() && self.store.dirty().is_large();
-        if is_large || self.volume().is_tight() && self.store.dirty().has_staged() {
+        let frees_copies = || !self.is_write_once() && self.store.dirty().has_staged();
+        if is_large || self.volume().is_tight() && frees_copies() {
             self.commit()?;
         }
         Ok(())
@@ -119,15 +120,7 @@ impl Tree {
         mut ready: impl FnMut(&Txn<'_>) -> Result<bool>,
     ) -> Result<Txn<'_>> {
         self.store.check_writable()?;
-        // On a write-once disc only a commit can tell what is really left.
-        if self.is_write_once() && self.volume().is_tight() {
-            if self.store.has_changes() {
-                self.commit()?;
-            }
-            if self.volume().is_tight() {
-                return Err(Error::NoSpace);
-            }
-        }
+        self.check_not_used_up()?;
         // The map would take space that deleting a file must not need.
         if self.store.name_log().is_needed() && self.volume().is_nearly_full() {
             unique_id_map::delete(&self.committer.begin(&self.store), &self.streams)?;
@@ -142,6 +135,13 @@ impl Tree {
             self.commit()?;
             env::check_killed()?;
         }
+    }
+
+    /// Like [`Self::begin`], for a change that has been accepted and must not lack space now.
+    pub(super) fn begin_accepted(&self) -> Result<Txn<'_>> {
+        self.store.check_writable()?;
+        self.commit_if_due()?;
+        Ok(self.committer.begin(&self.store))
     }
 
     /// Starts a change to several nodes that moves nothing.

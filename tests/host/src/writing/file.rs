@@ -10,7 +10,7 @@ use std::rc::Rc;
 use udf_core::common::stat::{Kind, Mapping, Place};
 use udf_core::format::address::DeviceOffset;
 use udf_core::format::error::{Error, Result};
-use udf_core::tree::{CachedFile, Fallocate, Invalidate, NodeRef, PageCache};
+use udf_core::tree::{CachedFile, Fallocate, Invalidate, NodeRef, PageCache, UNIT};
 
 /// An open file.
 pub type File = Rc<Inode>;
@@ -166,8 +166,15 @@ impl Mount {
     pub fn start_writeback(&self, file: &File) -> Result {
         let node = &file.node;
         let size = file.size();
-        let dirty = file.dirty.borrow().clone();
-        for (at, block) in dirty {
+        let mut dirty = file.dirty.borrow().clone();
+        while let Some((at, mut block)) = dirty.pop_first() {
+            // Encoded content is written by the unit, which a page holds whole.
+            while file.node.is_encoded() && (at + block.len() as u64) % UNIT != 0 {
+                match dirty.remove(&(at + block.len() as u64)) {
+                    Some(next) => block.extend(next),
+                    None => break,
+                }
+            }
             let is_small = at == 0 && size < self.block_len();
             if is_small && self.tree.embed(node, &block[..size as usize])? {
             } else if let Some(disk) = self.direct_disk(file) {
@@ -177,7 +184,10 @@ impl Mount {
             } else {
                 self.tree.write(node, at, &block, size)?;
             }
-            file.dirty.borrow_mut().remove(&at);
+            let written = at..at + block.len() as u64;
+            for at in written.step_by(self.block_len() as usize) {
+                file.dirty.borrow_mut().remove(&at);
+            }
         }
         Ok(())
     }

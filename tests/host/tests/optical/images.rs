@@ -5,6 +5,8 @@
 use super::*;
 use std::collections::BTreeSet;
 use udf_core::format::integrity::Integrity;
+use udf_core::tree::Update;
+use udf_host_tests::secure::{default_policy, new_key};
 use udf_host_tests::writing::edit::edit_integrity;
 use udf_host_tests::writing::{Event, PowerCuts};
 
@@ -90,6 +92,72 @@ fn a_removed_file_that_is_closed_on_a_full_disc_lets_the_volume_close() {
         mount.unmount().unwrap();
         let report = disk.check();
         assert!(report.is_clean(), "{options}: {report}");
+    }
+}
+
+/// Changes of other files use up all that is left, while the content waits in the cache.
+#[test]
+fn content_that_was_taken_is_recorded_on_a_full_disc() {
+    let key = new_key();
+    let content = counting(0, 300_000);
+    for options in [
+        "--pow",
+        "--pow --metadata duplicate",
+        "-m cdr",
+        "--secure -m cdr",
+    ] {
+        let disk = Disk::format(options, 8 << 20);
+        let mount = Mount::new(&disk).unwrap();
+        mount.mkdir("folder").unwrap();
+        if options.contains("--secure") {
+            mount.protect("folder", &default_policy(&key)).unwrap();
+        }
+        mount.put("folder/file", b"").unwrap();
+        (0..600).for_each(|name| mount.put(&name.to_string(), b"").unwrap());
+        mount.sync().unwrap();
+        let spare = mount.tree.capacity().available as usize * 2048;
+        mount.put("filler", &vec![1; spare - 1_000_000]).unwrap();
+        mount.sync().unwrap();
+
+        let file = mount.open("folder/file").unwrap();
+        mount.write_all(&file, 0, &content).unwrap();
+        let chmod = Update {
+            mode: Some(0o600),
+            ..Update::default()
+        };
+        let refusal = (0..600).find_map(|name| {
+            let other = mount.open(&name.to_string()).unwrap();
+            mount.tree.update(&other.node, &chmod).err()
+        });
+        assert_eq!(refusal, Some(Error::NoSpace), "{options}");
+        let _ = mount.mkdir("another");
+        drop(file);
+        assert_eq!(mount.unmount(), Ok(()), "{options}");
+        let mount = Mount::read_only(&disk).unwrap();
+        assert!(mount.get("folder/file").unwrap() == content, "{options}");
+    }
+}
+
+/// Commits have used up the blocks that were allocated, so the zeros might never be recorded.
+#[test]
+fn a_full_disc_refuses_to_zero_the_tail_of_an_allocated_file() {
+    for options in ["--pow", "-m cdr"] {
+        let disk = Disk::format(options, 8 << 20);
+        let mount = Mount::new(&disk).unwrap();
+        let [file, other] = ["file", "other"].map(|name| {
+            mount.put(name, b"").unwrap();
+            mount.open(name).unwrap()
+        });
+        mount.fallocate(&file, 0..1 << 20, false).unwrap();
+        let commit = |_| mount.truncate(&other, 0).and_then(|()| mount.sync()).err();
+        assert_eq!((0..5000).find_map(commit), Some(Error::NoSpace));
+        assert_eq!(
+            mount.truncate(&file, 1000),
+            Err(Error::NoSpace),
+            "{options}"
+        );
+        assert_eq!(file.size(), 1 << 20);
+        assert_eq!(mount.sync(), Ok(()), "{options}");
     }
 }
 

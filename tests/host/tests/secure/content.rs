@@ -65,6 +65,17 @@ fn a_full_volume_refuses_and_goes_on() {
     }
 }
 
+#[test]
+fn a_write_once_volume_that_fills_up_keeps_what_it_has_taken() {
+    let key = new_key();
+    for seed in seeds(2) {
+        for layout in ["--vat -b 2048", "--vat -b 512"] {
+            let disk = Disk::format(&format!("--secure {layout}"), 4 << 20);
+            assert!(work_at_random(&disk, &default_policy(&key), seed, 900) > 0);
+        }
+    }
+}
+
 /// One page of tags covers 512 KiB, two levels 64 MiB and three 8 GiB.
 #[test]
 fn the_tree_of_macs_grows_and_shrinks() {
