@@ -71,7 +71,7 @@ fn step(mount: &Mount, rng: &mut Rng) -> Result {
 #[test]
 fn no_marker_is_left_after_random_work_and_power_cuts() {
     let key = new_key();
-    for seed in seeds(8) {
+    for seed in seeds(12) {
         let mut rng = Rng::with_seed(seed);
         let mut disk = secure_disk(2);
         let mount = Mount::new(&disk).unwrap();

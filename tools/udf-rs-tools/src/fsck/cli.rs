@@ -293,12 +293,13 @@ impl Options {
             return Ok((outcome, doubts));
         };
         let is_sound = secure::check_device(&reopen, start, &self.key)?.is_clean();
-        if is_sound && !outcome.before.has(Kind::SpaceRecord) {
+        // Free blocks may hold content: from before a power cut, or that a lost bitmap had kept.
+        let is_unclean = outcome.before.has(Kind::Open) || outcome.before.has(Kind::SpaceRecord);
+        if is_sound && !is_unclean {
             return Ok((outcome, doubts));
         }
         let mended = crate::drive::change(reopen()?, &options, |tree| {
-            // Blocks that a lost bitmap had kept for nobody are free now, and not erased.
-            if outcome.before.has(Kind::SpaceRecord) {
+            if is_unclean {
                 tree.note_unclean()?;
             }
             doubts = reseal::mend(tree, &self.key)?;

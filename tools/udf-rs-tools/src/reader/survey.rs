@@ -4,7 +4,7 @@
 
 use super::claims::{self, Claims};
 use super::mark::Mark;
-use super::node::{read_around_errors, Node};
+use super::node::read_around_errors;
 use super::plan::Plan;
 use super::space::{self, Record};
 use super::volume::disk::Side;
@@ -24,7 +24,6 @@ use udf_core::format::file_set::FileSet;
 use udf_core::format::integrity::{next_unique_id, Integrity, FIRST_UNIQUE_ID};
 use udf_core::format::name::{store_dstring, CharSpec};
 use udf_core::format::partition_map::SparingTable;
-use udf_core::format::secure::{function, required_functions};
 use udf_core::format::tag::Tag;
 use udf_core::format::volume::access;
 
@@ -291,10 +290,10 @@ fn walk_everything(volume: &Volume, records: &[Record], walk: &mut Walk) -> Resu
         walk.file_set(at, &set)?;
     }
     walk.check_links();
-    // What a cut commit has left fails its MAC, and a tamper-evident root would refuse a plain
-    // `lost+found`. So it is freed, as a mount frees it.
-    let is_tamper_evident = has_tamper_evident_root(volume);
-    let frees_strays = is_tamper_evident && volume.is_open() && !walk.lost_names;
+    // What a cut commit has left of a protected file lacks its seal or fails its MAC, and would
+    // look like tampering in `lost+found`. So it is freed, as a mount frees it.
+    let is_secure = volume.disk.header.logical.domain.is_secure_domain();
+    let frees_strays = is_secure && volume.is_open() && !walk.lost_names;
     let file_counts = volume
         .file_counts()
         .unwrap_or(volume.integrity.summary.file_counts);
@@ -311,7 +310,7 @@ fn walk_everything(volume: &Volume, records: &[Record], walk: &mut Walk) -> Resu
         }
         walk.adopt(strays)?;
         // The repair opens the volume, and its next round must not take these for leftovers.
-        walk.lost_names |= is_tamper_evident && !walk.plan.orphans.is_empty();
+        walk.lost_names |= is_secure && !walk.plan.orphans.is_empty();
     }
     walk.check_cross_links();
     let mut in_orphans = if walk.plan.orphans.is_empty() {
@@ -334,13 +333,6 @@ fn walk_everything(volume: &Volume, records: &[Record], walk: &mut Walk) -> Resu
         }
     }
     Ok(())
-}
-
-fn has_tamper_evident_root(volume: &Volume) -> bool {
-    let roots = volume.file_sets.prevailing.values();
-    roots
-        .filter_map(|(_, set)| Node::load(&volume.disk, set.root.address()?).ok())
-        .any(|root| required_functions(&root.attributes) & function::INTEGRITY != 0)
 }
 
 fn used_but_free(volume: &Volume, records: &[Record], claims: &Claims) -> rangemap::RangeSet<u64> {
