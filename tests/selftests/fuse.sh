@@ -52,6 +52,15 @@ reads() {
 	same_as_module "${2:-}"
 }
 
+# The shared folder is 9p, where flock(2) takes a record lock. A wait for that would sleep.
+does_not_wait_for_itself() {
+	strace -e clock_nanosleep -o /tmp/sleeps udfctl mount -f -r "$DATA/plain.img" /mnt &
+	eventually mountpoint -q /mnt
+	udfctl unmount /mnt
+	wait $!
+	expect_eq "$(grep -c nanosleep /tmp/sleeps)" 0
+}
+
 reads_foreign() {
 	local image count=0
 	((LONG)) || skip "only with LONG=1"
@@ -255,6 +264,7 @@ guest() {
 	LONG=$(<"$DATA/long")
 	check "reads a bridge volume" reads bridge
 	check "reads zisofs" reads zisofs
+	check "an image on a network share mounts without a wait" does_not_wait_for_itself
 	check "reads what the module reads of other systems' volumes" reads_foreign
 	check "writes a metadata partition" writes metadata 512
 	check "writes an image with a VAT, which grows" writes vat 2048

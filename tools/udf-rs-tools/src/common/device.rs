@@ -8,11 +8,13 @@ use super::text::escape_path;
 use anyhow::{anyhow, bail, ensure, Context, Result};
 use rustix::fs::{flock, major, minor, FlockOperation, Mode, OFlags};
 use rustix::io::Errno;
+use std::collections::BTreeSet;
 use std::ffi::OsStr;
 use std::fs::{self, File, Metadata};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::sync::Mutex;
 use std::time::Duration;
 use udf_core::env::Device;
 use udf_core::image::Image;
@@ -98,7 +100,7 @@ fn open_unnamed(path: &Path, access: Access) -> Result<File> {
         bail!("not a block device or a regular file");
     }
     if !crate::drive::is_drive(path) {
-        mounts::await_server(path, CLOSING);
+        await_server_once(path);
     }
     if access == Access::Read {
         return Ok(File::open(path)?);
@@ -119,6 +121,14 @@ fn open_unnamed(path: &Path, access: Access) -> Result<File> {
         bail!("the image is in use by another program");
     }
     Ok(file.into())
+}
+
+/// NFS and 9p turn `flock` into a record lock, so a second look would wait for this program's own.
+fn await_server_once(path: &Path) {
+    static SEEN: Mutex<BTreeSet<PathBuf>> = Mutex::new(BTreeSet::new());
+    if SEEN.lock().is_ok_and(|mut seen| seen.insert(path.into())) {
+        mounts::await_server(path, CLOSING);
+    }
 }
 
 /// The name of a loop device that is backed by the file with `metadata`.
