@@ -20,7 +20,8 @@ ROOT = Path("/mnt")
 ACL = "system.posix_acl_access"
 KEEP_SIZE, PUNCH_HOLE = 1, 2
 LIBC = ctypes.CDLL(None, use_errno=True)
-PREALLOCATED: set[int] = set()
+# By name, since the drivers number their inodes differently.
+PREALLOCATED: dict[str, bool] = {}
 
 Attributes = dict[str, bytes]
 Contents = dict[str, tuple[int, str]]
@@ -54,7 +55,6 @@ def change(rng: random.Random, attributes: dict[str, Attributes], *, is_ours: bo
     length = rng.choice([1, 300, 512, 2048, rng.randrange(1, 3000), rng.randrange(1, 20000)])
     with open(os.open(path, os.O_RDWR | os.O_CREAT), "r+b", buffering=0) as file:
         size = os.fstat(file.fileno()).st_size
-        inode = os.fstat(file.fileno()).st_ino
         inside = rng.randrange(size + 1)
         match rng.randrange(11 if is_ours else 8):
             case 0 | 1:
@@ -66,7 +66,7 @@ def change(rng: random.Random, attributes: dict[str, Attributes], *, is_ours: bo
             case 4:
                 file.truncate(inside)
             # The C driver warns in the kernel log if it is to grow a file into preallocated blocks.
-            case 5 if not is_ours and inode in PREALLOCATED:
+            case 5 if not is_ours and PREALLOCATED.get(path.name):
                 os.pwrite(file.fileno(), bytes(1), size + length)
             case 5:
                 file.truncate(size + length)
@@ -78,9 +78,10 @@ def change(rng: random.Random, attributes: dict[str, Attributes], *, is_ours: bo
                 target = path.with_name(str(rng.randrange(8)))
                 path.rename(target)
                 attributes[target.name] = attributes.pop(path.name)
+                PREALLOCATED[target.name] = PREALLOCATED.pop(path.name, False)
             case 8:
                 mode = rng.choice([0, KEEP_SIZE, KEEP_SIZE, KEEP_SIZE | PUNCH_HOLE])
-                PREALLOCATED.add(inode)
+                PREALLOCATED[path.name] = True
                 span = ctypes.c_long(inside), ctypes.c_long(length * 3)
                 call(LIBC.fallocate(file.fileno(), mode, *span))
             case 9:

@@ -76,6 +76,10 @@ fn no_change_of_any_structure_goes_unnoticed() {
     let is_new =
         |&at: &usize| image[at / BLOCK * BLOCK..][..BLOCK] != blank[at / BLOCK * BLOCK..][..BLOCK];
     let used = (0..image.len()).filter(|&at| image[at] != 0 || image[at.saturating_sub(2)] != 0);
+    // The root is not protected, so it can be made to lead to something else.
+    let volume = open(&disk);
+    let root = volume.map(volume.root(), 1).unwrap().sector.0 as usize;
+    let used = used.filter(|at| at / BLOCK != root);
     let places: Vec<_> = used.filter(is_new).collect();
     for seed in seeds(1) {
         let mut rng = fastrand::Rng::with_seed(seed);
