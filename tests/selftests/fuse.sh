@@ -55,7 +55,7 @@ reads() {
 # The shared folder is 9p, where flock(2) takes a record lock. A wait for that would sleep.
 does_not_wait_for_itself() {
 	strace -e clock_nanosleep -o /tmp/sleeps udfctl mount -f -r "$DATA/plain.img" /mnt &
-	eventually mountpoint -q /mnt
+	PAUSE=0.1 eventually mountpoint -q /mnt
 	udfctl unmount /mnt
 	wait $!
 	expect_eq "$(grep -c nanosleep /tmp/sleeps)" 0
