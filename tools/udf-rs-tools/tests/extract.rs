@@ -282,6 +282,10 @@ fn each_read_fails(scratch: &Scratch, bytes: Vec<u8>, what: &str, seed: usize) {
                 "{what}: {path} is more open"
             );
         }
+        // Without its UDF root a bridge volume gives the other side, which has no attributes.
+        if what.starts_with("--bridge") && reports.is_empty() && found.keys().eq(expected.keys()) {
+            continue;
+        }
         for (path, _) in expected
             .iter()
             .filter(|&(path, file)| found.get(path) != Some(file))
