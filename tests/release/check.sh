@@ -11,7 +11,7 @@ unset MAKEFLAGS
 
 # Each is meant to end within an hour on two cores. The part "long" is the last three in one.
 all=(in-tree kselftest packages upgrades debian debian-7.2 arm64 arm64-64k
-	debug-{1,2} long-{host,stress,others})
+	debug-{1..4} long-{host,stress,others})
 stress=(write-concurrency write-stress secure-stress)
 
 # selftests [PATTERN]: the names of those whose source matches, one on each line.
@@ -26,7 +26,7 @@ other_long_selftests() {
 run_part() {
 	case $1 in
 	in-tree | kselftest | packages | upgrades) "tests/release/$1.sh" ;;
-	debug-?) make test KERNEL=debug T="${T:-$(selftests | sed -n "${1#debug-}~2p" | xargs)}" ;;
+	debug-?) make test KERNEL=debug T="${T:-$(selftests | sed -n "${1#debug-}~4p" | xargs)}" ;;
 	long) LONG=1 make test ;;
 	long-host) LONG=1 make test T=host ;;
 	long-stress) LONG=1 make test T="${T:-${stress[*]}}" ;;
