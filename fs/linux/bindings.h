@@ -43,6 +43,7 @@
 #include <linux/seq_file.h>
 #include <linux/siphash.h>
 #include <linux/statfs.h>
+#include <linux/vmalloc.h>
 #include <linux/writeback.h>
 #include <linux/xattr.h>
 #include <linux/zlib.h>

@@ -617,6 +617,11 @@ bool udf_rs_helper_is_in_direct_map(const void *address)
 	return virt_addr_valid(address);
 }
 
+bool udf_rs_helper_is_large_kmalloc(const void *address)
+{
+	return virt_addr_valid(address) && folio_test_large_kmalloc(virt_to_folio(address));
+}
+
 void udf_rs_helper_warn(void)
 {
 	WARN_ON(1);

@@ -68,6 +68,51 @@ impl BlockDevice {
         if !self.suits(offset, data, len) {
             return Err(EINVAL);
         }
+        let copy = self.bounce_buffer(data, len);
+        if copy.is_null() {
+            // SAFETY: The caller vouches for the memory, and it suits the device.
+            return unsafe { self.submit(operation, offset, data, len) };
+        }
+        let is_read = operation == bindings::req_op_REQ_OP_READ;
+        // SAFETY: The copy is ours, has `len` bytes and starts a page. `data` is written only
+        // for a read, after the device has filled the copy.
+        unsafe {
+            if !is_read {
+                copy.copy_from_nonoverlapping(data, len);
+            }
+            let result = self.submit(operation, offset, copy, len);
+            if is_read && result.is_ok() {
+                copy.copy_to_nonoverlapping(data, len);
+            }
+            bindings::vfree(copy.cast());
+            result
+        }
+    }
+
+    /// Memory from `vmalloc` to stand in for `data`, or null if none is needed or to be had.
+    ///
+    /// A loop device hands a request's pages to the file system below it. If that is 9p,
+    /// `iov_iter_get_pages` takes references to large `kmalloc` memory which `put_page` does not
+    /// drop, and freeing it reports a bad page. A stacked device may lie on a loop device.
+    fn bounce_buffer(&self, data: *const u8, len: usize) -> *mut u8 {
+        let disk = self.disk();
+        // SAFETY: The device is open, and these fields are constant.
+        let may_be_file = unsafe {
+            (*disk).major == bindings::LOOP_MAJOR as c_int || (*(*disk).fops).submit_bio.is_some()
+        };
+        // SAFETY: The caller keeps the memory allocated.
+        if !may_be_file || !unsafe { bindings::is_large_kmalloc(data.cast()) } {
+            return core::ptr::null_mut();
+        }
+        // SAFETY: Any size may be asked for.
+        unsafe { bindings::__vmalloc_noprof(len, bindings::GFP_NOFS | bindings::__GFP_NOWARN) }
+            .cast()
+    }
+
+    /// # Safety
+    ///
+    /// As for [`Self::transfer`], and the memory suits the device.
+    unsafe fn submit(&self, operation: u32, offset: u64, data: *mut u8, len: usize) -> Result {
         let pages = (len / PAGE_SIZE + 2) as u16;
         // SAFETY: The device is borrowed, and `LONGEST` bounds the pages.
         let bio = unsafe { Bio::new(self.as_raw(), operation | bindings::REQ_SYNC, offset, pages) };
