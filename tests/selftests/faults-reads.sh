@@ -24,7 +24,7 @@ prepare() {
 }
 
 dusty() {
-	dmsetup targets | grep -q '^dust ' || modprobe dm-dust || skip "this kernel lacks CONFIG_DM_DUST"
+	need_dust
 	make_faulty
 	set_fault dust 512
 }

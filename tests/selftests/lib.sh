@@ -132,6 +132,10 @@ mount_image() {
 	fi
 }
 
+need_dust() {
+	dmsetup targets | grep -q '^dust ' || modprobe dm-dust || skip "this kernel lacks CONFIG_DM_DUST"
+}
+
 # Prints the kernel's messages since the last call, and forgets them.
 take_log() {
 	dmesg --notime --read-clear

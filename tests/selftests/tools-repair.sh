@@ -53,6 +53,7 @@ expect_status() {
 
 # attach_dust SECTOR: ./image becomes /dev/mapper/dust, on which SECTOR cannot be read.
 attach_dust() {
+	need_dust
 	attach image
 	dmsetup create --noudevsync dust --table "0 2000 dust $LOOP 0 512"
 	dmsetup mknodes

@@ -91,10 +91,6 @@ set_fault() {
 	dmsetup --noudevsync resume --nolockfs faulty
 }
 
-need_dust() {
-	dmsetup targets | grep -q '^dust ' || modprobe dm-dust || skip "this kernel lacks CONFIG_DM_DUST"
-}
-
 # state DEVICE
 state() {
 	echo "$(<"/sys/fs/udf_rs/${1#/dev/}/state")"
