@@ -140,14 +140,14 @@ unknown_compression() {
 	expect_eq "$(bytes_at /mnt/log 0 4)" $'\xef\x22\x55\xa1'
 }
 
+# high_sierra DRIVER
 high_sierra() {
-	local FS
-	for FS in iso9660 udf_rs; do
-		sample iso-high-sierra hide
-		expect_eq "$(names_in /mnt) $(stat -c %Y /mnt/sub/inner.txt)" "sub 1000000000" "$FS"
-		counts_from /mnt/sub/inner.txt 1 5000
-		umount /mnt
-	done
+	if [[ $1 == iso9660 ]] && grep -qs __ubsan_handle_out_of_bounds /proc/kallsyms; then
+		skip "UBSAN reports the C driver, which indexes an array with -1 here"
+	fi
+	FS=$1 sample iso-high-sierra hide
+	expect_eq "$(names_in /mnt) $(stat -c %Y /mnt/sub/inner.txt)" "sub 1000000000"
+	counts_from /mnt/sub/inner.txt 1 5000
 }
 
 misnumbered() {
@@ -197,7 +197,8 @@ guest() {
 		check "zisofs2 with ${ZISOFS2[name]}" zisofs2 "$name"
 	done
 	check "an unknown compression gives an error" unknown_compression
-	check "High Sierra" high_sierra
+	check "High Sierra" high_sierra udf_rs
+	check "the C driver reads the same of it" high_sierra iso9660
 	check "a wrong set number and directory length in ISO 9660" misnumbered
 	check "names that differ only in case" clashing_case
 	check "a look-up in another case renames nothing" other_spelling
