@@ -10,6 +10,7 @@ prepare() {
 	make_keys
 	blank blank.img 32M
 	blank small.img 4M
+	blank disc.img 8M -m cdr
 	echo $((${LONG:-0} ? 50 : 1)) >scale
 	# A protected file has no fallocate.
 	cat >fsx.toml <<-END
@@ -71,6 +72,26 @@ changing_policy() {
 	sound
 }
 
+# New names use up the disc while the private content waits in the page cache.
+fills_a_disc() {
+	use disc
+	give_key 0
+	mkdir vault
+	udfctl protect --key "$KEY_NAME" --private --integrity vault
+	head -c 300000 /dev/urandom >/tmp/expected
+	touch {1..600}
+	sync -f .
+	head -c $((($(stat -f -c %a .) - 500) * 2048)) /dev/zero >filler
+	sync -f .
+	cp /tmp/expected vault/file
+	expect_error 'No space' chmod 600 {1..600}
+	mkdir folder || true
+	sync vault/file
+	again
+	cmp vault/file /tmp/expected
+	sound --key-file "$KEY"
+}
+
 record() {
 	local log
 
@@ -96,6 +117,7 @@ guest() {
 	check "fsx on a private file" exercise 500 --private
 	check "fsx with the standard's algorithms" exercise 150 --private=3des --integrity=3des
 	check "the policy changes while the file is in use" changing_policy
+	check "a write-once disc that fills up records what it has taken" fills_a_disc
 	check "record the writes to a protected folder" record
 }
 
