@@ -74,19 +74,19 @@ impl BlockDevice {
             return unsafe { self.submit(operation, offset, data, len) };
         }
         let is_read = operation == bindings::req_op_REQ_OP_READ;
-        // SAFETY: The copy is ours, has `len` bytes and starts a page. `data` is written only
-        // for a read, after the device has filled the copy.
-        unsafe {
-            if !is_read {
-                copy.copy_from_nonoverlapping(data, len);
-            }
-            let result = self.submit(operation, offset, copy, len);
-            if is_read && result.is_ok() {
-                copy.copy_to_nonoverlapping(data, len);
-            }
-            bindings::vfree(copy.cast());
-            result
+        if !is_read {
+            // SAFETY: The copy is ours, and both have `len` bytes.
+            unsafe { copy.copy_from_nonoverlapping(data, len) };
         }
+        // SAFETY: The copy has `len` bytes, and starts a page.
+        let result = unsafe { self.submit(operation, offset, copy, len) };
+        if is_read && result.is_ok() {
+            // SAFETY: The device has filled the copy, and `data` is valid for a read's writing.
+            unsafe { copy.copy_to_nonoverlapping(data, len) };
+        }
+        // SAFETY: It is from `vmalloc`, and the request has ended.
+        unsafe { bindings::vfree(copy.cast()) };
+        result
     }
 
     /// Memory from `vmalloc` to stand in for `data`, or null if none is needed or to be had.
@@ -96,10 +96,12 @@ impl BlockDevice {
     /// drop, and freeing it reports a bad page. A stacked device may lie on a loop device.
     fn bounce_buffer(&self, data: *const u8, len: usize) -> *mut u8 {
         let disk = self.disk();
-        // SAFETY: The device is open, and these fields are constant.
-        let may_be_file = unsafe {
-            (*disk).major == bindings::LOOP_MAJOR as c_int || (*(*disk).fops).submit_bio.is_some()
-        };
+        // SAFETY: The device is open, and the field is constant.
+        let is_loop = unsafe { (*disk).major } == bindings::LOOP_MAJOR as c_int;
+        // SAFETY: Likewise.
+        let operations = unsafe { (*disk).fops };
+        // SAFETY: Every disk has a table of operations, which is constant.
+        let may_be_file = is_loop || unsafe { (*operations).submit_bio }.is_some();
         // SAFETY: The caller keeps the memory allocated.
         if !may_be_file || !unsafe { bindings::is_large_kmalloc(data.cast()) } {
             return core::ptr::null_mut();
