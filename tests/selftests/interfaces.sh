@@ -81,7 +81,6 @@ does_not_recover() {
 }
 
 # discards OPTION LEAST MOST: deleting 2 MiB gives back that many KiB of the image.
-# tmpfs keeps the page at each end, which has up to 64 KiB.
 discards() {
 	local before freed
 
@@ -216,7 +215,8 @@ guest() {
 	check "fmask= and dmask=" separate_masks
 	check "noacl and acl" switches_acls_off
 	check "norecovery" does_not_recover
-	check "discard" discards discard 1920 2100
+	# tmpfs keeps the page at each end.
+	check "discard" discards discard $(($(getconf PAGESIZE) == 4096 ? 2000 : 1920)) 2100
 	check "nodiscard" discards discard,nodiscard -100 0
 	for each in plain protected; do
 		check "$each: chattr's flags are kept and hold" keeps_flags "$each"

@@ -72,7 +72,7 @@ changing_policy() {
 	sound
 }
 
-# New names use up the disc while the private content waits in the page cache.
+# Changes of mode use up the disc while the private content waits in the page cache.
 fills_a_disc() {
 	use disc
 	give_key 0
