@@ -76,18 +76,24 @@ fn no_change_of_any_structure_goes_unnoticed() {
     let is_new =
         |&at: &usize| image[at / BLOCK * BLOCK..][..BLOCK] != blank[at / BLOCK * BLOCK..][..BLOCK];
     let used = (0..image.len()).filter(|&at| image[at] != 0 || image[at.saturating_sub(2)] != 0);
-    // The root is not protected, so it can be made to lead to something else.
-    let volume = open(&disk);
-    let root = volume.map(volume.root(), 1).unwrap().sector.0 as usize;
-    let used = used.filter(|at| at / BLOCK != root);
+    let vault_of = |disk: &Disk| {
+        Mount::read_only(disk)
+            .unwrap()
+            .open("vault")
+            .unwrap()
+            .node
+            .address()
+    };
     let places: Vec<_> = used.filter(is_new).collect();
     for seed in seeds(1) {
         let mut rng = fastrand::Rng::with_seed(seed);
         let mut noticed = 0;
         for &at in places.iter().skip(seed as usize % 3).step_by(3) {
-            match see_all(&flip(&image, at, rng.u8(..8)), "vault") {
+            let changed = flip(&image, at, rng.u8(..8));
+            match see_all(&changed, "vault") {
+                // The root is not protected, so its name can be made to lead to another file.
                 Ok(seen) => assert!(
-                    seen == original,
+                    seen == original || vault_of(&changed) != vault_of(&disk),
                     "byte {} of block {}: {seen:?}",
                     at % BLOCK,
                     at / BLOCK
