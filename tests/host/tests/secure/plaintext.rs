@@ -148,3 +148,42 @@ fn encrypting_a_used_disc_erases_it() {
         rig.image().assert_clean();
     }
 }
+
+#[test]
+fn a_cut_during_a_repair_does_not_hide_that_free_blocks_hold_content() {
+    let key = new_key();
+    let disk = secure_disk(2);
+    let mount = Mount::new(&disk).unwrap();
+    mount.mkdir("open").unwrap();
+    mount.mkdir("vault").unwrap();
+    mount.protect("vault", &default_policy(&key)).unwrap();
+    let file = mount.create("open/file", Kind::Regular, b"").unwrap();
+    mount.tree.clean_free_space().unwrap();
+    mount.sync().unwrap();
+    mount.write_all(&file, 0, &MARKER.repeat(50_000)).unwrap();
+    let holds_content = |disk: &Disk| holds(&disk.image(), MARKER);
+    let crashed = super::cuts_of(&disk, 100, || mount.sync().unwrap()).find(|crashed| {
+        let size = Mount::read_only(crashed)
+            .unwrap()
+            .open("open/file")
+            .unwrap()
+            .size();
+        size == 0 && holds_content(crashed)
+    });
+    let crashed = crashed.unwrap();
+
+    let image = crashed.image();
+    crashed.record();
+    assert_eq!(repair(&crashed, &[]), 1);
+    let mut cuts = PowerCuts::new(image, crashed.take_events(), 512);
+    let flushes = cuts.flushes();
+    assert!(flushes.len() > 3);
+    for flush in flushes {
+        let cut = Disk::new(cuts.image_at(flush + 1, &mut Rng::with_seed(1)));
+        assert!(repair(&cut, &[]) <= 1);
+        let mount = Mount::new(&cut).unwrap();
+        mount.rekey("", &key).unwrap();
+        mount.unmount().unwrap();
+        assert!(!holds_content(&cut), "after event {flush}");
+    }
+}

@@ -286,23 +286,29 @@ impl Options {
         watch: &Watch,
     ) -> Result<(Outcome, Report)> {
         let start = self.start();
-        let mut outcome = repair_watched(&*device, start, watch)?;
         let mut doubts = Report::default();
         let reopen = || anyhow::Ok(Box::new(watch.over(device.clone())) as Device);
+        let mut note_unclean = |found: &Report| {
+            // Free blocks may hold content: from before a power cut, or that a lost bitmap had kept.
+            let is_unclean = found.has(Kind::Open) || found.has(Kind::SpaceRecord);
+            let Some(options) = options_for(&*device, start).filter(|_| is_unclean) else {
+                return;
+            };
+            let note = || crate::drive::change(reopen()?, &options, |it| Ok(it.note_unclean()?));
+            if let Err(error) = watch.verdict(note()) {
+                let message = format!("free space is not marked for erasing: {error:#}");
+                doubts.note(super::Place::default(), "Secure UDF 5.4", message);
+            }
+        };
+        let mut outcome = repair_watched(&*device, start, watch, Some(&mut note_unclean))?;
         let Some(options) = options_for(&*device, start).filter(|_| outcome.error.is_none()) else {
             return Ok((outcome, doubts));
         };
-        let is_sound = secure::check_device(&reopen, start, &self.key)?.is_clean();
-        // Free blocks may hold content: from before a power cut, or that a lost bitmap had kept.
-        let is_unclean = outcome.before.has(Kind::Open) || outcome.before.has(Kind::SpaceRecord);
-        if is_sound && !is_unclean {
+        if secure::check_device(&reopen, start, &self.key)?.is_clean() {
             return Ok((outcome, doubts));
         }
         let mended = crate::drive::change(reopen()?, &options, |tree| {
-            if is_unclean {
-                tree.note_unclean()?;
-            }
-            doubts = reseal::mend(tree, &self.key)?;
+            doubts.absorb(&reseal::mend(tree, &self.key)?);
             Ok(())
         });
         if let Err(error) = watch.verdict(mended) {

@@ -109,8 +109,8 @@ impl Writer<'_> {
         self.barrier()
     }
 
-    /// Records what the check has counted, and closes the volume.
-    pub fn settle_accounts(&mut self) -> Result {
+    /// Records what the check has counted, and takes the repair's mark off the volume.
+    pub fn settle_accounts(&mut self, closes: bool) -> Result {
         for &at in &self.survey.unmirrored {
             self.copy_from(Side::Main, at)?;
         }
@@ -153,7 +153,12 @@ impl Writer<'_> {
         integrity.summary.implementation = EntityId::ours();
         count(&mut integrity.summary.file_counts);
         let medium = &self.disk().medium;
-        let (sector, bytes) = integrity.encode(Integrity::CLOSED, medium, self.stamp())?;
+        let state = if closes {
+            Integrity::CLOSED
+        } else {
+            Integrity::OPEN
+        };
+        let (sector, bytes) = integrity.encode(state, medium, self.stamp())?;
         medium.write(sector, &bytes)
     }
 

@@ -39,18 +39,28 @@ pub struct Outcome {
     pub error: Option<Error>,
 }
 
+/// How far a round has come.
+enum Progress {
+    Mending,
+    /// Nothing is left to mend, and the accounts are exact.
+    Settled,
+}
+
 /// Repairs the last session on `device`, or the one at byte `start`. It fails at the first read
 /// that the device fails.
 pub fn repair(device: &dyn BlockDevice, start: Option<u64>) -> Result<Outcome> {
     let watch = Watch::default();
-    repair_watched(&watch.over(device), start, &watch)
+    repair_watched(&watch.over(device), start, &watch, None)
 }
 
-/// [`repair`] for a `device` that is under `watch`.
+/// [`repair`] for a `device` that is under `watch`. On Secure UDF, `before_closing` is given what
+/// the first check found, once the volume is sound and still open. So a cut before that step
+/// leaves a volume for which the next repair or mount takes it.
 pub(super) fn repair_watched(
     device: &dyn BlockDevice,
     start: Option<u64>,
     watch: &Watch,
+    mut before_closing: Option<&mut dyn FnMut(&Report)>,
 ) -> Result<Outcome> {
     if watch.verdict(Foreign::find(device, start))?.is_some() {
         return Err(Error::Unrecognised(
@@ -72,7 +82,15 @@ pub(super) fn repair_watched(
         }
         let lost_names = current.lost_names;
         let previous = current.report.findings.clone();
-        error = round(current, watch).err();
+        let is_secure = current.volume.disk.header.logical.domain.is_secure_domain();
+        match round(current, watch, !is_secure || before_closing.is_none()) {
+            Ok(Progress::Settled) if is_secure => {
+                if let Some(step) = before_closing.take() {
+                    step(&before);
+                }
+            }
+            result => error = result.err(),
+        }
         current = check(Mark { lost_names })?;
         // Growing the metadata partition may change no finding.
         idle_rounds += usize::from(current.report.findings == previous);
@@ -104,7 +122,7 @@ fn refusal(survey: &Survey) -> Option<&'static str> {
     }
 }
 
-fn round(survey: Survey, watch: &Watch) -> Result {
+fn round(survey: Survey, watch: &Watch, closes: bool) -> Result<Progress> {
     if let Some(reason) = refusal(&survey) {
         return Err(Error::ReadOnly(reason));
     }
@@ -129,20 +147,21 @@ fn round(survey: Survey, watch: &Watch) -> Result {
             medium.write(*sector, bytes)?;
             medium.barrier()?;
         }
-        return Ok(());
+        return Ok(Progress::Mending);
     }
     let mut writer = Writer::new(survey);
     writer.mark = Some(mark);
     writer.avoid(&watch.unreadable());
-    match mend(&mut writer) {
+    match mend(&mut writer, closes) {
         Err(Error::NoSpace) if writer.lacks_metadata => writer.grow_metadata()?,
         result => result?,
     }
-    writer.commit()
+    writer.commit()?;
+    Ok(writer.mark.map_or(Progress::Settled, |_| Progress::Mending))
 }
 
 /// Mends the lowest layer that needs it.
-fn mend(writer: &mut Writer) -> Result {
+fn mend(writer: &mut Writer, closes: bool) -> Result {
     let plan = std::mem::take(&mut writer.survey.plan);
     let has_overlap = writer.survey.report.has(Kind::CrossLink);
     let overlap = Error::Invalid("structures that cannot move overlap");
@@ -172,7 +191,8 @@ fn mend(writer: &mut Writer) -> Result {
         for (&icb, edits) in &plan.counts {
             writer.edit(icb, edits)?;
         }
+        writer.settle_accounts(closes)?;
         writer.mark = None;
-        writer.settle_accounts()
+        Ok(())
     }
 }
