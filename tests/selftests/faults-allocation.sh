@@ -59,6 +59,8 @@ at_random() {
 	local load task faults
 	need_injection
 	attach_layout "$1"
+	# The loop driver reports a short write as a whole one, so tmpfs must need no new page.
+	fallocate --length "$(stat -c %s "$IMAGE")" "$IMAGE"
 	mount_layout "$1" "$LOOP" errors=continue
 	add_synced
 	# Its heap must not have to grow.
