@@ -55,6 +55,15 @@ round() {
 	rmmod udf_rs
 }
 
+# KASAN holds freed objects in quarantine, where they look alive until their cache is shrunk.
+shrink_caches() {
+	local cache
+	echo 3 >/proc/sys/vm/drop_caches
+	for cache in /sys/kernel/debug/slab/*; do
+		echo 1 >"/sys/kernel/slab/${cache##*/}/shrink"
+	done
+}
+
 is_visible() {
 	(($(live udf_rs) > 10)) || fail "the traces do not show what the module holds"
 }
@@ -69,12 +78,12 @@ leaks_nothing() {
 	rmmod udf_rs
 	# The first round also fills the kernel's own pools.
 	round is_visible
-	echo 3 >/proc/sys/vm/drop_caches
+	shrink_caches
 	before=$(live '^ *0xffffffff')
 	for ((index = 0; index < ROUNDS; index++)); do
 		round true
 	done
-	echo 3 >/proc/sys/vm/drop_caches
+	shrink_caches
 	after=$(live '^ *0xffffffff')
 	((after - before < ROUNDS)) || fail "$before objects became $after: $(<traces)"
 }
