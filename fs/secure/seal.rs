@@ -176,22 +176,30 @@ impl State {
     /// Records the seal, as a new generation, if anything that it covers has changed.
     #[inline(never)]
     pub(super) fn store_seal(&mut self, txn: &ProtectedTxn<'_>) -> Result {
-        let (Some(keys), Some(mut seal)) = (&self.keys, self.seal) else {
+        let Some(seal) = self.renew_seal(txn.tree, txn.owner)? else {
             return Ok(());
         };
-        let node = &**txn.owner;
-        let rest = self.covered(txn.tree, node, &seal)?;
+        let mut stream = txn.open_stream(stream::SEAL, StreamKind::System)?;
+        txn.replace_stream((stream::SEAL, &mut stream), seal.recorded(), false)
+    }
+
+    /// The next generation of the seal, if one is due. Out of line, so that its copy of the seal
+    /// has left the stack before the stream is looked up on the device.
+    #[inline(never)]
+    fn renew_seal(&mut self, tree: &Tree, node: &Node) -> Result<Option<&Seal>> {
+        let (Some(keys), Some(mut seal)) = (&self.keys, self.seal) else {
+            return Ok(None);
+        };
+        let rest = self.covered(tree, node, &seal)?;
         seal.log_chain = self.log.as_ref().map_or(seal.log_chain, |log| log.chain);
         if self.mac_of(keys, &seal, &rest)? == seal.mac {
-            return Ok(());
+            return Ok(None);
         }
         if !seal.is_old() {
             seal.generation = seal.generation.get().saturating_add(1).into();
         }
         seal.mac = self.mac_of(keys, &seal, &rest)?;
-        self.seal = Some(seal);
-        let mut stream = txn.open_stream(stream::SEAL, StreamKind::System)?;
-        txn.replace_stream((stream::SEAL, &mut stream), seal.recorded(), false)
+        Ok(Some(self.seal.insert(seal)))
     }
 
     /// Whether `seal` is that of the file as it is.
