@@ -80,7 +80,7 @@ impl State {
         self.check_usable()?;
         let tree = txn.tree;
         let Some(value) = value else {
-            let recorded_name = tree.recorded_name(name)?;
+            let recorded_name = recorded_name_on_heap(tree, name)?;
             txn.remove_stream(name)?;
             let forget = |records: &mut super::records::Records| records.set(&recorded_name, None);
             return tree.or_fail(|| forget(&mut self.privacy).and(forget(&mut self.integrity)));
@@ -123,7 +123,7 @@ impl State {
         let Some(keys) = &self.keys else {
             return txn.replace_stream((name, &mut stream), value, wipe);
         };
-        let recorded_name = txn.tree.recorded_name(name)?;
+        let recorded_name = recorded_name_on_heap(txn.tree, name)?;
         let bytes = keys.encrypt_stream(&recorded_name, value)?;
         txn.replace_stream((name, &mut stream), &bytes, wipe)?;
         if let Some(cipher) = keys.suite.cipher {
@@ -139,4 +139,12 @@ impl State {
         }
         Ok(())
     }
+}
+
+/// The compiler's copies of a name take 1 KiB, which must not stay on the stack during a change.
+#[inline(never)]
+fn recorded_name_on_heap(tree: &Tree, name: &[u8]) -> Result<Vec<u8>> {
+    let mut recorded = Vec::new();
+    recorded.extend_from_slice(&tree.recorded_name(name)?)?;
+    Ok(recorded)
 }

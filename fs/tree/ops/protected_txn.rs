@@ -204,10 +204,7 @@ impl ProtectedTxn<'_> {
                 let directory = self
                     .bind_directory(&mut streams)?
                     .ok_or(Error::NoAttribute)?;
-                let pointer = link::pointer_to(tree.volume(), &moved);
-                let mut edit = index::edit(&tree.store, &directory)?;
-                let found = edit.find_leading_to(name, stream)?;
-                edit.repoint(&found, found.fid.characteristics, pointer)?;
+                self.repoint(&directory, (name, stream), &moved)?;
             }
             *stream = moved;
             let mut edit = tree.store.edit(stream)?;
@@ -225,16 +222,34 @@ impl ProtectedTxn<'_> {
         let Some(old) = streams::open_stream_directory(&tree.store, self.owner)? else {
             return Ok(None);
         };
-        // Identifiers record where they lie, which for an embedded directory is its entry.
-        let mut edit = index::edit(&tree.store, &old)?;
-        let parent = edit.parent_identifier()?;
-        edit.stage_change(&parent)?;
-        drop(edit);
+        self.stage_identifiers(&old)?;
         tree.store.or_fail(|| {
             let directory = streams.relocate(&self.txn, &old)?;
             let pointer = link::pointer_to(tree.volume(), &directory);
             tree.store.edit(self.owner)?.entry_mut().streams = pointer;
             Ok(Some(directory))
         })
+    }
+
+    /// Identifiers record where they lie, which for an embedded directory is its entry.
+    #[inline(never)]
+    fn stage_identifiers(&self, directory: &NodeRef) -> Result {
+        let mut edit = index::edit(&self.tree.store, directory)?;
+        let parent = edit.parent_identifier()?;
+        edit.stage_change(&parent)
+    }
+
+    /// Makes the identifier of `stream` in `directory` lead to `moved`.
+    #[inline(never)]
+    fn repoint(
+        &self,
+        directory: &NodeRef,
+        (name, stream): (&[u8], &Node),
+        moved: &NodeRef,
+    ) -> Result {
+        let pointer = link::pointer_to(self.tree.volume(), moved);
+        let mut edit = index::edit(&self.tree.store, directory)?;
+        let found = edit.find_leading_to(name, stream)?;
+        edit.repoint(&found, found.fid.characteristics, pointer)
     }
 }
